@@ -1,0 +1,24 @@
+"""The one error and the one warning that the package raises on purpose."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+
+class InputError(ValueError):
+    """The data, the formula or an option cannot be used. The message names the way out."""
+
+
+class FitWarning(UserWarning):
+    """A doubt about a fit or an analysis. Read it before you report the numbers."""
+
+
+def warn(messages: str | Iterable[str]) -> None:
+    """Raise each message as a `FitWarning` that points at the user's own line."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("bayes_coxiv"):
+        level, frame = level + 1, frame.f_back
+    for message in [messages] if isinstance(messages, str) else messages:
+        warnings.warn(message, FitWarning, stacklevel=level)

@@ -1,0 +1,1 @@
+"""From files, formula and checks to one immutable design."""

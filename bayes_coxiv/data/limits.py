@@ -1,0 +1,10 @@
+"""Sizes past which input is refused before memory is spent on it. docs/files.md lists them."""
+
+MAX_ROWS = 20_000_000
+MAX_UNPACKED_BYTES = 4 * 2**30
+MAX_DESIGN_COLUMNS = 2_000
+MAX_DESIGN_CELLS = 1_000_000_000
+MAX_LEVELS = 500
+MAX_INTERVALS = 2_000
+MAX_FORMULA_LENGTH = 50_000
+MAX_NESTING = 20
