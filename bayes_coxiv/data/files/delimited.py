@@ -1,0 +1,148 @@
+"""CSV, TSV and their kin: from bytes to rows of cells.
+
+The standard library splits the cells because it reports each row as it stands. Faster parsers
+pad, shift or skip a ragged row, or want the layout known beforehand.
+"""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import chain, islice
+
+import pyarrow.compute as pc
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.data import limits
+from bayes_coxiv.data.files.decoding import choose_encoding
+from bayes_coxiv.data.files.grid import read_grid
+from bayes_coxiv.data.files.options import Options
+from bayes_coxiv.data.files.raw import RawTable
+from bayes_coxiv.data.files.sizes import check_shape
+
+# In order of preference on a tie: commas also turn up inside numbers and names.
+_DELIMITERS = "\t;|,"
+_SAMPLE_LINES = 200
+_SAMPLE_CHARACTERS = 2**20
+_END = "\uffff"
+
+
+def read(content: bytes, options: Options, notes: list[str]) -> RawTable:
+    """Read delimited text."""
+    encoding = choose_encoding(content, options.encoding, notes)
+    ends = content.count(b"\n") or content.count(b"\r")
+    check_shape(ends - (options.header_row or 1) - (options.skip_footer or 0), 1)
+    lines = _lines(content, encoding)
+    sample = _sample(lines, options.header_row)
+    delimiter = options.separator
+    if sample and (declared := re.fullmatch(r'"?sep=(.)"?[,;\t ]*\n?', sample[0], re.I)):
+        delimiter = delimiter or declared[1].replace('"', ",")
+        sample[0] = "\n"
+    delimiter = delimiter or _detect_delimiter(sample[(options.header_row or 1) - 1 :])
+    _name_row_names(sample, delimiter)
+    table = read_grid(_rows(chain(sample, lines), delimiter), options, notes, delimited=True)
+    if b'"' in content:
+        _note_swallowed_rows(table, delimiter, notes)
+    return replace(table, delimiter=delimiter)
+
+
+def _lines(content: bytes, encoding: str) -> Iterator[str]:
+    stream = io.TextIOWrapper(io.BytesIO(content), encoding=encoding)
+    while line := stream.readline(limits.MAX_LINE_LENGTH):
+        if len(line) == limits.MAX_LINE_LENGTH:
+            raise InputError(f"A line is longer than the limit of {len(line):,} characters.")
+        if len(line) > limits.MAX_FILE_COLUMNS:
+            check_shape(1, max(map(line.count, _DELIMITERS)))
+        # Old programs end a file with Ctrl-Z, and joined files have a mark at each seam.
+        yield line.strip("\x1a\ufeff")
+
+
+def _sample(lines: Iterator[str], header_row: int | None) -> list[str]:
+    sample = list(islice(lines, min((header_row or 1) - 1, limits.MAX_ROWS)))
+    count = size = 0
+    for line in lines:
+        sample.append(line)
+        count, size = count + 1, size + len(line)
+        if count >= _SAMPLE_LINES or (size > _SAMPLE_CHARACTERS and count > 10):
+            break
+    return sample
+
+
+def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    if delimiter == " ":
+        lines = (line.strip(" \n") + "\n" for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _sample_rows(sample: list[str], delimiter: str) -> list[list[str]]:
+    try:
+        return [row for row in _split(sample, delimiter) if row]
+    except csv.Error:
+        return []
+
+
+def _detect_delimiter(sample: list[str]) -> str:
+    """The character that splits the most rows, and of those the most evenly."""
+    sample = [line for line in sample if line.strip()]
+    # Quoted text is masked, so that what it holds counts for no candidate.
+    masked = re.sub(r'(?<![^\s,;|])"[^"]*"(?:"[^"]*")*', "x", "".join(sample)).split("\n")
+
+    def score(delimiter: str) -> tuple[int, int]:
+        widths = Counter(line.count(delimiter) for line in masked if delimiter in line)
+        return widths.total(), max(widths.values(), default=0)
+
+    best = max(_DELIMITERS, key=score)
+    if score(best)[0]:
+        return best
+    widths = {len(row) for row in _sample_rows(sample, " ")}
+    return " " if len(widths) <= 2 and min(widths, default=0) > 1 else ","
+
+
+def _name_row_names(sample: list[str], delimiter: str) -> None:
+    """R's write.table starts each row with a quoted row name, and gives it no heading."""
+    rows = _sample_rows(sample, delimiter)
+    if (
+        len(rows) > 2
+        and all(line.startswith('"') for line in sample)
+        and all(len(row) == len(rows[0]) + 1 for row in rows[1:])
+        and any(row[-1] for row in rows[1:])
+        and len({row[0] for row in rows[1:]}) == len(rows) - 1
+        and len(rows[0]) > 1
+    ):
+        sample[0] = f'""{delimiter}{sample[0]}'
+
+
+def _rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    # A quote that is never closed swallows the end marker, which gives it away.
+    rows = _split(chain(lines, [_END]), delimiter)
+    number = 0
+    try:
+        last = next(rows)
+        for row in rows:
+            number += 1
+            yield last
+            last = row
+    except csv.Error as error:
+        raise InputError(
+            f"It cannot be split into cells near row {number + 2} ({error}). "
+            'Look there for a quotation mark (") that is never closed.'
+        ) from None
+    if last != [_END]:
+        raise InputError(
+            f'Row {number + 1} opens a quotation mark (") that is never closed. '
+            "Close it or remove it."
+        )
+
+
+def _note_swallowed_rows(table: RawTable, delimiter: str, notes: list[str]) -> None:
+    """Two stray quotes in one column make a single cell of the rows between them."""
+    for name, column in zip(table.names, table.columns, strict=True):
+        for cell in column.filter(pc.match_substring(column, "\n")).to_pylist():
+            if cell.count(delimiter) >= cell.count("\n") * max(len(table.names) - 1, 1):
+                notes.append(
+                    f"A quoted cell of column {name!r} spans lines that look like rows of the "
+                    f'table: {cell[:60]!r}. If they are, remove the stray quotation marks (").'
+                )
+                break

@@ -1,0 +1,94 @@
+"""The options of `read_table`: checked once, and spelled in messages for both kinds of user."""
+
+import shlex
+from dataclasses import dataclass
+from numbers import Integral
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.data.files.source import Format
+
+_NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
+_GRIDS = {Format.TEXT, Format.XLSX, Format.XLS}
+# Ignoring one of these would return other rows than the user asked for.
+_ONLY_FOR = {
+    "sheet": {Format.XLSX, Format.XLS, Format.R},
+    "delimiter": {Format.TEXT},
+    "header_row": _GRIDS,
+    "skip_footer": _GRIDS,
+}
+
+
+def spell(name: str, value: str | int | bool) -> str:
+    """An option as Python and the command line write it: ``decimal="," (--decimal ,)``."""
+    flag = "--" + name.replace("_", "-")
+    if value is True:
+        return f"{name}=True ({flag})"
+    if isinstance(value, str):
+        return f'{name}="{value}" ({flag} {shlex.quote(value)})'
+    return f"{name}={value} ({flag} {value})"
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user settled. `None` leaves a choice to the file's own evidence."""
+
+    sheet: str | None
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    header_row: int | None
+    skip_footer: int | None
+    allow_ragged: bool
+    rename_duplicates: bool
+    keep_codes: bool
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f'decimal must be "." or ",", not {self.decimal!r}.')
+        mark = self.separator
+        if mark is not None and (not isinstance(mark, str) or len(mark) != 1 or mark in '"\r\n\0'):
+            raise InputError(f'delimiter must be one character, "tab" or "space", not {mark!r}.')
+        for name, least in (("header_row", 1), ("skip_footer", 0)):
+            value = getattr(self, name)
+            whole = isinstance(value, Integral) and not isinstance(value, bool)
+            if value is not None and not (whole and value >= least):
+                raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)
+            except (LookupError, TypeError, ValueError):
+                raise InputError(
+                    f"{self.encoding!r} is not a text encoding. Common ones are utf-8, utf-16, "
+                    "cp1252 (Western Europe), cp1250 (Central Europe) and cp1251 (Cyrillic)."
+                ) from None
+
+    @property
+    def separator(self) -> str | None:
+        """The delimiter as a character."""
+        return _NAMED_DELIMITERS.get(str(self.delimiter), self.delimiter)
+
+    def check_for(self, kind: Format) -> None:
+        """Refuse an option that this format cannot honour."""
+        for name, formats in _ONLY_FOR.items():
+            value = getattr(self, name)
+            if value and kind not in formats:
+                raise InputError(f"It is {kind.value}, so leave out {spell(name, value)}.")
+
+    def choose_sheet(self, names: list[str], usable: list[str], what: str) -> str:
+        """The sheet or data frame that was asked for, or else the only one that has data."""
+        if not usable and (self.sheet is None or not names):
+            raise InputError(f"It holds no {what} with data.")
+        if self.sheet is None:
+            if len(usable) == 1:
+                return usable[0]
+            problem, names = f"It holds more than one {what}", usable
+        else:
+            wanted = self.sheet.strip().casefold()
+            near = [name for name in names if name.strip().casefold() == wanted]
+            if self.sheet in names or len(near) == 1:
+                return self.sheet if self.sheet in names else near[0]
+            problem = f"It has no {what} named {self.sheet!r}, only"
+        raise InputError(
+            f"{problem}: {', '.join(map(repr, names[:20]))}. "
+            f"Choose one by name, as in {spell('sheet', names[0])}."
+        )

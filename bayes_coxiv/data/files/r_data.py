@@ -1,0 +1,128 @@
+"""Data frames in RData and RDS files.
+
+Only the chosen frame is converted, so a workspace may also hold functions and fitted models.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.data.files.options import Options, spell
+from bayes_coxiv.data.files.raw import Coded, RawTable, text_column
+from bayes_coxiv.data.files.sizes import check_shape
+
+_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
+_LATIN1_FLAG, _UTF8_FLAG = 4, 8
+
+
+def read(content: bytes, options: Options, notes: list[str]) -> RawTable:
+    """Read the only data frame, or the one that `sheet` names."""
+    from bayes_coxiv.data.files.r_parser import parse
+
+    parsed = parse(content)
+    encoding = options.encoding or parsed.extra.encoding or "utf-8"
+    if not options.encoding and encoding.upper() in ("ANSI_X3.4-1968", "US-ASCII", "ASCII"):
+        encoding = "utf-8"
+    top = parsed.object
+    objects = _pairs(top) if content.startswith(b"RD") else {"data": top}
+    frames = {}
+    for name, value in objects.items():
+        if _is_frame(value):
+            frames[name] = value
+        elif value.info.type.name == "VEC" and not value.info.object:
+            inner = _strings(_pairs(value.attributes).get("names"), encoding)
+            for key, item in zip(inner, value.value, strict=False):
+                if _is_frame(item):
+                    frames[str(key) if value is top else f"{name}${key}"] = item
+    frame = frames[options.choose_sheet(list(frames), list(frames), "data frame")]
+
+    check_shape(max((len(column.value) for column in frame.value), default=0), len(frame.value))
+    names, columns = [], []
+    headings = _strings(_pairs(frame.attributes).get("names"), encoding)
+    for heading, vector in zip(headings, frame.value, strict=True):
+        column = _column(vector, encoding)
+        if column is None:
+            notes.append(f"Column {heading!r} holds a list or a matrix, and was left out.")
+        else:
+            names.append(heading or "")
+            columns.append(column)
+    return RawTable(names, columns)
+
+
+def _pairs(node: Any) -> dict[str, Any]:
+    """An R pairlist, which holds a workspace's objects or an object's attributes."""
+    pairs = {}
+    while node is not None and node.info.type.name == "LIST":
+        symbol = node.tag.referenced_object or node.tag
+        pairs[symbol.value.value.decode("utf-8", "replace")], node = node.value
+    return pairs
+
+
+def _is_frame(node: Any) -> bool:
+    classes = _strings(_pairs(node.attributes).get("class"), "latin-1")
+    return node.info.type.name == "VEC" and "data.frame" in classes
+
+
+def _strings(node: Any, encoding: str) -> list[Any]:
+    def decode(item: Any) -> str | None:
+        flags = item.info.gp
+        own = "utf-8" if flags & _UTF8_FLAG else "cp1252" if flags & _LATIN1_FLAG else encoding
+        return None if item.value is None else item.value.decode(own)
+
+    try:
+        return [] if node is None else [decode(item) for item in node.value]
+    except (UnicodeError, LookupError):
+        raise InputError(
+            f"Its text is not {encoding}. Name the encoding, as in {spell('encoding', 'cp1252')}."
+        ) from None
+
+
+def _column(vector: Any, encoding: str) -> Any:
+    kind, attributes = vector.info.type.name, _pairs(vector.attributes)
+    classes = _strings(attributes.get("class"), encoding)
+    # scale() returns a matrix of one column, which is as good as a vector.
+    if "dim" in attributes and np.prod(attributes["dim"].value[1:]) != 1:
+        return None
+    if kind == "STR":
+        return text_column(_strings(vector, encoding))
+    if kind not in ("LGL", "INT", "REAL"):
+        return None
+    if "integer64" in classes:
+        whole = vector.value.view(np.int64)
+        return pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min))
+    values = np.ma.filled(vector.value.astype(float), np.nan)
+    # R's NA is a NaN with a payload, on which NumPy's arithmetic would warn.
+    values[np.isnan(values)] = np.nan
+    if "factor" in classes:
+        levels = np.array(_strings(attributes["levels"], encoding), dtype=object)
+        merged, kept = pd.factorize(levels)
+        codes = np.append(-1, merged)[np.nan_to_num(values).astype(np.int64)]
+        return pd.Series(pd.Categorical.from_codes(codes, list(kept), ordered="ordered" in classes))
+    if "Date" in classes or "POSIXct" in classes:
+        return pd.Series(_microseconds(values, 86400 if "Date" in classes else 1).view("M8[us]"))
+    if "difftime" in classes:
+        unit = _strings(attributes["units"], encoding)[0]
+        return pd.Series(_microseconds(values, _SECONDS[unit]))
+    if kind == "LGL":
+        return pd.Series(values).astype("boolean" if np.isnan(values).any() else bool)
+
+    if "na_values" in attributes:
+        values[np.isin(values, attributes["na_values"].value)] = np.nan
+    if "na_range" in attributes:
+        low, high = attributes["na_range"].value
+        values[(low <= values) & (values <= high)] = np.nan
+    whole_numbers = kind == "INT" and not np.isnan(values).any()
+    numbers = pd.Series(values.astype(np.int64) if whole_numbers else values)
+    labels = attributes.get("labels")
+    if labels is not None and labels.info.type.name in ("INT", "REAL"):
+        words = _strings(_pairs(labels.attributes).get("names"), encoding)
+        pairs = zip(np.ma.filled(labels.value.astype(float), np.nan), words, strict=False)
+        return Coded(numbers, {float(code): word for code, word in pairs if word})
+    return numbers
+
+
+def _microseconds(values: np.ndarray, seconds: int) -> np.ndarray:
+    finite = np.where(np.isfinite(values), values, np.nan)
+    return np.rint(finite * seconds * 1e6).astype("m8[us]")

@@ -1,0 +1,32 @@
+"""What each format's reader hands over, before names, numbers and labels are tidied."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+
+@dataclass(frozen=True)
+class Coded:
+    """Numbers with value labels, as Stata, SPSS and R's haven keep them."""
+
+    codes: pd.Series
+    labels: dict[float, str]
+
+
+@dataclass(frozen=True)
+class RawTable:
+    """Columns by position. An Arrow array is text yet to be read; a series has its type."""
+
+    names: list[str]
+    columns: list[Any]
+    delimiter: str | None = None
+    """Set for delimited text, where it hints at the decimal mark."""
+    typed: bool = True
+    """Whether the file itself says which columns are text."""
+
+
+def text_column(cells: Any) -> pa.Array:
+    """Strings and `None` as an Arrow array, of the type that has no 2 GB ceiling."""
+    return pa.array(cells, pa.large_string(), from_pandas=True)

@@ -1,0 +1,115 @@
+"""The front door: choose the reader by the file's content, and report what it doubted."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bayes_coxiv._errors import InputError, warn
+from bayes_coxiv.data.files.options import Options
+from bayes_coxiv.data.files.source import Format, detect_format, read_bytes
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from bayes_coxiv.data.files.raw import RawTable
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header_row: int | None = None,
+    skip_footer: int | None = None,
+    allow_ragged: bool = False,
+    rename_duplicates: bool = False,
+    keep_codes: bool = False,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, Excel, Stata, SPSS, SAS, Parquet, RData or RDS file, packed or not.
+
+    Most files need no option. Where a file is ambiguous, the message names the one to give.
+
+    Args:
+        path: The file. Its content decides the format, not its extension.
+        sheet: The name of the Excel sheet, or of the data frame in an R file.
+        encoding: The text encoding, such as ``"cp1250"``.
+        delimiter: The character between cells, or ``"tab"`` or ``"space"``.
+        decimal: ``"."`` or ``","``. Settles numbers such as 1,234 that read either way.
+        header_row: The row that holds the column names, counted from 1.
+        skip_footer: How many rows to drop from the end, empty ones not counted. 0 keeps a last
+            row that looks like a total.
+        allow_ragged: Take cells lacking at the end of a row as missing, and ignore empty cells
+            past the last column.
+        rename_duplicates: Read two columns named ``age`` as ``age_1`` and ``age_2``.
+        keep_codes: Ignore value labels, and return the numbers that the file stores.
+
+    Returns:
+        A frame with a default index. ``attrs["unreadable"]`` maps each column of numbers that
+        had to stay text to the reason, and ``attrs["value_labels"]`` maps each column whose
+        codes gave way to labels to its ``{code: label}``. Each is there only if not empty.
+
+    Raises:
+        InputError: The file is absent, damaged, ambiguous or past a limit.
+    """
+    from bayes_coxiv.data.files.frame import build_frame
+
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"read_table takes the path of a file, not a {type(path).__name__}.")
+    options = Options(
+        sheet=None if sheet is None else str(sheet),
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        header_row=header_row,
+        skip_footer=skip_footer,
+        allow_ragged=allow_ragged,
+        rename_duplicates=rename_duplicates,
+        keep_codes=keep_codes,
+    )
+    notes: list[str] = []
+    try:
+        frame = build_frame(_read_raw(Path(path), options, notes), options, notes)
+    except InputError as error:
+        raise InputError(f"{os.fspath(path)}: {error}") from error.__cause__
+    except MemoryError:
+        raise InputError(
+            f"{os.fspath(path)}: There is not enough memory to read it. "
+            "Save only the columns that the model uses."
+        ) from None
+    warn(f"{Path(path).name}: {note}" for note in notes)
+    return frame
+
+
+def _read_raw(path: Path, options: Options, notes: list[str]) -> RawTable:
+    from bayes_coxiv.data.files import delimited, excel, parquet, r_data, statistical
+
+    content = read_bytes(path)
+    kind = detect_format(content, path)
+    options.check_for(kind)
+    if kind is Format.TEXT:
+        return delimited.read(content, options, notes)
+    readers = {
+        Format.XLSX: excel.read_xlsx,
+        Format.XLS: excel.read_xls,
+        Format.PARQUET: parquet.read,
+        Format.R: r_data.read,
+    }
+    try:
+        with warnings.catch_warnings():
+            # The libraries remark on styles and on other things that are not the data.
+            warnings.simplefilter("ignore")
+            if kind in readers:
+                return readers[kind](content, options, notes)
+            return statistical.read(content, kind, options)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # A damaged file makes these libraries raise nearly anything.
+        raise InputError(
+            f"It could not be read as {kind.value} ({str(error)[:200] or type(error).__name__}). "
+            "It may be damaged, cut short or locked by a password. Save it again, or as CSV."
+        ) from error

@@ -1,0 +1,102 @@
+"""Labels: trimmed, with gaps made missing, and one spelling for each."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bayes_coxiv.data.files.raw import text_column
+from bayes_coxiv.data.files.sizes import check_bytes
+from bayes_coxiv.data.files.spellings import MISSING, MISSING_MARKS, NO, YES
+
+_BLANKS = " \t\r\n\v\f\x00\u00a0\u2007\u2009\u202f\u3000\u200b\ufeff"
+
+
+def trim(cells: pa.Array) -> pa.Array:
+    """Cells without the spaces round them, invisible ones included."""
+    return pc.utf8_trim(cells, _BLANKS)
+
+
+def blank(cells: pa.Array, spellings: frozenset[str]) -> pa.Array:
+    """Cells with these spellings, in any case, made missing."""
+    found = pc.is_in(pc.ascii_lower(cells), text_column(list(spellings)))
+    return pc.if_else(found, None, cells) if pc.any(found).as_py() else cells
+
+
+def read_text(name: str, cells: pa.Array, notes: list[str]) -> pd.Series:
+    """A column of text with tidy labels."""
+    encoded = pc.dictionary_encode(cells)
+    codes = encoded.indices.fill_null(-1).to_numpy()
+    labels = _tidy(name, encoded.dictionary, codes, notes)
+    return pd.Series(np.append(labels, None)[codes])  # type: ignore[arg-type]
+
+
+def read_factor(name: str, column: pd.Series, notes: list[str]) -> pd.Series:
+    """A categorical column with tidy labels, in the file's order of levels."""
+    levels = column.cat.categories
+    if not all(isinstance(level, str) for level in levels):
+        return column
+    codes = column.cat.codes.to_numpy()
+    if set(levels) == {"0", "1"}:
+        return pd.to_numeric(column.astype(object))
+    labels = _tidy(name, blank(trim(text_column(list(levels))), MISSING), codes, notes)
+    merged, kept = pd.factorize(labels)
+    codes = np.append(merged, -1)[codes]
+    return pd.Series(pd.Categorical.from_codes(codes, list(kept), ordered=column.cat.ordered))
+
+
+def expand(cells: pa.DictionaryArray) -> pa.Array:
+    """A dictionary's cells written out, unless one long text repeated would swamp the memory."""
+    labels = cells.dictionary.cast(pa.large_string())
+    check_bytes(pc.sum(pc.binary_length(labels).take(cells.indices)).as_py() or 0)
+    return labels.take(cells.indices)
+
+
+def _tidy(name: str, labels: pa.Array, codes: np.ndarray, notes: list[str]) -> np.ndarray:
+    if not pc.any(pc.match_substring(labels, "+")).as_py():
+        labels = blank_with_note(name, labels, MISSING_MARKS, notes)
+    keys = pc.utf8_lower(pc.utf8_normalize(labels, "NFC"))
+    keys = pc.replace_substring_regex(keys, r"[\s\p{Zs}]+", " ")
+    distinct = pc.unique(keys).drop_null()
+    tidy = np.array(labels.to_numpy(zero_copy_only=False), dtype=object)
+    few = set(distinct.to_pylist()) if len(distinct) <= len(YES | NO) else set()
+    if few & YES and few & NO and few <= YES | NO and few not in ({"yes", "no"}, {"true", "false"}):
+        answers = [key and ("yes" if key in YES else "no") for key in keys.to_pylist()]
+        return np.array(answers, dtype=object)
+    if len(distinct) == len(labels) - labels.null_count or _are_genotypes(few):
+        return tidy
+
+    # The commonest spelling stands for the others.
+    counts = np.bincount(codes[codes >= 0], minlength=len(labels))
+    groups = pc.dictionary_encode(keys).indices.fill_null(-1).to_numpy()
+    chosen: dict[int, str] = {}
+    changes = []
+    for at in np.argsort(-counts, kind="stable"):
+        label = chosen.setdefault(groups[at], tidy[at])
+        if label != tidy[at]:
+            changes.append(f"{tidy[at][:40]!r} as {label[:40]!r}")
+            tidy[at] = label
+    if changes:
+        notes.append(
+            f"Column {name!r} has labels that differ only by case or spaces. They were read as "
+            f"one: {', '.join(changes[:5])}{', ...' if len(changes) > 5 else ''}."
+        )
+    return tidy
+
+
+def _are_genotypes(keys: set[str]) -> bool:
+    """In AA, Aa and aa the case is the whole meaning."""
+    return len(keys) == 1 and bool(re.fullmatch(r"([a-z])[/|]?\1", min(keys)))
+
+
+def blank_with_note(
+    name: str, cells: pa.Array, spellings: frozenset[str], notes: list[str]
+) -> pa.Array:
+    """As `blank`, for spellings that could mean something else, so the user is told."""
+    blanked = blank(cells, spellings)
+    if blanked.null_count > cells.null_count:
+        found = pc.unique(cells.filter(blanked.is_null())).drop_null().to_pylist()
+        notes.append(f"In column {name!r}, {', '.join(map(repr, found[:5]))} was read as missing.")
+    return blanked

@@ -1,0 +1,82 @@
+"""Labelled codes, read as the column that a clean file would hold."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from bayes_coxiv.data.files.cells import numbers_in, whole_if_possible
+from bayes_coxiv.data.files.options import spell
+from bayes_coxiv.data.files.raw import Coded
+from bayes_coxiv.data.files.spellings import MISSING, NO, YES
+from bayes_coxiv.data.files.text import read_factor
+
+_NON_ANSWER = re.compile(
+    r"(system |user )?missing( value| data)?|unknown|refus(ed|al)|(don['’]?t|do not) know|dk"
+    r"|no (answer|response|data)|not (applicable|available|known|recorded|stated|answered|asked)",
+    re.I,
+)
+_ABSENCE = re.compile(r"(censor|alive|surviv|control|placebo|untreated|unexposed|no\b|not\b)", re.I)
+
+
+def read_coded(name: str, column: Coded, notes: list[str]) -> tuple[pd.Series, dict[float, str]]:
+    """The column, and its labels if they took the place of the codes."""
+    codes = column.codes.to_numpy(float, na_value=np.nan, copy=True)
+    present = np.unique(codes[~np.isnan(codes)])
+    known = {code: label.strip() for code, label in column.labels.items() if label.strip()}
+    labels = {float(code): known[code] for code in present[np.isin(present, list(known))]}
+    keep = spell("keep_codes", True)
+
+    # Among categories "unknown" is one more level. Among measurements, 999 is no measurement.
+    gaps = {code for code, label in labels.items() if _NON_ANSWER.fullmatch(label)}
+    if len(labels) == len(present) and len(gaps) < len(labels):
+        gaps = {code for code in gaps if "missing" in labels[code].lower()}
+    gaps |= {code for code, label in labels.items() if label.lower() in MISSING}
+    if gaps:
+        shown = _show({code: labels.pop(code) for code in sorted(gaps)})
+        notes.append(f"In column {name!r}, {shown} was read as missing. To keep it, give {keep}.")
+        codes[np.isin(codes, list(gaps))] = np.nan
+        present = present[~np.isin(present, list(gaps))]
+
+    if not labels:
+        return whole_if_possible(codes), {}
+    complete = len(labels) == len(present)
+    spelled = numbers_in(list(labels.values())) if complete else None
+    positions = np.where(np.isnan(codes), -1, np.searchsorted(present, codes))
+    if spelled is not None:
+        # Stata's encode makes such columns of numbers that had been stored as text.
+        if (spelled != present).any():
+            notes.append(
+                f"Column {name!r} was read as the numbers in its labels ({_show(labels)}). "
+                f"For the codes, give {keep}."
+            )
+        return whole_if_possible(np.append(spelled, np.nan)[positions]), {}
+    if set(present[:3]) <= {0, 1} and len(present) <= 2:
+        zero, one = labels.get(0, ""), labels.get(1, "")
+        if not (zero.lower() in YES and one.lower() in NO):
+            if _ABSENCE.match(one) and not _ABSENCE.match(zero):
+                notes.append(
+                    f"Column {name!r} was read as its codes, and {_show(labels)}. As an event "
+                    "or a treatment, 1 means that it happened: check that this is what you mean."
+                )
+            return whole_if_possible(codes), {}
+        notes.append(
+            f"Column {name!r} has {_show(labels)}, and was read by its labels. "
+            f"For the codes, give {keep}."
+        )
+    elif not complete:
+        notes.append(
+            f"Column {name!r} has labels for only some of its values ({_show(labels)}), so it "
+            "was read as numbers. If it holds categories, label them all."
+        )
+        return whole_if_possible(codes), {}
+
+    merged, levels = pd.factorize(np.array(list(labels.values()), dtype=object))
+    if len(levels) < len(labels):
+        notes.append(f"In column {name!r}, codes that share a label were read as one level.")
+    factor = pd.Categorical.from_codes(np.append(merged, -1)[positions], list(levels))
+    return read_factor(name, pd.Series(factor), notes), labels
+
+
+def _show(labels: dict[float, str]) -> str:
+    return ", ".join(f"{code:g} = {label!r}" for code, label in list(labels.items())[:4])
