@@ -34,14 +34,14 @@ def decide_mark(numerals: Numerals, evidence: Evidence) -> tuple[str | None, boo
         # Text among a sheet's true numbers is there because it broke the sheet's convention.
         trusted = len(own) == 1 and (evidence.delimiter is not None or own == {","})
         return (min(own) if trusted and len(written) == 1 else None), False
-    if len(written) > 1:
+    if len(written) > 1 or evidence.delimiter is None:
         return None, False
-    usual = {",": ".", ";": ","}.get(evidence.delimiter or "")
-    if len(evidence.proven) == 1 and evidence.delimiter is not None:
+    usual = {",": ".", ";": ","}.get(evidence.delimiter)
+    if len(evidence.proven) == 1:
         mark = min(evidence.proven)
         return (mark if written == {mark} or usual in (None, mark) else None), False
     # 950 beside 1.234 suggests thousands; without such a hint a point is what programs write.
     hundreds = (np.abs(numerals.point[~ambiguous]) >= 100).any()
     if written == {"."} and usual != "," and not hundreds and evidence.proven != {","}:
-        return ".", usual is None and "." not in evidence.proven
+        return ".", usual is None
     return None, False

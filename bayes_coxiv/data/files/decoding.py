@@ -14,52 +14,60 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_MARKUP = re.compile(r'\s*(%PDF|<\?xml|<!doctype|<html|<table|\[?\s*\{\s*")', re.I)
 _CHUNK = 2**20
 
 
 def choose_encoding(content: bytes, given: str | None, notes: list[str]) -> str:
     """An encoding in which all of `content` is valid text."""
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    declared = given or marked or _wide_encoding(content[:4096])
-    if given and marked and _decodes(content, marked):
-        declared = marked
-    if declared and not _decodes(content, declared):
+    declared = [name for name in (marked, given) if name] or _wide_encoding(content[:4096])
+    candidates = declared or ["utf-8", "cp1252", "latin-1"]
+    encoding = next((name for name in candidates if _decodes(content, name)), None)
+    if encoding is None:
         raise InputError(
-            f"It is not valid {declared} text. It may be cut short, or not be a table. "
+            f"It is not valid {candidates[-1]} text. It may be cut short, or not be a table. "
             f"If it has another encoding, name that, as in {spell('encoding', 'cp1252')}."
         )
-    candidates = [declared] if declared else ["utf-8", "cp1252", "latin-1"]
-    encoding = declared or next(name for name in candidates if _decodes(content, name))
     start = content[:4096].decode(encoding, "ignore")
-    if re.search(
-        r"[\x00-\x08]|\A\W?\s*(%PDF|<\?xml|<!doctype|<html|<table|\[?\s*\{\s*\")", start, re.I
-    ):
+    if _MARKUP.match(start) or len(re.findall(r"[\x00-\x08]", start)) > len(start) / 100:
         raise InputError(
             "It is not a table in a format that can be read: CSV, TSV, Excel, Stata, SPSS, SAS, "
             "Parquet, RData or RDS. Save it as one of these."
         )
-    if encoding != candidates[0] and (
-        word := re.search(rb"\w{0,20}[\x80-\xff]+\w{0,20}", _around_accent(content))
-    ):
-        notes.append(
-            "It is not UTF-8, and was read as Western European text, which gives "
-            f"{word[0][:60].decode(encoding)!r}. If that is wrong, name the code page, as in "
-            f"{spell('encoding', 'cp1250')}."
-        )
+    if not declared and encoding != "utf-8":
+        notes.append(_guess_note(content, encoding))
     return encoding
 
 
-def _around_accent(content: bytes) -> bytes:
-    first = re.search(rb"[\x80-\xff]", content)
-    return content[max(first.start() - 20, 0) : first.end() + 40] if first else b""
+def _guess_note(content: bytes, encoding: str) -> str:
+    """Show a word as it was read. In a file of two encodings, show one that came out garbled."""
+    garbled = re.search(rb"[\xc3-\xc5][\x80-\xbf]", content)
+    found = garbled or re.search(rb"[\x80-\xff]", content)
+    at = found.start() if found else 0
+    shown = content[max(at - 8, 0) : at + 10].decode(encoding)
+    if garbled:
+        try:
+            content.decode()
+        except UnicodeDecodeError as error:
+            line = content.count(b"\n", 0, error.start) + 1
+            return (
+                f"It seems to mix UTF-8 with another encoding (line {line}), so labels may be "
+                f"garbled or split in two, as in {shown!r}. Retype that line, or name the code "
+                f"page, as in {spell('encoding', 'cp1250')}."
+            )
+    return (
+        f"It is not UTF-8, and was read as Western European text, which gives {shown!r}. "
+        f"If that is wrong, name the code page, as in {spell('encoding', 'cp1250')}."
+    )
 
 
-def _wide_encoding(start: bytes) -> str | None:
+def _wide_encoding(start: bytes) -> list[str]:
     """UTF-16 without a mark shows itself by a zero in every other byte."""
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 8 and min(even, odd) < max(even, odd) / 8:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
+        return ["utf-16-be" if even > odd else "utf-16-le"]
+    return []
 
 
 def _decodes(content: bytes, encoding: str) -> bool:

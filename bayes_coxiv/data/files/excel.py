@@ -2,14 +2,16 @@
 
 import datetime
 import io
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import closing
+from itertools import islice
 from typing import Any
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.files.extras import require
 from bayes_coxiv.data.files.grid import read_grid
-from bayes_coxiv.data.files.options import Options
+from bayes_coxiv.data.files.options import Options, spell
 from bayes_coxiv.data.files.raw import RawTable
 
 _SHEET_ROWS = 2**20
@@ -30,12 +32,8 @@ def read_xlsx(content: bytes, options: Options, notes: list[str]) -> RawTable:
 
     with closing(book):
         sheets = {sheet.title: sheet for sheet in book.worksheets}
-        usable = [
-            name
-            for name, sheet in sheets.items()
-            if options.sheet is None and sheet.sheet_state == "visible" and any(rows(sheet))
-        ]
-        sheet = sheets[options.choose_sheet(list(sheets), usable, "sheet")]
+        visible = {name: rows(s) for name, s in sheets.items() if s.sheet_state == "visible"}
+        sheet = sheets[_choose(list(sheets), visible, options, notes)]
         return read_grid(rows(sheet), options, notes, delimited=False)
 
 
@@ -55,10 +53,34 @@ def read_xls(content: bytes, options: Options, notes: list[str]) -> RawTable:
         # An error cell holds its error's number, which must not pass for data.
         return None if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
 
-    usable = [sheet.name for sheet in book.sheets() if sheet.nrows and not sheet.visibility]
-    sheet = book.sheet_by_name(options.choose_sheet(book.sheet_names(), usable, "sheet"))
-    rows = ([value(cell) for cell in row] for row in sheet.get_rows())
-    return read_grid(_as_text(rows, len(content)), options, notes, delimited=False)
+    def rows(sheet: Any) -> Iterator[list[str]]:
+        return _as_text(([value(cell) for cell in row] for row in sheet.get_rows()), len(content))
+
+    visible = {sheet.name: rows(sheet) for sheet in book.sheets() if not sheet.visibility}
+    sheet = book.sheet_by_name(_choose(book.sheet_names(), visible, options, notes))
+    return read_grid(rows(sheet), options, notes, delimited=False)
+
+
+def _choose(
+    names: list[str], visible: dict[str, Iterator[list[str]]], options: Options, notes: list[str]
+) -> str:
+    """The sheet asked for, or the only one that is more than notes: it has rows with numbers."""
+    if options.sheet is not None:
+        return options.choose_sheet(names, [], "sheet")
+    heads = {name: list(islice(filter(None, rows), 50)) for name, rows in visible.items()}
+    filled = [name for name, head in heads.items() if head]
+    tables = [name for name in filled if sum(map(_is_record, heads[name])) > 1]
+    chosen = options.choose_sheet(names, tables or filled, "sheet")
+    if others := [name for name in filled if name != chosen]:
+        notes.append(
+            f"Sheet {chosen!r} was read, as the only one with a table of numbers. "
+            f"For another, give its name, as in {spell('sheet', others[0])}."
+        )
+    return chosen
+
+
+def _is_record(row: list[str]) -> bool:
+    return sum(map(bool, row)) > 1 and any(re.fullmatch(r"-?[\d.,]+", cell) for cell in row)
 
 
 def _as_text(rows: Iterable[Any], file_size: int) -> Iterator[list[str]]:

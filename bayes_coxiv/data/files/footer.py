@@ -81,7 +81,7 @@ def _is_sum(columns: list[pa.Array], at: int) -> bool:
                         and (values >= 0).all()
                         and np.isclose(values.sum(), total, 1e-4, 0)
                     ):
-                        nonzero = np.count_nonzero(values)
+                        nonzero = int(np.count_nonzero(values))
                         terms, matched = terms + (nonzero > 1) * nonzero, matched + 1
                         break
     return terms >= 8 or (terms >= 4 and matched == tested > 1)

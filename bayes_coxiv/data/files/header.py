@@ -51,9 +51,10 @@ def find_header(rows: dict[int, list[str]], given: int | None, notes: list[str])
         header = given
     last = header
     for number in numbers[numbers.index(header) + 1 :]:
-        if len(numeric) < 2 or not is_heading(number) or words(number) < 2:
+        heading = is_heading(number) and words(number) > 1
+        if not heading and not _are_units(rows[number], numeric):
             break
-        if given is None and rows[number] != rows[header]:
+        if heading and given is None and rows[number] != rows[header]:
             raise InputError(
                 f"Rows {header} and {number} both look like column names: "
                 f"{_show(rows[header])} and {_show(rows[number])}. Choose with "
@@ -70,6 +71,14 @@ def _numeric_columns(rows: list[list[str]]) -> set[int]:
         for at, cell in enumerate(row):
             balance[at] += 1 if _NUMBER.fullmatch(cell) else -_is_word(cell)
     return {at for at, count in balance.items() if count > 0}
+
+
+def _are_units(row: list[str], numeric: set[int]) -> bool:
+    """Whether the row has only such cells as "days", "kg" or "-", all above numbers."""
+    cells = {at: cell for at, cell in enumerate(row) if cell}
+    return len(numeric) > 1 and all(
+        at in numeric and (_is_word(cell) or cell in MISSING_MARKS) for at, cell in cells.items()
+    )
 
 
 def _is_word(cell: str) -> bool:

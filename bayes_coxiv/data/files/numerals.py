@@ -48,6 +48,9 @@ def read_numerals(cells: pa.Array) -> Numerals:
     if plain is not None:
         return plain
     cells = pc.replace_substring_regex(cells, "^[−–]", "-")
+    if pc.any(pc.match_substring_regex(cells, "[０-９]")).as_py():
+        for wide, narrow in zip("０１２３４５６７８９．，－", "0123456789.,-", strict=True):
+            cells = pc.replace_substring(cells, wide, narrow)
     cells, percent = _strip_unit(cells)
     scale = 100 if percent else 1
     return Numerals(_read(cells, ".", ",") / scale, _read(cells, ",", ".") / scale, percent)

@@ -30,7 +30,7 @@ def read_text(name: str, cells: pa.Array, notes: list[str]) -> pd.Series:
     encoded = pc.dictionary_encode(cells)
     codes = encoded.indices.fill_null(-1).to_numpy()
     labels = _tidy(name, encoded.dictionary, codes, notes)
-    return pd.Series(np.append(labels, None)[codes])  # type: ignore[arg-type]
+    return pd.Series(np.append(labels, np.full(1, None))[codes])
 
 
 def read_factor(name: str, column: pd.Series, notes: list[str]) -> pd.Series:
