@@ -1,0 +1,186 @@
+"""The log posterior and its gradient, compiled once for every data set and prior.
+
+There are three scales. A prior's coordinate y may be bounded; z is y made unbounded; and the
+sampler moves in x, in which the posterior is close to a standard normal (see `Frame`).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_coxiv.bayes.families import log_kernel
+from bayes_coxiv.bayes.joint_prior import ATANH, LOG, JointPrior
+from bayes_coxiv.likelihood.compiling import compiled, internal
+from bayes_coxiv.likelihood.kernel import QUADRATURE, Nodes
+from bayes_coxiv.likelihood.marginal import Likelihood
+from bayes_coxiv.likelihood.person import Variant
+from bayes_coxiv.likelihood.rows import Rows
+from bayes_coxiv.likelihood.sweep import Details, dot, sweep
+
+_LOC, _SCALE, _LOWER, _UPPER, _LINK = 1, 2, 5, 6, 7
+Y, LINKED, D_LINKED, LOG_PRIOR, D_LOG_PRIOR = range(5)
+
+
+class Frame(NamedTuple):
+    """z = centre + factor @ x, bent along the ridge that ρ makes.
+
+    The other parameters follow ρ along a curve. Subtracting that curve, a cubic in tanh z_ρ,
+    straightens the ridge and preserves volume, so it needs no Jacobian.
+    """
+
+    centre: np.ndarray
+    factor: np.ndarray
+    bend: np.ndarray
+    """(3, coordinates): the cubic's coefficients, which are 0 for ρ itself."""
+    rho: np.ndarray
+    """Its one entry is ρ's coordinate."""
+
+    def to_unbounded(self, x: np.ndarray) -> np.ndarray:
+        """z from x, one draw to a row."""
+        z, rho = self.centre + x @ self.factor.T, self.rho[0]
+        turn = np.tanh(z[..., rho, None]) - np.tanh(self.centre[rho])
+        return z + turn ** np.arange(1, 4) @ self.bend
+
+    def from_unbounded(self, z: np.ndarray) -> np.ndarray:
+        """x from one z."""
+        turn = np.tanh(z[self.rho[0]]) - np.tanh(self.centre[self.rho[0]])
+        return np.linalg.solve(self.factor, z - turn ** np.arange(1, 4) @ self.bend - self.centre)
+
+
+class Target(NamedTuple):
+    """What the compiled density needs beside the rows and the frame."""
+
+    priors: np.ndarray
+    """One row per coordinate: its `Standard`, then its link."""
+    entries: np.ndarray
+    """(2, entries): where `JointPrior.matrix` is not 0."""
+    values: np.ndarray
+    offset: np.ndarray
+    linear: np.ndarray
+    width: np.ndarray
+    right_knot: np.ndarray
+
+
+def prior_table(prior: JointPrior) -> np.ndarray:
+    """`Target.priors`."""
+    return np.array([[*v.prior.form, v.link] for v in prior.coordinates], dtype=float)
+
+
+def make_target(prior: JointPrior, likelihood: Likelihood) -> Target:
+    """Pack a model for `log_posterior`."""
+    entries, grid = np.array(np.nonzero(prior.matrix)), likelihood.grid
+    values = prior.matrix[entries[0], entries[1]]
+    return Target(
+        prior_table(prior), entries, values, prior.offset, likelihood.linear, grid.width, grid.right_knot
+    )
+
+
+@internal
+def _constrain(form: np.ndarray, z: float) -> tuple[float, float, float]:
+    """y, dy/dz, and the log prior of z."""
+    lower, upper = form[_LOWER], form[_UPPER]
+    if math.isfinite(lower) and math.isfinite(upper):
+        half = (upper - lower) / 2
+        y, slope = lower + half * (1 + math.tanh(z)), half / math.cosh(z) ** 2
+    elif math.isfinite(lower) or math.isfinite(upper):
+        slope = form[_SCALE] * math.exp(z) * (1.0 if math.isfinite(lower) else -1.0)
+        y = (lower if math.isfinite(lower) else upper) + slope
+    else:
+        y = form[_LOC] + form[_SCALE] * z
+        return y, form[_SCALE], log_kernel(form, y)
+    return y, slope, log_kernel(form, y) + math.log(abs(slope))
+
+
+def unconstrain(table: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """z for a starting value y. One at or beyond a bound starts well inside instead."""
+    z = np.zeros(len(y))
+    for k, (form, value) in enumerate(zip(table, y, strict=True)):
+        lower, upper, scale = form[_LOWER], form[_UPPER], form[_SCALE]
+        if not lower < value < upper:
+            continue
+        if math.isfinite(lower) and math.isfinite(upper):
+            z[k] = math.atanh(np.clip(2 * (value - lower) / (upper - lower) - 1, -0.99, 0.99))
+        elif math.isfinite(lower) or math.isfinite(upper):
+            z[k] = math.log(min(value - lower, upper - value) / scale)
+        else:
+            z[k] = (value - form[_LOC]) / scale
+    return z
+
+
+@compiled
+def prior_terms(table: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Rows Y, LINKED, D_LINKED, LOG_PRIOR and D_LOG_PRIOR, with derivatives in z."""
+    terms, step = np.empty((5, len(z))), 1e-5
+    for k in range(len(z)):
+        form = table[k]
+        y, slope, terms[LOG_PRIOR, k] = _constrain(form, z[k])
+        # A central difference is exact enough for any shape: the sampler corrects on the value.
+        rise = _constrain(form, z[k] + step)[2] - _constrain(form, z[k] - step)[2]
+        terms[Y, k], terms[D_LOG_PRIOR, k] = y, rise / (2 * step)
+        if form[_LINK] == ATANH:
+            terms[LINKED, k], terms[D_LINKED, k] = math.atanh(y), slope / (1 - y * y)
+        elif form[_LINK] == LOG:
+            terms[LINKED, k], terms[D_LINKED, k] = math.log(y), slope / y
+        else:
+            terms[LINKED, k], terms[D_LINKED, k] = y, slope
+    return terms
+
+
+@internal
+def _log_likelihood(
+    rows: Rows, variant: Variant, target: Target, theta: np.ndarray, gradient: np.ndarray
+) -> float:
+    """The twin of `Likelihood.evaluate`, up to a constant, with no Python in between."""
+    intervals = len(target.width)
+    core = len(theta) - intervals
+    mass, cumulative = np.empty(intervals), np.zeros(target.right_knot[-1] + 1)
+    for j in range(intervals):
+        mass[j] = math.exp(theta[core + j]) * target.width[j]
+        cumulative[target.right_knot[j]] = cumulative[target.right_knot[j] - 1] + mass[j]
+    by_knot, none = np.zeros(len(cumulative) + 1), np.empty((0, 0))
+    nodes = Nodes(np.int64(QUADRATURE), none, none, none)
+    details = Details(none, np.empty(0, dtype=np.int64), np.empty((0, 0, 0)))
+    start, stop = np.int64(0), len(rows.weight)
+    value = sweep(rows, variant, theta, cumulative, start, stop, nodes, gradient, by_knot, details)
+    later = 0.0
+    for j in range(intervals - 1, -1, -1):
+        same_stratum = j + 1 < intervals and target.right_knot[j + 1] == target.right_knot[j] + 1
+        later = by_knot[target.right_knot[j]] + (later if same_stratum else 0.0)
+        gradient[core + j] = mass[j] * later
+    for k in range(len(theta)):
+        gradient[k] += target.linear[k]
+    return value + dot(target.linear, theta, len(theta))
+
+
+@compiled
+def log_posterior(
+    rows: Rows, variant: Variant, target: Target, frame: Frame, x: np.ndarray, gradient: np.ndarray
+) -> float:
+    """The log density of x, up to a constant. Its gradient is written to `gradient`."""
+    size, rho, bend = len(x), frame.rho[0], frame.bend
+    z, slope = np.empty(size), np.zeros(size)
+    for k in range(size):
+        z[k] = frame.centre[k] + dot(frame.factor[k], x, size)
+    turn, turning = math.tanh(z[rho]) - math.tanh(frame.centre[rho]), math.cosh(z[rho]) ** -2
+    for k in range(size):
+        z[k] += turn * (bend[0, k] + turn * (bend[1, k] + turn * bend[2, k]))
+    terms, theta = prior_terms(target.priors, z), target.offset.copy()
+    for entry, coefficient in enumerate(target.values):
+        theta[target.entries[0, entry]] += coefficient * terms[LINKED, target.entries[1, entry]]
+    by_theta = np.zeros(len(theta))
+    value = _log_likelihood(rows, variant, target, theta, by_theta)
+    for entry, coefficient in enumerate(target.values):
+        slope[target.entries[1, entry]] += coefficient * by_theta[target.entries[0, entry]]
+    along = 0.0
+    for k in range(size):
+        value += terms[LOG_PRIOR, k]
+        slope[k] = slope[k] * terms[D_LINKED, k] + terms[D_LOG_PRIOR, k]
+        along += slope[k] * (bend[0, k] + turn * (2 * bend[1, k] + 3 * turn * bend[2, k]))
+        gradient[k] = 0.0
+    slope[rho] += along * turning
+    for k in range(size):
+        row = frame.factor[k]
+        for j in range(size):
+            gradient[j] += slope[k] * row[j]
+    return value

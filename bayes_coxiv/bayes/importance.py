@@ -1,0 +1,65 @@
+"""Pareto-smoothed importance sampling, and the Laplace posterior that is built on it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayes_coxiv._compat import pareto_smooth
+from bayes_coxiv.bayes.mode import Landscape
+
+PARETO_LIMIT = 0.7
+_CHEAP_EVALUATIONS = 30_000_000
+_LEAST_PROPOSALS = 200
+
+
+class Weights(NamedTuple):
+    """Smoothed importance weights that sum to 1, and how far to trust them."""
+
+    weights: np.ndarray
+    pareto_k: float
+    ess: float
+
+
+def smooth(log_ratios: np.ndarray) -> Weights:
+    """Smooth the largest of some importance ratios. One that is not finite counts as 0."""
+    usable, weights = np.isfinite(log_ratios), np.zeros(len(log_ratios))
+    if usable.sum() < 25:
+        return Weights(np.full(len(weights), 1 / len(weights)), np.inf, 0.0)
+    ratios = log_ratios[usable] - log_ratios[usable].max()
+    # Bounded, nearly equal ratios have no tail to fit.
+    log_weights, k = (ratios, 0.0) if ratios.min() > -1e-6 else pareto_smooth(ratios)
+    weights[usable] = np.exp(log_weights - log_weights.max())
+    weights /= weights.sum()
+    return Weights(weights, k if np.isfinite(k) else np.inf, float(1 / np.sum(weights**2)))
+
+
+def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Positions drawn by systematic resampling, which adds the least noise; in random order."""
+    marks = (np.arange(count) + rng.uniform()) / count
+    return rng.permutation(np.minimum(np.searchsorted(np.cumsum(weights), marks), len(weights) - 1))
+
+
+def sample_laplace(
+    landscape: Landscape, draws: int, rng: np.random.Generator, bar: Callable[[int], Any]
+) -> tuple[np.ndarray, Weights, float]:
+    """Resampled coordinates, the weights, and the effective size of the resample.
+
+    The proposal is a multivariate t in the frame. `bar(total)` opens a progress bar.
+    """
+    prior, likelihood = landscape.prior, landscape.likelihood
+    affordable = _CHEAP_EVALUATIONS // len(likelihood.rows.weight)
+    count = max(min(8 * draws, affordable), draws, _LEAST_PROPOSALS)
+    # A t with few degrees of freedom wastes its draws in many dimensions, so they grow together.
+    freedom = max(7, 2 * prior.size)
+    x = rng.normal(size=(count, prior.size)) * np.sqrt(freedom / rng.chisquare(freedom, (count, 1)))
+    log_proposal = -(freedom + prior.size) / 2 * np.log1p(np.sum(x**2, axis=1) / freedom)
+    y, log_ratios = landscape.constrain(x)
+    with bar(count) as shown, np.errstate(all="ignore"):
+        theta = prior.to_theta(y)
+        for batch in np.array_split(np.arange(count), max(count // 100, 1)):
+            log_ratios[batch] += likelihood.values(theta[batch])
+            shown.update(len(batch))
+    weights = smooth(log_ratios - log_proposal)
+    chosen = resample(weights.weights, draws, rng)
+    return y[chosen], weights, draws**2 / float(np.sum(np.bincount(chosen) ** 2))

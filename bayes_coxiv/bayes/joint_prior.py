@@ -1,0 +1,241 @@
+"""The prior of a whole model, as independent *coordinates* and a linear map from them to θ.
+
+The PyMC model, the compiled density and prior simulation are all built from this one table.
+"""
+
+import difflib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.bayes.priors import Prior, make_prior, read_prior
+from bayes_coxiv.data.design import Layout
+from bayes_coxiv.likelihood.parameters import Parameters
+from bayes_coxiv.results.specification import DEFAULT_RHO, Specification
+
+IDENTITY, ATANH, LOG = range(3)
+_WIDE = 2.5
+_BASELINE_DRIFT = 1.5
+"""The scale of the log baseline's change over the whole follow-up, however many intervals."""
+
+
+@dataclass(frozen=True)
+class Variable:
+    """Coordinates that share one prior, and are one free variable of the PyMC model."""
+
+    name: str
+    prior: Prior
+    span: slice
+    dimension: str | None
+    labels: tuple[str, ...]
+    link: int
+
+
+def read_priors(given: Any, layout: Layout) -> dict[tuple[str, ...], str]:
+    """The `priors` option, keyed by (part,) or (part, term), with each prior as checked text."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise InputError('priors must be a dict, such as {("hazard", "w"): "Normal(0, 0.5)"}.')
+    terms = [label for label in Parameters(layout).labels if label not in _OWN_OPTIONS]
+    known = [("hazard",), ("treatment",), *terms, ("baseline", "level"), ("baseline", "change")]
+    priors = {}
+    for key, prior in given.items():
+        label = key if isinstance(key, tuple) else (key,)
+        if label in _OWN_OPTIONS or label in (("rho",), ("sigma",)):
+            raise InputError(f"Give the prior on {label[-1]} as {label[-1]}=..., not in priors.")
+        if label not in known:
+            texts = [repr(name if name[1:] else name[0]) for name in known]
+            near = difflib.get_close_matches(repr(key), texts, n=1)
+            hint = f"Did you mean {near[0]}? " if near else ""
+            raise InputError(
+                f"priors has the key {key!r}, which names no part or term. {hint}The keys are: "
+                f"{', '.join(texts[:15])}."
+            )
+        name = "tau" if label == ("confounding", "tau") else repr(key)
+        priors[label] = str(read_prior(prior, name))
+    return priors
+
+
+_OWN_OPTIONS = (("confounding", "rho"), ("confounding", "sigma"))
+
+
+class JointPrior:
+    """θ = offset + matrix @ link(y), where each coordinate of y has its own prior.
+
+    By default a coordinate is a standardised coefficient, so that units change nothing. With a
+    user's prior it is the coefficient in the data's units. The baseline's coordinates are its
+    mean and its changes from one interval to the next: a random walk, which smooths it.
+    """
+
+    def __init__(self, spec: Specification) -> None:
+        self.spec, self.parameters = spec, Parameters(spec.layout)
+        self.variables: list[Variable] = []
+        self.described: list[tuple[str, str, str]] = []
+        """(part, term, prior in the data's units), for printing."""
+        where = self.parameters
+        self._forms: list[np.ndarray] = []
+        self._shifts: list[float] = []
+        self._add_coefficients("hazard", "beta", where.beta, _WIDE)
+        uncentred = not (spec.layout.binary or spec.layout.intercept)
+        spread = _WIDE * (max(1.0, abs(where.untreated)) if uncentred else 1.0)
+        self._add_coefficients("treatment", "alpha", where.alpha, spread)
+        fixed = self._add_confounding(spread)
+        self._add_baseline()
+        free = np.setdiff1d(np.arange(where.size), list(fixed))
+        forms = np.array(self._forms)[:, free]
+        size = np.abs(forms).max(axis=1)  # rows in the data's units can differ by many powers of 10
+        self.matrix = np.zeros((where.size, len(free)))
+        self.matrix[free] = np.linalg.inv(forms / size[:, None]) / size
+        self.offset = -self.matrix @ np.array(self._shifts)
+        self.offset[list(fixed)] = list(fixed.values())
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return len(self._forms)
+
+    @cached_property
+    def coordinates(self) -> list[Variable]:
+        """Each coordinate's variable."""
+        return [v for v in self.variables for _ in range(v.span.start, v.span.stop)]
+
+    def variable(self, name: str) -> Variable | None:
+        """The variable of this name, if the model has it."""
+        return next((variable for variable in self.variables if variable.name == name), None)
+
+    def to_theta(self, y: np.ndarray) -> np.ndarray:
+        """θ from coordinates, one draw to a row."""
+        linked = y.copy()
+        for variable in self.variables:
+            if variable.link != IDENTITY:
+                link = np.arctanh if variable.link == ATANH else np.log
+                linked[..., variable.span] = link(y[..., variable.span])
+        return linked @ self.matrix.T + self.offset
+
+    def from_theta(self, theta: np.ndarray) -> np.ndarray:
+        """The inverse of `to_theta`."""
+        y = theta @ np.array(self._forms).T + np.array(self._shifts)
+        for variable in self.variables:
+            if variable.link != IDENTITY:
+                inverse = np.tanh if variable.link == ATANH else np.exp
+                y[..., variable.span] = inverse(y[..., variable.span])
+        return y
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Coordinates from the prior, one draw to a row."""
+        y = rng.uniform(1e-12, 1 - 1e-12, (count, self.size))
+        for variable in self.variables:
+            y[:, variable.span] = variable.prior.quantile(y[:, variable.span])
+        return y
+
+    def _add(
+        self,
+        name: str,
+        prior: Prior,
+        forms: Any,
+        *,
+        shift: float = 0.0,
+        dimension: str | None = None,
+        labels: Any = (),
+        link: int = IDENTITY,
+    ) -> None:
+        """Add coordinates with link(y) = form @ θ + shift."""
+        if len(forms):
+            span = slice(self.size, self.size + len(forms))
+            self.variables.append(Variable(name, prior, span, dimension, tuple(labels), link))
+            self._forms += [np.pad(form, (0, self.parameters.size - len(form))) for form in forms]
+            self._shifts += [shift] * len(forms)
+
+    def _add_coefficients(self, part: str, name: str, span: slice, spread: float) -> None:
+        where, priors = self.parameters, self.spec.priors
+        units, offset = where.units
+        default = []
+        for position in range(span.start, span.stop):
+            label = where.labels[position]
+            text = priors.get(label, priors.get((part,)))
+            if text is None:
+                default.append(position)
+                text = make_prior("Normal", offset[position], spread * units[position, position]).short()
+                centred = np.count_nonzero(units[position]) + np.count_nonzero(where.centring[position])
+                text += " at the other terms' means" * int(centred > 2)
+            else:
+                own = f"{name}_{position - span.start}"
+                self._add(own, read_prior(text, own), [units[position]], shift=offset[position])
+            self.described.append((*label, text))
+        self._add(
+            f"{name}_scaled",
+            make_prior("Normal", 0, spread),
+            where.centring[default],
+            dimension=f"default_{part}_term",
+            labels=[where.labels[position][1] for position in default],
+        )
+
+    def _add_confounding(self, spread: float) -> dict[int, float]:
+        """Returns the fixed entries of θ."""
+        where, spec = self.parameters, self.spec
+        tau = str(make_prior("HalfNormal", spread * where.dose_scale))
+        given = {
+            "rho": DEFAULT_RHO if spec.rho is None else spec.rho,
+            "sigma": spec.sigma,
+            "tau": 1.0 if spec.layout.binary else spec.priors.get(("confounding", "tau"), tau),
+        }
+        fixed = {}
+        for position, (name, value) in enumerate(given.items(), start=where.rho):
+            if isinstance(value, float):
+                fixed[position] = math.atanh(value) if name == "rho" else math.log(value)
+                text = f"fixed at {value:g}"
+            else:
+                prior, link = read_prior(value, name), ATANH if name == "rho" else LOG
+                form, shift = where.units[0][position], where.units[1][position]
+                self._add(name, prior, [form], shift=shift, link=link)
+                text = f"{prior.short()} on ({prior.form.lower:g}, {prior.form.upper:g})"
+            if position < len(where.labels):
+                self.described.append(("confounding", name, text))
+        return fixed
+
+    def _add_baseline(self) -> None:
+        where, layout = self.parameters, self.spec.layout
+        grid, counts = where.grid, layout.counts
+        each = np.eye(where.size)[where.baseline]
+        later = np.flatnonzero(np.diff(grid.stratum) == 0) + 1
+        steps = max(len(later) / len(layout.strata), 1)
+        priors = {
+            "level": make_prior("Normal", math.log(counts["events"] / counts["follow_up"]), _WIDE),
+            "change": make_prior("StudentT", 4, 0, _BASELINE_DRIFT / math.sqrt(steps)),
+        }
+        for term in priors:
+            if text := self.spec.priors.get(("baseline", term)):
+                priors[term] = read_prior(text, term)
+        levels = [each[span].mean(axis=0) for span in grid.spans()]
+        self._add("baseline_level", priors["level"], levels, dimension="stratum", labels=layout.strata)
+        self._add(
+            "baseline_step",
+            priors["change"],
+            each[later] - each[later - 1],
+            dimension="baseline_change",
+            labels=np.array(interval_labels(layout))[later].tolist(),
+        )
+        meanings = {
+            "level": "for the mean log hazard of the average person",
+            "change": "for each change in log hazard between neighbouring intervals",
+        }
+        for term in list(priors)[: 1 + bool(len(later))]:
+            self.described.append(("baseline", term, f"{priors[term].short()} {meanings[term]}"))
+
+
+def interval_labels(layout: Layout) -> list[str]:
+    """As in "(30, 60]", or "north (30, 60]" with strata."""
+    grid = layout.grid
+    prefixes = [f"{name} " * (len(layout.strata) > 1) for name in layout.strata]
+    for digits in range(4, 18):
+        ends = zip(grid.stratum, grid.left, grid.right, strict=True)
+        labels = [f"{prefixes[s]}({left:.{digits}g}, {right:.{digits}g}]" for s, left, right in ends]
+        if len(set(labels)) == len(labels):
+            break
+    return labels

@@ -1,0 +1,139 @@
+"""Find the posterior's modes, and from them the frame in which it is nearly a standard normal."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_coxiv.bayes import density
+from bayes_coxiv.bayes.density import Frame, prior_terms
+from bayes_coxiv.bayes.joint_prior import JointPrior
+from bayes_coxiv.likelihood.information import Information, positive_inverse
+from bayes_coxiv.likelihood.marginal import Derivatives, Likelihood
+from bayes_coxiv.mle.conclusion import rival_mode
+from bayes_coxiv.mle.newton import Optimum, Problem, tangent
+from bayes_coxiv.mle.problem import NO_HAZARD, starting_point, step_length
+from bayes_coxiv.mle.search import find_modes, refine_modes, subsample
+
+_RIDGE_DROP = 10.0
+_FURTHEST = 8.0
+_WALL = 12.0  # a normal density falls by 4.5
+
+
+@dataclass(frozen=True)
+class Landscape:
+    """A posterior made ready to sample."""
+
+    prior: JointPrior
+    likelihood: Likelihood
+    frame: Frame
+    modes: list[np.ndarray]
+    """In z, highest first, leaving out those that are far lower."""
+    rival: dict[str, float] | None
+    awkward: bool
+    """Whether it is far from normal even in the frame, so that NUTS needs short steps."""
+
+    def constrain(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For x, one draw to a row, the prior's coordinates and the log prior of x."""
+        table, z = density.prior_table(self.prior), self.frame.to_unbounded(x)
+        terms = np.array([prior_terms(table, row) for row in z])
+        return terms[:, density.Y], terms[:, density.LOG_PRIOR].sum(axis=1)
+
+
+def posterior_problem(prior: JointPrior, likelihood: Likelihood, tick: Callable[[], Any]) -> Problem:
+    """The log density of z."""
+    table, matrix, size = density.prior_table(prior), prior.matrix, prior.size
+    varied, step = matrix.any(axis=1), 1e-3
+    straight = ~np.isfinite([v.prior.form[-2:] for v in prior.coordinates]).any(axis=1)
+    slope = prior_terms(table, np.zeros(size))[density.D_LINKED]
+
+    def evaluate(z: np.ndarray, _: np.ndarray) -> Derivatives:
+        tick()
+        terms = prior_terms(table, z)
+        second = (prior_terms(table, z + step) - prior_terms(table, z - step)) / (2 * step)
+        with np.errstate(all="ignore"):
+            inner = likelihood.evaluate(matrix @ terms[density.LINKED] + prior.offset, varied)
+            assert inner.information is not None
+            jacobian, pull = matrix * terms[density.D_LINKED], inner.gradient @ matrix
+            own = pull * second[density.D_LINKED] + second[density.D_LOG_PRIOR]
+            information = jacobian.T @ inner.information.dense() @ jacobian - np.diag(own)
+            value = inner.value + terms[density.LOG_PRIOR].sum()
+            gradient = pull * terms[density.D_LINKED] + terms[density.D_LOG_PRIOR]
+        value = value if math.isfinite(value + information.sum()) else -math.inf
+        return Derivatives(value, gradient, Information.of_matrix(information, likelihood.grid))
+
+    def reach(change: np.ndarray) -> float:
+        in_theta = step_length(prior.parameters, matrix @ (change * slope * straight))
+        return max(in_theta, float(np.abs(change * ~straight).max()))
+
+    rho, limit = prior.variable("rho"), np.where(straight, np.inf, 5 * _FURTHEST)
+    if rho is not None:
+        limit[rho.span] = _FURTHEST
+    return Problem(evaluate, np.ones(size, dtype=bool), -limit, limit, reach, rho and rho.span.start)
+
+
+def explore(prior: JointPrior, tick: Callable[[], Any] = lambda: None) -> Landscape:
+    """Search for modes from several values of ρ; for large data, on a subsample first."""
+    likelihood, table = Likelihood(prior.spec.design), density.prior_table(prior)
+    theta = starting_point(likelihood, prior.spec)
+    baseline = theta[likelihood.parameters.baseline]
+    empty = baseline == NO_HAZARD
+    baseline[empty] = baseline[~empty].mean() if not empty.all() else -5.0
+    start = density.unconstrain(table, prior.from_theta(theta))
+    problem, small = posterior_problem(prior, likelihood, tick), subsample(likelihood)
+    search = find_modes(problem if small is None else posterior_problem(prior, small, tick), start)
+    if small is not None:
+        share = len(small.rows.weight) / len(likelihood.rows.weight)
+        search = refine_modes(problem, search, share, lambda mode: mode.theta, start)
+    best = search.modes[0]
+    near = [point for point in search.modes + search.path if best.value - point.value < _RIDGE_DROP]
+    modes = [(mode.theta, mode.value) for mode in search.modes if best.value - mode.value < _RIDGE_DROP]
+    in_theta = [(prior.to_theta(prior_terms(table, z)[density.Y]), height) for z, height in modes]
+    rival = rival_mode(likelihood, in_theta)
+    kept = [z for z, _ in modes[: 1 + bool(rival)]]
+    frame = _frame(problem, best, near)
+    awkward = bool(rival) or (small is None and _has_walls(prior, likelihood, frame))
+    return Landscape(prior, likelihood, frame, kept, rival, awkward)
+
+
+def _has_walls(prior: JointPrior, likelihood: Likelihood, frame: Frame) -> bool:
+    """Whether, three SDs out along some axis, the density falls far faster than a normal one."""
+    axes = np.argsort(-np.abs(prior.matrix[prior.parameters.core] @ frame.factor).sum(axis=0))[:30]
+    x = np.concatenate([np.zeros((1, prior.size)), *(s * np.eye(prior.size)[axes] for s in (-3, 3))])
+    y, log_prior = Landscape(prior, likelihood, frame, [], None, False).constrain(x)
+    with np.errstate(all="ignore"):
+        heights = log_prior + likelihood.values(prior.to_theta(y))
+    return not np.all(heights[0] - heights < _WALL)
+
+
+def _root(information: np.ndarray) -> np.ndarray:
+    """A square root of the covariance."""
+    covariance = positive_inverse(information)[0]
+    scale = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 1e-14))
+
+
+def _frame(problem: Problem, best: Optimum, ridge: list[Optimum]) -> Frame:
+    information, rho, size = best.elimination.schur, problem.rho, len(best.theta)
+    bend = np.zeros((3, size))
+    if rho is None:
+        return Frame(best.theta, np.ascontiguousarray(_root(information)), bend, np.zeros(1, np.int64))
+    others, factor = np.arange(size) != rho, np.zeros((size, size))
+    factor[np.ix_(others, others)] = _root(information[np.ix_(others, others)])
+    factor[rho, rho] = min(math.sqrt(positive_inverse(information)[0][rho, rho]), 1.0)
+    # Fit the cubic to the ridge's points and tangents, favouring those with more mass.
+    turns = np.array([math.tanh(point.theta[rho]) - math.tanh(best.theta[rho]) for point in ridge])
+    reach = max(np.abs(turns).max(), 1e-3)
+    powers = np.arange(1, 4 if reach > 0.03 else 2)
+    left, right = [], []
+    for point, turn in zip(ridge, turns / reach, strict=True):
+        weight = math.exp((point.value - best.value) / 4)
+        along = tangent(problem, point, rho) * math.cosh(point.theta[rho]) ** 2 * reach
+        left += [weight * turn**powers, 0.2 * weight * powers * turn ** (powers - 1)]
+        right += [weight * (point.theta - best.theta), 0.2 * weight * along]
+    bend[powers - 1] = np.linalg.lstsq(np.array(left), np.array(right))[0] / reach ** powers[:, None]
+    bend[:, rho] = 0.0
+    return Frame(best.theta, factor, bend, np.array([rho], dtype=np.int64))

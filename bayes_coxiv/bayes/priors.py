@@ -1,0 +1,171 @@
+"""Read a prior from its text (parsed, never evaluated) or from a PreliZ distribution."""
+
+import ast
+import difflib
+import math
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.bayes.families import FAMILIES, Standard, is_flat, is_possible, scipy_distribution
+from bayes_coxiv.data.options import between, is_number
+
+_MOST_CHARACTERS = 300
+_RANGES = {"rho": (-1.0, 1.0), "sigma": (0.0, math.inf), "tau": (0.0, math.inf)}
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A distribution, cut to the range of the parameter that it is for."""
+
+    name: str
+    arguments: tuple[tuple[str, float], ...]
+    form: Standard
+
+    def __str__(self) -> str:
+        """Text that reads back as the same prior."""
+        listed = [(name, value) for name, value in self.arguments if math.isfinite(value)]
+        return f"{self.name}({', '.join(f'{n}={v!r}'.removesuffix('.0') for n, v in listed)})"
+
+    def short(self) -> str:
+        """As in "Normal(0, 2.5)"."""
+        return f"{self.name}({', '.join(f'{value:.3g}' for _, value in self.arguments)})"
+
+    @property
+    def proper(self) -> bool:
+        """Whether it can be drawn from."""
+        return not is_flat(self.form) or math.isfinite(self.form.upper - self.form.lower)
+
+    @cached_property
+    def _whole(self) -> tuple[Any, float, float]:
+        if not self.proper:
+            raise InputError(f"{self} cannot be drawn from. Give that parameter a proper prior.")
+        distribution = scipy_distribution(self.form)
+        low, high = distribution.cdf(np.array([self.form.lower, self.form.upper]))
+        return distribution, low, high - low
+
+    @property
+    def mass(self) -> float:
+        """How much of the uncut distribution lies in the range."""
+        return self._whole[2]
+
+    def quantile(self, q: Any) -> Any:
+        """The inverse of the distribution function."""
+        distribution, below, mass = self._whole
+        return np.clip(distribution.ppf(below + np.asarray(q) * mass), self.form.lower, self.form.upper)
+
+    def log_density(self, values: np.ndarray) -> np.ndarray:
+        """The normalised log density; 0 for a flat prior."""
+        inside = (values > self.form.lower) & (values < self.form.upper)
+        if not self.proper:
+            return np.where(inside, 0.0, -np.inf)
+        with np.errstate(all="ignore"):
+            return np.where(inside, self._whole[0].logpdf(values) - math.log(self.mass), -np.inf)
+
+
+def make_prior(name: str, *values: float) -> Prior:
+    """A prior from all its arguments, in order."""
+    arguments = dict(zip(FAMILIES[name].arguments, map(float, values), strict=True))
+    return Prior(name, tuple(arguments.items()), FAMILIES[name].standard(**arguments))
+
+
+def read_prior(given: Any, parameter: str) -> Prior:
+    """The prior for a parameter. For ρ a Beta is stretched over (−1, 1), and any other is cut."""
+    shown = f"The prior {str(given)[:80]!r} for {parameter}"
+    if isinstance(given, str):
+        name, arguments = _parse(given, shown)
+    elif type(given).__module__.startswith("preliz"):
+        name = _known(type(given).__name__, shown)
+        arguments = {key: getattr(given, key, None) for key in FAMILIES[name].arguments}
+    else:
+        raise InputError(f'{shown} must be text such as "Normal(0, 1)", or a PreliZ distribution.')
+    try:
+        values = [float(np.asarray(value).item()) for value in _complete(name, arguments, shown)]
+        prior = make_prior(name, *values)
+    except InputError:
+        raise
+    except (ArithmeticError, TypeError, ValueError):
+        prior = None
+    if prior is None or not is_possible(prior.form):
+        raise InputError(
+            f"{shown} is impossible: its arguments must be single finite numbers, scales and "
+            "shapes must be above 0, and lower must be under upper."
+        )
+    form, (low, high) = prior.form, _RANGES.get(parameter, (-math.inf, math.inf))
+    if parameter == "rho" and name == "Beta":
+        form = form._replace(loc=-1.0, scale=2.0, lower=-1.0)
+    cut = form._replace(lower=max(form.lower, low), upper=min(form.upper, high))
+    prior = Prior(name, prior.arguments, cut)
+    truncated = cut != form or name == "TruncatedNormal"
+    if not cut.lower < cut.upper or (truncated and prior.proper and not prior.mass > 1e-9):
+        raise InputError(
+            f"{shown} has next to no probability in the range ({cut.lower:g}, {cut.upper:g}). "
+            f"Centre it within ({low:g}, {high:g})."
+        )
+    return prior
+
+
+def read_assumption(given: Any, parameter: str) -> float | str:
+    """The `rho` or `sigma` option, as the number that fixes it or the text of its prior."""
+    if is_number(given):
+        return between(parameter, given, *_RANGES[parameter])
+    return str(read_prior(given, parameter))
+
+
+def _known(name: str, shown: str) -> str:
+    if name not in FAMILIES:
+        near = difflib.get_close_matches(name.capitalize(), FAMILIES, n=1)
+        hint = f"Did you mean {near[0]}? " if near else ""
+        raise InputError(
+            f"{shown} names no distribution on offer. {hint}Use one of {', '.join(FAMILIES)}; "
+            "any other can go in a PyMC model of your own, with bayes_coxiv.IVSurvival."
+        )
+    return name
+
+
+def _parse(text: str, shown: str) -> tuple[str, dict[str, Any]]:
+    try:
+        if len(text) > _MOST_CHARACTERS:
+            raise ValueError
+        with warnings.catch_warnings(action="ignore"):
+            call = ast.parse(text.strip().removeprefix("pm.").removeprefix("pz."), mode="eval").body
+        if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
+            raise ValueError
+        listed = [ast.literal_eval(argument) for argument in call.args]
+        named = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
+        if len(named) < len(call.keywords) or not all(map(is_number, [*listed, *named.values()])):
+            raise ValueError
+    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
+        raise InputError(
+            f'{shown} cannot be read. Name a distribution with plain numbers, as in "Beta(2, 2)" '
+            'or "Normal(mu=0.3, sigma=0.1)".'
+        ) from None
+    name = _known(call.func.id, shown)
+    arguments = dict(zip(FAMILIES[name].arguments, listed, strict=False))
+    if len(arguments) < len(listed) or arguments.keys() & named.keys():
+        raise InputError(f"{shown} has too many arguments; it takes {list(FAMILIES[name].arguments)}.")
+    return name, arguments | named
+
+
+def _complete(name: str, given: dict[str, Any], shown: str) -> list[Any]:
+    """All the arguments in order, after PyMC's other parameterisations are converted."""
+    keys, defaults = set(given), FAMILIES[name].arguments
+    if keys == {"mu", "sigma"} and name in ("Beta", "Gamma", "InverseGamma") and given["sigma"] > 0:
+        mu, ratio = given["mu"], (given["mu"] / given["sigma"]) ** 2
+        size = ratio * (1 - mu) / mu - 1
+        pairs = {"Beta": [mu * size, (1 - mu) * size], "Gamma": [ratio, ratio / mu]}
+        return pairs.get(name, [ratio + 2, mu * (ratio + 1)])
+    if name == "Exponential" and keys == {"scale"}:
+        return [1 / given["scale"]]
+    precision = "lam" if "StudentT" in name else "tau"
+    if precision in keys and "sigma" in defaults.keys() - keys:
+        given = dict(given)
+        given["sigma"] = 1 / math.sqrt(given.pop(precision))
+    values = [given.get(key, default) for key, default in defaults.items()]
+    if given.keys() - defaults.keys() or any(value is None for value in values):
+        raise InputError(f"{shown} needs the arguments {list(defaults)}.")
+    return values

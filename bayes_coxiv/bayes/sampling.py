@@ -1,0 +1,199 @@
+"""Sample a specification's posterior, and say in plain words what went wrong."""
+
+from typing import Any
+
+import numpy as np
+
+from bayes_coxiv._compat import mixing_statistics
+from bayes_coxiv._errors import InputError, warn
+from bayes_coxiv._progress import progress
+from bayes_coxiv.bayes import nuts
+from bayes_coxiv.bayes.importance import PARETO_LIMIT, sample_laplace
+from bayes_coxiv.bayes.joint_prior import JointPrior
+from bayes_coxiv.bayes.mode import Landscape, explore
+from bayes_coxiv.bayes.trace import labelled_draws, pointwise_log_likelihood
+from bayes_coxiv.data.options import between, choice, resolve_seed, whole_number
+from bayes_coxiv.likelihood.threads import available_cores, limit_cores
+from bayes_coxiv.mle.conclusion import rival_warning
+from bayes_coxiv.results.fit import installed_versions
+from bayes_coxiv.results.point import RHO_LIMIT
+from bayes_coxiv.results.posterior import MIXING, Posterior
+from bayes_coxiv.results.specification import Specification
+
+_MOST_R_HAT = 1.01
+_LEAST_ESS = 400
+_LONG_SECONDS = 120
+_SECONDS_PER_ROW_AND_DRAW = 7e-7
+
+
+def require_posterior_possible(spec: Specification) -> None:
+    """Refuse the designs whose likelihood is not that of independent people."""
+    spec.require_identified(posterior=True)
+    if spec.layout.sandwich:
+        design = "cluster" if spec.layout.cluster is not None else 'weight_type="sampling"'
+        raise InputError(
+            f"A posterior cannot be combined with {design}: its intervals would be too narrow. "
+            "Use fit_mle() or fit_em(), which give sandwich standard errors."
+        )
+
+
+def sample(
+    spec: Specification,
+    *,
+    draws: int = 1000,
+    tune: int | None = None,
+    chains: int | None = None,
+    cores: int | None = None,
+    random_seed: Any = None,
+    progressbar: bool = False,
+    latent: bool = False,
+    method: str = "nuts",
+    target_accept: float | None = None,
+    log_likelihood: bool = False,
+) -> Posterior:
+    """See `CoxIV.sample`. Doubts about the result are recorded in it, and not raised."""
+    import xarray
+
+    choice("method", method, ("nuts", "laplace"))
+    draws, seed = whole_number("draws", draws, least=4), resolve_seed(random_seed)
+    cores = available_cores() if cores is None else whole_number("cores", cores)
+    nuts_only = {"tune": tune, "chains": chains, "target_accept": target_accept, "latent": latent or None}
+    if method == "laplace" and (given := [k for k, value in nuts_only.items() if value is not None]):
+        raise InputError(f'method="laplace" runs no chains, so it takes no {given[0]}=. Leave it out.')
+    run = nuts.Run(
+        draws,
+        whole_number("tune", (1000 if latent else 250) if tune is None else tune),
+        whole_number("chains", 4 if chains is None else chains, most=1000),
+        cores,
+        seed % 2**63,
+        between("target_accept", 0.8 if target_accept is None else target_accept, 0, 1),
+        bool(progressbar),
+    )
+    require_posterior_possible(spec)
+    prior, groups = JointPrior(spec), {}
+    with limit_cores(cores):
+        with progress("Finding the mode", shown=progressbar) as bar:
+            landscape = explore(prior, bar.update)
+        if method == "laplace":
+            y, findings = _laplace(landscape, run)
+            settings: dict[str, Any] = {"draws": draws}
+        else:
+            if target_accept is None and landscape.awkward:
+                run = run._replace(target_accept=0.95)
+            _say_if_long(landscape, run)
+            if latent:
+                y, groups["sample_stats"], u = nuts.sample_latent(prior, run)
+            else:
+                y, groups["sample_stats"] = nuts.sample_marginal(landscape, run)
+            findings = {"divergences": int(groups["sample_stats"]["diverging"].sum())}
+            settings = {name: getattr(run, name) for name in ("draws", "tune", "chains", "target_accept")}
+        natural = prior.parameters.to_natural(prior.to_theta(y))
+        posterior = labelled_draws(prior, y, natural)
+        groups = {"posterior": posterior.assign(u=u) if latent else posterior, **groups}
+        if log_likelihood:
+            groups["log_likelihood"] = pointwise_log_likelihood(landscape.likelihood, natural)
+    mixing = np.full((len(MIXING), natural.shape[-1]), np.nan)
+    varying = prior.matrix.any(axis=1)
+    if method == "laplace":
+        mixing[1, varying] = ess = min(findings.pop("resampled_ess"), findings["importance_ess"])
+        mixing[3, varying] = natural[0].std(axis=0)[varying] / np.sqrt(max(ess, 1))
+        doubts = _importance_doubts(findings)
+    else:
+        mixing[:, varying] = mixing_statistics(natural[..., varying])
+        doubts = _chain_doubts(findings, mixing[:, varying], run)
+    natural = natural.reshape(-1, natural.shape[-1])
+    findings |= {"second_mode": landscape.rival, "boundary": _piles_up(spec, prior, natural)}
+    return Posterior(
+        method=method,
+        converged=not doubts,
+        random_seed=seed,
+        warnings=(*spec.layout.warnings, *doubts, *_shape_doubts(findings, method)),
+        notes=tuple(spec.notes()),
+        idata=xarray.DataTree.from_dict(groups),
+        _spec=spec,
+        _grid=spec.layout.grid,
+        _natural=natural,
+        _settings={"method": method, **settings, "latent": bool(latent)},
+        _findings=findings,
+        _versions=installed_versions(),
+        _mixing=mixing[:, prior.parameters.core],
+    )
+
+
+def _laplace(landscape: Landscape, run: nuts.Run) -> tuple[np.ndarray, dict[str, Any]]:
+    def bar(total: int) -> Any:
+        return progress("Weighing draws", shown=run.progress_bar, total=total, unit="draw")
+
+    y, weights, ess = sample_laplace(landscape, run.draws, np.random.default_rng(run.seed), bar)
+    return y[None], {"pareto_k": weights.pareto_k, "importance_ess": weights.ess, "resampled_ess": ess}
+
+
+def _say_if_long(landscape: Landscape, run: nuts.Run) -> None:
+    rounds = -(-run.chains // run.cores) * (run.draws + run.tune)
+    seconds = rounds * len(landscape.likelihood.rows.weight) * _SECONDS_PER_ROW_AND_DRAW
+    if seconds > _LONG_SECONDS:
+        warn(
+            f"NUTS will take long on these data: roughly {seconds / 60:.0f} minutes. "
+            'sample(method="laplace") is far quicker at this size, and checks its own accuracy.'
+        )
+
+
+def _chain_doubts(findings: dict[str, Any], mixing: np.ndarray, run: nuts.Run) -> list[str]:
+    """nutpie raises none of PyMC's convergence warnings, so these are ours."""
+    r_hat, ess = float(np.max(mixing[0])), float(np.min(mixing[1:3]))
+    findings |= {"r_hat": r_hat, "ess": ess}
+    doubts = []
+    if count := findings["divergences"]:
+        doubts.append(
+            f"There were {count:,} divergences in {run.chains * run.draws:,} draws: the sampler "
+            "could not follow part of the posterior, so the result may be biased. Sample again "
+            "with target_accept=0.99, or use a firmer prior on rho."
+        )
+    if r_hat > _MOST_R_HAT or (run.chains > 1 and np.isnan(r_hat)):
+        doubts.append(
+            f"The chains disagree (R-hat {r_hat:.3f}, above {_MOST_R_HAT}), so they have not "
+            "converged. Look at plot_trace(), and sample again with more draws and tune."
+        )
+    if not ess >= _LEAST_ESS:
+        doubts.append(
+            f"The effective sample size is low (ESS {ess:.0f}, under {_LEAST_ESS}), so interval "
+            "limits are imprecise. Sample again with more draws."
+        )
+    return doubts
+
+
+def _importance_doubts(findings: dict[str, Any]) -> list[str]:
+    k, ess = findings["pareto_k"], findings["importance_ess"]
+    if k > PARETO_LIMIT:
+        return [
+            f"The Laplace approximation is unreliable here (Pareto k {k:.2f}, above "
+            f'{PARETO_LIMIT}). Do not report it: use NUTS, with sample(method="nuts").'
+        ]
+    low = (
+        f"The importance ESS is low ({ess:.0f}, under {_LEAST_ESS}), so interval limits are "
+        'imprecise. Ask for more draws, or use NUTS, with sample(method="nuts").'
+    )
+    return [low] * (ess < _LEAST_ESS)
+
+
+def _piles_up(spec: Specification, prior: JointPrior, natural: np.ndarray) -> bool:
+    """Whether the data press ρ against ±1, in a way that its prior does not."""
+    variable = prior.variable("rho")
+    if variable is None or not spec.has_instrument:
+        return False
+    rho, expected = natural[:, prior.parameters.rho], variable.prior.quantile(np.linspace(0.005, 0.995, 100))
+    edge = RHO_LIMIT - 0.08
+    return any(np.mean(s * rho > edge) > 0.2 + np.mean(s * expected > edge) for s in (-1, 1))
+
+
+def _shape_doubts(findings: dict[str, Any], method: str) -> list[str]:
+    doubts = []
+    if findings["boundary"]:
+        doubts.append(
+            "The posterior of rho piles up at the boundary, so the estimate is set by the prior "
+            "and by sigma more than by the data. Report rho_sensitivity(model) with it."
+        )
+    if rival := findings["second_mode"]:
+        unseen = " The Laplace draws cover the higher mode only; use NUTS." * (method == "laplace")
+        doubts.append(rival_warning(rival, "posterior") + unseen)
+    return doubts

@@ -1,0 +1,156 @@
+"""Checks of a whole design: what cannot be fitted is refused, and what is doubtful is said."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.data.design import Design, Layout, People
+
+_CHUNK = 32_768
+_FEW_CLUSTERS = 40
+_FEW_DOSES = 5
+
+
+def check_design(design: Design) -> list[str]:
+    """Raise `InputError` if the design cannot be fitted; return warnings otherwise."""
+    layout, people = design.layout, design.people
+    _check_events(layout, people)
+    _check_columns(layout, people)
+    warnings = _separated_columns(layout, people)
+    events = np.bincount(people.stratum, people.failed, len(layout.strata))
+    if not events.all():
+        empty = [layout.strata[s] for s in np.flatnonzero(events == 0)[:5]]
+        warnings.append(
+            f"Strata with no events ({', '.join(map(repr, empty))}) say nothing of the hazard "
+            "ratio, and a point fit gives them a hazard of 0. Consider merging strata."
+        )
+    clusters = layout.counts["clusters"]
+    if layout.cluster is not None and clusters < 2:
+        raise InputError(f"{layout.cluster!r} has one cluster; sandwich SEs need several.")
+    if layout.cluster is not None and clusters < _FEW_CLUSTERS:
+        warnings.append(
+            f"There are only {clusters:.0f} clusters. With few clusters (under {_FEW_CLUSTERS}) "
+            "sandwich standard errors are too small, so read the intervals as too narrow."
+        )
+    if layout.treatment_model == "continuous":
+        doses = len(np.unique(people.treatment[:: max(len(people) // 5000, 1)]))
+        if doses < _FEW_DOSES:
+            warnings.append(
+                f"The treatment {layout.treatment.names[0]!r} has only {doses} different values "
+                "but is modelled as continuous with a normal error. If it is binary with a stray "
+                "code, correct that; if it is a set of arms, compare two of them."
+            )
+    return warnings
+
+
+def _check_events(layout: Layout, people: People) -> None:
+    failed = people.failed
+    if not failed.any():
+        raise InputError("There are no events: every row is censored. Check the event's coding.")
+    if not np.any(people.time > people.entry):
+        raise InputError(
+            f"{layout.time_name!r} shows no follow-up: nobody is known to be event-free past the "
+            "start. Check the column."
+        )
+    bounds = [-np.inf, *layout.effect_breaks, np.inf]
+    for period in range(len(bounds) - 1):
+        inside = failed & (people.upper > bounds[period]) & (people.time <= bounds[period + 1])
+        where = f" in the period {layout.effect_terms[period]!r}" if layout.effect_breaks else ""
+        way_out = "Move or remove an effect break." if where else "Check the coding."
+        if not inside.any():
+            raise InputError(f"There are no events{where}. {way_out}")
+        for arm in (0, 1) if layout.binary else ():
+            if not np.any(people.treatment[inside] == arm):
+                raise InputError(
+                    f"There are no events among the {'treated' if arm else 'untreated'} "
+                    f"({layout.treatment.names[0]!r} = {arm}){where}, so the log hazard ratio is "
+                    f"infinite. {way_out}"
+                )
+
+
+def _check_columns(layout: Layout, people: People) -> None:
+    blocks = (layout.covariates, layout.instruments, layout.treatment, layout.modifiers)
+    names = [name for block in blocks for name in block.names]
+    for name, count in Counter([*names, *["Intercept"] * layout.intercept]).items():
+        if count > 1:
+            raise InputError(f"Two terms are both called {name!r}. Rename a column.")
+    for block in blocks:
+        for name, centre, scale in zip(block.names, block.centre, block.scale, strict=True):
+            if not scale > 1e-12 * abs(centre):
+                raise InputError(f"{name!r} is constant. Remove it from the formula.")
+    products = _products_within_strata(layout, people)
+    p, k = len(layout.covariates.names), len(layout.instruments.names)
+    hazard = [*range(p), *range(p + k, len(names))]
+    _refuse_collinear(products, hazard, names, layout)
+    # A 0/1 treatment may equal its instrument (full compliance); the hazard's test stands alone.
+    first_stage = list(range(p + k + (not layout.binary)))
+    spanned = not layout.intercept and any("[" in name for name in layout.instruments.names)
+    _refuse_collinear(products, first_stage, names, layout, allowed=int(spanned))
+
+
+def _products_within_strata(layout: Layout, people: People) -> np.ndarray:
+    """Mean cross-products of the standardised columns about their strata's means."""
+    strata = len(layout.strata)
+    products, sums = np.zeros(()), np.zeros(())
+    for start in range(0, len(people), _CHUNK):
+        rows = slice(start, start + _CHUNK)
+        dose = people.treatment[None, rows]
+        columns = np.concatenate(
+            [
+                layout.covariates.standardise(people.covariates[:, rows]),
+                layout.instruments.standardise(people.instruments[:, rows]),
+                layout.treatment.standardise(dose),
+                layout.modifiers.standardise(people.modifiers[:, rows])
+                * (dose / layout.treatment.scale),
+            ]
+        )
+        products = products + columns @ columns.T
+        sums = sums + np.array([np.bincount(people.stratum[rows], c, strata) for c in columns])
+    means = (sums / np.bincount(people.stratum, minlength=strata)) @ sums.T
+    size = np.sqrt(np.maximum(np.diag(products), 1e-300))
+    return (products - means) / np.outer(size, size)
+
+
+def _refuse_collinear(
+    products: np.ndarray, used: list[int], names: Sequence[str], layout: Layout, allowed: int = 0
+) -> None:
+    if not used:
+        return
+    values, vectors = np.linalg.eigh(products[np.ix_(used, used)])
+    if np.sum(values < 1e-10) <= allowed:
+        return
+    involved = np.abs(vectors[:, values < 1e-10]).max(axis=1) > 1e-4
+    listed = ", ".join(repr(names[used[i]]) for i in np.flatnonzero(involved)[:12])
+    within = " within strata" if len(layout.strata) > 1 else ""
+    if involved.sum() == 1:
+        raise InputError(f"{listed} is constant{within}. Remove it from the formula.")
+    raise InputError(
+        f"These terms are collinear{within}: {listed}. One is a combination of the others, so "
+        "their effects cannot be told apart. Remove one from the formula."
+    )
+
+
+def _separated_columns(layout: Layout, people: People) -> list[str]:
+    """Covariates whose every event is at one extreme, and reference levels with no event."""
+    failed, names = people.failed, layout.covariates.names
+    separated = [
+        name
+        for name, column in zip(names, people.covariates, strict=True)
+        if (seen := column[failed]).min() == column.max() or seen.max() == column.min()
+    ]
+    dummies: dict[str, list[int]] = {}
+    for position, name in enumerate(names):
+        if "[T." in name and ":" not in name:
+            dummies.setdefault(name.partition("[T.")[0], []).append(position)
+    separated += [
+        factor
+        for factor, rows in dummies.items()
+        if len(rows) > 1 and people.covariates[rows][:, failed].any(axis=0).all()
+    ]
+    return [
+        f"{name!r} separates the events: one of its groups has none, so its maximum-likelihood "
+        "estimate is infinite and only a prior can hold it. Merge that group, or leave it out."
+        for name in separated
+    ]

@@ -1,0 +1,206 @@
+"""The immutable description of a data set under a formula, which every fit starts from."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.data.intervals import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """Names of columns, with the centre and scale that standardise each.
+
+    The scale is the range of a two-valued column, and the standard deviation of any other.
+    """
+
+    names: tuple[str, ...]
+    centre: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def of(cls, names: Any, values: Any, weight: np.ndarray) -> "Scaling":
+        """Measure columns that are stored one to a row."""
+        centres, scales = [], []
+        share = weight / weight.sum()
+        for column in values:
+            low, high = column.min(), column.max()
+            centres.append(centre := share @ column)
+            if low == high or np.all((column == low) | (column == high)):
+                scales.append(high - low)
+            else:
+                scales.append((high - low) * np.sqrt(share @ ((column - centre) / (high - low)) ** 2))
+        return cls(tuple(names), np.array(centres, dtype=float), np.array(scales, dtype=float))
+
+    def standardise(self, values: np.ndarray) -> np.ndarray:
+        """Centre and scale columns that are stored one to a row."""
+        result = values - self.centre[:, None]
+        result /= self.scale[:, None]
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """All that is known of the data apart from its rows."""
+
+    formula: str
+    treatment_model: str
+    """One of probit, logit and continuous; or none, for an ordinary Cox model."""
+    treatment: Scaling
+    covariates: Scaling
+    modifiers: Scaling
+    """The columns that multiply the treatment in its interactions."""
+    instruments: Scaling
+    first_stage_covariates: tuple[int, ...]
+    first_stage_strata: Scaling
+    """Dummies for the last strata, as many as there are names."""
+    intercept: bool
+    strata: tuple[str, ...]
+    grid: Grid
+    effect_breaks: tuple[float, ...]
+    delayed_entry: bool
+    interval_censored: bool
+    time_name: str
+    weights: str | None
+    weight_type: str | None
+    cluster: str | None
+    missing: str
+    counts: dict[str, float]
+    """people, rows, dropped, events, follow_up, clusters; and treated, for a binary treatment."""
+    encoding: dict[str, Any]
+    """The levels, means and knots that code new data as the original was coded."""
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def binary(self) -> bool:
+        """Whether the treatment is 0 or 1."""
+        return self.treatment_model in ("probit", "logit")
+
+    @property
+    def sandwich(self) -> bool:
+        """Whether the design needs sandwich standard errors."""
+        return self.cluster is not None or self.weight_type == "sampling"
+
+    @property
+    def effect_terms(self) -> tuple[str, ...]:
+        """The treatment's term, or its term in each period."""
+        (name,) = self.treatment.names
+        if not self.effect_breaks:
+            return (name,)
+        marks = [np.format_float_positional(time, trim="-") for time in self.effect_breaks]
+        if len({f"{time:g}" for time in self.effect_breaks}) == len(marks):
+            marks = [f"{time:g}" for time in self.effect_breaks]
+        middle = [f"{name} ({marks[i]} < t <= {marks[i + 1]})" for i in range(len(marks) - 1)]
+        return (f"{name} (t <= {marks[0]})", *middle, f"{name} (t > {marks[-1]})")
+
+    @property
+    def hazard_terms(self) -> tuple[str, ...]:
+        """The names of beta."""
+        return (*self.effect_terms, *self.covariates.names, *self.modifiers.names)
+
+    @cached_property
+    def first_stage(self) -> Scaling:
+        """The treatment equation's columns: intercept, instruments, covariates, strata."""
+        kept = list(self.first_stage_covariates)
+        parts = [
+            *[Scaling(("Intercept",), np.zeros(1), np.ones(1))] * self.intercept,
+            self.instruments,
+            Scaling(
+                tuple(self.covariates.names[i] for i in kept),
+                self.covariates.centre[kept],
+                self.covariates.scale[kept],
+            ),
+            self.first_stage_strata,
+        ]
+        return Scaling(
+            tuple(name for part in parts for name in part.names),
+            # Without an intercept to absorb it, centring would change the model.
+            np.concatenate([part.centre for part in parts]) * self.intercept,
+            np.concatenate([part.scale for part in parts]),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class People:
+    """The rows, in the input's order and units. The last axis of each array runs over rows."""
+
+    entry: np.ndarray
+    time: np.ndarray
+    """The time of the event or of censoring, or the lower end of an interval."""
+    upper: np.ndarray
+    """The upper end of an interval that holds the event; elsewhere equal to `time`."""
+    event: np.ndarray
+    """1 where the event was seen at exactly `time`."""
+    treatment: np.ndarray
+    covariates: np.ndarray
+    modifiers: np.ndarray
+    instruments: np.ndarray
+    stratum: np.ndarray
+    weight: np.ndarray
+    cluster: np.ndarray
+    position: np.ndarray
+    """The row's position in the input, counting dropped rows."""
+    groups: np.ndarray
+    """Codes of the formula's columns with few values; `Design.groups` has their labels."""
+
+    def __post_init__(self) -> None:
+        for item in fields(self):
+            getattr(self, item.name).flags.writeable = False
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @property
+    def failed(self) -> np.ndarray:
+        """Who had the event, at a known time or within an interval."""
+        return (self.event == 1) | (self.upper > self.time)
+
+    def take(self, rows: np.ndarray) -> "People":
+        """The rows at these positions."""
+        return People(
+            **{item.name: getattr(self, item.name).take(rows, axis=-1) for item in fields(self)}
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A layout with its rows. A fit saved without rows has none."""
+
+    layout: Layout
+    rows: People | None
+    groups: dict[str, list[str]]
+
+    @property
+    def people(self) -> People:
+        """The rows, or an error that says they were not saved."""
+        if self.rows is None:
+            raise InputError(
+                "This needs the per-person rows, and the fit was saved without them. Fit the "
+                "model again, or load a copy that was saved with its rows."
+            )
+        return self.rows
+
+    def with_layout(self, **changes: Any) -> "Design":
+        """The same rows under a changed layout."""
+        return replace(self, layout=replace(self.layout, **changes))
+
+    def with_people(self, **changes: np.ndarray) -> "Design":
+        """The same layout, scaling and cuts with changed columns."""
+        return replace(self, rows=replace(self.people, **changes))
+
+
+def first_stage_columns(layout: Layout, people: People) -> np.ndarray:
+    """The treatment equation's columns in their own units, one to a row."""
+    strata = np.arange(len(layout.strata) - len(layout.first_stage_strata.names), len(layout.strata))
+    return np.concatenate(
+        [
+            np.ones((int(layout.intercept), len(people))),
+            people.instruments,
+            *(people.covariates[i : i + 1] for i in layout.first_stage_covariates),
+            people.stratum == strata[:, None],
+        ]
+    )

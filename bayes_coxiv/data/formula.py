@@ -1,0 +1,266 @@
+"""Split a formula into outcome, treatment, hazard terms and first stage. Nothing is evaluated."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.data.limits import MAX_DESIGN_COLUMNS, MAX_FORMULA_LENGTH, MAX_NESTING
+
+Term = tuple[str, ...]
+"""The factors of one term, each as its source text."""
+
+_EXAMPLE = "Surv(time, event) ~ x + [w ~ z]"
+_QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
+_MASK = re.compile(r"_quoted_(\d+)_")
+_TREATMENT = "_the_treatment_"
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The parts of a formula. Backticks around a name are kept."""
+
+    entry: str | None
+    time: str
+    event: str | None
+    upper: str | None
+    treatment: str
+    covariates: tuple[Term, ...]
+    modifiers: tuple[Term, ...]
+    """The treatment's interactions, with `treatment` among the factors of each."""
+    strata: tuple[str, ...]
+    instruments: tuple[Term, ...]
+    first_stage_covariates: tuple[Term, ...]
+    first_stage_strata: bool
+    first_stage_intercept: bool
+
+
+def parse_formula(formula: str) -> Formula:
+    """Parse `Surv(time, event) ~ x + [w ~ z]` and its relatives."""
+    if not isinstance(formula, str):
+        raise InputError(f"The formula must be a string such as {_EXAMPLE!r}.")
+    if len(formula) > MAX_FORMULA_LENGTH:
+        raise InputError(
+            f"The formula's length is {len(formula):,} characters; the limit is "
+            f"{MAX_FORMULA_LENGTH:,}. Combine many instruments into a score first."
+        )
+    text, quoted = _mask(formula)
+
+    def restore(source: str) -> str:
+        return _MASK.sub(lambda found: quoted[int(found[1])], source).strip()
+
+    sides = _split(text, "~")
+    if len(sides) != 2:
+        raise InputError(
+            f"The formula needs one ~ outside the square brackets, as in {_EXAMPLE!r}."
+        )
+    outcome = {role: source and restore(source) for role, source in _outcome(sides[0]).items()}
+    outside, treatment, inside = _cut_brackets(sides[1])
+    treatment = restore(treatment)
+
+    def terms_of(source: str) -> list[Term]:
+        terms = []
+        for term in _expand(source, restore):
+            factors = [treatment if name == _TREATMENT else restore(name) for name in term]
+            same = [treatment if _same(name, treatment) else name for name in factors]
+            terms.append(tuple(dict.fromkeys(same)))
+        return list({frozenset(term): term for term in terms}.values())
+
+    hazard = [term for term in terms_of(outside) if term]
+    if (treatment,) not in hazard:
+        raise InputError(
+            f"The treatment needs a term of its own. Write [{treatment} ~ z] * x for a "
+            "treatment with an interaction."
+        )
+    exogenous = [term for term in hazard if treatment not in term]
+    strata = [term for term in exogenous if _is_strata(term)]
+    instruments = [term for term in terms_of(inside) if term]
+    _check_roles(hazard, instruments, treatment)
+
+    # Listing the covariates before the bracket's terms lets `- x` and `0 +` act on them.
+    masked = [term for term in _expand(outside, restore) if term and _TREATMENT not in term]
+    joined = " + ".join(["1", *(":".join(term) for term in masked), inside])
+    first_stage = {frozenset(term) for term in terms_of(joined)}
+    _check_removed(inside, [*exogenous, *instruments], restore)
+    if len({frozenset(term) in first_stage for term in strata}) > 1:
+        raise InputError("Remove all strata() terms from the treatment equation, or none.")
+    covariates = [term for term in exogenous if term not in strata]
+    return Formula(
+        entry=outcome.get("entry"),
+        time=outcome["time"],
+        event=outcome.get("event"),
+        upper=outcome.get("upper"),
+        treatment=treatment,
+        covariates=tuple(covariates),
+        modifiers=tuple(term for term in hazard if treatment in term and len(term) > 1),
+        strata=tuple(name for term in strata for name in _strata_columns(term[0])),
+        instruments=tuple(instruments),
+        first_stage_covariates=tuple(t for t in covariates if frozenset(t) in first_stage),
+        first_stage_strata=any(frozenset(term) in first_stage for term in strata),
+        first_stage_intercept=frozenset() in first_stage,
+    )
+
+
+def label_of(source: str) -> str:
+    """A factor's name in tables: its source text without backticks."""
+    return source.replace("`", "")
+
+
+def _same(first: str, second: str) -> bool:
+    return label_of(first).casefold() == label_of(second).casefold()
+
+
+def _mask(formula: str) -> tuple[str, list[str]]:
+    """Hide quoted names and strings, whose text may look like any operator."""
+    quoted: list[str] = []
+
+    def hide(found: re.Match[str]) -> str:
+        if found[0] not in quoted:
+            quoted.append(found[0])
+        return f"_quoted_{quoted.index(found[0])}_"
+
+    if _MASK.search(formula) or _TREATMENT in formula:
+        raise InputError(f"Rename the column: {_TREATMENT} and _quoted_N_ are reserved names.")
+    text = " ".join(_QUOTED.sub(hide, formula).split())
+    if re.search("[`\"']", text):
+        raise InputError("The formula has a quote or a backtick that is never closed.")
+    return text, quoted
+
+
+def _depths(text: str) -> list[int]:
+    """How many brackets enclose each character; a bracket does not enclose itself."""
+    waiting: list[str] = []
+    depths = []
+    for character in text:
+        if character in ")]}" and (not waiting or waiting.pop() != character):
+            raise InputError(f"The formula has a {character!r} that closes nothing.")
+        depths.append(len(waiting))
+        if character in "([{":
+            waiting.append(")]}"["([{".index(character)])
+        if len(waiting) > MAX_NESTING:
+            raise InputError(
+                f"The formula's nesting is deeper than the limit of {MAX_NESTING} brackets. "
+                "Compute the term as a column of the data."
+            )
+    if waiting:
+        raise InputError(f"The formula lacks a closing {waiting[-1]!r}.")
+    return depths
+
+
+def _outermost(text: str, character: str) -> list[int]:
+    return [i for i, depth in enumerate(_depths(text)) if depth == 0 and text[i] == character]
+
+
+def _split(text: str, separator: str) -> list[str]:
+    marks = [-1, *_outermost(text, separator), len(text)]
+    return [text[marks[i] + 1 : marks[i + 1]].strip() for i in range(len(marks) - 1)]
+
+
+def _outcome(text: str) -> dict[str, str]:
+    found = re.fullmatch(r"(Surv|Interval)\s*\((.*)\)", text)
+    arguments = _split(found[2], ",") if found else []
+    if not found or len(arguments) not in (2, 3) or not all(arguments):
+        raise InputError(
+            "The left of the formula must be Surv(time, event), Surv(entry, time, event), "
+            "Interval(lower, upper) or Interval(entry, lower, upper)."
+        )
+    roles = ["entry", "time", "event" if found[1] == "Surv" else "upper"]
+    return dict(zip(roles[-len(arguments) :], arguments, strict=True))
+
+
+def _cut_brackets(text: str) -> tuple[str, str, str]:
+    """The hazard's terms with a marker for the treatment; the treatment; its equation's terms."""
+    opening, closing = _outermost(text, "["), _outermost(text, "]")
+    parts = _split(text[opening[0] + 1 : closing[0]], "~") if len(opening) == 1 else []
+    if len(parts) != 2 or not all(parts):
+        raise InputError(
+            "The formula needs exactly one [treatment ~ instruments] in square brackets, as in "
+            f"{_EXAMPLE!r}. With no instrument, write [w ~ 1] and choose rho."
+        )
+    if _outermost(parts[0], "+"):
+        raise InputError("The model takes one treatment: put a single column left of the inner ~.")
+    return f"{text[: opening[0]]} {_TREATMENT} {text[closing[0] + 1 :]}", parts[0], parts[1]
+
+
+def _expand(source: str, restore: Any) -> list[Term]:
+    """Apply formulaic's term algebra. The intercept is the empty term."""
+    from formulaic.parser import DefaultFormulaParser
+
+    parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.NONE)
+    try:
+        too_many = _most_terms(parser.get_ast(source)) > 4 * MAX_DESIGN_COLUMNS
+        terms = [] if too_many else list(parser.get_terms(source).root)
+    except Exception as error:  # formulaic lets many kinds of error out of a malformed formula
+        shown = restore(source.replace(_TREATMENT, "[...]"))[:200]
+        reason = restore(str(error).partition("\n")[0].replace(_TREATMENT, "[...]"))[:200]
+        raise InputError(
+            f"Cannot read {shown!r} in the formula: {reason} Put backticks around a column name "
+            "that holds spaces or symbols, as in `age at entry`."
+        ) from None
+    if too_many or len(terms) > MAX_DESIGN_COLUMNS:
+        raise InputError(
+            f"The formula expands to more terms than the limit of {MAX_DESIGN_COLUMNS:,} design "
+            "columns. Use fewer interactions."
+        )
+    return [tuple(factor.expr for factor in term.factors if factor.expr != "1") for term in terms]
+
+
+def _most_terms(root: Any) -> float:
+    """An upper bound on the number of terms, found before they are built."""
+    order, sizes = [root], {}
+    for node in order:
+        order.extend(getattr(node, "args", ()))
+    for node in reversed(order):
+        parts = [sizes[id(argument)] for argument in getattr(node, "args", ())]
+        symbol = node.operator.symbol if parts else ""
+        if not parts:
+            size = 1.0
+        elif symbol in ("**", "^"):
+            power = min(float(node.args[1].token), 64)
+            size = math.exp(min(power * math.log(max(parts[0], 2)), 50))
+        elif symbol == ":":
+            size = math.prod(parts)
+        else:
+            size = sum(parts) + (math.prod(parts) if symbol == "*" else 0)
+        sizes[id(node)] = min(size, 1e30)
+    return sizes[id(root)]
+
+
+def _is_strata(term: Term) -> bool:
+    return any(re.fullmatch(r"strata\(.*\)", factor, re.DOTALL) for factor in term)
+
+
+def _strata_columns(factor: str) -> list[str]:
+    text, quoted = _mask(factor[len("strata(") : -1])
+    return [_MASK.sub(lambda found: quoted[int(found[1])], part) for part in _split(text, ",")]
+
+
+def _check_roles(hazard: list[Term], instruments: list[Term], treatment: str) -> None:
+    if any(_is_strata(term) and len(term) > 1 for term in hazard) or any(
+        _is_strata(term) for term in instruments
+    ):
+        raise InputError("strata(...) must be a term of its own, outside the square brackets.")
+    outside = {frozenset(term) for term in hazard}
+    for term in instruments:
+        name = label_of(":".join(term))
+        if treatment in term:
+            raise InputError(f"The treatment cannot be its own instrument: remove {name!r}.")
+        if frozenset(term) in outside:
+            raise InputError(
+                f"{name!r} is both an instrument and a covariate. An instrument may not enter the "
+                "hazard, and covariates enter the treatment equation by themselves: name it once."
+            )
+
+
+def _check_removed(inside: str, known: list[Term], restore: Any) -> None:
+    """Term algebra ignores `- x` where there is no x, which would hide a misspelling."""
+    factors = {factor for term in known for factor in term}
+    for part in _split(inside, "-")[1:]:
+        for term in _expand(_split(part, "+")[0] or "1", restore):
+            for name in map(restore, term):
+                if name not in factors:
+                    raise InputError(
+                        f"The treatment equation removes {label_of(name)!r}, which is not one of "
+                        "the covariates. Check its spelling."
+                    )

@@ -1,0 +1,80 @@
+"""How strongly the excluded instruments predict the treatment, in a linear first stage."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import fdtrc
+
+from bayes_coxiv.data.design import Design, Layout, People, first_stage_columns
+
+WEAK_F = 10.0
+_CHUNK = 16_384
+
+
+class LinearStage(NamedTuple):
+    """Least squares of the standardised treatment on an intercept and the standardised columns."""
+
+    layout: Layout
+    coefficients: np.ndarray
+    covariance: np.ndarray
+    """Classical, or a sandwich with clusters or sampling weights."""
+    freedom: float
+    full_rank: bool
+
+    @property
+    def instruments(self) -> slice:
+        """Where the instruments' coefficients are."""
+        return slice(1, 1 + len(self.layout.instruments.names))
+
+    def columns(self, people: People) -> np.ndarray:
+        """The regressors, one to a row."""
+        return _columns(self.layout, people)[:-1]
+
+
+def _columns(layout: Layout, people: People) -> np.ndarray:
+    stage = layout.first_stage.standardise(first_stage_columns(layout, people))
+    return np.concatenate([stage, layout.treatment.standardise(people.treatment[None])])
+
+
+def linear_first_stage(design: Design) -> LinearStage:
+    """Fit it, with an intercept whether or not the model has one."""
+    layout, people = design.with_layout(intercept=True).layout, design.people
+    size = len(layout.first_stage.names)
+    products = np.zeros((size + 1, size + 1))
+    for rows in np.array_split(np.arange(len(people)), -(-len(people) // _CHUNK)):
+        block = _columns(layout, people.take(rows))
+        products += (block * people.weight[rows]) @ block.T
+    bread = np.linalg.pinv(products[:size, :size], rcond=1e-12, hermitian=True)
+    fitted = bread @ products[:size, size]
+    rank = round(np.trace(bread @ products[:size, :size]))
+    freedom = max(people.weight.sum() - rank, 1.0)
+    covariance = bread * max(products[size, size] - fitted @ products[:size, size], 1e-12) / freedom
+    if layout.sandwich:
+        block = _columns(layout, people)
+        scores = block[:size] * (block[size] - fitted @ block[:size]) * people.weight
+        totals = np.array([np.bincount(people.cluster, score) for score in scores])
+        freedom = totals.shape[1] - 1
+        covariance = bread @ (totals @ totals.T) @ bread * (freedom + 1) / freedom
+    return LinearStage(layout, fitted, covariance, freedom, rank == size)
+
+
+def partial_f(design: Design) -> tuple[float, float]:
+    """The F statistic of the instruments alone, given the other terms, and its p-value."""
+    stage = linear_first_stage(design)
+    effect = stage.coefficients[stage.instruments]
+    covariance = stage.covariance[stage.instruments, stage.instruments]
+    if not stage.full_rank:  # a full set of dummies, as in [w ~ 0 + C(z)]: test their differences
+        effect, covariance = np.diff(effect), np.diff(np.diff(covariance, axis=0), axis=1)
+    f = float(effect @ np.linalg.pinv(covariance, hermitian=True) @ effect / len(effect))
+    return f, float(fdtrc(len(effect), stage.freedom, f))
+
+
+def weak_instrument_warnings(design: Design) -> list[str]:
+    """A warning if the partial F is under the usual rule of thumb."""
+    if not design.layout.instruments.names or (f := partial_f(design)[0]) >= WEAK_F:
+        return []
+    return [
+        f"The instrument is weak: its partial F is {f:.1f}, under {WEAK_F:.0f}. With a weak "
+        "instrument the estimate rests on the normal model more than on the data. Report "
+        "rho_profile(model) with it."
+    ]

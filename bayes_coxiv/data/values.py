@@ -1,0 +1,146 @@
+"""Read one column as numbers, times, a yes/no flag or categories, or say why it is none."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.data.limits import MAX_LEVELS
+from bayes_coxiv.data.table import describe_rows
+
+_FLAGS = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "1": 1.0, "1.0": 1.0}
+_FLAGS |= {"no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0, "0": 0.0, "0.0": 0.0}
+_LOOKS_NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,' \u00a0\u202f]*(e[-+]?\d+)?%?", re.IGNORECASE)
+
+
+def is_text(column: pd.Series) -> bool:
+    """Whether the column holds text, labelled categories or other Python objects."""
+    return column.dtype.kind not in "biufmMc"
+
+
+def _by_value(column: pd.Series, convert: Any) -> np.ndarray:
+    """Convert each distinct value once. Missing values become NaN."""
+    codes, distinct = pd.factorize(column)
+    return np.append(np.asarray(convert(list(distinct)), dtype=float), np.nan)[codes]
+
+
+def _parse(cells: Sequence[Any]) -> np.ndarray:
+    text = pd.Series([str(cell).strip() for cell in cells], dtype=object)
+    return pd.to_numeric(text, errors="coerce").to_numpy(dtype=float)
+
+
+def as_flag(column: pd.Series) -> np.ndarray | None:
+    """The column as 0 and 1 if it holds only 0/1, booleans or yes/no; otherwise None."""
+    if column.dtype.kind in "mMc":
+        return None
+    if is_text(column):
+        flag = _by_value(
+            column, lambda cells: [_FLAGS.get(str(cell).strip().lower(), np.nan) for cell in cells]
+        )
+    else:
+        flag = column.to_numpy(dtype=float)
+    return flag if np.all((flag == 0) | (flag == 1)) else None
+
+
+def is_duration(column: pd.Series) -> bool:
+    """Whether the column holds timedeltas."""
+    return column.dtype.kind == "m" or pd.api.types.infer_dtype(column) == "timedelta"
+
+
+def is_date(column: pd.Series) -> bool:
+    """Whether the column holds dates or timestamps."""
+    kinds = ("date", "datetime", "datetime64", "period")
+    return column.dtype.kind == "M" or pd.api.types.infer_dtype(column) in kinds
+
+
+def as_numbers(column: pd.Series, name: str, *, finite: bool = True) -> np.ndarray:
+    """The column as floats, with timedeltas in days."""
+    if is_date(column):
+        raise InputError(
+            f"{name!r} holds dates, and the model needs numbers. Subtract the start date first, "
+            f'as in data["days"] = data[{name!r}] - data["start_date"].'
+        )
+    if column.dtype.kind == "c":
+        raise InputError(f"{name!r} holds complex numbers. Use real ones.")
+    if is_duration(column):
+        numbers = (pd.to_timedelta(column) / pd.Timedelta(days=1)).to_numpy(dtype=float)
+    elif is_text(column):
+        flag = as_flag(column)
+        numbers = _by_value(column, _parse) if flag is None else flag
+        _refuse_text(column, name, np.isnan(numbers) & column.notna().to_numpy())
+    else:
+        numbers = column.to_numpy(dtype=float, na_value=np.nan)
+    if finite and not np.isfinite(numbers).all():
+        where = describe_rows(column.index, ~np.isfinite(numbers))
+        raise InputError(f"{name!r} is infinite or undefined in {where}. Correct or remove them.")
+    return numbers
+
+
+def _refuse_text(column: pd.Series, name: str, bad: np.ndarray) -> None:
+    if not bad.any():
+        return
+    cells = [str(cell)[:40] for cell in column[bad].unique()[:5]]
+    if re.match(r"\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4}", cells[0]):
+        way_out = "These look like dates: parse them and subtract the start date."
+    elif all(_LOOKS_NUMERIC.fullmatch(cell) for cell in cells):
+        way_out = 'Name the decimal mark when reading the file (decimal="," or --decimal ,).'
+    else:
+        way_out = f"Correct those cells or make them missing; for categories, write C({name})."
+    raise InputError(
+        f"{name!r} should hold numbers, but has {', '.join(map(repr, cells))} in "
+        f"{describe_rows(column.index, bad)}. {way_out}"
+    )
+
+
+def is_categorical(column: pd.Series) -> bool:
+    """Whether a covariate is a set of labels. Text that is mostly numbers is not."""
+    if not is_text(column) or is_date(column) or is_duration(column):
+        return False
+    if as_flag(column) is not None:
+        return False
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    counts = column.iloc[:: max(len(column) // 20_000, 1)].value_counts()
+    numeric = [bool(_LOOKS_NUMERIC.fullmatch(str(cell).strip())) for cell in counts.index]
+    return bool(counts[numeric].sum() < 0.5 * counts.sum())
+
+
+def level_label(value: Any) -> str:
+    """A category's label. 2 and 2.0 are one level."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
+
+
+def find_levels(column: pd.Series, name: str, *, people: float | None = None) -> list[str]:
+    """The levels in use, in the order of a pandas Categorical, or else sorted."""
+    distinct = column.unique()
+    people = len(column) if people is None else people
+    if len(distinct) > MAX_LEVELS or len(distinct) > max(20, people / 2):
+        raise InputError(
+            f"{name!r} has {len(distinct):,} different levels in {len(column):,} rows, so it "
+            f"looks like an ID. The limit is {MAX_LEVELS} levels, and half the rows. Leave it "
+            "out, group its levels, or pass it as cluster=."
+        )
+    try:
+        ordered = distinct.sort_values() if hasattr(distinct, "categories") else sorted(distinct)
+    except TypeError:
+        ordered = sorted(distinct, key=str)
+    return list(dict.fromkeys(level_label(value) for value in ordered))
+
+
+def level_codes(column: pd.Series, levels: Sequence[str], name: str) -> np.ndarray:
+    """Each row's position in `levels`. A level that the fit never saw is refused."""
+    position = {level: code for code, level in enumerate(levels)}
+    codes = _by_value(column, lambda cells: [position.get(level_label(c), np.nan) for c in cells])
+    unseen = np.isnan(codes)
+    if unseen.any():
+        raise InputError(
+            f"{name!r} has the level {level_label(column[unseen].iloc[0])!r}, which the fit never "
+            f"saw; unseen levels are in {describe_rows(column.index, unseen)}. Use one of: "
+            f"{', '.join(map(repr, levels[:12]))}."
+        )
+    return codes.astype(np.int64)

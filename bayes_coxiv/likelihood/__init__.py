@@ -1,0 +1,1 @@
+"""The one likelihood: `integrand` defines it, and `kernel` is its compiled twin."""

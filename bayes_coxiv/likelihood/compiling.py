@@ -1,0 +1,85 @@
+"""Compile with numba, and keep the machine code on disk between processes.
+
+numba notices a change to a function's own file only, not to the functions it calls. The cache
+folder is therefore named after all the compiled source. It lies outside the package, so that a
+read-only install works.
+"""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numba
+import platformdirs
+
+
+@cache
+def source_digest() -> str:
+    """Changes whenever any compiled function's source does."""
+    package = Path(__file__).parents[1]
+    sources = [path.read_bytes() for path in sorted(package.glob("*/*.py"))]
+    compiled_sources = [source for source in sources if b"likelihood.compiling import" in source]
+    digest = hashlib.sha256(b"".join([Path(__file__).read_bytes(), *compiled_sources]))
+    return digest.hexdigest()[:16]
+
+
+@cache
+def _cache_folder() -> str | None:
+    root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("bayes-coxiv")
+    folder = Path(root, f"compiled-{source_digest()}")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return None  # nowhere to write: compile anew in each process
+    return str(folder)
+
+
+def _build(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
+    folder, before = _cache_folder(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = folder or before
+    try:
+        # Fused multiply-adds only: reordering would undo the rounding trick in `exp`.
+        options = {"fastmath": {"contract"}, "error_model": "numpy", **options}
+        return decorator(cache=folder is not None, **options)(function)
+    finally:
+        numba.config.CACHE_DIR = before
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls. It releases the GIL."""
+    return _build(numba.njit, function, nogil=True)
+
+
+def internal(function: Callable[..., Any]) -> Any:
+    """Compile a function that only compiled code calls."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return _build(numba.njit, function, **options)
+
+
+def typed(signature: str) -> Callable[[Callable[..., Any]], Any]:
+    """As `inlined`, for one signature: numba would compile a copy per constant argument."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        return _build(partial(numba.njit, signature), function, forceinline=True)
+
+    return decorate
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a scalar function into the loops that call it, so that they vectorise."""
+    return _build(numba.njit, function, forceinline=True)
+
+
+def reordered(function: Callable[..., Any]) -> Any:
+    """Compile a sum, whose terms may be added in any order."""
+    return _build(numba.njit, function, forceinline=True, fastmath={"contract", "reassoc", "nsz"})
+
+
+def c_callback(signature: Any, function: Callable[..., Any]) -> Any:
+    """Compile a function for a foreign library to call through its address."""
+    return _build(partial(numba.cfunc, signature), function)

@@ -1,0 +1,128 @@
+"""The observed information, in blocks, and Newton's equations solved through them.
+
+The baseline is eliminated first. For Breslow's baseline that is a tridiagonal solve, so a Newton
+step and the standard errors of the nonparametric MLE cost O(n).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from bayes_coxiv.data.intervals import Grid
+
+
+def later_sums(grid: Grid, by_knot: np.ndarray) -> np.ndarray:
+    """For each interval, the sum over the knots of its stratum that come after it."""
+    result = by_knot[grid.right_knot]
+    for span in grid.spans():
+        np.cumsum(result[span][::-1], axis=0, out=result[span][::-1])
+    return result
+
+
+def at_knots(grid: Grid, mass: np.ndarray) -> np.ndarray:
+    """The cumulative hazard at the knots, from each interval's share of it."""
+    result = np.zeros((grid.size + len(grid.edges), *mass.shape[1:]))
+    for stratum, span in enumerate(grid.spans()):
+        np.cumsum(mass[span], axis=0, out=result[span.start + stratum + 1 : span.stop + stratum + 1])
+    return result
+
+
+class Elimination(NamedTuple):
+    """The information with the baseline profiled out."""
+
+    schur: np.ndarray
+    """The information about the core."""
+    response: np.ndarray
+    """(intervals, core): minus the change in the best baseline per unit of each core parameter."""
+    solve: Callable[[np.ndarray], np.ndarray]
+    """Applies the inverse of the baseline's block to columns."""
+    exact: bool
+    """False if that block had to be damped to make it positive definite."""
+
+
+@dataclass(frozen=True)
+class Information:
+    """Minus the Hessian in θ."""
+
+    core: np.ndarray
+    border: np.ndarray
+    """(intervals, core)."""
+    knots: np.ndarray
+    """Minus the Hessian in the cumulative hazards at the knots; for Breslow, its diagonal."""
+    diagonal: np.ndarray
+    """What the baseline's block has beyond `knots`, since θ holds logarithms."""
+    mass: np.ndarray
+    grid: Grid
+
+    @classmethod
+    def of_matrix(cls, matrix: np.ndarray, grid: Grid) -> "Information":
+        """A dense matrix, all of it taken as the core."""
+        return cls(matrix, matrix[:0], matrix[:0], matrix[0, :0], matrix[0, :0], grid)
+
+    def _baseline_block(self) -> np.ndarray:
+        block = later_sums(self.grid, later_sums(self.grid, self.knots).T)
+        return block * np.outer(self.mass, self.mass) + np.diag(self.diagonal)
+
+    def dense(self) -> np.ndarray:
+        """The whole matrix, for a piecewise baseline."""
+        return np.block([[self.core, self.border.T], [self.border, self._baseline_block()]])
+
+    def eliminate(self, free: np.ndarray) -> Elimination:
+        """Profile out the baseline intervals that are marked `free`."""
+        if not free.any():
+            return Elimination(self.core, np.zeros_like(self.border), np.zeros_like, True)
+        factor = self._tridiagonal_solver if self.grid.jumps else self._dense_solver
+        for damping in (0.0, *np.geomspace(1e-4, 1e12, 17)):
+            solve = factor(free, damping * (np.abs(self.diagonal) + 1e-3))
+            if solve is not None:
+                response = solve(self.border)
+                return Elimination(self.core - self.border.T @ response, response, solve, not damping)
+        raise np.linalg.LinAlgError("The baseline's information is not finite.")
+
+    def _dense_solver(
+        self, free: np.ndarray, damping: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray] | None:
+        block = (self._baseline_block() + np.diag(damping)) * np.outer(free, free) + np.diag(~free)
+        factor, failed = lapack.dpotrf(block)
+        return None if failed else lambda right: lapack.dpotrs(factor, right * free[:, None])[0]
+
+    def _tridiagonal_solver(
+        self, free: np.ndarray, damping: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray] | None:
+        """Solve in the cumulative hazards, where a jump is a difference of neighbours."""
+        inverse = free / np.where(free, self.mass, 1.0)
+        stiffness = np.where(free, (self.diagonal + damping) * inverse**2, 1.0)
+        joined = (np.diff(self.grid.stratum) == 0).astype(float)
+        diagonal = stiffness + self.knots[0, self.grid.right_knot] * free
+        diagonal[:-1] += stiffness[1:] * joined
+        # LAPACK's wrapper needs two equations at least, so an idle one is appended.
+        pivots, below, failed = lapack.dpttrf(
+            np.append(diagonal, 1.0), np.append(-stiffness[1:] * joined, 0.0)
+        )
+
+        def solve(right: np.ndarray) -> np.ndarray:
+            result = np.zeros((len(right) + 1, right.shape[1]), order="F")
+            np.multiply(right, inverse[:, None], out=result[:-1])
+            for column in result.T:
+                column[:-2] -= column[1:-1] * joined
+            result = lapack.dpttrs(pivots, below, result, overwrite_b=True)[0]
+            for column in result.T:
+                column[1:-1] -= column[:-2] * joined
+                column[:-1] *= inverse
+            return result[:-1]
+
+        return None if failed else solve
+
+
+def positive_inverse(matrix: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The inverse, and True; or if that is not positive definite, a stand-in that is, and False.
+
+    The stand-in reverses the directions of wrong curvature, so that Newton's step still climbs.
+    """
+    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-200))
+    values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
+    vectors = vectors * scale[:, None]
+    return (vectors / np.maximum(np.abs(values), 1e-13)) @ vectors.T, bool(np.all(values > -1e-12))

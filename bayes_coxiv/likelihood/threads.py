@@ -1,0 +1,64 @@
+"""Spread chunks of rows over the cores. The kernel releases the GIL."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+_local = threading.local()
+
+
+def available_cores() -> int:
+    """The cores that this thread may use, within any `limit_cores` and OMP_NUM_THREADS."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    if asked.isdigit() and int(asked) > 0:
+        cores = min(cores, int(asked))
+    return min(cores, getattr(_local, "limit", cores))
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def limit_cores(cores: int | None = None) -> Iterator[None]:
+    """Use at most `cores` threads of our own, and none inside BLAS, where they would compete."""
+    before = available_cores()
+    had_limit = hasattr(_local, "limit")
+    _local.limit = min(cores or before, before)
+    try:
+        with _libraries().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _local.limit = before
+        if not had_limit:
+            del _local.limit
+
+
+def in_order(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
+    """`map` on threads. Only a few items run ahead, which bounds memory and the wait on Ctrl-C."""
+    workers = min(available_cores(), len(items)) if len(items) > 1 else 1
+    if workers == 1:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(workers) as pool:
+        running: deque[Future[_Result]] = deque()
+        for item in items:
+            running.append(pool.submit(function, item))
+            if len(running) > workers + 1:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()

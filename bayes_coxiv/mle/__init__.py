@@ -1,0 +1,1 @@
+"""Point estimates: the exact MLE, the stochastic EM, and ordinary Cox for comparison."""

@@ -1,0 +1,152 @@
+"""Turn the end of a search into a result, with every doubt that it raises."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_coxiv.likelihood.marginal import Likelihood
+from bayes_coxiv.mle.newton import Optimum, Problem
+from bayes_coxiv.mle.problem import SIGMA_LIMITS
+from bayes_coxiv.mle.uncertainty import Uncertainty
+from bayes_coxiv.results.fit import installed_versions
+from bayes_coxiv.results.point import PointFit
+from bayes_coxiv.results.specification import Specification
+
+RIVAL_DROP = 5.0
+"""Another mode is reported if its log-likelihood is within this of the best."""
+_INFINITE_SE = 30.0  # on the standardised scale
+
+
+def rival_mode(likelihood: Likelihood, modes: Sequence[tuple[np.ndarray, float]]) -> dict[str, float] | None:
+    """The second-highest of some (θ, height), if it is high enough to matter."""
+    if len(modes) < 2 or modes[0][1] - modes[1][1] > RIVAL_DROP:
+        return None
+    natural = likelihood.parameters.to_natural(modes[1][0])
+    rho, drop = natural[likelihood.parameters.rho], modes[0][1] - modes[1][1]
+    return {"rho": float(rho), "effect": float(natural[0]), "drop": float(drop)}
+
+
+def rival_warning(rival: dict[str, float], surface: str) -> str:
+    """What to say of a second mode."""
+    return (
+        f"The {surface} has a second mode, at rho = {rival['rho']:.2f} with a log hazard ratio "
+        f"of {rival['effect']:.3g}, lower by only {rival['drop']:.1f} on the log scale. One "
+        "estimate and its standard error do not describe that: see rho_profile(model)."
+    )
+
+
+def conclude(
+    spec: Specification,
+    likelihood: Likelihood,
+    problem: Problem,
+    modes: Sequence[Optimum],
+    *,
+    method: str,
+    settings: dict[str, Any],
+    failure: str,
+    profiles: dict[int, np.ndarray] | None = None,
+    history: pd.DataFrame | None = None,
+    random_seed: int | None = None,
+) -> PointFit:
+    """The fit at `modes[0]`. `failure` is the warning to give if that has not converged."""
+    best, where = modes[0], likelihood.parameters
+    uncertainty = Uncertainty(likelihood, problem, best.theta, best.elimination)
+    covariance, jacobian = uncertainty.core(), where.jacobian(best.theta)
+    natural = where.to_natural(best.theta)
+    rival = rival_mode(likelihood, [(mode.theta, mode.value) for mode in modes])
+    warnings, notes = [*spec.layout.warnings], spec.notes()
+    if not best.converged:
+        warnings.append(failure)
+    elif not uncertainty.definite:
+        warnings.append(
+            "The information matrix is not positive definite here, so this may be no maximum and "
+            "the standard errors are unreliable. Simplify the model, or fix rho or sigma."
+        )
+    boundary = bool(uncertainty.at_bound[where.rho])
+    if boundary:
+        warnings.append(
+            f"rho is at the boundary ({natural[where.rho]:.2f}): the likelihood was still rising "
+            "there. The estimate is set by that limit and by sigma more than by the data, and its "
+            "standard errors are rough. Report rho_profile(model), not this number alone."
+        )
+    elif uncertainty.rho_approximate:
+        warnings.append(
+            "The likelihood is nearly flat in rho here, so the standard errors are rough. Fix "
+            "rho, or see rho_profile(model)."
+        )
+    if uncertainty.at_bound[where.sigma]:
+        warnings.append(
+            f"sigma is at the boundary of its range {SIGMA_LIMITS}, and the standard errors treat "
+            "it as known. The data say little about it: fix it, and see sigma_sensitivity()."
+        )
+    elif spec.sigma_is_free:
+        notes.append(
+            "sigma is identified by the model's form alone (proportional hazards given U), not "
+            "by the instrument."
+        )
+    if rival:
+        warnings.append(rival_warning(rival, "likelihood"))
+    _remark_on_infinities(likelihood, problem, best, warnings, notes)
+    return PointFit(
+        method=method,
+        converged=bool(best.converged),
+        random_seed=random_seed,
+        warnings=tuple(warnings),
+        notes=tuple(notes),
+        log_likelihood=float(best.value),
+        _spec=spec,
+        _grid=likelihood.grid,
+        _natural=natural,
+        _settings=settings,
+        _findings={
+            "boundary": boundary,
+            "rho_se_approximate": uncertainty.rho_approximate,
+            "second_mode": rival,
+            "score": best.step.distance,
+        },
+        _versions=installed_versions(),
+        _cov=jacobian @ covariance @ jacobian.T,
+        _profiles=profiles or {},
+        _history=history,
+    )
+
+
+def _remark_on_infinities(
+    likelihood: Likelihood, problem: Problem, best: Optimum, warnings: list[str], notes: list[str]
+) -> None:
+    """A parameter that runs off to infinity ends the search with almost no information."""
+    where = likelihood.parameters
+    moving = best.step.moving.copy()
+    moving[where.rho :] = False
+    # Rounding aside, this is the variance with ρ and σ held, so weak instruments do not count.
+    full, held = best.step.covariance, best.step.moving & ~moving
+    given = full - full[:, held] @ np.linalg.pinv(full[np.ix_(held, held)]) @ full[held]
+    variance = np.diag(where.centring @ given @ where.centring.T)
+    endless = [where.labels[i] for i in np.flatnonzero(moving & (variance > _INFINITE_SE**2))]
+    hazard, stage = ([repr(t) for p, t in endless if p == part] for part in ("hazard", "treatment"))
+    if hazard:
+        warnings.append(
+            f"The estimate for {', '.join(hazard[:8])} is infinite or unidentified: the value "
+            "shown is only where the search stopped. Such a term separates the events, or is "
+            "nearly collinear with others. Remove it, merge its groups, or use sample()."
+        )
+    if stage:
+        notes.append(
+            "In some groups everyone or nobody is treated, as with one-sided non-compliance. The "
+            f"treatment equation's {', '.join(stage[:8])} are then infinite, and the values shown "
+            "only mark where the search stopped. The hazard ratio has a finite limit."
+        )
+    empty = ~problem.free[where.baseline]
+    if empty.any() and not likelihood.grid.jumps:
+        first = int(np.argmax(empty))
+        left, right = likelihood.grid.left[first], likelihood.grid.right[first]
+        count = int(empty.sum())
+        notes.append(
+            f"{count} baseline interval{'s have' if count > 1 else ' has'} no events, such as "
+            f"({left:g}, {right:g}]; the hazard there is estimated as 0."
+        )
+    if not math.isfinite(best.value):
+        warnings.append("The log-likelihood is not finite at this estimate. Do not use it.")

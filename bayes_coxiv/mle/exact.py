@@ -1,0 +1,94 @@
+"""The exact MLE: Newton's method on the marginal likelihood."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv._progress import progress
+from bayes_coxiv.data.options import choice
+from bayes_coxiv.likelihood.marginal import Likelihood
+from bayes_coxiv.likelihood.threads import limit_cores
+from bayes_coxiv.mle.conclusion import conclude
+from bayes_coxiv.mle.newton import Optimum, Problem
+from bayes_coxiv.mle.problem import NO_HAZARD, likelihood_problem, starting_point
+from bayes_coxiv.mle.profiling import trace_profile
+from bayes_coxiv.mle.search import Search, find_modes, refine_modes, subsample
+from bayes_coxiv.results.point import PointFit
+from bayes_coxiv.results.specification import Specification
+
+_MOST_PROFILED = 20_000
+
+
+def fit_mle(
+    spec: Specification, baseline: str = "piecewise", interval: str = "auto", progressbar: bool = False
+) -> PointFit:
+    """See `CoxIV.fit_mle`. Doubts are recorded in the fit, and not raised."""
+    choice("baseline", baseline, ("piecewise", "breslow"))
+    choice("interval", interval, ("auto", "profile", "wald"))
+    spec.require_identified(posterior=False)
+    layout = spec.layout
+    if interval == "profile" and layout.sandwich:
+        raise InputError(
+            'interval="profile" cannot be combined with clusters or sampling weights, where the '
+            'likelihood ratio is not chi-squared. Use interval="wald", which has sandwich SEs.'
+        )
+    if interval == "auto":
+        interval = "wald" if layout.sandwich or layout.counts["people"] > _MOST_PROFILED else "profile"
+    with limit_cores(), progress("Maximising the likelihood", shown=progressbar) as bar:
+        likelihood = Likelihood(spec.design, baseline)
+        problem = likelihood_problem(likelihood, spec, bar.update)
+        modes = search_likelihood(likelihood, problem, spec, bar.update).modes
+        profiled = interval == "profile" and modes[0].converged
+        return conclude(
+            spec,
+            likelihood,
+            problem,
+            modes,
+            method="mle",
+            settings={"baseline": baseline, "interval": "profile" if profiled else "wald"},
+            failure=(
+                "Newton's method has not converged, so these are not maximum-likelihood "
+                "estimates. Look for terms that separate the events, or fix rho or sigma."
+            ),
+            profiles=_profiles(likelihood, problem, modes) if profiled else None,
+        )
+
+
+def search_likelihood(
+    likelihood: Likelihood,
+    problem: Problem,
+    spec: Specification,
+    tick: Callable[[], object] = lambda: None,
+) -> Search:
+    """The likelihood's modes. For large data the starts are searched on a subsample."""
+    start, small = starting_point(likelihood, spec), subsample(likelihood)
+    if small is None:
+        return find_modes(problem, start)
+    small_start = starting_point(small, replace(spec, design=small.design))
+    rough = find_modes(likelihood_problem(small, spec, tick), small_start)
+    where, grid = likelihood.parameters, likelihood.grid
+    coarse = small.grid.locate(grid.right, grid.stratum)[0]
+    share = len(small.rows.weight) / len(likelihood.rows.weight)
+
+    def carry_over(mode: Optimum) -> np.ndarray:
+        """The subsample's core, and its correction to the crude baseline."""
+        theta = start.copy()
+        theta[where.core] = mode.theta[where.core]
+        # A rare category may have had no event in the subsample.
+        theta[where.covariates] *= np.diag(mode.step.covariance)[where.covariates] < 25
+        correction = (mode.theta - small_start)[small.parameters.baseline][coarse]
+        theta[where.baseline] += np.where(theta[where.baseline] > NO_HAZARD, correction, 0)
+        return theta
+
+    return refine_modes(problem, rough, share, carry_over, start)
+
+
+def _profiles(likelihood: Likelihood, problem: Problem, modes: list[Optimum]) -> dict[int, np.ndarray]:
+    where = likelihood.parameters
+    to_units = np.array([1 / where.dose_scale, 1, where.dose_scale])
+    profiles = {k: trace_profile(problem, modes, k) * to_units for k in range(where.effect.stop)}
+    if problem.rho is not None:
+        profiles[problem.rho] = trace_profile(problem, modes, problem.rho)
+    return profiles

@@ -1,0 +1,190 @@
+"""Newton's method within bounds, with a line search."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.likelihood.information import Elimination, positive_inverse
+from bayes_coxiv.likelihood.marginal import Derivatives
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A function to maximise over the parameters marked `free`. Bounds apply to the core."""
+
+    evaluate: Callable[[np.ndarray, np.ndarray], Derivatives]
+    free: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    reach: Callable[[np.ndarray], float]
+    """The length of a step, as a multiple of the longest that is worth trying."""
+    rho: int | None
+    """The position of atanh ρ, if that is free."""
+
+
+class Step(NamedTuple):
+    """Newton's step from one point."""
+
+    direction: np.ndarray
+    decrement: float
+    """The squared length of the step in standard errors: twice the gain that it predicts."""
+    distance: float
+    """The step's length in standard errors, with the whole baseline counted as one parameter."""
+    moving: np.ndarray
+    """The core parameters that are free, not held, and not pressed against a bound."""
+    covariance: np.ndarray
+    """The inverse information about those, and 0 elsewhere."""
+    score: np.ndarray
+    """The slope in each core parameter, once the others have taken the step."""
+    definite: bool
+
+
+class Optimum(NamedTuple):
+    """Where a search ended. The information is that of the last point before it."""
+
+    theta: np.ndarray
+    value: float
+    converged: bool
+    step: Step
+    elimination: Elimination
+
+
+def eliminate(problem: Problem, derivatives: Derivatives) -> Elimination:
+    """Profile the baseline out of the information."""
+    assert derivatives.information is not None
+    return derivatives.information.eliminate(problem.free[len(problem.lower) :])
+
+
+def newton_step(
+    problem: Problem,
+    theta: np.ndarray,
+    gradient: np.ndarray,
+    elimination: Elimination,
+    hold: int | None = None,
+) -> Step:
+    """Solve Newton's equations, leaving out `hold` and any parameter that a bound stops."""
+    size = len(problem.lower)
+    own = elimination.solve(gradient[size:, None])[:, 0]
+    reduced = gradient[:size] - elimination.response.T @ gradient[size:]
+    moving = problem.free[:size] & (np.arange(size) != hold)
+    outward = (theta[:size] >= problem.upper).astype(float) - (theta[:size] <= problem.lower)
+    while True:
+        covariance, definite = np.zeros((size, size)), True
+        if moving.any():
+            block = np.ix_(moving, moving)
+            covariance[block], definite = positive_inverse(elimination.schur[block])
+        core = covariance @ reduced
+        blocked = core * outward > 0
+        if not blocked.any():
+            break
+        moving = moving & ~blocked
+    in_core, in_baseline = max(float(core @ reduced), 0.0), abs(float(own @ gradient[size:]))
+    return Step(
+        np.concatenate([core, own - elimination.response @ core]),
+        in_core + in_baseline,
+        math.sqrt(in_core + in_baseline / max(len(own), 1)),
+        moving,
+        covariance,
+        reduced - elimination.schur @ core,
+        definite and elimination.exact,
+    )
+
+
+def advance(problem: Problem, theta: np.ndarray, direction: np.ndarray, share: float = 1) -> np.ndarray:
+    """Go along a direction, no further than is worth trying, and stop at the first bound."""
+    size = len(problem.lower)
+    core, towards = theta[:size], direction[:size]
+    bound = np.where(towards > 0, problem.upper, problem.lower)
+    room = np.divide(bound - core, towards, out=np.full(size, np.inf), where=towards != 0)
+    length = share * min(1.0, 1 / max(problem.reach(direction), 1e-300), room.min())
+    result = theta + length * direction
+    result[:size] = np.where(room <= length, bound, result[:size])
+    return result
+
+
+def line_search(
+    problem: Problem, theta: np.ndarray, value: float, step: Step
+) -> tuple[np.ndarray, Derivatives] | None:
+    """Shorten the step until it climbs. None if it never does."""
+    # Near the top, a gain is smaller than the quadrature's error in the total.
+    slack = 1e-3 if step.decrement < 0.01 else 0.0
+    for attempt in range(20):
+        trial = advance(problem, theta, step.direction, 0.4**attempt)
+        derivatives = problem.evaluate(trial, problem.free)
+        if derivatives.value >= value - slack:
+            return trial, derivatives
+    return None
+
+
+def maximise(
+    problem: Problem,
+    theta: np.ndarray,
+    *,
+    hold: int | None = None,
+    tolerance: float = 1e-6,
+    fallback: np.ndarray | None = None,
+    max_iterations: int = 100,
+) -> Optimum:
+    """Climb until the Newton decrement is under `tolerance`, and take that last step too.
+
+    `fallback` is a second start, for when the function is not finite at the first.
+    """
+    derivatives = problem.evaluate(theta, problem.free)
+    if not math.isfinite(derivatives.value):
+        if fallback is not None:
+            return maximise(problem, fallback, hold=hold, tolerance=tolerance)
+        raise InputError(
+            "The likelihood is not finite at the starting values. Check any start= and priors, "
+            "and look for extreme outliers in the covariates and times."
+        )
+    for iteration in range(max_iterations + 1):
+        elimination = eliminate(problem, derivatives)
+        step = newton_step(problem, theta, derivatives.gradient, elimination, hold)
+        if step.decrement < tolerance:
+            if not step.definite or problem.reach(step.direction) > 1:
+                return Optimum(theta, derivatives.value, True, step, elimination)
+            value = derivatives.value + step.decrement / 2
+            return Optimum(advance(problem, theta, step.direction), value, True, step, elimination)
+        value = derivatives.value
+        found = line_search(problem, theta, value, step) if iteration < max_iterations else None
+        if found is None:
+            break
+        theta, derivatives = found
+        del elimination  # for Breslow's baseline it is as large as the data
+    return Optimum(theta, value, False, step, elimination)
+
+
+def tangent(problem: Problem, optimum: Optimum, position: int) -> np.ndarray:
+    """How the best values of the other parameters move with one of them."""
+    schur, moving = optimum.elimination.schur, optimum.step.moving.copy()
+    moving[position] = False
+    core = np.zeros(len(moving))
+    if moving.any():
+        core[moving] = -positive_inverse(schur[np.ix_(moving, moving)])[0] @ schur[moving, position]
+    core[position] = 1.0
+    return np.concatenate([core, -optimum.elimination.response @ core])
+
+
+def move_to(
+    problem: Problem, start: Optimum, position: int, value: float, tolerance: float = 1e-3
+) -> Optimum:
+    """The best fit with one parameter held at `value`, from a nearby one."""
+    here = start.theta[position]
+    change = value - here
+    if position == problem.rho:  # the others follow ρ nearly linearly, and atanh ρ does not
+        change = (math.tanh(value) - math.tanh(here)) * math.cosh(here) ** 2
+    direction = tangent(problem, start, position) * change
+    direction[position] = 0.0
+    if problem.rho is not None and position != problem.rho:
+        turn = start.theta[problem.rho]
+        rho = np.clip(math.tanh(turn) + direction[problem.rho] / math.cosh(turn) ** 2, -0.999, 0.999)
+        direction[problem.rho] = math.atanh(rho) - turn
+    guess, plain = start.theta + direction / max(problem.reach(direction) / 2, 1), start.theta.copy()
+    size = len(problem.lower)
+    guess[:size] = np.clip(guess[:size], problem.lower, problem.upper)
+    guess[position] = plain[position] = value
+    return maximise(problem, guess, hold=position, tolerance=tolerance, fallback=plain)

@@ -1,0 +1,106 @@
+"""Cox models with no confounder, for comparison and for checks. Ties follow Breslow."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_coxiv.data.design import Design, Scaling
+from bayes_coxiv.data.strength import linear_first_stage
+from bayes_coxiv.likelihood.marginal import Likelihood
+from bayes_coxiv.likelihood.threads import limit_cores
+from bayes_coxiv.mle.newton import maximise
+from bayes_coxiv.mle.problem import likelihood_problem, starting_point
+from bayes_coxiv.mle.uncertainty import Uncertainty
+from bayes_coxiv.results.specification import Specification
+
+
+class CoxFit(NamedTuple):
+    """Log hazard ratios in the data's units, in the order of the layout's hazard terms."""
+
+    estimate: np.ndarray
+    covariance: np.ndarray
+    converged: bool
+
+
+def with_covariates(design: Design, names: list[str], values: np.ndarray) -> Design:
+    """The design with more columns in the hazard, after its covariates."""
+    people, old = design.people, design.layout.covariates
+    new = Scaling.of(names, values, people.weight)
+    joined = Scaling(
+        (*old.names, *new.names), np.append(old.centre, new.centre), np.append(old.scale, new.scale)
+    )
+    covariates = np.concatenate([people.covariates, values])
+    return design.with_layout(covariates=joined).with_people(covariates=covariates)
+
+
+def ordinary_cox(design: Design, *, with_treatment: bool = True) -> CoxFit:
+    """The partial-likelihood fit; piecewise-exponential where Breslow's baseline cannot be had."""
+    design = design.with_layout(treatment_model="none")
+    if not with_treatment:
+        design = design.with_layout(effect_breaks=())
+    piecewise = design.layout.interval_censored or design.layout.effect_breaks
+    spec = Specification(design, 0.0, 1.0, {})
+    with limit_cores():
+        likelihood = Likelihood(design, "piecewise" if piecewise else "breslow")
+        where, problem = likelihood.parameters, likelihood_problem(likelihood, spec)
+        if not with_treatment:
+            free = problem.free.copy()
+            free[where.effect] = free[where.modifiers] = False
+            problem = replace(problem, free=free)
+        best = maximise(problem, starting_point(likelihood, spec))
+        covariance = Uncertainty(likelihood, problem, best.theta, best.elimination).core()
+    to_units = where.units[0][where.beta]
+    return CoxFit(to_units @ best.theta[where.core], to_units @ covariance @ to_units.T, best.converged)
+
+
+def control_function(design: Design) -> CoxFit | None:
+    """Two-stage residual inclusion (2SRI), with a linear first stage.
+
+    The covariance allows for the first stage being estimated: an error d in its coefficients
+    changes the residual by −x_w'd, which the second stage answers as it would an offset.
+    None where there is no instrument, or it predicts the treatment exactly.
+    """
+    people, layout = design.people, design.layout
+    if not layout.instruments.names:
+        return None
+    stage = linear_first_stage(design)
+    columns = stage.columns(people)
+    residual = layout.treatment.standardise(people.treatment[None])[0] - stage.coefficients @ columns
+    if residual.std() < 1e-6:
+        return None
+    extended = with_covariates(design, ["first-stage residual"], residual[None])
+    fit, own = ordinary_cox(extended), len(layout.effect_terms) + len(layout.covariates.names)
+    response = _offset_response(extended, columns) * fit.estimate[own]
+    covariance = fit.covariance + response @ stage.covariance @ response.T
+    kept = np.arange(len(fit.estimate)) != own
+    return CoxFit(fit.estimate[kept], covariance[np.ix_(kept, kept)], fit.converged)
+
+
+def _offset_response(design: Design, offsets: np.ndarray) -> np.ndarray:
+    """Regress each offset on the hazard's terms, among the events that carry the information.
+
+    Each first-stage column but the instruments is one of those terms, and with one instrument
+    that is a combination of them too, so this is then exact.
+    """
+    people, layout = design.people, design.layout
+    failed = people.failed
+    period = np.searchsorted(layout.effect_breaks, people.upper[failed])
+    dose = people.treatment[failed]
+    terms = np.concatenate(
+        [
+            dose * (period == np.arange(len(layout.effect_terms))[:, None]),
+            people.covariates[:, failed],
+            people.modifiers[:, failed] * dose,
+        ]
+    )
+    cell = np.unique(people.stratum[failed] * 100 + period, return_inverse=True)[1]
+    weight = people.weight[failed]
+
+    def within(rows: np.ndarray) -> np.ndarray:
+        means = np.array([np.bincount(cell, row * weight) for row in rows]) / np.bincount(cell, weight)
+        return ((rows - means[:, cell]) * np.sqrt(weight)).T
+
+    left = within(terms)
+    size = np.maximum(np.linalg.norm(left, axis=0), 1e-300)
+    return np.linalg.lstsq(left / size, within(offsets[:, failed]))[0] / size[:, None]

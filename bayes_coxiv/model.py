@@ -1,0 +1,232 @@
+"""`CoxIV`, the front door."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from bayes_coxiv._errors import InputError, warn
+from bayes_coxiv.bayes import sampling
+from bayes_coxiv.bayes.joint_prior import JointPrior, read_priors
+from bayes_coxiv.bayes.priors import read_assumption
+from bayes_coxiv.data.build import build_design
+from bayes_coxiv.mle import em, exact
+from bayes_coxiv.results.display import Page, Printable
+from bayes_coxiv.results.fit import Fit, describe_data
+from bayes_coxiv.results.point import PointFit
+from bayes_coxiv.results.posterior import Posterior
+from bayes_coxiv.results.specification import Specification
+
+_Fit = TypeVar("_Fit", bound=Fit)
+_TREATMENT_EQUATIONS = {
+    "probit": "W = 1{x_w'alpha + V >= 0}",
+    "logit": "W = 1{x_w'alpha + logit(Phi(V)) >= 0}",
+    "continuous": "W = x_w'alpha + tau V",
+}
+
+
+class CoxIV(Printable):
+    """An instrumental-variable Cox model. Making one checks the input and fits nothing.
+
+    Args:
+        formula: Such as `"Surv(time, event) ~ x + [w ~ z]"`, for a treatment `w` with an
+            instrument `z`. Terms outside the brackets enter the hazard, and those without the
+            treatment enter its equation too. The left side may also be `Surv(time, status == 2)`,
+            `Surv(entry, time, event)` or `Interval(lower, upper)`; `strata(site)` is a term.
+        data: A pandas or Polars DataFrame, or an Arrow table. It is never changed.
+        rho: The correlation of the confounder U with the treatment's error V. A number fixes it.
+            A prior, as text such as `"Normal(0.3, 0.1)"` or as a PreliZ distribution, frees it: a
+            Beta is stretched over (−1, 1) and any other is truncated. None means Beta(2, 2).
+        sigma: The SD of U, on the log hazard scale; a number or a prior.
+        priors: Priors in the data's own units, keyed by a part (`"hazard"`, `"treatment"`) or by
+            `(part, term)`. Point fits ignore all priors.
+        intervals: The number of intervals of the piecewise baseline, or its interior cut points.
+            By default about the cube root of the number of events, cut at their quantiles.
+        treatment_model: "probit", "logit" or "continuous". "auto" is probit for a 0/1 treatment.
+        missing: "raise", or "drop" to leave out rows with a missing value in a used column.
+        weights: The name of a column of weights.
+        weight_type: "frequency" (as repeated rows) or "sampling" (with sandwich SEs).
+        cluster: The name of a column of clusters, for sandwich SEs.
+        effect_breaks: Times at which the treatment's hazard ratio may change.
+
+    Raises:
+        InputError: If the data, the formula or an option cannot be used.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        rho: Any = None,
+        sigma: Any = 1.0,
+        priors: Mapping[Any, Any] | None = None,
+        intervals: int | Sequence[float] | None = None,
+        treatment_model: str = "auto",
+        missing: str = "raise",
+        weights: str | None = None,
+        weight_type: str | None = None,
+        cluster: str | None = None,
+        effect_breaks: Sequence[float] | None = None,
+    ) -> None:
+        rho = None if rho is None else read_assumption(rho, "rho")
+        sigma = read_assumption(sigma, "sigma")
+        design = build_design(
+            formula,
+            data,
+            intervals=intervals,
+            treatment_model=treatment_model,
+            missing=missing,
+            weights=weights,
+            weight_type=weight_type,
+            cluster=cluster,
+            effect_breaks=effect_breaks,
+        )
+        self._spec = Specification(design, rho, sigma, read_priors(priors, design.layout))
+        if design.layout.counts["dropped"]:
+            warn([note for note in design.layout.notes if " rows " in note])
+
+    @property
+    def formula(self) -> str:
+        """The formula as it was given."""
+        return self._spec.layout.formula
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        tune: int | None = None,
+        chains: int | None = None,
+        cores: int | None = None,
+        random_seed: int | np.random.Generator | None = None,
+        progressbar: bool = True,
+        latent: bool = False,
+        method: str = "nuts",
+        target_accept: float | None = None,
+        log_likelihood: bool = False,
+    ) -> Posterior:
+        """Sample the posterior.
+
+        Args:
+            draws: Draws per chain, or in all for "laplace".
+            tune: Warm-up steps per chain: 250, since chains start near the mode; 1,000 if `latent`.
+            chains: 4 by default.
+            cores: Threads to use; by default all that are available.
+            random_seed: Makes the draws repeatable, whatever `cores` is.
+            progressbar: Whether to show progress, on standard error.
+            latent: Sample each person's U too, as `u` = U / σ. The posterior is the same, slower.
+            method: "nuts"; or for large data "laplace", a heavy-tailed approximation at the mode
+                corrected by Pareto-smoothed importance resampling.
+            target_accept: NUTS's target: 0.8, or 0.95 where the posterior is far from normal.
+            log_likelihood: Add the pointwise log-likelihood (draws × people) to `idata`, for LOO.
+        """
+        return _with_warnings(
+            sampling.sample(
+                self._spec,
+                draws=draws,
+                tune=tune,
+                chains=chains,
+                cores=cores,
+                random_seed=random_seed,
+                progressbar=progressbar,
+                latent=latent,
+                method=method,
+                target_accept=target_accept,
+                log_likelihood=log_likelihood,
+            )
+        )
+
+    def fit_em(
+        self,
+        *,
+        baseline: str = "piecewise",
+        start: Mapping[str, float] | None = None,
+        draws: int | None = None,
+        tol: float = 0.01,
+        accelerate: bool = True,
+        max_iter: int = 200,
+        random_seed: int | np.random.Generator | None = None,
+        progressbar: bool = True,
+    ) -> PointFit:
+        """Fit by stochastic EM, with Wald intervals from Louis's identity.
+
+        It climbs from one start, so it finds one mode; `fit_mle` looks for others. `converged`
+        means that the score puts the maximum within 0.1 standard errors.
+
+        Args:
+            baseline: "piecewise", or "breslow" for a jump at each event time.
+            start: Values for "rho" (0), "sigma" (1) and "effect" (the ordinary Cox estimate).
+            draws: Draws of U per person: 16 at first and then doubled as needed, or without
+                acceleration a fixed 100.
+            tol: Stop when the score is within this many standard errors of 0, or without
+                acceleration when a step is shorter than this.
+            accelerate: False is the paper's scheme: shared draws and plain steps.
+            max_iter: The most iterations.
+            random_seed: Makes the draws repeatable.
+            progressbar: Whether a long fit shows progress, on standard error.
+        """
+        return _with_warnings(
+            em.fit_em(
+                self._spec,
+                baseline=baseline,
+                start=start,
+                draws=draws,
+                tol=tol,
+                accelerate=accelerate,
+                max_iter=max_iter,
+                random_seed=random_seed,
+                progressbar=progressbar,
+            )
+        )
+
+    def fit_mle(
+        self, *, baseline: str = "piecewise", interval: str = "auto", progressbar: bool = True
+    ) -> PointFit:
+        """Maximise the marginal likelihood by Newton's method, from several starts in ρ.
+
+        Args:
+            baseline: "piecewise", or "breslow" for a jump at each event time.
+            interval: "profile" likelihood for the treatment effect and ρ, or "wald". "auto"
+                profiles, except above 20,000 people or with sandwich standard errors.
+            progressbar: Whether a long fit shows progress, on standard error.
+        """
+        return _with_warnings(exact.fit_mle(self._spec, baseline, interval, progressbar))
+
+    def to_pymc(self, latent: bool = False) -> Any:
+        """The model as a plain `pm.Model`, to extend or to sample as you like.
+
+        It has `beta`, `alpha`, `log_baseline` and the free ones of `rho`, `sigma` and `tau`, in
+        the data's units, and one observed variable, `outcome`, with a term for each `person`.
+
+        Args:
+            latent: Whether each person's confounder is a variable `u` = U / σ, or integrated out.
+        """
+        from bayes_coxiv.bayes.pymc_model import build_model
+
+        sampling.require_posterior_possible(self._spec)
+        return build_model(JointPrior(self._spec), latent=latent)
+
+    def _page(self) -> Page:
+        layout = self._spec.layout
+        lines = [
+            layout.formula,
+            describe_data(layout),
+            "  (V, U) ~ Normal(0, [[1, rho sigma], [rho sigma, sigma^2]])",
+            f"  {_TREATMENT_EQUATIONS[layout.treatment_model]}",
+            f"  hazard(t) = baseline(t) exp(x_t'beta + U), on {layout.grid.size} intervals",
+        ]
+        priors = pd.DataFrame(JointPrior(self._spec).described, columns=["part", "term", "prior"])
+        return Page("Instrumental-variable Cox model", lines, priors, 3, self._spec.notes(), layout.warnings)
+
+
+def _with_warnings(fit: _Fit) -> _Fit:
+    warn(fit.warnings)
+    return fit
+
+
+def specification_of(model: Any) -> Specification:
+    """What a model is, or what a fit was made from."""
+    if not isinstance(model, CoxIV | Fit):
+        raise InputError(f"Expected a CoxIV model or a fit of one, not a {type(model).__name__}.")
+    return model._spec

@@ -1,0 +1,1 @@
+"""Fits as immutable data: their tables, their printed form and their files."""

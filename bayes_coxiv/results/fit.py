@@ -1,0 +1,217 @@
+"""What a point fit and a posterior have in common."""
+
+import copy
+import os
+import platform
+from dataclasses import dataclass, replace
+from functools import cache
+from importlib import metadata
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.data.design import Layout
+from bayes_coxiv.data.intervals import Grid
+from bayes_coxiv.likelihood.parameters import Parameters
+from bayes_coxiv.results.display import Page, Printable, number
+from bayes_coxiv.results.specification import Specification
+
+_PACKAGES = ("bayes-coxiv", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie", "arviz")
+
+
+@cache
+def installed_versions() -> tuple[tuple[str, str], ...]:
+    """The versions that a fit records."""
+    versions = [("python", platform.python_version())]
+    for package in _PACKAGES:
+        try:
+            versions.append((package, metadata.version(package)))
+        except metadata.PackageNotFoundError:
+            versions.append((package, "unknown"))
+    return tuple(versions)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit(Printable):
+    """A fitted model.
+
+    Attributes:
+        method: "mle", "em", "nuts" or "laplace".
+        converged: Whether the algorithm passed its own checks.
+        random_seed: The seed that repeats the fit; one is drawn if none was given.
+        warnings: The doubts that were raised as `FitWarning`s.
+        notes: Facts about the data and the method that a reader should know.
+    """
+
+    method: str
+    converged: bool
+    random_seed: int | None
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    _spec: Specification
+    _grid: Grid
+    _natural: np.ndarray
+    """The estimate, or one draw to a row, in the order of `Parameters`."""
+    _settings: dict[str, Any]
+    _findings: dict[str, Any]
+    """What the algorithm saw on its way, as plain numbers: other modes, boundaries, Pareto k."""
+    _versions: tuple[tuple[str, str], ...]
+
+    def __post_init__(self) -> None:
+        self._natural.flags.writeable = False
+
+    @property
+    def formula(self) -> str:
+        """The model's formula."""
+        return self._layout.formula
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The options of the model and of the algorithm."""
+        return {**self._spec.options(), **copy.deepcopy(self._settings)}
+
+    @property
+    def versions(self) -> dict[str, str]:
+        """The versions of Python and of the packages that made the fit."""
+        return dict(self._versions)
+
+    @property
+    def _layout(self) -> Layout:
+        return self._spec.layout
+
+    @property
+    def _parameters(self) -> Parameters:
+        return Parameters(self._layout, self._grid)
+
+    @property
+    def _fixed(self) -> dict[int, float]:
+        """The position and value of ρ and σ, where they were not estimated."""
+        given = {self._parameters.rho: self._spec.rho, self._parameters.sigma: self._spec.sigma}
+        return {position: value for position, value in given.items() if isinstance(value, float)}
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The estimates, indexed by (part, term), in the data's own units.
+
+        Columns are `estimate`, `se`, `lower` and `upper`, and their exponentials `hazard_ratio`,
+        `hazard_ratio_lower` and `hazard_ratio_upper`, which are hazard ratios in the `hazard` part
+        only. A posterior gives its mean, SD and equal-tailed interval, and adds `r_hat`,
+        `ess_bulk` and `ess_tail`. A fixed ρ or σ has an `se` of 0.
+        """
+        raise NotImplementedError
+
+    def baseline_hazard(self) -> pd.DataFrame:
+        """The baseline of an untreated person with U and all covariates at 0.
+
+        One row per interval (`start`, `stop`] of each stratum, with its `hazard` (for Breslow's
+        baseline, the jump at `stop`) and the `cumulative_hazard` at `stop`. A posterior gives
+        medians.
+        """
+        grid = self._grid
+        if not grid.size:
+            raise InputError(
+                "Breslow's baseline holds every event time, so it was left out when this fit was "
+                "saved without its rows. Fit the model again."
+            )
+        hazard = np.exp(np.atleast_2d(self._natural)[:, self._parameters.baseline])
+        total = np.hstack([np.cumsum((hazard * grid.width)[:, s], axis=1) for s in grid.spans()])
+        return pd.DataFrame(
+            {
+                "stratum": np.array(self._layout.strata, dtype=object)[grid.stratum],
+                "start": grid.left,
+                "stop": grid.right,
+                "hazard": np.median(hazard, axis=0),
+                "cumulative_hazard": np.median(total, axis=0),
+            }
+        )
+
+    def save(self, path: str | os.PathLike[str], *, rows: bool = True, overwrite: bool = True) -> None:
+        """Write the fit as netCDF, atomically. `bayes_coxiv.load` reads it.
+
+        Args:
+            path: The file to write.
+            rows: False leaves out every per-person value. The summary survives; an analysis that
+                needs the rows says so.
+            overwrite: False refuses to replace a file.
+        """
+        from bayes_coxiv.results.writing import write_fit
+
+        write_fit(self if rows else self._without_rows(), path, overwrite=overwrite)
+
+    def _without_rows(self) -> Self:
+        design = replace(self._spec.design, rows=None, groups={})
+        return replace(self, _spec=replace(self._spec, design=design))
+
+    def _table(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+        """The summary, from `estimate`, `se`, `lower` and `upper` over the core."""
+        labels = self._parameters.labels
+        table = {name: np.array(values[: len(labels)]) for name, values in columns.items()}
+        for position, value in self._fixed.items():
+            for name in table:
+                table[name][position] = 0.0 if name == "se" else value
+        with np.errstate(over="ignore"):
+            for name, suffix in (("estimate", ""), ("lower", "_lower"), ("upper", "_upper")):
+                table[f"hazard_ratio{suffix}"] = np.exp(table[name])
+        # Levels in order of appearance keep the index sorted, so that pandas can slice it.
+        pairs = [pd.factorize(np.array(names, dtype=object)) for names in zip(*labels, strict=True)]
+        codes, levels = zip(*pairs, strict=True)
+        return pd.DataFrame(table, pd.MultiIndex(levels, codes, names=["part", "term"]))
+
+    def _describe(self) -> tuple[str, str, list[str]]:
+        """The title, a line on the algorithm, and how to read the table."""
+        raise NotImplementedError
+
+    def _page(self) -> Page:
+        summary, (title, algorithm, reading) = self.summary(), self._describe()
+        table = summary[["estimate", "se", "lower", "upper"]].astype(object)
+        ratios = summary[["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper"]].to_numpy()
+        table["hazard ratio (95%)"] = [
+            "{} ({}, {})".format(*map(number, row)) if part == "hazard" else ""
+            for (part, _), row in zip(summary.index, ratios.tolist(), strict=True)
+        ]
+        if self.method == "nuts":
+            table["r_hat"] = summary["r_hat"]
+            table["ess"] = ["" if np.isnan(ess) else f"{ess:.0f}" for ess in summary["ess_bulk"]]
+        for position in self._fixed:
+            table.iloc[position, 1:4] = ["fixed", "", ""]
+        rho = self._parameters.rho
+        for column, name in ((0, "estimate"), (2, "lower"), (3, "upper")):
+            if name in self._rho_at_boundary(summary):
+                table.iloc[rho, column] = f"{summary[name].iloc[rho]:.2f} (boundary)"
+        sigma = "estimated" if self._spec.sigma_is_free else f"{self._spec.sigma:g}"
+        conditional = (
+            f"Hazard ratios are conditional on the confounder U, and depend on its SD (sigma: "
+            f"{sigma}). effects() gives population effects, which hardly do."
+        )
+        lines = [self.formula, describe_data(self._layout), algorithm]
+        notes = [*reading, conditional, *self.notes]
+        return Page(title, lines, table.reset_index(), 2, notes, self.warnings)
+
+    def _rho_at_boundary(self, summary: pd.DataFrame) -> list[str]:
+        """Which of ρ's `estimate`, `lower` and `upper` lie at the limit of the search."""
+        return []
+
+
+def describe_data(layout: Layout) -> str:
+    """As in "2,000 people, 1,420 events, 1,598 treated (probit)"."""
+    counts = layout.counts
+    parts = [f"{counts['people']:,.0f} people", f"{counts['events']:,.0f} events"]
+    if layout.binary:
+        parts.append(f"{counts['treated']:,.0f} treated ({layout.treatment_model})")
+    else:
+        parts.append("continuous treatment")
+    parts += [f"{len(layout.strata)} strata"] * (len(layout.strata) > 1)
+    parts += [f"{counts['clusters']:,.0f} clusters"] * (layout.cluster is not None)
+    parts += [f"{layout.weight_type} weights"] * (layout.weights is not None)
+    return ", ".join(parts)
+
+
+def require_fit(fit: Any) -> Fit:
+    """The argument, if it is a fit."""
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"Expected a fit, not a {type(fit).__name__}. Pass the result of model.sample(), "
+            "model.fit_em() or model.fit_mle()."
+        )
+    return fit

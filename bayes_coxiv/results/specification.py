@@ -1,0 +1,88 @@
+"""A model as data, which a `CoxIV` holds and every fit remembers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.data.design import Design, Layout
+
+DEFAULT_RHO = "Beta(alpha=2, beta=2)"
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """The design and the assumptions. A number fixes ρ or σ, and the text of a prior frees it."""
+
+    design: Design
+    rho: float | str | None
+    sigma: float | str
+    priors: dict[tuple[str, ...], str]
+
+    @property
+    def layout(self) -> Layout:
+        """The design's layout."""
+        return self.design.layout
+
+    @property
+    def rho_is_free(self) -> bool:
+        """Whether ρ is estimated."""
+        return not isinstance(self.rho, float)
+
+    @property
+    def sigma_is_free(self) -> bool:
+        """Whether σ is estimated."""
+        return not isinstance(self.sigma, float)
+
+    @property
+    def has_instrument(self) -> bool:
+        """Whether any term enters the treatment equation alone."""
+        return bool(self.layout.instruments.names)
+
+    def require_identified(self, *, posterior: bool) -> None:
+        """Without an instrument, ρ must come from the user."""
+        if self.has_instrument or not self.rho_is_free or (posterior and self.rho is not None):
+            return
+        prior = ' or give it a prior, as in rho="Normal(0.3, 0.1)"' * posterior
+        raise InputError(
+            "With no instrument the data cannot tell rho from the treatment's effect. Fix it, as "
+            f"in rho=0.3{prior}; the fit is then a sensitivity analysis."
+        )
+
+    def notes(self) -> list[str]:
+        """What a reader of any fit should know about its design."""
+        layout, notes = self.layout, list(self.layout.notes)
+        if not self.has_instrument:
+            notes.append(
+                "There is no instrument, so this is a sensitivity analysis: the result follows "
+                "from what was assumed about rho."
+            )
+        if layout.delayed_entry:
+            origins = [edges[0] for edges in layout.grid.edges]
+            first = f"{origins[0]:g}" if len(set(origins)) == 1 else "in each stratum"
+            notes.append(
+                f"With delayed entry, (U, V) is normal among those alive at the first entry "
+                f"({first}), and survival counts from then."
+            )
+        if layout.modifiers.names:
+            notes.append(
+                f"With interactions, the effect of {layout.treatment.names[0]} is that where the "
+                "interacting covariates are 0; hazard_ratios() gives it at other values."
+            )
+        return notes
+
+    def options(self) -> dict[str, Any]:
+        """The arguments of `CoxIV`, with the cut points that were used."""
+        layout = self.layout
+        cuts = [edges[1:-1].tolist() for edges in layout.grid.edges]
+        return {
+            "rho": DEFAULT_RHO if self.rho is None else self.rho,
+            "sigma": self.sigma,
+            "priors": {key if key[1:] else key[0]: text for key, text in self.priors.items()},
+            "intervals": cuts[0] if len(cuts) == 1 else dict(zip(layout.strata, cuts, strict=True)),
+            "treatment_model": layout.treatment_model,
+            "missing": layout.missing,
+            "weights": layout.weights,
+            "weight_type": layout.weight_type,
+            "cluster": layout.cluster,
+            "effect_breaks": list(layout.effect_breaks) or None,
+        }

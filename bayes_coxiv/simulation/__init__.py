@@ -1,0 +1,1 @@
+"""The paper's scenarios, and repeated studies of any design."""
