@@ -59,7 +59,9 @@ def mixing_statistics(draws: np.ndarray) -> np.ndarray:
 
     axes = {"chain_axis": 0, "draw_axis": 1}
     with warnings.catch_warnings(action="ignore"):  # a stuck chain gives NaN, which is reported
-        r_hat = array_stats.rhat(draws, **axes) if len(draws) > 1 else np.full(draws.shape[2], np.nan)
+        r_hat = (
+            array_stats.rhat(draws, **axes) if len(draws) > 1 else np.full(draws.shape[2], np.nan)
+        )
         return np.array(
             [
                 r_hat,

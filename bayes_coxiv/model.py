@@ -217,7 +217,9 @@ class CoxIV(Printable):
             f"  hazard(t) = baseline(t) exp(x_t'beta + U), on {layout.grid.size} intervals",
         ]
         priors = pd.DataFrame(JointPrior(self._spec).described, columns=["part", "term", "prior"])
-        return Page("Instrumental-variable Cox model", lines, priors, 3, self._spec.notes(), layout.warnings)
+        return Page(
+            "Instrumental-variable Cox model", lines, priors, 3, self._spec.notes(), layout.warnings
+        )
 
 
 def _with_warnings(fit: _Fit) -> _Fit:

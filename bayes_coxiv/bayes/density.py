@@ -72,7 +72,13 @@ def make_target(prior: JointPrior, likelihood: Likelihood) -> Target:
     entries, grid = np.array(np.nonzero(prior.matrix)), likelihood.grid
     values = prior.matrix[entries[0], entries[1]]
     return Target(
-        prior_table(prior), entries, values, prior.offset, likelihood.linear, grid.width, grid.right_knot
+        prior_table(prior),
+        entries,
+        values,
+        prior.offset,
+        likelihood.linear,
+        grid.width,
+        grid.right_knot,
     )
 
 

@@ -36,7 +36,9 @@ class Family(NamedTuple):
 
 
 def _triangular(lower: float, upper: float, c: float) -> Standard:
-    return Standard(_TRIANGULAR, lower, upper - lower, (c - lower) / (upper - lower), 1, lower, upper)
+    return Standard(
+        _TRIANGULAR, lower, upper - lower, (c - lower) / (upper - lower), 1, lower, upper
+    )
 
 
 def _beta(alpha: float, beta: float, lower: float = 0.0, upper: float = 1.0) -> Standard:
@@ -52,7 +54,9 @@ FAMILIES = {
         lambda mu, sigma, lower, upper: Standard(_NORMAL, mu, sigma, lower=lower, upper=upper),
     ),
     "HalfNormal": Family({"sigma": 1}, lambda sigma: Standard(_NORMAL, 0, sigma, lower=0)),
-    "StudentT": Family({"nu": None, **_PLACED}, lambda nu, mu, sigma: Standard(_STUDENT, mu, sigma, nu)),
+    "StudentT": Family(
+        {"nu": None, **_PLACED}, lambda nu, mu, sigma: Standard(_STUDENT, mu, sigma, nu)
+    ),
     "HalfStudentT": Family(
         {"nu": None, "sigma": 1}, lambda nu, sigma: Standard(_STUDENT, 0, sigma, nu, lower=0)
     ),
@@ -67,15 +71,20 @@ FAMILIES = {
     "Uniform": Family({"lower": 0, "upper": 1}, lambda lower, upper: _beta(1, 1, lower, upper)),
     "Beta": Family(_PAIR, _beta),
     "BetaScaled": Family({**_PAIR, "lower": None, "upper": None}, _beta),
-    "Kumaraswamy": Family({"a": None, "b": None}, lambda a, b: Standard(_KUMARASWAMY, 0, 1, a, b, 0, 1)),
+    "Kumaraswamy": Family(
+        {"a": None, "b": None}, lambda a, b: Standard(_KUMARASWAMY, 0, 1, a, b, 0, 1)
+    ),
     "Triangular": Family({"lower": 0, "upper": 1, "c": 0.5}, _triangular),
     "Exponential": Family({"lam": 1}, lambda lam: Standard(_GAMMA, 0, 1 / lam, 1, lower=0)),
     "Gamma": Family(_PAIR, lambda alpha, beta: Standard(_GAMMA, 0, 1 / beta, alpha, lower=0)),
     "ChiSquared": Family({"nu": None}, lambda nu: Standard(_GAMMA, 0, 2, nu / 2, lower=0)),
     "InverseGamma": Family(
-        {"alpha": None, "beta": 1}, lambda alpha, beta: Standard(_INVERSE_GAMMA, 0, beta, alpha, lower=0)
+        {"alpha": None, "beta": 1},
+        lambda alpha, beta: Standard(_INVERSE_GAMMA, 0, beta, alpha, lower=0),
     ),
-    "LogNormal": Family(_PLACED, lambda mu, sigma: Standard(_LOG_NORMAL, 0, math.exp(mu), sigma, lower=0)),
+    "LogNormal": Family(
+        _PLACED, lambda mu, sigma: Standard(_LOG_NORMAL, 0, math.exp(mu), sigma, lower=0)
+    ),
     "Weibull": Family(_PAIR, lambda alpha, beta: Standard(_WEIBULL, 0, beta, alpha, lower=0)),
     "Flat": Family({}, lambda: Standard(_FLAT)),
     "HalfFlat": Family({}, lambda: Standard(_FLAT, lower=0)),

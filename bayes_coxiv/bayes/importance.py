@@ -9,7 +9,7 @@ from bayes_coxiv._compat import pareto_smooth
 from bayes_coxiv.bayes.mode import Landscape
 
 PARETO_LIMIT = 0.7
-_CHEAP_EVALUATIONS = 30_000_000
+_CHEAP_EVALUATIONS = 10_000_000
 _LEAST_PROPOSALS = 200
 
 

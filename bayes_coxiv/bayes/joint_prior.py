@@ -161,8 +161,12 @@ class JointPrior:
             text = priors.get(label, priors.get((part,)))
             if text is None:
                 default.append(position)
-                text = make_prior("Normal", offset[position], spread * units[position, position]).short()
-                centred = np.count_nonzero(units[position]) + np.count_nonzero(where.centring[position])
+                text = make_prior(
+                    "Normal", offset[position], spread * units[position, position]
+                ).short()
+                centred = np.count_nonzero(units[position]) + np.count_nonzero(
+                    where.centring[position]
+                )
                 text += " at the other terms' means" * int(centred > 2)
             else:
                 own = f"{name}_{position - span.start}"
@@ -213,7 +217,9 @@ class JointPrior:
             if text := self.spec.priors.get(("baseline", term)):
                 priors[term] = read_prior(text, term)
         levels = [each[span].mean(axis=0) for span in grid.spans()]
-        self._add("baseline_level", priors["level"], levels, dimension="stratum", labels=layout.strata)
+        self._add(
+            "baseline_level", priors["level"], levels, dimension="stratum", labels=layout.strata
+        )
         self._add(
             "baseline_step",
             priors["change"],
@@ -235,7 +241,9 @@ def interval_labels(layout: Layout) -> list[str]:
     prefixes = [f"{name} " * (len(layout.strata) > 1) for name in layout.strata]
     for digits in range(4, 18):
         ends = zip(grid.stratum, grid.left, grid.right, strict=True)
-        labels = [f"{prefixes[s]}({left:.{digits}g}, {right:.{digits}g}]" for s, left, right in ends]
+        labels = [
+            f"{prefixes[s]}({left:.{digits}g}, {right:.{digits}g}]" for s, left, right in ends
+        ]
         if len(set(labels)) == len(labels):
             break
     return labels

@@ -42,7 +42,9 @@ class Landscape:
         return terms[:, density.Y], terms[:, density.LOG_PRIOR].sum(axis=1)
 
 
-def posterior_problem(prior: JointPrior, likelihood: Likelihood, tick: Callable[[], Any]) -> Problem:
+def posterior_problem(
+    prior: JointPrior, likelihood: Likelihood, tick: Callable[[], Any]
+) -> Problem:
     """The log density of z."""
     table, matrix, size = density.prior_table(prior), prior.matrix, prior.size
     varied, step = matrix.any(axis=1), 1e-3
@@ -71,7 +73,9 @@ def posterior_problem(prior: JointPrior, likelihood: Likelihood, tick: Callable[
     rho, limit = prior.variable("rho"), np.where(straight, np.inf, 5 * _FURTHEST)
     if rho is not None:
         limit[rho.span] = _FURTHEST
-    return Problem(evaluate, np.ones(size, dtype=bool), -limit, limit, reach, rho and rho.span.start)
+    return Problem(
+        evaluate, np.ones(size, dtype=bool), -limit, limit, reach, rho and rho.span.start
+    )
 
 
 def explore(prior: JointPrior, tick: Callable[[], Any] = lambda: None) -> Landscape:
@@ -89,7 +93,9 @@ def explore(prior: JointPrior, tick: Callable[[], Any] = lambda: None) -> Landsc
         search = refine_modes(problem, search, share, lambda mode: mode.theta, start)
     best = search.modes[0]
     near = [point for point in search.modes + search.path if best.value - point.value < _RIDGE_DROP]
-    modes = [(mode.theta, mode.value) for mode in search.modes if best.value - mode.value < _RIDGE_DROP]
+    modes = [
+        (mode.theta, mode.value) for mode in search.modes if best.value - mode.value < _RIDGE_DROP
+    ]
     in_theta = [(prior.to_theta(prior_terms(table, z)[density.Y]), height) for z, height in modes]
     rival = rival_mode(likelihood, in_theta)
     kept = [z for z, _ in modes[: 1 + bool(rival)]]
@@ -101,7 +107,9 @@ def explore(prior: JointPrior, tick: Callable[[], Any] = lambda: None) -> Landsc
 def _has_walls(prior: JointPrior, likelihood: Likelihood, frame: Frame) -> bool:
     """Whether, three SDs out along some axis, the density falls far faster than a normal one."""
     axes = np.argsort(-np.abs(prior.matrix[prior.parameters.core] @ frame.factor).sum(axis=0))[:30]
-    x = np.concatenate([np.zeros((1, prior.size)), *(s * np.eye(prior.size)[axes] for s in (-3, 3))])
+    x = np.concatenate(
+        [np.zeros((1, prior.size)), *(s * np.eye(prior.size)[axes] for s in (-3, 3))]
+    )
     y, log_prior = Landscape(prior, likelihood, frame, [], None, False).constrain(x)
     with np.errstate(all="ignore"):
         heights = log_prior + likelihood.values(prior.to_theta(y))
@@ -120,7 +128,9 @@ def _frame(problem: Problem, best: Optimum, ridge: list[Optimum]) -> Frame:
     information, rho, size = best.elimination.schur, problem.rho, len(best.theta)
     bend = np.zeros((3, size))
     if rho is None:
-        return Frame(best.theta, np.ascontiguousarray(_root(information)), bend, np.zeros(1, np.int64))
+        return Frame(
+            best.theta, np.ascontiguousarray(_root(information)), bend, np.zeros(1, np.int64)
+        )
     others, factor = np.arange(size) != rho, np.zeros((size, size))
     factor[np.ix_(others, others)] = _root(information[np.ix_(others, others)])
     factor[rho, rho] = min(math.sqrt(positive_inverse(information)[0][rho, rho]), 1.0)
@@ -134,6 +144,8 @@ def _frame(problem: Problem, best: Optimum, ridge: list[Optimum]) -> Frame:
         along = tangent(problem, point, rho) * math.cosh(point.theta[rho]) ** 2 * reach
         left += [weight * turn**powers, 0.2 * weight * powers * turn ** (powers - 1)]
         right += [weight * (point.theta - best.theta), 0.2 * weight * along]
-    bend[powers - 1] = np.linalg.lstsq(np.array(left), np.array(right))[0] / reach ** powers[:, None]
+    bend[powers - 1] = (
+        np.linalg.lstsq(np.array(left), np.array(right))[0] / reach ** powers[:, None]
+    )
     bend[:, rho] = 0.0
     return Frame(best.theta, factor, bend, np.array([rho], dtype=np.int64))

@@ -53,7 +53,9 @@ def sample_marginal(landscape: Landscape, run: Run) -> tuple[np.ndarray, Any]:
             model = _model(table, arrays, frame.from_unbounded(start), size)
             traces.append(_wait_for(model, run._replace(chains=chains, seed=run.seed + k)))
         x = np.concatenate([trace["posterior"]["x"].values for trace in traces])
-        statistics = xarray.concat([trace["sample_stats"].to_dataset() for trace in traces], "chain")
+        statistics = xarray.concat(
+            [trace["sample_stats"].to_dataset() for trace in traces], "chain"
+        )
         statistics = statistics.assign_coords(chain=np.arange(run.chains))
     return landscape.constrain(x.reshape(-1, size))[0].reshape(x.shape), statistics
 

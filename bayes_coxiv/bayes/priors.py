@@ -56,7 +56,9 @@ class Prior:
     def quantile(self, q: Any) -> Any:
         """The inverse of the distribution function."""
         distribution, below, mass = self._whole
-        return np.clip(distribution.ppf(below + np.asarray(q) * mass), self.form.lower, self.form.upper)
+        return np.clip(
+            distribution.ppf(below + np.asarray(q) * mass), self.form.lower, self.form.upper
+        )
 
     def log_density(self, values: np.ndarray) -> np.ndarray:
         """The normalised log density; 0 for a flat prior."""
@@ -147,7 +149,9 @@ def _parse(text: str, shown: str) -> tuple[str, dict[str, Any]]:
     name = _known(call.func.id, shown)
     arguments = dict(zip(FAMILIES[name].arguments, listed, strict=False))
     if len(arguments) < len(listed) or arguments.keys() & named.keys():
-        raise InputError(f"{shown} has too many arguments; it takes {list(FAMILIES[name].arguments)}.")
+        raise InputError(
+            f"{shown} has too many arguments; it takes {list(FAMILIES[name].arguments)}."
+        )
     return name, arguments | named
 
 

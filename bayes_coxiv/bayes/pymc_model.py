@@ -74,7 +74,13 @@ def _linked(variable: Variable) -> Any:
         free = getattr(pm, prior.name)(name, **arguments, **options)
     else:
         free = _reshaped(variable, options)
-    linked = free if variable.link == IDENTITY else pt.arctanh(free) if variable.link == ATANH else pt.log(free)
+    linked = (
+        free
+        if variable.link == IDENTITY
+        else pt.arctanh(free)
+        if variable.link == ATANH
+        else pt.log(free)
+    )
     return pt.atleast_1d(linked)
 
 
@@ -121,7 +127,9 @@ def _log_likelihood(design: Design, where: Parameters, theta: Any, u: Any) -> An
     def linear(dose: Any, period: Any) -> Any:
         return pt.dot(hazard_covariates(rows, everyone, dose, period).T.copy(), beta)
 
-    predictors = {person.INDEX: pt.dot(rows.first_stage.T.copy(), theta[where.alpha]) + rows.constants[1]}
+    predictors = {
+        person.INDEX: pt.dot(rows.first_stage.T.copy(), theta[where.alpha]) + rows.constants[1]
+    }
     predictors |= {person.ATANH_RHO + k: theta[where.rho + k] for k in range(3)}
     for k in range(person.INDEX):
         if is_cumulative_hazard(variant, k):
@@ -129,7 +137,8 @@ def _log_likelihood(design: Design, where: Parameters, theta: Any, u: Any) -> An
             dose = rows.treatment if np.isnan(assumed) else assumed
             parts = zip(rows.knot[min(k, 2)].astype(np.int64), rows.share[min(k, 2)], strict=True)
             predictors[k] = sum(
-                pt.exp(linear(dose, period)) * sum(s * cumulative[j] for j, s in zip(knot, share, strict=True))
+                pt.exp(linear(dose, period))
+                * sum(s * cumulative[j] for j, s in zip(knot, share, strict=True))
                 for period, (knot, share) in enumerate(parts)
             )
     if variant.entry and not layout.binary:

@@ -57,9 +57,18 @@ def sample(
     choice("method", method, ("nuts", "laplace"))
     draws, seed = whole_number("draws", draws, least=4), resolve_seed(random_seed)
     cores = available_cores() if cores is None else whole_number("cores", cores)
-    nuts_only = {"tune": tune, "chains": chains, "target_accept": target_accept, "latent": latent or None}
-    if method == "laplace" and (given := [k for k, value in nuts_only.items() if value is not None]):
-        raise InputError(f'method="laplace" runs no chains, so it takes no {given[0]}=. Leave it out.')
+    nuts_only = {
+        "tune": tune,
+        "chains": chains,
+        "target_accept": target_accept,
+        "latent": latent or None,
+    }
+    if method == "laplace" and (
+        given := [k for k, value in nuts_only.items() if value is not None]
+    ):
+        raise InputError(
+            f'method="laplace" runs no chains, so it takes no {given[0]}=. Leave it out.'
+        )
     run = nuts.Run(
         draws,
         whole_number("tune", (1000 if latent else 250) if tune is None else tune),
@@ -86,7 +95,9 @@ def sample(
             else:
                 y, groups["sample_stats"] = nuts.sample_marginal(landscape, run)
             findings = {"divergences": int(groups["sample_stats"]["diverging"].sum())}
-            settings = {name: getattr(run, name) for name in ("draws", "tune", "chains", "target_accept")}
+            settings = {
+                name: getattr(run, name) for name in ("draws", "tune", "chains", "target_accept")
+            }
         natural = prior.parameters.to_natural(prior.to_theta(y))
         posterior = labelled_draws(prior, y, natural)
         groups = {"posterior": posterior.assign(u=u) if latent else posterior, **groups}
@@ -125,7 +136,11 @@ def _laplace(landscape: Landscape, run: nuts.Run) -> tuple[np.ndarray, dict[str,
         return progress("Weighing draws", shown=run.progress_bar, total=total, unit="draw")
 
     y, weights, ess = sample_laplace(landscape, run.draws, np.random.default_rng(run.seed), bar)
-    return y[None], {"pareto_k": weights.pareto_k, "importance_ess": weights.ess, "resampled_ess": ess}
+    return y[None], {
+        "pareto_k": weights.pareto_k,
+        "importance_ess": weights.ess,
+        "resampled_ess": ess,
+    }
 
 
 def _say_if_long(landscape: Landscape, run: nuts.Run) -> None:
@@ -181,7 +196,10 @@ def _piles_up(spec: Specification, prior: JointPrior, natural: np.ndarray) -> bo
     variable = prior.variable("rho")
     if variable is None or not spec.has_instrument:
         return False
-    rho, expected = natural[:, prior.parameters.rho], variable.prior.quantile(np.linspace(0.005, 0.995, 100))
+    rho, expected = (
+        natural[:, prior.parameters.rho],
+        variable.prior.quantile(np.linspace(0.005, 0.995, 100)),
+    )
     edge = RHO_LIMIT - 0.08
     return any(np.mean(s * rho > edge) > 0.2 + np.mean(s * expected > edge) for s in (-1, 1))
 

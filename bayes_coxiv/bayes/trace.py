@@ -34,7 +34,9 @@ def labelled_draws(prior: JointPrior, y: np.ndarray, natural: np.ndarray) -> Any
     }
     for v in sorted(prior.variables, key=lambda variable: variable.link, reverse=True):
         values = y[..., v.span]
-        variables[v.name] = ((*sample, v.dimension), values) if v.dimension else (sample, values[..., 0])
+        variables[v.name] = (
+            ((*sample, v.dimension), values) if v.dimension else (sample, values[..., 0])
+        )
     numbers = {name: np.arange(size) for name, size in zip(sample, y.shape, strict=False)}
     return xarray.Dataset(variables, {**numbers, **coordinates(prior)})
 

@@ -43,7 +43,9 @@ def build_design(
     wanted = cutting.read_intervals(intervals)
     breaks = _read_breaks(effect_breaks)
     extra = [name for name in (weights, cluster) if name is not None]
-    frame, position, weight, notes = _rows_in_use(parsed, data, extra, missing, weights, weight_type)
+    frame, position, weight, notes = _rows_in_use(
+        parsed, data, extra, missing, weights, weight_type
+    )
 
     evaluate = Evaluator(frame, repeats=weight if weight_type == "frequency" else None)
     times, in_days = read_times(parsed, evaluate)
@@ -216,7 +218,9 @@ def _first_stratum_dummy(parsed: Formula, encoder: Encoder, strata: int) -> int:
 def _small_columns(parsed: Formula, frame: pd.DataFrame) -> tuple[dict[str, list[str]], np.ndarray]:
     """The covariates with few values, which can define subgroups later."""
     groups, codes = {}, []
-    for name in columns_of([*parsed.covariates, *parsed.modifiers, parsed.strata], parsed.treatment):
+    for name in columns_of(
+        [*parsed.covariates, *parsed.modifiers, parsed.strata], parsed.treatment
+    ):
         column = frame[name]
         if column.iloc[:1000].nunique() <= _MOST_GROUPS and column.nunique() <= _MOST_GROUPS:
             groups[name] = find_levels(column, name)
@@ -256,7 +260,9 @@ def _choose_grid(
                 # A break is a cut too, and takes the place of a neighbour with no event between.
                 low, high = np.minimum(cuts, time), np.maximum(cuts, time)
                 seen = np.sort(events)
-                cuts = cuts[np.searchsorted(seen, high, "right") > np.searchsorted(seen, low, "right")]
+                cuts = cuts[
+                    np.searchsorted(seen, high, "right") > np.searchsorted(seen, low, "right")
+                ]
         cuts = np.union1d(cuts[cuts < last], breaks)
         cuts = cuts[(cuts > origin) & (cuts < end)]
         used |= set(cuts.tolist())

@@ -32,7 +32,9 @@ class Scaling:
             if low == high or np.all((column == low) | (column == high)):
                 scales.append(high - low)
             else:
-                scales.append((high - low) * np.sqrt(share @ ((column - centre) / (high - low)) ** 2))
+                scales.append(
+                    (high - low) * np.sqrt(share @ ((column - centre) / (high - low)) ** 2)
+                )
         return cls(tuple(names), np.array(centres, dtype=float), np.array(scales, dtype=float))
 
     def standardise(self, values: np.ndarray) -> np.ndarray:
@@ -195,7 +197,9 @@ class Design:
 
 def first_stage_columns(layout: Layout, people: People) -> np.ndarray:
     """The treatment equation's columns in their own units, one to a row."""
-    strata = np.arange(len(layout.strata) - len(layout.first_stage_strata.names), len(layout.strata))
+    strata = np.arange(
+        len(layout.strata) - len(layout.first_stage_strata.names), len(layout.strata)
+    )
     return np.concatenate(
         [
             np.ones((int(layout.intercept), len(people))),

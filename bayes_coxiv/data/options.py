@@ -19,7 +19,11 @@ def choice(name: str, value: Any, allowed: Sequence[str]) -> str:
 
 def whole_number(name: str, value: Any, least: int = 1, most: int = 10_000_000) -> int:
     """A count."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
         raise InputError(f"{name} must be a whole number from {least} to {most:,}; got {value!r}.")
     return int(value)
 

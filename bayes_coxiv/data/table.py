@@ -68,7 +68,10 @@ def select(data: Any, wanted: Iterable[str]) -> pd.DataFrame:
     usable = data.index.is_unique and not isinstance(data.index, pd.MultiIndex)
     index = data.index if usable else pd.RangeIndex(len(data))
     columns = {name: _tidy(data[column].set_axis(index), name) for name, column in found.items()}
-    frame, labelled = pd.DataFrame(columns, index=index, copy=False), data.attrs.get("value_labels", {})
+    frame, labelled = (
+        pd.DataFrame(columns, index=index, copy=False),
+        data.attrs.get("value_labels", {}),
+    )
     frame.attrs = {"codes": {name: labelled[c] for name, c in found.items() if c in labelled}}
     return frame
 

@@ -59,7 +59,10 @@ def jacobian(
         return Jacobian(parameters.beta, slope)
     assumed = assumed_dose(variant, predictor, rows.constants[0])
     dose = rows.treatment[chunk] if np.isnan(assumed) else assumed
-    knot, share = rows.knot[min(predictor, 2), ..., chunk], rows.share[min(predictor, 2), ..., chunk]
+    knot, share = (
+        rows.knot[min(predictor, 2), ..., chunk],
+        rows.share[min(predictor, 2), ..., chunk],
+    )
     shares, periods = [], []
     for period in range(len(knot)):
         covariates = hazard_covariates(rows, chunk, dose, period)
@@ -67,7 +70,10 @@ def jacobian(
         periods.append((covariates, (shares[-1] * cumulative[knot[period]]).sum(axis=0)))
     return Jacobian(
         parameters.beta,
-        sum((covariates * hazard for covariates, hazard in periods[1:]), periods[0][0] * periods[0][1]),
+        sum(
+            (covariates * hazard for covariates, hazard in periods[1:]),
+            periods[0][0] * periods[0][1],
+        ),
         np.ascontiguousarray(knot.reshape(-1, count)),
         np.concatenate(shares),
         tuple(periods),
@@ -101,7 +107,9 @@ def _add_pairs(
         for other in range(len(other_knot)):
             for i in range(knot.shape[1]):
                 row = knot[term, i] if len(knots) > 1 else np.uint32(0)
-                knots[row, other_knot[other, i]] += weight[i] * share[term, i] * other_share[other, i]
+                knots[row, other_knot[other, i]] += (
+                    weight[i] * share[term, i] * other_share[other, i]
+                )
 
 
 @dataclass

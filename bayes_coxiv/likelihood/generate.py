@@ -18,13 +18,20 @@ def draw_failures(
     rho, sigma, tau = natural[where.rho : where.core.stop]
     index = natural[where.alpha] @ first_stage_columns(layout, people)
     index = probit_index(index, layout.treatment_model)
-    risk, modified = beta[where.covariates] @ people.covariates, beta[where.modifiers] @ people.modifiers
+    risk, modified = (
+        beta[where.covariates] @ people.covariates,
+        beta[where.modifiers] @ people.modifiers,
+    )
     treatment, time = np.empty(len(people)), np.empty(len(people))
     waiting = np.arange(len(people))
     for attempt in range(_MOST_ROUNDS):
         v, other = rng.normal(size=(2, len(waiting)))
         dose = (index[waiting] + v >= 0) * 1.0 if layout.binary else index[waiting] + tau * v
-        frailty = risk[waiting] + dose * modified[waiting] + sigma * (rho * v + np.sqrt(1 - rho**2) * other)
+        frailty = (
+            risk[waiting]
+            + dose * modified[waiting]
+            + sigma * (rho * v + np.sqrt(1 - rho**2) * other)
+        )
         # Whoever almost never survives to entry is at last followed from there regardless.
         start = people.entry[waiting] * (attempt == _MOST_ROUNDS - 1)
         treatment[waiting] = dose
@@ -55,7 +62,10 @@ def _invert(
         for period, effect in enumerate(natural[where.effect]):
             relative = np.exp(np.clip(shift + frailty[rows] + effect * dose[rows], -600, 600))
             opening = np.clip(start[rows], bounds[period], bounds[period + 1])
-            begun, ended = np.interp(opening, edges, total), np.interp(bounds[period + 1], edges, total)
+            begun, ended = (
+                np.interp(opening, edges, total),
+                np.interp(bounds[period + 1], edges, total),
+            )
             goal = begun + left / relative
             hit = np.isinf(found) & (goal <= ended)
             found = np.where(hit, _time_of(grid, goal, edges, total), found)
@@ -77,7 +87,9 @@ def product_limit(
     times, which = np.unique(time, return_inverse=True)
     at_risk = np.cumsum(np.bincount(which, weight)[::-1])[::-1]
     late = entry > 0
-    arrivals = np.bincount(np.searchsorted(times, entry[late], "right"), weight[late], len(times) + 1)
+    arrivals = np.bincount(
+        np.searchsorted(times, entry[late], "right"), weight[late], len(times) + 1
+    )
     at_risk -= np.cumsum(arrivals[::-1])[::-1][1:]
     hazard = np.bincount(which, weight * ended) / np.maximum(at_risk, 1e-300)
     return times, np.cumprod(1 - np.minimum(hazard, 1))
@@ -94,7 +106,9 @@ def draw_censoring(layout: Layout, people: People, rng: np.random.Generator) -> 
         seen = people.upper[rows]
         times, staying = product_limit(people.entry[rows], seen, ~failed[rows], people.weight[rows])
         # An event tied with censoring came first, so the curve is read just before it.
-        reached = np.append(1.0, staying)[np.searchsorted(times, seen)] * rng.uniform(size=len(seen))
+        reached = np.append(1.0, staying)[np.searchsorted(times, seen)] * rng.uniform(
+            size=len(seen)
+        )
         drawn = times[np.minimum(np.searchsorted(-staying, -reached), len(times) - 1)]
         result[rows] = np.where(failed[rows], np.maximum(drawn, seen), seen)
     return result

@@ -26,7 +26,9 @@ def at_knots(grid: Grid, mass: np.ndarray) -> np.ndarray:
     """The cumulative hazard at the knots, from each interval's share of it."""
     result = np.zeros((grid.size + len(grid.edges), *mass.shape[1:]))
     for stratum, span in enumerate(grid.spans()):
-        np.cumsum(mass[span], axis=0, out=result[span.start + stratum + 1 : span.stop + stratum + 1])
+        np.cumsum(
+            mass[span], axis=0, out=result[span.start + stratum + 1 : span.stop + stratum + 1]
+        )
     return result
 
 
@@ -79,7 +81,9 @@ class Information:
             solve = factor(free, damping * (np.abs(self.diagonal) + 1e-3))
             if solve is not None:
                 response = solve(self.border)
-                return Elimination(self.core - self.border.T @ response, response, solve, not damping)
+                return Elimination(
+                    self.core - self.border.T @ response, response, solve, not damping
+                )
         raise np.linalg.LinAlgError("The baseline's information is not finite.")
 
     def _dense_solver(

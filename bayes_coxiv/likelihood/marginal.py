@@ -60,7 +60,9 @@ class Likelihood:
         """For each row, the position of one person that it stands for."""
         weight = np.bincount(self.row_of, people.weight, len(source))
         self.rows = pack(design, self.parameters, source, weight)
-        self.chunks = [slice(i, min(i + _CHUNK, len(source))) for i in range(0, len(source), _CHUNK)]
+        self.chunks = [
+            slice(i, min(i + _CHUNK, len(source))) for i in range(0, len(source), _CHUNK)
+        ]
         self.interval = self.grid.locate(people.time[source], people.stratum[source])[0]
         """The baseline interval of each row's time."""
         self.unit_term = 0.0
@@ -158,7 +160,10 @@ class Likelihood:
         details: Details = NO_DETAILS,
     ) -> float:
         slopes = np.zeros(len(core) + len(cumulative)) if slopes is None else slopes
-        span, outputs = (chunk.start, chunk.stop), (slopes[: len(core)], slopes[len(core) :], details)
+        span, outputs = (
+            (chunk.start, chunk.stop),
+            (slopes[: len(core)], slopes[len(core) :], details),
+        )
         return float(sweep(self.rows, self.variant, core, cumulative, *span, nodes, *outputs))
 
     def values(self, thetas: np.ndarray) -> np.ndarray:

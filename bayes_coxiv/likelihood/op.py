@@ -25,7 +25,9 @@ def _log_ndtr(z: Any) -> Any:
     return pt.switch(z < 0, lower, pt.log1p(-pt.erfc(above / np.sqrt(2)) / 2))
 
 
-PYTENSOR = Ops(pt.exp, pt.expm1, pt.log, pt.switch, _log_ndtr, lambda p: -np.sqrt(2) * pt.erfcinv(2 * p))
+PYTENSOR = Ops(
+    pt.exp, pt.expm1, pt.log, pt.switch, _log_ndtr, lambda p: -np.sqrt(2) * pt.erfcinv(2 * p)
+)
 
 
 @compiled
@@ -68,7 +70,10 @@ class PersonTerms(Op):
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         data = grad_not_implemented(self, 1, inputs[1], "Treatment and event are data.")
         if not isinstance(cotangents[1].type, DisconnectedType):
-            return [grad_not_implemented(self, 0, inputs[0], "There is no second derivative."), data]
+            return [
+                grad_not_implemented(self, 0, inputs[0], "There is no second derivative."),
+                data,
+            ]
         return [outputs[1] * cotangents[0][None, :], data]
 
     if not hasattr(Op, "pullback"):  # PyTensor 2's name for it

@@ -167,7 +167,9 @@ def _divide_by_continuous_entry(
         d_variance = state[_FIRST + at.D_SIGMA + i] / state[_FIRST + at.SIGMA + i]  # twice it
         state[VALUE + i] -= state[_FIRST + at.VALUE + i] + LOG_ROOT_TWO_PI
         state[_D_ENTRY + i] = -state[_FIRST + at.D_HAZARD + i] * state[_FIRST + at.SPARE_TOO + i]
-        state[_D_OTHER + i] = -d_mean * state[_INDEX + i] - d_variance * (rho * sigma + spread) * tau
+        state[_D_OTHER + i] = (
+            -d_mean * state[_INDEX + i] - d_variance * (rho * sigma + spread) * tau
+        )
         state[_D_INDEX + i] -= d_mean * state[_OTHER + i]
         state[_D_RHO + i] -= d_variance * sigma * spread * (1 - rho * rho)
         state[_D_SIGMA + i] -= d_variance * (sigma + rho * spread) * sigma
@@ -178,7 +180,7 @@ def _divide_by_continuous_entry(
 def _entry_integral(work: np.ndarray, continuous: bool, nodes: Nodes, moved: int, own: int) -> None:
     if moved == EVERYTHING:
         place_nodes(work, continuous)
-    if moved == EVERYTHING or moved >= INDEX or moved == own:
+    if moved in (EVERYTHING, own) or moved >= INDEX:
         integrate(work, continuous, np.bool_(False), nodes, np.int64(0))
 
 

@@ -124,7 +124,12 @@ def sweep(
                 for p in range(periods):
                     _gather(exposure[k, p], rows, min(k, 2), p, cumulative, first)
                     _add_hazard(
-                        state[k * BLOCK :], relative[k, p], exposure[k, p], scratch, core[p], untreated
+                        state[k * BLOCK :],
+                        relative[k, p],
+                        exposure[k, p],
+                        scratch,
+                        core[p],
+                        untreated,
                     )
         if sloped:
             for i in range(BLOCK):
@@ -151,7 +156,9 @@ def sweep(
             if is_cumulative_hazard(variant, k):
                 _set_dose(scratch, state, assumed_dose(variant, k, untreated))
                 for p in range(periods):
-                    gradient[p] += _pull_back(slope, relative[k, p], exposure[k, p], scratch, untreated)
+                    gradient[p] += _pull_back(
+                        slope, relative[k, p], exposure[k, p], scratch, untreated
+                    )
                     _scatter(knot_gradient, rows, min(k, 2), p, relative[k, p], first)
             elif k == person.ENTRY_OTHER and sloped:
                 for i in range(BLOCK):
@@ -170,7 +177,10 @@ def _gather(
 ) -> None:
     fill(exposure, 0, 1, 0.0)
     for term in range(rows.knot.shape[2]):
-        knot, share = rows.knot[stretch, period, term, first:], rows.share[stretch, period, term, first:]
+        knot, share = (
+            rows.knot[stretch, period, term, first:],
+            rows.share[stretch, period, term, first:],
+        )
         for i in range(BLOCK):
             exposure[i] += share[i] * cumulative[knot[i]]
 
@@ -217,7 +227,11 @@ def _add_hazard(
 
 @internal
 def _pull_back(
-    slope: np.ndarray, relative: np.ndarray, exposure: np.ndarray, scratch: np.ndarray, untreated: float
+    slope: np.ndarray,
+    relative: np.ndarray,
+    exposure: np.ndarray,
+    scratch: np.ndarray,
+    untreated: float,
 ) -> float:
     """The reverse of `_add_hazard`: leaves the slope in the exposure in `relative`."""
     for i in range(BLOCK):

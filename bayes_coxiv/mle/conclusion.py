@@ -20,7 +20,9 @@ RIVAL_DROP = 5.0
 _INFINITE_SE = 30.0  # on the standardised scale
 
 
-def rival_mode(likelihood: Likelihood, modes: Sequence[tuple[np.ndarray, float]]) -> dict[str, float] | None:
+def rival_mode(
+    likelihood: Likelihood, modes: Sequence[tuple[np.ndarray, float]]
+) -> dict[str, float] | None:
     """The second-highest of some (θ, height), if it is high enough to matter."""
     if len(modes) < 2 or modes[0][1] - modes[1][1] > RIVAL_DROP:
         return None

@@ -60,13 +60,19 @@ class _Run:
         elimination, error = eliminate(self.problem, derivatives), math.nan
         step = newton_step(self.problem, theta, derivatives.gradient, elimination)
         if again is not None:
-            difference = self.likelihood.evaluate(theta, nodes=again).gradient - derivatives.gradient
-            error = newton_step(self.problem, theta, difference, elimination).distance / math.sqrt(2)
+            difference = (
+                self.likelihood.evaluate(theta, nodes=again).gradient - derivatives.gradient
+            )
+            error = newton_step(self.problem, theta, difference, elimination).distance / math.sqrt(
+                2
+            )
         return Score(derivatives.value, step, elimination, error, draws)
 
     def own_score(self, theta: np.ndarray, count: int) -> Score:
         shape = self.likelihood.details(theta)
-        return self.score(theta, *(own_draws(self.likelihood, shape, count, self.rng) for _ in "12"))
+        return self.score(
+            theta, *(own_draws(self.likelihood, shape, count, self.rng) for _ in "12")
+        )
 
     def record(self, theta: np.ndarray, score: Score) -> float:
         """Add a row to the history, and return the paper's ‖ϑ_{k+1} − ϑ_k‖."""
@@ -111,10 +117,14 @@ def _accelerated(
         count *= 2 if noisy else 1
         if distance > _FAR or iteration == 0:
             theta = m_step(likelihood, problem, theta, e_step(likelihood, theta, score.draws), 0.1)
-            score = run.score(theta, own_draws(likelihood, likelihood.details(theta), count, run.rng))
+            score = run.score(
+                theta, own_draws(likelihood, likelihood.details(theta), count, run.rng)
+            )
         climbed = _newton_on_draws(run, theta, score)
         if climbed is None:
-            climbed = m_step(likelihood, problem, theta, e_step(likelihood, theta, score.draws), 1e-6)
+            climbed = m_step(
+                likelihood, problem, theta, e_step(likelihood, theta, score.draws), 1e-6
+            )
         theta = climbed
     return theta, score
 
@@ -179,7 +189,9 @@ def fit_em(
         theta, score = scheme(run, _start(likelihood, problem, spec, start), count, tol, max_iter)
         distance = score.step.distance
         converged = max(distance, score.mc_error) < CONVERGED_WITHIN
-        end = Optimum(theta, likelihood.evaluate(theta).value, converged, score.step, score.elimination)
+        end = Optimum(
+            theta, likelihood.evaluate(theta).value, converged, score.step, score.elimination
+        )
         way_out = "Raise max_iter, lower tol" if accelerate else "Set accelerate=True"
         return conclude(
             spec,
@@ -197,8 +209,8 @@ def fit_em(
             },
             failure=(
                 f"The EM has not converged: by the score it stopped about {distance:.2f} standard "
-                f"errors from the maximum (Monte Carlo error {score.mc_error:.2f}), so the estimate "
-                f"still depends on its start and its draws. {way_out}, or use fit_mle()."
+                f"errors from the maximum (Monte Carlo error {score.mc_error:.2f}), so the "
+                f"estimate still depends on its start and its draws. {way_out}, or use fit_mle()."
             ),
             history=pd.DataFrame(run.history).rename_axis("iteration"),
             random_seed=seed,
@@ -227,5 +239,7 @@ def _start(likelihood: Likelihood, problem: Problem, spec: Specification, start:
             theta[where.sigma] = math.log(between("The start for sigma", value, *SIGMA_LIMITS))
         else:
             limit = 20 / where.dose_scale
-            theta[where.effect] = between("The start for effect", value, -limit, limit) * where.dose_scale
+            theta[where.effect] = (
+                between("The start for effect", value, -limit, limit) * where.dose_scale
+            )
     return theta

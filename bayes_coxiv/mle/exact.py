@@ -22,7 +22,10 @@ _MOST_PROFILED = 20_000
 
 
 def fit_mle(
-    spec: Specification, baseline: str = "piecewise", interval: str = "auto", progressbar: bool = False
+    spec: Specification,
+    baseline: str = "piecewise",
+    interval: str = "auto",
+    progressbar: bool = False,
 ) -> PointFit:
     """See `CoxIV.fit_mle`. Doubts are recorded in the fit, and not raised."""
     choice("baseline", baseline, ("piecewise", "breslow"))
@@ -35,7 +38,9 @@ def fit_mle(
             'likelihood ratio is not chi-squared. Use interval="wald", which has sandwich SEs.'
         )
     if interval == "auto":
-        interval = "wald" if layout.sandwich or layout.counts["people"] > _MOST_PROFILED else "profile"
+        interval = (
+            "wald" if layout.sandwich or layout.counts["people"] > _MOST_PROFILED else "profile"
+        )
     with limit_cores(), progress("Maximising the likelihood", shown=progressbar) as bar:
         likelihood = Likelihood(spec.design, baseline)
         problem = likelihood_problem(likelihood, spec, bar.update)
@@ -85,7 +90,9 @@ def search_likelihood(
     return refine_modes(problem, rough, share, carry_over, start)
 
 
-def _profiles(likelihood: Likelihood, problem: Problem, modes: list[Optimum]) -> dict[int, np.ndarray]:
+def _profiles(
+    likelihood: Likelihood, problem: Problem, modes: list[Optimum]
+) -> dict[int, np.ndarray]:
     where = likelihood.parameters
     to_units = np.array([1 / where.dose_scale, 1, where.dose_scale])
     profiles = {k: trace_profile(problem, modes, k) * to_units for k in range(where.effect.stop)}

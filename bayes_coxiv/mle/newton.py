@@ -94,7 +94,9 @@ def newton_step(
     )
 
 
-def advance(problem: Problem, theta: np.ndarray, direction: np.ndarray, share: float = 1) -> np.ndarray:
+def advance(
+    problem: Problem, theta: np.ndarray, direction: np.ndarray, share: float = 1
+) -> np.ndarray:
     """Go along a direction, no further than is worth trying, and stop at the first bound."""
     size = len(problem.lower)
     core, towards = theta[:size], direction[:size]
@@ -154,7 +156,6 @@ def maximise(
         if found is None:
             break
         theta, derivatives = found
-        del elimination  # for Breslow's baseline it is as large as the data
     return Optimum(theta, value, False, step, elimination)
 
 
@@ -181,9 +182,14 @@ def move_to(
     direction[position] = 0.0
     if problem.rho is not None and position != problem.rho:
         turn = start.theta[problem.rho]
-        rho = np.clip(math.tanh(turn) + direction[problem.rho] / math.cosh(turn) ** 2, -0.999, 0.999)
+        rho = np.clip(
+            math.tanh(turn) + direction[problem.rho] / math.cosh(turn) ** 2, -0.999, 0.999
+        )
         direction[problem.rho] = math.atanh(rho) - turn
-    guess, plain = start.theta + direction / max(problem.reach(direction) / 2, 1), start.theta.copy()
+    guess, plain = (
+        start.theta + direction / max(problem.reach(direction) / 2, 1),
+        start.theta.copy(),
+    )
     size = len(problem.lower)
     guess[:size] = np.clip(guess[:size], problem.lower, problem.upper)
     guess[position] = plain[position] = value

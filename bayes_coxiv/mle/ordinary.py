@@ -51,7 +51,9 @@ def ordinary_cox(design: Design, *, with_treatment: bool = True) -> CoxFit:
         best = maximise(problem, starting_point(likelihood, spec))
         covariance = Uncertainty(likelihood, problem, best.theta, best.elimination).core()
     to_units = where.units[0][where.beta]
-    return CoxFit(to_units @ best.theta[where.core], to_units @ covariance @ to_units.T, best.converged)
+    return CoxFit(
+        to_units @ best.theta[where.core], to_units @ covariance @ to_units.T, best.converged
+    )
 
 
 def control_function(design: Design) -> CoxFit | None:
@@ -66,7 +68,9 @@ def control_function(design: Design) -> CoxFit | None:
         return None
     stage = linear_first_stage(design)
     columns = stage.columns(people)
-    residual = layout.treatment.standardise(people.treatment[None])[0] - stage.coefficients @ columns
+    residual = (
+        layout.treatment.standardise(people.treatment[None])[0] - stage.coefficients @ columns
+    )
     if residual.std() < 1e-6:
         return None
     extended = with_covariates(design, ["first-stage residual"], residual[None])
@@ -98,7 +102,9 @@ def _offset_response(design: Design, offsets: np.ndarray) -> np.ndarray:
     weight = people.weight[failed]
 
     def within(rows: np.ndarray) -> np.ndarray:
-        means = np.array([np.bincount(cell, row * weight) for row in rows]) / np.bincount(cell, weight)
+        means = np.array([np.bincount(cell, row * weight) for row in rows]) / np.bincount(
+            cell, weight
+        )
         return ((rows - means[:, cell]) * np.sqrt(weight)).T
 
     left = within(terms)

@@ -21,7 +21,13 @@ NO_HAZARD = -500.0
 def step_length(where: Parameters, step: np.ndarray) -> float:
     """A step as a multiple of the longest worth trying: 0.7 in ρ, σ or τ, and 3 in the rest."""
     centred = np.abs(where.centring @ step[where.core])
-    return float(max(centred.max() / 3, centred[where.rho :].max() / 0.7, np.abs(step[where.baseline]).max() / 3))
+    return float(
+        max(
+            centred.max() / 3,
+            centred[where.rho :].max() / 0.7,
+            np.abs(step[where.baseline]).max() / 3,
+        )
+    )
 
 
 def crude_baseline(likelihood: Likelihood) -> np.ndarray:
@@ -30,7 +36,9 @@ def crude_baseline(likelihood: Likelihood) -> np.ndarray:
 
     def exposure(stretch: int, weight: np.ndarray) -> np.ndarray:
         knots = grid.size + len(grid.edges)
-        totals = np.bincount(rows.knot[stretch].ravel(), (rows.share[stretch] * weight).ravel(), knots)
+        totals = np.bincount(
+            rows.knot[stretch].ravel(), (rows.share[stretch] * weight).ravel(), knots
+        )
         return later_sums(grid, totals) * grid.width
 
     events = likelihood.linear[likelihood.parameters.baseline].copy()

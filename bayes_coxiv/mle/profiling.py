@@ -29,7 +29,7 @@ def trace_profile(problem: Problem, modes: list[Optimum], position: int) -> np.n
         bound = (problem.upper if sign > 0 else problem.lower)[position]
         for target, tolerance in _TARGETS:
             for _ in range(_MOST_TRIES):
-                side.sort(key=lambda point: sign * point.theta[position])  # noqa: B023
+                side.sort(key=lambda point: sign * point.theta[position])
                 roots = np.sqrt([2 * row(point)[1] for point in side])
                 last = int(np.flatnonzero(roots < target)[-1])
                 inner = side[last]
@@ -41,7 +41,9 @@ def trace_profile(problem: Problem, modes: list[Optimum], position: int) -> np.n
                     share = (crossing(here, there, target**2 / 2) - here[0]) / (there[0] - here[0])
                     value = here[0] + np.clip(share, 0.02, 0.98) * (there[0] - here[0])
                 else:
-                    length = _stride(best, inner, position, sign * row(inner)[2], roots[last], target)
+                    length = _stride(
+                        best, inner, position, sign * row(inner)[2], roots[last], target
+                    )
                     value = sign * min(sign * inner.theta[position] + length, sign * bound)
                 side.append(move_to(problem, inner, position, float(value), tolerance=2e-3))
         rows += [row(point) for point in side if point is not best]

@@ -39,7 +39,9 @@ def find_modes(problem: Problem, start: np.ndarray) -> Search:
     peaks = {int(np.argmax(heights))}
     for left in np.flatnonzero(rising[:-1] & ~rising[1:]):
         peaks.add(int(left + (heights[left + 1] > heights[left])))
-    return Search(_distinct([maximise(problem, path[k - 1].theta) for k in sorted(peaks)], rho), path)
+    return Search(
+        _distinct([maximise(problem, path[k - 1].theta) for k in sorted(peaks)], rho), path
+    )
 
 
 def _distinct(found: list[Optimum], rho: int | None) -> list[Optimum]:

@@ -25,7 +25,9 @@ class Uncertainty:
     ) -> None:
         self._likelihood, self._theta, self._elimination = likelihood, theta, elimination
         size, rho = len(problem.lower), problem.rho
-        self.at_bound = (theta[:size] <= problem.lower + 1e-9) | (theta[:size] >= problem.upper - 1e-9)
+        self.at_bound = (theta[:size] <= problem.lower + 1e-9) | (
+            theta[:size] >= problem.upper - 1e-9
+        )
         inner = problem.free[:size] & ~self.at_bound & (np.arange(size) != rho)
         self._inverse = np.zeros((size, size))
         block = np.ix_(inner, inner)

@@ -98,7 +98,9 @@ class NotedFrame(Printable, pd.DataFrame):
     """A DataFrame that prints with the title and notes in its `attrs`. Its slices are plain."""
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, title: str, notes: Sequence[str], **attrs: Any) -> "NotedFrame":
+    def of(
+        cls, frame: pd.DataFrame, title: str, notes: Sequence[str], **attrs: Any
+    ) -> "NotedFrame":
         """Attach the words that the numbers should not be read without."""
         result = cls(frame)
         result.attrs.update(title=title, notes=list(notes), **attrs)

@@ -126,7 +126,9 @@ class Fit(Printable):
             }
         )
 
-    def save(self, path: str | os.PathLike[str], *, rows: bool = True, overwrite: bool = True) -> None:
+    def save(
+        self, path: str | os.PathLike[str], *, rows: bool = True, overwrite: bool = True
+    ) -> None:
         """Write the fit as netCDF, atomically. `bayes_coxiv.load` reads it.
 
         Args:

@@ -69,8 +69,11 @@ class Posterior(Fit):
                 f"importance ESS {self.importance_ess:,.0f}"
             )
         else:
-            title = "Posterior (NUTS, explicit latent U)" if settings["latent"] else "Posterior (NUTS)"
-            run = f"{settings['chains']} x {settings['draws']:,} draws; {self.divergences} divergences"
+            title = (
+                "Posterior (NUTS, explicit latent U)" if settings["latent"] else "Posterior (NUTS)"
+            )
+            run = f"{settings['chains']} x {settings['draws']:,} draws"
+            run += f"; {self.divergences} divergences"
         prior = f" Prior on rho: {self.options['rho']}." * self._spec.rho_is_free
         reading = [f"Posterior means, SDs and 95% equal-tailed intervals.{prior}"]
         return title, f"Piecewise baseline ({self._grid.size} intervals); {run}", reading
