@@ -1,0 +1,105 @@
+"""A study's folder: its settings, and one line of JSON for each finished fit."""
+
+import json
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from filelock import FileLock, Timeout
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.data.options import resolve_seed
+from bayes_coxiv.simulation.methods import KEYS
+
+Record = dict[str, Any]
+SETTINGS, RECORDS = "settings.json", "replications.jsonl"
+_SEED = "random_seed"
+
+
+class Journal(NamedTuple):
+    """The study's seed, the fits that were finished before, and a way to save more."""
+
+    seed: int
+    records: list[Record]
+    save: Callable[[list[Record]], None]
+
+
+@contextmanager
+def open_journal(path: Any, settings: dict[str, str], random_seed: Any) -> Iterator[Journal]:
+    """Start or resume the study in a folder. With no folder nothing is saved."""
+    seed = resolve_seed(random_seed)
+    if path is None:
+        yield Journal(seed, [], lambda records: None)
+        return
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must name a folder; got {path!r}.")
+    folder = Path(path).expanduser()
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(FileLock(folder / ".lock", timeout=0))
+        except Timeout:
+            raise InputError(f"Another study is running in {folder}. Wait, or stop it.") from None
+        except OSError as error:
+            raise InputError(f"Cannot keep a study in {folder}: {error.strerror}.") from None
+        saved = _read_settings(folder)
+        seed = saved.get(_SEED, seed) if random_seed is None else seed
+        _write_settings(folder, saved, {_SEED: seed, **settings})
+        records = _read_records(folder / RECORDS)
+        file = stack.enter_context(open(folder / RECORDS, "ab"))
+
+        def save(records: list[Record]) -> None:
+            file.write("".join(json.dumps(record) + "\n" for record in records).encode())
+            file.flush()
+
+        yield Journal(seed, records, save)
+
+
+def _read_settings(folder: Path) -> dict[str, Any]:
+    if not (folder / SETTINGS).exists() and not (folder / RECORDS).exists():
+        return {}
+    try:
+        saved = json.loads((folder / SETTINGS).read_bytes())
+    except (OSError, ValueError):
+        saved = None
+    if not isinstance(saved, dict) or not isinstance(saved.get(_SEED), int):
+        raise InputError(
+            f"The {SETTINGS} in {folder} is missing, damaged or not a study's. Use another folder."
+        )
+    return saved
+
+
+def _write_settings(folder: Path, saved: dict[str, Any], wanted: dict[str, Any]) -> None:
+    if changed := [name for name in wanted if saved.get(name, wanted[name]) != wanted[name]]:
+        raise InputError(
+            f"{folder} holds a study with different settings: {changed[0]} has changed. Their "
+            "results must not be mixed, so restore that setting or use another folder."
+        )
+    draft = folder / f"{SETTINGS}.partial"
+    with open(draft, "w", encoding="utf-8") as file:
+        json.dump(saved | wanted, file, indent=1)
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(folder / SETTINGS)
+
+
+def _read_records(file: Path) -> list[Record]:
+    if not file.exists():
+        return []
+    *lines, torn = file.read_bytes().split(b"\n")
+    records = []
+    for number, line in enumerate(lines, start=1):
+        try:
+            record = json.loads(line)
+        except ValueError:
+            record = None
+        if not isinstance(record, dict) or not record.keys() >= set(KEYS):
+            raise InputError(
+                f"Line {number} of {file} is damaged. Delete that line, and its fit is made again."
+            )
+        records.append(record)
+    if torn:  # the study was killed while it wrote this line
+        os.truncate(file, file.stat().st_size - len(torn))
+    return records

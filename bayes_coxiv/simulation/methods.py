@@ -1,0 +1,100 @@
+"""The estimators that a study knows by name, and what it records of any fit."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.data.design import Design
+from bayes_coxiv.data.strength import linear_first_stage
+from bayes_coxiv.mle.ordinary import CoxFit, control_function, ordinary_cox, with_covariates
+from bayes_coxiv.model import CoxIV
+from bayes_coxiv.results.fit import Fit
+
+KEYS = ("scenario", "n", "method", "replication")
+NUMBERS = ("estimate", "se", "lower", "upper")
+FLAGS = {"converged": True, "boundary": False, "warned": False}
+_Z = float(ndtri(0.975))
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One simulated data set. The named methods share its model."""
+
+    data: pd.DataFrame
+    formula: str
+
+    @cached_property
+    def model(self) -> CoxIV:
+        return CoxIV(self.formula, self.data)
+
+    @property
+    def design(self) -> Design:
+        return self.model._spec.design
+
+
+def _given_u(trial: Trial) -> CoxFit:
+    if "u" not in trial.data:
+        raise InputError('The method "given_u" needs the confounder, in a column named "u".')
+    confounder = trial.data["u"].to_numpy(dtype=float)[None]
+    return ordinary_cox(with_covariates(trial.design, ["u"], confounder))
+
+
+def _two_stage(trial: Trial) -> CoxFit:
+    """Predictor substitution. As is usual, its standard error ignores the first stage."""
+    design, scaling = trial.design, trial.design.layout.treatment
+    if not design.layout.instruments.names:
+        raise InputError("Two-stage regression needs an instrument.")
+    stage = linear_first_stage(design)
+    predicted = stage.coefficients @ stage.columns(design.people)
+    return ordinary_cox(design.with_people(treatment=scaling.centre + scaling.scale * predicted))
+
+
+def _control_function(trial: Trial) -> CoxFit:
+    if (fit := control_function(trial.design)) is None:
+        raise InputError("A control function needs an instrument that leaves a residual.")
+    return fit
+
+
+METHODS: dict[str, Callable[[Trial, np.random.Generator], Fit | CoxFit]] = {
+    "ordinary": lambda trial, rng: ordinary_cox(trial.design),
+    "given_u": lambda trial, rng: _given_u(trial),
+    "two_stage": lambda trial, rng: _two_stage(trial),
+    "control_function": lambda trial, rng: _control_function(trial),
+    "em": lambda trial, rng: trial.model.fit_em(random_seed=rng, progressbar=False),
+    "mle": lambda trial, rng: trial.model.fit_mle(progressbar=False),
+    "posterior": lambda trial, rng: trial.model.sample(random_seed=rng, progressbar=False),
+}
+
+
+def record_of(result: Any) -> dict[str, Any]:
+    """The treatment's log hazard ratio with its 95% interval and flags, as plain values."""
+    if isinstance(result, Fit):
+        result = {
+            **result.summary().iloc[0][list(NUMBERS)],
+            "converged": result.converged,
+            "boundary": result._findings["boundary"],
+            "warned": bool(result.warnings),
+        }
+    elif isinstance(result, CoxFit):
+        se = np.sqrt(result.covariance[0, 0])
+        result = {"estimate": result.estimate[0], "se": se, "converged": result.converged}
+    if not isinstance(result, Mapping | pd.Series) or "estimate" not in result:
+        raise InputError(
+            'A method must return a fit, or a dict with an "estimate"; got a '
+            f"{type(result).__name__}."
+        )
+    if taken := [name for name in (*KEYS, "truth", "error") if name in result]:
+        raise InputError(f"A method cannot return {taken[0]!r}: the study fills in that column.")
+    record: dict[str, Any] = {str(name): float(value) for name, value in result.items()}
+    if not np.isfinite(record["estimate"]):
+        raise ArithmeticError(f"The estimate is {record['estimate']}.")
+    se = record.setdefault("se", np.nan)
+    record.setdefault("lower", record["estimate"] - _Z * se)
+    record.setdefault("upper", record["estimate"] + _Z * se)
+    return record | {name: bool(record.get(name, usual)) for name, usual in FLAGS.items()}
