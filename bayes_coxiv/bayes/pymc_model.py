@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 
 from bayes_coxiv.bayes.families import FAMILIES
 from bayes_coxiv.bayes.joint_prior import ATANH, IDENTITY, JointPrior, Variable
-from bayes_coxiv.bayes.trace import coordinates, person_labels, person_rows
+from bayes_coxiv.bayes.trace import coordinates
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.likelihood import person
 from bayes_coxiv.likelihood.curvature import hazard_covariates
@@ -21,6 +21,7 @@ from bayes_coxiv.likelihood.op import PYTENSOR, marginal_terms
 from bayes_coxiv.likelihood.parameters import Parameters
 from bayes_coxiv.likelihood.rows import pack
 from bayes_coxiv.likelihood.sweep import assumed_dose, is_cumulative_hazard
+from bayes_coxiv.results.pointwise import person_labels, person_rows
 
 MEASURES = ("time", "event", "treatment")
 

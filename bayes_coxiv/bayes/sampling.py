@@ -11,7 +11,7 @@ from bayes_coxiv.bayes import nuts
 from bayes_coxiv.bayes.importance import PARETO_LIMIT, sample_laplace
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.mode import Landscape, explore
-from bayes_coxiv.bayes.trace import labelled_draws, pointwise_log_likelihood
+from bayes_coxiv.bayes.trace import labelled_draws
 from bayes_coxiv.data.options import between, choice, resolve_seed, whole_number
 from bayes_coxiv.likelihood.threads import available_cores, limit_cores
 from bayes_coxiv.mle.conclusion import rival_warning
@@ -94,6 +94,9 @@ def sample(
                 y, groups["sample_stats"], u = nuts.sample_latent(prior, run)
             else:
                 y, groups["sample_stats"] = nuts.sample_marginal(landscape, run)
+            # nutpie's text statistics are mostly None, which netCDF cannot hold.
+            text = [name for name, s in groups["sample_stats"].items() if s.dtype.kind in "OUT"]
+            groups["sample_stats"] = groups["sample_stats"].drop_vars(text)
             findings = {"divergences": int(groups["sample_stats"]["diverging"].sum())}
             settings = {
                 name: getattr(run, name) for name in ("draws", "tune", "chains", "target_accept")
@@ -101,8 +104,6 @@ def sample(
         natural = prior.parameters.to_natural(prior.to_theta(y))
         posterior = labelled_draws(prior, y, natural)
         groups = {"posterior": posterior.assign(u=u) if latent else posterior, **groups}
-        if log_likelihood:
-            groups["log_likelihood"] = pointwise_log_likelihood(landscape.likelihood, natural)
     mixing = np.full((len(MIXING), natural.shape[-1]), np.nan)
     varying = prior.matrix.any(axis=1)
     if method == "laplace":
@@ -114,7 +115,7 @@ def sample(
         doubts = _chain_doubts(findings, mixing[:, varying], run)
     natural = natural.reshape(-1, natural.shape[-1])
     findings |= {"second_mode": landscape.rival, "boundary": _piles_up(spec, prior, natural)}
-    return Posterior(
+    result = Posterior(
         method=method,
         converged=not doubts,
         random_seed=seed,
@@ -129,6 +130,7 @@ def sample(
         _versions=installed_versions(),
         _mixing=mixing[:, prior.parameters.core],
     )
+    return result.with_log_likelihood() if log_likelihood else result
 
 
 def _laplace(landscape: Landscape, run: nuts.Run) -> tuple[np.ndarray, dict[str, Any]]:

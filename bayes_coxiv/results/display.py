@@ -107,10 +107,18 @@ class NotedFrame(Printable, pd.DataFrame):
         return result
 
     def _page(self) -> Page:
-        table, notes = pd.DataFrame(self).reset_index(allow_duplicates=True), self.attrs["notes"]
+        table, notes = (
+            pd.DataFrame(self).reset_index(allow_duplicates=True),
+            self.attrs.get("notes", []),
+        )
+        table = table.drop(columns=self.attrs.get("unprinted", []), errors="ignore")
+        table = table.rename(columns=self.attrs.get("headers", {}))
         if len(table) > 80:
             table, notes = table.head(60), [f"... and {len(table) - 60:,} more rows.", *notes]
         if "advice" in table:  # sentences read better under a table than in it
             advice = zip(table.iloc[:, 0], table.pop("advice"), strict=True)
             notes = [*(f"{check}: {text}" for check, text in advice), *notes]
-        return Page(self.attrs["title"], (), table, self.index.nlevels, notes)
+        for level in range(self.index.nlevels - 1, 0, -1):  # show each outer label once
+            repeated = table.iloc[:, :level].eq(table.iloc[:, :level].shift()).all(axis=1)
+            table.isetitem(level - 1, table.iloc[:, level - 1].astype(object).mask(repeated, ""))
+        return Page(self.attrs.get("title", ""), (), table, self.index.nlevels, notes)

@@ -17,6 +17,7 @@ from bayes_coxiv.data.intervals import Grid
 from bayes_coxiv.likelihood.parameters import Parameters
 from bayes_coxiv.results.display import Page, Printable, number
 from bayes_coxiv.results.specification import Specification
+from bayes_coxiv.results.writing import write_fit
 
 _PACKAGES = ("bayes-coxiv", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie", "arviz")
 
@@ -91,6 +92,10 @@ class Fit(Printable):
         given = {self._parameters.rho: self._spec.rho, self._parameters.sigma: self._spec.sigma}
         return {position: value for position, value in given.items() if isinstance(value, float)}
 
+    @property
+    def _theta(self) -> np.ndarray:
+        return self._parameters.from_natural(self._natural)
+
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The estimates, indexed by (part, term), in the data's own units.
 
@@ -137,8 +142,6 @@ class Fit(Printable):
                 needs the rows says so.
             overwrite: False refuses to replace a file.
         """
-        from bayes_coxiv.results.writing import write_fit
-
         write_fit(self if rows else self._without_rows(), path, overwrite=overwrite)
 
     def _without_rows(self) -> Self:
@@ -152,13 +155,11 @@ class Fit(Printable):
         for position, value in self._fixed.items():
             for name in table:
                 table[name][position] = 0.0 if name == "se" else value
-        with np.errstate(over="ignore"):
-            for name, suffix in (("estimate", ""), ("lower", "_lower"), ("upper", "_upper")):
-                table[f"hazard_ratio{suffix}"] = np.exp(table[name])
         # Levels in order of appearance keep the index sorted, so that pandas can slice it.
         pairs = [pd.factorize(np.array(names, dtype=object)) for names in zip(*labels, strict=True)]
         codes, levels = zip(*pairs, strict=True)
-        return pd.DataFrame(table, pd.MultiIndex(levels, codes, names=["part", "term"]))
+        index = pd.MultiIndex(levels, codes, names=["part", "term"])
+        return pd.DataFrame(with_hazard_ratios(table), index)
 
     def _describe(self) -> tuple[str, str, list[str]]:
         """The title, a line on the algorithm, and how to read the table."""
@@ -193,6 +194,13 @@ class Fit(Printable):
     def _rho_at_boundary(self, summary: pd.DataFrame) -> list[str]:
         """Which of ρ's `estimate`, `lower` and `upper` lie at the limit of the search."""
         return []
+
+
+def with_hazard_ratios(columns: dict[str, Any]) -> dict[str, Any]:
+    """Add the exponentials of `estimate`, `lower` and `upper`."""
+    suffixes = {"estimate": "", "lower": "_lower", "upper": "_upper"}
+    with np.errstate(over="ignore"):
+        return columns | {f"hazard_ratio{s}": np.exp(columns[name]) for name, s in suffixes.items()}
 
 
 def describe_data(layout: Layout) -> str:

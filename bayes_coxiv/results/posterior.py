@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv.data.options import interval_level
+from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.results.fit import Fit
+from bayes_coxiv.results.pointwise import pointwise_log_likelihood
 
 MIXING = ("r_hat", "ess_bulk", "ess_tail", "mcse")
 
@@ -46,6 +48,16 @@ class Posterior(Fit):
         for name, values in zip(MIXING[:3], self._mixing, strict=False):
             table[name] = values[: len(table)]
         return table
+
+    def with_log_likelihood(self) -> Self:
+        """A copy whose `idata` has the pointwise log-likelihood, for ArviZ's `loo` and `compare`.
+
+        It is the joint likelihood of each person's time and treatment, with U integrated out.
+        """
+        shape = (self._settings.get("chains", 1), self._settings["draws"], -1)
+        idata, likelihood = self.idata.copy(), Likelihood(self._spec.design)
+        idata["log_likelihood"] = pointwise_log_likelihood(likelihood, self._natural.reshape(shape))
+        return replace(self, idata=idata)
 
     def _without_rows(self) -> Self:
         import xarray

@@ -1,0 +1,142 @@
+"""Fits of one model side by side, with the estimates that ignore or approximate it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.data.options import interval_level
+from bayes_coxiv.mle.ordinary import control_function, ordinary_cox
+from bayes_coxiv.results.display import NotedFrame
+from bayes_coxiv.results.fit import Fit, require_fit, with_hazard_ratios
+from bayes_coxiv.results.posterior import MIXING, Posterior
+
+CONDITIONAL = "conditional on U"
+ORDINARY_COX, CONTROL_FUNCTION = "ordinary Cox", "control function (2SRI)"
+_OTHER_KINDS = {
+    ORDINARY_COX: "another kind: associational, ignores U",
+    CONTROL_FUNCTION: "another kind: conditional on the first-stage residual only",
+}
+_COLUMNS = ["estimate", "se", "lower", "upper", "hazard_ratio", "hazard_ratio_lower"]
+_COLUMNS += ["hazard_ratio_upper", "distance_sd", "posterior_quantile", *MIXING, "kind"]
+
+
+def label_fits(fits: Sequence[Any]) -> dict[str, Fit]:
+    """A distinct name for each of some fits, which must be of the same terms and people."""
+    if len(fits) == 1 and isinstance(fits[0], list | tuple):
+        fits = fits[0]
+    if not fits:
+        raise InputError("Give at least one fit, such as the result of model.fit_mle().")
+    first, labelled = require_fit(fits[0]), dict[str, Fit]()
+    for fit in map(require_fit, fits):
+        same = all(
+            np.isclose(fit._layout.counts[name], first._layout.counts[name], rtol=1e-9)
+            for name in ("people", "events", "follow_up")
+        )
+        if not same or fit._parameters.labels != first._parameters.labels:
+            raise InputError(
+                "These fits are of different data or different terms, so they cannot be set side "
+                "by side. Compare their summary() tables instead."
+            )
+        details = [
+            *["Laplace"] * (fit.method == "laplace"),
+            *["latent"] * bool(fit._settings.get("latent")),
+            *["Breslow"] * fit._grid.jumps,
+            *["unaccelerated"] * (fit._settings.get("accelerate") is False),
+        ]
+        for name in ("rho", "sigma"):
+            if len({other.options[name] for other in fits}) > 1:
+                details.append(f"{name} {fit.options[name]}")
+        name = "posterior" if isinstance(fit, Posterior) else fit.method.upper()
+        name += f" ({', '.join(details)})" * bool(details)
+        labelled[f"{name} {len(labelled) + 1}" if name in labelled else name] = fit
+    return labelled
+
+
+def compare(*fits: Fit, level: float = 0.95) -> pd.DataFrame:
+    """Set fits of one model side by side.
+
+    Returns:
+        One row per (part, term, method), with the columns of `summary()`. Given a posterior, each
+        other fit has its `distance_sd` from the (first) posterior's mean in posterior SDs, and its
+        `posterior_quantile`; a posterior has ArviZ's `r_hat`, `ess_bulk`, `ess_tail` and `mcse`.
+        The ordinary Cox and control-function estimates follow each hazard term. `kind` says what
+        each hazard ratio is a ratio of: theirs are not estimates of this model's.
+    """
+    labelled, level = label_fits(fits), interval_level(level)
+    first = next(iter(labelled.values()))
+    reference = next((fit for fit in labelled.values() if isinstance(fit, Posterior)), None)
+    labels, rows = first._parameters.labels, {}
+    for method, fit in labelled.items():
+        table = fit.summary(level).reset_index(drop=True)
+        if isinstance(fit, Posterior):
+            table["mcse"] = fit._mixing[-1, : len(table)]
+        if reference is not None and fit is not reference:
+            draws, estimate = reference._natural[:, : len(table)], table["estimate"].to_numpy()
+            free = np.array([k not in reference._fixed for k in range(len(table))])
+            spread = np.where(free, draws.std(axis=0, ddof=1), np.nan)
+            table["distance_sd"] = (estimate - draws.mean(axis=0)) / spread
+            table["posterior_quantile"] = np.where(free, np.mean(draws <= estimate, axis=0), np.nan)
+        table["kind"] = [CONDITIONAL * (part == "hazard") for part, _ in labels]
+        rows[method] = table
+    others, notes = _other_kinds(list(labelled.values()), level)
+    rows |= others
+    always_fixed = set.intersection(*(set(fit._fixed) for fit in labelled.values()))
+    alike = {k for k in always_fixed if len({fit._fixed[k] for fit in labelled.values()}) == 1}
+    stacked = pd.concat(rows, names=["method", "position"]).reset_index()
+    stacked = stacked[~stacked["position"].isin(alike)].sort_values("position", kind="stable")
+    keys = [[labels[k][side] for k in stacked["position"]] for side in (0, 1)]
+    codes, levels = zip(
+        *(pd.factorize(np.array(k, dtype=object)) for k in (*keys, stacked["method"])), strict=True
+    )
+    index = pd.MultiIndex(levels, codes, names=["part", "term", "method"])
+    table = stacked.reindex(columns=_COLUMNS).set_axis(index)
+    table.loc[table["kind"] == "", _COLUMNS[4:7]] = np.nan
+    if reference is not None and len(labelled) > 1:
+        notes.insert(0, "dist is the distance from the posterior mean, in posterior SDs.")
+    notes += [
+        f"{method} has warnings: print that fit." for method, f in labelled.items() if f.warnings
+    ]
+    empty = [name for name in table if table[name].isna().all()]
+    return NotedFrame.of(
+        table,
+        f"{first.formula}, with {100 * level:g}% intervals",
+        notes,
+        level=level,
+        headers={
+            "hazard_ratio": "HR",
+            "distance_sd": "dist",
+            "posterior_quantile": "quantile",
+            "ess_bulk": "ess",
+        },
+        unprinted=["hazard_ratio_lower", "hazard_ratio_upper", "ess_tail", "kind", *empty],
+    )
+
+
+def _other_kinds(fits: list[Fit], level: float) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    design = next((fit._spec.design for fit in fits if fit._spec.design.rows is not None), None)
+    if design is None:
+        return {}, ["Ordinary Cox and 2SRI need the rows, and these fits were saved without them."]
+    tables, notes = {}, []
+    for method, cox in (
+        (ORDINARY_COX, ordinary_cox(design)),
+        (CONTROL_FUNCTION, control_function(design)),
+    ):
+        if cox is not None and not cox.converged:
+            notes.append(f"The {method} fit did not converge, and is left out.")
+        elif cox is not None:
+            se = np.sqrt(np.diag(cox.covariance))
+            lower, upper = cox.estimate + np.outer([-1, 1], ndtri(0.5 + level / 2) * se)
+            columns = {"estimate": cox.estimate, "se": se, "lower": lower, "upper": upper}
+            tables[method] = pd.DataFrame(
+                with_hazard_ratios(columns) | {"kind": _OTHER_KINDS[method]}
+            )
+    notes.append(
+        "Ordinary Cox and 2SRI give hazard ratios of another kind. This model's are conditional on "
+        "U. Ordinary Cox ignores U, so it is confounded; 2SRI adjusts for a linear first stage's "
+        "residual. Both average over (the rest of) U, which by itself draws a ratio towards 1."
+    )
+    return tables, notes

@@ -1,0 +1,119 @@
+"""Every check of a fit, in one table."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_coxiv.analysis import instrument_checks, model_checks
+from bayes_coxiv.analysis.instrument_checks import Check
+from bayes_coxiv.likelihood.threads import limit_cores
+from bayes_coxiv.mle.exact import fit_mle
+from bayes_coxiv.results.display import NotedFrame
+from bayes_coxiv.results.fit import Fit, require_fit
+from bayes_coxiv.results.posterior import Posterior
+
+
+def diagnose(fit: Fit) -> pd.DataFrame:
+    """Check the instruments, the model and the algorithm.
+
+    The checks are `partial_f`, `reduced_form`, `overidentification`, `proportional_hazards`,
+    `instrument_information`, `balance`, `rho_boundary`, `second_mode` and `convergence`. One that
+    does not apply is left out, and the printed table says why. Those that refit the model do so
+    at its exact MLE with a piecewise baseline, whatever the kind of fit. No check can show that
+    an instrument is valid.
+
+    Returns:
+        `value`, `p_value`, `ok` and a sentence of `advice`, indexed by check. A formal test is
+        `ok` where p ≥ 0.05; `reduced_form` is `ok` unless it contradicts the estimate's sign.
+    """
+    fit = require_fit(fit)
+    spec, layout, design = fit._spec, fit._layout, fit._spec.design
+    estimate = np.atleast_2d(fit._natural)[:, fit._parameters.core].mean(axis=0)
+    checks: dict[str, Check | str] = {}
+    with limit_cores():
+        if not spec.has_instrument:
+            spec = replace(spec, rho=float(estimate[fit._parameters.rho]))
+        at_hand = fit.method == "mle" and not fit._grid.jumps
+        mle = fit if at_hand else fit_mle(spec, interval="wald")
+        fitted = model_checks.refit(spec, design, mle._parameters, mle._theta)
+        if spec.has_instrument:
+            one_effect = not (layout.effect_breaks or layout.modifiers.names)
+            checks["partial_f"] = instrument_checks.strength(design)
+            checks["reduced_form"] = instrument_checks.reduced_form(
+                design, estimate[0] if one_effect else None
+            )
+            checks["overidentification"] = "there is only one instrument"
+            if len(instrument_checks.distinct_instruments(design)[0]) > 1:
+                checks["overidentification"] = (
+                    model_checks.overidentification(fitted) or "its fit did not converge"
+                )
+        checks["proportional_hazards"] = model_checks.proportional_hazards(fitted) or (
+            "a time-varying effect cannot be fitted to these data"
+        )
+        if spec.has_instrument:
+            checks["instrument_information"] = model_checks.instrument_information(fitted)
+            checks["balance"] = instrument_checks.balance(design) or "there are no covariates"
+        else:
+            advice = (
+                "There is no instrument, so this is a sensitivity analysis: the answer rests on "
+                "rho."
+            )
+            checks["instrument_information"] = Check(0.0, np.nan, False, advice)
+    if spec.rho_is_free:
+        checks |= _shape(fit, mle)
+    checks["convergence"] = _convergence(fit)
+    done = {name: check for name, check in checks.items() if isinstance(check, Check)}
+    table = pd.DataFrame(list(done.values()), pd.Index(list(done), name="check")).astype(
+        {"ok": bool}
+    )
+    notes = [
+        f"Not done: {name}, since {why}." for name, why in checks.items() if isinstance(why, str)
+    ]
+    return NotedFrame.of(table, f"Checks of {fit.formula}", notes)
+
+
+def _shape(fit: Fit, mle: Fit) -> dict[str, Check]:
+    """A prior can hide a boundary or a mode, and the EM sees one mode: so ask the MLE too."""
+    boundary = fit._findings["boundary"] or mle._findings["boundary"]
+    rival = mle._findings["second_mode"] or fit._findings["second_mode"]
+    rho = float(mle._natural[mle._parameters.rho])
+    inside = "The likelihood peaks inside the range of rho (the value is the MLE)."
+    outside = (
+        "The likelihood rises to the boundary of rho, so sigma and the limit on rho set the "
+        "estimate; report rho_profile() and sigma_sensitivity()."
+    )
+    second = Check(np.nan, np.nan, True, "No second mode in rho comes near the highest.")
+    if rival:
+        advice = (
+            f"There is a second mode at rho = {rival['rho']:.2f}, with a log hazard ratio of "
+            f"{rival['effect']:.3g} (the value is how much lower it is); report rho_profile()."
+        )
+        second = Check(rival["drop"], np.nan, False, advice)
+    elif fit.method == "em" and fit.converged:
+        gap = abs(fit._natural[fit._parameters.rho] - rho)
+        if gap > max(0.3, 2 * mle.summary()["se"].iloc[mle._parameters.rho]):
+            advice = (
+                f"The EM stopped at another mode than the MLE's (rho = {rho:.2f}); use fit_mle()."
+            )
+            second = Check(np.nan, np.nan, False, advice)
+    return {
+        "rho_boundary": Check(rho, np.nan, not boundary, outside if boundary else inside),
+        "second_mode": second,
+    }
+
+
+def _convergence(fit: Fit) -> Check:
+    findings = fit._findings
+    if not isinstance(fit, Posterior):
+        value, meaning = findings["score"], "the distance to the maximum by the score, in SEs"
+    elif fit.method == "laplace":
+        value, meaning = findings["pareto_k"], "Pareto k"
+    else:
+        value, meaning = findings["r_hat"], "the largest R-hat"
+    verdict = (
+        "The algorithm converged"
+        if fit.converged
+        else "The algorithm has not converged: see the fit's warnings"
+    )
+    return Check(float(value), np.nan, fit.converged, f"{verdict} (the value is {meaning}).")

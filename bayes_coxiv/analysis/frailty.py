@@ -1,0 +1,85 @@
+"""The distribution of x'β + U in a population, as masses on an even grid.
+
+Every population curve is an average of a smooth function of that one number. Lagrange
+interpolation moves each person's mass onto six grid points with an error under 1e-6, so a curve
+costs the same however many people there are.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_coxiv.likelihood.integrand import log_treatment_factor, probit_index
+
+STEP = 0.125
+_POINTS = range(-2, 4)
+_REACH = 6.0
+
+
+class Masses(NamedTuple):
+    """`mass` is (draws, points), at the log frailties `low` + STEP × (0, 1, ...)."""
+
+    low: np.ndarray
+    mass: np.ndarray
+
+    @property
+    def frailty(self) -> np.ndarray:
+        """e^{x'β + U} at each point."""
+        return np.exp(np.minimum(self.low[:, None] + STEP * np.arange(self.mass.shape[1]), 300))
+
+
+def _bin(values: np.ndarray, weight: np.ndarray) -> Masses:
+    # The grid stays put when the parameters are nudged, so that differences are smooth. Beyond
+    # e^±40 of the middle, survival is 0 or 1 anyway.
+    middle = np.round(np.mean(values, axis=1, keepdims=True))
+    scaled = (np.clip(values - middle, -40, 40) + middle) / STEP
+    below = np.floor(scaled)
+    fraction, low = scaled - below, below.min(axis=1) + _POINTS[0]
+    width = int((below.max(axis=1) - low).max()) + _POINTS[-1] + 1
+    cell = (below - low[:, None] + width * np.arange(len(values))[:, None]).astype(np.int64).ravel()
+    gaps = [fraction - point for point in _POINTS]
+    mass = np.zeros(len(values) * width)
+    for k, point in enumerate(_POINTS):
+        share = weight / math.prod(point - other for other in _POINTS if other != point)
+        for gap in gaps[:k] + gaps[k + 1 :]:
+            share = share * gap
+        mass += np.bincount(cell + point, share.ravel(), len(mass))
+    return Masses(low * STEP, mass.reshape(len(values), width))
+
+
+def _nodes(sigma: np.ndarray, sharpness: float = 1.0, shift: float = 0.0) -> np.ndarray:
+    step = 1 / math.sqrt(sharpness**2 + 4.5 * sigma.max() ** 2)
+    # The hazard weights U by e^U, which moves its mass up by σ.
+    return np.arange(-_REACH - shift, _REACH + shift + sigma.max() + step, step)
+
+
+def everyone(risk: np.ndarray, weight: np.ndarray, sigma: np.ndarray) -> Masses:
+    """For U independent of the covariates. `risk` is x'β, as (draws, people)."""
+    u = _nodes(sigma)
+    normal = np.exp(-(u**2) / 2)
+    first, second = _bin(risk, weight), _bin(sigma[:, None] * u, normal / normal.sum())
+    short, long = sorted((first.mass, second.mass), key=lambda mass: mass.shape[1])
+    mass = np.zeros((len(risk), short.shape[1] + long.shape[1] - 1))
+    for k, column in enumerate(short.T):
+        mass[:, k : k + long.shape[1]] += column[:, None] * long
+    return Masses(first.low + second.low, mass)
+
+
+def the_treated(
+    risk: np.ndarray,
+    weight: np.ndarray,
+    sigma: np.ndarray,
+    rho: np.ndarray,
+    index: np.ndarray,
+    model: str,
+) -> Masses:
+    """For U given W = 1, which is higher than in everyone when ρ > 0."""
+    index, most = probit_index(index, model), float(np.abs(rho).max())
+    u = _nodes(sigma, 1 / math.sqrt(1 - min(most, 0.999) ** 2), most * max(-index.min(), 0))
+    log_density = log_treatment_factor(u, 1.0, index[..., None], rho[:, None, None], 1.0, "probit")
+    log_density -= u**2 / 2
+    density = np.exp(log_density - log_density.max(axis=-1, keepdims=True))
+    density *= weight[:, None] / density.sum(axis=-1, keepdims=True)
+    values = risk[..., None] + sigma[:, None, None] * u
+    return _bin(values.reshape(len(risk), -1), density.reshape(len(risk), -1))

@@ -1,0 +1,69 @@
+"""The treatment's hazard ratio at chosen values of the covariates that modify it."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.analysis.population import encoder_for
+from bayes_coxiv.data.build import columns_of, modifier_columns
+from bayes_coxiv.data.formula import parse_formula
+from bayes_coxiv.data.options import interval_level
+from bayes_coxiv.results.display import NotedFrame
+from bayes_coxiv.results.fit import Fit, require_fit, with_hazard_ratios
+from bayes_coxiv.results.point import PointFit
+from bayes_coxiv.results.posterior import summarise
+
+
+def hazard_ratios(fit: Fit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
+    """The treatment's hazard ratio, given U, at chosen values of the interacting covariates.
+
+    Args:
+        fit: A fit with an interaction such as `w:age`.
+        at: A dict of values to cross, such as `{"age": [40, 60]}`, or a table with a row for each
+            combination.
+        level: The intervals' probability. A point fit's are Wald intervals.
+
+    Returns:
+        The columns of `summary()`, indexed by those values, and by period with `effect_breaks`.
+    """
+    fit, level = require_fit(fit), interval_level(level)
+    layout, where = fit._layout, fit._parameters
+    parsed = parse_formula(layout.formula)
+    names = columns_of(parsed.modifiers, leave_out=parsed.treatment)
+    if not names:
+        raise InputError(
+            "The treatment has no interaction, so its hazard ratio is the one in summary(). "
+            "Write [w ~ z] * x in the formula to let it vary with x."
+        )
+    if isinstance(at, Mapping):
+        if idle := [key for key in at if key not in names]:
+            raise InputError(f"{idle[0]!r} does not interact with the treatment; {names} do.")
+        lists = [[value] if np.isscalar(value) else list(value) for value in at.values()]
+        at = pd.DataFrame(itertools.product(*lists), columns=list(at))
+    encoder, evaluate = encoder_for(layout, at, names)
+    values, periods = modifier_columns(parsed, encoder).values.T, where.effect.stop
+    contrast = np.zeros((len(values) * periods, where.core.stop))
+    contrast[:, where.effect] = np.tile(np.eye(periods), (len(values), 1))
+    contrast[:, where.modifiers] = np.repeat(values, periods, axis=0)
+    effect = fit._natural[..., where.core] @ contrast.T
+    if isinstance(fit, PointFit):
+        se = np.sqrt(np.sum(contrast @ fit._cov * contrast, axis=1))
+        margin = ndtri(0.5 + level / 2) * se
+        columns = {"estimate": effect, "se": se, "lower": effect - margin, "upper": effect + margin}
+    else:
+        columns = summarise(effect, level)
+    labels = evaluate.frame.iloc[np.repeat(np.arange(len(values)), periods)]
+    arrays = [labels[name] for name in names] + [list(layout.effect_terms) * len(values)] * (
+        periods > 1
+    )
+    index = pd.MultiIndex.from_arrays(arrays, names=names + ["period"] * (periods > 1))
+    table = pd.DataFrame(
+        with_hazard_ratios(columns), index if index.nlevels > 1 else index.get_level_values(0)
+    )
+    title = f"Hazard ratios of {layout.treatment.names[0]} given U, with {100 * level:g}% intervals"
+    return NotedFrame.of(table, title, [], level=level)

@@ -1,0 +1,45 @@
+"""Checks of the arguments that several analyses share."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.data.design import Layout, People
+from bayes_coxiv.data.options import choice
+
+
+def read_numbers(name: str, given: Any, example: str) -> np.ndarray:
+    """One or more finite numbers, in order and without repeats. Timedeltas count in days."""
+    try:
+        values = pd.Series(np.atleast_1d(given if np.isscalar(given) else list(given)))
+        values = pd.Series(values.tolist()) if values.dtype == object else values
+        values = values / pd.Timedelta(days=1) if values.dtype.kind == "m" else values
+        usable = len(values) and values.dtype.kind in "iuf" and np.isfinite(values).all()
+    except (TypeError, ValueError):
+        usable = False
+    if not usable or len(values) > 2000:
+        raise InputError(
+            f"{name} must be from 1 to 2,000 finite numbers, such as {example}; got "
+            f"{str(given)[:80]}."
+        )
+    return pd.unique(values.to_numpy(float))
+
+
+def effect_position(layout: Layout, term: str | None) -> int:
+    """The hazard term to follow: by default the treatment, in its first period."""
+    terms = layout.hazard_terms
+    return 0 if term is None else terms.index(choice("term", term, terms))
+
+
+def weighted_quantiles(values: np.ndarray, weight: np.ndarray, shares: Any) -> np.ndarray:
+    """Values of the data, as the inverse of their distribution function gives them."""
+    order = np.argsort(values)
+    passed = np.cumsum(weight[order])
+    return values[order][np.searchsorted(passed, np.asarray(shares) * passed[-1] * (1 - 1e-12))]
+
+
+def event_quantiles(people: People, shares: Any) -> np.ndarray:
+    """Quantiles of the event times."""
+    return weighted_quantiles(people.upper[people.failed], people.weight[people.failed], shares)

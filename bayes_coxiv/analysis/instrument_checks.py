@@ -1,0 +1,130 @@
+"""Checks of the instruments that need none of the normal model."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, ndtr
+
+from bayes_coxiv.data.design import Design
+from bayes_coxiv.data.strength import WEAK_F, linear_first_stage, partial_f
+from bayes_coxiv.mle.ordinary import ordinary_cox, with_covariates
+
+SIGNIFICANCE = 0.05
+
+
+class Check(NamedTuple):
+    """One row of `diagnose`."""
+
+    value: float
+    p_value: float
+    ok: bool
+    advice: str
+
+
+def strength(design: Design) -> Check:
+    """The partial F of the excluded instruments."""
+    f, p_value = partial_f(design)
+    if f >= WEAK_F:
+        return Check(
+            f, p_value, True, f"The instruments predict the treatment well (F >= {WEAK_F:.0f})."
+        )
+    advice = (
+        f"The instruments are weak (F < {WEAK_F:.0f}), so the estimate leans on the normal model; "
+        "report rho_profile() and the reduced form with it."
+    )
+    return Check(f, p_value, False, advice)
+
+
+def distinct_instruments(design: Design) -> tuple[list[int], np.ndarray]:
+    """The instruments that vary beyond an intercept, and their pull on the treatment per SD."""
+    stage = linear_first_stage(design)
+    pull = stage.coefficients[stage.instruments]
+    if stage.full_rank:
+        return list(range(len(pull))), pull
+    return list(range(1, len(pull))), pull[1:] - pull[0]
+
+
+def reduced_form(design: Design, effect: float | None) -> Check:
+    """A Cox model of the instruments and covariates. `effect` is the fit's one log hazard ratio."""
+    layout, (used, pull) = design.layout, distinct_instruments(design)
+    names = [layout.instruments.names[k] for k in used]
+    fit = ordinary_cox(
+        with_covariates(design, names, design.people.instruments[used]), with_treatment=False
+    )
+    own = slice(1 + len(layout.covariates.names), 1 + len(layout.covariates.names) + len(used))
+    scale = layout.instruments.scale[used]
+    estimate, covariance = (
+        fit.estimate[own] * scale,
+        fit.covariance[own, own] * np.outer(scale, scale),
+    )
+    precision = np.linalg.pinv(covariance, hermitian=True)
+    statistic = float(estimate @ precision @ estimate)
+    p_value = float(chdtrc(len(used), statistic))
+    along = pull @ precision @ estimate / np.sqrt(pull @ precision @ pull)
+    contradicted = effect is not None and p_value < SIGNIFICANCE and along * np.sign(effect) < -1.96
+    if contradicted:
+        verdict = (
+            "The instruments move the hazard the opposite way to the estimate, so distrust the "
+            "model"
+        )
+    elif p_value < SIGNIFICANCE:
+        verdict = "The instruments move the hazard, which is evidence of an effect"
+    else:
+        verdict = "The instruments alone show no clear effect"
+    meaning = f"the log hazard ratio of {names[0]}" if len(used) == 1 else "a chi-squared statistic"
+    advice = (
+        f"{verdict} (the value is {meaning}); this test needs none of the normal model, but does "
+        "need censoring that does not depend on the treatment."
+    )
+    return Check(
+        float(fit.estimate[own][0]) if len(used) == 1 else statistic,
+        p_value,
+        not contradicted,
+        advice,
+    )
+
+
+def balance(design: Design) -> Check | None:
+    """The largest standardised association of a covariate with an instrument, within strata.
+
+    Each pair has a robust score test, and the smallest p-value gets Šidák's correction.
+    """
+    layout, people = design.layout, design.people
+    # An instrument such as z:x varies with x by construction.
+    plain = [k for k, name in enumerate(layout.instruments.names) if ":" not in name]
+    if not plain or not layout.covariates.names:
+        return None
+    weight, sizes = people.weight, np.bincount(people.stratum, people.weight)
+
+    def centred(rows: np.ndarray) -> np.ndarray:
+        means = np.array([np.bincount(people.stratum, row * weight) for row in rows]) / sizes
+        return rows - means[:, people.stratum]
+
+    covariates = centred(layout.covariates.standardise(people.covariates))
+    instruments = centred(layout.instruments.standardise(people.instruments)[plain])
+    products = (covariates * weight) @ instruments.T
+    if layout.sandwich:
+        totals = [
+            [np.bincount(people.cluster, x * z * weight) for z in instruments] for x in covariates
+        ]
+        variance = np.sum(np.square(totals), axis=-1)
+    else:
+        variance = (covariates**2 * weight) @ (instruments**2).T
+    spread = np.sqrt(covariates**2 @ weight / weight.sum())
+    difference = np.abs(products / (instruments**2 @ weight) / spread[:, None])
+    z_scores = np.abs(products) / np.sqrt(np.maximum(variance, 1e-300))
+    p_value = float(-np.expm1(z_scores.size * np.log1p(-min(2 * ndtr(-z_scores.max()), 1 - 1e-16))))
+    x, z = np.unravel_index(np.argmax(z_scores), z_scores.shape)
+    if p_value >= SIGNIFICANCE:
+        advice = (
+            "The covariates are balanced across the instruments (the value is the largest "
+            "standardised difference)."
+        )
+        return Check(float(difference.max()), p_value, True, advice)
+    advice = (
+        f"{layout.covariates.names[x]} differs across {layout.instruments.names[plain[z]]}; "
+        "the model "
+        "adjusts for it, but unmeasured causes may differ too, so argue why the instrument "
+        "is as good as random."
+    )
+    return Check(float(difference.max()), p_value, False, advice)

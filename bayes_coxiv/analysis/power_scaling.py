@@ -1,0 +1,110 @@
+"""Power-scaling of the prior and the likelihood (Kallioinen et al., 2023), through ArviZ."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.bayes.joint_prior import JointPrior
+from bayes_coxiv.likelihood.marginal import Likelihood
+from bayes_coxiv.likelihood.threads import limit_cores
+from bayes_coxiv.results.display import Page, Printable
+from bayes_coxiv.results.posterior import Posterior
+
+THRESHOLD = 0.05
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PowerScaling(Printable):
+    """The result of `power_scaling`.
+
+    Attributes:
+        idata: The posterior with `log_prior` and `log_likelihood` groups, for ArviZ's `psense`
+            functions. The log-likelihood is summed over people, so it is of no use to LOO.
+    """
+
+    idata: Any
+    notes: tuple[str, ...]
+    _table: pd.DataFrame
+
+    def summary(self) -> pd.DataFrame:
+        """By (part, term): the sensitivity to the `prior` and the `likelihood`, and a `diagnosis`.
+
+        `rho_prior` is the sensitivity to the prior on ρ alone.
+        """
+        return self._table.copy()
+
+    def _page(self) -> Page:
+        return Page(
+            "Power-scaling sensitivity",
+            (),
+            self._table.map(lambda v: v if isinstance(v, str) else f"{v:.3f}").reset_index(),
+            2,
+            self.notes,
+        )
+
+
+def power_scaling(posterior: Posterior) -> PowerScaling:
+    """How far the posterior moves when the priors, or the likelihood, are raised to a power.
+
+    The baseline's smoothing prior is part of the model's structure, and is not scaled.
+    """
+    import arviz_stats
+    import xarray
+
+    if not isinstance(posterior, Posterior):
+        raise InputError("Power-scaling needs a posterior: pass the result of model.sample().")
+    prior, where, theta = JointPrior(posterior._spec), posterior._parameters, posterior._theta
+    with limit_cores():
+        total = Likelihood(posterior._spec.design).values(theta)
+    y, labels = prior.from_theta(theta), where.labels
+    shape = (posterior._settings.get("chains", 1), -1)
+
+    def dataset(values: dict[str, np.ndarray]) -> Any:
+        return xarray.Dataset(
+            {name: (("chain", "draw"), v.reshape(shape)) for name, v in values.items()}
+        )
+
+    scaled = [variable for variable in prior.variables if variable.name != "baseline_step"]
+    log_prior = {v.name: v.prior.log_density(y[:, v.span]).sum(axis=1) for v in scaled}
+    free = [k for k in range(len(labels)) if k not in posterior._fixed]
+    groups = {"log_prior": dataset(log_prior), "log_likelihood": dataset({"outcome": total})}
+    flat = xarray.DataTree.from_dict(
+        {"posterior": dataset({f"p{k}": posterior._natural[:, k] for k in free}), **groups}
+    )
+
+    def sensitivity(group: str, names: list[str]) -> list[float]:
+        if np.ptp(sum(groups[f"log_{group}"][name].values for name in names)) < 1e-9:
+            return [0.0] * len(free)
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):  # xarray's, to ArviZ
+            result = arviz_stats.psense(
+                flat, group=group, group_var_names=names, sample_dims=["chain", "draw"]
+            )
+        return [float(result[f"p{k}"]) for k in free]
+
+    table = pd.DataFrame(
+        {"prior": sensitivity("prior", list(log_prior))}, posterior.summary().index[free]
+    )
+    if "rho" in log_prior:
+        table["rho_prior"] = sensitivity("prior", ["rho"])
+    table["likelihood"] = sensitivity("likelihood", ["outcome"])
+    moved = np.where(
+        table["likelihood"] >= THRESHOLD, "prior and data both matter", "mostly the prior"
+    )
+    table["diagnosis"] = np.where(table["prior"] >= THRESHOLD, moved, "little moved by the prior")
+    notes = [
+        f"A sensitivity of {THRESHOLD} or more is worth a look. Where prior and data both matter "
+        "they may conflict: compare the priors in rho_sensitivity()."
+    ]
+    if level := [v.name for v in scaled if np.ptp(log_prior[v.name]) < 1e-9]:
+        notes.append(
+            "Power-scaling cannot move a flat prior, so it says nothing of that on "
+            f"{', '.join(level)}."
+        )
+    draws = posterior.idata["posterior"].to_dataset().drop_vars("u", errors="ignore")
+    return PowerScaling(
+        xarray.DataTree.from_dict({"posterior": draws, **groups}), tuple(notes), table
+    )

@@ -1,0 +1,193 @@
+"""Prior and posterior predictive simulation, summed up as Kaplan–Meier curves by group."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.analysis.inputs import event_quantiles, weighted_quantiles
+from bayes_coxiv.bayes.joint_prior import JointPrior
+from bayes_coxiv.data.design import Design
+from bayes_coxiv.data.options import interval_level, resolve_seed, whole_number
+from bayes_coxiv.data.strength import linear_first_stage
+from bayes_coxiv.likelihood.generate import draw_outcomes, product_limit
+from bayes_coxiv.model import specification_of
+from bayes_coxiv.results.display import Page, Printable
+from bayes_coxiv.results.fit import Fit
+from bayes_coxiv.results.pointwise import person_labels, person_rows
+from bayes_coxiv.results.posterior import Posterior
+
+_MOST_CELLS = 50_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Predictive(Printable):
+    """The result of `predictive`.
+
+    Attributes:
+        kind: "prior", "posterior", or "fitted" for a point fit.
+        idata: A DataTree with the replicated `time`, `event` and `treatment` of each person, in
+            the input's order, and the same as `observed_data`.
+        time_name: The name of the time column.
+    """
+
+    kind: str
+    idata: Any
+    time_name: str
+    notes: tuple[str, ...]
+    _index: pd.MultiIndex
+    _observed: np.ndarray
+    _replicated: np.ndarray
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """By (instrument, treatment, time): `observed` survival, and the replicates' band.
+
+        That is their median, `estimate`, with `lower` and `upper`. A curve is NaN past its
+        group's last follow-up.
+        """
+        tail = (1 - interval_level(level)) / 2
+        with warnings.catch_warnings(action="ignore"):  # a group may be empty in every replicate
+            limits = np.nanquantile(self._replicated, [0.5, tail, 1 - tail], axis=0)
+        columns = dict(zip(("estimate", "lower", "upper"), limits, strict=True))
+        return pd.DataFrame({"observed": self._observed, **columns}, self._index)
+
+    def _page(self) -> Page:
+        table = self.summary().dropna()
+        table["inside"] = table["observed"].between(table["lower"], table["upper"])
+        share = table.groupby(level=[0, 1], sort=False)["inside"].mean()
+        title = f"{self.kind.capitalize()} predictive check, {len(self._replicated)} replicates"
+        return Page(
+            title,
+            (),
+            share.rename("share of the curve in the 95% band").reset_index(),
+            2,
+            self.notes,
+        )
+
+
+def predictive(
+    source: Any, *, draws: int = 200, random_seed: int | np.random.Generator | None = None
+) -> Predictive:
+    """Simulate the study again: new confounders, treatments and times for the same covariates.
+
+    Censoring is respected. The censored keep their censoring time, and the others get a later one
+    from the Kaplan–Meier curve of censoring. With delayed entry, each replicate survives to entry.
+
+    Args:
+        source: A model, to draw the parameters from its prior; a posterior, to take its draws; or
+            a point fit, to hold them at its estimate.
+        draws: The number of replicated studies.
+        random_seed: Makes them repeatable.
+    """
+    import xarray
+
+    spec, rng = specification_of(source), np.random.default_rng(resolve_seed(random_seed))
+    layout, draws = spec.layout, whole_number("draws", draws, least=2)
+    if draws * layout.counts["people"] > _MOST_CELLS:
+        most = int(_MOST_CELLS // layout.counts["people"])
+        raise InputError(
+            f"draws times people is over the limit of {_MOST_CELLS:,}. Use draws={most}."
+        )
+    people = spec.design.people.take(person_rows(spec.design))
+    if layout.weight_type == "frequency":
+        people = replace(people, weight=np.ones(len(people)))
+    design = replace(spec.design, rows=people)
+    if isinstance(source, Fit):
+        kind, where = "posterior" if isinstance(source, Posterior) else "fitted", source._parameters
+        pool = np.atleast_2d(source._natural)
+        natural = [pool[k] for k in rng.choice(len(pool), draws, replace=draws > len(pool))]
+    else:
+        prior = JointPrior(spec)
+        kind, where = "prior", prior.parameters
+        natural = list(where.to_natural(prior.to_theta(prior.draw(draws, rng))))
+    replicates = [draw_outcomes(design, where, values, rng) for values in natural]
+    observed = {
+        "time": (people.time + people.upper) / 2,
+        "event": people.failed * 1.0,
+        "treatment": people.treatment,
+    }
+
+    arm, arm_labels = _instrument_groups(design)
+    (name,) = layout.treatment.names
+    split = (
+        0.5 if layout.binary else float(weighted_quantiles(people.treatment, people.weight, 0.5))
+    )
+    dose_labels = (
+        [f"{name} = {k}" for k in (0, 1)]
+        if layout.binary
+        else [f"{name} {s} {split:.4g}" for s in ("<=", ">")]
+    )
+    origin = min(edges[0] for edges in layout.grid.edges)
+    times = np.union1d(origin, event_quantiles(people, np.linspace(0.005, 0.995, 80)))
+
+    def curves(study: dict[str, np.ndarray]) -> np.ndarray:
+        group = 2 * arm + (study["treatment"] > split)
+        result = np.full((2 * len(arm_labels), len(times)), np.nan)
+        for k in np.unique(group):
+            rows = group == k
+            ends, alive = product_limit(
+                people.entry[rows], study["time"][rows], study["event"][rows], people.weight[rows]
+            )
+            curve = np.where(
+                times > origin, np.append(1.0, alive)[np.searchsorted(ends, times, "right")], 1
+            )
+            result[k] = np.where((times <= ends[-1]) | (alive[-1] == 0), curve, np.nan)
+        return result.ravel()
+
+    labels = {"person": person_labels(spec.design)}
+    stacked = {
+        n: (("chain", "draw", "person"), np.array([[r[n] for r in replicates]])) for n in observed
+    }
+    groups = {
+        f"{'prior' if kind == 'prior' else 'posterior'}_predictive": xarray.Dataset(
+            stacked, labels
+        ),
+        "observed_data": xarray.Dataset(
+            {n: ("person", v.copy()) for n, v in observed.items()}, labels
+        ),
+    }
+    levels = [arm_labels, dose_labels, times]
+    index = pd.MultiIndex(
+        levels,
+        np.indices(list(map(len, levels))).reshape(3, -1),
+        names=["instrument", "treatment", "time"],
+    )
+    notes = [
+        "Interval-censored events stand at their midpoints, so the observed curves are approximate."
+    ] * layout.interval_censored
+    notes += ["Replicates are of independent people, so the bands ignore clustering."] * (
+        layout.cluster is not None
+    )
+    return Predictive(
+        kind,
+        xarray.DataTree.from_dict(groups),
+        layout.time_name,
+        tuple(notes),
+        index,
+        curves(observed),
+        np.array([curves(r) for r in replicates]),
+    )
+
+
+def _instrument_groups(design: Design) -> tuple[np.ndarray, list[str]]:
+    """Split one instrument at its values or its median, and several at the median of their pull."""
+    people, names = design.people, design.layout.instruments.names
+    if not names:
+        return np.zeros(len(people), dtype=np.int64), ["everyone"]
+    name, values = names[0], people.instruments[0]
+    if len(names) > 1:
+        stage = linear_first_stage(design)
+        name = "instrument score"
+        values = stage.coefficients[stage.instruments] @ design.layout.instruments.standardise(
+            people.instruments
+        )
+    distinct, codes = np.unique(values, return_inverse=True)
+    if len(distinct) <= 3 and len(names) == 1:
+        return codes, [f"{name} = {value:g}" for value in distinct]
+    middle = min(float(weighted_quantiles(values, people.weight, 0.5)), distinct[-2])
+    return (values > middle).astype(np.int64), [
+        f"{name} {sign} {middle:.3g}" for sign in ("<=", ">")
+    ]

@@ -1,0 +1,140 @@
+"""The conditional hazard ratio moves with the assumed σ; population effects hardly do."""
+
+import warnings
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from bayes_coxiv._errors import FitWarning, InputError, warn
+from bayes_coxiv.analysis.effects import effects
+from bayes_coxiv.analysis.inputs import effect_position, event_quantiles, read_numbers
+from bayes_coxiv.analysis.refits import run_all
+from bayes_coxiv.data.options import between, interval_level
+from bayes_coxiv.mle.exact import fit_mle
+from bayes_coxiv.model import specification_of
+from bayes_coxiv.results.display import Page, Printable
+from bayes_coxiv.results.point import PointFit
+from bayes_coxiv.results.specification import Specification
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SigmaSensitivity(Printable):
+    """The result of `sigma_sensitivity`.
+
+    Attributes:
+        term: The hazard term that the rows are about.
+        time: When the population effects are taken.
+        level: The intervals' probability.
+    """
+
+    term: str
+    time: float
+    level: float
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    _table: pd.DataFrame
+
+    def summary(self) -> pd.DataFrame:
+        """By σ: the columns of a fit's summary, then the population effects.
+
+        Those are `survival_difference` and `rmst_difference`, each with `_lower` and `_upper`.
+        `rho` and `log_likelihood` are each fit's own.
+        """
+        return self._table.copy()
+
+    def _page(self) -> Page:
+        table = self._table.reset_index()
+        shown = ["sigma", "rho"]
+        shown += [
+            f"{n}{s}"
+            for n in ("hazard_ratio", "survival_difference")
+            for s in ("", "_lower", "_upper")
+        ]
+        names = ["sigma", "rho", "hazard ratio given U", "lower", "upper"]
+        names += [f"survival difference at {self.time:.4g}", "lower", "upper"]
+        title = f"Sensitivity to sigma: effect of {self.term}, {100 * self.level:g}% intervals"
+        return Page(title, (), table[shown].set_axis(names, axis=1), 0, self.notes, self.warnings)
+
+
+def sigma_sensitivity(
+    model: Any,
+    sigmas: Any = (0.3, 0.5, 1.0, 1.5, 2.0),
+    *,
+    time: float | None = None,
+    term: str | None = None,
+    doses: tuple[float, float] | None = None,
+    level: float = 0.95,
+    baseline: str = "piecewise",
+    executor: Executor | None = None,
+    progressbar: bool = True,
+) -> SigmaSensitivity:
+    """The exact MLE at each of several fixed σ, with its population effect beside it.
+
+    Args:
+        model: A model, or a fit of one. Its own `sigma` is set aside.
+        sigmas: The values of σ.
+        time: When to take the population effects; by default the median event time.
+        term: The hazard term to follow; by default the treatment (in its first period).
+        doses: As for `effects`.
+        level: The intervals' probability.
+        baseline: "piecewise" or "breslow".
+        executor: Where to run the fits; by default here, one after another.
+        progressbar: Whether to show progress.
+    """
+    spec, level = specification_of(model), interval_level(level)
+    position = effect_position(spec.layout, term)
+    values = [
+        between("Each sigma", s, 0) for s in read_numbers("sigmas", sigmas, "[0.5, 1, 2]").tolist()
+    ]
+    times = (
+        event_quantiles(spec.design.people, [0.5])
+        if time is None
+        else read_numbers("time", time, "365")
+    )
+    if len(times) != 1 or times[0] < 0:
+        raise InputError(f"time must be one number, and not negative; got {time!r}.")
+    fits = run_all(
+        _refit, [(replace(spec, sigma=s), baseline) for s in values], executor, progressbar
+    )
+    rows, doubts = [], list(spec.layout.warnings)
+    for sigma, fit in zip(values, fits, strict=True):
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always", FitWarning)
+            population = effects(fit, times, level=level, doses=doses)
+        doubts += [
+            str(w.message)
+            for w in raised
+            if w.category is FitWarning and str(w.message) not in doubts
+        ]
+        doubts += [f"With sigma = {sigma:g}: {text}" for text in fit.warnings if text not in doubts]
+        summary = fit.summary(level)
+        row = summary.iloc[position].to_dict()
+        for name in ("survival_difference", "rmst_difference"):
+            limits = population.loc[(name, times[0])]
+            row |= {name: limits["estimate"]} | {
+                f"{name}_{s}": limits[s] for s in ("lower", "upper")
+            }
+        rows.append(
+            row
+            | {
+                "rho": summary.loc[("confounding", "rho"), "estimate"],
+                "log_likelihood": fit.log_likelihood,
+            }
+        )
+    warn(doubts)
+    notes = [note for note in population.attrs["notes"] if not note.startswith("The fit has")]
+    table = pd.DataFrame(rows, pd.Index(values, name="sigma"))
+    return SigmaSensitivity(
+        spec.layout.hazard_terms[position],
+        float(times[0]),
+        level,
+        tuple(doubts),
+        tuple(notes),
+        table,
+    )
+
+
+def _refit(job: tuple[Specification, str]) -> PointFit:
+    return fit_mle(*job)
