@@ -11,6 +11,8 @@ from typing import Any
 
 from bayes_coxiv._errors import InputError
 
+_OUTPUTS = ("summary.csv", "replications.csv", "study.png")
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The options mirror the arguments of `run_study`, and an absent one takes its default."""
@@ -60,26 +62,37 @@ def run(arguments: argparse.Namespace) -> int:
     scenarios, methods = _resolve(arguments.scenarios), _resolve(arguments.methods)
     given = {name: getattr(arguments, name) for name in ("n", "replications", "formula", "cores")}
     truth = _truths(arguments.truth, scenarios)
+    folder = None if arguments.output is None else _own_folder(arguments.output.expanduser())
     with _cluster(arguments.scheduler) as executor:
         study = run_study(
             scenarios,
             methods=methods,
             truth=truth,
-            path=arguments.output,
+            path=folder,
             executor=executor,
             random_seed=arguments.seed,
             progressbar=not arguments.quiet,
             **{name: value for name, value in given.items() if value is not None},
         )
     print(study)
-    if arguments.output is not None:
+    if folder is not None:
         from bayes_coxiv.plots.study import plot_study
 
-        folder = arguments.output.expanduser()
-        study.summary().to_csv(folder / "summary.csv")
-        study.replications.to_csv(folder / "replications.csv", index=False)
-        plot_study(study).savefig(folder / "study.png", dpi=120)
+        summary, replications, picture = (folder / name for name in _OUTPUTS)
+        study.summary().to_csv(summary)
+        study.replications.to_csv(replications, index=False)
+        plot_study(study).savefig(picture, dpi=120)
     return 0
+
+
+def _own_folder(folder: Path) -> Path:
+    """A study replaces its own tables when it resumes, and nobody else's."""
+    from bayes_coxiv.simulation.journal import RECORDS
+
+    taken = [name for name in _OUTPUTS if (folder / name).exists()]
+    if taken and not (folder / RECORDS).exists():
+        raise InputError(f"{folder} has a {taken[0]} that is not a study's. Use another folder.")
+    return folder
 
 
 def _resolve(words: list[str]) -> dict[str, Any]:

@@ -55,9 +55,10 @@ def test_the_command_gives_the_same_rows_on_dask(client, serial, tmp_path):
     np.testing.assert_allclose(saved[["estimate", "se"]], serial[["estimate", "se"]], rtol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")  # the chains are short
 def test_sensitivity_refits_give_the_same_rows_on_dask(client):
     model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", civ.simulate(1, 200, random_seed=1))
-    priors, options = ["Normal(0.3, 0.1)", 0.0], {"random_seed": 1, "progressbar": False}
+    priors, options = ["Normal(0.3, 0.1)", 0.0], {"random_seed": 1, "draws": 200, "chains": 2}
     local = civ.rho_sensitivity(model, priors, **options)
     remote = civ.rho_sensitivity(model, priors, executor=client.get_executor(), **options)
     pd.testing.assert_frame_equal(remote.summary(), local.summary())
@@ -92,7 +93,9 @@ def test_the_command_runs_and_resumes_a_users_design(tmp_path, capsys, monkeypat
     assert len((tmp_path / "out/replications.jsonl").read_text().splitlines()) == 6
     assert (tmp_path / "out/study.png").read_bytes().startswith(b"\x89PNG")
     assert "0.500 (0.000)" in capsys.readouterr().out
+    (tmp_path / "summary.csv").write_text("someone else's")
     for wrong, message in {
+        "--output .": "not a study's",
         "--scenarios design.py:weak": "--truth takes",
         "--scenarios design.py": "Name a function",
         "--scenarios design.py:strong": "no function named",
