@@ -1,0 +1,1 @@
+"""One file for each plot. Each returns a matplotlib figure, and never shows it."""

@@ -1,0 +1,76 @@
+"""The figure that every plot draws on, and the look that they share."""
+
+import io
+import textwrap
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+# Okabe and Ito's colours, which people with any common colour blindness can tell apart.
+BLUE, ORANGE, GREEN, PINK, YELLOW, SKY = COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+)
+GREY = "#666666"
+REFERENCE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 0.8}
+BAND: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
+WIDTH = 7.5
+
+
+class Canvas(Figure):
+    """A figure that pyplot does not hold, so that a notebook does not show it a second time."""
+
+    def _repr_png_(self) -> bytes:
+        """A notebook knows how to show a plain figure only once pyplot has drawn one."""
+        return as_png(self, dpi=100)
+
+
+def as_png(figure: Figure, dpi: int = 150) -> bytes:
+    """The picture, on white whatever the style."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi, facecolor="white")
+    return buffer.getvalue()
+
+
+def new_figure(
+    height: float, rows: int = 1, columns: int = 1, **options: Any
+) -> tuple[Figure, np.ndarray]:
+    """A figure as wide as a page's text, and its (rows, columns) of axes."""
+    figure = Canvas(figsize=(WIDTH, height), layout="constrained")
+    grid = figure.subplots(rows, columns, squeeze=False, **options)
+    for axes in grid.flat:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize="small")
+    return figure, grid
+
+
+def wrap(text: str, width: int) -> str:
+    """Break a long label into lines, so that it cannot squeeze the axes."""
+    return textwrap.fill(text, width, break_on_hyphens=False, max_lines=6, placeholder=" …")
+
+
+def finish(figure: Figure, note: str = "") -> Figure:
+    """Add a note under the plot, and keep a `$` in a user's name from starting mathematics."""
+    if note:
+        lines = textwrap.fill(note, 118, break_on_hyphens=False)
+        width, height = figure.get_size_inches()
+        room = 0.08 + 0.15 * (lines.count("\n") + 1)
+        figure.set_size_inches(width, height + room)
+        share = room / (height + room)
+        figure.set_layout_engine("constrained", rect=(0, share, 1, 1 - share))
+        figure.text(0.01, 0.05 / (height + room), lines, size=8, color="0.3", va="bottom")
+    for text in figure.findobj(Text):
+        if "$" in text.get_text():
+            text.set_parse_math(False)
+    return figure
+
+
+def percent(level: float) -> str:
+    """As in "95%"."""
+    return f"{100 * level:g}%"

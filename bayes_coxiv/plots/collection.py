@@ -1,0 +1,18 @@
+"""Let ArviZ draw on our own axes. Left to itself it opens a pyplot figure, and perhaps a window."""
+
+from typing import Any
+
+import numpy as np
+import xarray
+from matplotlib.figure import Figure
+
+
+def collection_on(
+    figure: Figure, axes: np.ndarray, facets: dict[str, Any], data: xarray.Dataset, **mapping: Any
+) -> Any:
+    """An ArviZ `PlotCollection`. `facets` names and labels each dimension of `axes`."""
+    from arviz_plots import PlotCollection
+
+    targets = {"figure": np.array(figure, dtype=object), "plot": (list(facets), axes)}
+    viz = xarray.DataTree(xarray.Dataset(targets, facets))
+    return PlotCollection(data, viz, backend="matplotlib", **mapping)

@@ -1,0 +1,52 @@
+"""Hazard ratios from several fits of one model."""
+
+from collections.abc import Sequence
+
+from matplotlib.figure import Figure
+
+from bayes_coxiv.analysis.comparison import CONDITIONAL, compare, label_fits
+from bayes_coxiv.plots.canvas import COLOURS, GREY, finish, new_figure, percent
+from bayes_coxiv.plots.intervals import RATIO_COLUMNS, Line, draw_intervals, inches
+from bayes_coxiv.plots.selection import select
+from bayes_coxiv.results.fit import Fit
+
+
+def plot_forest(*fits: Fit, terms: Sequence[str] | None = None, level: float = 0.95) -> Figure:
+    """Plot the hazard ratios of `compare` on a logarithmic axis.
+
+    The ordinary Cox and control-function estimates stand beside them, as ratios of another kind.
+    The treatment and the covariates each have an axis of their own.
+
+    Args:
+        *fits: Posteriors and point fits of one model.
+        terms: The hazard terms to show; by default the first 12, starting with the treatment's.
+        level: The intervals' probability.
+    """
+    labelled = label_fits(fits)
+    table, layout = compare(*labelled.values(), level=level), next(iter(labelled.values()))._layout
+    own = (*layout.effect_terms, *layout.modifiers.names)
+    chosen, cut = select([("hazard", t) for t in (*own, *layout.covariates.names)], terms, 12)
+    colours = {name: COLOURS[k % len(COLOURS)] for k, name in enumerate(labelled)}
+    panels: dict[bool, list[Line]] = {}
+    for label in chosen:
+        lines = panels.setdefault(label[1] in own, [])
+        lines.append(Line(label[1]))
+        for method, row in table.xs(label, level=["part", "term"]).iterrows():
+            other = row["kind"] != CONDITIONAL
+            ratios = row[RATIO_COLUMNS].tolist()
+            lines.append(Line(method + " †" * other, ratios, colours.get(method, GREY), other))
+    heights = [inches(lines) for lines in panels.values()]
+    figure, grid = new_figure(
+        sum(heights) + 0.35 * len(panels) + 0.3, len(panels), height_ratios=heights
+    )
+    for axes, lines in zip(grid[:, 0], panels.values(), strict=True):
+        draw_intervals(figure, axes, lines, level)
+    grid[-1, 0].set_xlabel(f"Hazard ratio ({percent(level)} interval)")
+    notes = ["Filled points are conditional on the confounder U."]
+    notes += [f"Those of {layout.treatment.names[0]} are per unit."] * (not layout.binary)
+    notes += ["The treatment's own term is its effect where the interacting covariates are 0."] * (
+        bool(layout.modifiers.names)
+    )
+    if any(line.hollow for lines in panels.values() for line in lines):
+        notes.append("† A hazard ratio of another kind: not conditional on U.")
+    return finish(figure, " ".join([*notes, cut]))

@@ -1,0 +1,88 @@
+"""The posterior when the prior, or the likelihood, is raised to a power."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.analysis.power_scaling import PowerScaling
+from bayes_coxiv.data.options import interval_level
+from bayes_coxiv.plots.canvas import BLUE, ORANGE, finish, new_figure, percent, wrap
+from bayes_coxiv.plots.collection import collection_on
+from bayes_coxiv.plots.selection import Label, describe, select
+
+_POWERS = {0.8: BLUE, 1.0: "#333333", 1.25: ORANGE}
+_COMPONENTS = ["prior", "likelihood"]
+
+
+def plot_power_scaling(
+    result: PowerScaling, *, terms: Sequence[Any] | None = None, level: float = 0.95
+) -> Figure:
+    """Plot each posterior density with the prior, and then the likelihood, weakened and sharpened.
+
+    Args:
+        result: The result of `power_scaling`.
+        terms: Names, or (part, term) pairs of the summary. By default the first 3 hazard terms,
+            and whichever of ρ, σ and τ are free.
+        level: The probability of the equal-tailed intervals under the densities.
+    """
+    from arviz_plots import plot_psense_dist
+
+    if not isinstance(result, PowerScaling):
+        raise InputError(f"Expected the result of power_scaling(), not a {type(result).__name__}.")
+    table, level = result.summary(), interval_level(level)
+    chosen, cut = select(list(table.index), terms, 3)
+    figure, grid = new_figure(0.5 + 1.6 * len(chosen), len(chosen), 2, sharex="row", sharey="row")
+    for row, label in zip(grid, chosen, strict=True):
+        draws = _draws(result.idata["posterior"], label)
+        # ArviZ puts the intervals at fixed heights, which must follow the density's scale.
+        drop = 0.04 / float(draws.std())
+        groups = {name: result.idata[name].to_dataset() for name in ("log_prior", "log_likelihood")}
+        data = xarray.Dataset({"value": (("chain", "draw"), draws)})
+        groups["posterior"] = data.assign(spare=data["value"])  # ArviZ fails on a lone variable
+        groups = {
+            name: group.assign_coords({d: np.arange(data.sizes[d]) for d in ("chain", "draw")})
+            for name, group in groups.items()
+        }
+        collection = collection_on(
+            figure,
+            row,
+            {"component_group": _COMPONENTS},
+            data.expand_dims(alpha=list(_POWERS), component_group=_COMPONENTS),
+            aes={"color": ["alpha"], "y": ["alpha"]},
+            color=list(_POWERS.values()),
+            y=[-drop, -2 * drop, -3 * drop],
+        )
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):  # xarray's, to ArviZ
+            plot_psense_dist(
+                xarray.DataTree.from_dict(groups),
+                var_names=["value"],
+                alphas=(min(_POWERS), max(_POWERS)),
+                sample_dims=["chain", "draw"],
+                kind="kde",
+                point_estimate="mean",
+                ci_kind="eti",
+                ci_prob=level,
+                plot_collection=collection,
+                visuals={"title": False, "legend": False, "point_estimate": {"size": 12}},
+            )
+        for axes, component in zip(row, _COMPONENTS, strict=True):
+            title = f"Scaling the {component}: sensitivity {table.loc[label, component]:.3f}"
+            axes.set_title(title, loc="left", size="small")
+            axes.set_xlabel(wrap(describe(label), 46))
+            axes.locator_params(axis="x", nbins=5)
+    handles = [Line2D([], [], color=colour, label=f"power {a:g}") for a, colour in _POWERS.items()]
+    figure.legend(handles=handles, loc="outside upper center", ncols=3, frameon=False)
+    return finish(figure, f"Bars are means and {percent(level)} equal-tailed intervals. {cut}")
+
+
+def _draws(posterior: Any, label: Label) -> np.ndarray:
+    part, term = label
+    if part == "confounding":
+        return posterior[term].to_numpy()
+    return posterior["beta" if part == "hazard" else "alpha"].sel({f"{part}_term": term}).to_numpy()

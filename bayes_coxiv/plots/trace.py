@@ -1,0 +1,99 @@
+"""The chains of a posterior, with point estimates marked."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.analysis.comparison import label_fits
+from bayes_coxiv.plots.canvas import COLOURS, finish, new_figure, wrap
+from bayes_coxiv.plots.collection import collection_on
+from bayes_coxiv.plots.selection import describe, select
+from bayes_coxiv.results.point import PointFit
+from bayes_coxiv.results.posterior import Posterior
+
+_CHAIN_COLOURS = ("#0072B2", "#56B4E9", "#3B4A6B", "#8FA9C4")
+_DASHES = ("--", ":", "-.")
+
+
+def plot_trace(
+    posterior: Posterior, *point_fits: PointFit, terms: Sequence[Any] | None = None
+) -> Figure:
+    """Plot each chain's density and trace, with the point fits' estimates as lines.
+
+    Args:
+        posterior: The result of `CoxIV.sample`.
+        *point_fits: EM or exact fits of the same model.
+        terms: Names, or (part, term) pairs of the summary. By default the first 5 hazard terms,
+            and whichever of ρ, σ and τ are free.
+    """
+    from arviz_plots import plot_trace_dist
+
+    if not isinstance(posterior, Posterior) or not all(isinstance(f, PointFit) for f in point_fits):
+        raise InputError(
+            "plot_trace takes one posterior and then any point fits, as in "
+            "plot_trace(posterior, em, mle). For the EM's path use plot_em(em)."
+        )
+    marked = list(label_fits([posterior, *point_fits]).items())[1:]
+    labels = posterior._parameters.labels
+    free = [label for k, label in enumerate(labels) if k not in posterior._fixed]
+    chosen, cut = select(free, terms, 5)
+    positions, chains = [labels.index(c) for c in chosen], posterior._settings.get("chains", 1)
+    draws = posterior._natural[:, positions].reshape(chains, -1, len(chosen))
+    # Parameters go by number, so that no user's name can clash with one of ArviZ's.
+    dimensions = ("chain", "draw", "parameter")
+    coordinates = {name: np.arange(n) for name, n in zip(dimensions, draws.shape, strict=True)}
+    groups = {"posterior": xarray.Dataset({"value": (dimensions, draws)}, coordinates)}
+    if posterior.divergences:
+        diverging = posterior.idata["sample_stats"]["diverging"].to_numpy()
+        groups["sample_stats"] = xarray.Dataset(
+            {"diverging": (dimensions[:2], diverging)}, {n: coordinates[n] for n in dimensions[:2]}
+        )
+    figure, grid = new_figure(0.6 + 1.45 * len(chosen), len(chosen), 2, width_ratios=[2, 3])
+    collection = collection_on(
+        figure,
+        grid,
+        {"parameter": coordinates["parameter"], "column": ["dist", "trace"]},
+        groups["posterior"],
+        aes={"color": ["chain"], "overlay": ["chain"]},
+        color=[_CHAIN_COLOURS[k % 4] for k in range(chains)],
+    )
+    plot_trace_dist(
+        xarray.DataTree.from_dict(groups),
+        sample_dims=["chain", "draw"],
+        compact=False,
+        kind="kde",
+        plot_collection=collection,
+        visuals={
+            "dist": {"width": 1.1},
+            "trace": {"width": 0.4, "alpha": 0.7},
+            "label": False,
+            "ticklabels": False,
+            "xlabel_trace": False,
+        },
+    )
+    styles: list[dict[str, Any]] = [
+        {"color": COLOURS[1 + k % 4], "linestyle": _DASHES[k % 3], "linewidth": 1.8, "label": name}
+        for k, (name, _) in enumerate(marked)
+    ]
+    for (density, trace), label, position in zip(grid, chosen, positions, strict=True):
+        density.set_title(wrap(describe(label), 40), loc="left", size="medium")
+        density.locator_params(axis="x", nbins=4)
+        trace.margins(x=0)
+        for (_, fit), style in zip(marked, styles, strict=True):
+            density.axvline(fit._natural[position], **style)
+            trace.axhline(fit._natural[position], **style)
+    grid[-1, 1].set_xlabel("Draw")
+    laplace = posterior.method == "laplace"
+    name = "posterior draws" if laplace else f"posterior ({chains} chain{'s' * (chains > 1)})"
+    handles = [Line2D([], [], color=_CHAIN_COLOURS[0], label=name)]
+    handles += [Line2D([], [], **style) for style in styles]
+    figure.legend(handles=handles, loc="outside upper center", ncols=3, frameon=False)
+    notes = [cut] * bool(cut)
+    notes += ["The draws are resampled from a Laplace approximation: there is no chain."] * laplace
+    notes += ["Black ticks mark divergences."] * bool(posterior.divergences)
+    return finish(figure, " ".join(notes))
