@@ -69,13 +69,15 @@ def plot_power_scaling(
                 ci_kind="eti",
                 ci_prob=level,
                 plot_collection=collection,
-                visuals={"title": False, "legend": False, "point_estimate": {"size": 12}},
+                visuals={"title": False, "point_estimate": {"size": 12}},
             )
         for axes, component in zip(row, _COMPONENTS, strict=True):
             title = f"Scaling the {component}: sensitivity {table.loc[label, component]:.3f}"
             axes.set_title(title, loc="left", size="small")
             axes.set_xlabel(wrap(describe(label), 46))
             axes.locator_params(axis="x", nbins=5)
+    for legend in list(figure.legends):  # ArviZ 1 refuses its own option to draw none
+        legend.remove()
     handles = [Line2D([], [], color=colour, label=f"power {a:g}") for a, colour in _POWERS.items()]
     figure.legend(handles=handles, loc="outside upper center", ncols=3, frameon=False)
     return finish(figure, f"Bars are means and {percent(level)} equal-tailed intervals. {cut}")
