@@ -40,7 +40,7 @@ _HOMES = {
     "plot_rho_sensitivity": "plots.rho_sensitivity",
     "plot_sigma_sensitivity": "plots.sigma_sensitivity",
     "plot_study": "plots.study",
-    "report": "report",
+    "report": "reporting.page",
 }
 __all__ = ["datasets", *_HOMES]
 

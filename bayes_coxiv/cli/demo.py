@@ -1,0 +1,61 @@
+"""`bayes-coxiv demo`: simulated data, where the truth is known."""
+
+import argparse
+import math
+import textwrap
+
+from bayes_coxiv.cli.folder import check_folder
+from bayes_coxiv.cli.parser import add_folder_arguments
+from bayes_coxiv.cli.terminal import say
+
+_PEOPLE, _SEED = 5000, 1
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The demo writes nothing unless it is asked to."""
+    add_folder_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Fit scenario 1 three ways, and set the estimates beside the truth."""
+    folder = check_folder(arguments.output, arguments.overwrite)
+    say(f"Simulating {_PEOPLE:,} people. A first run also compiles the likelihood, which is slow.")
+
+    import pandas as pd
+
+    from bayes_coxiv.cli import plan, running
+    from bayes_coxiv.model import CoxIV
+    from bayes_coxiv.reporting.results import Results
+    from bayes_coxiv.results.display import Page, as_text
+    from bayes_coxiv.simulation.scenarios import FORMULA, NORMAL_SCENARIOS, TRUE_EFFECT, simulate
+
+    model, truth = CoxIV(FORMULA, simulate(1, _PEOPLE, _SEED)), math.exp(TRUE_EFFECT)
+    story = (
+        f"These data are simulated (scenario 1, seed {_SEED}). The true hazard ratio of w is "
+        f"{truth:.2f}. People at higher unmeasured risk are more often treated (rho = "
+        f"{NORMAL_SCENARIOS[1]['rho']}), and the instrument z moves the treatment alone."
+    )
+    results = Results.of(running.fit_each(model, plan.METHODS, _SEED), None, None, story)
+    estimates = results.estimates.xs(("hazard", "w"), level=["part", "term"])
+    rows = [("truth", f"{truth:.2f}", "", "")]
+    for method in [*results.fits, "ordinary Cox"]:
+        ratio, lower, upper = estimates.loc[method].filter(like="hazard_ratio")
+        covers = "yes" if lower <= truth <= upper else "no"
+        rows.append((method, f"{ratio:.2f}", f"{lower:.2f} to {upper:.2f}", covers))
+    table = pd.DataFrame(rows, columns=["", "hazard ratio", "95% interval", "holds the truth"])
+    moral = (
+        "Ordinary Cox ignores the unmeasured risk, so it is biased however narrow its interval. "
+        "The three instrumental-variable fits allow for that risk, and pay with wider intervals. "
+        "This is one sample; `bayes-coxiv study --n 5000` shows the bias of each over many."
+    )
+    print(results.estimates, end="\n\n")
+    print(
+        as_text(
+            Page("The truth beside the estimates", textwrap.wrap(story, 100), table, 1, [moral])
+        )
+    )
+    if folder is None:
+        say("Add --output DIR for the report and the plots.")
+    else:
+        running.write_results(results, folder, overwrite=arguments.overwrite)
+    return 0

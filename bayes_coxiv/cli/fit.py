@@ -1,0 +1,177 @@
+"""`bayes-coxiv fit`: from a file to tables and a report."""
+
+import argparse
+from typing import Any
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.cli.folder import check_folder
+from bayes_coxiv.cli.parser import (
+    add_effect_arguments,
+    add_folder_arguments,
+    count_or_number,
+    number,
+    number_or_prior,
+)
+from bayes_coxiv.cli.terminal import say
+
+_READING = ("sheet", "encoding", "delimiter", "decimal", "header_row", "skip_footer")
+_READING_FLAGS = ("allow_ragged", "rename_duplicates", "keep_codes")
+_MODEL = ("rho", "sigma", "treatment_model", "missing", "weights", "weight_type", "cluster")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """An absent option is None, and takes the default of the function that it is for."""
+    parser.usage = "%(prog)s FILE --formula FORMULA [options]"
+    add = parser.add_argument
+    add("file", metavar="FILE", help="CSV, TSV, Excel, Stata, SPSS, SAS, Parquet, RData or RDS")
+    add("--formula", required=True, help='such as "Surv(time, event) ~ age + [treated ~ offer]"')
+    _add_model_arguments(parser.add_argument_group("the model").add_argument)
+    _add_fitting_arguments(parser.add_argument_group("fitting").add_argument)
+    results = parser.add_argument_group("results")
+    add_effect_arguments(results)
+    add_folder_arguments(results)
+    results.add_argument("--no-rows", action="store_true", help="save no per-person values")
+    _add_reading_arguments(parser.add_argument_group("reading FILE").add_argument)
+
+
+def _add_model_arguments(add: Any) -> None:
+    add(
+        "--rho",
+        type=number_or_prior,
+        help='the confounding correlation: a number, or a prior (default: "Beta(2, 2)")',
+    )
+    add("--sigma", type=number_or_prior, help="the confounder's SD, or a prior (default: 1)")
+    add(
+        "--prior",
+        action="append",
+        metavar="PART[:TERM]=PRIOR",
+        help='such as "hazard:age=Normal(0, 0.1)"; may be repeated',
+    )
+    add(
+        "--intervals",
+        nargs="+",
+        type=count_or_number,
+        metavar="N",
+        help="the number of baseline intervals, or their cuts; write a lone cut as 365.0",
+    )
+    add(
+        "--treatment-model",
+        choices=["auto", "probit", "logit", "continuous"],
+        help="the treatment's equation (default: auto, which is probit for 0/1)",
+    )
+    add("--missing", choices=["raise", "drop"], help="rows with a missing value (default: raise)")
+    add("--weights", metavar="COLUMN", help="a column of weights; needs --weight-type")
+    add("--weight-type", choices=["frequency", "sampling"], help="what the weights mean")
+    add("--cluster", metavar="COLUMN", help="a column of clusters, for sandwich standard errors")
+    add(
+        "--effect-breaks",
+        nargs="+",
+        type=number,
+        metavar="TIME",
+        help="times at which the treatment's hazard ratio may change",
+    )
+
+
+def _add_fitting_arguments(add: Any) -> None:
+    add(
+        "--method",
+        action="append",
+        choices=["posterior", "em", "mle"],
+        help="may be repeated (default: all that the design allows)",
+    )
+    add(
+        "--baseline",
+        choices=["piecewise", "breslow"],
+        default="piecewise",
+        help="the baseline hazard of the EM and the MLE (default: piecewise)",
+    )
+    add("--seed", type=int, help="makes the run repeatable (default: drawn, and shown)")
+    add("--draws", type=int, metavar="N", help="posterior draws per chain (default: 1000)")
+    add("--tune", type=int, metavar="N", help="warm-up steps per chain (default: 250)")
+    add("--chains", type=int, metavar="N", help="the number of chains (default: 4)")
+    add("--cores", type=int, metavar="N", help="threads for sampling (default: all)")
+    add(
+        "--laplace",
+        action="store_const",
+        const=True,
+        help="for large data: a Laplace approximation with importance resampling, not NUTS",
+    )
+
+
+def _add_reading_arguments(add: Any) -> None:
+    add("--sheet", metavar="NAME", help="the Excel sheet, or the data frame in an R file")
+    add("--encoding", metavar="NAME", help="the text encoding, such as cp1250")
+    add("--delimiter", metavar="CHARACTER", help="the character between cells, or tab or space")
+    add("--decimal", metavar="MARK", help="the decimal mark, . or , for numbers such as 1,234")
+    add("--header-row", type=int, metavar="N", help="the row of column names, counted from 1")
+    add("--skip-footer", type=int, metavar="N", help="how many rows to drop from the end")
+    add("--allow-ragged", action="store_true", help="take cells lacking at a row's end as missing")
+    add("--rename-duplicates", action="store_true", help="number columns that share a name")
+    add("--keep-codes", action="store_true", help="ignore value labels, and read the numbers")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Check everything that can be checked, and only then fit."""
+    if arguments.no_rows and arguments.output is None:
+        raise InputError("--no-rows needs --output DIR: without it nothing is saved.")
+    folder = check_folder(arguments.output, arguments.overwrite, arguments.file)
+    priors, cuts = _priors(arguments.prior or []), arguments.intervals
+
+    from bayes_coxiv.data.files import read_table
+    from bayes_coxiv.data.options import resolve_seed
+
+    seed = resolve_seed(arguments.seed)
+    data = read_table(arguments.file, **_given(arguments, *_READING, *_READING_FLAGS))
+
+    from bayes_coxiv.cli import plan, running
+    from bayes_coxiv.model import CoxIV
+    from bayes_coxiv.reporting.results import Results, check_request
+
+    model = CoxIV(
+        arguments.formula,
+        data,
+        priors=priors,
+        intervals=cuts[0] if cuts and len(cuts) == 1 and isinstance(cuts[0], int) else cuts,
+        **_given(arguments, *_MODEL, "effect_breaks"),
+    )
+    del data  # the model has its own copy of the columns that it uses
+    check_request(model._spec, arguments.times, arguments.doses)
+    methods, notes = plan.choose_methods(model._spec, arguments)
+    for note in notes:
+        say(note)
+    sampling = _given(arguments, "draws", "tune", "chains", "cores")
+    sampling["method"] = "laplace" if arguments.laplace else "nuts"
+    fits = running.fit_each(model, methods, seed, arguments.baseline, **sampling)
+    results = Results.of(fits, arguments.times, arguments.doses)
+    running.print_results(results)
+    if folder is not None:
+        rows = not arguments.no_rows
+        running.write_results(results, folder, overwrite=arguments.overwrite, rows=rows)
+        if rows:
+            say("The saved fits hold each person's row. --no-rows leaves those out.")
+    return 0
+
+
+def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def _priors(texts: list[str]) -> dict[Any, str]:
+    """A term may hold `:` and `=`, and a prior may hold `=`, but only inside its one bracket."""
+    priors: dict[Any, str] = {}
+    for text in texts:
+        head, bracket, tail = (
+            text.rpartition("(") if text.rstrip().endswith(")") else (text, "", "")
+        )
+        key, equals, family = head.rpartition("=")
+        part, colon, term = (word.strip() for word in key.partition(":"))
+        if not equals:
+            raise InputError(
+                f'Write --prior as PART=PRIOR or PART:TERM=PRIOR, such as "hazard:age=Normal(0, '
+                f'0.1)"; got {text!r}.'
+            )
+        label = (part, term) if colon else part
+        if label in priors:
+            raise InputError(f"--prior is given twice for {key}.")
+        priors[label] = f"{family}{bracket}{tail}".strip()
+    return priors

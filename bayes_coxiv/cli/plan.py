@@ -1,0 +1,66 @@
+"""Decide, before any fitting, which methods run and that every option has a use."""
+
+import argparse
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.bayes.sampling import require_posterior_possible
+from bayes_coxiv.cli.terminal import with_flags
+from bayes_coxiv.likelihood.rows import breslow_grid
+from bayes_coxiv.results.specification import Specification
+
+METHODS = ("posterior", "em", "mle")
+
+
+def choose_methods(
+    spec: Specification, arguments: argparse.Namespace
+) -> tuple[list[str], list[str]]:
+    """The methods to run, and what to tell the user of the choice."""
+    obstacles = {method: why for method in METHODS if (why := _obstacle(spec, method))}
+    wanted = [method for method in METHODS if method in (arguments.method or METHODS)]
+    methods = [method for method in wanted if method not in obstacles]
+    if not methods or (arguments.method and methods != wanted):
+        raise InputError(next(obstacles[method] for method in wanted if method in obstacles))
+    left_out = [method for method in wanted if method in obstacles]
+    why = f" {obstacles[left_out[0]]}" if left_out else ""
+    _refuse_idle_options(arguments, methods, why)
+    if arguments.baseline == "breslow":
+        breslow_grid(spec.design)
+    notes = [f"Left out: {' and '.join(left_out)}.{with_flags(why)}"] * bool(left_out)
+    points = methods != ["posterior"]
+    if arguments.baseline == "breslow" and "posterior" in methods:
+        notes.append("--baseline is for the EM and the MLE. The posterior's is piecewise.")
+    if points and (arguments.prior or isinstance(spec.rho, str) or spec.sigma_is_free):
+        notes.append("The EM and the MLE use no priors: a prior only frees its parameter.")
+    if methods == ["mle"] and arguments.seed is not None:
+        notes.append("The exact MLE draws no random numbers, so --seed changes nothing.")
+    return methods, notes
+
+
+def _obstacle(spec: Specification, method: str) -> str:
+    try:
+        if method == "posterior":
+            require_posterior_possible(spec)
+        else:
+            spec.require_identified(posterior=False)
+    except InputError as error:
+        return str(error)
+    return ""
+
+
+def _refuse_idle_options(arguments: argparse.Namespace, methods: list[str], why: str) -> None:
+    def given(*names: str) -> list[str]:
+        return [f"--{name}" for name in names if getattr(arguments, name) is not None]
+
+    if "posterior" not in methods:
+        idle = given("draws", "tune", "chains", "cores", "laplace", "prior")
+        idle += ["A prior in --rho"] * isinstance(arguments.rho, str)
+        if idle:
+            raise InputError(f"{idle[0]} is for the posterior, which is not being fitted.{why}")
+        if arguments.baseline == "breslow" and given("intervals"):
+            raise InputError("--baseline breslow has no intervals. Leave out --intervals.")
+    if methods == ["posterior"] and arguments.baseline == "breslow":
+        raise InputError(
+            f"--baseline breslow is for the EM and the MLE, and neither is being fitted.{why}"
+        )
+    if arguments.laplace and (idle := given("tune", "chains")):
+        raise InputError(f"--laplace runs no chains. Leave out {idle[0]}.")

@@ -1,0 +1,58 @@
+"""Choose the command, and turn whatever stops it into a message and an exit status."""
+
+import argparse
+import warnings
+from collections.abc import Sequence
+from contextlib import nullcontext
+
+from bayes_coxiv import __version__
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.cli import demo, fit, report, study, terminal
+from bayes_coxiv.cli.interrupts import INTERRUPTED, prompt_exit
+from bayes_coxiv.cli.parser import Parser
+
+_COMMANDS = {
+    "fit": (fit, "fit a model to a file"),
+    "demo": (demo, "fit simulated data three ways, and show the truth beside ordinary Cox"),
+    "report": (report, "rebuild the HTML report from saved fits"),
+    "study": (study, "repeat a simulation, and compare the methods"),
+}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Every command, with its options."""
+    parser = Parser(
+        prog="bayes-coxiv",
+        description="Instrumental-variable Cox models: a posterior, a stochastic EM and an exact "
+        "MLE. Start with: bayes-coxiv demo",
+    )
+    parser.add_argument("--version", action="version", version=f"bayes-coxiv {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, (module, summary) in _COMMANDS.items():
+        description = f"{summary[0].upper()}{summary[1:]}."
+        module.add_arguments(commands.add_parser(name, help=summary, description=description))
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 on success, 2 after an error and 130 after Ctrl-C."""
+    with terminal.forgiving_streams(), warnings.catch_warnings():
+        terminal.show_warnings_plainly()
+        try:
+            arguments = build_parser().parse_args(argv)
+            # A study must be left to stop its workers, and a caller's process is not ours to end.
+            with prompt_exit() if argv is None and arguments.command != "study" else nullcontext():
+                return _COMMANDS[arguments.command][0].run(arguments)
+        except SystemExit as stop:
+            return stop.code if isinstance(stop.code, int) else 2
+        except KeyboardInterrupt:
+            terminal.say("Interrupted.")
+            return INTERRUPTED
+        except InputError as error:
+            message = terminal.with_flags(str(error))
+        except OSError as error:
+            message = ": ".join(str(p) for p in (error.filename, error.strerror or error) if p)
+        except MemoryError:
+            message = "There is not enough memory. Use fewer rows, terms, intervals or draws."
+        terminal.say(f"bayes-coxiv: error: {message}")
+        return 2

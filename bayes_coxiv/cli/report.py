@@ -1,0 +1,49 @@
+"""`bayes-coxiv report`: the HTML page again, from saved fits."""
+
+import argparse
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.cli.folder import REPORT, check_writable
+from bayes_coxiv.cli.parser import add_effect_arguments
+from bayes_coxiv.cli.terminal import say
+from bayes_coxiv.results.atomic import as_path
+
+_ORDER = ("nuts", "laplace", "em", "mle")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The options mirror the arguments of `report`."""
+    add = parser.add_argument
+    add("fits", nargs="+", metavar="FIT", help="saved fits of one model, such as results/*.nc")
+    add(
+        "--output",
+        default=REPORT,
+        metavar="PATH",
+        help=f"a file ending in .html, or a folder for {REPORT} (default: {REPORT})",
+    )
+    add("--overwrite", action="store_true", help="replace an earlier page")
+    add_effect_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Load the fits and write the page."""
+    target = as_path(arguments.output)
+    if target.is_dir() or target.suffix.lower() not in (".html", ".htm"):
+        target /= REPORT
+    check_writable(target.parent)
+    if target.exists() and not arguments.overwrite:
+        raise InputError(f"{target} exists already. Name another --output, or add --overwrite.")
+
+    from bayes_coxiv.reporting.page import report
+    from bayes_coxiv.results.loading import load
+
+    # In the order of `fit`, and not of the shell's *.nc, so that the page comes out the same.
+    fits = sorted(map(load, arguments.fits), key=lambda fit: _ORDER.index(fit.method))
+    for text in dict.fromkeys(text for fit in fits for text in fit.warnings):
+        say(f"Warning: {text}")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    report(
+        fits, target, times=arguments.times, doses=arguments.doses, overwrite=arguments.overwrite
+    )
+    say(f"Wrote {target}.")
+    return 0

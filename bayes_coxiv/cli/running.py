@@ -1,0 +1,64 @@
+"""Fit, print and write: the steps that `fit` and `demo` share."""
+
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from bayes_coxiv.cli.folder import REPORT, replacing
+from bayes_coxiv.cli.terminal import is_watched, say
+from bayes_coxiv.model import CoxIV
+from bayes_coxiv.reporting import export
+from bayes_coxiv.reporting.finding import finding
+from bayes_coxiv.reporting.results import Results
+from bayes_coxiv.results.atomic import write_atomically
+from bayes_coxiv.results.fit import Fit
+from bayes_coxiv.results.posterior import Posterior
+
+
+def fit_each(
+    model: CoxIV, methods: Sequence[str], seed: int, baseline: str = "piecewise", **sampling: Any
+) -> list[Fit]:
+    """The posterior goes first, so that a bad sampling option stops the run before any work."""
+    fits: list[Fit] = []
+    shown = is_watched()
+    if "posterior" in methods:
+        say(f"Sampling the posterior (seed {seed})...")
+        fits.append(model.sample(random_seed=seed, progressbar=shown, **sampling))
+    if "em" in methods:
+        say(f"Running the stochastic EM (seed {seed})...")
+        fits.append(model.fit_em(baseline=baseline, random_seed=seed, progressbar=shown))
+    if "mle" in methods:
+        say("Maximising the likelihood...")
+        fits.append(model.fit_mle(baseline=baseline, progressbar=shown))
+    return fits
+
+
+def print_results(results: Results) -> None:
+    """The lead fit, the comparison, the effects, the checks and the finding."""
+    print(results.lead, end="\n\n")
+    print(results.estimates, end="\n\n")
+    for name in ("effects", "checks"):
+        if (table := getattr(results, name)) is not None:
+            print(table, end="\n\n")
+    print(textwrap.fill(" ".join(finding(results)), 100, break_on_hyphens=False))
+
+
+def write_results(results: Results, folder: Path, *, overwrite: bool, rows: bool = True) -> None:
+    """The saved fits, the tables, the plots and the report."""
+    from bayes_coxiv.reporting.page import render
+    from bayes_coxiv.reporting.pictures import pictures
+
+    say("Making the report...")
+    images = pictures(results)
+    files = {f"{name}.png": png for name, png in images.items()}
+    for name, table in export.tables(results).items():
+        files |= {f"{name}.csv": export.as_csv(table), f"{name}.json": export.as_json(table)}
+    files[REPORT] = render(results, images)
+    with replacing(folder, overwrite) as staging:
+        for fit in results.fits.values():
+            method = "posterior" if isinstance(fit, Posterior) else fit.method
+            fit.save(staging / f"{method}.nc", rows=rows)
+        for name, content in files.items():
+            write_atomically(staging / name, content)
+    say(f"Wrote {folder / REPORT}, and beside it the fits, tables and plots.")

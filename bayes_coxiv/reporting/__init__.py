@@ -1,0 +1,1 @@
+"""The HTML report, and the tables and pictures behind it."""

@@ -1,0 +1,94 @@
+"""The data in totals and means, and what the model assumes of them."""
+
+from bayes_coxiv.data.design import Layout
+from bayes_coxiv.reporting.wording import listed
+from bayes_coxiv.results.display import number
+from bayes_coxiv.results.fit import Fit
+
+
+def facts(layout: Layout) -> dict[str, str]:
+    """Nothing here is any one person's value."""
+    counts, (name,) = layout.counts, layout.treatment.names
+
+    def share(count: float) -> str:
+        return f"{count:,.0f} ({count / counts['people']:.1%})"
+
+    found = {"People": f"{counts['people']:,.0f}"}
+    if counts["dropped"]:
+        found["Rows left out"] = f"{counts['dropped']:,.0f}"
+    found["Events"] = share(counts["events"])
+    found["Censored"] = share(counts["people"] - counts["events"])
+    found["Mean follow-up"] = (
+        f"{number(counts['follow_up'] / counts['people'])} ({layout.time_name})"
+    )
+    if layout.binary:
+        found["Treatment"] = f"{name}: {share(counts['treated'])} treated"
+    else:
+        found["Treatment"] = f"{name}: continuous, with mean {number(layout.treatment.centre[0])}"
+    for title, columns in (("Instruments", layout.instruments), ("Covariates", layout.covariates)):
+        pairs = zip(columns.names, columns.centre.tolist(), strict=True)
+        found[title] = listed([f"{n} (mean {number(mean, 3)})" for n, mean in pairs]) or "none"
+    if len(layout.strata) > 1:
+        found["Strata"] = f"{len(layout.strata):,}"
+    if layout.cluster is not None:
+        found["Clusters"] = f"{counts['clusters']:,.0f} ({layout.cluster})"
+    if layout.weights is not None:
+        found["Weights"] = f"{layout.weights} ({layout.weight_type})"
+    return found
+
+
+def assumptions(fit: Fit) -> dict[str, str]:
+    """Each assumption of this design, by name."""
+    layout, found = fit._layout, {}
+    if fit._spec.has_instrument:
+        names = listed(layout.instruments.names)
+        found["Relevance"] = (
+            f"The instruments ({names}) move the treatment. The data can test this."
+        )
+        found["Exclusion"] = (
+            "The instruments affect the hazard only through the treatment. The data cannot show "
+            "this."
+        )
+        found["Independence"] = (
+            "The instruments and covariates are independent of the unmeasured confounder U and of "
+            "the treatment's error V. The data cannot show this."
+        )
+    else:
+        found["Independence"] = (
+            "The covariates are independent of U and of the treatment's error V."
+        )
+    if not (fit._spec.has_instrument and fit._spec.rho_is_free):
+        found["Confounding"] = "The correlation ρ of U with V is as it was assumed to be."
+    found["Censoring"] = (
+        "Given the treatment, instruments and covariates, censoring is independent of the event "
+        "time and of U. People who leave because of how they are faring would break this, and the "
+        "data cannot show it."
+    )
+    sigma = "Only the model's form identifies its SD, σ"
+    if not fit._spec.sigma_is_free:
+        sigma = f"Its SD, σ = {fit._spec.sigma:g}, is assumed"
+    found["A normal confounder"] = (
+        f"U is jointly normal with V, and multiplies the hazard by exp(U) at all times. {sigma}. "
+        "The hazard ratio depends on σ far more than the population effects usually do."
+    )
+    within = " within each period" * bool(layout.effect_breaks)
+    found["Proportional hazards"] = (
+        f"Given U and the covariates, the treatment's hazard ratio is constant in time{within}, "
+        "and does not depend on U."
+    )
+    found["The treatment"] = (
+        f"It is set at the start of follow-up, and follows a {layout.treatment_model} model."
+        if layout.binary
+        else "It is set at the start of follow-up, is linear in the instruments and covariates "
+        "with a normal error, and acts linearly on the log hazard."
+    )
+    if layout.delayed_entry:
+        found["Delayed entry"] = (
+            "Given the instruments and covariates, entry is independent of the event time, the "
+            "treatment and U. U and V are normal among those event-free at the first entry."
+        )
+    if layout.interval_censored:
+        found["Visits"] = "The times at which people were seen say nothing of their event times."
+    unit = "People" if layout.cluster is None else "Clusters"
+    found["Independent units"] = f"{unit} are independent of each other."
+    return found

@@ -1,0 +1,127 @@
+"""A methods paragraph, made from what the fits and the analyses record."""
+
+from bayes_coxiv.bayes.joint_prior import JointPrior
+from bayes_coxiv.reporting.results import Results
+from bayes_coxiv.reporting.wording import assumption, counted, listed
+from bayes_coxiv.results.fit import Fit
+from bayes_coxiv.results.point import PointFit
+from bayes_coxiv.results.posterior import Posterior
+
+_SOFTWARE = ("bayes-coxiv", "python", "numpy", "scipy", "numba")
+
+
+def methods(results: Results) -> str:
+    """The model, each fit, the further analyses, and the software."""
+    fits = list(results.fits.values())
+    sentences = _model(results.lead)
+    for fit in fits:
+        if fit.formula != results.lead.formula:
+            sentences.append(f"The next fit is of {fit.formula}.")
+        sentences.append(_sampled(fit) if isinstance(fit, Posterior) else _maximised(fit))
+        sentences += ["It did not pass its checks of convergence."] * (not fit.converged)
+    if results.effects is not None:
+        how = "its draws" if isinstance(results.lead, Posterior) else "the delta method"
+        sentences.append(
+            f"Population effects from the {results.lead_name} were averaged over U and the "
+            f"sample's covariates, with intervals from {how}."
+        )
+    if results.profile is not None:
+        grid = results.profile.summary().index
+        sentences.append(
+            f"The likelihood was maximised at {len(grid)} fixed values of ρ from {grid[0]:g} to "
+            f"{grid[-1]:g}."
+        )
+    if results.priors is not None:
+        ways = {"reweighted": "importance reweighting", "refitted": "a Laplace approximation"}
+        used = [ways[way] for way in results.priors.summary()["method"].iloc[1:].unique()]
+        sentences.append(f"Posteriors under other priors on ρ were found by {' or '.join(used)}.")
+    packages = [*_SOFTWARE, *["nutpie"] * any(fit.method == "nuts" for fit in fits)]
+    versions = [f"{name} {fit.versions.get(name, '')}" for name in packages for fit in fits]
+    return " ".join([*sentences, f"The fits were made with {listed([*dict.fromkeys(versions)])}."])
+
+
+def priors(posterior: Posterior) -> list[tuple[str, str, str]]:
+    """(part, term, prior), in the data's units."""
+    return JointPrior(posterior._spec).described
+
+
+def _model(fit: Fit) -> list[str]:
+    layout, counts = fit._layout, fit._layout.counts
+    instruments = "no instrument, as a sensitivity analysis"
+    if names := layout.instruments.names:
+        instruments = f"{listed(names)} as instrument{'s' * (len(names) > 1)}"
+    stage = layout.treatment_model if layout.binary else "linear"
+    sentences = [
+        f"We estimated the effect of {layout.treatment.names[0]} on the hazard in "
+        f"{counts['people']:,.0f} people with {counted(counts['events'], 'event')}, with "
+        f"{instruments}. The model (Orihara, 2022) joins a Cox model with a normal unmeasured "
+        f"confounder U, of SD σ, to a {stage} model of the treatment whose error has "
+        f"{'Gaussian-copula ' * (stage == 'logit')}correlation ρ with U."
+    ]
+    clauses = {
+        f"We adjusted for {listed(layout.covariates.names)}.": layout.covariates.names,
+        f"The model had the interactions {listed(layout.modifiers.names)}.": layout.modifiers.names,
+        f"The hazard ratio could change at {listed([f'{t:g}' for t in layout.effect_breaks])}.": (
+            layout.effect_breaks
+        ),
+        f"Each of {len(layout.strata)} strata had its own baseline.": len(layout.strata) > 1,
+        "The likelihood was conditioned on survival to entry.": layout.delayed_entry,
+        "Some or all event times were interval-censored.": layout.interval_censored,
+        f"Rows had {layout.weight_type} weights ({layout.weights}).": layout.weights,
+        f"Standard errors allowed for {counts['clusters']:,.0f} clusters.": layout.cluster,
+        f"We left out {counted(counts['dropped'], 'row')} with a missing value or no weight.": (
+            counts["dropped"]
+        ),
+    }
+    return sentences + [text for text, applies in clauses.items() if applies]
+
+
+def _baseline(fit: Fit) -> str:
+    if fit._grid.jumps:
+        return "Breslow's baseline hazard"
+    return f"a baseline hazard constant on each of {counted(fit._grid.size, 'interval')}"
+
+
+def _sampled(fit: Posterior) -> str:
+    options = fit.options
+    if fit.method == "laplace":
+        how = (
+            "a Laplace approximation with Pareto-smoothed importance resampling "
+            f"({options['draws']:,} draws; Pareto k {fit.pareto_k:.2f}"
+        )
+    else:
+        r_hat = f"; largest R-hat {fit._findings['r_hat']:.3f}" * (options["chains"] > 1)
+        how = (
+            f"NUTS{', with each U as a parameter' * options['latent']} "
+            f"({counted(options['chains'], 'chain')} of {options['draws']:,} draws after "
+            f"{options['tune']:,} of warm-up; {counted(fit.divergences or 0, 'divergence')}{r_hat}"
+        )
+    given = [_baseline(fit), assumption("ρ", options["rho"]), assumption("σ", options["sigma"])]
+    return (
+        f"The posterior, with {listed(given)}, was sampled by {how}; seed {fit.random_seed}), and "
+        "is summarised by means and equal-tailed intervals."
+    )
+
+
+def _maximised(fit: Fit) -> str:
+    options, given = fit.options, [_baseline(fit)]
+    for symbol, value in (("ρ", options["rho"]), ("σ", options["sigma"])):
+        given.append(
+            assumption(symbol, value) if isinstance(value, float) else f"{symbol} estimated"
+        )
+    how, errors, intervals = "Newton's method", "the observed information", "Wald intervals"
+    if isinstance(fit, PointFit) and fit.history is not None:
+        how = (
+            f"{'an accelerated' if options['accelerate'] else 'a plain'} stochastic EM "
+            f"({counted(len(fit.history) - 1, 'iteration')}; seed {fit.random_seed})"
+        )
+        errors = "Louis's identity"
+    if options.get("interval") == "profile":
+        intervals = (
+            "profile-likelihood intervals for the treatment" + " and ρ" * fit._spec.rho_is_free
+        )
+    errors = "the sandwich formula" if fit._layout.sandwich else errors
+    return (
+        f"The likelihood, with {listed(given)}, was maximised by {how}, with standard errors from "
+        f"{errors} and {intervals}."
+    )

@@ -1,0 +1,45 @@
+"""The report's plots as PNG."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bayes_coxiv.plots.canvas import as_png
+from bayes_coxiv.plots.em import plot_em
+from bayes_coxiv.plots.forest import plot_forest
+from bayes_coxiv.plots.rho_profile import plot_rho_profile
+from bayes_coxiv.plots.rho_sensitivity import plot_rho_sensitivity
+from bayes_coxiv.plots.survival import plot_survival
+from bayes_coxiv.plots.trace import plot_trace
+from bayes_coxiv.reporting.results import Results
+from bayes_coxiv.results.point import PointFit
+
+_MOST_TERMS = 6
+"""More would not fit on a printed page, and the table has them all."""
+
+
+def pictures(results: Results) -> dict[str, bytes]:
+    """Those that these fits allow, by name."""
+    fits, layout = list(results.fits.values()), results.lead._layout
+    points = [fit for fit in fits if isinstance(fit, PointFit)]
+    terms = [*layout.effect_terms, *layout.modifiers.names, *layout.covariates.names]
+    figures: dict[str, Figure | None] = {"forest": plot_forest(*fits, terms=terms[:_MOST_TERMS])}
+    if results.effects is not None:
+        figures["survival"] = results.attempt("survival curves", lambda: _survival(results))
+    if results.profile is not None:
+        figures["rho-profile"] = plot_rho_profile(results.profile)
+    if results.priors is not None:
+        figures["rho-sensitivity"] = plot_rho_sensitivity(results.priors)
+    if results.posterior is not None:
+        figures["trace"] = plot_trace(results.posterior, *points)
+    if em := next((fit for fit in points if fit.method == "em"), None):
+        figures["em"] = plot_em(em)
+    return {name: as_png(figure) for name, figure in figures.items() if figure is not None}
+
+
+def _survival(results: Results) -> Figure:
+    """To the last time that was asked for, if that is past the start."""
+    assert results.effects is not None
+    start = min(edges[0] for edges in results.lead._layout.grid.edges)
+    times = np.asarray(results.effects.index.unique("time"))
+    asked = results.times is not None and times.max() > start
+    return plot_survival(results.lead, times if asked else None, doses=results.doses)

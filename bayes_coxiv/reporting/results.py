@@ -1,0 +1,167 @@
+"""Run the analyses that a report shows, and keep what each said or why it was not done."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from bayes_coxiv._errors import FitWarning, InputError, warn
+from bayes_coxiv.analysis.comparison import compare, label_fits
+from bayes_coxiv.analysis.diagnostics import diagnose
+from bayes_coxiv.analysis.effects import effects
+from bayes_coxiv.analysis.inputs import read_numbers
+from bayes_coxiv.analysis.rho_profile import RhoProfile, rho_profile
+from bayes_coxiv.analysis.rho_sensitivity import RhoSensitivity, rho_sensitivity
+from bayes_coxiv.bayes.priors import read_prior
+from bayes_coxiv.results.fit import Fit
+from bayes_coxiv.results.posterior import Posterior
+from bayes_coxiv.results.specification import Specification
+
+_Result = TypeVar("_Result")
+NEEDS_ROWS = "This needs the per-person rows, and the fit was saved without them."
+_PREFERENCE = ("nuts", "laplace", "mle", "em")
+_OTHER_PRIORS = ("Uniform(-1, 1)", "Normal(0, 0.2)", "Normal(-0.3, 0.15)", "Normal(0.3, 0.15)")
+_REFIT_DRAWS = 1500
+
+
+def check_request(spec: Specification, times: Any, doses: Any) -> None:
+    """Refuse times or doses that the effects could not honour, before any work is done."""
+    if spec.design.rows is None and (times is not None or doses is not None):
+        raise InputError(f"times and doses are for the population effects. {NEEDS_ROWS}")
+    if times is not None and read_numbers("times", times, "0.5 and 1").min() < 0:
+        raise InputError("times cannot be negative.")
+    if doses is not None and spec.layout.binary:
+        raise InputError("doses is for a continuous treatment, and this one is binary.")
+    if doses is not None and len(read_numbers("doses", doses, "25 and 75")) != 2:
+        raise InputError("doses must be two different numbers: the untreated and the treated dose.")
+
+
+@dataclass
+class Results:
+    """Fits of one model. Each analysis is run when first asked for, and is None if it cannot be."""
+
+    fits: dict[str, Fit]
+    times: Any = None
+    doses: Any = None
+    remarks: tuple[str, ...] = ()
+    """What the caller knows of the data, and the fits do not."""
+    omitted: dict[str, str] = field(default_factory=dict)
+    """Why each analysis that is None was not done."""
+    doubts: list[str] = field(default_factory=list)
+    """The analyses' warnings, beyond those of the fits."""
+
+    @classmethod
+    def of(cls, fits: Any, times: Any = None, doses: Any = None, *remarks: str) -> "Results":
+        """From one fit or several."""
+        results = cls(label_fits([fits]), times, doses, remarks)
+        check_request(results.lead._spec, times, doses)
+        return results
+
+    @cached_property
+    def lead_name(self) -> str:
+        """The fit behind the finding: one that converged and has its rows, a posterior first."""
+
+        def rank(name: str) -> tuple[bool, bool, int]:
+            fit = self.fits[name]
+            return not fit.converged, fit._spec.design.rows is None, _PREFERENCE.index(fit.method)
+
+        return min(self.fits, key=rank)
+
+    @property
+    def lead(self) -> Fit:
+        """See `lead_name`."""
+        return self.fits[self.lead_name]
+
+    @property
+    def posterior(self) -> Posterior | None:
+        """The lead if it is a posterior, or else the first that is."""
+        return next((f for f in (self.lead, *self.fits.values()) if isinstance(f, Posterior)), None)
+
+    @cached_property
+    def fit_warnings(self) -> dict[str, list[str]]:
+        """Each warning once, with the fits that gave it."""
+        found: dict[str, list[str]] = {}
+        for name, fit in self.fits.items():
+            for text in fit.warnings:
+                found.setdefault(text, []).append(name)
+        return found
+
+    @cached_property
+    def estimates(self) -> pd.DataFrame:
+        """The fits beside the ordinary Cox and control-function estimates."""
+        return compare(*self.fits.values())
+
+    @cached_property
+    def effects(self) -> pd.DataFrame | None:
+        """The lead's population effects."""
+        return self.attempt("effects", lambda: effects(self.lead, self.times, doses=self.doses))
+
+    @cached_property
+    def checks(self) -> pd.DataFrame | None:
+        """The lead's checks."""
+        return self.attempt("checks", lambda: diagnose(self.lead))
+
+    @property
+    def failed_checks(self) -> dict[str, str]:
+        """The advice of each check that raised a doubt."""
+        return {} if self.checks is None else self.checks["advice"][~self.checks["ok"]].to_dict()
+
+    @cached_property
+    def profile(self) -> RhoProfile | None:
+        """The effect along fixed values of ρ."""
+        baseline = self.lead.options.get("baseline", "piecewise")
+        return self.attempt(
+            "profile", lambda: rho_profile(self.lead, baseline=baseline, progressbar=False)
+        )
+
+    @cached_property
+    def priors(self) -> RhoSensitivity | None:
+        """The effect under other priors for ρ, where a posterior learned ρ from an instrument."""
+        posterior = self.posterior
+        if posterior is None or not (
+            posterior._spec.rho_is_free and posterior._spec.has_instrument
+        ):
+            return None
+        own = read_prior(posterior.options["rho"], "rho")
+        others = [text for text in _OTHER_PRIORS if read_prior(text, "rho") != own]
+        # The short form is the better label, unless it rounds the prior.
+        label = own.short() if read_prior(own.short(), "rho") == own else str(own)
+        return self.attempt(
+            "priors",
+            lambda: rho_sensitivity(
+                posterior,
+                [label, *others],
+                method="laplace",
+                draws=_REFIT_DRAWS,
+                random_seed=posterior.random_seed,
+                progressbar=False,
+            ),
+            posterior,
+        )
+
+    def attempt(
+        self, name: str, analysis: Callable[[], _Result], fit: Fit | None = None
+    ) -> _Result | None:
+        """Run an analysis of the rows. Its failure must not cost the user the rest of a report."""
+        if (fit or self.lead)._spec.design.rows is None:
+            self.omitted[name] = NEEDS_ROWS
+            return None
+        result = None
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always", FitWarning)
+            try:
+                result = analysis()
+            except (ValueError, ArithmeticError) as error:
+                self.omitted[name] = f"This could not be computed: {error}"
+                warn(f"The {name} could not be computed: {error}")
+        for item in raised:
+            text = str(item.message)
+            if item.category is not FitWarning:
+                warnings.warn_explicit(text, item.category, item.filename, item.lineno)
+            elif text not in self.fit_warnings and text not in self.doubts:
+                self.doubts.append(text)
+                warn(text)
+        return result

@@ -1,0 +1,107 @@
+"""The report's tables, as text for people to read."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from bayes_coxiv.analysis.comparison import CONDITIONAL
+from bayes_coxiv.plots.diagnostics import CHECK_NAMES
+from bayes_coxiv.plots.intervals import RATIO_COLUMNS
+from bayes_coxiv.plots.ratio_axis import ratio_texts
+from bayes_coxiv.results.display import number
+
+_RATIO = "Hazard ratio (95%)"
+
+
+class Table(NamedTuple):
+    """The first `labels` columns are text, and the rest numbers."""
+
+    header: list[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 1
+
+
+def _ratio(row: pd.Series) -> str:
+    return "{} ({}, {})".format(*ratio_texts(*row[RATIO_COLUMNS]))
+
+
+def _interval(row: pd.Series, columns: Any = ("estimate", "lower", "upper")) -> str:
+    values = [number(float(row[name]), 3) for name in columns]
+    return "{} ({}, {})".format(*values) if values[0] else ""
+
+
+def _grouped(header: list[str], rows: list[list[str]], labels: int) -> Table:
+    """Show each label of the first column once."""
+    firsts = [None, *(row[0] for row in rows)]
+    rows = [[row[0] * (row[0] != last), *row[1:]] for row, last in zip(rows, firsts, strict=False)]
+    return Table(header, rows, labels)
+
+
+def hazard_table(estimates: pd.DataFrame, terms: Any) -> Table:
+    """These hazard terms, by each method."""
+    rows = [
+        [
+            term,
+            method + " †" * (row["kind"] != CONDITIONAL),
+            _ratio(row),
+            *(number(row[name], 3) for name in ("estimate", "se")),
+        ]
+        for (part, term, method), row in estimates.iterrows()
+        if part == "hazard" and term in terms
+    ]
+    return _grouped(["Term", "Method", _RATIO, "Log ratio", "SE"], rows, 2)
+
+
+def part_table(estimates: pd.DataFrame, wanted: str) -> Table:
+    """The treatment equation or the confounding, by each method."""
+    rows = [
+        [term, method, _interval(row), number(row["se"], 3)]
+        for (part, term, method), row in estimates.iterrows()
+        if part == wanted
+    ]
+    return _grouped(["Term", "Method", "Estimate (95%)", "SE"], rows, 2)
+
+
+def effects_table(effects: pd.DataFrame) -> Table:
+    """One row for each time."""
+    arms, doses = ["if treated", "if untreated"], effects.attrs["doses"]
+    arms = arms if doses is None else [f"at dose {dose:.4g}" for dose in doses[::-1]]
+    columns = {
+        "survival_treated": f"Survival {arms[0]}",
+        "survival_untreated": f"Survival {arms[1]}",
+        "survival_difference": "Difference",
+        "rmst_difference": "Difference in restricted mean",
+    }
+    rows = [
+        [f"{time:.4g}", *(_interval(effects.loc[(name, time)]) for name in columns)]
+        for time in effects.index.unique("time")
+    ]
+    return Table([effects.attrs["time_name"], *columns.values()], rows)
+
+
+def priors_table(summary: pd.DataFrame) -> Table:
+    """One row for each prior on ρ."""
+    found = {"reweighted": "reweighted", "refitted": "refitted (Laplace)"}
+    rows = [
+        [
+            str(prior),
+            found[row["method"]] if k else "as fitted",
+            _ratio(row),
+            _interval(row, ("rho", "rho_lower", "rho_upper")),
+        ]
+        for k, (prior, row) in enumerate(summary.iterrows())
+    ]
+    return Table(["Prior on ρ", "Posterior", _RATIO, "ρ (95%)"], rows, 2)
+
+
+def check_rows(checks: pd.DataFrame) -> list[dict[str, Any]]:
+    """Each check's `name`, `ok`, `numbers` and `advice`."""
+    rows = []
+    for name, row in checks.iterrows():
+        value, p = number(float(row["value"]), 3), float(row["p_value"])
+        numbers = [f"value {value}"] * bool(value)
+        numbers += ["p < 0.001" if p < 0.001 else f"p = {p:.3f}"] * (not pd.isna(p))
+        title = CHECK_NAMES.get(str(name), name)
+        rows.append({"name": title, "numbers": ", ".join(numbers), **row[["ok", "advice"]]})
+    return rows

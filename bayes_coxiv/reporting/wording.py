@@ -1,0 +1,26 @@
+"""Lists, counts and assumptions as they stand in a sentence."""
+
+from collections.abc import Sequence
+
+from bayes_coxiv.bayes.priors import read_prior
+
+_MOST_LISTED = 12
+
+
+def listed(items: Sequence[str]) -> str:
+    """As in "a, b and c"."""
+    if len(items) > _MOST_LISTED + 1:
+        items = [*items[:_MOST_LISTED], f"{len(items) - _MOST_LISTED:,} more"]
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def counted(count: float, noun: str) -> str:
+    """As in "2 warnings"."""
+    return f"{count:,.0f} {noun}{'s' * (count != 1)}"
+
+
+def assumption(symbol: str, given: float | str) -> str:
+    """As in "ρ fixed at 0.3", or "a Beta(2, 2) prior on ρ"."""
+    if isinstance(given, float):
+        return f"{symbol} fixed at {given:g}"
+    return f"a {read_prior(given, 'rho' if symbol == 'ρ' else 'sigma').short()} prior on {symbol}"
