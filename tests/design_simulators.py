@@ -34,9 +34,10 @@ class Study(NamedTuple):
         return civ.CoxIV(PLAIN, self.data, **more)
 
 
-def _people(n, rng, *, link="probit", z=None, index=0.0, log_rate=0.0):
+def _people(n, rng, *, link="probit", x=None, z=None, index=0.0, log_rate=0.0):
     """Covariates, treatment and each person's constant hazard `rate`."""
-    x, v, other = rng.normal(size=(3, n))
+    drawn, v, other = rng.normal(size=(3, n))
+    x = drawn if x is None else x
     z = rng.normal(size=n) if z is None else z
     u = RHO * v + np.sqrt(1 - RHO**2) * other
     index = index + INTERCEPT + INSTRUMENT * z + 0.3 * x
@@ -121,11 +122,9 @@ def interval_censored(n, seed, exact_share=0.1):
 def frequency_weights(n, seed):
     """A table of counts: `n` people with two-valued x and z and rounded times, one row a kind."""
     rng = np.random.default_rng(seed)
-    people = _people(n, rng, z=rng.choice([-1.0, 1.0], n))
-    binary = np.sign(people["x"])
-    people = people.assign(rate=people["rate"] * np.exp(COVARIATE * (binary - people["x"])))
-    data = _follow(people.assign(x=binary), rng).drop(columns="u")
-    counts = data.assign(time=data["time"].round(2)).value_counts(sort=False).reset_index()
+    x, z = rng.choice([-1.0, 1.0], (2, n))
+    data = _follow(_people(n, rng, x=x, z=z), rng).drop(columns="u")
+    counts = data.assign(time=data["time"].round(3)).value_counts(sort=False).reset_index()
     return Study(counts, PLAIN, {"weights": "count", "weight_type": "frequency"})
 
 

@@ -1,10 +1,12 @@
 """Build the design from a formula, a table and the options that describe the data."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data import intervals as cutting
@@ -16,11 +18,12 @@ from bayes_coxiv.data.formula import Formula, Term, label_of, parse_formula
 from bayes_coxiv.data.options import choice
 from bayes_coxiv.data.outcome import read_times, read_treatment, read_weights
 from bayes_coxiv.data.strength import weak_instrument_warnings
-from bayes_coxiv.data.table import column_names, complete_rows, find_column, select
+from bayes_coxiv.data.table import column_names, complete_rows, describe_rows, find_column, select
 from bayes_coxiv.data.values import find_levels, level_codes
 
 _MOST_GROUPS = 20
 _MOST_BREAKS = 20
+_MANY_COLUMNS = 30
 
 
 def build_design(
@@ -105,8 +108,11 @@ def build_design(
         notes=(*notes, *["Times are in days."] * in_days),
     )
     design = Design(layout, people, groups)
-    warnings += check_design(design)
-    return design.with_layout(warnings=(*warnings, *weak_instrument_warnings(design)))
+    # On a busy machine BLAS's threads wait for each other, and make these checks 50 times slower.
+    wide = len(layout.hazard_terms) + len(layout.first_stage.names) > _MANY_COLUMNS
+    with threadpool_limits(1, "blas") if wide else nullcontext():
+        warnings += [*check_design(design), *_unexcluded_instruments(parsed, column_names(data))]
+        return design.with_layout(warnings=(*warnings, *weak_instrument_warnings(design)))
 
 
 def hazard_columns(parsed: Formula, encoder: Encoder) -> tuple[Columns, Columns]:
@@ -171,6 +177,8 @@ def _rows_in_use(
     frame = select(data, [*required, *upper, *treatment, *others, *extra])
     outcome = [parsed.time, parsed.event or parsed.upper or ""]
     _check_separate_roles(column_names(data), treatment, columns_of([tuple(outcome)]), others)
+    if parsed.upper:
+        _check_left_censoring(frame, columns_in(parsed.time), upper)
     keep = complete_rows(
         frame,
         drop=missing == "drop",
@@ -205,6 +213,31 @@ def _check_separate_roles(
     for name in (*treatment, *others):
         if len(result) <= 2 and find_column(name, names) in result:
             raise InputError(f"{name!r} is part of the outcome. Remove it from the right side.")
+
+
+def _check_left_censoring(frame: pd.DataFrame, lower: list[str], upper: list[str]) -> None:
+    """R writes left censoring as a missing lower end. Dropping those would drop early events."""
+    left = (frame[lower].isna().any(axis=1) & frame[upper].notna().all(axis=1)).to_numpy()
+    if left.any():
+        raise InputError(
+            f"The lower end {lower[0]!r} is missing, but not the upper, in "
+            f"{describe_rows(frame.index, left)}. For an event before the first visit, set it to 0 "
+            "(or to the time of entry); otherwise remove those rows."
+        )
+
+
+def _unexcluded_instruments(parsed: Formula, names: list[Any]) -> list[str]:
+    """A warning if no instrument has a column of its own, as in `w:z + [w ~ z]`."""
+    hazard = columns_of([*parsed.covariates, *parsed.modifiers, parsed.strata])
+    shared = {find_column(name, names) for name in hazard}
+    instruments = columns_of(parsed.instruments)
+    if not instruments or any(find_column(name, names) not in shared for name in instruments):
+        return []
+    return [
+        f"Every column among the instruments ({', '.join(map(repr, instruments[:8]))}) enters the "
+        "hazard too, so the estimate rests on the form of those terms. An instrument should act "
+        "through the treatment alone: unless this is meant, remove it from the other terms."
+    ]
 
 
 def _first_stratum_dummy(parsed: Formula, encoder: Encoder, strata: int) -> int:

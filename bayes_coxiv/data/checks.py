@@ -7,10 +7,13 @@ import numpy as np
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.design import Design, Layout, People
+from bayes_coxiv.data.time_checks import check_times
 
 _CHUNK = 32_768
 _FEW_CLUSTERS = 40
 _FEW_DOSES = 5
+_WIDEST_SCALE = 1e100  # a variance in such units would overflow
+_FARTHEST_MODIFIER = 400.0  # in SDs; the baseline must offset that many times the interaction
 
 
 def check_design(design: Design) -> list[str]:
@@ -18,7 +21,7 @@ def check_design(design: Design) -> list[str]:
     layout, people = design.layout, design.people
     _check_events(layout, people)
     _check_columns(layout, people)
-    warnings = _separated_columns(layout, people)
+    warnings = [*check_times(layout, people), *_separated_columns(layout, people)]
     events = np.bincount(people.stratum, people.failed, len(layout.strata))
     if not events.all():
         empty = [layout.strata[s] for s in np.flatnonzero(events == 0)[:5]]
@@ -55,8 +58,10 @@ def _check_events(layout: Layout, people: People) -> None:
             "start. Check the column."
         )
     bounds = [-np.inf, *layout.effect_breaks, np.inf]
+    # An interval (time, upper] leaves out its lower end.
+    earliest = np.where(people.event == 1, people.time, np.nextafter(people.time, np.inf))
     for period in range(len(bounds) - 1):
-        inside = failed & (people.upper > bounds[period]) & (people.time <= bounds[period + 1])
+        inside = failed & (people.upper > bounds[period]) & (earliest <= bounds[period + 1])
         where = f" in the period {layout.effect_terms[period]!r}" if layout.effect_breaks else ""
         way_out = "Move or remove an effect break." if where else "Check the coding."
         if not inside.any():
@@ -80,19 +85,33 @@ def _check_columns(layout: Layout, people: People) -> None:
         for name, centre, scale in zip(block.names, block.centre, block.scale, strict=True):
             if not scale > 1e-12 * abs(centre):
                 raise InputError(f"{name!r} is constant. Remove it from the formula.")
-    products = _products_within_strata(layout, people)
+            if not 1 / _WIDEST_SCALE < scale < _WIDEST_SCALE:
+                raise InputError(f"{name!r} varies by about {scale:.0e}. Use other units.")
+    modifiers, dose = layout.modifiers, layout.treatment
+    lever = max(abs(dose.centre[0]) / dose.scale[0], 1.0)
+    for name, centre, scale in zip(modifiers.names, modifiers.centre, modifiers.scale, strict=True):
+        if abs(centre) * lever > _FARTHEST_MODIFIER * scale:
+            raise InputError(
+                f"In {name!r} the covariate stays near {centre:g}, and the treatment's own term is "
+                "its effect where that is 0. Subtract a typical value first, or use center()."
+            )
+    products = _products_within_strata(layout, people, people.stratum)
     p, k = len(layout.covariates.names), len(layout.instruments.names)
     hazard = [*range(p), *range(p + k, len(names))]
-    _refuse_collinear(products, hazard, names, layout)
+    stratified = len(layout.strata) > 1
+    _refuse_collinear(products, hazard, names, stratified)
+    if stratified and not layout.first_stage_strata.names:
+        products = _products_within_strata(layout, people, np.zeros_like(people.stratum))
+        stratified = False
     # A 0/1 treatment may equal its instrument (full compliance); the hazard's test stands alone.
     first_stage = list(range(p + k + (not layout.binary)))
     spanned = not layout.intercept and any("[" in name for name in layout.instruments.names)
-    _refuse_collinear(products, first_stage, names, layout, allowed=int(spanned))
+    _refuse_collinear(products, first_stage, names, stratified, allowed=int(spanned))
 
 
-def _products_within_strata(layout: Layout, people: People) -> np.ndarray:
+def _products_within_strata(layout: Layout, people: People, stratum: np.ndarray) -> np.ndarray:
     """Mean cross-products of the standardised columns about their strata's means."""
-    strata = len(layout.strata)
+    strata = int(stratum.max()) + 1
     products, sums = np.zeros(()), np.zeros(())
     for start in range(0, len(people), _CHUNK):
         rows = slice(start, start + _CHUNK)
@@ -107,14 +126,14 @@ def _products_within_strata(layout: Layout, people: People) -> np.ndarray:
             ]
         )
         products = products + columns @ columns.T
-        sums = sums + np.array([np.bincount(people.stratum[rows], c, strata) for c in columns])
-    means = (sums / np.bincount(people.stratum, minlength=strata)) @ sums.T
+        sums = sums + np.array([np.bincount(stratum[rows], c, strata) for c in columns])
+    means = (sums / np.bincount(stratum, minlength=strata)) @ sums.T
     size = np.sqrt(np.maximum(np.diag(products), 1e-300))
     return (products - means) / np.outer(size, size)
 
 
 def _refuse_collinear(
-    products: np.ndarray, used: list[int], names: Sequence[str], layout: Layout, allowed: int = 0
+    products: np.ndarray, used: list[int], names: Sequence[str], stratified: bool, allowed: int = 0
 ) -> None:
     if not used:
         return
@@ -123,7 +142,7 @@ def _refuse_collinear(
         return
     involved = np.abs(vectors[:, values < 1e-10]).max(axis=1) > 1e-4
     listed = ", ".join(repr(names[used[i]]) for i in np.flatnonzero(involved)[:12])
-    within = " within strata" if len(layout.strata) > 1 else ""
+    within = " within strata" * stratified
     if involved.sum() == 1:
         raise InputError(f"{listed} is constant{within}. Remove it from the formula.")
     raise InputError(

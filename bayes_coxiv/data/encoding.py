@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.expressions import Evaluator
+from bayes_coxiv.data.expressions import Evaluator, asks_for_categories
 from bayes_coxiv.data.formula import Term, label_of
 from bayes_coxiv.data.limits import MAX_DESIGN_CELLS, MAX_DESIGN_COLUMNS
 from bayes_coxiv.data.values import as_numbers, find_levels, is_categorical, level_codes
@@ -47,7 +47,7 @@ class Encoder:
             if source not in state:
                 repeats = self._evaluate.repeats
                 people = None if repeats is None else repeats.sum()
-                labelled = is_categorical(value)
+                labelled = asks_for_categories(source) or is_categorical(value)
                 state[source] = find_levels(value, name, people=people) if labelled else None
             levels = state[source]
             values = level_codes(value, levels, name) if levels else as_numbers(value, name)[None]

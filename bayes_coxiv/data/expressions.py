@@ -18,6 +18,7 @@ import pandas as pd
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.formula import label_of
 from bayes_coxiv.data.limits import MAX_NESTING, MAX_ROWS
+from bayes_coxiv.data.table import describe_rows
 from bayes_coxiv.data.values import as_numbers, find_levels, is_date, level_label
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
@@ -91,8 +92,18 @@ def _unsupported(node: ast.AST) -> InputError:
     )
 
 
+def _is_logical(node: ast.AST) -> bool:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
+
+
 def _code_of(cell: Any, codes: dict[Any, str]) -> Any:
     return next((code for code, label in codes.items() if label == cell), cell)
+
+
+def asks_for_categories(source: str) -> bool:
+    """Whether a factor is `C(...)`, whose values are labels even if they read 0/1 or yes/no."""
+    root = _parse(source)[0]
+    return isinstance(root, ast.Call) and _dotted(root.func) == "C"
 
 
 def columns_in(source: str) -> list[str]:
@@ -143,6 +154,16 @@ class Evaluator:
     def _numbers(self, node: ast.expr) -> Any:
         return self._as_operand(self._value(node))
 
+    def _defined(self, node: ast.expr) -> Any:
+        """Numbers about to become true or false, which would hide an undefined one."""
+        numbers = self._numbers(node)
+        if np.ndim(numbers) == 1 and (undefined := np.isnan(numbers)).any():
+            raise InputError(
+                f"Part of {label_of(self._source)[:100]!r} is undefined in "
+                f"{describe_rows(self.frame.index, undefined)}. Correct or remove them."
+            )
+        return numbers
+
     def _as_operand(self, value: Any) -> Any:
         if isinstance(value, pd.Series):
             codes = self.frame.attrs.get("codes", {}).get(value.name)
@@ -160,7 +181,8 @@ class Evaluator:
         if isinstance(node, ast.Constant) and isinstance(node.value, int | float | str):
             return node.value
         if isinstance(node, ast.UnaryOp):
-            return self._series(_ARITHMETIC[type(node.op)](self._numbers(node.operand)))
+            read = self._defined if isinstance(node.op, ast.Invert | ast.Not) else self._numbers
+            return self._series(_ARITHMETIC[type(node.op)](read(node.operand)))
         if isinstance(node, ast.BinOp) and type(node.op) in _ARITHMETIC:
             if isinstance(node.op, ast.Sub):
                 sides = self._value(node.left), self._value(node.right)
@@ -168,9 +190,10 @@ class Evaluator:
                     return pd.to_datetime(sides[0]) - pd.to_datetime(sides[1])
                 left, right = (self._as_operand(side) for side in sides)
             else:
-                left, right = self._numbers(node.left), self._numbers(node.right)
+                read = self._defined if _is_logical(node) else self._numbers
+                left, right = read(node.left), read(node.right)
             return self._series(_ARITHMETIC[type(node.op)](left, right))
-        if isinstance(node, ast.Compare) and len(node.ops) == 1:
+        if isinstance(node, ast.Compare):
             return self._compare(node)
         if isinstance(node, ast.Call):
             return self._call(node)
@@ -178,6 +201,11 @@ class Evaluator:
 
     def _compare(self, node: ast.Compare) -> Any:
         kind, other = type(node.ops[0]), node.comparators[0]
+        if len(node.ops) > 1 or _is_logical(node.left) or _is_logical(other):
+            raise InputError(
+                f"In {label_of(self._source)[:100]!r}, give each comparison its own parentheses, "
+                "as in (status == 1) & (age < 60): & and | bind more tightly than == does."
+            )
         if kind in (ast.In, ast.NotIn) and isinstance(other, ast.List | ast.Tuple):
             return self._among(node.left, ast.literal_eval(other)) ^ (kind is ast.NotIn)
         text = isinstance(other, ast.Constant) and isinstance(other.value, str)
@@ -185,16 +213,25 @@ class Evaluator:
             return self._among(node.left, [ast.literal_eval(other)]) ^ (kind is ast.NotEq)
         if kind not in _COMPARISONS:
             raise _unsupported(node)
-        return self._series(_COMPARISONS[kind](self._numbers(node.left), self._numbers(other)))
+        return self._series(_COMPARISONS[kind](self._defined(node.left), self._defined(other)))
 
     def _among(self, node: ast.expr, wanted: Any) -> pd.Series:
         """Labels match whatever their letter case and surrounding space."""
         if not all(isinstance(label, str) for label in wanted):
-            return self._series(np.isin(self._numbers(node), np.asarray(wanted, dtype=float)))
+            return self._series(np.isin(self._defined(node), np.asarray(wanted, dtype=float)))
         codes, distinct = pd.factorize(self._series_of(node))
         labels = {label.strip().casefold() for label in wanted}
-        matches = np.array([level_label(cell).strip().casefold() in labels for cell in distinct])
-        return self._series(matches[codes])
+        present = [level_label(cell).strip().casefold() for cell in distinct]
+        # A misspelt label would match nobody. New data, though, need not hold every label.
+        key = f"{self._source}@{node.col_offset}:labels"
+        absent = [label for label in wanted if label.strip().casefold() not in present]
+        if absent and key not in self.state:
+            raise InputError(
+                f"In {label_of(self._source)[:100]!r}, no row has the label {absent[0]!r}. The "
+                f"labels are {', '.join(repr(level_label(cell)) for cell in distinct[:12])}."
+            )
+        self.state[key] = None
+        return self._series(np.array([label in labels for label in present])[codes])
 
     def _series_of(self, node: ast.expr) -> pd.Series:
         value = self._value(node)

@@ -46,6 +46,9 @@ def parse_formula(formula: str) -> Formula:
             f"{MAX_FORMULA_LENGTH:,}. Combine many instruments into a score first."
         )
     text, quoted = _mask(formula)
+    _depths(text)
+    # formulaic drops the braces from {x + 1}, which would then be read again as two terms.
+    text = text.replace("{", "I(").replace("}", ")")
 
     def restore(source: str) -> str:
         return _MASK.sub(lambda found: quoted[int(found[1])], source).strip()
@@ -108,7 +111,7 @@ def label_of(source: str) -> str:
 
 
 def _same(first: str, second: str) -> bool:
-    return label_of(first).casefold() == label_of(second).casefold()
+    return label_of(first) == label_of(second)
 
 
 def _mask(formula: str) -> tuple[str, list[str]]:
@@ -178,8 +181,11 @@ def _cut_brackets(text: str) -> tuple[str, str, str]:
             "The formula needs exactly one [treatment ~ instruments] in square brackets, as in "
             f"{_EXAMPLE!r}. With no instrument, write [w ~ 1] and choose rho."
         )
-    if _outermost(parts[0], "+"):
-        raise InputError("The model takes one treatment: put a single column left of the inner ~.")
+    if _outermost(parts[0], "+") or re.fullmatch(r"[^\W\d][\w.]* ?[*:] ?[^\W\d][\w.]*", parts[0]):
+        raise InputError(
+            "The model takes one treatment: put a single column left of the inner ~. An "
+            "interaction goes outside, as in [w ~ z] * x."
+        )
     return f"{text[: opening[0]]} {_TREATMENT} {text[closing[0] + 1 :]}", parts[0], parts[1]
 
 
@@ -191,6 +197,8 @@ def _expand(source: str, restore: Any) -> list[Term]:
     try:
         too_many = _most_terms(parser.get_ast(source)) > 4 * MAX_DESIGN_COLUMNS
         terms = [] if too_many else list(parser.get_terms(source).root)
+    except InputError:
+        raise
     except Exception as error:  # formulaic lets many kinds of error out of a malformed formula
         shown = restore(source.replace(_TREATMENT, "[...]"))[:200]
         reason = restore(str(error).partition("\n")[0].replace(_TREATMENT, "[...]"))[:200]
@@ -208,7 +216,7 @@ def _expand(source: str, restore: Any) -> list[Term]:
 
 def _most_terms(root: Any) -> float:
     """An upper bound on the number of terms, found before they are built."""
-    order, sizes = [root], {}
+    order, sizes = [root], dict[int, float]()
     for node in order:
         order.extend(getattr(node, "args", ()))
     for node in reversed(order):
@@ -217,6 +225,8 @@ def _most_terms(root: Any) -> float:
         if not parts:
             size = 1.0
         elif symbol in ("**", "^"):
+            if parts[0] == 1:  # term algebra would read age^2 as age
+                raise InputError("To raise a column to a power, write I(age**2) or poly(age, 2).")
             power = min(float(node.args[1].token), 64)
             size = math.exp(min(power * math.log(max(parts[0], 2)), 50))
         elif symbol == ":":

@@ -20,6 +20,8 @@ class LinearStage(NamedTuple):
     """Classical, or a sandwich with clusters or sampling weights."""
     freedom: float
     full_rank: bool
+    estimable: np.ndarray
+    """Projects the coefficients on what the data determine; the identity at full rank."""
 
     @property
     def instruments(self) -> slice:
@@ -46,7 +48,8 @@ def linear_first_stage(design: Design) -> LinearStage:
         products += (block * people.weight[rows]) @ block.T
     bread = np.linalg.pinv(products[:size, :size], rcond=1e-12, hermitian=True)
     fitted = bread @ products[:size, size]
-    rank = round(np.trace(bread @ products[:size, :size]))
+    estimable = bread @ products[:size, :size]
+    rank = round(np.trace(estimable))
     freedom = max(people.weight.sum() - rank, 1.0)
     covariance = bread * max(products[size, size] - fitted @ products[:size, size], 1e-12) / freedom
     if layout.sandwich:
@@ -55,7 +58,7 @@ def linear_first_stage(design: Design) -> LinearStage:
         totals = np.array([np.bincount(people.cluster, score) for score in scores])
         freedom = totals.shape[1] - 1
         covariance = bread @ (totals @ totals.T) @ bread * (freedom + 1) / freedom
-    return LinearStage(layout, fitted, covariance, freedom, rank == size)
+    return LinearStage(layout, fitted, covariance, freedom, rank == size, estimable)
 
 
 def partial_f(design: Design) -> tuple[float, float]:
@@ -64,7 +67,11 @@ def partial_f(design: Design) -> tuple[float, float]:
     effect = stage.coefficients[stage.instruments]
     covariance = stage.covariance[stage.instruments, stage.instruments]
     if not stage.full_rank:  # a full set of dummies, as in [w ~ 0 + C(z)]: test their differences
-        effect, covariance = np.diff(effect), np.diff(np.diff(covariance, axis=0), axis=1)
+        values, vectors = np.linalg.eigh(stage.estimable[stage.instruments, stage.instruments])
+        contrasts = vectors[:, values > 1 - 1e-6]
+        effect, covariance = effect @ contrasts, contrasts.T @ covariance @ contrasts
+    if not len(effect):
+        return 0.0, 1.0
     f = float(effect @ np.linalg.pinv(covariance, hermitian=True) @ effect / len(effect))
     return f, float(fdtrc(len(effect), stage.freedom, f))
 

@@ -64,7 +64,7 @@ def select(data: Any, wanted: Iterable[str]) -> pd.DataFrame:
         if reason and data[column].dtype.kind == "O":
             raise InputError(reason)
     if not isinstance(data, pd.DataFrame):
-        data = data.select(list(dict.fromkeys(found.values()))).to_pandas()
+        data = _to_pandas(data.select(list(dict.fromkeys(found.values()))))
     usable = data.index.is_unique and not isinstance(data.index, pd.MultiIndex)
     index = data.index if usable else pd.RangeIndex(len(data))
     columns = {name: _tidy(data[column].set_axis(index), name) for name, column in found.items()}
@@ -73,6 +73,17 @@ def select(data: Any, wanted: Iterable[str]) -> pd.DataFrame:
         data.attrs.get("value_labels", {}),
     )
     frame.attrs = {"codes": {name: labelled[c] for name, c in found.items() if c in labelled}}
+    return frame
+
+
+def _to_pandas(table: Any) -> pd.DataFrame:
+    if hasattr(table, "column_names"):  # Arrow would turn a column back into pandas' index
+        return table.to_pandas(ignore_metadata=True)
+    frame = table.to_pandas()
+    for name, kind in table.schema.items():
+        # Polars lists these as it met them, so the reference level would follow the row order.
+        if str(kind).startswith("Categorical"):
+            frame[name] = frame[name].cat.reorder_categories(sorted(frame[name].cat.categories))
     return frame
 
 

@@ -14,6 +14,8 @@ from bayes_coxiv.data.table import describe_rows
 _FLAGS = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "1": 1.0, "1.0": 1.0}
 _FLAGS |= {"no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0, "0": 0.0, "0.0": 0.0}
 _LOOKS_NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,' \u00a0\u202f]*(e[-+]?\d+)?%?", re.IGNORECASE)
+_LOOKS_LIKE_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4}")
+_MANY_VALUES = 20
 
 
 def is_text(column: pd.Series) -> bool:
@@ -32,16 +34,18 @@ def _parse(cells: Sequence[Any]) -> np.ndarray:
     return pd.to_numeric(text, errors="coerce").to_numpy(dtype=float)
 
 
+def _flags(cells: Sequence[Any]) -> list[float]:
+    words = [str(cell).strip().lower() for cell in cells]
+    if {"y", "n"} & set(words) and {"t", "f"} & set(words):  # labels, such as groups F, N and T
+        return [np.nan] * len(words)
+    return [_FLAGS.get(word, np.nan) for word in words]
+
+
 def as_flag(column: pd.Series) -> np.ndarray | None:
     """The column as 0 and 1 if it holds only 0/1, booleans or yes/no; otherwise None."""
     if column.dtype.kind in "mMc":
         return None
-    if is_text(column):
-        flag = _by_value(
-            column, lambda cells: [_FLAGS.get(str(cell).strip().lower(), np.nan) for cell in cells]
-        )
-    else:
-        flag = column.to_numpy(dtype=float)
+    flag = _by_value(column, _flags) if is_text(column) else column.to_numpy(dtype=float)
     return flag if np.all((flag == 0) | (flag == 1)) else None
 
 
@@ -66,7 +70,7 @@ def as_numbers(column: pd.Series, name: str, *, finite: bool = True) -> np.ndarr
     if column.dtype.kind == "c":
         raise InputError(f"{name!r} holds complex numbers. Use real ones.")
     if is_duration(column):
-        numbers = (pd.to_timedelta(column) / pd.Timedelta(days=1)).to_numpy(dtype=float)
+        numbers = (pd.to_timedelta(column) / np.timedelta64(1, "D")).to_numpy(dtype=float)
     elif is_text(column):
         flag = as_flag(column)
         numbers = _by_value(column, _parse) if flag is None else flag
@@ -83,7 +87,7 @@ def _refuse_text(column: pd.Series, name: str, bad: np.ndarray) -> None:
     if not bad.any():
         return
     cells = [str(cell)[:40] for cell in column[bad].unique()[:5]]
-    if re.match(r"\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4}", cells[0]):
+    if _LOOKS_LIKE_DATE.match(cells[0]):
         way_out = "These look like dates: parse them and subtract the start date."
     elif all(_LOOKS_NUMERIC.fullmatch(cell) for cell in cells):
         way_out = 'Name the decimal mark when reading the file (decimal="," or --decimal ,).'
@@ -96,16 +100,21 @@ def _refuse_text(column: pd.Series, name: str, bad: np.ndarray) -> None:
 
 
 def is_categorical(column: pd.Series) -> bool:
-    """Whether a covariate is a set of labels. Text that is mostly numbers is not."""
+    """Whether a covariate is a set of labels. Text that is mostly numbers or dates is not."""
     if not is_text(column) or is_date(column) or is_duration(column):
         return False
     if as_flag(column) is not None:
         return False
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return True
     counts = column.iloc[:: max(len(column) // 20_000, 1)].value_counts()
-    numeric = [bool(_LOOKS_NUMERIC.fullmatch(str(cell).strip())) for cell in counts.index]
-    return bool(counts[numeric].sum() < 0.5 * counts.sum())
+    counts = counts[counts > 0]
+    cells = [str(cell).strip() for cell in counts.index]
+    numeric = np.array([bool(_LOOKS_NUMERIC.fullmatch(cell)) for cell in cells], dtype=bool)
+    # Many different numbers are a measurement, even if most rows read "<5".
+    measured = numeric.sum() > max(_MANY_VALUES, 0.8 * len(cells))
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return bool(numeric.all() or not measured)
+    dated = sum(bool(_LOOKS_LIKE_DATE.match(cell)) for cell in cells) > _MANY_VALUES
+    return not (measured or dated or counts[numeric].sum() >= 0.5 * counts.sum())
 
 
 def level_label(value: Any) -> str:

@@ -78,9 +78,10 @@ class Information:
             return Elimination(self.core, np.zeros_like(self.border), np.zeros_like, True)
         factor = self._tridiagonal_solver if self.grid.jumps else self._dense_solver
         for damping in (0.0, *np.geomspace(1e-4, 1e12, 17)):
-            solve = factor(free, damping * (np.abs(self.diagonal) + 1e-3))
-            if solve is not None:
-                response = solve(self.border)
+            with np.errstate(all="ignore"):  # a separated fit drives some hazards to extremes
+                solve = factor(free, damping * (np.abs(self.diagonal) + 1e-3))
+                response = None if solve is None else solve(self.border)
+            if solve is not None and response is not None and np.isfinite(response.sum()):
                 return Elimination(
                     self.core - self.border.T @ response, response, solve, not damping
                 )

@@ -174,6 +174,8 @@ def fit_em(
     choice("baseline", baseline, ("piecewise", "breslow"))
     count = (16 if accelerate else 100) if draws is None else whole_number("draws", draws, 2)
     tol, max_iter = between("tol", tol, 0), whole_number("max_iter", max_iter)
+    if not isinstance(accelerate, bool | np.bool_):
+        raise InputError(f"accelerate must be True or False; got {accelerate!r}.")
     seed = resolve_seed(random_seed)
     spec.require_identified(posterior=False)
     with limit_cores(), progress("Stochastic EM", shown=progressbar, unit="iteration") as bar:

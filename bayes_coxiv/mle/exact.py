@@ -95,7 +95,11 @@ def _profiles(
 ) -> dict[int, np.ndarray]:
     where = likelihood.parameters
     to_units = np.array([1 / where.dose_scale, 1, where.dose_scale])
-    profiles = {k: trace_profile(problem, modes, k) * to_units for k in range(where.effect.stop)}
+    # The effect is that where its modifiers are 0, which may lie many of their SDs from the data.
+    unit = float(np.abs(where.centring[0]).sum())
+    profiles = {
+        k: trace_profile(problem, modes, k, unit) * to_units for k in range(where.effect.stop)
+    }
     if problem.rho is not None:
         profiles[problem.rho] = trace_profile(problem, modes, problem.rho)
     return profiles

@@ -59,6 +59,13 @@ def eliminate(problem: Problem, derivatives: Derivatives) -> Elimination:
     return derivatives.information.eliminate(problem.free[len(problem.lower) :])
 
 
+def _eliminate_if_finite(problem: Problem, derivatives: Derivatives) -> Elimination | None:
+    try:
+        return eliminate(problem, derivatives) if math.isfinite(derivatives.value) else None
+    except np.linalg.LinAlgError:
+        return None
+
+
 def newton_step(
     problem: Problem,
     theta: np.ndarray,
@@ -136,7 +143,8 @@ def maximise(
     `fallback` is a second start, for when the function is not finite at the first.
     """
     derivatives = problem.evaluate(theta, problem.free)
-    if not math.isfinite(derivatives.value):
+    elimination = _eliminate_if_finite(problem, derivatives)
+    if elimination is None:
         if fallback is not None:
             return maximise(problem, fallback, hold=hold, tolerance=tolerance)
         raise InputError(
@@ -144,7 +152,6 @@ def maximise(
             "and look for extreme outliers in the covariates and times."
         )
     for iteration in range(max_iterations + 1):
-        elimination = eliminate(problem, derivatives)
         step = newton_step(problem, theta, derivatives.gradient, elimination, hold)
         if step.decrement < tolerance:
             if not step.definite or problem.reach(step.direction) > 1:
@@ -153,9 +160,9 @@ def maximise(
             return Optimum(advance(problem, theta, step.direction), value, True, step, elimination)
         value = derivatives.value
         found = line_search(problem, theta, value, step) if iteration < max_iterations else None
-        if found is None:
+        if found is None or (following := _eliminate_if_finite(problem, found[1])) is None:
             break
-        theta, derivatives = found
+        (theta, derivatives), elimination = found, following
     return Optimum(theta, value, False, step, elimination)
 
 
@@ -186,10 +193,11 @@ def move_to(
             math.tanh(turn) + direction[problem.rho] / math.cosh(turn) ** 2, -0.999, 0.999
         )
         direction[problem.rho] = math.atanh(rho) - turn
-    guess, plain = (
-        start.theta + direction / max(problem.reach(direction) / 2, 1),
-        start.theta.copy(),
-    )
+    # An effect's interactions may undo most of its move, and must then follow it all the way.
+    whole = direction.copy()
+    whole[position] = 0.0 if position == problem.rho else change
+    reach = min(problem.reach(direction), problem.reach(whole))
+    guess, plain = start.theta + direction / max(reach / 2, 1), start.theta.copy()
     size = len(problem.lower)
     guess[:size] = np.clip(guess[:size], problem.lower, problem.upper)
     guess[position] = plain[position] = value

@@ -13,6 +13,9 @@ from bayes_coxiv.mle.newton import Optimum, Problem, maximise, move_to
 _STARTS = (0.3, 0.55, 0.75, 0.9, 0.98)
 _SUBSAMPLE = 16_000
 _HOPELESS = 12.0
+_APART = 0.3
+_FLAT = 5.0
+_VISIBLE_VALLEY = 3.0
 
 
 class Search(NamedTuple):
@@ -37,7 +40,8 @@ def find_modes(problem: Problem, start: np.ndarray) -> Search:
     heights = np.array([-np.inf, *(point.value for point in path), -np.inf])
     rising = np.array([True, *(point.step.score[rho] > 0 for point in path), False])
     peaks = {int(np.argmax(heights))}
-    for left in np.flatnonzero(rising[:-1] & ~rising[1:]):
+    # A peak lies between two neighbours if the way leads up from the higher one to the lower.
+    for left in np.flatnonzero(np.where(heights[1:] > heights[:-1], ~rising[1:], rising[:-1])):
         peaks.add(int(left + (heights[left + 1] > heights[left])))
     return Search(
         _distinct([maximise(problem, path[k - 1].theta) for k in sorted(peaks)], rho), path
@@ -80,4 +84,31 @@ def refine_modes(
     best = rough.modes[0].value
     hopeful = [mode for mode in rough.modes if (best - mode.value) * share < _HOPELESS]
     found = [maximise(problem, carry_over(m), tolerance=1e-4, fallback=fallback) for m in hopeful]
+    if (rho := problem.rho) is not None:
+        plausible = [p.theta[rho] for p in rough.path if (best - p.value) * share < _HOPELESS]
+        top = max(found, key=lambda optimum: optimum.value)
+        depth = _VISIBLE_VALLEY / share
+        if any(_in_doubt(problem, top, rho, sign, plausible, depth) for sign in (1, -1)):
+            found += find_modes(problem, top.theta).modes
     return Search(_distinct(found, problem.rho), [])
+
+
+def _in_doubt(
+    problem: Problem, top: Optimum, rho: int, sign: int, plausible: list[float], depth: float
+) -> bool:
+    """Whether the likelihood is flat, or rises again, over the ρ that a subsample left open.
+
+    With a weak instrument a subsample's noise can hide a mode of the whole data. The walk ends
+    `depth` below the top, since the subsample would have shown any mode past such a valley.
+    """
+    last = top
+    for value in sorted(plausible, key=lambda value: sign * value):
+        if sign * (math.tanh(value) - math.tanh(top.theta[rho])) < _APART:
+            continue
+        point = move_to(problem, last, rho, value, tolerance=1.0)
+        if sign * point.step.score[rho] > 0 or point.value > min(last.value, top.value - _FLAT):
+            return True
+        if top.value - point.value > depth:
+            break
+        last = point
+    return False
