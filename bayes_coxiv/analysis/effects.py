@@ -159,13 +159,13 @@ def _read_doses(fit: Fit, doses: Any) -> tuple[float, float]:
     pair = read_numbers("doses", doses, "(25, 75)")
     if len(pair) != 2:
         raise InputError(f"doses must be two different numbers, (untreated, treated); got {doses}.")
-    people = fit._spec.design.rows
-    if people is not None and (
-        pair.min() < people.treatment.min() or pair.max() > people.treatment.max()
+    rows = fit._spec.design.rows
+    if rows is not None and (
+        pair.min() < rows.treatment.min() or pair.max() > rows.treatment.max()
     ):
         warn(
             f"The doses {pair[0]:g} and {pair[1]:g} are not both within those seen "
-            f"({people.treatment.min():g} to {people.treatment.max():g}), so they are extrapolated."
+            f"({rows.treatment.min():g} to {rows.treatment.max():g}), so they are extrapolated."
         )
     return float(pair[0]), float(pair[1])
 

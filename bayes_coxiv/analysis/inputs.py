@@ -13,7 +13,7 @@ from bayes_coxiv.data.options import choice
 def read_numbers(name: str, given: Any, example: str) -> np.ndarray:
     """One or more finite numbers, in order and without repeats. Timedeltas count in days."""
     try:
-        values = pd.Series(np.atleast_1d(given if np.isscalar(given) else list(given)))
+        values = pd.Series(list(given) if np.iterable(given) else [given])
         values = pd.Series(values.tolist()) if values.dtype == object else values
         values = values / pd.Timedelta(days=1) if values.dtype.kind == "m" else values
         usable = len(values) and values.dtype.kind in "iuf" and np.isfinite(values).all()

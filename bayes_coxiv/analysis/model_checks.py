@@ -52,10 +52,8 @@ def refit(spec: Specification, design: Design, old: Parameters, theta: np.ndarra
     )
 
 
-def _extend(null: Fitted, design: Design, **changes: float) -> Fitted:
-    return refit(
-        replace(null.spec, **changes), design, null.likelihood.parameters, null.optimum.theta
-    )  # type: ignore[arg-type]
+def _extend(null: Fitted, design: Design) -> Fitted:
+    return refit(null.spec, design, null.likelihood.parameters, null.optimum.theta)
 
 
 def _test(null: Fitted, wider: Fitted, contrast: np.ndarray) -> tuple[float, float] | None:
@@ -176,9 +174,7 @@ def instrument_information(fitted: Fitted) -> Check:
     without = design.with_layout(instruments=none, intercept=True)
     without = without.with_people(instruments=design.people.instruments[:0])
     rho = float(np.tanh(theta[fitted.likelihood.parameters.rho]))
-    lost = max(
-        1 - _effect_variance(fitted) / _effect_variance(_extend(fitted, without, rho=rho)), 0.0
-    )
+    lost = max(1 - _effect_variance(fitted) / _effect_variance(blind), 0.0)
     if lost >= _ENOUGH_INFORMATION:
         advice = (
             f"The instruments supply {lost:.0%} of the effect's precision, and the normal model "

@@ -65,6 +65,7 @@ def subgroups(design: Design, *, data: Any, by: Any, treated: bool) -> list[Subg
         kept &= columns["treatment"] == 1
     else:
         columns["instruments"] = columns["instruments"][:0]
+    parts: list[tuple[str | None, np.ndarray]]
     parts = [(level, kept & (codes == code)) for code, level in enumerate(levels)] or [(None, kept)]
     for label, rows in parts:
         if not rows.any():

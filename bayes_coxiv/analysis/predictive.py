@@ -149,7 +149,7 @@ def predictive(
             {n: ("person", v.copy()) for n, v in observed.items()}, labels
         ),
     }
-    levels = [arm_labels, dose_labels, times]
+    levels: list[Any] = [arm_labels, dose_labels, times]
     index = pd.MultiIndex(
         levels,
         np.indices(list(map(len, levels))).reshape(3, -1),

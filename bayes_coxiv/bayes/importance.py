@@ -11,6 +11,7 @@ from bayes_coxiv.bayes.mode import Landscape
 PARETO_LIMIT = 0.7
 _CHEAP_EVALUATIONS = 10_000_000
 _LEAST_PROPOSALS = 200
+_ENOUGH_ESS = 450
 
 
 class Weights(NamedTuple):
@@ -55,11 +56,16 @@ def sample_laplace(
     x = rng.normal(size=(count, prior.size)) * np.sqrt(freedom / rng.chisquare(freedom, (count, 1)))
     log_proposal = -(freedom + prior.size) / 2 * np.log1p(np.sum(x**2, axis=1) / freedom)
     y, log_ratios = landscape.constrain(x)
+    log_ratios -= log_proposal
     with bar(count) as shown, np.errstate(all="ignore"):
         theta = prior.to_theta(y)
-        for batch in np.array_split(np.arange(count), max(count // 100, 1)):
+        for batch in np.array_split(np.arange(count), count // 50):
             log_ratios[batch] += likelihood.values(theta[batch])
             shown.update(len(batch))
-    weights = smooth(log_ratios - log_proposal)
+            # On large data each draw is dear, so stop once they are worth half of those asked for.
+            if (done := batch[-1] + 1) >= max(affordable, _LEAST_PROPOSALS) or done == count:
+                weights = smooth(log_ratios[:done])
+                if weights.ess >= max(draws / 2, _ENOUGH_ESS) and weights.pareto_k <= PARETO_LIMIT:
+                    break
     chosen = resample(weights.weights, draws, rng)
     return y[chosen], weights, draws**2 / float(np.sum(np.bincount(chosen) ** 2))

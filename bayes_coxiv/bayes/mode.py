@@ -74,7 +74,12 @@ def posterior_problem(
     if rho is not None:
         limit[rho.span] = _FURTHEST
     return Problem(
-        evaluate, np.ones(size, dtype=bool), -limit, limit, reach, rho and rho.span.start
+        evaluate,
+        np.ones(size, dtype=bool),
+        -limit,
+        limit,
+        reach,
+        None if rho is None else rho.span.start,
     )
 
 

@@ -40,11 +40,16 @@ def build_model(prior: JointPrior, *, latent: bool) -> Any:
         pm.Deterministic("beta", core[where.beta], dims="hazard_term")
         pm.Deterministic("alpha", core[where.alpha], dims="treatment_term")
         pm.Deterministic("log_baseline", theta[where.baseline] - shift, dims="interval")
-        given = [theta, pm.Normal("u", dims="person")] if latent else [theta]
+        # PyTensor can infer the outcome's width only from a parameter that has it.
+        given = [
+            theta,
+            np.zeros(len(MEASURES)),
+            *([pm.Normal("u", dims="person")] if latent else []),
+        ]
 
-        def logp(value: Any, theta: Any, u: Any = None) -> Any:
+        def logp(value: Any, theta: Any, _: Any, u: Any = None) -> Any:
             # The value is the design's own, which is already packed into the constants below.
-            return _log_likelihood(design, where, theta, u)
+            return _log_likelihood(design, where, pt.flatten(theta), u)
 
         def random(theta: np.ndarray, *_: Any, rng: Any = None, size: Any = None) -> np.ndarray:
             drawn = draw_outcomes(design, where, where.to_natural(np.ravel(theta)), rng)
@@ -55,7 +60,7 @@ def build_model(prior: JointPrior, *, latent: bool) -> Any:
             *given,
             logp=logp,
             random=random,
-            signature="(p),(n)->(m)" if latent else "(p)->(m)",
+            signature="(p),(m),()->(m)" if latent else "(p),(m)->(m)",
             observed=np.column_stack([getattr(people, name) for name in MEASURES]),
             dims=("person", "measure"),
         )

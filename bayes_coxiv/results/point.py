@@ -61,8 +61,8 @@ class PointFit(Fit):
         columns, rho = self._wald(interval_level(level)), self._parameters.rho
         for position, points in self._profiles.items():
             limits = profile_limits(points, level)
-            limits = np.tanh(limits) if position == rho else limits
-            columns["lower"][position], columns["upper"][position] = limits
+            for side, limit in zip(("lower", "upper"), limits, strict=True):
+                columns[side][position] = np.tanh(limit) if position == rho else limit
         for side in ("lower", "upper"):
             columns[side][rho] = np.clip(columns[side][rho], -RHO_LIMIT, RHO_LIMIT)
         return self._table({"estimate": self._natural, **columns})

@@ -1,0 +1,55 @@
+"""Each example model recovers the truth that its data were simulated from."""
+
+import nutpie
+import pytest
+
+import bayes_coxiv as civ
+from models import on_our_likelihood, pleiotropy, site_effects, textbook
+
+pytestmark = pytest.mark.slow
+
+
+def draws_of(model, **options):
+    compiled = nutpie.compile_pymc_model(model)
+    settings = {"draws": 300, "tune": 300, "chains": 2, "seed": 1, "progress_bar": False}
+    return nutpie.sample(compiled, **settings | options)["posterior"]
+
+
+def assert_recovers(draws, truth, most_sd):
+    """Within 3.5 posterior SDs, which are small enough for that to mean something."""
+    assert float(draws.std()) < most_sd
+    assert float(draws.mean()) == pytest.approx(truth, abs=3.5 * float(draws.std()))
+
+
+@pytest.mark.parametrize(
+    "example", [textbook, on_our_likelihood], ids=lambda module: module.__name__
+)
+def test_the_papers_model(example):
+    from design_simulators import COVARIATE, EFFECT, RHO, plain
+
+    data = plain(2000, 1).data
+    draws = draws_of(example.build(data))
+    assert_recovers(draws["beta"][..., 0], EFFECT, 0.13)
+    assert_recovers(draws["beta"][..., 1], COVARIATE, 0.06)
+    assert_recovers(draws["rho"], RHO, 0.1)
+    mle = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", data).fit_mle().summary().iloc[0]
+    assert float(draws["beta"][..., 0].mean()) == pytest.approx(
+        mle["estimate"], abs=0.5 * mle["se"]
+    )
+
+
+def test_site_effects():
+    draws = draws_of(site_effects.build(site_effects.simulate(2000, 40, random_seed=1)))
+    for name, most_sd in (
+        ("effect", 0.15),
+        ("rho", 0.12),
+        ("site_link", 0.25),
+        ("hazard_sd", 0.12),
+    ):
+        assert_recovers(draws[name], site_effects.TRUTH[name], most_sd)
+
+
+def test_pleiotropy():
+    draws = draws_of(pleiotropy.build(pleiotropy.simulate(2000, 20, random_seed=1)))
+    for name, most_sd in (("effect", 0.15), ("rho", 0.16), ("direct_sd", 0.05)):
+        assert_recovers(draws[name], pleiotropy.TRUTH[name], most_sd)
