@@ -35,12 +35,14 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError(f"{target} exists already. Name another --output, or add --overwrite.")
 
     from bayes_coxiv.reporting.page import report
+    from bayes_coxiv.reporting.results import Results
     from bayes_coxiv.results.loading import load
 
     # In the order of `fit`, and not of the shell's *.nc, so that the page comes out the same.
     fits = sorted(map(load, arguments.fits), key=lambda fit: _ORDER.index(fit.method))
     for text in dict.fromkeys(text for fit in fits for text in fit.warnings):
         say(f"Warning: {text}")
+    Results.of(fits, arguments.times, arguments.doses)  # a refusal must leave no new folder
     target.parent.mkdir(parents=True, exist_ok=True)
     report(
         fits, target, times=arguments.times, doses=arguments.doses, overwrite=arguments.overwrite

@@ -28,7 +28,7 @@ def methods(results: Results) -> str:
     if results.profile is not None:
         grid = results.profile.summary().index
         sentences.append(
-            f"The likelihood was maximised at {len(grid)} fixed values of ρ from {grid[0]:g} to "
+            f"The effect was estimated again at {len(grid)} fixed values of ρ from {grid[0]:g} to "
             f"{grid[-1]:g}."
         )
     if results.priors is not None:
@@ -122,6 +122,6 @@ def _maximised(fit: Fit) -> str:
         )
     errors = "the sandwich formula" if fit._layout.sandwich else errors
     return (
-        f"The likelihood, with {listed(given)}, was maximised by {how}, with standard errors from "
-        f"{errors} and {intervals}."
+        f"The likelihood, with {listed(given)}, was maximised by {how}, giving {intervals}, and "
+        f"standard errors from {errors}."
     )

@@ -1,5 +1,6 @@
 """Run the analyses that a report shows, and keep what each said or why it was not done."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -128,7 +129,8 @@ class Results:
         own = read_prior(posterior.options["rho"], "rho")
         others = [text for text in _OTHER_PRIORS if read_prior(text, "rho") != own]
         # The short form is the better label, unless it rounds the prior.
-        label = own.short() if read_prior(own.short(), "rho") == own else str(own)
+        exact = all(math.isfinite(v) and float(f"{v:.3g}") == v for _, v in own.arguments)
+        label = own.short() if exact else str(own)
         return self.attempt(
             "priors",
             lambda: rho_sensitivity(

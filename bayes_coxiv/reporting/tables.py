@@ -97,7 +97,7 @@ def priors_table(summary: pd.DataFrame) -> Table:
 
 def check_rows(checks: pd.DataFrame) -> list[dict[str, Any]]:
     """Each check's `name`, `ok`, `numbers` and `advice`."""
-    rows = []
+    rows: list[dict[str, Any]] = []
     for name, row in checks.iterrows():
         value, p = number(float(row["value"]), 3), float(row["p_value"])
         numbers = [f"value {value}"] * bool(value)

@@ -20,7 +20,7 @@ def counted(count: float, noun: str) -> str:
 
 
 def assumption(symbol: str, given: float | str) -> str:
-    """As in "ρ fixed at 0.3", or "a Beta(2, 2) prior on ρ"."""
+    """As in "ρ fixed at 0.3", or "the prior Beta(2, 2) on ρ"."""
     if isinstance(given, float):
         return f"{symbol} fixed at {given:g}"
-    return f"a {read_prior(given, 'rho' if symbol == 'ρ' else 'sigma').short()} prior on {symbol}"
+    return f"the prior {read_prior(given, 'rho' if symbol == 'ρ' else 'sigma').short()} on {symbol}"
