@@ -174,6 +174,7 @@ def instrument_information(fitted: Fitted) -> Check:
     without = design.with_layout(instruments=none, intercept=True)
     without = without.with_people(instruments=design.people.instruments[:0])
     rho = float(np.tanh(theta[fitted.likelihood.parameters.rho]))
+    blind = _extend(fitted._replace(spec=replace(fitted.spec, rho=rho)), without)
     lost = max(1 - _effect_variance(fitted) / _effect_variance(blind), 0.0)
     if lost >= _ENOUGH_INFORMATION:
         advice = (

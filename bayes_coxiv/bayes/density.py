@@ -145,7 +145,7 @@ def _log_likelihood(
         mass[j] = math.exp(theta[core + j]) * target.width[j]
         cumulative[target.right_knot[j]] = cumulative[target.right_knot[j] - 1] + mass[j]
     by_knot, none = np.zeros(len(cumulative) + 1), np.empty((0, 0))
-    nodes = Nodes(np.int64(QUADRATURE), none, none, none)
+    nodes = Nodes(np.int64(QUADRATURE), none, none, none)  # type: ignore[arg-type]
     details = Details(none, np.empty(0, dtype=np.int64), np.empty((0, 0, 0)))
     start, stop = np.int64(0), len(rows.weight)
     value = sweep(rows, variant, theta, cumulative, start, stop, nodes, gradient, by_knot, details)
