@@ -38,7 +38,8 @@ def evaluate_people(inputs: np.ndarray, model: int, gaps: bool, entry: bool) -> 
     """
     count, none = inputs.shape[1], np.empty((0, 0))
     outputs, state = np.empty((PREDICTORS + 1, count)), np.zeros(person.STATE_SIZE)
-    variant, nodes = Variant(model, gaps, entry), Nodes(np.int64(QUADRATURE), none, none, none)
+    variant = Variant(model, gaps, entry)
+    nodes = Nodes(np.int64(QUADRATURE), none, none, none)  # type: ignore[arg-type]
     for first in range(0, count, BLOCK):
         for k in range(PREDICTORS + 2):
             for i in range(BLOCK):
