@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_coxiv.reporting.results import Results
+from bayes_coxiv.reporting.results import Results, prior_doubts
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
@@ -19,8 +19,10 @@ def tables(results: Results) -> dict[str, pd.DataFrame]:
         "effects": results.effects,
         "checks": results.checks,
         "rho-profile": results.profile and results.profile.summary(),
-        "rho-sensitivity": results.priors and results.priors.summary(),
     }
+    if results.priors is not None:
+        doubts = pd.Series(prior_doubts(results.priors))
+        found["rho-sensitivity"] = results.priors.summary().assign(warnings=doubts)
     return {name: pd.DataFrame(t).reset_index() for name, t in found.items() if t is not None}
 
 

@@ -15,7 +15,7 @@ from bayes_coxiv.reporting.description import assumptions, facts
 from bayes_coxiv.reporting.finding import finding
 from bayes_coxiv.reporting.methods import methods, priors
 from bayes_coxiv.reporting.pictures import pictures
-from bayes_coxiv.reporting.results import Results
+from bayes_coxiv.reporting.results import Results, prior_doubts
 from bayes_coxiv.results.atomic import as_path, write_atomically
 
 
@@ -71,8 +71,11 @@ def render(results: Results, images: dict[str, bytes]) -> bytes:
         alerts=alerts + [("", text) for text in results.doubts],
         finding=sentences,
         facts=facts(lead._layout),
-        notes=[*results.remarks, *lead.notes],
+        notes=dict.fromkeys(
+            [*results.remarks, *(n for f in results.fits.values() for n in f.notes)]
+        ),
         tables=tables,
+        prior_doubts=results.priors and prior_doubts(results.priors),
         images={name: base64.b64encode(png).decode() for name, png in images.items()},
         assumptions=assumptions(lead),
         methods=methods(results),

@@ -131,18 +131,7 @@ class Results:
         # The short form is the better label, unless it rounds the prior.
         exact = all(math.isfinite(v) and float(f"{v:.3g}") == v for _, v in own.arguments)
         label = own.short() if exact else str(own)
-        return self.attempt(
-            "priors",
-            lambda: rho_sensitivity(
-                posterior,
-                [label, *others],
-                method="laplace",
-                draws=_REFIT_DRAWS,
-                random_seed=posterior.random_seed,
-                progressbar=False,
-            ),
-            posterior,
-        )
+        return self.attempt("priors", lambda: _other_priors(posterior, [label, *others]), posterior)
 
     def attempt(
         self, name: str, analysis: Callable[[], _Result], fit: Fit | None = None
@@ -167,3 +156,31 @@ class Results:
                 self.doubts.append(text)
                 warn(text)
         return result
+
+
+def prior_doubts(result: RhoSensitivity) -> dict[str, str]:
+    """The warnings of each prior's own refit, by its label."""
+    starts = {row.label: f"With {row.label}: " for row in result._rows}
+    return {
+        label: " ".join(w.removeprefix(start) for w in result.warnings if w.startswith(start))
+        for label, start in starts.items()
+    }
+
+
+def _other_priors(posterior: Posterior, priors: list[str]) -> RhoSensitivity:
+    """In full, the refits' warnings would read as if they were of the user's own fit."""
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        result = rho_sensitivity(
+            posterior,
+            priors,
+            method="laplace",
+            draws=_REFIT_DRAWS,
+            random_seed=posterior.random_seed,
+            progressbar=False,
+        )
+    if doubted := [label for label, text in prior_doubts(result).items() if text]:
+        warn(
+            f"The report's quick refits under other priors on rho are in doubt for "
+            f"{'; '.join(doubted)}. Its sensitivity section says why."
+        )
+    return result

@@ -80,13 +80,13 @@ def effects_table(effects: pd.DataFrame) -> Table:
     return Table([effects.attrs["time_name"], *columns.values()], rows)
 
 
-def priors_table(summary: pd.DataFrame) -> Table:
+def priors_table(summary: pd.DataFrame, doubts: dict[str, str]) -> Table:
     """One row for each prior on ρ."""
     found = {"reweighted": "reweighted", "refitted": "refitted (Laplace)"}
     rows = [
         [
             str(prior),
-            found[row["method"]] if k else "as fitted",
+            (found[row["method"]] if k else "as fitted") + ", in doubt" * bool(doubts[str(prior)]),
             _ratio(row),
             _interval(row, ("rho", "rho_lower", "rho_upper")),
         ]

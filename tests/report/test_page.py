@@ -152,3 +152,13 @@ def test_chromium_shows_it_wide_and_narrow(page, awkward_page, tmp_path):
         for name, count in (("w", 6), (NAME, 3))
         for width in (1200, 360)
     }
+
+
+@pytest.mark.slow
+def test_doubts_of_the_quick_refits_stand_beside_their_rows(vitd, tmp_path):
+    model = civ.CoxIV("Surv(time, death) ~ age + [vitd ~ filaggrin]", vitd)
+    fit = model.sample(method="laplace", random_seed=1, progressbar=False)
+    text = sections(civ.report(fit, tmp_path / "page.html"))
+    assert "other priors on rho are in doubt for Uniform(-1, 1)" in text["warnings"]
+    assert "Uniform(-1, 1) refitted (Laplace), in doubt" in text["sensitivity"]
+    assert "The refit under Uniform(-1, 1): " in text["sensitivity"]
