@@ -88,17 +88,17 @@ def compare(*fits: Fit, level: float = 0.95) -> pd.DataFrame:
     alike = {k for k in always_fixed if len({fit._fixed[k] for fit in labelled.values()}) == 1}
     stacked = pd.concat(rows, names=["method", "position"]).reset_index()
     stacked = stacked[~stacked["position"].isin(alike)].sort_values("position", kind="stable")
-    keys = [[labels[k][side] for k in stacked["position"]] for side in (0, 1)]
-    codes, levels = zip(
-        *(pd.factorize(np.array(k, dtype=object)) for k in (*keys, stacked["method"])), strict=True
-    )
-    index = pd.MultiIndex(levels, codes, names=["part", "term", "method"])
+    terms = first._index[stacked["position"].to_numpy()]
+    codes = [*terms.codes, pd.Index(list(rows)).get_indexer(stacked["method"])]
+    index = pd.MultiIndex([*terms.levels, list(rows)], codes, names=["part", "term", "method"])
     table = stacked.reindex(columns=_COLUMNS).set_axis(index)
     table.loc[table["kind"] == "", _COLUMNS[4:7]] = np.nan
     if reference is not None and len(labelled) > 1:
         notes.insert(0, "dist is the distance from the posterior mean, in posterior SDs.")
     notes += [
-        f"{method} has warnings: print that fit." for method, f in labelled.items() if f.warnings
+        f"{method} has warnings of its own: read them."
+        for method, f in labelled.items()
+        if f.warnings
     ]
     empty = [name for name in table if table[name].isna().all()]
     return NotedFrame.of(

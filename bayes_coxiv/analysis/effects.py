@@ -185,7 +185,7 @@ def _notes(fit: Fit, treated: bool, doses: tuple[float, float], new: bool) -> li
     if layout.delayed_entry:
         notes.append("RMST counts from the first entry too.")
     if fit.warnings:
-        notes.append(f"The fit has {len(fit.warnings)} warning(s), which hold here too: print it.")
+        notes.append(f"The fit has {len(fit.warnings)} warning(s), which hold here too.")
     return notes
 
 

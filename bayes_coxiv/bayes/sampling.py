@@ -168,7 +168,8 @@ def _chain_doubts(findings: dict[str, Any], mixing: np.ndarray, run: nuts.Run) -
         )
     if r_hat > _MOST_R_HAT or (run.chains > 1 and np.isnan(r_hat)):
         doubts.append(
-            f"The chains disagree (R-hat {r_hat:.3f}, above {_MOST_R_HAT}), so they have not "
+            f"The chains disagree (largest R-hat {r_hat:.4f}, above {_MOST_R_HAT}), so they "
+            "have not "
             "converged. Look at plot_trace(), and sample again with more draws and tune."
         )
     if not ess >= _LEAST_ESS:

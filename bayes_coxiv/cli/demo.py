@@ -8,7 +8,7 @@ from bayes_coxiv.cli.folder import check_folder
 from bayes_coxiv.cli.parser import add_folder_arguments
 from bayes_coxiv.cli.terminal import say
 
-_PEOPLE, _SEED = 5000, 1
+_PEOPLE, _SEED = 10_000, 1
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,7 +46,7 @@ def run(arguments: argparse.Namespace) -> int:
     moral = (
         "Ordinary Cox ignores the unmeasured risk, so it is biased however narrow its interval. "
         "The three instrumental-variable fits allow for that risk, and pay with wider intervals. "
-        "This is one sample; `bayes-coxiv study --n 5000` shows the bias of each over many."
+        "This is one sample; `bayes-coxiv study --n 10000` shows the bias of each over many."
     )
     print(results.estimates, end="\n\n")
     print(

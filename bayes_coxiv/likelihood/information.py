@@ -12,14 +12,15 @@ import numpy as np
 from scipy.linalg import lapack
 
 from bayes_coxiv.data.intervals import Grid
+from bayes_coxiv.likelihood.recurrences import solve_in_jumps, sum_later_knots
 
 
 def later_sums(grid: Grid, by_knot: np.ndarray) -> np.ndarray:
     """For each interval, the sum over the knots of its stratum that come after it."""
-    result = by_knot[grid.right_knot]
-    for span in grid.spans():
-        np.cumsum(result[span][::-1], axis=0, out=result[span][::-1])
-    return result
+    columns = np.ascontiguousarray(by_knot.reshape(len(by_knot), -1), dtype=float)
+    result = np.empty((grid.size, columns.shape[1]))
+    sum_later_knots(columns, grid.right_knot, result)
+    return result.reshape(grid.size, *by_knot.shape[1:])
 
 
 def at_knots(grid: Grid, mass: np.ndarray) -> np.ndarray:
@@ -109,15 +110,9 @@ class Information:
         )
 
         def solve(right: np.ndarray) -> np.ndarray:
-            result = np.zeros((len(right) + 1, right.shape[1]), order="F")
-            np.multiply(right, inverse[:, None], out=result[:-1])
-            for column in result.T:
-                column[:-2] -= column[1:-1] * joined
-            result = lapack.dpttrs(pivots, below, result, overwrite_b=True)[0]
-            for column in result.T:
-                column[1:-1] -= column[:-2] * joined
-                column[:-1] *= inverse
-            return result[:-1]
+            result = np.array(right, dtype=float, order="C")
+            solve_in_jumps(pivots, below, joined, inverse, result)
+            return result
 
         return None if failed else solve
 

@@ -31,7 +31,7 @@ from bayes_coxiv.likelihood.sweep import (
 from bayes_coxiv.likelihood.threads import in_order
 from bayes_coxiv.likelihood.workspace import BLOCK
 
-_CHUNK = 128 * BLOCK
+_CHUNK = 125 * BLOCK  # not a power of 2, whose rows would compete for the same cache lines
 
 
 class Derivatives(NamedTuple):
@@ -159,7 +159,7 @@ class Likelihood:
         slopes: np.ndarray | None = None,
         details: Details = NO_DETAILS,
     ) -> float:
-        slopes = np.zeros(len(core) + len(cumulative)) if slopes is None else slopes
+        slopes = np.empty(0) if slopes is None else slopes
         span, outputs = (
             (chunk.start, chunk.stop),
             (slopes[: len(core)], slopes[len(core) :], details),

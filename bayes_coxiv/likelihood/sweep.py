@@ -96,7 +96,7 @@ def sweep(
     """The weighted log-likelihood of rows `start` to `stop`, without the events' log hazards.
 
     Its derivatives in the core and in `cumulative`, the baseline at the knots, are added to
-    `gradient` and `knot_gradient`.
+    `gradient` and `knot_gradient`, unless those are empty.
     """
     periods = rows.knot.shape[1]
     modifiers = periods + len(rows.covariates)
@@ -146,6 +146,8 @@ def sweep(
 
         weight = rows.weight[first:]
         total += dot(weight, state[person.VALUE :], BLOCK)
+        if not len(gradient):
+            continue
         for k in range(3):
             slope = state[person.SLOPES + (person.ATANH_RHO + k) * BLOCK :]
             gradient[rho + k] += dot(weight, slope, BLOCK)

@@ -155,11 +155,20 @@ class Fit(Printable):
         for position, value in self._fixed.items():
             for name in table:
                 table[name][position] = 0.0 if name == "se" else value
-        # Levels in order of appearance keep the index sorted, so that pandas can slice it.
-        pairs = [pd.factorize(np.array(names, dtype=object)) for names in zip(*labels, strict=True)]
-        codes, levels = zip(*pairs, strict=True)
-        index = pd.MultiIndex(levels, codes, names=["part", "term"])
-        return pd.DataFrame(with_hazard_ratios(table), index)
+        return pd.DataFrame(with_hazard_ratios(table), self._index)
+
+    @property
+    def _index(self) -> pd.MultiIndex:
+        """(part, term), with levels in an order that leaves it sorted, so pandas can slice it."""
+        layout, labels = self._layout, self._parameters.labels
+        own = layout.first_stage.names[: layout.intercept + len(layout.instruments.names)]
+        parts, terms = zip(*labels, strict=True)
+        levels = [list(dict.fromkeys(names)) for names in (parts, (*own, *terms))]
+        codes = [
+            pd.Index(level).get_indexer(list(names))
+            for level, names in zip(levels, (parts, terms), strict=True)
+        ]
+        return pd.MultiIndex(levels, codes, names=["part", "term"])
 
     def _describe(self) -> tuple[str, str, list[str]]:
         """The title, a line on the algorithm, and how to read the table."""

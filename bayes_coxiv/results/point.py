@@ -34,7 +34,7 @@ class PointFit(Fit):
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of the estimates, with the summary's index on both axes."""
-        index = self._table({"estimate": self._natural, **self._wald(0.95)}).index
+        index = self._index
         return pd.DataFrame(self._cov[: len(index), : len(index)].copy(), index, index)
 
     @property

@@ -5,6 +5,7 @@ from lifelines import CoxPHFitter
 import bayes_coxiv as civ
 
 
+@pytest.mark.filterwarnings("error::pandas.errors.PerformanceWarning")
 def test_point_fits_are_placed_within_the_posterior(posterior, em, mle, data):
     table = civ.compare(posterior, em, mle, level=0.9).loc[("hazard", "w")]
     draws = posterior.idata["posterior"]["beta"].sel(hazard_term="w").values.ravel()
