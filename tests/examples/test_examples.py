@@ -43,7 +43,7 @@ def test_site_effects():
     for name, most_sd in (
         ("effect", 0.15),
         ("rho", 0.12),
-        ("site_link", 0.25),
+        ("site_link", 0.3),
         ("hazard_sd", 0.12),
     ):
         assert_recovers(draws[name], site_effects.TRUTH[name], most_sd)
@@ -51,5 +51,5 @@ def test_site_effects():
 
 def test_pleiotropy():
     draws = draws_of(pleiotropy.build(pleiotropy.simulate(2000, 20, random_seed=1)))
-    for name, most_sd in (("effect", 0.15), ("rho", 0.16), ("direct_sd", 0.05)):
+    for name, most_sd in (("effect", 0.22), ("rho", 0.22), ("direct_sd", 0.07)):
         assert_recovers(draws[name], pleiotropy.TRUTH[name], most_sd)

@@ -1,0 +1,58 @@
+import os
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import bayes_coxiv as civ
+
+PROJECT = Path(__file__).parents[1]
+FIT = "civ.CoxIV('Surv(time, event) ~ x + [w ~ z]', civ.simulate(1, 300, 1)).fit_mle()"
+
+
+def run(code, **environment):
+    command = [sys.executable, "-c", f"import sys, bayes_coxiv as civ; {code}"]
+    return subprocess.run(
+        command, capture_output=True, text=True, check=True, env=os.environ | environment
+    ).stdout
+
+
+def test_importing_and_a_point_fit_load_neither_pymc_nor_matplotlib():
+    assert (
+        run(f"{FIT}; print({{'pymc', 'pytensor', 'matplotlib'}} & set(sys.modules))") == "set()\n"
+    )
+
+
+def test_every_public_name_is_documented():
+    reference = (PROJECT / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in civ.__all__:
+        thing = getattr(civ, name)
+        assert thing.__doc__
+        assert f"::: {getattr(thing, '__module__', None) or thing.__name__}" in reference, name
+
+
+def test_compiled_code_is_cached_outside_the_package(mle):
+    assert not list(Path(civ.__file__).parent.rglob("*.nbi"))
+    code = (
+        f"{FIT}; from bayes_coxiv.likelihood.sweep import sweep; "
+        "print(len(sweep.stats.cache_misses))"
+    )
+    assert run(code) == "0\n"
+
+
+@pytest.mark.slow
+def test_it_works_with_nowhere_to_write(tmp_path):
+    (tmp_path / "file").touch()  # no folder can be made under a file, even by root
+    printed = run(f"print({FIT}.log_likelihood)", NUMBA_CACHE_DIR=str(tmp_path / "file" / "cache"))
+    assert float(printed) == pytest.approx(eval(FIT).log_likelihood)
+
+
+def test_the_conda_environment_and_the_versions_match_the_package():
+    project = tomllib.loads((PROJECT / "pyproject.toml").read_text())["project"]
+    listed = {line.strip("- ") for line in (PROJECT / "environment.yml").read_text().splitlines()}
+    wanted = {need.partition(";")[0] for need in project["dependencies"] if "< '3.12'" not in need}
+    assert wanted <= listed
+    assert project["version"] == civ.__version__
+    assert f"version: {civ.__version__}\n" in (PROJECT / "CITATION.cff").read_text()
