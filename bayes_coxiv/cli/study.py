@@ -77,10 +77,11 @@ def run(arguments: argparse.Namespace) -> int:
     print(study)
     if folder is not None:
         from bayes_coxiv.plots.study import plot_study
+        from bayes_coxiv.reporting.export import as_csv
 
         summary, replications, picture = (folder / name for name in _OUTPUTS)
-        study.summary().to_csv(summary)
-        study.replications.to_csv(replications, index=False)
+        summary.write_bytes(as_csv(study.summary().reset_index()))
+        replications.write_bytes(as_csv(study.replications))
         plot_study(study).savefig(picture, dpi=120)
     return 0
 

@@ -1,0 +1,71 @@
+"""The validation scripts: small seeded runs, and the committed tables against their claims."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, stats
+
+import bayes_coxiv as civ
+from validation import calibrate, estimators, paper_em, sbc, wrong
+from validation.publish import HERE
+
+
+def table(name):
+    return pd.read_csv(HERE / name, comment="#")
+
+
+@pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")
+@pytest.mark.parametrize(("scenario", "n", "rho"), [(1, 200, 0.3), (4, 500, 0.5), (6, 500, 0.3)])
+def test_the_fast_twin_takes_the_steps_of_the_packages_paper_em(scenario, n, rho):
+    data = civ.simulate(scenario, n, random_seed=scenario)
+    twin = paper_em.paper_em(data, np.random.default_rng(1), rho=rho)
+    fit = civ.CoxIV(estimators.PAPER_FORMULA, data).fit_em(
+        accelerate=False,
+        baseline="breslow",
+        draws=paper_em.DRAWS[n],
+        start={"rho": rho},
+        random_seed=np.random.default_rng(1),
+    )
+    assert twin["steps"] == len(fit.history) - 1
+    own = estimators.every_parameter(fit)
+    for name in ("estimate", "beta_x", "alpha", "rho"):
+        assert twin[name] == pytest.approx(own[name], abs=1e-3)
+
+
+@pytest.mark.parametrize("treatment", ["binary", "continuous"])
+def test_a_truth_from_the_prior_ranks_inside_its_posterior(treatment):
+    rng = np.random.default_rng(3)
+    records = [sbc.ranks(sbc.from_prior(100, rng, treatment=treatment), rng) for _ in range(4)]
+    ranks = pd.DataFrame(records).filter(like="rank ").to_numpy()
+    # A truth on the wrong scale, or of other data, would be at an end nearly every time.
+    assert np.isin(ranks, [0, sbc.RANKS - 1]).mean() < 0.15
+    assert 30 < ranks.mean() < 70
+
+
+def test_the_true_survival_difference_is_its_integral():
+    def difference(u, x):
+        hazard = wrong.HORIZON * np.exp(0.2 * x + u)
+        return (np.exp(-hazard * np.exp(0.5)) - np.exp(-hazard)) * np.exp(-(u**2) / 2)
+
+    exact = integrate.dblquad(difference, -1, 1, -9, 9)[0] / 2 * stats.norm.pdf(0)
+    for case in (wrong.CASES["Nothing (scenario 1)"], wrong.Case(wrong.variant)):
+        assert wrong.true_survival_difference(case) == pytest.approx(exact, abs=2e-4)
+
+
+def test_rmse_is_compared_on_shared_data_sets_only():
+    fits = pd.DataFrame(
+        {
+            "method": ["mle"] * 3 + ["posterior"] * 2,
+            "replication": [0, 1, 2, 0, 1],
+            "estimate": [2.5, -1.5, 100, 1.5, -0.5],
+        }
+    ).assign(n=200, scenario="1", truth=0.5)
+    assert calibrate.rmse_gaps(fits).loc[0, ["pairs", "mle", "gap"]].tolist() == [2, 2, -1]
+
+
+def test_committed_cox_rows_match_the_papers_where_the_docs_say_so():
+    rows = table("tables/paper_hazard_ratios.csv").set_index(["method", "scenario", "n"])
+    for method, differing in (("ordinary", [5, 6]), ("given_u", [])):
+        ours, theirs = rows.loc[method], rows.loc[f"printed {method}"]
+        gaps = (ours["mean"] - theirs["mean"]) / np.hypot(ours.mean_mcse, theirs.sd / 1000**0.5)
+        assert gaps[gaps.abs() > 4].index.get_level_values("scenario").tolist() == differing

@@ -1,0 +1,1 @@
+"""The simulations behind docs/validation.md. They are not part of the installed package."""

@@ -1,0 +1,57 @@
+"""The fits that the validation studies make, recording more than a study does by itself."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import bayes_coxiv as civ
+from bayes_coxiv.simulation.methods import record_of
+from bayes_coxiv.simulation.scenarios import FORMULA
+
+PAPER_FORMULA = "Surv(time, event) ~ x + [w ~ 0 + z - x]"
+SHORT_CHAINS: dict[str, Any] = {"chains": 2, "draws": 250, "tune": 100}
+"""A seventh of the default's work. Interval limits are noisier, which can only cost coverage."""
+PARAMETERS = {
+    "beta_x": ("hazard", "x"),
+    "alpha": ("treatment", "z"),
+    "sigma": ("confounding", "sigma"),
+    "rho": ("confounding", "rho"),
+}
+
+Record = dict[str, Any]
+
+
+def every_parameter(fit: Any) -> Record:
+    """A study's usual record, with the other parameters and ρ's interval."""
+    summary = fit.summary()
+    return {
+        **record_of(fit),
+        **{name: summary["estimate"][label] for name, label in PARAMETERS.items()},
+        **{f"rho_{side}": summary[side][PARAMETERS["rho"]] for side in ("lower", "upper")},
+        "second_mode": bool(fit._findings["second_mode"]),
+    }
+
+
+def converged_em(data: pd.DataFrame, rng: np.random.Generator) -> Record:
+    """Our EM on the paper's model, so that only the algorithm differs from `paper_em`."""
+    model = civ.CoxIV(PAPER_FORMULA, data)
+    return every_parameter(model.fit_em(baseline="breslow", random_seed=rng, progressbar=False))
+
+
+def mle(data: pd.DataFrame, rng: np.random.Generator, *, sigma: float = 1.0) -> Record:
+    """The default MLE, with its Wald interval beside its profile interval."""
+    fit = civ.CoxIV(FORMULA, data, sigma=sigma).fit_mle(progressbar=False)
+    wald = fit._wald(0.95)
+    return {**every_parameter(fit), "wald_lower": wald["lower"][0], "wald_upper": wald["upper"][0]}
+
+
+def posterior(data: pd.DataFrame, rng: np.random.Generator, *, sigma: float = 1.0) -> Record:
+    """The default posterior, from short chains."""
+    model = civ.CoxIV(FORMULA, data, sigma=sigma)
+    fit = model.sample(**SHORT_CHAINS, random_seed=rng, progressbar=False)
+    return {
+        **every_parameter(fit),
+        **fit.summary().iloc[0][["r_hat", "ess_bulk"]],
+        "divergences": fit.divergences,
+    }

@@ -1,0 +1,89 @@
+"""Every validation study: what it fits, and how many times. Each resumes from `study-runs/`."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import bayes_coxiv as civ
+from bayes_coxiv.simulation.scenarios import NORMAL_SCENARIOS
+from validation import estimators, sbc, wrong
+from validation.paper_em import paper_em
+
+RAW = Path(__file__).parents[1] / "study-runs"
+SEED = 2022
+PAPER_SCENARIOS = {500: range(1, 8), 200: range(1, 5)}
+POINT_METHODS = {
+    **{name: name for name in ("ordinary", "given_u", "two_stage", "control_function")},
+    "paper_em_0.3": partial(paper_em, rho=0.3),
+    "paper_em_0.5": partial(paper_em, rho=0.5),
+    "em": estimators.converged_em,
+    "mle": estimators.mle,
+}
+REPLICATIONS = {
+    "mle": {200: 1000, 500: 1000, 5000: 400},
+    "posterior": {200: 400, 500: 400, 5000: 100},
+}
+"""By sample size. Every point method has the MLE's. Raising one adds to the saved fits."""
+SBC_REPLICATIONS, WRONG_REPLICATIONS = 500, 200
+
+
+def _run(
+    folder: str, scenarios: Any, n: int, methods: Any, count: int, **more: Any
+) -> pd.DataFrame:
+    print(f"{folder}: {count:,} replications of {', '.join(methods)} at n = {n:,}", flush=True)
+    study = civ.run_study(
+        scenarios,
+        n,
+        methods=methods,
+        replications=count,
+        path=RAW / folder,
+        random_seed=SEED,
+        **more,
+    )
+    return study.replications
+
+
+def paper() -> pd.DataFrame:
+    """The paper's scenarios at its sample sizes, with σ taken as 1 in all of them."""
+    kinds = {"mle": POINT_METHODS, "posterior": {"posterior": estimators.posterior}}
+    parts = [
+        _run("scenarios", scenarios, n, methods, REPLICATIONS[kind][n])
+        for kind, methods in kinds.items()
+        for n, scenarios in PAPER_SCENARIOS.items()
+    ]
+    return pd.concat(parts, ignore_index=True)
+
+
+def coverage(method: str, n: int) -> pd.DataFrame:
+    """The scenarios in which the model holds. The paper's tables share most of these fits."""
+    fit, count = getattr(estimators, method), REPLICATIONS[method][n]
+    given_sigma = {f"{method}_true_sigma": partial(fit, sigma=NORMAL_SCENARIOS[2]["sigma"])}
+    parts = [
+        _run("scenarios", [1, 3, 4], n, {method: fit}, count),
+        _run("scenarios", 2, n, given_sigma, count),
+    ]
+    return pd.concat(parts, ignore_index=True).assign(method=method)
+
+
+def calibration() -> pd.DataFrame:
+    """Truths drawn from the default prior, for each kind of treatment."""
+    kinds = {kind: partial(sbc.from_prior, treatment=kind) for kind in ("binary", "continuous")}
+    return _run("sbc", kinds, 200, {"posterior": sbc.ranks}, SBC_REPLICATIONS, truth=0.0)
+
+
+def being_wrong() -> pd.DataFrame:
+    """Large enough for a bias to stand out from the noise of a small sample."""
+    parts = [
+        _run(
+            "wrong",
+            {name: case.draw},
+            2000,
+            {f"mle_sigma_{case.sigma:g}": partial(wrong.checked_mle, sigma=case.sigma)},
+            WRONG_REPLICATIONS,
+            truth=case.effect,
+        )
+        for name, case in wrong.CASES.items()
+    ]
+    return pd.concat(parts, ignore_index=True)
