@@ -18,6 +18,7 @@ from bayes_coxiv.mle.problem import likelihood_problem
 from bayes_coxiv.mle.uncertainty import Uncertainty
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import Fit, require_fit
+from bayes_coxiv.results.point import PointFit
 from bayes_coxiv.results.posterior import Posterior, summarise
 
 QUANTITIES = (
@@ -46,7 +47,7 @@ def effects(
 ) -> pd.DataFrame:
     """Survival with and without treatment, averaged over U and the covariates.
 
-    Unlike the hazard ratio of `summary()`, these hardly depend on the assumed σ. A posterior's
+    Unlike the hazard ratio of `summary()`, these depend little on the assumed σ. A posterior's
     uncertainty comes from its draws, and a point fit's from the delta method. Both take the
     covariates as given.
 
@@ -89,7 +90,8 @@ def effects(
             theta = theta[::stride]
             notes.append(f"Posterior means and equal-tailed intervals, from {len(theta):,} draws.")
         else:
-            notes.append("Intervals are by the delta method.")
+            assert isinstance(fit, PointFit)
+            notes += ["Intervals are by the delta method.", *fit._wald_caution()]
         for label, people in groups:
             cohorts = [
                 Cohort(

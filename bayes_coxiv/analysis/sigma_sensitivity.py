@@ -1,4 +1,4 @@
-"""The conditional hazard ratio moves with the assumed σ; population effects hardly do."""
+"""The conditional hazard ratio moves with the assumed σ; population effects move less."""
 
 import warnings
 from concurrent.futures import Executor

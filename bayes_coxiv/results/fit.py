@@ -194,7 +194,7 @@ class Fit(Printable):
         sigma = "estimated" if self._spec.sigma_is_free else f"{self._spec.sigma:g}"
         conditional = (
             f"Hazard ratios are conditional on the confounder U, and depend on its SD (sigma: "
-            f"{sigma}). effects() gives population effects, which hardly do."
+            f"{sigma}). effects() gives population effects, which depend on it less."
         )
         lines = [self.formula, describe_data(self._layout), algorithm]
         notes = [*reading, conditional, *self.notes]

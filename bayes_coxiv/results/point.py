@@ -13,6 +13,7 @@ from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.profile import profile_limits
 
 RHO_LIMIT = 0.98
+_VAGUE_RHO = 0.2  # a standard error of atanh ρ
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -72,6 +73,17 @@ class PointFit(Fit):
         names = ("estimate", "lower", "upper") if self._spec.rho_is_free else ()
         return [name for name in names if abs(row[name]) > RHO_LIMIT - 1e-9]
 
+    def _wald_caution(self) -> list[str]:
+        """With ρ this vague the likelihood is far from quadratic, and Wald intervals miss often."""
+        rho = self._parameters.rho
+        vague = np.sqrt(self._cov[rho, rho]) > _VAGUE_RHO * (1 - self._natural[rho] ** 2)
+        better = "rho_profile()" if self._layout.sandwich else "sample(), or profile intervals"
+        text = (
+            "These data say little about rho, so Wald and delta-method intervals are likely to be "
+            f"too narrow. Prefer {better}."
+        )
+        return [text] * bool(vague)
+
     def _without_rows(self) -> Self:
         fit = super()._without_rows()
         if not self._grid.jumps or not self._grid.size:
@@ -95,6 +107,8 @@ class PointFit(Fit):
             profiled = "the treatment effect" + " and rho" * self._spec.rho_is_free
             intervals = f"profile likelihood for {profiled}, Wald for the rest"
         reading = [f"95% intervals: {intervals}. Standard errors: {errors}."]
+        if not self._profiles:
+            reading += self._wald_caution()
         if self._rho_at_boundary(self.summary()):
             reading.append(
                 f"Point fits keep |rho| <= {RHO_LIMIT}. Where rho's interval reaches that "

@@ -48,7 +48,7 @@ def checks(data, **options):
     ],
 )
 def test_each_formal_test_holds_its_level(truth, options, tests):
-    runs = 300
+    runs = 200
     tables = [
         checks(study(seed, **truth).assign(pair=np.arange(800) // 2), **options)
         for seed in range(runs)

@@ -228,6 +228,16 @@ def test_a_hazard_ratio_at_a_value_is_the_main_effect_after_centring_there(data)
     )
 
 
+def test_wald_and_delta_intervals_carry_a_caution_only_where_rho_is_vague(data):
+    vague = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", data.head(300))
+    assert "say little about rho" in repr(vague.fit_em(random_seed=1))
+    assert "say little about rho" not in repr(vague.fit_mle())
+    assert "say little about rho" in repr(civ.effects(vague.fit_mle()))
+    assert "say little about rho" not in repr(
+        civ.effects(simulators.plain(1000, 1).model().fit_mle())
+    )
+
+
 def test_default_doses_are_stated():
     study = simulators.continuous(300, 1)
     found = civ.effects(study.model().fit_mle(), [0.5])

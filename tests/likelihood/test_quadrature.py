@@ -14,8 +14,8 @@ from bayes_coxiv.likelihood.integrand import log_integrand
 from bayes_coxiv.likelihood.op import evaluate_people
 from bayes_coxiv.likelihood.workspace import BLOCK
 
-# H, event, w, a, rho, sigma and the log integral, from the prototype that the package was
-# designed from, which checked them by integrating over (U, V).
+# H, event, w, a, rho, sigma and the log integral, from an independent implementation,
+# which checked them by integrating over (U, V).
 REFERENCE = [
     (0.7, 1, 1, 0.3, 0.4, 1.0, -1.443652872),
     (0.7, 0, 0, 0.3, 0.4, 1.0, -1.506028739),

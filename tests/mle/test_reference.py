@@ -1,6 +1,6 @@
 """Fits of three public studies against values from other programs.
 
-The model's values come from the prototype that the package was designed from: a dense trapezoid
+The model's values come from an independent implementation, with a dense trapezoid
 rule and L-BFGS-B. The Cox values come from R's survival (Breslow ties) and ivtools 2.3.0.
 """
 
