@@ -9,7 +9,7 @@ import bayes_coxiv as civ
 from benchmarks.measuring import FORMULA, RUNS, show, show_ratio, timed
 from models import textbook
 
-PRIORS = ["Beta(2, 2)", "Beta(4, 4)", "Uniform(-1, 1)", "Normal(0, 0.5)", "Normal(0.3, 0.3)"]
+PRIORS = ["Beta(2, 2)", "Beta(4, 4)", "Uniform(-1, 1)", "Beta(3, 2)", "Normal(0.3, 0.3)"]
 
 
 def least_ess(posterior: Any) -> float:

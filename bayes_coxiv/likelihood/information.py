@@ -15,10 +15,11 @@ from bayes_coxiv.data.intervals import Grid
 from bayes_coxiv.likelihood.recurrences import solve_in_jumps, sum_later_knots
 
 
-def later_sums(grid: Grid, by_knot: np.ndarray) -> np.ndarray:
+def later_sums(grid: Grid, by_knot: np.ndarray, *, in_place: bool = False) -> np.ndarray:
     """For each interval, the sum over the knots of its stratum that come after it."""
     columns = np.ascontiguousarray(by_knot.reshape(len(by_knot), -1), dtype=float)
-    result = np.empty((grid.size, columns.shape[1]))
+    # The sums run backwards, so in place each lands on a row that has been read already.
+    result = columns[-grid.size :] if in_place else np.empty((grid.size, columns.shape[1]))
     sum_later_knots(columns, grid.right_knot, result)
     return result.reshape(grid.size, *by_knot.shape[1:])
 

@@ -144,7 +144,7 @@ class Likelihood:
             gradient = self.linear + np.concatenate([slope[:size], baseline])
             if free is None:
                 return Derivatives(total, gradient, None)
-            border = later_sums(self.grid, blocks[1])
+            border = later_sums(self.grid, blocks[1], in_place=True)
             border *= -mass[:, None]
             information = Information(-blocks[0], border, -blocks[2], -baseline, mass, self.grid)
             usable = math.isfinite(total + blocks[0].sum() + blocks[2].sum() + gradient.sum())

@@ -10,6 +10,7 @@ from bayes_coxiv._progress import progress
 from bayes_coxiv.data.options import choice
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.likelihood.threads import limit_cores
+from bayes_coxiv.mle.approach import approach
 from bayes_coxiv.mle.conclusion import conclude
 from bayes_coxiv.mle.newton import Optimum, Problem
 from bayes_coxiv.mle.problem import NO_HAZARD, likelihood_problem, starting_point
@@ -78,14 +79,14 @@ def search_likelihood(
     share = len(small.rows.weight) / len(likelihood.rows.weight)
 
     def carry_over(mode: Optimum) -> np.ndarray:
-        """The subsample's core, and its correction to the crude baseline."""
+        """A start from the subsample's core, and its correction to the crude baseline."""
         theta = start.copy()
         theta[where.core] = mode.theta[where.core]
         # A rare category may have had no event in the subsample.
         theta[where.covariates] *= np.diag(mode.step.covariance)[where.covariates] < 25
         correction = (mode.theta - small_start)[small.parameters.baseline][coarse]
         theta[where.baseline] += np.where(theta[where.baseline] > NO_HAZARD, correction, 0)
-        return theta
+        return approach(problem, likelihood.evaluate, theta)
 
     return refine_modes(problem, rough, share, carry_over, start)
 
