@@ -34,8 +34,12 @@ def test_the_true_model_replicates_its_own_curves_and_censoring(design):
 
 def test_a_wrong_model_is_seen_to_be_wrong():
     study = simulators.effect_break(15000, 1)
-    fit = civ.CoxIV(study.formula, study.data).fit_mle(baseline="breslow", interval="wald")
-    assert outside(civ.predictive(fit, draws=60, random_seed=1)) > 0.4
+
+    def misfit(model):
+        table = civ.predictive(model.fit_mle(interval="wald"), random_seed=1).summary().dropna()
+        return (table["observed"] - table["estimate"]).abs().mean()
+
+    assert misfit(civ.CoxIV(study.formula, study.data)) > 1.5 * misfit(study.model())
 
 
 def test_the_observed_curves_are_kaplan_meiers():
