@@ -17,6 +17,7 @@ from bayes_coxiv.likelihood.curvature import hazard_covariates
 from bayes_coxiv.likelihood.generate import draw_outcomes
 from bayes_coxiv.likelihood.information import at_knots
 from bayes_coxiv.likelihood.integrand import log_integrand
+from bayes_coxiv.likelihood.marginal import variant_of
 from bayes_coxiv.likelihood.op import PYTENSOR, marginal_terms
 from bayes_coxiv.likelihood.parameters import Parameters
 from bayes_coxiv.likelihood.rows import pack
@@ -124,9 +125,7 @@ def _log_likelihood(design: Design, where: Parameters, theta: Any, u: Any) -> An
     """Each person's term: the twin in PyTensor of what `sweep` does before the kernel."""
     layout, people, grid = design.layout, design.people, where.grid
     rows, everyone = pack(design, where, np.arange(len(people)), people.weight), slice(None)
-    variant = person.Variant(
-        person.MODELS.index(layout.treatment_model), layout.interval_censored, layout.delayed_entry
-    )
+    variant = variant_of(layout)
     beta, log_baseline = theta[where.beta], theta[where.baseline]
     cumulative = pt.dot(at_knots(grid, np.diag(grid.width)), pt.exp(log_baseline))
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.data.design import Design
+from bayes_coxiv.data.design import Design, Layout
 from bayes_coxiv.likelihood import person
 from bayes_coxiv.likelihood.curvature import (
     Curvature,
@@ -42,6 +42,12 @@ class Derivatives(NamedTuple):
     information: Information | None
 
 
+def variant_of(layout: Layout) -> person.Variant:
+    """The form of the likelihood that a design needs."""
+    model = person.MODELS.index(layout.treatment_model)
+    return person.Variant(model, layout.interval_censored, layout.delayed_entry)
+
+
 class Likelihood:
     """A design made ready for evaluation at any θ (see `Parameters`)."""
 
@@ -50,11 +56,7 @@ class Likelihood:
         self.design = design
         self.grid = breslow_grid(design) if baseline == "breslow" else layout.grid
         self.parameters = Parameters(layout, self.grid)
-        self.variant = person.Variant(
-            person.MODELS.index(layout.treatment_model),
-            layout.interval_censored,
-            layout.delayed_entry,
-        )
+        self.variant = variant_of(layout)
         distinct, self.row_of = collapse(people)
         self.source = source = pad(distinct)
         """For each row, the position of one person that it stands for."""
