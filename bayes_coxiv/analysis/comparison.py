@@ -95,6 +95,7 @@ def compare(*fits: Fit, level: float = 0.95) -> pd.DataFrame:
     table.loc[table["kind"] == "", _COLUMNS[4:7]] = np.nan
     if reference is not None and len(labelled) > 1:
         notes.insert(0, "dist is the distance from the posterior mean, in posterior SDs.")
+    notes += [f"{method}: {text}" for method, f in labelled.items() for text in f._effect_caution()]
     notes += [
         f"{method} has warnings of its own: read them."
         for method, f in labelled.items()

@@ -18,7 +18,6 @@ from bayes_coxiv.mle.problem import likelihood_problem
 from bayes_coxiv.mle.uncertainty import Uncertainty
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import Fit, require_fit
-from bayes_coxiv.results.point import PointFit
 from bayes_coxiv.results.posterior import Posterior, summarise
 
 QUANTITIES = (
@@ -90,7 +89,6 @@ def effects(
             theta = theta[::stride]
             notes.append(f"Posterior means and equal-tailed intervals, from {len(theta):,} draws.")
         else:
-            assert isinstance(fit, PointFit)
             notes += ["Intervals are by the delta method.", *fit._wald_caution()]
         for label, people in groups:
             cohorts = [

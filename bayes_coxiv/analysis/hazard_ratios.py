@@ -66,4 +66,4 @@ def hazard_ratios(fit: Fit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
         with_hazard_ratios(columns), index if index.nlevels > 1 else index.get_level_values(0)
     )
     title = f"Hazard ratios of {layout.treatment.names[0]} given U, with {100 * level:g}% intervals"
-    return NotedFrame.of(table, title, [], level=level)
+    return NotedFrame.of(table, title, fit._wald_caution(), level=level)

@@ -47,6 +47,11 @@ def plot_forest(*fits: Fit, terms: Sequence[str] | None = None, level: float = 0
     notes += ["The treatment's own term is its effect where the interacting covariates are 0."] * (
         bool(layout.modifiers.names)
     )
+    if narrow := [name for name, fit in labelled.items() if fit._effect_caution()]:
+        notes.append(
+            f"The data say little about ρ, so Wald intervals ({', '.join(narrow)}) are likely to "
+            "be too narrow."
+        )
     if any(line.hollow for lines in panels.values() for line in lines):
         notes.append("† A hazard ratio of another kind: not conditional on U.")
     return finish(figure, " ".join([*notes, cut]))

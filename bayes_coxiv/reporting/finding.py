@@ -32,6 +32,7 @@ def finding(results: Results) -> list[str]:
         main += ", where the covariates that interact with it are 0 or at their reference level"
     verdict, caution = _caution(results)
     sentences = [f"{verdict}: {main}." if verdict else f"{main[0].upper()}{main[1:]}."]
+    sentences += fit._effect_caution()
     unclear = (ratios[:, 1] <= 1) & (ratios[:, 2] >= 1)
     if unclear.any():
         which = "The interval includes" if len(ratios) == 1 else "Each interval includes"
@@ -92,5 +93,6 @@ def _population(results: Results) -> list[str]:
         f"At {layout.time_name} = {time:.4g}{' (past the last follow-up)' * bool(beyond)}, "
         f"{treated['estimate']:.1f}% of {who} would be free of the event if {arms[0]}, and "
         f"{untreated['estimate']:.1f}% if {arms[1]}: a difference of {difference['estimate']:.1f} "
-        f"percentage points ({difference['lower']:.1f} to {difference['upper']:.1f})."
+        f"percentage points ({difference['lower']:.1f} to {difference['upper']:.1f}).",
+        *["That interval is likely to be too narrow."] * bool(results.lead._wald_caution()),
     ]

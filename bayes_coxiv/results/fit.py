@@ -204,6 +204,14 @@ class Fit(Printable):
         """Which of ρ's `estimate`, `lower` and `upper` lie at the limit of the search."""
         return []
 
+    def _wald_caution(self) -> list[str]:
+        """A note for the fit's Wald and delta-method intervals, if they are not to be trusted."""
+        return []
+
+    def _effect_caution(self) -> list[str]:
+        """That note, if the treatment effect's own interval is such a one."""
+        return []
+
 
 def with_hazard_ratios(columns: dict[str, Any]) -> dict[str, Any]:
     """Add the exponentials of `estimate`, `lower` and `upper`."""

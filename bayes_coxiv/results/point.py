@@ -84,6 +84,9 @@ class PointFit(Fit):
         )
         return [text] * bool(vague)
 
+    def _effect_caution(self) -> list[str]:
+        return [] if self._profiles else self._wald_caution()
+
     def _without_rows(self) -> Self:
         fit = super()._without_rows()
         if not self._grid.jumps or not self._grid.size:
@@ -107,8 +110,7 @@ class PointFit(Fit):
             profiled = "the treatment effect" + " and rho" * self._spec.rho_is_free
             intervals = f"profile likelihood for {profiled}, Wald for the rest"
         reading = [f"95% intervals: {intervals}. Standard errors: {errors}."]
-        if not self._profiles:
-            reading += self._wald_caution()
+        reading += self._effect_caution()
         if self._rho_at_boundary(self.summary()):
             reading.append(
                 f"Point fits keep |rho| <= {RHO_LIMIT}. Where rho's interval reaches that "

@@ -233,6 +233,10 @@ def test_wald_and_delta_intervals_carry_a_caution_only_where_rho_is_vague(data):
     assert "say little about rho" in repr(vague.fit_em(random_seed=1))
     assert "say little about rho" not in repr(vague.fit_mle())
     assert "say little about rho" in repr(civ.effects(vague.fit_mle()))
+    notes = civ.compare(vague.fit_mle(), vague.fit_em(random_seed=1)).attrs["notes"]
+    assert [note.split(":")[0] for note in notes if "say little about rho" in note] == ["EM"]
+    modified = civ.CoxIV("Surv(time, event) ~ x + w:x + [w ~ z]", data.head(300)).fit_mle()
+    assert "say little about rho" in repr(civ.hazard_ratios(modified, {"x": 0.5}))
     assert "say little about rho" not in repr(
         civ.effects(simulators.plain(1000, 1).model().fit_mle())
     )

@@ -42,6 +42,13 @@ def test_the_forest_is_the_comparison_on_a_log_axis(posterior, em, mle):
     assert figure.axes[-1].get_xlabel() == "Hazard ratio (80% interval)"
 
 
+def test_plots_say_which_intervals_are_too_narrow(posterior, em, mle):
+    assert "Wald intervals (EM) are" in " ".join(texts(civ.plot_forest(posterior, em, mle)))
+    assert "too narrow" in " ".join(texts(civ.plot_survival(mle)))
+    for figure in (civ.plot_forest(posterior, mle), civ.plot_survival(posterior)):
+        assert "too narrow" not in " ".join(texts(figure))
+
+
 def test_a_forest_needs_neither_a_posterior_nor_the_rows(mle, tmp_path):
     mle.save(tmp_path / "fit.nc", rows=False)
     (axes,) = civ.plot_forest(civ.load(tmp_path / "fit.nc"), terms="w").axes

@@ -35,6 +35,11 @@ def test_an_interval_that_holds_one_is_said_to(mle):
     assert "compatible with no effect" in words(mle)
 
 
+def test_each_interval_that_is_too_narrow_is_said_to_be(posterior, em, mle):
+    # The MLE's hazard ratio has a profile interval, but its population effect does not.
+    assert [words(fit).count("too narrow") for fit in (posterior, mle, em)] == [0, 1, 2]
+
+
 def test_a_continuous_treatment_is_per_unit_and_names_its_doses():
     fit = continuous(500, 1).model().fit_mle()
     text = words(fit, doses=(-0.5, 1))

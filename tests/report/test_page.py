@@ -58,6 +58,8 @@ def test_the_page_has_the_fits_own_numbers(page, posterior, em, mle, data):
             " †", ""
         )
     assert f"changes sign at ρ = {civ.rho_profile(mle).changes_sign:.2f}" in text["sensitivity"]
+    assert "EM: These data say little about rho" in text["estimates"]
+    assert "too narrow" not in text["survival"]
     assert "censoring is independent" in text["assumptions"]
     assert "4 chains of 1,000 draws" in text["methods"]
     assert f"stochastic EM ({len(em.history) - 1} iterations; seed 1)" in text["methods"]
@@ -75,6 +77,7 @@ def test_warnings_come_first_and_the_methods_are_those_that_ran(awkward_page):
     text = sections(awkward_page)
     assert list(text)[:2] == ["warnings", "finding"]
     assert "weak" in text["warnings"]
+    assert "too narrow" in text["survival"]
     assert f"treatment ({NAME})" in text["finding"]
     assert "Breslow's baseline" in text["methods"]
     assert not re.search("NUTS|stochastic EM|prior", text["methods"])
