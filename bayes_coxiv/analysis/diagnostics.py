@@ -74,7 +74,7 @@ def diagnose(fit: Fit) -> pd.DataFrame:
 
 
 def _shape(fit: Fit, mle: Fit) -> dict[str, Check]:
-    """A prior can hide a boundary or a mode, and the EM sees one mode: so ask the MLE too."""
+    """A prior can hide a boundary or a mode, and the EM can end on a lower one: so ask the MLE."""
     boundary = fit._findings["boundary"] or mle._findings["boundary"]
     rival = mle._findings["second_mode"] or fit._findings["second_mode"]
     rho = float(mle._natural[mle._parameters.rho])
@@ -84,7 +84,7 @@ def _shape(fit: Fit, mle: Fit) -> dict[str, Check]:
         "estimate; report rho_profile() and sigma_sensitivity()."
     )
     second = Check(np.nan, np.nan, True, "No second mode in rho comes near the highest.")
-    if rival:
+    if rival and rival["drop"] >= 0:
         advice = (
             f"There is a second mode at rho = {rival['rho']:.2f}, with a log hazard ratio of "
             f"{rival['effect']:.3g} (the value is how much lower it is); report rho_profile()."
@@ -92,7 +92,7 @@ def _shape(fit: Fit, mle: Fit) -> dict[str, Check]:
         second = Check(rival["drop"], np.nan, False, advice)
     elif fit.method == "em" and fit.converged:
         gap = abs(fit._natural[fit._parameters.rho] - rho)
-        if gap > max(0.3, 2 * mle.summary()["se"].iloc[mle._parameters.rho]):
+        if rival or gap > max(0.3, 2 * mle.summary()["se"].iloc[mle._parameters.rho]):
             advice = (
                 f"The EM stopped at another mode than the MLE's (rho = {rho:.2f}); use fit_mle()."
             )

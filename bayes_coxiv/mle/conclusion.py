@@ -23,7 +23,7 @@ _INFINITE_SE = 30.0  # on the standardised scale
 def rival_mode(
     likelihood: Likelihood, modes: Sequence[tuple[np.ndarray, float]]
 ) -> dict[str, float] | None:
-    """The second-highest of some (θ, height), if it is high enough to matter."""
+    """The second of some (θ, height), if it is high enough to matter beside the first."""
     if len(modes) < 2 or modes[0][1] - modes[1][1] > RIVAL_DROP:
         return None
     natural = likelihood.parameters.to_natural(modes[1][0])
@@ -32,7 +32,13 @@ def rival_mode(
 
 
 def rival_warning(rival: dict[str, float], surface: str) -> str:
-    """What to say of a second mode."""
+    """What to say of a second mode. Only the EM can end on the lower of two."""
+    if rival["drop"] < 0:
+        return (
+            "The EM stopped at a lower mode, so this is not the maximum-likelihood estimate. The "
+            f"log-likelihood is higher by {-rival['drop']:.2g} at rho = {rival['rho']:.2f}, with a "
+            f"log hazard ratio of {rival['effect']:.3g}. Use fit_mle(), and see rho_profile(model)."
+        )
     return (
         f"The {surface} has a second mode, at rho = {rival['rho']:.2f} with a log hazard ratio "
         f"of {rival['effect']:.3g}, lower by only {rival['drop']:.1f} on the log scale. One "
@@ -71,8 +77,9 @@ def conclude(
     if boundary:
         warnings.append(
             f"rho is at the boundary ({natural[where.rho]:.2f}): the likelihood was still rising "
-            "there. The estimate is set by that limit and by sigma more than by the data, and its "
-            "standard errors are rough. Report rho_profile(model), not this number alone."
+            "there. The estimate is set by that limit and by sigma more than by the data. Its "
+            "standard errors are rough, and its interval often misses. Report rho_profile(model), "
+            "not this number alone."
         )
     elif uncertainty.rho_approximate:
         warnings.append(

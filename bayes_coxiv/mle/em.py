@@ -18,8 +18,10 @@ from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.likelihood.threads import limit_cores
 from bayes_coxiv.mle.conclusion import conclude
 from bayes_coxiv.mle.em_steps import e_step, m_step, on_nodes, own_draws, shared_draws
-from bayes_coxiv.mle.newton import Optimum, Problem, Step, advance, eliminate, newton_step
+from bayes_coxiv.mle.exact import search_likelihood
+from bayes_coxiv.mle.newton import Optimum, Problem, Step, advance, eliminate, maximise, newton_step
 from bayes_coxiv.mle.problem import SIGMA_LIMITS, likelihood_problem, starting_point
+from bayes_coxiv.mle.search import are_apart
 from bayes_coxiv.results.point import RHO_LIMIT, PointFit
 from bayes_coxiv.results.specification import Specification
 
@@ -199,7 +201,7 @@ def fit_em(
             spec,
             likelihood,
             problem,
-            [end],
+            [end, *_other_modes(likelihood, problem, spec, end)],
             method="em",
             settings={
                 "baseline": baseline,
@@ -217,6 +219,17 @@ def fit_em(
             history=pd.DataFrame(run.history).rename_axis("iteration"),
             random_seed=seed,
         )
+
+
+def _other_modes(
+    likelihood: Likelihood, problem: Problem, spec: Specification, end: Optimum
+) -> list[Optimum]:
+    """The EM climbs one hill, and would not know of another, or of a higher one."""
+    if problem.rho is None or not end.converged:
+        return []
+    own = maximise(problem, end.theta, tolerance=1e-4)
+    modes = search_likelihood(likelihood, problem, spec).modes
+    return [mode for mode in modes if mode.converged and are_apart(mode, own, problem.rho)]
 
 
 def _start(likelihood: Likelihood, problem: Problem, spec: Specification, start: Any) -> np.ndarray:

@@ -48,11 +48,15 @@ def find_modes(problem: Problem, start: np.ndarray) -> Search:
     )
 
 
+def are_apart(one: Optimum, other: Optimum, rho: int | None) -> bool:
+    """Whether two climbs ended on different modes."""
+    return abs(math.tanh(one.theta[rho]) - math.tanh(other.theta[rho])) > 0.05
+
+
 def _distinct(found: list[Optimum], rho: int | None) -> list[Optimum]:
     modes: list[Optimum] = []
     for optimum in sorted(found, key=lambda optimum: -optimum.value):
-        apart = [abs(math.tanh(optimum.theta[rho]) - math.tanh(m.theta[rho])) for m in modes]
-        if not modes or (optimum.converged and min(apart) > 0.05):
+        if not modes or (optimum.converged and all(are_apart(optimum, m, rho) for m in modes)):
             modes.append(optimum)
     return modes
 

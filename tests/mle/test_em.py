@@ -140,3 +140,27 @@ def test_a_seed_repeats_a_result_in_any_row_order(data, model):
 def test_bad_options_are_refused(model, options):
     with pytest.raises(civ.InputError, match=next(iter(options))):
         model.fit_em(**options)
+
+
+@pytest.mark.parametrize("baseline", ["piecewise", "breslow"])
+def test_ending_below_the_mle_is_never_silent(baseline):
+    lower_modes = 0
+    for seed in range(10):
+        model = civ.CoxIV(PLAIN, civ.simulate(4, 400, seed))
+        exact = model.fit_mle(baseline=baseline, interval="wald")
+        for rho in (-0.8, 0.8):
+            fit = model.fit_em(baseline=baseline, start={"rho": rho}, random_seed=seed)
+            gap = exact.log_likelihood - fit.log_likelihood
+            said = [text for text in fit.warnings if "lower mode" in text]
+            if fit.converged and gap > 0.05:
+                lower_modes += 1
+                stated = float(said[0].split("higher by ")[1].split()[0])
+                assert stated == pytest.approx(gap, rel=0.06, abs=0.01)
+                assert not civ.diagnose(fit).loc["second_mode", "ok"]
+            elif said:
+                assert gap > 0
+    assert lower_modes
+
+
+def test_one_mode_raises_no_warning(em):
+    assert not em.warnings
