@@ -1,63 +1,17 @@
 """Measure whether the intervals are honest, and what a wrong assumption costs."""
 
-from itertools import product
-
 import numpy as np
 import pandas as pd
 from scipy.stats import chisquare
 
 from bayes_coxiv.simulation.performance import proportion
-from bayes_coxiv.simulation.result import Study
 from validation import runs, sbc, wrong
+from validation.coverage import publish_coverage
+from validation.measures import COUNTS, MEASURES, as_survival, chain_health, summarise
 from validation.pictures import plot_ranks
-from validation.publish import figure, save_picture, save_table, show_table, with_error
+from validation.publish import figure, percent, save_picture, save_table, show_table, with_error
 
 _BINS = 10
-_COUNTS = ["replications", "failed", "unconverged", "boundary"]
-_MEASURES = [f"{m}{e}" for m in ("bias", "rmse", "coverage", "width") for e in ("", "_mcse")]
-
-
-def _summary(fits: pd.DataFrame) -> pd.DataFrame:
-    return Study(runs.SEED, fits).summary().reset_index()
-
-
-def _percent(share: float, error: float) -> str:
-    """Where every interval covered, the binomial error of 0 would only mislead."""
-    return with_error(100 * share, 100 * error, 1) if share < 1 else "all"
-
-
-def coverage(fits: pd.DataFrame) -> pd.DataFrame:
-    """Each kind of interval. The Wald and profile intervals come from the same fits."""
-    mle = fits[fits["method"] == "mle"]
-    kinds = [
-        fits[fits["method"] == "posterior"],
-        mle.assign(method="profile"),
-        mle.assign(method="wald", lower=mle["wald_lower"], upper=mle["wald_upper"]),
-    ]
-    table = _summary(pd.concat(kinds)).sort_values(["n", "scenario"], kind="stable")
-    return table[["n", "scenario", "method", *_COUNTS, *_MEASURES, "power", "power_mcse"]]
-
-
-def rmse_gaps(fits: pd.DataFrame) -> pd.DataFrame:
-    """The posterior mean against the MLE, on the data sets that both were fitted to."""
-    rows = []
-    for (n, scenario), cell in fits.groupby(["n", "scenario"]):
-        errors = cell.eval("error = estimate - truth")
-        squares = errors.pivot_table("error", "replication", "method").dropna() ** 2
-        rmse = np.sqrt(squares.mean())
-        influence = squares / (2 * rmse)
-        rows.append(
-            {
-                "n": n,
-                "scenario": scenario,
-                "pairs": len(squares),
-                "posterior": rmse["posterior"],
-                "mle": rmse["mle"],
-                "gap": rmse["posterior"] - rmse["mle"],
-                "gap_mcse": (influence["posterior"] - influence["mle"]).sem(),
-            }
-        )
-    return pd.DataFrame(rows)
 
 
 def rank_counts(fits: pd.DataFrame) -> pd.DataFrame:
@@ -74,67 +28,16 @@ def rank_counts(fits: pd.DataFrame) -> pd.DataFrame:
     return table.rename_axis(["treatment", "quantity"])
 
 
-def chain_health(fits: pd.DataFrame) -> dict[str, float]:
-    """Short chains often miss the thresholds of `converged`, so this says by how much."""
-    return {
-        "fits": len(fits),
-        "failed": fits["error"].ne("").sum(),
-        "with_divergences": fits["divergences"].gt(0).sum(),
-        "r_hat_above_1.05": fits["r_hat"].gt(1.05).sum(),
-    }
-
-
 def costs(fits: pd.DataFrame) -> pd.DataFrame:
     """Both effects under each wrong assumption, and how often each check fails."""
     truths = {name: wrong.true_survival_difference(case) for name, case in wrong.CASES.items()}
-    survival = fits.assign(
-        truth=fits["scenario"].map(truths),
-        **{name: fits[f"survival_{name}"] for name in ("estimate", "lower", "upper")},
-    )
+    survival = as_survival(fits, truths)
     flags = fits.filter(like="flag_").fillna(0)
     flags = flags.assign(flag_any=flags.max(axis=1)).groupby(fits["scenario"]).mean()
-    table = _summary(fits).set_index("scenario")[[*_COUNTS, "truth", *_MEASURES, "power"]]
-    population = _summary(survival).set_index("scenario")[["truth", *_MEASURES]]
-    return table.join([population.add_prefix("survival_"), flags]).reset_index()
-
-
-def publish_coverage() -> None:
-    """Coverage, and the posterior's RMSE against the MLE's."""
-    settings = product(runs.REPLICATIONS, (200, 500, 5000))
-    fits = pd.concat([runs.coverage(method, n) for method, n in settings], ignore_index=True)
-    table, gaps = coverage(fits), rmse_gaps(fits)
-    save_table("coverage", table)
-    save_table("rmse", gaps)
-    posterior = fits[fits["method"] == "posterior"].groupby("n")
-    save_table("chains", pd.DataFrame([{"n": n, **chain_health(cell)} for n, cell in posterior]))
-    rows = []
-    for (n, scenario), cell in table.groupby(["n", "scenario"]):
-        by = cell.set_index("method")
-        rows.append(
-            {
-                "n": f"{n:,}",
-                "Scenario": scenario,
-                **{k.title(): _percent(r.coverage, r.coverage_mcse) for k, r in by.iterrows()},
-                "Fits, posterior / MLE": f"{by.replications.posterior} / {by.replications.wald}",
-                "Mean widths": " / ".join(map(figure, by["width"])),
-                "MLEs at the boundary": f"{by.boundary.profile / by.replications.profile:.0%}",
-            }
-        )
-    show_table("coverage", rows)
-    bias = table.set_index(["n", "scenario", "method"])[["bias", "bias_mcse"]]
-    rows = [
-        {
-            "n": f"{row.n:,}",
-            "Scenario": row.scenario,
-            "Posterior bias": with_error(*bias.loc[(row.n, row.scenario, "posterior")]),
-            "MLE bias": with_error(*bias.loc[(row.n, row.scenario, "profile")]),
-            "Posterior RMSE": figure(row.posterior),
-            "MLE RMSE": figure(row.mle),
-            "Difference": with_error(row.gap, row.gap_mcse, 3),
-        }
-        for _, row in gaps.iterrows()
-    ]
-    show_table("rmse", rows)
+    table = summarise(fits).set_index("scenario")[[*COUNTS, "truth", *MEASURES, "power"]]
+    population = summarise(survival).set_index("scenario")[["truth", *MEASURES]]
+    cautioned = fits["cautioned"].eq(1).groupby(fits["scenario"]).mean()
+    return table.join([population.add_prefix("survival_"), flags, cautioned]).reset_index()
 
 
 def publish_ranks() -> None:
@@ -155,7 +58,7 @@ def publish_ranks() -> None:
                 "Failed": health["failed"],
                 "With divergences": health["with_divergences"],
                 "Any R-hat > 1.05": health["r_hat_above_1.05"],
-                "Effect's coverage, %": _percent(*proportion(covers)),
+                "Effect's coverage, %": percent(*proportion(covers)),
                 "Smallest p": f"{p_values.min():.3f} of {len(p_values)} ({p_values.idxmin()})",
             }
         )

@@ -12,6 +12,8 @@ from bayes_coxiv.simulation.scenarios import FORMULA
 PAPER_FORMULA = "Surv(time, event) ~ x + [w ~ 0 + z - x]"
 SHORT_CHAINS: dict[str, Any] = {"chains": 2, "draws": 250, "tune": 100}
 """A seventh of the default's work. Interval limits are noisier, which can only cost coverage."""
+HORIZON = 0.5
+"""The time of the survival difference; about half of the people have had the event by then."""
 PARAMETERS = {
     "beta_x": ("hazard", "x"),
     "alpha": ("treatment", "z"),
@@ -33,6 +35,12 @@ def every_parameter(fit: Any) -> Record:
     }
 
 
+def survival_difference(fit: Any) -> Record:
+    """The population effect, with its interval."""
+    row = civ.effects(fit, [HORIZON]).loc["survival_difference"].iloc[0]
+    return {f"survival_{name}": row[name] for name in ("estimate", "lower", "upper")}
+
+
 def converged_em(data: pd.DataFrame, rng: np.random.Generator) -> Record:
     """Our EM on the paper's model, so that only the algorithm differs from `paper_em`."""
     model = civ.CoxIV(PAPER_FORMULA, data)
@@ -43,7 +51,12 @@ def mle(data: pd.DataFrame, rng: np.random.Generator, *, sigma: float = 1.0) -> 
     """The default MLE, with its Wald interval beside its profile interval."""
     fit = civ.CoxIV(FORMULA, data, sigma=sigma).fit_mle(progressbar=False)
     wald = fit._wald(0.95)
-    return {**every_parameter(fit), "wald_lower": wald["lower"][0], "wald_upper": wald["upper"][0]}
+    return {
+        **every_parameter(fit),
+        **survival_difference(fit),
+        **{f"wald_{side}": wald[side][0] for side in ("lower", "upper")},
+        "cautioned": bool(fit._wald_caution()),
+    }
 
 
 def posterior(data: pd.DataFrame, rng: np.random.Generator, *, sigma: float = 1.0) -> Record:
@@ -52,6 +65,7 @@ def posterior(data: pd.DataFrame, rng: np.random.Generator, *, sigma: float = 1.
     fit = model.sample(**SHORT_CHAINS, random_seed=rng, progressbar=False)
     return {
         **every_parameter(fit),
+        **survival_difference(fit),
         **fit.summary().iloc[0][["r_hat", "ess_bulk"]],
         "divergences": fit.divergences,
     }

@@ -51,3 +51,8 @@ def figure(value: float, digits: int = 2) -> str:
 def with_error(value: float, error: float, digits: int = 2) -> str:
     """As in 0.52 (0.03)."""
     return f"{figure(value, digits)} ({figure(error, digits)})"
+
+
+def percent(share: float, error: float) -> str:
+    """Where every interval covered, the binomial error of 0 would only mislead."""
+    return with_error(100 * share, 100 * error, 1) if share < 1 else "all"

@@ -22,11 +22,13 @@ POINT_METHODS = {
     "mle": estimators.mle,
 }
 REPLICATIONS = {
-    "mle": {200: 1000, 500: 1000, 5000: 400},
-    "posterior": {200: 400, 500: 400, 5000: 100},
+    "mle": {200: 1000, 500: 1000, 5000: 1000},
+    "posterior": {200: 400, 500: 400, 5000: 200},
 }
 """By sample size. Every point method has the MLE's. Raising one adds to the saved fits."""
-SBC_REPLICATIONS, WRONG_REPLICATIONS = 500, 200
+CLOSE_CALLS = {("mle", 200, 3): 4000, ("posterior", 5000, 1): 400, ("posterior", 5000, 3): 400}
+"""More replications, by method, size and scenario, where coverage is near a bound."""
+SBC_REPLICATIONS, WRONG_REPLICATIONS = 1000, 200
 
 
 def _run(
@@ -58,11 +60,17 @@ def paper() -> pd.DataFrame:
 
 def coverage(method: str, n: int) -> pd.DataFrame:
     """The scenarios in which the model holds. The paper's tables share most of these fits."""
-    fit, count = getattr(estimators, method), REPLICATIONS[method][n]
+    fit, usual = getattr(estimators, method), REPLICATIONS[method][n]
     given_sigma = {f"{method}_true_sigma": partial(fit, sigma=NORMAL_SCENARIOS[2]["sigma"])}
     parts = [
-        _run("scenarios", [1, 3, 4], n, {method: fit}, count),
-        _run("scenarios", 2, n, given_sigma, count),
+        _run(
+            "scenarios",
+            scenario,
+            n,
+            given_sigma if scenario == 2 else {method: fit},
+            CLOSE_CALLS.get((method, n, scenario), usual),
+        )
+        for scenario in NORMAL_SCENARIOS
     ]
     return pd.concat(parts, ignore_index=True).assign(method=method)
 

@@ -11,9 +11,7 @@ import pandas as pd
 import bayes_coxiv as civ
 from bayes_coxiv.simulation.methods import record_of
 from bayes_coxiv.simulation.scenarios import TRUE_COVARIATE_EFFECT, TRUE_EFFECT
-
-HORIZON = 0.5
-"""The time of the survival difference; about half of the people have had the event by then."""
+from validation.estimators import HORIZON, survival_difference
 
 
 class Case(NamedTuple):
@@ -79,9 +77,9 @@ def checked_mle(data: pd.DataFrame, rng: np.random.Generator, *, sigma: float) -
     instruments = " + ".join(name for name in data.columns if name.startswith("z"))
     model = civ.CoxIV(f"Surv(time, event) ~ x + [w ~ {instruments}]", data, sigma=sigma)
     fit = model.fit_mle(progressbar=False)
-    survival = civ.effects(fit, [HORIZON]).loc["survival_difference"].iloc[0]
     return {
         **record_of(fit),
-        **{f"survival_{name}": survival[name] for name in ("estimate", "lower", "upper")},
+        **survival_difference(fit),
+        "cautioned": bool(fit._wald_caution()),
         **{f"flag_{check}": not ok for check, ok in civ.diagnose(fit)["ok"].dropna().items()},
     }

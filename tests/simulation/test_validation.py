@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import bayes_coxiv as civ
-from validation import calibrate, estimators, paper_em, sbc, wrong
+from validation import coverage, estimators, paper_em, sbc, wrong
 from validation.publish import HERE
 
 
@@ -60,7 +60,22 @@ def test_rmse_is_compared_on_shared_data_sets_only():
             "estimate": [2.5, -1.5, 100, 1.5, -0.5],
         }
     ).assign(n=200, scenario="1", truth=0.5)
-    assert calibrate.rmse_gaps(fits).loc[0, ["pairs", "mle", "gap"]].tolist() == [2, 2, -1]
+    assert coverage.rmse_gaps(fits).loc[0, ["pairs", "mle", "gap"]].tolist() == [2, 2, -1]
+
+
+def test_misses_are_split_by_what_the_fit_had_said_and_a_failed_fit_misses():
+    fits = pd.DataFrame(
+        {
+            "lower": [0, 0, 0.6, np.nan],
+            "wald_lower": [0, 0.6, 0.6, np.nan],
+            "boundary": [True, False, True, False],
+            "cautioned": [1, 1, 0, np.nan],
+        }
+    ).assign(upper=1, wald_upper=1, truth=0.5, n=200, scenario="1", method="mle")
+    counts = coverage.misses(fits).iloc[0]
+    assert counts[["fits", "boundary", "cautioned"]].tolist() == [4, 2, 2]
+    assert counts.filter(like="profile_missed").tolist() == [2, 1]
+    assert counts.filter(like="wald_missed").tolist() == [3, 1]
 
 
 def test_committed_cox_rows_match_the_papers_where_the_docs_say_so():
@@ -69,3 +84,24 @@ def test_committed_cox_rows_match_the_papers_where_the_docs_say_so():
         ours, theirs = rows.loc[method], rows.loc[f"printed {method}"]
         gaps = (ours["mean"] - theirs["mean"]) / np.hypot(ours.mean_mcse, theirs.sd / 1000**0.5)
         assert gaps[gaps.abs() > 4].index.get_level_values("scenario").tolist() == differing
+
+
+def test_committed_default_intervals_cover_as_the_docs_say():
+    rows = table("tables/coverage.csv").query("method != 'wald'")
+    assert len(rows) == 2 * 3 * 4
+    assert rows["replications"].min() >= 200
+    assert (rows["coverage"] + rows["coverage_mcse"] >= 0.93).all()
+    large = rows.query("n == 5000 and scenario in (1, 3)")
+    assert (large["coverage"] - large["coverage_mcse"] <= 0.97).all()
+
+
+def test_committed_posterior_beats_the_mle_in_small_samples():
+    rows = table("tables/rmse.csv").query("n <= 500")
+    assert len(rows) == 2 * 4
+    assert (rows["gap"] + 2 * rows["gap_mcse"] < 0).all()
+
+
+def test_committed_paper_tables_have_the_stated_replications():
+    counts = table("tables/paper_hazard_ratios.csv").groupby("method")["replications"].min()
+    assert counts.pop("posterior") == 400
+    assert set(counts) == {1000}

@@ -1,0 +1,32 @@
+"""The summaries that the calibration studies share."""
+
+import pandas as pd
+
+from bayes_coxiv.simulation.result import Study
+from validation.runs import SEED
+
+COUNTS = ["replications", "failed", "unconverged", "boundary"]
+MEASURES = [f"{m}{e}" for m in ("bias", "rmse", "coverage", "width") for e in ("", "_mcse")]
+
+
+def summarise(fits: pd.DataFrame) -> pd.DataFrame:
+    """A study's summary, with its index as columns."""
+    return Study(SEED, fits).summary().reset_index()
+
+
+def as_survival(fits: pd.DataFrame, truths: dict[str, float]) -> pd.DataFrame:
+    """The same fits, with the survival difference in place of the log hazard ratio."""
+    return fits.assign(
+        truth=fits["scenario"].map(truths),
+        **{name: fits[f"survival_{name}"] for name in ("estimate", "lower", "upper")},
+    )
+
+
+def chain_health(fits: pd.DataFrame) -> dict[str, float]:
+    """Short chains often miss the thresholds of `converged`, so this says by how much."""
+    return {
+        "fits": len(fits),
+        "failed": fits["error"].ne("").sum(),
+        "with_divergences": fits["divergences"].gt(0).sum(),
+        "r_hat_above_1.05": fits["r_hat"].gt(1.05).sum(),
+    }
