@@ -70,6 +70,7 @@ def render(results: Results, images: dict[str, bytes]) -> bytes:
         layout=lead._layout,
         alerts=alerts + [("", text) for text in results.doubts],
         finding=sentences,
+        wald_caution=lead._wald_caution(),
         facts=facts(lead._layout),
         notes=dict.fromkeys(
             [*results.remarks, *(n for f in results.fits.values() for n in f.notes)]
