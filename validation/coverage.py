@@ -1,12 +1,10 @@
 """How often each kind of interval holds the truth, where the model is right."""
 
-from functools import partial
 from itertools import product
 
 import numpy as np
 import pandas as pd
 
-import bayes_coxiv as civ
 from validation import runs, wrong
 from validation.measures import COUNTS, MEASURES, as_survival, chain_health, summarise
 from validation.publish import figure, percent, save_table, show_table, with_error
@@ -49,7 +47,7 @@ def rmse_gaps(fits: pd.DataFrame) -> pd.DataFrame:
 def population_coverage(fits: pd.DataFrame) -> pd.DataFrame:
     """The survival difference, whose interval from the MLE is by the delta method."""
     truths = {
-        name: wrong.true_survival_difference(wrong.Case(partial(civ.simulate, int(name))))
+        name: wrong.true_survival_difference(wrong.Case(wrong.paper(int(name))))
         for name in fits["scenario"].unique()
     }
     table = summarise(as_survival(fits, truths)).sort_values(["n", "scenario"], kind="stable")

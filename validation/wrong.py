@@ -44,21 +44,22 @@ def variant(
     return pd.DataFrame({**outcome, "w": w, "x": x, "u": u} | {f"z{k}": c for k, c in enumerate(z)})
 
 
-def _paper(scenario: int) -> Callable[[int, np.random.Generator], pd.DataFrame]:
+def paper(scenario: int) -> Callable[[int, np.random.Generator], pd.DataFrame]:
+    """How the data arise in one of the paper's scenarios."""
     return partial(civ.simulate, scenario)
 
 
 CASES = {
-    "Nothing (scenario 1)": Case(_paper(1)),
-    "σ is 1, assumed 0.5": Case(_paper(1), sigma=0.5),
-    "σ is 1, assumed 2": Case(_paper(1), sigma=2.0),
-    "σ is 0.32, assumed 1 (scenario 2)": Case(_paper(2)),
-    "Logistic V (scenario 5)": Case(_paper(5)),
-    "Skewed U (scenario 6)": Case(_paper(6)),
-    "Heavy-tailed U (scenario 7)": Case(_paper(7)),
+    "Nothing (scenario 1)": Case(paper(1)),
+    "σ is 1, assumed 0.5": Case(paper(1), sigma=0.5),
+    "σ is 1, assumed 2": Case(paper(1), sigma=2.0),
+    "σ is 0.32, assumed 1 (scenario 2)": Case(paper(2)),
+    "Logistic V (scenario 5)": Case(paper(5)),
+    "Skewed U (scenario 6)": Case(paper(6)),
+    "Heavy-tailed U (scenario 7)": Case(paper(7)),
     "The only instrument has a direct effect": Case(partial(variant, direct=0.2)),
     "One of two has a direct effect": Case(partial(variant, slopes=(0.7, 0.7), direct=0.2)),
-    "One weak instrument (scenario 4)": Case(_paper(4)),
+    "One weak instrument (scenario 4)": Case(paper(4)),
     "Twenty weak instruments": Case(partial(variant, slopes=(0.05,) * 20)),
     "No effect": Case(partial(variant, effect=0.0), effect=0.0),
     "No effect; σ is 1, assumed 0.5": Case(partial(variant, effect=0.0), sigma=0.5, effect=0.0),
