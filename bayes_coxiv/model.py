@@ -11,7 +11,8 @@ from bayes_coxiv.bayes import sampling
 from bayes_coxiv.bayes.joint_prior import JointPrior, read_priors
 from bayes_coxiv.bayes.priors import read_assumption
 from bayes_coxiv.data.build import build_design
-from bayes_coxiv.mle import em, exact
+from bayes_coxiv.mle import anchored, em, exact
+from bayes_coxiv.mle.agreement import checked
 from bayes_coxiv.results.display import Page, Printable
 from bayes_coxiv.results.fit import Fit, describe_data
 from bayes_coxiv.results.point import PointFit
@@ -149,10 +150,11 @@ class CoxIV(Printable):
         random_seed: int | np.random.Generator | None = None,
         progressbar: bool = True,
     ) -> PointFit:
-        """Fit by stochastic EM, with Wald intervals from Louis's identity.
+        """Fit by stochastic EM, with standard errors from Louis's identity.
 
-        It climbs from one start, so it finds one mode; `fit_mle` looks for others. `converged`
-        means that the score puts the maximum within 0.1 standard errors.
+        It climbs from one start, so it finds one mode, and warns if there is another. `converged`
+        means that the score puts the maximum within 0.1 standard errors. Its intervals are Wald's
+        where the likelihood is near quadratic, and otherwise those of the profile likelihood.
 
         Args:
             baseline: "piecewise", or "breslow" for a jump at each event time.
@@ -188,10 +190,26 @@ class CoxIV(Printable):
         Args:
             baseline: "piecewise", or "breslow" for a jump at each event time.
             interval: "profile" likelihood for the treatment effect and ρ, or "wald". "auto"
-                profiles, except above 20,000 people or with sandwich standard errors.
+                profiles, but above 20,000 people or with sandwich standard errors only where the
+                likelihood is not near quadratic.
             progressbar: Whether a long fit shows progress, on standard error.
         """
         return _with_warnings(exact.fit_mle(self._spec, baseline, interval, progressbar))
+
+    def fit_anchored(self, *, baseline: str = "piecewise", progressbar: bool = True) -> PointFit:
+        """Take the effect and its interval from the instrument, with the model only as a scale.
+
+        Its `p_value` tests no effect with none of the model, and its interval excludes no effect
+        just when that test does. The interval stays honest with a weak instrument, and may be
+        unbounded. With interactions or effect breaks it gives one overall effect.
+
+        Args:
+            baseline: "piecewise", or "breslow" for a jump at each event time.
+            progressbar: Whether a long fit shows progress, on standard error.
+        """
+        fit = anchored.fit_anchored(self._spec, baseline, progressbar)
+        warn(fit.warnings)
+        return fit
 
     def to_pymc(self, latent: bool = False) -> Any:
         """The model as a plain `pm.Model`, to extend or to sample as you like.
@@ -223,6 +241,7 @@ class CoxIV(Printable):
 
 
 def _with_warnings(fit: _Fit) -> _Fit:
+    fit = checked(fit)
     warn(fit.warnings)
     return fit
 

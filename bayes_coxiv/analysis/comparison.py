@@ -1,6 +1,6 @@
 """Fits of one model side by side, with the estimates that ignore or approximate it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,21 @@ _OTHER_KINDS = {
     ORDINARY_COX: "another kind: associational, ignores U",
     CONTROL_FUNCTION: "another kind: conditional on the first-stage residual only",
 }
+_NAMES = {"nuts": "posterior", "laplace": "posterior", "anchored": "anchored"}
+_NAMES |= {"em": "EM", "mle": "MLE"}
 _COLUMNS = ["estimate", "se", "lower", "upper", "hazard_ratio", "hazard_ratio_lower"]
 _COLUMNS += ["hazard_ratio_upper", "distance_sd", "posterior_quantile", *MIXING, "kind"]
+
+
+def fullest(fits: Iterable[Fit]) -> Fit:
+    """The first fit with all the model's terms: an anchored one has only the overall effect."""
+    return min(fits, key=lambda fit: bool(fit._findings.get("overall")))
+
+
+def labels_of(fit: Fit) -> list[tuple[str, str]]:
+    """(part, term), with an overall effect set apart from the treatment's term in other fits."""
+    (part, term), *others = fit._parameters.labels
+    return [(part, f"{term} (overall)" if fit._findings.get("overall") else term), *others]
 
 
 def label_fits(fits: Sequence[Any]) -> dict[str, Fit]:
@@ -30,13 +43,15 @@ def label_fits(fits: Sequence[Any]) -> dict[str, Fit]:
         fits = fits[0]
     if not fits:
         raise InputError("Give at least one fit, such as the result of model.fit_mle().")
-    first, labelled = require_fit(fits[0]), dict[str, Fit]()
-    for fit in map(require_fit, fits):
+    first, labelled = fullest(list(map(require_fit, fits))), dict[str, Fit]()
+    for fit in fits:
         same = all(
             np.isclose(fit._layout.counts[name], first._layout.counts[name], rtol=1e-9)
             for name in ("people", "events", "follow_up")
         )
-        if not same or fit._parameters.labels != first._parameters.labels:
+        overall = any(f._findings.get("overall") for f in (fit, first))
+        alike = fit._parameters.labels == first._parameters.labels
+        if not same or not (fit.formula == first.formula if overall else alike):
             raise InputError(
                 "These fits are of different data or different terms, so they cannot be set side "
                 "by side. Compare their summary() tables instead."
@@ -50,7 +65,7 @@ def label_fits(fits: Sequence[Any]) -> dict[str, Fit]:
         for name in ("rho", "sigma"):
             if len({other.options[name] for other in fits}) > 1:
                 details.append(f"{name} {fit.options[name]}")
-        name = "posterior" if isinstance(fit, Posterior) else fit.method.upper()
+        name = _NAMES[fit.method]
         name += f" ({', '.join(details)})" * bool(details)
         labelled[f"{name} {len(labelled) + 1}" if name in labelled else name] = fit
     return labelled
@@ -67,31 +82,37 @@ def compare(*fits: Fit, level: float = 0.95) -> pd.DataFrame:
         each hazard ratio is a ratio of: theirs are not estimates of this model's.
     """
     labelled, level = label_fits(fits), interval_level(level)
-    first = next(iter(labelled.values()))
+    first = fullest(labelled.values())
     reference = next((fit for fit in labelled.values() if isinstance(fit, Posterior)), None)
-    labels, rows = first._parameters.labels, {}
+    rows = {}
     for method, fit in labelled.items():
-        table = fit.summary(level).reset_index(drop=True)
+        table = fit.summary(level).set_axis(_as_index(labels_of(fit)))
         if isinstance(fit, Posterior):
             table["mcse"] = fit._mixing[-1, : len(table)]
         if reference is not None and fit is not reference:
-            draws, estimate = reference._natural[:, : len(table)], table["estimate"].to_numpy()
-            free = np.array([k not in reference._fixed for k in range(len(table))])
-            spread = np.where(free, draws.std(axis=0, ddof=1), np.nan)
-            table["distance_sd"] = (estimate - draws.mean(axis=0)) / spread
-            table["posterior_quantile"] = np.where(free, np.mean(draws <= estimate, axis=0), np.nan)
-        table["kind"] = [CONDITIONAL * (part == "hazard") for part, _ in labels]
+            draws = pd.DataFrame(reference._natural[:, : len(labels := labels_of(reference))])
+            draws = draws.set_axis(_as_index(labels), axis=1).drop(columns=[*_fixed(reference)])
+            estimate = table["estimate"].reindex(draws.columns).dropna()
+            draws = draws[estimate.index]
+            table["distance_sd"] = (estimate - draws.mean()) / draws.std()
+            table["posterior_quantile"] = (draws <= estimate).mean()
+        table["kind"] = [CONDITIONAL * (part == "hazard") for part, _ in table.index]
         rows[method] = table
-    others, notes = _other_kinds(list(labelled.values()), level)
-    rows |= others
-    always_fixed = set.intersection(*(set(fit._fixed) for fit in labelled.values()))
-    alike = {k for k in always_fixed if len({fit._fixed[k] for fit in labelled.values()}) == 1}
-    stacked = pd.concat(rows, names=["method", "position"]).reset_index()
-    stacked = stacked[~stacked["position"].isin(alike)].sort_values("position", kind="stable")
-    terms = first._index[stacked["position"].to_numpy()]
-    codes = [*terms.codes, pd.Index(list(rows)).get_indexer(stacked["method"])]
-    index = pd.MultiIndex([*terms.levels, list(rows)], codes, names=["part", "term", "method"])
-    table = stacked.reindex(columns=_COLUMNS).set_axis(index)
+    others, notes = _other_kinds(sorted(labelled.values(), key=lambda f: f is not first), level)
+    rows |= {m: t.set_axis(_as_index(labels_of(first)[: len(t)])) for m, t in others.items()}
+    alike = set.intersection(*(set(_fixed(fit).items()) for fit in labelled.values()))
+    overall = [labels_of(fit)[0] for fit in labelled.values() if fit._findings.get("overall")]
+    order = [
+        label for label in dict.fromkeys(overall + labels_of(first)) if label not in dict(alike)
+    ]
+    keys = [(*label, m) for label in order for m, table in rows.items() if label in table.index]
+    parts, terms = first._index.levels
+    terms = pd.Index(dict.fromkeys([*(term for _, term in overall), *terms]))
+    levels = [parts, terms, pd.Index(list(rows))]
+    codes = [names.get_indexer([key[k] for key in keys]) for k, names in enumerate(levels)]
+    index = pd.MultiIndex(levels, codes, names=["part", "term", "method"])
+    stacked = pd.concat(rows, names=["method"]).reorder_levels(index.names)
+    table = stacked.reindex(index=keys, columns=_COLUMNS).set_axis(index)
     table.loc[table["kind"] == "", _COLUMNS[4:7]] = np.nan
     if reference is not None and len(labelled) > 1:
         notes.insert(0, "dist is the distance from the posterior mean, in posterior SDs.")
@@ -115,6 +136,14 @@ def compare(*fits: Fit, level: float = 0.95) -> pd.DataFrame:
         },
         unprinted=["hazard_ratio_lower", "hazard_ratio_upper", "ess_tail", "kind", *empty],
     )
+
+
+def _as_index(labels: list[tuple[str, str]]) -> pd.MultiIndex:
+    return pd.MultiIndex.from_tuples(labels, names=["part", "term"])
+
+
+def _fixed(fit: Fit) -> dict[tuple[str, str], float]:
+    return {fit._parameters.labels[k]: value for k, value in fit._fixed.items()}
 
 
 def _other_kinds(fits: list[Fit], level: float) -> tuple[dict[str, pd.DataFrame], list[str]]:

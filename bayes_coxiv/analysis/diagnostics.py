@@ -5,27 +5,33 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayes_coxiv._errors import InputError
 from bayes_coxiv.analysis import instrument_checks, model_checks
+from bayes_coxiv.analysis.covariate_form import covariate_form
 from bayes_coxiv.analysis.instrument_checks import Check
 from bayes_coxiv.likelihood.threads import limit_cores
+from bayes_coxiv.mle.agreement import against_instrument
 from bayes_coxiv.mle.exact import fit_mle
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import Fit, require_fit
 from bayes_coxiv.results.posterior import Posterior
 
+_ANCHORED = "an anchored fit takes its effect from the instrument"
+
 
 def diagnose(fit: Fit) -> pd.DataFrame:
     """Check the instruments, the model and the algorithm.
 
-    The checks are `partial_f`, `reduced_form`, `overidentification`, `proportional_hazards`,
-    `instrument_information`, `balance`, `rho_boundary`, `second_mode` and `convergence`. One that
-    does not apply is left out, and the printed table says why. Those that refit the model do so
-    at its exact MLE with a piecewise baseline, whatever the kind of fit. No check can show that
-    an instrument is valid.
+    The checks are `instrument_agrees`, `instrument_supports`, `partial_f`, `reduced_form`,
+    `overidentification`, `proportional_hazards`, `covariate_form`, `instrument_information`,
+    `balance`, `rho_boundary`, `second_mode` and `convergence`. One that does not apply is left
+    out, and the printed table says why. Those that refit the model do so at its exact MLE with a
+    piecewise baseline, whatever the kind of fit. No check can show that an instrument is valid.
 
     Returns:
         `value`, `p_value`, `ok` and a sentence of `advice`, indexed by check. A formal test is
-        `ok` where p ≥ 0.05; `reduced_form` is `ok` unless it contradicts the estimate's sign.
+        `ok` where p ≥ 0.05, or 0.025 for `instrument_agrees`. In `instrument_supports` and
+        `reduced_form`, p is that of no effect.
     """
     fit = require_fit(fit)
     spec, layout, design = fit._spec, fit._layout, fit._spec.design
@@ -38,6 +44,7 @@ def diagnose(fit: Fit) -> pd.DataFrame:
         mle = fit if at_hand else fit_mle(spec, interval="wald")
         fitted = model_checks.refit(spec, design, mle._parameters, mle._theta)
         if spec.has_instrument:
+            checks |= _against_instrument(fit)
             one_effect = not (layout.effect_breaks or layout.modifiers.names)
             checks["partial_f"] = instrument_checks.strength(design)
             checks["reduced_form"] = instrument_checks.reduced_form(
@@ -51,8 +58,13 @@ def diagnose(fit: Fit) -> pd.DataFrame:
         checks["proportional_hazards"] = model_checks.proportional_hazards(fitted) or (
             "a time-varying effect cannot be fitted to these data"
         )
+        checks["covariate_form"] = covariate_form(fitted)
         if spec.has_instrument:
-            checks["instrument_information"] = model_checks.instrument_information(fitted)
+            checks["instrument_information"] = (
+                _ANCHORED
+                if fit.method == "anchored"
+                else model_checks.instrument_information(fitted)
+            )
             checks["balance"] = instrument_checks.balance(design) or "there are no covariates"
         else:
             advice = (
@@ -60,7 +72,7 @@ def diagnose(fit: Fit) -> pd.DataFrame:
                 "rho."
             )
             checks["instrument_information"] = Check(0.0, np.nan, False, advice)
-    if spec.rho_is_free:
+    if spec.rho_is_free and fit.method != "anchored":
         checks |= _shape(fit, mle)
     checks["convergence"] = _convergence(fit)
     done = {name: check for name, check in checks.items() if isinstance(check, Check)}
@@ -71,6 +83,16 @@ def diagnose(fit: Fit) -> pd.DataFrame:
         f"Not done: {name}, since {why}." for name, why in checks.items() if isinstance(why, str)
     ]
     return NotedFrame.of(table, f"Checks of {fit.formula}", notes)
+
+
+def _against_instrument(fit: Fit) -> dict[str, Check | str]:
+    names = ("instrument_agrees", "instrument_supports")
+    if fit.method == "anchored":
+        return dict.fromkeys(names, _ANCHORED)
+    try:
+        return {n: Check(*c) for n, c in zip(names, against_instrument(fit), strict=True)}
+    except InputError as error:
+        return dict.fromkeys(names, Check(np.nan, np.nan, False, str(error)))
 
 
 def _shape(fit: Fit, mle: Fit) -> dict[str, Check]:

@@ -4,21 +4,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit, ndtri
+from scipy.special import expit, logit
 
 from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv.analysis.curves import AREA, DENSITY, NODES_PER_TREATED, SURVIVAL, Cohort, Timeline
-from bayes_coxiv.analysis.inputs import event_quantiles, read_numbers, weighted_quantiles
+from bayes_coxiv.analysis.inputs import read_numbers
 from bayes_coxiv.analysis.population import subgroups
+from bayes_coxiv.analysis.ridge import Ridge
 from bayes_coxiv.data.options import choice, interval_level
-from bayes_coxiv.likelihood.marginal import Likelihood
+from bayes_coxiv.data.quantiles import event_quantiles, weighted_quantiles
 from bayes_coxiv.likelihood.threads import limit_cores
-from bayes_coxiv.mle.newton import eliminate
-from bayes_coxiv.mle.problem import likelihood_problem
-from bayes_coxiv.mle.uncertainty import Uncertainty
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import Fit, require_fit
-from bayes_coxiv.results.posterior import Posterior, summarise
+from bayes_coxiv.results.point import PointFit
+from bayes_coxiv.results.posterior import summarise
 
 QUANTITIES = (
     "survival_treated",
@@ -47,8 +46,9 @@ def effects(
     """Survival with and without treatment, averaged over U and the covariates.
 
     Unlike the hazard ratio of `summary()`, these depend little on the assumed σ. A posterior's
-    uncertainty comes from its draws, and a point fit's from the delta method. Both take the
-    covariates as given.
+    uncertainty comes from its draws. A point fit's follows its profile, or its anchored interval,
+    unless the likelihood is near enough to quadratic for the delta method. All take the covariates
+    as given.
 
     Args:
         fit: Any fit.
@@ -79,9 +79,9 @@ def effects(
     groups = subgroups(design, data=data, by=by, treated=treated)
     notes, tables = _notes(fit, treated, pair, data is not None), {}
     with limit_cores():
-        uncertainty = None if isinstance(fit, Posterior) else _uncertainty(fit)
+        ridge = Ridge(fit, level) if isinstance(fit, PointFit) else None
         where, theta = fit._parameters, fit._theta
-        if uncertainty is None:
+        if ridge is None:
             cells = sum(len(g.people) for g in groups) * (NODES_PER_TREATED if treated else 1)
             stride = min(
                 -(-len(theta) * cells // _AFFORDABLE_CELLS), max(len(theta) // _LEAST_DRAWS, 1)
@@ -89,7 +89,7 @@ def effects(
             theta = theta[::stride]
             notes.append(f"Posterior means and equal-tailed intervals, from {len(theta):,} draws.")
         else:
-            notes += ["Intervals are by the delta method.", *fit._wald_caution()]
+            notes += [f"Intervals are from {fit._derived_intervals()}.", *fit._effect_caution()]
         for label, people in groups:
             cohorts = [
                 Cohort(
@@ -101,10 +101,10 @@ def effects(
                 )
                 for stratum in np.unique(people.stratum)
             ]
-            if uncertainty is None:
+            if ridge is None:
                 columns = _from_draws(cohorts, theta, level)
             else:
-                columns = _by_delta_method(cohorts, theta, uncertainty, level)
+                columns = _from_estimate(cohorts, theta, ridge)
             tables[label] = {name: values.ravel() for name, values in columns.items()}
     levels, names = [pd.Index(QUANTITIES), pd.Index(times)], ["quantity", "time"]
     if by is not None:
@@ -189,14 +189,6 @@ def _notes(fit: Fit, treated: bool, doses: tuple[float, float], new: bool) -> li
     return notes
 
 
-def _uncertainty(fit: Fit) -> Uncertainty:
-    likelihood = Likelihood(fit._spec.design, fit._settings["baseline"])
-    problem, theta = likelihood_problem(likelihood, fit._spec), fit._theta
-    return Uncertainty(
-        likelihood, problem, theta, eliminate(problem, likelihood.evaluate(theta, problem.free))
-    )
-
-
 def _linear(curves: np.ndarray) -> list[np.ndarray]:
     """The first six quantities, which are linear in curves of (..., dose, kind, time)."""
     pairs = [(curves[..., 1, kind, :], curves[..., 0, kind, :]) for kind in (SURVIVAL, AREA)]
@@ -231,9 +223,7 @@ def _from_draws(cohorts: list[Cohort], theta: np.ndarray, level: float) -> dict[
     return columns
 
 
-def _by_delta_method(
-    cohorts: list[Cohort], theta: np.ndarray, uncertainty: Uncertainty, level: float
-) -> dict[str, np.ndarray]:
+def _from_estimate(cohorts: list[Cohort], theta: np.ndarray, ridge: Ridge) -> dict[str, np.ndarray]:
     curves = _total(cohorts, theta[None])[0]
     estimate = _quantities(curves)
 
@@ -254,15 +244,33 @@ def _by_delta_method(
             gradient[cohort.timeline.parameters] = cohort.timeline.pull_back(
                 by_rise[:, batch], theta
             )
-        variance[batch] = uncertainty.variances(gradient)
+        variance[batch] = ridge.rest.variances(gradient)
     se = np.sqrt(variance).reshape(estimate.shape)
     se[:3] *= np.any([cohort.timeline.reached > 0 for cohort in cohorts], axis=0)
-    margins = ndtri(0.5 + level / 2) * np.array([-se, se])
-    limits, survival = estimate + margins, estimate[:2]
+
+    def unbounded(values: np.ndarray) -> np.ndarray:
+        """Survival on the logit scale, where its interval is nearer to symmetric."""
+        values = values.copy()
+        values[..., :2, :] = logit(np.clip(values[..., :2, :], 1e-300, 1 - 1e-16))
+        return values
+
+    survival, stretch = estimate[:2], np.ones(estimate.shape)
     inside = (survival > 0) & (survival < 1)
-    with np.errstate(all="ignore"):
-        on_logit_scale = expit(logit(survival) + margins[:, :2] / (survival * (1 - survival)))
-        limits[:, :2] = np.where(inside, on_logit_scale, survival)
+    stretch[:2] = np.where(inside, survival * (1 - survival), np.inf)
+    se, limits = ridge.interval(
+        lambda thetas: unbounded(_quantities(_total(cohorts, thetas))),
+        unbounded(estimate),
+        se / stretch,
+    )
+    se[:2] *= np.where(inside, stretch[:2], 0)
+    with np.errstate(over="ignore"):
+        limits[:, :2] = np.where(inside, expit(limits[:, :2]), survival)
         limits[:, -1], estimate[-1] = np.exp(limits[:, -1]), np.exp(estimate[-1])
+    if ridge.followed:  # an unbounded effect still cannot take more than everyone's whole time
+        span = np.max(
+            [np.append(0, c.timeline.duration.cumsum())[c.timeline.reached] for c in cohorts], 0
+        )
+        limits[:, 2], limits[:, 5] = limits[:, 2].clip(-1, 1), limits[:, 5].clip(-span, span)
+        limits[:, 3:5] = limits[:, 3:5].clip(0, span)
     se[-1] *= estimate[-1]
     return {"estimate": estimate, "se": se, "lower": limits[0], "upper": limits[1]}

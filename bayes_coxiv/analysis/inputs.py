@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.design import Layout, People
+from bayes_coxiv.data.design import Layout
 from bayes_coxiv.data.options import choice
 
 
@@ -31,15 +31,3 @@ def effect_position(layout: Layout, term: str | None) -> int:
     """The hazard term to follow: by default the treatment, in its first period."""
     terms = layout.hazard_terms
     return 0 if term is None else terms.index(choice("term", term, terms))
-
-
-def weighted_quantiles(values: np.ndarray, weight: np.ndarray, shares: Any) -> np.ndarray:
-    """Values of the data, as the inverse of their distribution function gives them."""
-    order = np.argsort(values)
-    passed = np.cumsum(weight[order])
-    return values[order][np.searchsorted(passed, np.asarray(shares) * passed[-1] * (1 - 1e-12))]
-
-
-def event_quantiles(people: People, shares: Any) -> np.ndarray:
-    """Quantiles of the event times."""
-    return weighted_quantiles(people.upper[people.failed], people.weight[people.failed], shares)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from bayes_coxiv.analysis.inputs import event_quantiles, weighted_quantiles
 from bayes_coxiv.analysis.instrument_checks import SIGNIFICANCE, Check, distinct_instruments
 from bayes_coxiv.data.design import Design, Scaling
 from bayes_coxiv.data.intervals import Grid
+from bayes_coxiv.data.quantiles import event_quantiles, weighted_quantiles
 from bayes_coxiv.likelihood.information import positive_inverse
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.likelihood.parameters import Parameters
@@ -52,11 +52,12 @@ def refit(spec: Specification, design: Design, old: Parameters, theta: np.ndarra
     )
 
 
-def _extend(null: Fitted, design: Design) -> Fitted:
+def extend(null: Fitted, design: Design) -> Fitted:
+    """Fit a changed design, from an earlier maximum."""
     return refit(null.spec, design, null.likelihood.parameters, null.optimum.theta)
 
 
-def _test(null: Fitted, wider: Fitted, contrast: np.ndarray) -> tuple[float, float] | None:
+def compare_fits(null: Fitted, wider: Fitted, contrast: np.ndarray) -> tuple[float, float] | None:
     """A likelihood-ratio test, or a sandwich Wald test of `contrast` on the wider fit's core."""
     best = wider.optimum
     if not (null.optimum.converged and best.converged):
@@ -80,9 +81,9 @@ def overidentification(fitted: Fitted) -> Check | None:
     spread = design.people.instruments[used].std(axis=1) / design.layout.instruments.scale[used]
     del used[int(np.argmax(np.abs(pull) * spread))]
     names = [f"direct effect {k}" for k in used]
-    wider = _extend(fitted, with_covariates(design, names, design.people.instruments[used]))
+    wider = extend(fitted, with_covariates(design, names, design.people.instruments[used]))
     where = wider.likelihood.parameters
-    result = _test(fitted, wider, np.eye(where.core.stop)[where.covariates][-len(used) :])
+    result = compare_fits(fitted, wider, np.eye(where.core.stop)[where.covariates][-len(used) :])
     if result is None:
         return None
     if result[1] >= SIGNIFICANCE:
@@ -128,11 +129,11 @@ def proportional_hazards(fitted: Fitted) -> Check | None:
     edges = [
         np.union1d(e, [time for time in splits if e[0] < time < e[-1]]) for e in layout.grid.edges
     ]
-    null = _extend(fitted, design.with_layout(grid=Grid(tuple(edges))))
+    null = extend(fitted, design.with_layout(grid=Grid(tuple(edges))))
     breaks = tuple(sorted([*layout.effect_breaks, *splits]))
-    wider = _extend(null, null.spec.design.with_layout(effect_breaks=breaks))
+    wider = extend(null, null.spec.design.with_layout(effect_breaks=breaks))
     steps = np.diff(np.eye(wider.likelihood.parameters.core.stop), axis=0)
-    result = _test(null, wider, steps[[breaks.index(time) for time in splits]])
+    result = compare_fits(null, wider, steps[[breaks.index(time) for time in splits]])
     if result is None:
         return None
     listed = ", ".join(f"{time:.4g}" for time in breaks)
@@ -174,7 +175,7 @@ def instrument_information(fitted: Fitted) -> Check:
     without = design.with_layout(instruments=none, intercept=True)
     without = without.with_people(instruments=design.people.instruments[:0])
     rho = float(np.tanh(theta[fitted.likelihood.parameters.rho]))
-    blind = _extend(fitted._replace(spec=replace(fitted.spec, rho=rho)), without)
+    blind = extend(fitted._replace(spec=replace(fitted.spec, rho=rho)), without)
     lost = max(1 - _effect_variance(fitted) / _effect_variance(blind), 0.0)
     if lost >= _ENOUGH_INFORMATION:
         advice = (

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.analysis.inputs import event_quantiles, weighted_quantiles
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.options import interval_level, resolve_seed, whole_number
+from bayes_coxiv.data.quantiles import event_quantiles, weighted_quantiles
 from bayes_coxiv.data.strength import linear_first_stage
 from bayes_coxiv.likelihood.generate import draw_outcomes, product_limit
 from bayes_coxiv.model import specification_of

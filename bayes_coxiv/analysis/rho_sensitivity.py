@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError, warn
-from bayes_coxiv.analysis.inputs import effect_position, weighted_quantiles
+from bayes_coxiv.analysis.inputs import effect_position
 from bayes_coxiv.analysis.refits import run_all
 from bayes_coxiv.bayes import sampling
 from bayes_coxiv.bayes.importance import PARETO_LIMIT, smooth
 from bayes_coxiv.bayes.priors import Prior, read_assumption, read_prior
 from bayes_coxiv.data.options import interval_level, resolve_seed
+from bayes_coxiv.data.quantiles import weighted_quantiles
 from bayes_coxiv.model import specification_of
 from bayes_coxiv.results.display import Page, Printable
 from bayes_coxiv.results.fit import with_hazard_ratios

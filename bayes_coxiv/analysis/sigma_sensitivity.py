@@ -9,9 +9,10 @@ import pandas as pd
 
 from bayes_coxiv._errors import FitWarning, InputError, warn
 from bayes_coxiv.analysis.effects import effects
-from bayes_coxiv.analysis.inputs import effect_position, event_quantiles, read_numbers
+from bayes_coxiv.analysis.inputs import effect_position, read_numbers
 from bayes_coxiv.analysis.refits import run_all
 from bayes_coxiv.data.options import between, interval_level
+from bayes_coxiv.data.quantiles import event_quantiles
 from bayes_coxiv.mle.exact import fit_mle
 from bayes_coxiv.model import specification_of
 from bayes_coxiv.results.display import Page, Printable

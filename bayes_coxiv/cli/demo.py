@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    """Fit scenario 1 three ways, and set the estimates beside the truth."""
+    """Fit scenario 1 every way, and set the estimates beside the truth."""
     folder = check_folder(arguments.output, arguments.overwrite)
     say(f"Simulating {_PEOPLE:,} people. A first run also compiles the likelihood, which is slow.")
 
@@ -45,9 +45,10 @@ def run(arguments: argparse.Namespace) -> int:
     table = pd.DataFrame(rows, columns=["", "hazard ratio", "95% interval", "holds the truth"])
     moral = (
         "Ordinary Cox ignores the unmeasured risk, so it is biased however narrow its interval. "
-        "The three instrumental-variable fits allow for that risk, and pay with wider intervals. "
+        "The instrumental-variable fits allow for that risk, and pay with wider intervals. "
         "This is one sample; `bayes-coxiv study --n 10000` shows the bias of each over many."
     )
+    running.print_verdict(results)
     print(results.estimates, end="\n\n")
     print(
         as_text(

@@ -76,14 +76,14 @@ def _add_fitting_arguments(add: Any) -> None:
     add(
         "--method",
         action="append",
-        choices=["posterior", "em", "mle"],
+        choices=["posterior", "em", "mle", "anchored"],
         help="may be repeated (default: all that the design allows)",
     )
     add(
         "--baseline",
         choices=["piecewise", "breslow"],
         default="piecewise",
-        help="the baseline hazard of the EM and the MLE (default: piecewise)",
+        help="the baseline hazard of the point fits (default: piecewise)",
     )
     add("--seed", type=int, help="makes the run repeatable (default: drawn, and shown)")
     add("--draws", type=int, metavar="N", help="posterior draws per chain (default: 1000)")

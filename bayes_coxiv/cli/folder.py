@@ -13,10 +13,18 @@ from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv.results.atomic import as_path, write_atomically
 
 MANIFEST, REPORT = "manifest.json", "report.html"
-_TABLES = ("estimates", "effects", "checks", "rho-profile", "rho-sensitivity")
-_PLOTS = ("forest", "survival", "rho-profile", "rho-sensitivity", "trace", "em")
+_TABLES = (
+    "estimates",
+    "effects",
+    "anchored-effects",
+    "instrument-effects",
+    "checks",
+    "rho-profile",
+    "rho-sensitivity",
+)
+_PLOTS = ("forest", "anchored", "survival", "rho-profile", "rho-sensitivity", "trace", "em")
 NAMES = (
-    *(f"{method}.nc" for method in ("posterior", "em", "mle")),
+    *(f"{method}.nc" for method in ("posterior", "em", "mle", "anchored")),
     *(f"{table}.{kind}" for table in _TABLES for kind in ("csv", "json")),
     *(f"{plot}.png" for plot in _PLOTS),
     MANIFEST,

@@ -5,10 +5,12 @@ import argparse
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.bayes.sampling import require_posterior_possible
 from bayes_coxiv.cli.terminal import with_flags
+from bayes_coxiv.instrument.evidence import evidence_of
 from bayes_coxiv.likelihood.rows import breslow_grid
+from bayes_coxiv.likelihood.threads import limit_cores
 from bayes_coxiv.results.specification import Specification
 
-METHODS = ("posterior", "em", "mle")
+METHODS = ("posterior", "em", "mle", "anchored")
 
 
 def choose_methods(
@@ -21,6 +23,8 @@ def choose_methods(
     if not methods or (arguments.method and methods != wanted):
         raise InputError(next(obstacles[method] for method in wanted if method in obstacles))
     left_out = [method for method in wanted if method in obstacles]
+    if not spec.has_instrument:  # nobody would expect an anchored fit
+        left_out = [method for method in left_out if method != "anchored"]
     why = f" {obstacles[left_out[0]]}" if left_out else ""
     _refuse_idle_options(arguments, methods, why)
     if arguments.baseline == "breslow":
@@ -31,8 +35,8 @@ def choose_methods(
         notes.append("--baseline is for the EM and the MLE. The posterior's is piecewise.")
     if points and (arguments.prior or isinstance(spec.rho, str) or spec.sigma_is_free):
         notes.append("The EM and the MLE use no priors: a prior only frees its parameter.")
-    if methods == ["mle"] and arguments.seed is not None:
-        notes.append("The exact MLE draws no random numbers, so --seed changes nothing.")
+    if set(methods) <= {"mle", "anchored"} and arguments.seed is not None:
+        notes.append("These fits draw no random numbers, so --seed changes nothing.")
     return methods, notes
 
 
@@ -40,6 +44,9 @@ def _obstacle(spec: Specification, method: str) -> str:
     try:
         if method == "posterior":
             require_posterior_possible(spec)
+        elif method == "anchored":
+            with limit_cores():
+                evidence_of(spec.design)
         else:
             spec.require_identified(posterior=False)
     except InputError as error:

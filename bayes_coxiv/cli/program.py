@@ -13,7 +13,7 @@ from bayes_coxiv.cli.parser import Parser
 
 _COMMANDS = {
     "fit": (fit, "fit a model to a file"),
-    "demo": (demo, "fit simulated data three ways, and show the truth beside ordinary Cox"),
+    "demo": (demo, "fit simulated data every way, and show the truth beside ordinary Cox"),
     "report": (report, "rebuild the HTML report from saved fits"),
     "study": (study, "repeat a simulation, and compare the methods"),
 }
@@ -23,8 +23,8 @@ def build_parser() -> argparse.ArgumentParser:
     """Every command, with its options."""
     parser = Parser(
         prog="bayes-coxiv",
-        description="Instrumental-variable Cox models: a posterior, a stochastic EM and an exact "
-        "MLE. Start with: bayes-coxiv demo",
+        description="Instrumental-variable Cox models: a posterior, a stochastic EM, an exact "
+        "MLE and a fit anchored on the instrument. Start with: bayes-coxiv demo",
     )
     parser.add_argument("--version", action="version", version=f"bayes-coxiv {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)

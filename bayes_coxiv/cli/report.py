@@ -8,7 +8,7 @@ from bayes_coxiv.cli.parser import add_effect_arguments
 from bayes_coxiv.cli.terminal import say
 from bayes_coxiv.results.atomic import as_path
 
-_ORDER = ("nuts", "laplace", "em", "mle")
+_ORDER = ("nuts", "laplace", "em", "mle", "anchored")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

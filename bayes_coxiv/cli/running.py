@@ -9,8 +9,8 @@ from bayes_coxiv.cli.folder import REPORT, replacing
 from bayes_coxiv.cli.terminal import is_watched, say
 from bayes_coxiv.model import CoxIV
 from bayes_coxiv.reporting import export
-from bayes_coxiv.reporting.finding import finding
 from bayes_coxiv.reporting.results import Results
+from bayes_coxiv.reporting.verdict import verdict
 from bayes_coxiv.results.atomic import write_atomically
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.posterior import Posterior
@@ -31,17 +31,25 @@ def fit_each(
     if "mle" in methods:
         say("Maximising the likelihood...")
         fits.append(model.fit_mle(baseline=baseline, progressbar=shown))
+    if "anchored" in methods:
+        say("Anchoring the effect on the instrument...")
+        fits.append(model.fit_anchored(baseline=baseline, progressbar=shown))
     return fits
 
 
+def print_verdict(results: Results) -> None:
+    """The main sentence in a paragraph of its own, and then those that qualify it."""
+    first, *rest = verdict(results)
+    for text in (first, " ".join(rest)):
+        print(textwrap.fill(text, 100, break_on_hyphens=False), end="\n\n")
+
+
 def print_results(results: Results) -> None:
-    """The lead fit, the comparison, the effects, the checks and the finding."""
-    print(results.lead, end="\n\n")
-    print(results.estimates, end="\n\n")
-    for name in ("effects", "checks"):
-        if (table := getattr(results, name)) is not None:
-            print(table, end="\n\n")
-    print(textwrap.fill(" ".join(finding(results)), 100, break_on_hyphens=False))
+    """The verdict, the model's best fit, the comparison, the effects and the checks."""
+    print_verdict(results)
+    effects = results.effects if results.anchored is None else results.anchored_effects
+    shown = [results.lead, results.estimates, effects, results.checks]
+    print(*(part for part in shown if part is not None), sep="\n\n")
 
 
 def write_results(results: Results, folder: Path, *, overwrite: bool, rows: bool = True) -> None:
@@ -56,7 +64,7 @@ def write_results(results: Results, folder: Path, *, overwrite: bool, rows: bool
         files |= {f"{name}.csv": export.as_csv(table), f"{name}.json": export.as_json(table)}
     files[REPORT] = render(results, images)
     with replacing(folder, overwrite) as staging:
-        for fit in results.fits.values():
+        for fit in results.given.values():
             method = "posterior" if isinstance(fit, Posterior) else fit.method
             fit.save(staging / f"{method}.nc", rows=rows)
         for name, content in files.items():

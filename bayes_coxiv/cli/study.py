@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=["ordinary", "mle"],
         metavar="METHOD",
-        help="ordinary, given_u, two_stage, control_function, em, mle, posterior, or "
+        help="ordinary, given_u, two_stage, control_function, em, mle, anchored, posterior, or "
         "FILE.py:FUNCTION (default: ordinary mle)",
     )
     add("--replications", type=int, help="data sets for each scenario and size (default: 200)")

@@ -18,6 +18,7 @@ _CALLS = {
     'sample(method="laplace")': "--laplace",
     'sample(method="nuts")': "no --laplace",
     "fit_mle()": "--method mle",
+    "fit_anchored()": "--method anchored",
     "fit_em()": "--method em",
     "sample()": "--method posterior",
 }

@@ -55,7 +55,6 @@ def conclude(
     method: str,
     settings: dict[str, Any],
     failure: str,
-    profiles: dict[int, np.ndarray] | None = None,
     history: pd.DataFrame | None = None,
     random_seed: int | None = None,
 ) -> PointFit:
@@ -98,7 +97,7 @@ def conclude(
         )
     if rival:
         warnings.append(rival_warning(rival, "likelihood"))
-    _remark_on_infinities(likelihood, problem, best, warnings, notes)
+    remark_on_infinities(likelihood, problem, best, warnings, notes)
     return PointFit(
         method=method,
         converged=bool(best.converged),
@@ -118,12 +117,12 @@ def conclude(
         },
         _versions=installed_versions(),
         _cov=jacobian @ covariance @ jacobian.T,
-        _profiles=profiles or {},
+        _profiles={},
         _history=history,
     )
 
 
-def _remark_on_infinities(
+def remark_on_infinities(
     likelihood: Likelihood, problem: Problem, best: Optimum, warnings: list[str], notes: list[str]
 ) -> None:
     """A parameter that runs off to infinity ends the search with almost no information."""

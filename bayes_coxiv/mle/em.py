@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from bayes_coxiv.mle.em_steps import e_step, m_step, on_nodes, own_draws, shared
 from bayes_coxiv.mle.exact import search_likelihood
 from bayes_coxiv.mle.newton import Optimum, Problem, Step, advance, eliminate, maximise, newton_step
 from bayes_coxiv.mle.problem import SIGMA_LIMITS, likelihood_problem, starting_point
+from bayes_coxiv.mle.profiling import profiled
 from bayes_coxiv.mle.search import are_apart
 from bayes_coxiv.results.point import RHO_LIMIT, PointFit
 from bayes_coxiv.results.specification import Specification
@@ -197,11 +199,13 @@ def fit_em(
             theta, likelihood.evaluate(theta).value, converged, score.step, score.elimination
         )
         way_out = "Raise max_iter, lower tol" if accelerate else "Set accelerate=True"
-        return conclude(
+        modes = _exact_modes(likelihood, problem, spec, end)
+        others = [mode for mode in modes[1:] if are_apart(mode, modes[0], problem.rho)]
+        fit = conclude(
             spec,
             likelihood,
             problem,
-            [end, *_other_modes(likelihood, problem, spec, end)],
+            [end, *others],
             method="em",
             settings={
                 "baseline": baseline,
@@ -219,17 +223,26 @@ def fit_em(
             history=pd.DataFrame(run.history).rename_axis("iteration"),
             random_seed=seed,
         )
+        if len(modes) == 1:
+            unsearched = "The search for other modes failed, so there may be a higher one."
+            fit = replace(fit, notes=(*fit.notes, unsearched))
+        if not (modes and fit._is_curved):
+            return fit
+        ranked = sorted([modes[0], *others], key=lambda mode: -mode.value)
+        return profiled(fit, likelihood, problem, ranked)
 
 
-def _other_modes(
+def _exact_modes(
     likelihood: Likelihood, problem: Problem, spec: Specification, end: Optimum
 ) -> list[Optimum]:
-    """The EM climbs one hill, and would not know of another, or of a higher one."""
-    if problem.rho is None or not end.converged:
-        return []
-    own = maximise(problem, end.theta, tolerance=1e-4)
-    modes = search_likelihood(likelihood, problem, spec).modes
-    return [mode for mode in modes if mode.converged and are_apart(mode, own, problem.rho)]
+    """The top of the EM's own hill, and then those that a search of the exact likelihood finds."""
+    modes = []
+    if problem.rho is not None and end.converged:
+        # The EM has converged, and a failure in this second opinion must not undo that.
+        with suppress(InputError, ArithmeticError, np.linalg.LinAlgError):
+            modes.append(maximise(problem, end.theta, tolerance=1e-4))
+            modes += [m for m in search_likelihood(likelihood, problem, spec).modes if m.converged]
+    return modes
 
 
 def _start(likelihood: Likelihood, problem: Problem, spec: Specification, start: Any) -> np.ndarray:

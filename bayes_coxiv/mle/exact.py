@@ -14,7 +14,7 @@ from bayes_coxiv.mle.approach import approach
 from bayes_coxiv.mle.conclusion import conclude
 from bayes_coxiv.mle.newton import Optimum, Problem
 from bayes_coxiv.mle.problem import NO_HAZARD, likelihood_problem, starting_point
-from bayes_coxiv.mle.profiling import trace_profile
+from bayes_coxiv.mle.profiling import profiled
 from bayes_coxiv.mle.search import Search, find_modes, refine_modes, subsample
 from bayes_coxiv.results.point import PointFit
 from bayes_coxiv.results.specification import Specification
@@ -38,28 +38,25 @@ def fit_mle(
             'interval="profile" cannot be combined with clusters or sampling weights, where the '
             'likelihood ratio is not chi-squared. Use interval="wald", which has sandwich SEs.'
         )
-    if interval == "auto":
-        interval = (
-            "wald" if layout.sandwich or layout.counts["people"] > _MOST_PROFILED else "profile"
-        )
     with limit_cores(), progress("Maximising the likelihood", shown=progressbar) as bar:
         likelihood = Likelihood(spec.design, baseline)
         problem = likelihood_problem(likelihood, spec, bar.update)
         modes = search_likelihood(likelihood, problem, spec, bar.update).modes
-        profiled = interval == "profile" and modes[0].converged
-        return conclude(
+        fit = conclude(
             spec,
             likelihood,
             problem,
             modes,
             method="mle",
-            settings={"baseline": baseline, "interval": "profile" if profiled else "wald"},
+            settings={"baseline": baseline, "interval": "wald"},
             failure=(
                 "Newton's method has not converged, so these are not maximum-likelihood "
                 "estimates. Look for terms that separate the events, or fix rho or sigma."
             ),
-            profiles=_profiles(likelihood, problem, modes) if profiled else None,
         )
+        cheap = not layout.sandwich and layout.counts["people"] <= _MOST_PROFILED
+        wanted = interval == "profile" or (interval == "auto" and (cheap or fit._is_curved))
+        return profiled(fit, likelihood, problem, modes) if wanted and fit.converged else fit
 
 
 def search_likelihood(
@@ -89,18 +86,3 @@ def search_likelihood(
         return approach(problem, likelihood.evaluate, theta)
 
     return refine_modes(problem, rough, share, carry_over, start)
-
-
-def _profiles(
-    likelihood: Likelihood, problem: Problem, modes: list[Optimum]
-) -> dict[int, np.ndarray]:
-    where = likelihood.parameters
-    to_units = np.array([1 / where.dose_scale, 1, where.dose_scale])
-    # The effect is that where its modifiers are 0, which may lie many of their SDs from the data.
-    unit = float(np.abs(where.centring[0]).sum())
-    profiles = {
-        k: trace_profile(problem, modes, k, unit) * to_units for k in range(where.effect.stop)
-    }
-    if problem.rho is not None:
-        profiles[problem.rho] = trace_profile(problem, modes, problem.rho)
-    return profiles

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -100,3 +101,9 @@ def likelihood_problem(
         lambda step: step_length(where, step),
         where.rho if free[where.rho] else None,
     )
+
+
+def holding(problem: Problem, position: int) -> Problem:
+    """The same problem with one parameter taken as known."""
+    free = problem.free & (np.arange(len(problem.free)) != position)
+    return replace(problem, free=free, rho=None if position == problem.rho else problem.rho)

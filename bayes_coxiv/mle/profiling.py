@@ -2,11 +2,15 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.newton import Optimum, Problem, move_to
+from bayes_coxiv.mle.uncertainty import Uncertainty
+from bayes_coxiv.results.point import PointFit
 from bayes_coxiv.results.profile import crossing
 
 # Signed roots of the deviance at which to have a point, and how near. The 95% limit is exact.
@@ -16,8 +20,28 @@ _MOST_FILLED = 6
 _WIDEST_IN_RHO = 1.2  # a profile bends in atanh ρ as tanh does
 
 
+def profiled(
+    fit: PointFit, likelihood: Likelihood, problem: Problem, modes: list[Optimum]
+) -> PointFit:
+    """The fit with profile intervals for the treatment's effects and ρ. `modes` has the best first.
+
+    With clusters or sampling weights the deviance is divided by the design effect, the sandwich's
+    variance over the model's (Rao and Scott's correction).
+    """
+    where, best, profiles = likelihood.parameters, modes[0], {}
+    inflation = Uncertainty(likelihood, problem, best.theta, best.elimination).design_effects()
+    # The effect is that where its modifiers are 0, which may lie many of their SDs from the data.
+    unit = float(np.abs(where.centring[0]).sum())
+    for k in range(where.effect.stop):
+        points = trace_profile(problem, modes, k, unit, inflation[k])
+        profiles[k] = points * [1 / where.dose_scale, 1, where.dose_scale]
+    if (rho := problem.rho) is not None:
+        profiles[rho] = trace_profile(problem, modes, rho, 1.0, inflation[rho])
+    return replace(fit, _profiles=profiles, _settings=fit._settings | {"interval": "profile"})
+
+
 def trace_profile(
-    problem: Problem, modes: list[Optimum], position: int, unit: float = 1.0
+    problem: Problem, modes: list[Optimum], position: int, unit: float, inflation: float
 ) -> np.ndarray:
     """Sorted rows of (value, drop from the maximum, slope of the drop) for one parameter.
 
@@ -28,8 +52,8 @@ def trace_profile(
     best = modes[0]
 
     def row(point: Optimum) -> np.ndarray:
-        drop = max(best.value - point.value, 0.0)
-        return np.array([point.theta[position], drop, -point.step.score[position]])
+        drop, slope = max(best.value - point.value, 0.0), -point.step.score[position]
+        return np.array([point.theta[position], drop / inflation, slope / inflation])
 
     rows = [row(best)]
     for sign in (-1, 1):

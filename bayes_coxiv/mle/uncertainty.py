@@ -68,6 +68,11 @@ class Uncertainty:
         totals = self._cluster_totals(self._with_baseline(self._inverse))
         return totals @ totals.T
 
+    def design_effects(self) -> np.ndarray:
+        """How many times each core parameter's variance is that of independent, equal people."""
+        plain = np.diag(self._inverse)
+        return np.divide(np.diag(self.core()), plain, out=np.ones(len(plain)), where=plain > 0)
+
     def variances(self, gradients: np.ndarray) -> np.ndarray:
         """The delta method, for functions whose gradients in θ are the columns."""
         size = len(self._inverse)

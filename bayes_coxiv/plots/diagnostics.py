@@ -13,6 +13,9 @@ from bayes_coxiv.results.display import number
 from bayes_coxiv.results.fit import Fit
 
 CHECK_NAMES = {
+    "instrument_agrees": "The instrument agrees",
+    "instrument_supports": "The instrument supports it",
+    "covariate_form": "Form of the covariates",
     "partial_f": "Instrument strength (partial F)",
     "reduced_form": "Reduced form",
     "overidentification": "Overidentification",
@@ -64,7 +67,8 @@ def plot_diagnostics(checks: pd.DataFrame | Fit) -> Figure:
         axes.spines["left"].set_visible(False)
         axes.tick_params(axis="y", length=0)
     note = (
-        "A small p-value is wanted of the instruments' strength, and in the reduced form is "
-        "evidence of an effect. Elsewhere it is a doubt. No check can show an instrument valid."
+        "A small p-value is wanted of the instruments' strength, and in the reduced form and the "
+        "instrument's support is evidence of an effect. Elsewhere it is a doubt. No check can "
+        "show an instrument valid."
     )
     return finish(figure, note)

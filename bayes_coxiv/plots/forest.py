@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
-from bayes_coxiv.analysis.comparison import CONDITIONAL, compare, label_fits
+from bayes_coxiv.analysis.comparison import CONDITIONAL, compare, fullest, label_fits
 from bayes_coxiv.plots.canvas import COLOURS, GREY, finish, new_figure, percent
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS, Line, draw_intervals, inches
 from bayes_coxiv.plots.selection import select
@@ -23,8 +23,8 @@ def plot_forest(*fits: Fit, terms: Sequence[str] | None = None, level: float = 0
         level: The intervals' probability.
     """
     labelled = label_fits(fits)
-    table, layout = compare(*labelled.values(), level=level), next(iter(labelled.values()))._layout
-    own = (*layout.effect_terms, *layout.modifiers.names)
+    table, layout = compare(*labelled.values(), level=level), fullest(labelled.values())._layout
+    own = [t for t in table.loc["hazard"].index.unique("term") if t not in layout.covariates.names]
     chosen, cut = select([("hazard", t) for t in (*own, *layout.covariates.names)], terms, 12)
     colours = {name: COLOURS[k % len(COLOURS)] for k, name in enumerate(labelled)}
     panels: dict[bool, list[Line]] = {}

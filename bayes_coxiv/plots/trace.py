@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.analysis.comparison import label_fits
+from bayes_coxiv.analysis.comparison import label_fits, labels_of
 from bayes_coxiv.plots.canvas import COLOURS, finish, new_figure, wrap
 from bayes_coxiv.plots.collection import collection_on
 from bayes_coxiv.plots.selection import describe, select
@@ -80,13 +80,14 @@ def plot_trace(
         {"color": COLOURS[1 + k % 4], "linestyle": _DASHES[k % 3], "linewidth": 1.8, "label": name}
         for k, (name, _) in enumerate(marked)
     ]
-    for (density, trace), label, position in zip(grid, chosen, positions, strict=True):
+    for (density, trace), label in zip(grid, chosen, strict=True):
         density.set_title(wrap(describe(label), 40), loc="left", size="medium")
         density.locator_params(axis="x", nbins=4)
         trace.margins(x=0)
         for (_, fit), style in zip(marked, styles, strict=True):
-            density.axvline(fit._natural[position], **style)
-            trace.axhline(fit._natural[position], **style)
+            if label in (own := labels_of(fit)):
+                density.axvline(fit._natural[own.index(label)], **style)
+                trace.axhline(fit._natural[own.index(label)], **style)
     grid[-1, 1].set_xlabel("Draw")
     laplace = posterior.method == "laplace"
     name = "posterior draws" if laplace else f"posterior ({chains} chain{'s' * (chains > 1)})"

@@ -17,6 +17,8 @@ def tables(results: Results) -> dict[str, pd.DataFrame]:
     found = {
         "estimates": results.estimates,
         "effects": results.effects,
+        "anchored-effects": results.anchored_effects,
+        "instrument-effects": results.instrument,
         "checks": results.checks,
         "rho-profile": results.profile and results.profile.summary(),
     }

@@ -1,6 +1,7 @@
-"""The finding in plain sentences, hedged as far as the warnings and the checks require."""
+"""The model's own finding, for a report that has no anchored fit to lead with."""
 
 import numpy as np
+import pandas as pd
 
 from bayes_coxiv.data.design import Layout
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS
@@ -44,7 +45,9 @@ def finding(results: Results) -> list[str]:
     if layout.modifiers.names:
         sentences.append(f"For other people the ratio changes by {listed(layout.modifiers.names)}.")
     sentences.append("The ratio compares people alike in the unmeasured confounder U.")
-    sentences += _population(results)
+    if results.effects is not None:
+        sentences.append(population_sentence(results.effects, layout))
+        sentences += ["That interval is likely to be too narrow."] * bool(fit._effect_caution())
     if not spec.has_instrument:
         sentences.append(
             "There is no instrument, so this is a sensitivity analysis: the result follows from "
@@ -73,10 +76,8 @@ def _caution(results: Results) -> tuple[str, list[str]]:
     return "In doubt" if reasons else "Unchecked" if sentences else "", sentences
 
 
-def _population(results: Results) -> list[str]:
-    table, layout = results.effects, results.lead._layout
-    if table is None:
-        return []
+def population_sentence(table: pd.DataFrame, layout: Layout) -> str:
+    """The difference in survival at the middle one of the times of `effects`."""
     times = np.sort(table.index.unique("time"))
     time = times[len(times) // 2]
     treated, untreated, difference = (
@@ -89,10 +90,9 @@ def _population(results: Results) -> list[str]:
         arms.append(f"everyone had {doses[0]:.4g}")
     who = "those event-free at the first entry" if layout.delayed_entry else "the population"
     beyond = time > min(edges[-1] for edges in layout.grid.edges)
-    return [
+    return (
         f"At {layout.time_name} = {time:.4g}{' (past the last follow-up)' * bool(beyond)}, "
         f"{treated['estimate']:.1f}% of {who} would be free of the event if {arms[0]}, and "
         f"{untreated['estimate']:.1f}% if {arms[1]}: a difference of {difference['estimate']:.1f} "
-        f"percentage points ({difference['lower']:.1f} to {difference['upper']:.1f}).",
-        *["That interval is likely to be too narrow."] * bool(results.lead._wald_caution()),
-    ]
+        f"percentage points ({difference['lower']:.1f} to {difference['upper']:.1f})."
+    )

@@ -20,10 +20,9 @@ def methods(results: Results) -> str:
         sentences.append(_sampled(fit) if isinstance(fit, Posterior) else _maximised(fit))
         sentences += ["It did not pass its checks of convergence."] * (not fit.converged)
     if results.effects is not None:
-        how = "its draws" if isinstance(results.lead, Posterior) else "the delta method"
         sentences.append(
             f"Population effects from the {results.lead_name} were averaged over U and the "
-            f"sample's covariates, with intervals from {how}."
+            f"sample's covariates, with intervals from {results.lead._derived_intervals()}."
         )
     if results.profile is not None:
         grid = results.profile.summary().index
@@ -108,6 +107,13 @@ def _maximised(fit: Fit) -> str:
     for symbol, value in (("ρ", options["rho"]), ("σ", options["sigma"])):
         given.append(
             assumption(symbol, value) if isinstance(value, float) else f"{symbol} estimated"
+        )
+    if fit.method == "anchored":
+        return (
+            "The anchored estimate tests the instrument by a log-rank score, adjusted for the "
+            "covariates and weighted for censoring. Its interval holds the hazard ratios whose "
+            "implied effect on compliers passes an Anderson–Rubin test, with the model's other "
+            f"parameters at their maximum-likelihood values, and with {listed(given)}."
         )
     how, errors, intervals = "Newton's method", "the observed information", "Wald intervals"
     if isinstance(fit, PointFit) and fit.history is not None:

@@ -12,11 +12,13 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv.plots.diagnostics import CHECK_NAMES
 from bayes_coxiv.reporting import tables
 from bayes_coxiv.reporting.description import assumptions, facts
-from bayes_coxiv.reporting.finding import finding
 from bayes_coxiv.reporting.methods import methods, priors
 from bayes_coxiv.reporting.pictures import pictures
 from bayes_coxiv.reporting.results import Results, prior_doubts
+from bayes_coxiv.reporting.verdict import verdict
 from bayes_coxiv.results.atomic import as_path, write_atomically
+
+_ALSO_WARNINGS = ("instrument_agrees", "instrument_supports")
 
 
 def report(
@@ -29,13 +31,14 @@ def report(
 ) -> Path:
     """Write one self-contained HTML page, which needs no network and shows no person's row.
 
-    It has the warnings, the finding, the data, the estimates beside ordinary Cox, survival curves,
-    the sensitivity to ρ, the checks, the assumptions and a methods paragraph. For a fit that was
-    saved without its rows, it says which sections need them.
+    It leads with the anchored fit's answer, and says whether the model's fits agree. Then come the
+    warnings, the data, the estimates beside ordinary Cox, survival curves, the sensitivity to ρ,
+    the checks, the assumptions and a methods paragraph. For a fit that was saved without its rows,
+    it says which sections need them.
 
     Args:
-        fits: A fit, or a list of fits of one model. The finding comes from one that converged: a
-            posterior before the exact MLE, and that before the EM.
+        fits: A fit, or a list of fits of one model. The anchored fit is made if it is not among
+            them. The checks are of one that converged: a posterior, or else the MLE or the EM.
         path: The file to write, atomically.
         times: As for `effects`. The survival curves end at the last of them.
         doses: As for `effects`.
@@ -59,18 +62,23 @@ def render(results: Results, images: dict[str, bytes]) -> bytes:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     source = resources.files("bayes_coxiv.reporting").joinpath("page.html").read_text("utf-8")
-    lead, posterior, sentences = results.lead, results.posterior, finding(results)
+    _ = results.instrument  # it may add to the doubts
+    lead, posterior, sentences = results.lead, results.posterior, verdict(results)
     alerts = [
         (", ".join(names) * (len(names) < len(results.fits)), text)
         for text, names in results.fit_warnings.items()
     ]
-    alerts += [(CHECK_NAMES.get(name, name), text) for name, text in results.failed_checks.items()]
+    alerts += [
+        (CHECK_NAMES.get(name, name), text)
+        for name, text in results.failed_checks.items()
+        if name not in _ALSO_WARNINGS or "standing" not in lead._findings
+    ]
     page = environment.from_string(source).render(
         results=results,
         layout=lead._layout,
         alerts=alerts + [("", text) for text in results.doubts],
         finding=sentences,
-        wald_caution=lead._wald_caution(),
+        wald_caution=lead._effect_caution(),
         facts=facts(lead._layout),
         notes=dict.fromkeys(
             [*results.remarks, *(n for f in results.fits.values() for n in f.notes)]

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from bayes_coxiv.plots.anchored import plot_anchored
 from bayes_coxiv.plots.canvas import as_png
 from bayes_coxiv.plots.em import plot_em
 from bayes_coxiv.plots.forest import plot_forest
@@ -21,8 +22,11 @@ def pictures(results: Results) -> dict[str, bytes]:
     """Those that these fits allow, by name."""
     fits, layout = list(results.fits.values()), results.lead._layout
     points = [fit for fit in fits if isinstance(fit, PointFit)]
-    terms = [*layout.effect_terms, *layout.modifiers.names, *layout.covariates.names]
+    terms = [*results.treatment_terms, *layout.covariates.names]
     figures: dict[str, Figure | None] = {"forest": plot_forest(*fits, terms=terms[:_MOST_TERMS])}
+    if results.anchored is not None:
+        others = [fit for fit in fits if fit is not results.anchored]
+        figures["anchored"] = plot_anchored(results.anchored, *others)
     if results.effects is not None:
         figures["survival"] = results.attempt("survival curves", lambda: _survival(results))
     if results.profile is not None:
@@ -42,4 +46,5 @@ def _survival(results: Results) -> Figure:
     start = min(edges[0] for edges in results.lead._layout.grid.edges)
     times = np.asarray(results.effects.index.unique("time"))
     asked = results.times is not None and times.max() > start
-    return plot_survival(results.lead, times if asked else None, doses=results.doses)
+    fit = results.anchored if results.anchored_effects is not None else None
+    return plot_survival(fit or results.lead, times if asked else None, doses=results.doses)

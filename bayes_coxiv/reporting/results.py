@@ -14,16 +14,20 @@ from bayes_coxiv.analysis.comparison import compare, label_fits
 from bayes_coxiv.analysis.diagnostics import diagnose
 from bayes_coxiv.analysis.effects import effects
 from bayes_coxiv.analysis.inputs import read_numbers
+from bayes_coxiv.analysis.instrument_effects import instrument_effects
 from bayes_coxiv.analysis.rho_profile import RhoProfile, rho_profile
 from bayes_coxiv.analysis.rho_sensitivity import RhoSensitivity, rho_sensitivity
 from bayes_coxiv.bayes.priors import read_prior
+from bayes_coxiv.mle.agreement import checked
+from bayes_coxiv.mle.anchored import fit_anchored
 from bayes_coxiv.results.fit import Fit
+from bayes_coxiv.results.point import PointFit
 from bayes_coxiv.results.posterior import Posterior
 from bayes_coxiv.results.specification import Specification
 
 _Result = TypeVar("_Result")
 NEEDS_ROWS = "This needs the per-person rows, and the fit was saved without them."
-_PREFERENCE = ("nuts", "laplace", "mle", "em")
+_PREFERENCE = ("nuts", "laplace", "mle", "em", "anchored")
 _OTHER_PRIORS = ("Uniform(-1, 1)", "Normal(0, 0.2)", "Normal(-0.3, 0.15)", "Normal(0.3, 0.15)")
 _REFIT_DRAWS = 1500
 
@@ -44,7 +48,7 @@ def check_request(spec: Specification, times: Any, doses: Any) -> None:
 class Results:
     """Fits of one model. Each analysis is run when first asked for, and is None if it cannot be."""
 
-    fits: dict[str, Fit]
+    given: dict[str, Fit]
     times: Any = None
     doses: Any = None
     remarks: tuple[str, ...] = ()
@@ -63,23 +67,50 @@ class Results:
 
     @cached_property
     def lead_name(self) -> str:
-        """The fit behind the finding: one that converged and has its rows, a posterior first."""
+        """The model's best fit: one that converged and has its rows, a posterior first."""
 
-        def rank(name: str) -> tuple[bool, bool, int]:
-            fit = self.fits[name]
-            return not fit.converged, fit._spec.design.rows is None, _PREFERENCE.index(fit.method)
+        def rank(name: str) -> tuple[bool, bool, bool, int]:
+            fit = self.given[name]
+            lacks = fit.method == "anchored", not fit.converged, fit._spec.design.rows is None
+            return *lacks, _PREFERENCE.index(fit.method)
 
-        return min(self.fits, key=rank)
+        return min(self.given, key=rank)
+
+    @cached_property
+    def anchored(self) -> PointFit | None:
+        """The fit behind the verdict. It is made here if it was not given."""
+        for fit in self.given.values():
+            if isinstance(fit, PointFit) and fit.method == "anchored":
+                return fit
+        spec, baseline = self.lead._spec, self.lead.options.get("baseline", "piecewise")
+        if not spec.has_instrument:
+            return None
+        return self.attempt("anchored fit", lambda: fit_anchored(spec, baseline))
+
+    @cached_property
+    def fits(self) -> dict[str, Fit]:
+        """Those given, and the anchored one."""
+        if self.anchored is None or self.anchored in self.given.values():
+            return self.given
+        return self.given | {"anchored": self.anchored}
+
+    def standing(self, fit: Fit) -> str:
+        """How a fit of the model stands with the instrument."""
+        if fit._spec.design.rows is None:
+            return fit._findings.get("standing", "unchecked")
+        return fit._findings.get("standing") or checked(fit)._findings["standing"]
 
     @property
     def lead(self) -> Fit:
         """See `lead_name`."""
-        return self.fits[self.lead_name]
+        return self.given[self.lead_name]
 
     @property
     def posterior(self) -> Posterior | None:
         """The lead if it is a posterior, or else the first that is."""
-        return next((f for f in (self.lead, *self.fits.values()) if isinstance(f, Posterior)), None)
+        return next(
+            (f for f in (self.lead, *self.given.values()) if isinstance(f, Posterior)), None
+        )
 
     @cached_property
     def fit_warnings(self) -> dict[str, list[str]]:
@@ -95,10 +126,35 @@ class Results:
         """The fits beside the ordinary Cox and control-function estimates."""
         return compare(*self.fits.values())
 
+    @property
+    def treatment_terms(self) -> list[str]:
+        """The hazard terms of `estimates` that hold the treatment."""
+        terms = self.estimates.loc["hazard"].index.unique("term")
+        return [term for term in terms if term not in self.lead._layout.covariates.names]
+
     @cached_property
     def effects(self) -> pd.DataFrame | None:
         """The lead's population effects."""
         return self.attempt("effects", lambda: effects(self.lead, self.times, doses=self.doses))
+
+    @cached_property
+    def anchored_effects(self) -> pd.DataFrame | None:
+        """The anchored fit's population effects."""
+        fit = self.anchored
+        if fit is None or fit is self.lead:
+            return fit and self.effects
+        return self.attempt(
+            "anchored effects", lambda: effects(fit, self.times, doses=self.doses), fit
+        )
+
+    @cached_property
+    def instrument(self) -> pd.DataFrame | None:
+        """What the instrument says with no model."""
+        if not self.lead._spec.has_instrument:
+            return None
+        return self.attempt(
+            "instrument's effects", lambda: instrument_effects(self.lead, self.times)
+        )
 
     @cached_property
     def checks(self) -> pd.DataFrame | None:
@@ -152,7 +208,9 @@ class Results:
             text = str(item.message)
             if item.category is not FitWarning:
                 warnings.warn_explicit(text, item.category, item.filename, item.lineno)
-            elif text not in self.fit_warnings and text not in self.doubts:
+            elif text not in self.doubts and all(
+                text not in f.warnings for f in self.given.values()
+            ):
                 self.doubts.append(text)
                 warn(text)
         return result

@@ -9,7 +9,7 @@ from bayes_coxiv.analysis.comparison import CONDITIONAL
 from bayes_coxiv.plots.diagnostics import CHECK_NAMES
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS
 from bayes_coxiv.plots.ratio_axis import ratio_texts
-from bayes_coxiv.results.display import number
+from bayes_coxiv.results.display import number, p_text
 
 _RATIO = "Hazard ratio (95%)"
 
@@ -73,6 +73,21 @@ def effects_table(effects: pd.DataFrame) -> Table:
         "survival_difference": "Difference",
         "rmst_difference": "Difference in restricted mean",
     }
+    return _by_time(effects, columns)
+
+
+def instrument_table(effects: pd.DataFrame) -> Table:
+    """One row for each time."""
+    columns = {
+        "itt_survival_difference": "Intention to treat: survival",
+        "uptake_difference": "Uptake",
+        "complier_survival_difference": "Compliers: survival",
+        "complier_rmst_difference": "Compliers: restricted mean",
+    }
+    return _by_time(effects, columns)
+
+
+def _by_time(effects: pd.DataFrame, columns: dict[str, str]) -> Table:
     rows = [
         [f"{time:.4g}", *(_interval(effects.loc[(name, time)]) for name in columns)]
         for time in effects.index.unique("time")
@@ -101,7 +116,7 @@ def check_rows(checks: pd.DataFrame) -> list[dict[str, Any]]:
     for name, row in checks.iterrows():
         value, p = number(float(row["value"]), 3), float(row["p_value"])
         numbers = [f"value {value}"] * bool(value)
-        numbers += ["p < 0.001" if p < 0.001 else f"p = {p:.3f}"] * (not pd.isna(p))
+        numbers += [p_text(p)] * (not pd.isna(p))
         title = CHECK_NAMES.get(str(name), name)
         rows.append({"name": title, "numbers": ", ".join(numbers), **row[["ok", "advice"]]})
     return rows

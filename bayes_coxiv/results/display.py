@@ -2,10 +2,11 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 _WIDTH = 100
@@ -31,6 +32,11 @@ def number(value: Any, digits: int = 4) -> str:
     if 10**digits <= abs(value) < 1e7:
         return f"{value:.0f}"
     return f"{value:#.{digits}g}".removesuffix(".") if value else "0"
+
+
+def p_text(p_value: float) -> str:
+    """As in "p = 0.031"."""
+    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:
@@ -79,6 +85,12 @@ def as_html(page: Page) -> str:
             "</div>",
         ]
     )
+
+
+def ordered_product(levels: Mapping[str, Any]) -> pd.MultiIndex:
+    """Every combination, in the order given. Codes that count up let pandas slice it."""
+    codes = np.indices([len(values) for values in levels.values()]).reshape(len(levels), -1)
+    return pd.MultiIndex([pd.Index(v) for v in levels.values()], codes, names=list(levels))
 
 
 class Printable:

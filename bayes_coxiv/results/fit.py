@@ -39,7 +39,7 @@ class Fit(Printable):
     """A fitted model.
 
     Attributes:
-        method: "mle", "em", "nuts" or "laplace".
+        method: "mle", "em", "anchored", "nuts" or "laplace".
         converged: Whether the algorithm passed its own checks.
         random_seed: The seed that repeats the fit; one is drawn if none was given.
         warnings: The doubts that were raised as `FitWarning`s.
@@ -209,8 +209,12 @@ class Fit(Printable):
         return []
 
     def _effect_caution(self) -> list[str]:
-        """That note, if the treatment effect's own interval is such a one."""
+        """That note, if the intervals of the treatment's effects are such ones."""
         return []
+
+    def _derived_intervals(self) -> str:
+        """How the intervals of population effects are found."""
+        return "its draws"
 
 
 def with_hazard_ratios(columns: dict[str, Any]) -> dict[str, Any]:

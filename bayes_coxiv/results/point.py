@@ -1,4 +1,4 @@
-"""The result of the exact MLE or of the stochastic EM."""
+"""The result of the exact MLE, the stochastic EM or the anchored fit."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -9,16 +9,19 @@ from scipy.special import ndtri
 
 from bayes_coxiv.data.intervals import Grid
 from bayes_coxiv.data.options import interval_level
+from bayes_coxiv.results.display import p_text
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.profile import profile_limits
 
 RHO_LIMIT = 0.98
-_VAGUE_RHO = 0.2  # a standard error of atanh ρ
+# Standard errors of atanh ρ: past the first a profile is worth its cost, and past the second
+# Wald intervals miss often.
+_CURVED_RHO, _VAGUE_RHO = 0.1, 0.2
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PointFit(Fit):
-    """A maximum-likelihood estimate with its standard errors.
+    """A point estimate with its standard errors.
 
     Attributes:
         log_likelihood: The marginal log-likelihood at the estimate, with every constant, in the
@@ -40,13 +43,18 @@ class PointFit(Fit):
 
     @property
     def history(self) -> pd.DataFrame | None:
-        """The EM's path, one row per iteration; None for the exact MLE.
+        """The EM's path, one row per iteration; None for any other fit.
 
         It has the `effect` (the treatment's log hazard ratio), `rho`, `sigma`, the Monte Carlo
         `log_likelihood`, the `score` as a distance in standard errors, its `mc_error`, the
         number of `draws`, and the length of the `step` that led there.
         """
         return None if self._history is None else self._history.copy()
+
+    @property
+    def p_value(self) -> float | None:
+        """For an anchored fit, the instrument's own test of no effect; None for any other."""
+        return self._findings.get("p_value")
 
     def _wald(self, level: float) -> dict[str, np.ndarray]:
         where, z = self._parameters, ndtri(0.5 + level / 2) * np.array([[-1.0], [1.0]])
@@ -64,7 +72,9 @@ class PointFit(Fit):
             limits = profile_limits(points, level)
             for side, limit in zip(("lower", "upper"), limits, strict=True):
                 columns[side][position] = np.tanh(limit) if position == rho else limit
-        for side in ("lower", "upper"):
+        for side, outer in (("lower", np.minimum), ("upper", np.maximum)):
+            # An EM that ended on a lower mode may lie outside the profile's interval.
+            columns[side] = outer(columns[side], self._natural[: len(columns[side])])
             columns[side][rho] = np.clip(columns[side][rho], -RHO_LIMIT, RHO_LIMIT)
         return self._table({"estimate": self._natural, **columns})
 
@@ -73,16 +83,35 @@ class PointFit(Fit):
         names = ("estimate", "lower", "upper") if self._spec.rho_is_free else ()
         return [name for name in names if abs(row[name]) > RHO_LIMIT - 1e-9]
 
+    @property
+    def _rho_spread(self) -> float:
+        rho = self._parameters.rho
+        return float(np.sqrt(self._cov[rho, rho]) / (1 - self._natural[rho] ** 2))
+
+    @property
+    def _is_curved(self) -> bool:
+        """Whether the likelihood is too far from quadratic for Wald intervals."""
+        return self._rho_spread > _CURVED_RHO or self._findings["second_mode"] is not None
+
+    @property
+    def _ridge(self) -> int | None:
+        """The position of the parameter whose profile other quantities' intervals follow."""
+        rho = self._parameters.rho
+        curved = rho in self._profiles and self._is_curved
+        return 0 if self.method == "anchored" else rho if curved else None
+
+    def _derived_intervals(self) -> str:
+        if self.method == "anchored":
+            return "the anchored interval"
+        return "the delta method" if self._ridge is None else "the profile likelihood"
+
     def _wald_caution(self) -> list[str]:
         """With ρ this vague the likelihood is far from quadratic, and Wald intervals miss often."""
-        rho = self._parameters.rho
-        vague = np.sqrt(self._cov[rho, rho]) > _VAGUE_RHO * (1 - self._natural[rho] ** 2)
-        better = "rho_profile()" if self._layout.sandwich else "sample(), or profile intervals"
         text = (
             "These data say little about rho, so Wald and delta-method intervals are likely to be "
-            f"too narrow. Prefer {better}."
+            "too narrow. Prefer fit_mle(), with its default intervals."
         )
-        return [text] * bool(vague)
+        return [text] * (self._rho_spread > _VAGUE_RHO)
 
     def _effect_caution(self) -> list[str]:
         return [] if self._profiles else self._wald_caution()
@@ -96,13 +125,22 @@ class PointFit(Fit):
         return replace(fit, _grid=empty, _natural=self._natural[self._parameters.core].copy())
 
     def _describe(self) -> tuple[str, str, list[str]]:
-        title = "Exact maximum likelihood" if self.method == "mle" else "Stochastic EM"
         baseline = "Breslow baseline"
         if not self._grid.jumps:
             baseline = f"Piecewise baseline ({self._grid.size} intervals)"
         state = "converged" if self.converged else "NOT converged"
         if self._history is not None:
             state += f" after {len(self._history) - 1} iterations"
+        algorithm = f"{baseline}; log-likelihood {self.log_likelihood:,.3f}; {state}"
+        if self.p_value is not None:
+            reading = [
+                f"The instrument's own test of no effect gives {p_text(self.p_value)}.",
+                "The treatment's 95% interval holds the effects that the instrument does not "
+                "reject (Anderson-Rubin). The model only puts them on the hazard's scale, and "
+                "gives the other terms, with Wald intervals.",
+            ]
+            return "Anchored on the instrument", algorithm, reading
+        title = "Exact maximum likelihood" if self.method == "mle" else "Stochastic EM"
         errors = "the observed information" if self.method == "mle" else "Louis's identity"
         errors = "the sandwich formula" if self._layout.sandwich else errors
         intervals = "Wald"
@@ -116,4 +154,4 @@ class PointFit(Fit):
                 f"Point fits keep |rho| <= {RHO_LIMIT}. Where rho's interval reaches that "
                 "boundary, the effect's interval is limited by the model, not by the data."
             )
-        return title, f"{baseline}; log-likelihood {self.log_likelihood:,.3f}; {state}", reading
+        return title, algorithm, reading

@@ -20,6 +20,14 @@ def crossing(inner: np.ndarray, outer: np.ndarray, drop: float) -> float:
     return float(inner[0] + low * span)
 
 
+def profile_curve(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The drop at any values, along those same cubics."""
+    from scipy.interpolate import CubicHermiteSpline
+
+    distinct = points[np.append(True, np.diff(points[:, 0]) > 0)]
+    return np.maximum(CubicHermiteSpline(*distinct.T)(values), 0)
+
+
 def profile_limits(points: np.ndarray, level: float) -> tuple[float, float]:
     """The outermost values that the likelihood-ratio test accepts; infinite if it never rejects.
 
@@ -27,10 +35,12 @@ def profile_limits(points: np.ndarray, level: float) -> tuple[float, float]:
     """
     if level > HIGHEST_LEVEL:
         raise InputError(
-            f"Profile intervals are traced up to level {HIGHEST_LEVEL}. For a higher level use "
+            f"This fit's intervals are traced up to level {HIGHEST_LEVEL}. For a higher level use "
             'fit_mle(interval="wald").'
         )
     drop = float(ndtri(0.5 + level / 2)) ** 2 / 2
+    if points[:, 1].min() >= drop:  # the test accepts nothing: take what is least rejected
+        drop += points[:, 1].min()
     first, last = np.flatnonzero(points[:, 1] < drop)[[0, -1]]
     lower = crossing(points[first], points[first - 1], drop) if first else -np.inf
     upper = crossing(points[last], points[last + 1], drop) if last + 1 < len(points) else np.inf

@@ -68,6 +68,7 @@ METHODS: dict[str, Callable[[Trial, np.random.Generator], Fit | CoxFit]] = {
     "control_function": lambda trial, rng: _control_function(trial),
     "em": lambda trial, rng: trial.model.fit_em(random_seed=rng, progressbar=False),
     "mle": lambda trial, rng: trial.model.fit_mle(progressbar=False),
+    "anchored": lambda trial, rng: trial.model.fit_anchored(progressbar=False),
     "posterior": lambda trial, rng: trial.model.sample(random_seed=rng, progressbar=False),
 }
 

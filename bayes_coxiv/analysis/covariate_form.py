@@ -1,0 +1,76 @@
+"""Does a covariate bend where the formula has a straight line?"""
+
+import numpy as np
+
+from bayes_coxiv.analysis.instrument_checks import SIGNIFICANCE, Check
+from bayes_coxiv.analysis.model_checks import Fitted, compare_fits, extend
+from bayes_coxiv.data.design import Design
+from bayes_coxiv.data.expressions import columns_in
+from bayes_coxiv.data.formula import label_of, parse_formula
+from bayes_coxiv.data.quantiles import weighted_quantiles
+from bayes_coxiv.mle.ordinary import with_covariates
+
+_KNOT_SHARES = (0.05, 0.35, 0.65, 0.95)
+
+
+def covariate_form(fitted: Fitted) -> Check | str:
+    """Give each numeric covariate in turn a natural spline, in both equations.
+
+    The smallest p-value gets Šidák's correction. Text says why there is no check.
+    """
+    design, tests = fitted.spec.design, {}
+    layout = design.layout
+    for source, position in _straight_lines(design).items():
+        if len(bends := _bends(design, position)):
+            names = [f"bend {k} in {source}" for k in range(len(bends))]
+            wider = with_covariates(design, names, bends)
+            if position in layout.first_stage_covariates:
+                added = range(len(layout.covariates.names), len(wider.layout.covariates.names))
+                kept = (*layout.first_stage_covariates, *added)
+                wider = wider.with_layout(first_stage_covariates=kept)
+            curved = extend(fitted, wider)
+            where = curved.likelihood.parameters
+            own = [k for k, (_, term) in enumerate(where.labels) if term in names]
+            tests[source] = compare_fits(fitted, curved, np.eye(where.core.stop)[own])
+    if not tests:
+        return "no covariate is a straight line in a number of many values"
+    done = {source: test for source, test in tests.items() if test is not None}
+    if not done:
+        return "its fits did not converge"
+    corrected = {
+        s: float(-np.expm1(len(done) * np.log1p(-min(p, 1 - 1e-16)))) for s, (_, p) in done.items()
+    }
+    ranked = sorted(done, key=lambda source: (corrected[source], -done[source][0]))
+    bent = [source for source in ranked if corrected[source] < SIGNIFICANCE]
+    advice = "A spline fits no covariate clearly better than its straight line does."
+    if bent:
+        advice = (
+            f"A curve fits {', '.join(map(label_of, bent))} better than a straight line, and the "
+            f"model can take that for confounding; use a spline, as in bs({bent[0]}, df=4)."
+        )
+    return Check(done[ranked[0]][0], corrected[ranked[0]], not bent, advice)
+
+
+def _straight_lines(design: Design) -> dict[str, int]:
+    """Each numeric column's first term of its own, and that term's place among the covariates."""
+    names, found = design.layout.covariates.names, dict[tuple[str, ...], str]()
+    for source, *others in parse_formula(design.layout.formula).covariates:
+        if not others and label_of(source) in names:
+            found.setdefault(tuple(columns_in(source)), source)
+    return {source: names.index(label_of(source)) for source in found.values()}
+
+
+def _bends(design: Design, position: int) -> np.ndarray:
+    """The columns of a natural cubic spline that the covariates do not hold already."""
+    people = design.people
+    covariates = design.layout.covariates.standardise(people.covariates)
+    x = covariates[position]
+    knots = np.unique(weighted_quantiles(x, people.weight, _KNOT_SHARES))
+    if len(knots) < 3:
+        return np.empty((0, len(x)))
+    cubes = np.maximum(x - knots[:, None], 0) ** 3
+    slopes = (cubes[:-1] - cubes[-1]) / (knots[-1] - knots[:-1, None])
+    bends, known = slopes[:-1] - slopes[-1], np.vstack([np.ones(len(x)), covariates])
+    bends -= np.linalg.lstsq(known.T, bends.T)[0].T @ known
+    _, sizes, directions = np.linalg.svd(bends, full_matrices=False)
+    return directions[sizes > 1e-6 * np.sqrt(len(x))]

@@ -1,0 +1,1 @@
+"""What the instrument says by itself. Nothing here knows of U, of ρ or of the likelihood."""

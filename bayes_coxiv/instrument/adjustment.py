@@ -1,0 +1,87 @@
+"""Take out of a column all that the strata and the covariates explain, curves included."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayes_coxiv.data.design import Design
+from bayes_coxiv.data.quantiles import weighted_quantiles
+from bayes_coxiv.instrument.sampling import Sample
+
+_PEOPLE_PER_TERM = 30
+_MOST_EXTRA_TERMS = 20
+_MOST_CROSSED = 5
+_CHUNK = 8_000
+
+
+class Adjustment:
+    """Least squares within strata on the covariates, their squares, products and splines.
+
+    An instrument may be as good as random only given the covariates, so their form must not be
+    what the answer rests on. `more` holds further columns to adjust for.
+    """
+
+    def __init__(self, design: Design, pilot: Sample, *more: np.ndarray) -> None:
+        people = design.people
+        self.weight, self._stratum = people.weight, people.stratum
+        self._sizes = np.bincount(people.stratum, people.weight)
+        plain = [*people.covariates, *more]
+        room = min(int(design.layout.counts["people"]) // _PEOPLE_PER_TERM, _MOST_EXTRA_TERMS)
+        columns, count = np.empty((len(plain) + room, len(people))), len(plain)
+        for row, column in zip(columns, plain, strict=False):
+            np.subtract(column, self.weight @ column / self._sizes.sum(), out=row)
+            row /= max(row.max(), -row.min(), 1e-300)
+        for first, second in itertools.islice(_factors(columns[:count], pilot), room):
+            np.multiply(first, second, out=columns[count])
+            count += 1
+        self.columns = self._centre(columns[:count])
+        self._inverse, rank = pseudo_inverse(self.products(self.columns, self.columns))
+        self.size = rank + len(self._sizes)
+        """The number of coefficients."""
+
+    def _centre(self, rows: np.ndarray) -> np.ndarray:
+        if len(self._sizes) == 1:
+            rows -= (rows @ self.weight / self._sizes)[:, None]
+            return rows
+        for row in rows:
+            row -= (np.bincount(self._stratum, row * self.weight) / self._sizes)[self._stratum]
+        return rows
+
+    def _chunks(self) -> list[slice]:
+        return [slice(start, start + _CHUNK) for start in range(0, len(self.weight), _CHUNK)]
+
+    def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The weighted cross-products of two sets of columns, each stored one to a row."""
+        parts = [left[:, c] @ (right[:, c] * self.weight[c]).T for c in self._chunks()]
+        return np.sum(parts, axis=0)
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """Of one column, or of several stored one to a row."""
+        rows = self._centre(np.array(values, dtype=float, ndmin=2))
+        slopes = self.products(rows, self.columns) @ self._inverse
+        for chunk in self._chunks():
+            rows[:, chunk] -= slopes @ self.columns[:, chunk]
+        return rows.reshape(np.shape(values))
+
+
+def _factors(plain: np.ndarray, pilot: Sample) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The two factors of each further term, the most useful first."""
+    distinct = [len(np.unique(column[pilot.rows])) for column in plain]
+    yield from ((x, x) for x, count in zip(plain, distinct, strict=True) if count > 2)
+    if len(plain) <= _MOST_CROSSED:
+        yield from itertools.combinations(plain, 2)
+    for share in (0.5, 0.15, 0.85):
+        for x in (x for x, count in zip(plain, distinct, strict=True) if count > 3):
+            beyond = np.maximum(x - weighted_quantiles(x[pilot.rows], pilot.weight, share), 0)
+            yield beyond, beyond
+
+
+def pseudo_inverse(products: np.ndarray) -> tuple[np.ndarray, int]:
+    """An inverse of cross-products that ignores empty and collinear columns, and their rank."""
+    size = np.diag(products)
+    scale = np.where(size > 1e-20 * size.max(initial=0), np.maximum(size, 1e-300) ** -0.5, 0)
+    values, vectors = np.linalg.eigh(products * np.outer(scale, scale))
+    kept = values > 1e-9
+    vectors = vectors[:, kept] * scale[:, None]
+    return (vectors / values[kept]) @ vectors.T, int(kept.sum())

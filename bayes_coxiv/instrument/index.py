@@ -1,0 +1,101 @@
+"""One number for each person that holds all that the instruments do to the treatment."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.data.design import Design
+from bayes_coxiv.instrument.adjustment import Adjustment, pseudo_inverse
+from bayes_coxiv.instrument.regression import logistic
+from bayes_coxiv.instrument.sampling import Sample
+
+_LOGISTIC_VARIANCE = 2.9  # of the normal distribution that is nearest to the logistic
+_CHUNK = 8_000
+
+
+class Index(NamedTuple):
+    """One instrument in its own units, or the treatment that several predict."""
+
+    values: np.ndarray
+    residual: np.ndarray
+    """z̃: what the covariates and strata leave of it."""
+    dose: np.ndarray
+    """W̃: what they leave of the treatment."""
+    estimated: int
+    """How many coefficients were fitted to make it: none for one instrument."""
+
+    def covariance(self, design: Design, outcome: np.ndarray) -> np.ndarray:
+        """What fitting it adds to the covariance of (Σ z̃ Ỹ, Σ z̃ W̃).
+
+        Each person's treatment is in every other's index, which correlates their terms.
+        """
+        weight = design.people.weight
+        shared = np.array([outcome, self.dose]) @ (weight * self.dose) / weight.sum()
+        if design.layout.weight_type == "sampling":
+            shared *= weight @ weight / weight.sum()
+        return self.estimated * np.outer(shared, shared)
+
+
+def instrument_index(design: Design, adjustment: Adjustment) -> Index:
+    """Several instruments are combined by a regression on everyone else (a jackknife).
+
+    Fitted on the same people, many weak instruments would pull toward the confounded answer.
+    """
+    layout, people = design.layout, design.people
+    if not layout.instruments.names:
+        raise InputError(
+            "This needs an instrument, and the formula has none. Without one, fix rho and report "
+            "rho_profile(model) as a sensitivity analysis."
+        )
+    instruments = adjustment.residuals(people.instruments)
+    dose, products = adjustment.residuals(people.treatment), adjustment.products
+    gram = products(instruments, instruments)
+    left = np.diag(gram) > 1e-9 * people.weight.sum() * layout.instruments.scale**2
+    inverse, rank = pseudo_inverse(gram * np.outer(left, left))
+    if not rank:
+        raise InputError(
+            "The instruments do not vary among people of the same covariates and stratum, so by "
+            "themselves they say nothing. Use an instrument that is no function of those."
+        )
+    if rank == 1:
+        only = np.flatnonzero(left)[-1]
+        return Index(people.instruments[only], instruments[only], dose, 0)
+    values = products(dose[None], instruments)[0] @ inverse @ instruments
+    # Where the instruments are the clusters, as one dummy for each prescriber, nothing of them
+    # is left once a whole cluster is.
+    by_cluster = layout.cluster is not None and 2 * rank < layout.counts["clusters"]
+    own = dose * people.weight if layout.sandwich else dose
+    if by_cluster:
+        totals = inverse @ np.array([np.bincount(people.cluster, z * own) for z in instruments])
+    for chunk in (slice(start, start + _CHUNK) for start in range(0, len(people), _CHUNK)):
+        part = instruments[:, chunk]
+        removed = totals[:, people.cluster[chunk]] if by_cluster else inverse @ part * own[chunk]
+        values[chunk] -= np.einsum("kn,kn->n", part, removed)
+    return Index(values, adjustment.residuals(values), dose, rank)
+
+
+def sharpened(design: Design, adjustment: Adjustment, index: Index, pilot: Sample) -> np.ndarray:
+    """z̃, weighted toward the people whose binary treatment it can move. This only adds power.
+
+    It stays a function of the instruments times a function of the covariates. A fitted probability
+    would not do, since its curvature alone would act as an instrument.
+    """
+    people, pull = design.people, index.residual
+    if not design.layout.binary:
+        return pull
+    share = people.weight / people.weight.sum()
+    columns = np.array([np.ones(len(pull)), pull, people.treatment - index.dose])
+    columns[2] -= share @ columns[2]
+    columns[1:] /= np.sqrt(columns[1:] ** 2 @ share + [0, 1e-12])[:, None]
+    level, steep, usual = logistic(
+        people.treatment[pilot.rows], columns[:, pilot.rows], pilot.weight
+    )
+    sharp = pull
+    if len(np.unique(index.values[pilot.rows])) > 2 and abs(steep) > 0.01:
+        blur = np.sqrt(1 + usual**2 / _LOGISTIC_VARIANCE)
+        sharp = adjustment.residuals(expit((level + steep * columns[1]) / blur))
+    chance = expit((level + usual * columns[2]) / np.sqrt(1 + steep**2 / _LOGISTIC_VARIANCE))
+    sharp = adjustment.residuals(sharp * chance * (1 - chance))
+    return sharp * (share @ pull**2) / (share @ (sharp * pull))

@@ -1,0 +1,128 @@
+"""Risk sets, and the Cox and logistic working models that weights and indexes come from."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import expit
+
+from bayes_coxiv.instrument.adjustment import pseudo_inverse
+
+
+class RiskSets:
+    """Who is at risk in each *slot*, which is a distinct event time within a stratum.
+
+    A person is at risk in the slots from `first` up to, but not including, `last`.
+    """
+
+    def __init__(
+        self,
+        time: np.ndarray,
+        event: np.ndarray,
+        stratum: np.ndarray | None = None,
+        entry: np.ndarray | None = None,
+    ) -> None:
+        stratum = np.zeros(len(time), dtype=np.int64) if stratum is None else stratum
+        distinct = np.unique(time[event])
+        width = len(distinct) + 1
+        key = stratum * width + np.searchsorted(distinct, time, "right")
+        start = stratum * width
+        if entry is not None:  # whoever enters at 0 is at risk of an event at 0
+            start = start + np.searchsorted(distinct, entry, "right") * (entry > 0)
+        slots, codes = np.unique(key[event]), (stratum.max() + 1) * width
+        if codes <= len(time):
+            passed = np.searchsorted(slots, np.arange(codes), "right")
+            self.first, self.last = passed[start], passed[key]
+        else:
+            self.first, self.last = (np.searchsorted(slots, k, "right") for k in (start, key))
+        self.event, self.size = event, len(slots)
+        self.stratum, self.time = slots // width, distinct[slots % width - 1]
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """For each slot, the sum over those at risk."""
+        flow = np.bincount(self.last, values, self.size + 1)
+        flow -= np.bincount(self.first, values, self.size + 1)
+        return np.cumsum(flow[:0:-1])[::-1]
+
+    def of_events(self, values: np.ndarray) -> np.ndarray:
+        """For each slot, the sum over those who have the event."""
+        return np.bincount(self.last, values * self.event, self.size + 1)[1:]
+
+    def while_at_risk(self, by_slot: np.ndarray) -> np.ndarray:
+        """For each person, the sum over the slots in which they are at risk."""
+        passed = np.append(0, np.cumsum(by_slot))
+        return passed[self.last] - passed[self.first]
+
+    def martingale(
+        self, by_slot: np.ndarray, hazard: np.ndarray, risk: np.ndarray | float
+    ) -> np.ndarray:
+        """For each person, ∫ f dM = f at their event − risk × Σ f × hazard while at risk."""
+        own = np.append(0, by_slot)[self.last] * self.event
+        return own - risk * self.while_at_risk(by_slot * hazard)
+
+
+class Cox:
+    """A Cox model with Breslow's ties. A `penalty` holds finite a term that separates events."""
+
+    def __init__(
+        self,
+        sets: RiskSets,
+        columns: np.ndarray,
+        weight: np.ndarray,
+        offset: np.ndarray | float = 0.0,
+        *,
+        penalty: float = 1.0,
+        tolerance: float = 0.01,
+        start: np.ndarray | None = None,
+    ) -> None:
+        events, observed = sets.of_events(weight), columns @ (weight * sets.event)
+
+        def derivatives(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            self.risk = relative_risk(slopes @ columns + offset)
+            weighted = weight * self.risk
+            self.at_risk = np.maximum(sets.totals(weighted), 1e-100)
+            self.hazard = events / self.at_risk
+            totals = [sets.totals(weighted * column) for column in columns]
+            self.means = np.reshape(totals, (len(columns), sets.size)) / self.at_risk
+            expected = columns * (weighted * sets.while_at_risk(self.hazard))
+            information = expected @ columns.T - (self.means * events) @ self.means.T
+            return observed - expected.sum(axis=1), information
+
+        self.slopes, self.covariance = _climb(derivatives, columns, penalty, tolerance, start)
+
+
+def relative_risk(log_risk: np.ndarray) -> np.ndarray:
+    """Held within e^±12, so that one outlier cannot swamp a risk set's running sum."""
+    return np.exp(np.clip(log_risk, -12, 12))
+
+
+def logistic(
+    outcome: np.ndarray, columns: np.ndarray, weight: np.ndarray, penalty: float = 1.0
+) -> np.ndarray:
+    """The coefficients of a logistic regression on columns that include the intercept."""
+
+    def derivatives(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        chance = expit(slopes @ columns)
+        spread = weight * chance * (1 - chance)
+        return columns @ (weight * (outcome - chance)), (columns * spread) @ columns.T
+
+    return _climb(derivatives, columns, penalty, 1e-8, None)[0]
+
+
+def _climb(
+    derivatives: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    columns: np.ndarray,
+    penalty: float,
+    tolerance: float,
+    start: np.ndarray | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Newton's method with a ridge, in steps that move nobody's linear predictor by over 3."""
+    slopes = np.zeros(len(columns)) if start is None else start
+    for _ in range(40):
+        gradient, information = derivatives(slopes)
+        gradient -= penalty * slopes
+        covariance = pseudo_inverse(information + penalty * np.eye(len(slopes)))[0]
+        step = covariance @ gradient
+        slopes = slopes + step / max(np.abs(step @ columns).max() / 3, 1)
+        if step @ gradient < tolerance:
+            break
+    return slopes, covariance

@@ -1,0 +1,84 @@
+"""The one answer that a report leads with: the instrument's, with the model's fits beside it."""
+
+import math
+
+from bayes_coxiv.plots.intervals import RATIO_COLUMNS
+from bayes_coxiv.plots.ratio_axis import ratio_texts
+from bayes_coxiv.reporting.finding import finding, population_sentence
+from bayes_coxiv.reporting.results import Results
+from bayes_coxiv.reporting.wording import listed
+from bayes_coxiv.results.display import p_text
+from bayes_coxiv.results.point import PointFit
+
+_OF_THE_INSTRUMENT = {
+    "balance": "the covariates differ across the instrument",
+    "overidentification": "the instruments disagree with each other",
+}
+
+
+def verdict(results: Results) -> list[str]:
+    """The main sentence, and then those that qualify it."""
+    fit = results.anchored
+    if fit is None:
+        unanchored = "This is the model's own estimate: it could not be anchored on the instrument."
+        return finding(results) + [unanchored] * results.lead._spec.has_instrument
+    assert fit.p_value is not None
+    row = fit.summary().iloc[0]
+    bounded = math.isfinite(row["upper"] - row["lower"])
+    sentences = [
+        _answer(fit),
+        f"The instrument's own test of no effect gives {p_text(fit.p_value)}.",
+    ]
+    if fit._findings["overall"]:
+        sentences.append("This is the overall effect; only the model says how it varies.")
+    if bounded and results.anchored_effects is not None:
+        sentences.append("The ratio compares people alike in the unmeasured confounder U.")
+        sentences.append(population_sentence(results.anchored_effects, fit._layout))
+    doubts = [text for check, text in _OF_THE_INSTRUMENT.items() if check in results.failed_checks]
+    if fit.warnings[not bounded :]:  # an unbounded interval is the answer, and no doubt about it
+        doubts.append("the anchored fit has a warning")
+    if doubts:
+        sentences[0] = f"In doubt: {sentences[0][0].lower()}{sentences[0][1:]}"
+        sentences.append(f"It is in doubt because {listed(doubts)}.")
+    if "proportional_hazards" in results.failed_checks:
+        sentences.append("The ratio may change with time, so read it as an average.")
+    return sentences + _beside(results)
+
+
+def _answer(fit: PointFit) -> str:
+    row, layout = fit.summary().iloc[0], fit._layout
+    ratio, lower, upper = ratio_texts(*row[RATIO_COLUMNS])
+    (name,), (low, high) = layout.treatment.names, row[["lower", "upper"]]
+    subject = f"treatment ({name})" if layout.binary else f"each unit more of {name}"
+    if math.isfinite(high - low):
+        size = f"the hazard ratio is {ratio} (95% confidence interval {lower} to {upper})"
+    elif math.isfinite(low) or math.isfinite(high):
+        side = f"above {lower}" if math.isfinite(low) else f"below {upper}"
+        size = f"the 95% confidence interval holds every hazard ratio {side}"
+    else:
+        size = "the 95% confidence interval for the hazard ratio is unbounded both ways"
+    if low <= 0 <= high:
+        return f"These data cannot tell whether {subject} raises or lowers the hazard: {size}."
+    change = "raises" if low > 0 else "lowers"
+    return f"If the instrument is valid, {subject} {change} the hazard: {size}."
+
+
+def _beside(results: Results) -> list[str]:
+    """The model's fits, grouped by how they stand with the instrument."""
+    groups: dict[str, list[str]] = {}
+    for name, fit in results.fits.items():
+        if fit.method == "anchored":
+            continue
+        single = not (fit._layout.effect_breaks or fit._layout.modifiers.names)
+        numbers = "{}, {} to {}".format(*ratio_texts(*fit.summary().iloc[0][RATIO_COLUMNS]))
+        standing = results.standing(fit) if fit.converged else "unconverged"
+        groups.setdefault(standing, []).append(f"the {name}" + f" ({numbers})" * single)
+    phrases = {
+        "agrees": "The instrument agrees with the model, as fitted by {}.",
+        "contradicted": "The instrument contradicts {}: do not report that as the effect.",
+        "unsupported": "The model's assumptions, more than the instrument, are behind {}: do not "
+        "report that as the effect.",
+        "unchecked": "The instrument has not checked {}.",
+        "unconverged": "Not to be reported, for lack of convergence: {}.",
+    }
+    return [phrases[standing].format(listed(names)) for standing, names in groups.items()]

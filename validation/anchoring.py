@@ -1,0 +1,149 @@
+"""Whether the anchored fit holds when the model does not, and whether the other fits say so.
+
+The placebos need the public studies, in the folder that BAYES_COXIV_DATA names.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import bayes_coxiv as civ
+from bayes_coxiv.simulation.methods import record_of
+from validation import runs
+from validation.estimators import SHORT_CHAINS
+from validation.placebos import PLACEBOS
+from validation.publish import figure, save_table, show_table
+from validation.worlds import WORLDS
+
+REPLICATIONS, EFFECT = 400, 0.5
+SOUND = ("The model holds", "Scenario 1 (the model holds)")
+EVERY_FIT = ("Weak instrument",)
+"""Where the EM and the posterior are fitted too. They make the same checks as the MLE."""
+_EVERYWHERE: dict[str, Any] = WORLDS | PLACEBOS
+
+
+def fits(name: str, effect: float, data: pd.DataFrame, rng: np.random.Generator) -> dict[str, Any]:
+    """The anchored fit of one study, with the default fits that this world is to judge."""
+    world = _EVERYWHERE[name]
+    model, others = world.model(data), {}
+    anchored = model.fit_anchored(progressbar=False)
+    record = record_of(anchored) | {"p_value": anchored.p_value}
+    if effect:
+        doses = None if set(data["w"]) <= {0, 1} else (0, 1)
+        row = civ.effects(anchored, [world.time], doses=doses).loc["survival_difference"].iloc[0]
+        record |= {f"survival_{key}": row[key] for key in ("estimate", "lower", "upper")}
+    if not effect or name in SOUND:
+        others["mle"] = model.fit_mle(progressbar=False)
+    if not effect and name in EVERY_FIT:
+        others["em"] = model.fit_em(random_seed=rng, progressbar=False)
+        others["posterior"] = model.sample(**SHORT_CHAINS, random_seed=rng, progressbar=False)
+    for method, fit in others.items():
+        record |= {f"{method}_{key}": value for key, value in record_of(fit).items()}
+        record[f"{method}_told"] = any("fit_anchored" in text for text in fit.warnings)
+    return record
+
+
+def study(name: str, effect: float, count: int = REPLICATIONS, **options: Any) -> pd.DataFrame:
+    """One world's replications. Without a `path` in the options, nothing is saved."""
+    world = _EVERYWHERE[name]
+    return civ.run_study(
+        {name: partial(world.draw, effect)},
+        world.n,
+        methods={"anchored": partial(fits, name, effect)},
+        replications=count,
+        truth=effect,
+        random_seed=runs.SEED,
+        **options,
+    ).replications
+
+
+def saved_study(name: str, effect: float, **options: Any) -> pd.DataFrame:
+    """The same, resumed from `study-runs/`."""
+    print(f"{name}, with a log hazard ratio of {effect}", flush=True)
+    folder = "".join(filter(str.isalnum, name))
+    return study(name, effect, path=runs.RAW / f"anchoring-{effect}" / folder, **options)
+
+
+def _covers(table: pd.DataFrame, truth: float, prefix: str = "") -> pd.Series:
+    """A failed fit has no limits, and does not."""
+    return (table[f"{prefix}lower"] <= truth) & (truth <= table[f"{prefix}upper"])
+
+
+def without_effect(table: pd.DataFrame) -> dict[str, Any]:
+    """How often each fit finds an effect, and how often without a warning from the instrument."""
+    row = {
+        "world": table["scenario"].iloc[0],
+        "n": table["n"].iloc[0],
+        "runs": len(table),
+        "failed": table["error"].ne("").sum(),
+        "anchored_misses": 1 - _covers(table, 0).mean(),
+        "unbounded": np.isinf(table["upper"] - table["lower"]).mean(),
+    }
+    for method in ("mle", "em", "posterior"):
+        if f"{method}_told" in table:
+            wrong = ~_covers(table, 0, f"{method}_")
+            row[f"{method}_misses"] = wrong.mean()
+            row[f"{method}_unwarned"] = (wrong & table[f"{method}_told"].ne(1)).mean()
+    return row
+
+
+def with_effect(table: pd.DataFrame) -> dict[str, Any]:
+    """The anchored survival difference; and where the model holds, the price of anchoring."""
+    name = table["scenario"].iloc[0]
+    truth = WORLDS[name].survival_difference(table["truth"].iloc[0])
+    row = {
+        "world": name,
+        "runs": len(table),
+        "failed": table["error"].ne("").sum(),
+        "truth": truth,
+        "median": table["survival_estimate"].median(),
+        "coverage": _covers(table, truth, "survival_").mean(),
+    }
+    if name in SOUND:
+        widths = (table["upper"] - table["lower"]) / (table["mle_upper"] - table["mle_lower"])
+        row |= {
+            "width_ratio": widths.mean(),
+            "hazard_ratio_coverage": _covers(table, table["truth"]).mean(),
+            "mle_power": 1 - _covers(table, 0, "mle_").mean(),
+            "mle_warned": table["mle_warned"].mean(),
+        }
+    return row
+
+
+def _shown(table: pd.DataFrame, columns: dict[str, str], **plain: Any) -> list[dict[str, str]]:
+    return [
+        {"World": row["world"]}
+        | {title: text.format(row[name]).replace("-", "−") for name, (title, text) in plain.items()}
+        | {title: figure(100 * row[name], 1) for name, title in columns.items()}
+        for _, row in table.iterrows()
+    ]
+
+
+def main() -> None:
+    """Run or resume each study, and then rewrite its tables."""
+    null = pd.DataFrame([without_effect(saved_study(name, 0.0)) for name in _EVERYWHERE])
+    save_table("anchoring_null", null)
+    columns = {
+        "anchored_misses": "Anchored: finds an effect, %",
+        "unbounded": "Unbounded, %",
+        "mle_misses": "MLE: finds an effect, %",
+        "mle_unwarned": "And is not warned, %",
+    }
+    show_table("no effect", _shown(null, columns, n=("People", "{:,}")))
+    effect = pd.DataFrame([with_effect(saved_study(name, EFFECT)) for name in WORLDS])
+    save_table("anchoring_effect", effect)
+    numbers = {"truth": ("Truth", "{:.3f}"), "median": ("Median estimate", "{:.3f}")}
+    show_table("an effect", _shown(effect, {"coverage": "Covered, %"}, **numbers))
+    columns = {
+        "hazard_ratio_coverage": "Hazard ratio covered, %",
+        "mle_power": "MLE's power, %",
+        "mle_warned": "MLE warned, %",
+    }
+    width = ("Width over the MLE's", "{:.2f}")
+    show_table("price", _shown(effect.dropna(), columns, width_ratio=width))
+
+
+if __name__ == "__main__":
+    main()
