@@ -3,6 +3,7 @@
 import ast
 import difflib
 import math
+import re
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,12 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from bayes_coxiv._errors import InputError
+from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv.bayes.families import FAMILIES, Standard, is_flat, is_possible, scipy_distribution
 from bayes_coxiv.data.options import between, is_number
 
 _MOST_CHARACTERS = 300
 _RANGES = {"rho": (-1.0, 1.0), "sigma": (0.0, math.inf), "tau": (0.0, math.inf)}
+_PRELIZ = ("pz.", "preliz.")
+# In every other family, PreliZ lists the arguments as PyMC does.
+_PRELIZ_ORDER = {"SkewNormal": ("mu", "sigma", "alpha"), "Triangular": ("lower", "c", "upper")}
 
 
 @dataclass(frozen=True)
@@ -79,26 +83,36 @@ def read_prior(given: Any, parameter: str) -> Prior:
     """The prior for a parameter. For ρ a Beta is stretched over (−1, 1), and any other is cut."""
     shown = f"The prior {str(given)[:80]!r} for {parameter}"
     if isinstance(given, str):
-        name, arguments = _parse(given, shown)
+        name, listed, named = _parse(given, shown)
+        orders = [tuple(FAMILIES[name].arguments)]
+        if given.strip().startswith(_PRELIZ) and name in _PRELIZ_ORDER:
+            orders.insert(0, _PRELIZ_ORDER[name])
+        readings = [
+            dict(zip(order, listed, strict=False)) | named
+            for order in orders
+            if len(listed) <= len(order) and not named.keys() & order[: len(listed)]
+        ]
+        if not readings:
+            raise InputError(f"{shown} has too many arguments; it takes {list(orders[0])}.")
     elif type(given).__module__.startswith("preliz"):
         name = _known(type(given).__name__, shown)
-        arguments = {key: getattr(given, key, None) for key in FAMILIES[name].arguments}
+        keys = given.param_names if name == "Beta" else FAMILIES[name].arguments
+        readings = [{key: getattr(given, key, None) for key in keys}]
     else:
         raise InputError(f'{shown} must be text such as "Normal(0, 1)", or a PreliZ distribution.')
-    try:
-        values = [float(np.asarray(value).item()) for value in _complete(name, arguments, shown)]
-        prior = make_prior(name, *values)
-    except InputError:
-        raise
-    except (ArithmeticError, TypeError, ValueError):
-        prior = None
-    if prior is None or not is_possible(prior.form):
+    stretched = parameter == "rho" and name == "Beta"
+    prior = _if_possible(name, readings[0], stretched, shown)
+    if prior is None and readings[1:]:
+        prior = _if_possible(name, readings[1], stretched, shown)
+        if prior is not None:
+            warn(f"{shown} is impossible in PreliZ's order of arguments, and was read as {prior}.")
+    if prior is None:
         raise InputError(
             f"{shown} is impossible: its arguments must be single finite numbers, scales and "
             "shapes must be above 0, and lower must be under upper."
         )
     form, (low, high) = prior.form, _RANGES.get(parameter, (-math.inf, math.inf))
-    if parameter == "rho" and name == "Beta":
+    if stretched:
         form = form._replace(loc=-1.0, scale=2.0, lower=-1.0)
     cut = form._replace(lower=max(form.lower, low), upper=min(form.upper, high))
     prior = Prior(name, prior.arguments, cut)
@@ -118,6 +132,21 @@ def read_assumption(given: Any, parameter: str) -> float | str:
     return str(read_prior(given, parameter))
 
 
+def _if_possible(name: str, given: dict[str, Any], stretched: bool, shown: str) -> Prior | None:
+    try:
+        if stretched and "mu" in given:  # a mean and an SD are those of ρ itself
+            given = {**given, "mu": (given["mu"] + 1) / 2}
+            if "sigma" in given:
+                given["sigma"] = given["sigma"] / 2
+        values = [float(np.asarray(value).item()) for value in _complete(name, given, shown)]
+        prior = make_prior(name, *values)
+    except InputError:
+        raise
+    except (ArithmeticError, TypeError, ValueError):
+        return None
+    return prior if is_possible(prior.form) else None
+
+
 def _known(name: str, shown: str) -> str:
     if name not in FAMILIES:
         near = difflib.get_close_matches(name.capitalize(), FAMILIES, n=1)
@@ -129,12 +158,12 @@ def _known(name: str, shown: str) -> str:
     return name
 
 
-def _parse(text: str, shown: str) -> tuple[str, dict[str, Any]]:
+def _parse(text: str, shown: str) -> tuple[str, list[Any], dict[str, Any]]:
     try:
         if len(text) > _MOST_CHARACTERS:
             raise ValueError
         with warnings.catch_warnings(action="ignore"):
-            call = ast.parse(text.strip().removeprefix("pm.").removeprefix("pz."), mode="eval").body
+            call = ast.parse(re.sub(r"^(pm|pymc|pz|preliz)\.", "", text.strip()), mode="eval").body
         if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
             raise ValueError
         listed = [ast.literal_eval(argument) for argument in call.args]
@@ -146,13 +175,7 @@ def _parse(text: str, shown: str) -> tuple[str, dict[str, Any]]:
             f'{shown} cannot be read. Name a distribution with plain numbers, as in "Beta(2, 2)" '
             'or "Normal(mu=0.3, sigma=0.1)".'
         ) from None
-    name = _known(call.func.id, shown)
-    arguments = dict(zip(FAMILIES[name].arguments, listed, strict=False))
-    if len(arguments) < len(listed) or arguments.keys() & named.keys():
-        raise InputError(
-            f"{shown} has too many arguments; it takes {list(FAMILIES[name].arguments)}."
-        )
-    return name, arguments | named
+    return _known(call.func.id, shown), listed, named
 
 
 def _complete(name: str, given: dict[str, Any], shown: str) -> list[Any]:
@@ -163,6 +186,10 @@ def _complete(name: str, given: dict[str, Any], shown: str) -> list[Any]:
         size = ratio * (1 - mu) / mu - 1
         pairs = {"Beta": [mu * size, (1 - mu) * size], "Gamma": [ratio, ratio / mu]}
         return pairs.get(name, [ratio + 2, mu * (ratio + 1)])
+    if name == "Beta" and keys == {"mu", "nu"}:
+        return [given["mu"] * given["nu"], (1 - given["mu"]) * given["nu"]]
+    if name == "BetaScaled":
+        defaults = {**defaults, "lower": 0, "upper": 1}
     if name == "Exponential" and keys == {"scale"}:
         return [1 / given["scale"]]
     precision = "lam" if "StudentT" in name else "tau"

@@ -28,6 +28,7 @@ TEXTS = [
     "Uniform(-1, 3)",
     "Beta(2, 5)",
     "Beta(mu=0.3, sigma=0.1)",
+    "Beta(mu=0.3, nu=10)",
     "Kumaraswamy(2, 5)",
     "Triangular(0, 3, 1)",
     "Exponential(2)",
@@ -159,3 +160,43 @@ def test_the_model_prints_its_equations_and_priors_in_the_datas_units(data):
     assert "Normal(0.3, 0.1) on (-1, 1)" in printed
     assert "StudentT(nu=4, mu=0, sigma=0.5)" in printed
     assert f"Normal(0, {2.5 / (1000 * data['x'].std(ddof=0)):.3g})" in printed
+
+
+@pytest.mark.parametrize(
+    ("given", "mean", "sd"),
+    [
+        ("Beta(mu=0.3, sigma=0.1)", 0.3, 0.1),
+        ("pm.Beta(mu=-0.4, sigma=0.2)", -0.4, 0.2),
+        ("Beta(mu=0, nu=3)", 0, 0.5),
+        (preliz.Beta(mu=0.3, sigma=0.1), 0.3, 0.1),
+        (preliz.Beta(mu=0.6, nu=15), 0.6, 0.2),
+        (preliz.Beta(1.5, 1.5), 0, 0.5),
+    ],
+    ids=range(6),
+)
+def test_a_betas_mean_and_sd_are_those_of_rho(given, mean, sd):
+    prior = read_prior(given, "rho")
+    values = prior.quantile((np.arange(4000) + 0.5) / 4000)
+    assert (values.mean(), values.std()) == pytest.approx((mean, sd), abs=1e-3)
+    assert read_prior(str(prior), "rho") == prior
+
+
+@pytest.mark.parametrize(
+    ("text", "meant"),
+    [
+        ("pz.SkewNormal(0.3, 0.2, 2)", stats.skewnorm(2, 0.3, 0.2)),
+        ("pz.SkewNormal(0.3, 0.2, alpha=-2)", stats.skewnorm(-2, 0.3, 0.2)),
+        ("preliz.Triangular(-1, 0.3, 1)", stats.triang(0.65, -1, 2)),
+        ("pz.BetaScaled(2, 5)", stats.beta(2, 5)),
+    ],
+)
+def test_text_that_names_preliz_means_what_it_means_there(text, meant):
+    shares = np.array([0.1, 0.8])
+    expected = meant.ppf(shares)
+    np.testing.assert_allclose(read_prior(text, "beta").quantile(shares), expected, rtol=1e-4)
+
+
+def test_arguments_possible_only_in_pymcs_order_are_read_so_with_a_warning():
+    with pytest.warns(civ.FitWarning, match="lower=-1, upper=1, c=0.3"):
+        prior = read_prior("pz.Triangular(-1, 1, 0.3)", "rho")
+    assert prior == read_prior("Triangular(-1, 1, 0.3)", "rho")
