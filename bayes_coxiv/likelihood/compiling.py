@@ -2,19 +2,23 @@
 
 numba notices a change to a function's own file only, not to the functions it calls. The cache
 folder is therefore named after all the compiled source. It lies outside the package, so that a
-read-only install works.
+read-only install works. numba numbers its files without a lock, so machines that share a home
+folder could get each other's code: each kind of processor has a folder of its own.
 """
 
 import hashlib
 import os
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numba
 import platformdirs
+from llvmlite import binding
+from numba.core import caching, ccallback, codegen, dispatcher
 
 
 @cache
@@ -27,10 +31,16 @@ def source_digest() -> str:
     return digest.hexdigest()[:16]
 
 
+def _processor_digest() -> str:
+    name = numba.config.CPU_NAME or binding.get_host_cpu_name()
+    target = binding.get_process_triple(), name, codegen.get_host_cpu_features()
+    return hashlib.sha256(repr((target, numba.config.CPU_FEATURES)).encode()).hexdigest()[:8]
+
+
 @cache
 def _cache_folder() -> str | None:
     root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("bayes-coxiv")
-    folder = Path(root, f"compiled-{source_digest()}")
+    folder = Path(root, f"compiled-{source_digest()}-{_processor_digest()}")
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -39,15 +49,41 @@ def _cache_folder() -> str | None:
     return str(folder)
 
 
+class _ForgivingCache(caching.FunctionCache):
+    """A file that cannot be read or written is a miss, where numba would raise in every fit."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # unpickling a cut file raises nearly anything
+            self._discard()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        try:
+            super().save_overload(*arguments)
+        except Exception:
+            self._discard()
+
+    def _discard(self) -> None:
+        """The index is written first, so it may now point at another signature's code."""
+        with suppress(OSError):
+            for file in Path(self.cache_path).iterdir():
+                if file.name.startswith(f"{self._impl.filename_base}."):
+                    file.unlink(missing_ok=True)
+
+
 def _build(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
     folder, before = _cache_folder(), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = folder or before
+    dispatcher.FunctionCache = ccallback.FunctionCache = _ForgivingCache
     try:
         # Fused multiply-adds only: reordering would undo the rounding trick in `exp`.
         options = {"fastmath": {"contract"}, "error_model": "numpy", **options}
         return decorator(cache=folder is not None, **options)(function)
     finally:
         numba.config.CACHE_DIR = before
+        dispatcher.FunctionCache = ccallback.FunctionCache = caching.FunctionCache
 
 
 def compiled(function: Callable[..., Any]) -> Any:

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
 
+import loky
 from threadpoolctl import ThreadpoolController
 
 _Item = TypeVar("_Item")
@@ -18,8 +19,7 @@ _local = threading.local()
 
 def available_cores() -> int:
     """The cores that this thread may use, within any `limit_cores` and OMP_NUM_THREADS."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    cores = loky.cpu_count()  # within the affinity mask and a container's quota
     asked = os.environ.get("OMP_NUM_THREADS", "")
     if asked.isdigit() and int(asked) > 0:
         cores = min(cores, int(asked))
