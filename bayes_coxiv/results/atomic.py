@@ -2,11 +2,14 @@
 
 import os
 import secrets
-import shutil
+import stat
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from bayes_coxiv._errors import InputError
+
+_ACCESS_LIST = "system.posix_acl_access"
 
 
 def as_path(path: Any) -> Path:
@@ -14,6 +17,33 @@ def as_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise InputError(f"Expected the name of a file, not {str(path)[:60]!r}.")
     return Path(path).expanduser().resolve()
+
+
+def keep_permissions(earlier: Path, fresh: Path) -> None:
+    """Give a file the protection of the one that it replaces, as far as the disk allows.
+
+    The group's bits mean something only with the same group and access list, so without those
+    they are cleared.
+    """
+    with suppress(OSError):
+        before = earlier.stat()
+        mode = stat.S_IMODE(before.st_mode)
+        try:
+            if fresh.stat().st_gid != before.st_gid:
+                os.chown(fresh, -1, before.st_gid)
+            if _has_access_list(earlier):
+                os.setxattr(fresh, _ACCESS_LIST, os.getxattr(earlier, _ACCESS_LIST))
+            elif _has_access_list(fresh):  # inherited from the folder
+                os.removexattr(fresh, _ACCESS_LIST)
+        except OSError:
+            mode &= ~stat.S_IRWXG
+        fresh.chmod(mode)
+
+
+def _has_access_list(path: Path) -> bool:
+    with suppress(OSError):
+        return hasattr(os, "listxattr") and _ACCESS_LIST in os.listxattr(path)
+    return False
 
 
 def write_atomically(path: Any, content: bytes | memoryview, *, overwrite: bool = True) -> None:
@@ -25,11 +55,13 @@ def write_atomically(path: Any, content: bytes | memoryview, *, overwrite: bool 
         raise InputError(f"Cannot write {path}: it is a folder or a device. Name a file.")
     if target.exists() and not overwrite:
         raise InputError(f"{path} exists already. Choose another name, or pass overwrite=True.")
-    partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
+    # A name has at most 255 bytes, and a character takes up to four.
+    partial = target.with_name(f".{target.name[:30]}.{secrets.token_hex(4)}.partial")
+    # Patient data stay private until they have the earlier file's protection.
+    mode = 0o600 if target.exists() else 0o666
     try:
-        with partial.open("xb") as file:
-            if target.exists():  # patient data keep whatever protection the earlier file had
-                shutil.copymode(target, partial)
+        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            keep_permissions(target, partial)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())

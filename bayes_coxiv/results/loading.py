@@ -1,11 +1,11 @@
 """Open a saved fit. Nothing in the file is run: its formula and priors stay text."""
 
 import dataclasses
+import errno
 import json
 import math
 import os
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from bayes_coxiv.results.atomic import as_path
 from bayes_coxiv.results.point import PointFit
 from bayes_coxiv.results.posterior import Posterior
 from bayes_coxiv.results.specification import Specification
-from bayes_coxiv.results.writing import FORMAT_VERSION, GROUP, VERSION_KEY, checksum
+from bayes_coxiv.results.writing import ATTRS_KEY, FORMAT_VERSION, GROUP, VERSION_KEY, checksum
 
 _CLASSES: dict[str, Any] = {
     kind.__name__: kind
@@ -39,19 +39,26 @@ def load(path: str | os.PathLike[str]) -> PointFit | Posterior:
     if not file.is_file():
         raise InputError(f"There is no file {path}. Check the name and the folder.")
     try:
-        _check_container(file, path)
-        with xarray.open_datatree(file, engine="h5netcdf", decode_times=False) as tree:
-            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+        # Given a name, HDF5 would want a lock, which another process or the disk may refuse.
+        with file.open("rb") as stream:
+            _check_container(stream, file.stat().st_size, path)
+            stream.seek(0)
+            with xarray.open_datatree(stream, engine="h5netcdf", decode_times=False) as tree:
+                groups = {node.path[1:]: node.to_dataset().load() for node in tree.descendants}
         own = groups.pop(GROUP)
         arrays = {name: variable.values for name, variable in own.items()}
         if checksum(arrays) != own.attrs["sha256"]:
             raise ValueError("its checksum does not match")
         idata = xarray.DataTree.from_dict({n: g.drop_encoding() for n, g in groups.items()})
+        idata.attrs = json.loads(own.attrs.get(ATTRS_KEY, "{}"))
         fit = _decode(json.loads(arrays["record"].tobytes()), arrays, idata)
         _check_fit(fit)
-    except (InputError, PermissionError):
+    except (InputError, ImportError, MemoryError):
         raise
     except Exception as error:  # HDF5, xarray and JSON each fail in ways of their own
+        # The system's own errors are not damage, but for a seek to a place that cannot exist.
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+            raise
         raise InputError(
             f"{path} is truncated or damaged ({str(error)[:150]}). Restore it from a copy, or fit "
             "the model again."
@@ -59,17 +66,16 @@ def load(path: str | os.PathLike[str]) -> PointFit | Posterior:
     return fit
 
 
-def _check_container(file: Path, shown: Any) -> None:
+def _check_container(stream: BinaryIO, file_size: int, shown: Any) -> None:
     """Look at the file's structure before any data are read."""
     import h5py
 
     foreign = InputError(
         f"{shown} is not a fit saved by bayes-coxiv. Only fit.save() writes those."
     )
-    with file.open("rb") as stream:
-        if stream.read(8) != _HDF5_SIGNATURE:
-            raise foreign
-    with h5py.File(file) as container:
+    if stream.read(8) != _HDF5_SIGNATURE:
+        raise foreign
+    with h5py.File(stream) as container:
         if VERSION_KEY not in container.attrs:
             raise foreign
         version = int(np.ravel(container.attrs[VERSION_KEY])[0])
@@ -94,7 +100,7 @@ def _check_container(file: Path, shown: Any) -> None:
                         raise foreign
                     size += math.prod(item.shape) * item.dtype.itemsize
     # A saved fit is not compressed, so a large one is only as large as its file.
-    if size > max(2 * file.stat().st_size, MAX_UNPACKED_BYTES // 16):
+    if size > max(2 * file_size, MAX_UNPACKED_BYTES // 16):
         raise InputError(f"{shown} unpacks to {size:,} bytes, far over its size: it is damaged.")
 
 

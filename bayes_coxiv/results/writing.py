@@ -14,12 +14,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_coxiv._errors import warn
 from bayes_coxiv.results.atomic import write_atomically
 
 FORMAT_VERSION = 1
 """The record names the fields of the result classes. To change one is to change the format."""
 GROUP = "bayes_coxiv"
 VERSION_KEY = "bayes_coxiv_format_version"
+ATTRS_KEY = "idata_attrs"
 
 
 def checksum(arrays: Mapping[str, np.ndarray]) -> str:
@@ -53,6 +55,24 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
+def _attrs_as_json(attrs: Mapping[Any, Any]) -> str:
+    """netCDF's own attributes hold no None, booleans or dicts."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray | np.generic):
+            return plain(value.tolist())
+        if isinstance(value, Mapping):
+            return {str(key): plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        if value is None or isinstance(value, str | int | float):
+            return value
+        warn(f"In idata.attrs, the {type(value).__name__} {str(value)[:40]!r} was saved as text.")
+        return str(value)
+
+    return json.dumps(plain(attrs))
+
+
 def write_fit(fit: Any, path: Any, *, overwrite: bool) -> None:
     """See `Fit.save`."""
     import xarray
@@ -64,9 +84,10 @@ def write_fit(fit: Any, path: Any, *, overwrite: bool) -> None:
     groups = {GROUP: xarray.Dataset({n: (f"{n}_index", a) for n, a in arrays.items()})}
     groups[GROUP].attrs["sha256"] = checksum(arrays)
     if hasattr(fit, "idata"):
-        groups |= {
-            name: node.to_dataset().drop_encoding() for name, node in fit.idata.children.items()
-        }
+        nodes = fit.idata.descendants
+        groups |= {node.path[1:]: node.to_dataset().drop_encoding() for node in nodes}
+        if fit.idata.attrs:
+            groups[GROUP].attrs[ATTRS_KEY] = _attrs_as_json(fit.idata.attrs)
     guarded = {
         f"/{group}": {
             n: {"fletcher32": True}

@@ -1,6 +1,9 @@
+import errno
 import json
+import os
 import shutil
 import signal
+import struct
 import subprocess
 import sys
 from dataclasses import replace
@@ -205,3 +208,86 @@ def test_fits_saved_in_format_1_still_open_whole(name, tmp_path):
     )
     if "effects" in expected:
         np.testing.assert_allclose(civ.effects(fit, [0.5]), expected["effects"], rtol=1e-4)
+
+
+def refuse(*arguments, **keywords):
+    raise PermissionError(errno.EPERM, "Operation not permitted")
+
+
+@pytest.fixture
+def shared_with_a_group(tmp_path):
+    path = tmp_path / "fit.nc"
+    path.touch()
+    path.chmod(0o640)
+    groups = set(os.getgroups() if os.geteuid() else [12345]) - {path.stat().st_gid}
+    if not groups:
+        pytest.skip("needs a second group")
+    os.chown(path, -1, min(groups))
+    return path
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs groups")
+@pytest.mark.parametrize(("refused", "mode"), [(None, 0o640), ("chown", 0o600), ("chmod", 0o600)])
+def test_saving_over_a_file_lets_nobody_new_read_it(
+    refused, mode, mle, shared_with_a_group, monkeypatch
+):
+    path, group = shared_with_a_group, shared_with_a_group.stat().st_gid
+    if refused:
+        monkeypatch.setattr(os, refused, refuse)
+    mle.save(path)
+    assert path.stat().st_mode & 0o777 == mode
+    assert (path.stat().st_gid == group) == (refused != "chown")
+    assert_same_fit(civ.load(path), mle)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's access lists")
+def test_saving_over_a_file_keeps_its_access_list(mle, tmp_path):
+    path, key, anyone = tmp_path / "fit.nc", "system.posix_acl_access", 2**32 - 1
+    # The owner and user 12345 may read it. The group may not, though its bits say so.
+    entries = [(1, 6, anyone), (2, 4, 12345), (4, 0, anyone), (16, 4, anyone), (32, 0, anyone)]
+    access = struct.pack("<I", 2) + b"".join(struct.pack("<HHI", *entry) for entry in entries)
+    path.touch()
+    try:
+        os.setxattr(path, key, access)
+    except OSError:
+        pytest.skip("this disk has no access lists")
+    mle.save(path)
+    assert os.getxattr(path, key) == access
+
+
+def test_the_longest_name_can_be_saved(mle, tmp_path):
+    path = tmp_path / ("生" * 84 + ".nc")
+    mle.save(path)
+    assert_same_fit(civ.load(path), mle)
+
+
+def test_a_fit_that_another_process_has_open_loads(mle, tmp_path):
+    mle.save(tmp_path / "fit.nc")
+    code = "import h5py; file = h5py.File('fit.nc', 'r+'); print(flush=True); input()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code], cwd=tmp_path, **pipes) as holder:
+        assert holder.stdout.readline()
+        assert_same_fit(civ.load(tmp_path / "fit.nc"), mle)
+        holder.communicate(b"\n")
+
+
+@pytest.mark.parametrize("error", [OSError(errno.EIO, "Input/output error"), MemoryError()])
+def test_a_failing_machine_is_not_called_damage(error, monkeypatch):
+    def fail(*arguments, **keywords):
+        raise error
+
+    monkeypatch.setattr(xarray, "open_datatree", fail)
+    with pytest.raises(type(error)):
+        civ.load(KEPT / "mle.nc")
+
+
+def test_what_the_user_adds_to_idata_is_saved(tmp_path):
+    fit = civ.load(KEPT / "nuts.nc")
+    attrs = {"study": "生存", "formula": "mine", "final": True, "sites": {"a": [1, None]}}
+    fit.idata.attrs = {**attrs, "seed": np.int64(3), "source": Path("a.csv")}
+    fit.idata["checks/site"] = xarray.Dataset({"p": ("site", [0.5, 0.25])})
+    with pytest.warns(civ.FitWarning, match="'a.csv' was saved as text"):
+        loaded = round_trip(fit, tmp_path)
+    assert loaded.idata.attrs == {**attrs, "seed": 3, "source": "a.csv"}
+    assert loaded.idata["checks/site"]["p"].values.tolist() == [0.5, 0.25]
+    assert round_trip(loaded, tmp_path, rows=False).idata.attrs == {}
