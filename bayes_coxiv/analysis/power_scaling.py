@@ -15,6 +15,8 @@ from bayes_coxiv.results.display import Page, Printable
 from bayes_coxiv.results.posterior import Posterior
 
 THRESHOLD = 0.05
+# Pareto smoothing fits the largest fifth of the weights, and needs five of them.
+_FEWEST_DRAWS = 25
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +60,11 @@ def power_scaling(posterior: Posterior) -> PowerScaling:
     if not isinstance(posterior, Posterior):
         raise InputError("Power-scaling needs a posterior: pass the result of model.sample().")
     prior, where, theta = JointPrior(posterior._spec), posterior._parameters, posterior._theta
+    if len(theta) < _FEWEST_DRAWS:
+        raise InputError(
+            f"Power-scaling needs at least {_FEWEST_DRAWS} draws, and this posterior has "
+            f"{len(theta)}. Sample again with more, as in model.sample(1000)."
+        )
     with limit_cores():
         total = Likelihood(posterior._spec.design).values(theta)
     y, labels = prior.from_theta(theta), where.labels
