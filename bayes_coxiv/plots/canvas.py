@@ -2,11 +2,14 @@
 
 import io
 import textwrap
+import warnings
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+
+from bayes_coxiv.plots.fonts import choose_fonts
 
 # Okabe and Ito's colours, which people with any common colour blindness can tell apart.
 BLUE, ORANGE, GREEN, PINK, YELLOW, SKY = COLOURS = (
@@ -25,6 +28,15 @@ WIDTH = 7.5
 
 class Canvas(Figure):
     """A figure that pyplot does not hold, so that a notebook does not show it a second time."""
+
+    _lacks_letters = False
+
+    def draw(self, renderer: Any) -> None:
+        """Once we have said which font to install, matplotlib need not warn of each letter."""
+        with warnings.catch_warnings():
+            if self._lacks_letters:
+                warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does")
+            super().draw(renderer)
 
     def _repr_png_(self) -> bytes:
         """A notebook knows how to show a plain figure only once pyplot has drawn one."""
@@ -56,7 +68,7 @@ def wrap(text: str, width: int) -> str:
 
 
 def finish(figure: Figure, note: str = "") -> Figure:
-    """Add a note under the plot, and keep a `$` in a user's name from starting mathematics."""
+    """Add a note under the plot, and see that users' names are drawn as they are written."""
     if note:
         lines = textwrap.fill(note, 118, break_on_hyphens=False)
         width, height = figure.get_size_inches()
@@ -65,9 +77,12 @@ def finish(figure: Figure, note: str = "") -> Figure:
         share = room / (height + room)
         figure.set_layout_engine("constrained", rect=(0, share, 1, 1 - share))
         figure.text(0.01, 0.05 / (height + room), lines, size=8, color="0.3", va="bottom")
-    for text in figure.findobj(Text):
+    texts = figure.findobj(Text)
+    for text in texts:
         if "$" in text.get_text():
             text.set_parse_math(False)
+    if not choose_fonts(texts) and isinstance(figure, Canvas):
+        figure._lacks_letters = True
     return figure
 
 

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv.plots.canvas import Canvas, finish
 from bayes_coxiv.simulation.result import Study
 
 _PANELS = {
@@ -33,7 +34,7 @@ def plot_study(study: Study) -> Figure:
     summary = study.summary()
     scenarios, sizes, methods = (summary.index.unique(level) for level in range(3))
     height = len(scenarios) * (0.5 + len(methods) * (0.16 + 0.15 * len(sizes)))
-    figure = Figure(figsize=(12, 1.2 + height), layout="constrained")
+    figure = Canvas(figsize=(12, 1.2 + height), layout="constrained")
     grid = figure.subplots(len(scenarios), len(_PANELS) + 1, sharey=True, squeeze=False)
     colours = colormaps["viridis"](np.linspace(0.1, 0.75, len(sizes)))
     for scenario, axes in zip(scenarios, grid, strict=True):
@@ -41,13 +42,13 @@ def plot_study(study: Study) -> Figure:
             heights = np.arange(len(methods)) + 0.8 * ((k + 0.5) / len(sizes) - 0.5)
             _draw(axes, summary.loc[(scenario, n)], heights, colours[k], f"n = {n:,}")
         for panel, (name, (_, reference)) in zip(axes, _PANELS.items(), strict=False):
-            _finish(panel, reference, share=name in ("coverage", "power"))
-        axes[0].set_ylabel(_plain(f"Scenario {scenario}" if scenario.isdigit() else scenario))
+            _style(panel, reference, share=name in ("coverage", "power"))
+        axes[0].set_ylabel(f"Scenario {scenario}" if scenario.isdigit() else scenario)
         axes[-1].set_axis_off()
     titles = [*(title for title, _ in _PANELS.values()), "Failed / at boundary"]
     for panel, title in zip(grid[0], titles, strict=True):
         panel.set_title(title, fontsize="medium")
-    grid[0, 0].set_yticks(range(len(methods)), [_plain(method) for method in methods])
+    grid[0, 0].set_yticks(range(len(methods)), list(methods))
     grid[0, 0].set_ylim(len(methods) - 0.5, -0.5)
     figure.legend(
         *grid[0, 0].get_legend_handles_labels(),
@@ -57,7 +58,7 @@ def plot_study(study: Study) -> Figure:
     )
     count = summary["replications"].iloc[0]
     figure.suptitle(f"The log hazard ratio and its 95% interval, over {count:,} replications")
-    return figure
+    return finish(figure)
 
 
 def _draw(
@@ -75,7 +76,7 @@ def _draw(
         axes[-1].text(0.5, height, text, ha="center", va="center", color=colour, size="small")
 
 
-def _finish(panel: Axes, reference: float | None, *, share: bool) -> None:
+def _style(panel: Axes, reference: float | None, *, share: bool) -> None:
     if reference is not None:
         panel.axvline(reference, color="0.6", linewidth=0.8, zorder=0)
     panel.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
@@ -84,8 +85,3 @@ def _finish(panel: Axes, reference: float | None, *, share: bool) -> None:
         panel.xaxis.set_major_locator(MaxNLocator(3, steps=[5]))
         panel.xaxis.set_major_formatter(PercentFormatter(1))
     panel.spines[["top", "right"]].set_visible(False)
-
-
-def _plain(label: str) -> str:
-    """matplotlib reads text between dollar signs as mathematics."""
-    return label.replace("$", r"\$")
