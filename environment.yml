@@ -19,7 +19,6 @@ dependencies:
   - numba>=0.61
   - numpy>=2.0
   - nutpie>=0.16.8,<0.17
-  - openpyxl>=3.1
   - pandas>=2.2
   - platformdirs>=4
   - pooch>=1.8

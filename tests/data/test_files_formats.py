@@ -99,7 +99,9 @@ def test_every_format_is_read_by_content_and_refused_when_cut_short(tmp_path, ex
         read_table(path)
 
 
-@pytest.mark.parametrize(("extension", "library"), [("xlsx", "openpyxl"), ("dta", "pyreadstat")])
+@pytest.mark.parametrize(
+    ("extension", "library"), [("xlsx", "python_calamine"), ("dta", "pyreadstat")]
+)
 def test_a_missing_extra_says_how_to_install_it(tmp_path, monkeypatch, extension, library):
     WRITERS[extension](pd.DataFrame(CLEAN), tmp_path / f"a.{extension}")
     monkeypatch.setitem(sys.modules, library, None)

@@ -28,7 +28,7 @@ from bayes_coxiv.data.files import read_table
 SMALL = pd.DataFrame({"time": [1.5, 2.5, 0.5], "event": [1.0, 0.0, 1.0]})
 CAPPED = """
 import json, resource, sys, time
-import openpyxl, pandas, pyarrow.parquet, pyreadstat, rdata
+import pandas, pyarrow.parquet, pyreadstat, python_calamine, rdata
 from bayes_coxiv.data.files import read_table
 
 status = dict(line.split(":", 1) for line in open("/proc/self/status"))
@@ -60,6 +60,8 @@ def write_oversized(folder):
     rows = b"1,2\n" * 2**20
     (folder / "gzip").write_bytes(gzip.compress(rows) * 1500)
     (folder / "rows").write_bytes(b"x\n" + b"1\n" * (limits.MAX_ROWS + 1))
+    (folder / "cells").write_bytes(b"x," * 999 + b"x\n" + b"1\n" * 501_000)
+    (folder / "cell").write_bytes(b'x\n"' + (b"x" * 999 + b"\n") * 10_001 + b'"\n')
     (folder / "columns").write_bytes(b"x," * 1_000_000)
     (folder / "line").write_bytes(b"x" * (limits.MAX_LINE_LENGTH + 1))
     with (folder / "sparse").open("wb") as file:
@@ -94,6 +96,8 @@ def write_oversized(folder):
     return {
         "gzip": "200 times its size",
         "rows": "20,000,000 rows",
+        "cells": "500,000,000 cells",
+        "cell": "a cell is longer than the limit",
         "columns": "50,000 columns",
         "line": "10,000,000 characters",
         "sparse": "4 GiB",
@@ -142,6 +146,12 @@ def test_a_file_at_the_limit_is_read(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MAX_FILE_CELLS", 5)
     with pytest.raises(InputError, match="limit of 5 cells"):
         read_table(tmp_path / "a.csv")
+
+
+def test_lines_inside_quoted_cells_do_not_count_as_rows(tmp_path, monkeypatch):
+    SMALL.assign(note="a\n" * 20).to_csv(tmp_path / "a.csv", index=False)
+    monkeypatch.setattr(limits, "MAX_FILE_CELLS", 12)
+    assert read_table(tmp_path / "a.csv").shape == (3, 3)
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,7 @@
 """Delimited text as people save it gives the clean file's frame, or a message."""
 
 import bz2
+import csv
 import gzip
 import lzma
 import re
@@ -306,3 +307,70 @@ def test_paths_that_are_not_files(tmp_path):
     for path, message in [(tmp_path / "a", "no such file"), (tmp_path, "folder"), (3, "path")]:
         with pytest.raises(InputError, match=message):
             read_table(path)
+
+
+def test_the_files_own_spellings_are_recorded(read):
+    with pytest.warns(FitWarning, match="by case"):
+        frame = read("died,site,arm,t\nJa,Bern,01,1\nnein,Bern,02,2\n,BERN,01,3\n")
+    assert frame.attrs["spellings"] == {
+        "died": {"Ja": "yes", "nein": "no"},
+        "site": {"BERN": "Bern"},
+        "arm": {"01": "1", "02": "2"},
+    }
+    assert read(CLEAN).attrs == {}
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["BB", "Bb", "bb", "not typed"],
+        ["AaBb", "AABB", "aabb", "Aabb"],
+        ["Aa Bb", "AA bb", "aa BB"],
+        ["T/T", "T/t", "t/t", "failed"],
+        ["AB/ab", "Ab/aB", "ab/ab"],
+        ["CcDEe", "ccDEE", "ccdee"],
+        ["BB", "bb"],
+        ["A", "a"],
+    ],
+)
+def test_labels_whose_case_is_their_meaning_stay_apart(read, cells):
+    assert values(read(column(cells))["x"]) == cells
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected", "warning"),
+    [
+        (["BB", "Bb", "bb", "Other", "other"], ["BB", "Bb", "bb", "Other", "Other"], "as one"),
+        (["I", "II", "ii", "III"], ["I", "II", "II", "III"], "as one"),
+        (["AA", "aa", "AG", "GG"], ["AA", "AA", "AG", "GG"], "as one"),
+        (["Y", "y", ""], ["Y", "Y", None], "as one"),
+        (["BB", "bb", "other"], ["BB", "bb", "other"], "'BB' and 'bb' were kept apart"),
+    ],
+)
+def test_careless_case_beside_labels_like_genotypes(read, cells, expected, warning):
+    with pytest.warns(FitWarning, match=warning):
+        assert values(read(column(cells))["x"]) == expected
+
+
+def test_codes_with_leading_zeros_are_categories_and_measurements_numbers(read):
+    rows = [f"{k:04},{['17', '01', '02'][k % 3]},{k % 5 + 1:02},{k % 2:02}\n" for k in range(60)]
+    frame = read("id,Zentrum,fu_months,died\n" + "".join(rows))
+    assert list(frame["Zentrum"].cat.categories) == ["01", "02", "17"]
+    assert frame.iloc[1].tolist() == [1, "01", 2, 1]
+    with pytest.warns(FitWarning, match=r"leading zeros, as in '00'.*C\(x\)"):
+        assert read(column([f"{k % 30:02}" for k in range(60)]))["x"][29] == 29
+
+
+def test_a_spreadsheets_errors_are_missing_in_any_language(read):
+    errors = ["#SPILL!", "#CALC!", "#WERT!", "#¡VALOR!", "#ЗНАЧ!", "#N/D", "#NOM?", "Err:502"]
+    assert values(read(column([1, 2, *errors]))["x"]) == [1, 2] + [None] * 8
+    assert values(read(column(["#1", "#A", "a"]))["x"]) == ["#1", "#A", "a"]
+
+
+def test_long_identifiers_keep_their_last_digit_beside_a_gap(read):
+    assert int(read(column([2**53 + 1, ""]))["x"][0]) == 2**53 + 1
+
+
+def test_a_long_cell_is_read(read):
+    assert len(read(column(["a", "word " * 40_000 + "end", "b"]))["x"][1]) == 200_003
+    assert csv.field_size_limit() == 131_072

@@ -1,5 +1,6 @@
 """One column of text, read as numbers, dates or labels."""
 
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -12,10 +13,23 @@ from bayes_coxiv.data.files.decimal_mark import Evidence, decide_mark
 from bayes_coxiv.data.files.numerals import Numerals, read_numerals
 from bayes_coxiv.data.files.options import spell
 from bayes_coxiv.data.files.raw import text_column
-from bayes_coxiv.data.files.spellings import MISSING, MISSING_AMONG_NUMBERS, MISSING_MARKS
+from bayes_coxiv.data.files.spellings import (
+    MISSING,
+    MISSING_AMONG_NUMBERS,
+    MISSING_MARKS,
+    SHEET_ERROR,
+)
 from bayes_coxiv.data.files.text import blank, blank_with_note, read_text, trim
+from bayes_coxiv.data.limits import MAX_LEVELS
 
-_LARGEST_EXACT_FLOAT = 2**53
+LARGEST_EXACT_FLOAT = 2**53
+_MOST_CODES = 20
+# The words of a name that show zero-padded digits to be a measurement, unless it is grouped.
+_MEASURED = re.compile(
+    r"(?!.*(group|code|cat|band|class)).*(time|duration|(?<![a-z])(t|fu|age|dose|score|follow.?up"
+    r"|(hour|day|week|month|year)s?|zeit|tage|alter|temps|jours|tiempo|edad)(?![a-z]))",
+    re.I,
+)
 _ISO_DATE = r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?$"
 
 
@@ -37,6 +51,8 @@ class Cells:
 def survey(name: str, text: pa.Array, notes: list[str]) -> Cells:
     """Make the gaps missing and try every cell as a number."""
     text = blank(trim(text), MISSING)
+    if pc.any(pc.or_(pc.starts_with(text, "#"), pc.starts_with(text, "Err:"))).as_py():
+        text = pc.if_else(pc.match_substring_regex(text, SHEET_ERROR), None, text)
     numerals = read_numerals(text)
     numbers = int(numerals.is_number.sum())
     if numbers and len(text) - text.null_count > numbers:
@@ -57,8 +73,11 @@ def read_cells(
         return pd.Series(np.full(len(text), np.nan)), None
     if not cells.mostly_numbers:
         return _dates_or_labels(name, text, notes), None
-    if typed and pc.any(pc.match_substring_regex(text, r"^0\d+$")).as_py():
-        return read_text(name, text, notes), None
+    padded = pc.unique(text.filter(pc.match_substring_regex(text, r"^0\d+$")))
+    if len(padded):
+        codes = read_text(name, text, notes) if typed else _padded_codes(name, cells, notes)
+        if codes is not None:
+            return codes, None
 
     mark, guessed = decide_mark(numerals, evidence)
     if mark is None or guessed:
@@ -81,7 +100,28 @@ def read_cells(
         return read_text(name, _respell(cells, values), notes), None
     if typed:
         notes.append(f"Column {name!r} is stored as text, and was read as numbers.")
-    return _numbers(name, text, values, notes), None
+    column = _numbers(text, values)
+    if 0 < len(padded) <= MAX_LEVELS and column.dtype.kind in "if":
+        column.attrs["spellings"] = {code: code.lstrip("0") or "0" for code in padded.to_pylist()}
+    return column, None
+
+
+def _padded_codes(name: str, cells: Cells, notes: list[str]) -> pd.Series | None:
+    """Categories for 01, 02 and 17, unless they may be measurements, or a slope does no harm."""
+    if _MEASURED.match(name) or not pc.all(pc.match_substring_regex(cells.text, r"^\d+$")).as_py():
+        return None
+    codes = sorted(pc.unique(cells.text).drop_null().to_pylist(), key=float)
+    if float(codes[-1]) - float(codes[0]) <= 1:
+        return None
+    if len(set(map(float, codes))) == len(codes) <= _MOST_CODES:
+        return pd.Series(pd.Categorical(cells.text.to_numpy(zero_copy_only=False), codes))
+    if len(codes) <= min(MAX_LEVELS, len(cells.text) / 2):  # any more are identifiers
+        term = name if name.isidentifier() else f"`{name}`"
+        notes.append(
+            f"Column {name!r} has leading zeros, as in {min(codes)!r}, and was read as numbers. "
+            f"If they are codes, write C({term}) in the formula."
+        )
+    return None
 
 
 def _respell(cells: Cells, values: np.ndarray) -> pa.Array:
@@ -92,21 +132,27 @@ def _respell(cells: Cells, values: np.ndarray) -> pa.Array:
     return pc.if_else(change & ~np.isnan(values), plain, cells.text)
 
 
-def _numbers(name: str, text: pa.Array, values: np.ndarray, notes: list[str]) -> pd.Series:
-    if (np.abs(values) >= _LARGEST_EXACT_FLOAT).any():
-        # Long identifiers would run together as floats.
-        if pc.all(pc.match_substring_regex(text, r"^-?\d+$")).as_py():
-            with suppress(pa.ArrowInvalid):
-                whole = pd.Series(pd.arrays.ArrowExtensionArray(text.cast(pa.int64())))
-                return whole.astype("Int64" if text.null_count else "int64")
-            return read_text(name, text, notes)
-        return pd.Series(values)
-    return whole_if_possible(values)
+def _numbers(text: pa.Array, values: np.ndarray) -> pd.Series:
+    if not (np.abs(values) >= LARGEST_EXACT_FLOAT).any():
+        return whole_if_possible(values)
+    whole = pc.all(pc.match_substring_regex(text, r"^-?\d+$")).as_py()
+    return long_integers(text) if whole else pd.Series(values)
+
+
+def long_integers(digits: pa.Array, kinds: tuple[str, ...] = ("int64",)) -> pd.Series:
+    """Identifiers that would run together as floats: integers if they fit, or else text."""
+    for kind in kinds:
+        with suppress(pa.ArrowInvalid):
+            # pandas' own conversion passes through floats if a cell is missing.
+            whole = digits.cast(kind).fill_null(0).to_numpy()
+            gaps = digits.is_null().to_numpy(zero_copy_only=False)
+            return pd.Series(pd.arrays.IntegerArray(whole, gaps) if gaps.any() else whole)
+    return pd.Series(digits.to_numpy(zero_copy_only=False))
 
 
 def whole_if_possible(values: np.ndarray) -> pd.Series:
     """Integers where nothing is lost, so that every format gives a column the same type."""
-    whole = (np.abs(values) < _LARGEST_EXACT_FLOAT).all() and (values == np.rint(values)).all()
+    whole = (np.abs(values) < LARGEST_EXACT_FLOAT).all() and (values == np.rint(values)).all()
     return pd.Series(values.astype(np.int64) if whole else values)
 
 

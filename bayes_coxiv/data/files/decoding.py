@@ -32,8 +32,8 @@ def choose_encoding(content: bytes, given: str | None, notes: list[str]) -> str:
     start = content[:4096].decode(encoding, "ignore")
     if _MARKUP.match(start) or len(re.findall(r"[\x00-\x08]", start)) > len(start) / 100:
         raise InputError(
-            "It is not a table in a format that can be read: CSV, TSV, Excel, Stata, SPSS, SAS, "
-            "Parquet, RData or RDS. Save it as one of these."
+            "It is not a table in a format that can be read: CSV, TSV, Excel, ODS, Stata, SPSS, "
+            "SAS, Parquet, RData or RDS. Save it as one of these."
         )
     if not declared and encoding != "utf-8":
         notes.append(_guess_note(content, encoding))

@@ -31,9 +31,18 @@ _END = "\uffff"
 
 def read(content: bytes, options: Options, notes: list[str]) -> RawTable:
     """Read delimited text."""
+    usual = csv.field_size_limit(limits.MAX_LINE_LENGTH)  # one setting for the whole process
+    try:
+        return _read(content, options, notes)
+    finally:
+        csv.field_size_limit(usual)
+
+
+def _read(content: bytes, options: Options, notes: list[str]) -> RawTable:
     encoding = choose_encoding(content, options.encoding, notes)
     ends = content.count(b"\n") or content.count(b"\r")
-    check_shape(ends - (options.header_row or 1) - (options.skip_footer or 0), 1)
+    length = ends - (options.header_row or 1) - (options.skip_footer or 0)
+    check_shape(length, 1)
     lines = _lines(content, encoding)
     sample = _sample(lines, options.header_row)
     delimiter = options.separator
@@ -42,6 +51,13 @@ def read(content: bytes, options: Options, notes: list[str]) -> RawTable:
         sample[0] = "\n"
     delimiter = delimiter or _detect_delimiter(sample[(options.header_row or 1) - 1 :])
     _name_row_names(sample, delimiter)
+    width = max(
+        map(len, _sample_rows(sample[(options.header_row or 1) - 1 :], delimiter)), default=1
+    )
+    if length * width > limits.MAX_FILE_CELLS:
+        if b'"' in content and width > 1:  # a quoted cell may span lines
+            length = min(length, content.count(delimiter.encode()) // (width - 1) - 1)
+        check_shape(length, width)
     table = read_grid(_rows(chain(sample, lines), delimiter), options, notes, delimited=True)
     if b'"' in content:
         _note_swallowed_rows(table, delimiter, notes)
@@ -124,10 +140,11 @@ def _rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
             number += 1
             yield last
             last = row
-    except csv.Error as error:
+    except csv.Error:
         raise InputError(
-            f"It cannot be split into cells near row {number + 2} ({error}). "
-            'Look there for a quotation mark (") that is never closed.'
+            f"Near row {number + 2}, a cell is longer than the limit of "
+            f"{limits.MAX_LINE_LENGTH:,} characters. Shorten it, or if it runs on from a "
+            'quotation mark (") that is never closed, close that.'
         ) from None
     if last != [_END]:
         raise InputError(

@@ -1,64 +1,54 @@
-"""Excel workbooks: a sheet's cells as rows of text, which are then read like any other grid."""
+"""Workbooks, through calamine: a sheet's cells as rows of text, read like any other grid."""
 
 import datetime
 import io
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import closing
+from dataclasses import replace
+from functools import lru_cache
 from itertools import islice
 from typing import Any
 
-from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.files.extras import require
 from bayes_coxiv.data.files.grid import read_grid
 from bayes_coxiv.data.files.options import Options, spell
 from bayes_coxiv.data.files.raw import RawTable
+from bayes_coxiv.data.files.sheet_xml import inspect_sheet
+from bayes_coxiv.data.files.sizes import check_range
 
-_SHEET_ROWS = 2**20
-_SPARSE_CELLS = 20_000_000
-
-
-def read_xlsx(content: bytes, options: Options, notes: list[str]) -> RawTable:
-    """Read an .xlsx or .xlsm workbook. A formula gives the value that Excel last computed."""
-    openpyxl = require("openpyxl")
-    book = openpyxl.load_workbook(
-        io.BytesIO(content), read_only=True, data_only=True, keep_links=False
-    )
-
-    def rows(sheet: Any) -> Iterator[list[str]]:
-        # Some programs record too small a range, which would cut the table short.
-        sheet.reset_dimensions()
-        return _as_text(sheet.iter_rows(values_only=True), len(content))
-
-    with closing(book):
-        sheets = {sheet.title: sheet for sheet in book.worksheets}
-        visible = {name: rows(s) for name, s in sheets.items() if s.sheet_state == "visible"}
-        sheet = sheets[_choose(list(sheets), visible, options, notes)]
-        return read_grid(rows(sheet), options, notes, delimited=False)
+_ISO_DURATION = re.compile(r"(-?)PT(\d+)H(\d+)M([\d.]+)S")
 
 
-def read_xls(content: bytes, options: Options, notes: list[str]) -> RawTable:
-    """Read an Excel 97-2003 workbook."""
-    xlrd = require("xlrd")
-    book = xlrd.open_workbook(
-        file_contents=content,
-        logfile=io.StringIO(),
-        ragged_rows=True,
-        encoding_override=options.encoding,
-    )
+def read(content: bytes, options: Options, notes: list[str]) -> RawTable:
+    """Read one sheet. A formula gives the value that was last computed, and an error none."""
+    calamine = require("python_calamine")
+    # calamine lays out all of an OpenDocument workbook on opening it, so the XML is seen first.
+    inspect_sheet(content, None)
+    book = calamine.load_workbook(io.BytesIO(content))
 
-    def value(cell: Any) -> Any:
-        if cell.ctype == xlrd.XL_CELL_DATE:
-            return xlrd.xldate_as_datetime(cell.value, book.datemode)
-        # An error cell holds its error's number, which must not pass for data.
-        return None if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
+    @lru_cache(maxsize=1)
+    def load(name: str) -> tuple[Any, list[str]]:
+        doubts = inspect_sheet(content, name)
+        sheet = book.get_sheet_by_name(name)
+        check_range(name, sheet.height * sheet.width, len(content))
+        return sheet, doubts
 
-    def rows(sheet: Any) -> Iterator[list[str]]:
-        return _as_text(([value(cell) for cell in row] for row in sheet.get_rows()), len(content))
+    def rows(name: str, logical: set[int]) -> Iterator[list[str]]:
+        sheet = load(name)[0]
+        cells = sheet.iter_rows()
+        if b"opendocument" in content[:200]:
+            cells = (list(map(_in_days, row)) for row in cells)
+        if sheet.start is not None:
+            yield from _as_text(cells, sheet.start[1], logical)
 
-    visible = {sheet.name: rows(sheet) for sheet in book.sheets() if not sheet.visibility}
-    sheet = book.sheet_by_name(_choose(book.sheet_names(), visible, options, notes))
-    return read_grid(rows(sheet), options, notes, delimited=False)
+    sheets = [s for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
+    shown = [s.name for s in sheets if s.visible == calamine.SheetVisibleEnum.Visible]
+    visible = {name: rows(name, set()) for name in shown}
+    chosen = _choose([sheet.name for sheet in sheets], visible, options, notes)
+    notes.extend(load(chosen)[1])
+    logical: set[int] = set()
+    table = read_grid(rows(chosen, logical), options, notes, delimited=False)
+    return replace(table, logical=frozenset(logical))
 
 
 def _choose(
@@ -83,18 +73,23 @@ def _is_record(row: list[str]) -> bool:
     return sum(map(bool, row)) > 1 and any(re.fullmatch(r"-?[\d.,]+", cell) for cell in row)
 
 
-def _as_text(rows: Iterable[Any], file_size: int) -> Iterator[list[str]]:
-    cells = 0
-    for number, row in enumerate(rows, 1):
-        # One cell in a far corner stands for billions of empty ones.
-        cells += len(row)
-        if number > _SHEET_ROWS or cells > max(_SPARSE_CELLS, 20 * file_size):
-            raise InputError(
-                "The sheet's range is past the limit, and nearly all empty. "
-                "Copy the table to a new workbook."
-            )
-        text = ["" if value is None else _write(value) for value in row]
-        yield text if any(text) else []
+def _as_text(rows: Iterable[list[Any]], margin: int, logical: set[int]) -> Iterator[list[str]]:
+    """calamine leaves out the empty columns on the left, and pads each row on the right."""
+    for row in rows:
+        while row and row[-1] == "":
+            row.pop()
+        logical.update(at for at, value in enumerate(row, margin) if type(value) is bool)
+        yield [""] * margin + [_write(value) for value in row] if row else []
+
+
+def _in_days(value: Any) -> Any:
+    """OpenDocument's durations arrive as a time of day, or from 24 hours up as ISO text."""
+    if isinstance(value, datetime.time):
+        return datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min
+    if isinstance(value, str) and (found := _ISO_DURATION.fullmatch(value)):
+        hours, minutes, seconds = (float(found[1] + part) for part in found.groups()[1:])
+        return datetime.timedelta(hours=hours, minutes=minutes, seconds=seconds)
+    return value
 
 
 def _write(value: Any) -> str:
@@ -106,4 +101,4 @@ def _write(value: Any) -> str:
         text = repr(value).removesuffix(".0")
         # A true 1.234 is written 1.2340, which cannot be taken for a thousand.
         return text + "0" if text[-4:-3] == "." else text
-    return str(value)
+    return f"{value} 00:00:00" if type(value) is datetime.date else str(value)

@@ -12,6 +12,6 @@ def require(library: str) -> ModuleType:
         return importlib.import_module(library)
     except ImportError:
         raise InputError(
-            f"Reading this format needs {library}, which is not installed. "
+            f"Reading this format needs {library.replace('_', '-')}, which is not installed. "
             'Install it with: pip install "bayes-coxiv[files]"'
         ) from None

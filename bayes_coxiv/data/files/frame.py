@@ -47,7 +47,13 @@ def build_frame(table: RawTable, options: Options, notes: list[str]) -> pd.DataF
     frame = pd.DataFrame(columns, copy=True)
     if frame.empty:
         raise InputError("It has no rows of data under the column names.")
-    for key, found in (("unreadable", unreadable), ("value_labels", value_labels)):
+    spellings = {name: column.attrs.get("spellings") for name, column in columns.items()}
+    for name in {names[at] for at in table.logical if at < len(names)} & columns.keys():
+        own = spellings[name] or {}
+        spellings[name] = {"TRUE": own.get("1", "1"), "FALSE": own.get("0", "0"), **own}
+    records: dict[str, dict[str, Any]]
+    records = {"unreadable": unreadable, "value_labels": value_labels, "spellings": spellings}
+    for key, found in records.items():
         if kept := {name: entry for name, entry in found.items() if entry}:
             frame.attrs[key] = kept
     return frame

@@ -8,10 +8,10 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.files.source import Format
 
 _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
-_GRIDS = {Format.TEXT, Format.XLSX, Format.XLS}
+_GRIDS = {Format.TEXT, Format.WORKBOOK}
 # Ignoring one of these would return other rows than the user asked for.
 _ONLY_FOR = {
-    "sheet": {Format.XLSX, Format.XLS, Format.R},
+    "sheet": {Format.WORKBOOK, Format.R},
     "delimiter": {Format.TEXT},
     "header_row": _GRIDS,
     "skip_footer": _GRIDS,

@@ -3,7 +3,9 @@
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from bayes_coxiv.data.files.cells import LARGEST_EXACT_FLOAT, long_integers
 from bayes_coxiv.data.files.options import Options
 from bayes_coxiv.data.files.raw import RawTable
 from bayes_coxiv.data.files.sizes import check_bytes, check_shape
@@ -28,7 +30,10 @@ def read(content: bytes, options: Options, notes: list[str]) -> RawTable:
             fields.append(field)
     # Text is read as a dictionary, so that its full size is known before it is written out.
     text = [field.name for field in fields if _is_text(field.type)]
-    file = pq.ParquetFile(pa.BufferReader(content), read_dictionary=text)
+    # Spark's and Impala's timestamps would wrap round after 2262 as nanoseconds.
+    file = pq.ParquetFile(
+        pa.BufferReader(content), read_dictionary=text, coerce_int96_timestamp_unit="us"
+    )
     table = file.read(list(dict.fromkeys(field.name for field in fields)), use_threads=False)
     table.validate(full=True)
     columns = [
@@ -47,6 +52,12 @@ def _column(column: pa.ChunkedArray, is_text: bool) -> Any:
         return expand(column.combine_chunks())
     if _is_text(column.type):
         return column.cast(pa.large_string()).combine_chunks()
+    if pa.types.is_integer(column.type) or getattr(column.type, "scale", None) == 0:
+        ends = pc.min_max(column).as_py().values()
+        if any(abs(end or 0) >= LARGEST_EXACT_FLOAT for end in ends):
+            return long_integers(
+                column.cast(pa.large_string()).combine_chunks(), ("int64", "uint64")
+            )
     if pa.types.is_decimal(column.type) or pa.types.is_null(column.type):
         column = column.cast(pa.string()).cast(pa.float64())
     if pa.types.is_boolean(column.type) and column.null_count:

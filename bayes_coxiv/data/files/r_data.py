@@ -4,16 +4,18 @@ Only the chosen frame is converted, so a workspace may also hold functions and f
 """
 
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv.data.files.clocks import DAY, as_dates, as_durations
 from bayes_coxiv.data.files.options import Options, spell
 from bayes_coxiv.data.files.raw import Coded, RawTable, text_column
 from bayes_coxiv.data.files.sizes import check_shape
 
-_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
+_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": DAY, "weeks": 7 * DAY}
 _LATIN1_FLAG, _UTF8_FLAG = 4, 8
 
 
@@ -39,7 +41,7 @@ def read(content: bytes, options: Options, notes: list[str]) -> RawTable:
     frame = frames[options.choose_sheet(list(frames), list(frames), "data frame")]
 
     check_shape(max((len(column.value) for column in frame.value), default=0), len(frame.value))
-    names, columns = [], []
+    names, columns, kept = [], [], []
     headings = _strings(_pairs(frame.attributes).get("names"), encoding)
     for heading, vector in zip(headings, frame.value, strict=True):
         column = _column(vector, encoding)
@@ -48,6 +50,24 @@ def read(content: bytes, options: Options, notes: list[str]) -> RawTable:
         else:
             names.append(heading or "")
             columns.append(column)
+            kept.append(vector)
+    zones = {
+        at: "".join(_strings(_pairs(vector.attributes).get("tzone"), encoding)[:1])
+        for at, vector in enumerate(kept)
+        if "POSIXct" in _strings(_pairs(vector.attributes).get("class"), encoding)
+    }
+    for at, zone in zones.items():
+        times = columns[at]
+        try:
+            if set(zones.values()) - {"", "UTC", "GMT"}:
+                columns[at] = times.dt.tz_localize("UTC").dt.tz_convert(ZoneInfo(zone or "UTC"))
+        except (LookupError, ValueError, OSError):
+            zone = ""
+        if not zone and (times > times.dt.normalize()).any():
+            notes.append(
+                f"Column {names[at]!r} names no known time zone, and was read in UTC, so its dates "
+                'may be a day off those that R shows. In R, set its attribute "tzone".'
+            )
     return RawTable(names, columns)
 
 
@@ -86,7 +106,10 @@ def _column(vector: Any, encoding: str) -> Any:
     if "dim" in attributes and np.prod(attributes["dim"].value[1:]) != 1:
         return None
     if kind == "STR":
-        return text_column(_strings(vector, encoding))
+        gaps = set(_strings(attributes.get("na_values"), encoding))
+        low, high = _strings(attributes.get("na_range"), encoding) or ("", "")
+        cells = _strings(vector, encoding)
+        return text_column([None if c in gaps or low <= (c or "") <= high else c for c in cells])
     if kind not in ("LGL", "INT", "REAL"):
         return None
     if "integer64" in classes:
@@ -101,10 +124,10 @@ def _column(vector: Any, encoding: str) -> Any:
         codes = np.append(-1, merged)[np.nan_to_num(values).astype(np.int64)]
         return pd.Series(pd.Categorical.from_codes(codes, list(kept), ordered="ordered" in classes))
     if "Date" in classes or "POSIXct" in classes:
-        return pd.Series(_microseconds(values, 86400 if "Date" in classes else 1).view("M8[us]"))
+        return as_dates(values * (DAY if "Date" in classes else 1))
     if "difftime" in classes:
         unit = _strings(attributes["units"], encoding)[0]
-        return pd.Series(_microseconds(values, _SECONDS[unit]))
+        return as_durations(values * _SECONDS[unit])
     if kind == "LGL":
         return pd.Series(values).astype("boolean" if np.isnan(values).any() else bool)
 
@@ -121,8 +144,3 @@ def _column(vector: Any, encoding: str) -> Any:
         pairs = zip(np.ma.filled(labels.value.astype(float), np.nan), words, strict=False)
         return Coded(numbers, {float(code): word for code, word in pairs if word})
     return numbers
-
-
-def _microseconds(values: np.ndarray, seconds: int) -> np.ndarray:
-    finite = np.where(np.isfinite(values), values, np.nan)
-    return np.rint(finite * seconds * 1e6).astype("m8[us]")

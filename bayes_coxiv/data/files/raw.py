@@ -25,6 +25,8 @@ class RawTable:
     """Set for delimited text, where it hints at the decimal mark."""
     typed: bool = True
     """Whether the file itself says which columns are text."""
+    logical: frozenset[int] = frozenset()
+    """The columns in which a sheet's TRUE and FALSE were written as 1 and 0."""
 
 
 def text_column(cells: Any) -> pa.Array:

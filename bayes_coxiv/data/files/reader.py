@@ -30,13 +30,13 @@ def read_table(
     rename_duplicates: bool = False,
     keep_codes: bool = False,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Stata, SPSS, SAS, Parquet, RData or RDS file, packed or not.
+    """Read a CSV, TSV, Excel, ODS, Stata, SPSS, SAS, Parquet, RData or RDS file, packed or not.
 
     Most files need no option. Where a file is ambiguous, the message names the one to give.
 
     Args:
         path: The file. Its content decides the format, not its extension.
-        sheet: The name of the Excel sheet, or of the data frame in an R file.
+        sheet: The name of the sheet, or of the data frame in an R file.
         encoding: The text encoding, such as ``"cp1250"``.
         delimiter: The character between cells, or ``"tab"`` or ``"space"``.
         decimal: ``"."`` or ``","``. Settles numbers such as 1,234 that read either way.
@@ -51,7 +51,9 @@ def read_table(
     Returns:
         A frame with a default index. ``attrs["unreadable"]`` maps each column of numbers that
         had to stay text to the reason, and ``attrs["value_labels"]`` maps each column whose
-        codes gave way to labels to its ``{code: label}``. Each is there only if not empty.
+        codes gave way to labels to its ``{code: label}``. ``attrs["spellings"]`` maps each
+        column whose cells were respelled to its ``{spelling in the file: label in the frame}``.
+        Each is there only if not empty.
 
     Raises:
         InputError: The file is absent, damaged, ambiguous or past a limit.
@@ -93,12 +95,7 @@ def _read_raw(path: Path, options: Options, notes: list[str]) -> RawTable:
     options.check_for(kind)
     if kind is Format.TEXT:
         return delimited.read(content, options, notes)
-    readers = {
-        Format.XLSX: excel.read_xlsx,
-        Format.XLS: excel.read_xls,
-        Format.PARQUET: parquet.read,
-        Format.R: r_data.read,
-    }
+    readers = {Format.WORKBOOK: excel.read, Format.PARQUET: parquet.read, Format.R: r_data.read}
     try:
         with warnings.catch_warnings():
             # The libraries remark on styles and on other things that are not the data.
@@ -108,7 +105,9 @@ def _read_raw(path: Path, options: Options, notes: list[str]) -> RawTable:
             return statistical.read(content, kind, options)
     except (InputError, MemoryError):
         raise
-    except Exception as error:  # A damaged file makes these libraries raise nearly anything.
+    except BaseException as error:  # A damaged file makes these libraries raise nearly anything.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
         raise InputError(
             f"It could not be read as {kind.value} ({str(error)[:200] or type(error).__name__}). "
             "It may be damaged, cut short or locked by a password. Save it again, or as CSV."

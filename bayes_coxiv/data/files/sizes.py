@@ -3,6 +3,8 @@
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data import limits
 
+_SPARSE_CELLS = 40_000_000
+
 
 def check_shape(rows: int, columns: int) -> None:
     """Refuse a table with too many rows, columns or cells."""
@@ -16,6 +18,15 @@ def check_shape(rows: int, columns: int) -> None:
                 f"It has more than the limit of {limit:,} {unit}. "
                 "Save only the rows and columns that the model uses."
             )
+
+
+def check_range(sheet: str, cells: int, file_size: int) -> None:
+    """Refuse a sheet in which one cell in a far corner stands for billions of empty ones."""
+    if cells > max(_SPARSE_CELLS, 20 * file_size):
+        raise InputError(
+            f"The range of sheet {sheet!r} is past the limit, and nearly all empty or repeated. "
+            "Delete the cells that lie far from the table, or copy the table to a new workbook."
+        )
 
 
 def check_bytes(unpacked: int, packed: int | None = None) -> None:

@@ -12,6 +12,8 @@ from enum import Enum
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
+
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.files.sizes import check_bytes
 
@@ -21,6 +23,7 @@ _PACKINGS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9]1AY&SY": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
+    rb"\x28\xb5\x2f\xfd": lambda packed: pa.CompressedInputStream(packed, "zstd"),
 }
 
 
@@ -28,8 +31,7 @@ class Format(Enum):
     """The formats that can be read, by the words that messages use for them."""
 
     TEXT = "delimited text"
-    XLSX = "an Excel workbook"
-    XLS = "an Excel 97-2003 workbook"
+    WORKBOOK = "a workbook"
     STATA = "a Stata file"
     SPSS = "an SPSS file"
     SPSS_PORTABLE = "an SPSS portable file"
@@ -40,8 +42,7 @@ class Format(Enum):
 
 
 _SIGNATURES = {
-    re.escape(_ZIP): Format.XLSX,
-    rb"\xd0\xcf\x11\xe0": Format.XLS,
+    re.escape(_ZIP) + rb"|\xd0\xcf\x11\xe0": Format.WORKBOOK,
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": Format.STATA,
     rb"\$FL[23]": Format.SPSS,
     rb".{0,300}SPSS PORT FILE": Format.SPSS_PORTABLE,
@@ -53,7 +54,7 @@ _SIGNATURES = {
 
 
 def read_bytes(path: Path) -> bytes:
-    """The file's content, with one layer of gzip, bzip2, xz or zip taken off."""
+    """The file's content, with one layer of gzip, bzip2, xz, zstd or zip taken off."""
     try:
         path = path.expanduser()
         if path.is_dir():
@@ -129,13 +130,13 @@ def _unzip(content: bytes, packed: int | None = None) -> bytes:
         # zipfile never returns more than the size that a member declares.
         check_bytes(sum(member.file_size for member in archive.infolist()), packed or len(content))
         names = archive.namelist()
-        if "[Content_Types].xml" in names and "xl/workbook.bin" not in names:
+        if "[Content_Types].xml" in names or {"mimetype", "content.xml"} <= set(names):
             return content
         files = [name for name in names if not name.endswith("/") and "__MACOSX" not in name]
         if len(files) != 1 or packed:
             raise InputError(
                 "It is an archive of several files, or a kind of workbook that is not read "
-                "(.ods, .xlsb, .numbers). Unpack the table, or save it as .xlsx or CSV."
+                "(.numbers). Unpack the table, or save it as .xlsx or CSV."
             )
         with archive.open(files[0]) as member:
             inner = member.read(archive.getinfo(files[0]).file_size)

@@ -4,6 +4,8 @@ MISSING = frozenset(
     {"", ".", "na", "n/a", "n.a.", "nan", "-nan", "null", "<na>", "\\n"}
     | {"#n/a", "#na", "#nv", "#null!", "#div/0!", "#value!", "#ref!", "#num!", "#name?"}
 )
+# A spreadsheet's errors in any language, such as #SPILL!, #¡VALOR!, #N/D and LibreOffice's Err:502.
+SHEET_ERROR = r"^(#[¡¿]?\p{Lu}[\p{Lu}/0 ._]+[!?]|#\p{Lu}/\p{Lu}|#GETTING_DATA|Err:\d{3})$"
 # "-" is a result, not a gap, in a column that also has "+".
 MISSING_MARKS = frozenset({"-", "--", "---", "–", "—", "?", ".."})
 # Among labels these can be real levels: smoking is "None", "Light" or "Heavy".

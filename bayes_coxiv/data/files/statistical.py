@@ -1,14 +1,17 @@
 """Stata, SPSS and SAS files, through ReadStat."""
 
-import datetime
+import codecs
 import io
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data import limits
+from bayes_coxiv.data.files import clocks
 from bayes_coxiv.data.files.cells import whole_if_possible
 from bayes_coxiv.data.files.extras import require
 from bayes_coxiv.data.files.options import Options, spell
@@ -17,21 +20,32 @@ from bayes_coxiv.data.files.sizes import check_bytes, check_shape
 from bayes_coxiv.data.files.source import Format
 
 _READERS = {
-    Format.STATA: "read_dta",
-    Format.SPSS: "read_sav",
-    Format.SPSS_PORTABLE: "read_por",
-    Format.SAS: "read_sas7bdat",
-    Format.SAS_TRANSPORT: "read_xport",
+    Format.STATA: ("read_dta", clocks.from_stata),
+    Format.SPSS: ("read_sav", clocks.from_spss),
+    Format.SPSS_PORTABLE: ("read_por", clocks.from_spss),
+    Format.SAS: ("read_sas7bdat", clocks.from_sas),
+    Format.SAS_TRANSPORT: ("read_xport", clocks.from_sas),
 }
 _TRANSPORT_RECORD = 80
 
 
 def read(content: bytes, kind: Format, options: Options) -> RawTable:
     """Read the file. Values that it declares missing (.a, MISSING VALUES) come out missing."""
-    reader = getattr(require("pyreadstat"), _READERS[kind])
-    settings: dict[str, Any] = {}
-    if options.encoding and kind is not Format.SPSS_PORTABLE:
-        settings["encoding"] = options.encoding
+    function, read_clock = _READERS[kind]
+    reader = getattr(require("pyreadstat"), function)
+    # The library knows only some formats of date, and wraps durations at 24 hours.
+    settings: dict[str, Any] = {"disable_datetime_conversion": True}
+    encoding = None if kind is Format.SPSS_PORTABLE else options.encoding
+    if encoding:
+        # iconv has other names than Python. Latin-1 passes each byte through, to be decoded here.
+        settings["encoding"] = "ISO-8859-1"
+
+    def decode(text: str) -> str:
+        if not encoding:
+            return text
+        # A cell of fixed width may end in half a character, which this decoder leaves out.
+        return codecs.getincrementaldecoder(encoding)().decode(text.encode("latin-1"))
+
     if kind is Format.SAS_TRANSPORT:
         _check_transport(content)
     try:
@@ -44,6 +58,11 @@ def read(content: bytes, kind: Format, options: Options) -> RawTable:
             most = min(limits.MAX_ROWS, limits.MAX_FILE_CELLS // max(width, 1))
             settings["row_limit"] = most + 1
         frame, about = reader(io.BytesIO(content), **settings)
+        check_shape(*frame.shape)
+        names = [decode(name or "") for name in frame.columns]
+        columns = [_column(column, about, read_clock, decode) for _, column in frame.items()]
+    except InputError:
+        raise
     except Exception as error:
         if isinstance(error, UnicodeError) or "encoding" in str(error):
             raise InputError(
@@ -51,12 +70,9 @@ def read(content: bytes, kind: Format, options: Options) -> RawTable:
                 f"{spell('encoding', 'cp1252')}."
             ) from error
         raise
-    check_shape(*frame.shape)
     if len(frame) < rows:
         raise InputError(f"It should have {rows:,} rows but has {len(frame):,}: it is cut short.")
-    labels = about.variable_value_labels
-    columns = [_column(column, labels.get(name, {})) for name, column in frame.items()]
-    return RawTable([name or "" for name in frame.columns], columns)
+    return RawTable(names, columns)
 
 
 def _check_transport(content: bytes) -> None:
@@ -67,16 +83,20 @@ def _check_transport(content: bytes) -> None:
         raise InputError("It holds more than one data set. Export the one you need by itself.")
 
 
-def _column(column: pd.Series, labels: dict[Any, str]) -> Any:
-    if pd.api.types.is_datetime64_any_dtype(column):
-        return column
-    first = next(iter(column.dropna()), None)
-    if isinstance(first, str):
-        return text_column(column)
-    if isinstance(first, datetime.date):
-        return pd.Series(np.array(column.where(column.notna(), None), dtype="datetime64[us]"))
-    if isinstance(first, datetime.time):
-        return column
-    numbers = whole_if_possible(column.to_numpy(float, na_value=np.nan))
-    coded = {float(code): label for code, label in labels.items() if not isinstance(code, str)}
-    return Coded(numbers, coded) if coded else numbers
+def _column(
+    column: pd.Series, about: Any, read_clock: Callable[..., Any], decode: Callable[[str], str]
+) -> Any:
+    if isinstance(next(iter(column.dropna()), None), str):
+        cells = text_column(column).dictionary_encode()
+        return text_column(list(map(decode, cells.dictionary.to_pylist()))).take(cells.indices)
+    values = column.to_numpy(float, na_value=np.nan)
+    times = read_clock(values, about.original_variable_types.get(column.name) or "")
+    if times is not None and not np.isnan(values).all():
+        return times
+    if about.readstat_variable_types[column.name] == "float":
+        # Stata's usual type. Its 6.1 must be the 6.1 of a formula, and not 6.0999999.
+        typed = pa.array(values.astype(np.float32)).cast(pa.string()).cast(pa.float64())
+        values = np.where(values == np.rint(values), values, typed.to_numpy())
+    labels = about.variable_value_labels.get(column.name, {}).items()
+    coded = {float(code): decode(label) for code, label in labels if not isinstance(code, str)}
+    return Coded(whole_if_possible(values), coded) if coded else whole_if_possible(values)

@@ -1,6 +1,8 @@
 """Labels: trimmed, with gaps made missing, and one spelling for each."""
 
 import re
+from collections import defaultdict
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,8 @@ from bayes_coxiv.data.files.sizes import check_bytes
 from bayes_coxiv.data.files.spellings import MISSING, MISSING_MARKS, NO, YES
 
 _BLANKS = " \t\r\n\v\f\x00\u00a0\u2007\u2009\u202f\u3000\u200b\ufeff"
+# In lower case: pairs of alleles at any number of loci, two haplotypes, or a Rhesus type.
+_GENOTYPE = re.compile(r"(([^\W\d]\d?)[/|]?\2[-/|;,_ ]*)+|([^\W\d]{2,4})[/|]\3|ccdee")
 
 
 def trim(cells: pa.Array) -> pa.Array:
@@ -26,11 +30,12 @@ def blank(cells: pa.Array, spellings: frozenset[str]) -> pa.Array:
 
 
 def read_text(name: str, cells: pa.Array, notes: list[str]) -> pd.Series:
-    """A column of text with tidy labels."""
+    """A column of text with tidy labels, and in `attrs` the spellings that they replaced."""
     encoded = pc.dictionary_encode(cells)
     codes = encoded.indices.fill_null(-1).to_numpy()
     labels = _tidy(name, encoded.dictionary, codes, notes)
-    return pd.Series(np.append(labels, np.full(1, None))[codes])
+    column = pd.Series(np.append(labels, np.full(1, None))[codes])
+    return _with_spellings(column, encoded.dictionary, labels)
 
 
 def read_factor(name: str, column: pd.Series, notes: list[str]) -> pd.Series:
@@ -41,10 +46,22 @@ def read_factor(name: str, column: pd.Series, notes: list[str]) -> pd.Series:
     codes = column.cat.codes.to_numpy()
     if set(levels) == {"0", "1"}:
         return pd.to_numeric(column.astype(object))
-    labels = _tidy(name, blank(trim(text_column(list(levels))), MISSING), codes, notes)
+    written = blank(trim(text_column(list(levels))), MISSING)
+    labels = _tidy(name, written, codes, notes)
     merged, kept = pd.factorize(labels)
     codes = np.append(merged, -1)[codes]
-    return pd.Series(pd.Categorical.from_codes(codes, list(kept), ordered=column.cat.ordered))
+    factor = pd.Categorical.from_codes(codes, list(kept), ordered=column.cat.ordered)
+    return _with_spellings(pd.Series(factor), written, labels)
+
+
+def _with_spellings(column: pd.Series, written: pa.Array, labels: np.ndarray) -> pd.Series:
+    changed = pc.not_equal(written, text_column(labels)).fill_null(False)
+    tidy = labels[changed.to_numpy(zero_copy_only=False)]
+    if len(tidy):
+        column.attrs["spellings"] = dict(
+            zip(written.filter(changed).to_pylist(), tidy, strict=True)
+        )
+    return column
 
 
 def expand(cells: pa.DictionaryArray) -> pa.Array:
@@ -65,8 +82,9 @@ def _tidy(name: str, labels: pa.Array, codes: np.ndarray, notes: list[str]) -> n
     if few & YES and few & NO and few <= YES | NO and few not in ({"yes", "no"}, {"true", "false"}):
         answers = [key and ("yes" if key in YES else "no") for key in keys.to_pylist()]
         return np.array(answers, dtype=object)
-    if len(distinct) == len(labels) - labels.null_count or _are_genotypes(few):
+    if len(distinct) == len(labels) - labels.null_count:
         return tidy
+    keys = _keep_genotypes_apart(name, keys.to_pylist(), tidy, notes)
 
     # The commonest spelling stands for the others.
     counts = np.bincount(codes[codes >= 0], minlength=len(labels))
@@ -86,9 +104,32 @@ def _tidy(name: str, labels: pa.Array, codes: np.ndarray, notes: list[str]) -> n
     return tidy
 
 
-def _are_genotypes(keys: set[str]) -> bool:
-    """In AA, Aa and aa the case is the whole meaning."""
-    return len(keys) == 1 and bool(re.fullmatch(r"([a-z])[/|]?\1", min(keys)))
+def _keep_genotypes_apart(
+    name: str, keys: list[Any], labels: np.ndarray, notes: list[str]
+) -> pa.Array:
+    """In BB, Bb and bb the case is the whole meaning, so each label is its own key."""
+    groups = defaultdict(list)
+    for key, label in zip(keys, labels, strict=True):
+        if key is not None:
+            groups[key].append(label)
+    varied = {key for key, group in groups.items() if len(set(group)) > 1}
+    apart = {key for key in varied if _GENOTYPE.fullmatch(key)}
+    if groups.keys() & {"i", "iii"}:  # stages
+        apart.discard("ii")
+    if len(groups) == 1:  # as one label, alleles such as A and a would say nothing
+        apart |= {key for key in varied - YES - NO - {"x"} if len(key) <= 2}
+    elif not any(label not in (key, key.upper()) for key in apart for label in groups[key]):
+        # There is no Bb. Beside ag and AG, or Male and male, aa is only careless typing.
+        if varied - apart or groups.keys() & {"ac", "ag", "at", "cg", "ct", "gt"}:
+            apart = set()
+        elif apart:
+            shown = " and ".join(map(repr, groups[min(apart)]))
+            notes.append(
+                f"In column {name!r}, {shown} were kept apart, as genotypes are. If they are one "
+                "label, spell them alike."
+            )
+    pairs = zip(keys, labels, strict=True)
+    return text_column([" ".join(label.split()) if key in apart else key for key, label in pairs])
 
 
 def blank_with_note(

@@ -1,6 +1,7 @@
 """Labelled codes, read as the column that a clean file would hold."""
 
 import re
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -59,7 +60,7 @@ def read_coded(name: str, column: Coded, notes: list[str]) -> tuple[pd.Series, d
                     f"Column {name!r} was read as its codes, and {_show(labels)}. As an event "
                     "or a treatment, 1 means that it happened: check that this is what you mean."
                 )
-            return whole_if_possible(codes), {}
+            return _as_codes(codes, labels), {}
         notes.append(
             f"Column {name!r} has {_show(labels)}, and was read by its labels. "
             f"For the codes, give {keep}."
@@ -69,13 +70,24 @@ def read_coded(name: str, column: Coded, notes: list[str]) -> tuple[pd.Series, d
             f"Column {name!r} has labels for only some of its values ({_show(labels)}), so it "
             "was read as numbers. If it holds categories, label them all."
         )
-        return whole_if_possible(codes), {}
+        return _as_codes(codes, labels), {}
 
     merged, levels = pd.factorize(np.array(list(labels.values()), dtype=object))
     if len(levels) < len(labels):
         notes.append(f"In column {name!r}, codes that share a label were read as one level.")
     factor = pd.Categorical.from_codes(np.append(merged, -1)[positions], list(levels))
-    return read_factor(name, pd.Series(factor), notes), labels
+    tidy = read_factor(name, pd.Series(factor), notes)
+    respelled = tidy.attrs.get("spellings", {})
+    return tidy, {code: respelled.get(label, label) for code, label in labels.items()}
+
+
+def _as_codes(codes: np.ndarray, labels: dict[float, str]) -> pd.Series:
+    """The numbers, with each label that stands for only one of them as its spelling."""
+    column, uses = whole_if_possible(codes), Counter(labels.values())
+    column.attrs["spellings"] = {
+        label: str(code).removesuffix(".0") for code, label in labels.items() if uses[label] == 1
+    }
+    return column
 
 
 def _show(labels: dict[float, str]) -> str:
