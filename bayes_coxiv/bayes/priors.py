@@ -181,7 +181,9 @@ def _parse(text: str, shown: str) -> tuple[str, list[Any], dict[str, Any]]:
 def _complete(name: str, given: dict[str, Any], shown: str) -> list[Any]:
     """All the arguments in order, after PyMC's other parameterisations are converted."""
     keys, defaults = set(given), FAMILIES[name].arguments
-    if keys == {"mu", "sigma"} and name in ("Beta", "Gamma", "InverseGamma") and given["sigma"] > 0:
+    if keys == {"mu", "sigma"} and name in ("Beta", "Gamma", "InverseGamma"):
+        if not given["sigma"] > 0:
+            raise ValueError
         mu, ratio = given["mu"], (given["mu"] / given["sigma"]) ** 2
         size = ratio * (1 - mu) / mu - 1
         pairs = {"Beta": [mu * size, (1 - mu) * size], "Gamma": [ratio, ratio / mu]}

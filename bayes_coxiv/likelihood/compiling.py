@@ -73,17 +73,23 @@ class _ForgivingCache(caching.FunctionCache):
                     file.unlink(missing_ok=True)
 
 
+def _use_cache(kind: type) -> None:
+    """numba has no option for this, and a function with a signature compiles as it is made."""
+    for module in (dispatcher, ccallback):
+        vars(module)["FunctionCache"] = kind
+
+
 def _build(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
     folder, before = _cache_folder(), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = folder or before
-    dispatcher.FunctionCache = ccallback.FunctionCache = _ForgivingCache
+    _use_cache(_ForgivingCache)
     try:
         # Fused multiply-adds only: reordering would undo the rounding trick in `exp`.
         options = {"fastmath": {"contract"}, "error_model": "numpy", **options}
         return decorator(cache=folder is not None, **options)(function)
     finally:
         numba.config.CACHE_DIR = before
-        dispatcher.FunctionCache = ccallback.FunctionCache = caching.FunctionCache
+        _use_cache(caching.FunctionCache)
 
 
 def compiled(function: Callable[..., Any]) -> Any:

@@ -103,6 +103,7 @@ def test_preliz_distributions_keep_their_quantiles(distribution):
         ({"rho": "Normal(5, 0.1)"}, "next to no probability"),
         ({"rho": "Uniform(2, 3)"}, "next to no probability"),
         ({"rho": "Norml(0, 1)"}, "Did you mean Normal"),
+        ({"rho": "Beta(mu=0.3, sigma=-1)"}, "impossible"),
         ({"rho": "Beta(2)"}, "needs the arguments"),
         ({"rho": "Normal(0, 1, 2)"}, "too many"),
         ({"rho": "Normal(0, sd=1)"}, "needs the arguments"),

@@ -8,6 +8,7 @@ import openpyxl
 import pytest
 
 from bayes_coxiv._errors import FitWarning, InputError
+from bayes_coxiv.data import limits
 from bayes_coxiv.data.files import read_table
 
 pytestmark = pytest.mark.filterwarnings("error::bayes_coxiv._errors.FitWarning")
@@ -160,6 +161,20 @@ def test_logical_cells_keep_their_spelling_and_columns_their_place(tmp_path):
     )
     assert frame.to_dict("list") == {"died": [1, 0], "column_3": [5, 6], "n": [1, 2]}
     assert frame.attrs["spellings"] == {"died": {"TRUE": "1", "FALSE": "0"}}
+
+
+def test_a_shared_text_counts_once_for_each_cell_that_uses_it(tmp_path, monkeypatch):
+    path = xlsx(tmp_path, [["x", "n"], *[[0, 1]] * 50], ('t="n"><v>0<', 't="s"><v>0<'))
+    with zipfile.ZipFile(path) as book:
+        parts = {name: book.read(name) for name in book.namelist()}
+    parts["xl/sharedStrings.xml"] = f"<sst><si><t>{'a' * 30_000}</t></si></sst>"
+    with zipfile.ZipFile(path, "w") as book:
+        for name, part in parts.items():
+            book.writestr(name, part)
+    assert len(read_table(path)["x"][49]) == 30_000
+    monkeypatch.setattr(limits, "MAX_UNPACKED_BYTES", 1_000_000)
+    with pytest.raises(InputError, match="larger than the limit"):
+        read_table(path)
 
 
 def test_repeated_cells_count_towards_the_limit_unless_they_are_empty(tmp_path):

@@ -30,7 +30,8 @@ def read(content: bytes, options: Options, notes: list[str]) -> RawTable:
     def load(name: str) -> tuple[Any, list[str]]:
         doubts = inspect_sheet(content, name)
         sheet = book.get_sheet_by_name(name)
-        check_range(name, sheet.height * sheet.width, len(content))
+        last_row, last_column = sheet.end or (0, 0)
+        check_range(name, (last_row + 1) * (last_column + 1), len(content))
         return sheet, doubts
 
     def rows(name: str, logical: set[int]) -> Iterator[list[str]]:

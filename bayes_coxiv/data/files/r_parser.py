@@ -126,7 +126,7 @@ def parse(content: bytes) -> Any:
     start = re.match(rb"(?:RD.[23]\r?\n)?([XAB])\r?\n", content)
     if start is None:
         raise ValueError("its header is not R's")
-    kind = {b"X": _XDR, b"A": _Text, b"B": _Native}[start[1]]
+    kind: Any = {b"X": _XDR, b"A": _Text, b"B": _Native}[start[1]]
     rest, depth = memoryview(content)[start.end() :], sys.getrecursionlimit()
     parser = kind(rest, expand_altrep=True, altrep_constructor_dict=constructors)
     sys.setrecursionlimit(max(depth, _DEPTH))

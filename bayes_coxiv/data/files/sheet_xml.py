@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 from bayes_coxiv.data.files.sizes import check_bytes, check_range
 
 _FILLED = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>')
+_SHARED = re.compile(rb't="s"[^>]*>\s*<(?:\w+:)?v>(\d+)')
 _FORMULA = re.compile(
     rb"<(?:\w+:)?c( [^>]*)?(?<!/)>\s*<(?:\w+:)?f\b(?:[^>]*/>|[^>]*>[^<]*<[^>]*>)"
     rb"\s*(<(?:\w+:)?(?:v|is)\b[^>]*>)?([^<]*)"
@@ -29,6 +30,11 @@ def inspect_sheet(content: bytes, name: str | None) -> list[str]:
             return []
         book = archive.read("xl/workbook.xml")
         xml = archive.read(_find_part(archive, book, name))
+        shared = [archive.read(n) for n in archive.namelist() if n.endswith("Strings.xml")]
+
+    # calamine copies a shared text into each cell that uses it.
+    lengths = dict(enumerate(map(len, re.split(rb"<(?:\w+:)?si\b", b"".join(shared))[1:])))
+    check_bytes(sum(lengths.get(int(cell[1]), 0) for cell in _SHARED.finditer(xml)))
 
     letters, height = {b"A"}, 0
     for cell in _FILLED.finditer(xml):
