@@ -9,10 +9,11 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.analysis.population import encoder_for
-from bayes_coxiv.data.build import columns_of, modifier_columns
+from bayes_coxiv.data.build import modifier_columns
 from bayes_coxiv.data.formula import parse_formula
+from bayes_coxiv.data.new_data import encoder_for
 from bayes_coxiv.data.options import interval_level
+from bayes_coxiv.data.syntax import columns_of
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import Fit, require_fit, with_hazard_ratios
 from bayes_coxiv.results.point import PointFit
@@ -43,7 +44,7 @@ def hazard_ratios(fit: Fit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
     if isinstance(at, Mapping):
         if idle := [key for key in at if key not in names]:
             raise InputError(f"{idle[0]!r} does not interact with the treatment; {names} do.")
-        lists = [[value] if np.isscalar(value) else list(value) for value in at.values()]
+        lists = [_values(value, fit._spec.design.groups.get(key, [])) for key, value in at.items()]
         at = pd.DataFrame(itertools.product(*lists), columns=list(at))
     encoder, evaluate = encoder_for(layout, at, names)
     values, periods = modifier_columns(parsed, encoder).values.T, where.effect.stop
@@ -67,3 +68,11 @@ def hazard_ratios(fit: Fit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
     )
     title = f"Hazard ratios of {layout.treatment.names[0]} given U, with {100 * level:g}% intervals"
     return NotedFrame.of(table, title, fit._wald_caution(), level=level)
+
+
+def _values(given: Any, levels: list[str]) -> list[Any]:
+    """One value or several. A tuple is one if it is a level."""
+    several = pd.api.types.is_list_like(given) and not (
+        isinstance(given, tuple) and str(given) in levels
+    )
+    return list(given) if several else [given]

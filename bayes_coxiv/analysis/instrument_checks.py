@@ -6,7 +6,10 @@ import numpy as np
 from scipy.special import chdtrc, ndtr
 
 from bayes_coxiv.data.design import Design
+from bayes_coxiv.data.encoding import columns_of_factor
+from bayes_coxiv.data.formula import parse_formula
 from bayes_coxiv.data.strength import WEAK_F, linear_first_stage, partial_f
+from bayes_coxiv.data.syntax import columns_of
 from bayes_coxiv.mle.ordinary import ordinary_cox, with_covariates
 
 SIGNIFICANCE = 0.05
@@ -90,8 +93,15 @@ def balance(design: Design) -> Check | None:
     Each pair has a robust score test, and the smallest p-value gets Šidák's correction.
     """
     layout, people = design.layout, design.people
-    # An instrument such as z:x varies with x by construction.
-    plain = [k for k, name in enumerate(layout.instruments.names) if ":" not in name]
+    parsed = parse_formula(layout.formula)
+    # An instrument such as z:x or I(z * x) varies with x by construction.
+    adjusted = set(columns_of(parsed.covariates))
+    plain = [
+        k
+        for term in parsed.instruments
+        if len(term) == 1 and adjusted.isdisjoint(columns_of([term]))
+        for k in columns_of_factor(term[0], layout.instruments.names, layout.encoding)
+    ]
     if not plain or not layout.covariates.names:
         return None
     weight, sizes = people.weight, np.bincount(people.stratum, people.weight)

@@ -1,18 +1,17 @@
 """The people over whom an effect is averaged: the sample, a subgroup, or new data."""
 
-import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.build import columns_of, hazard_columns, instrument_columns
+from bayes_coxiv.data.build import hazard_columns, instrument_columns
 from bayes_coxiv.data.design import Design, Layout, People
-from bayes_coxiv.data.encoding import Encoder
-from bayes_coxiv.data.expressions import Evaluator
 from bayes_coxiv.data.formula import parse_formula
-from bayes_coxiv.data.table import column_names, complete_rows, select
+from bayes_coxiv.data.new_data import encoder_for
+from bayes_coxiv.data.syntax import columns_of
+from bayes_coxiv.data.table import column_names
 from bayes_coxiv.data.values import as_flag, find_levels, level_codes
 from bayes_coxiv.likelihood.rows import collapse
 
@@ -22,14 +21,6 @@ class Subgroup(NamedTuple):
 
     label: str | None
     people: People
-
-
-def encoder_for(layout: Layout, data: Any, names: list[str]) -> tuple[Encoder, Evaluator]:
-    """Codes new data with the fit's own levels, means and knots."""
-    frame = select(data, names)
-    complete_rows(frame, drop=False, advice="Fill them in or leave those rows out.")
-    evaluate = Evaluator(frame, copy.deepcopy(layout.encoding))
-    return Encoder(evaluate), evaluate
 
 
 def subgroups(design: Design, *, data: Any, by: Any, treated: bool) -> list[Subgroup]:

@@ -1,7 +1,7 @@
 """Build the design from a formula, a table and the options that describe the data."""
 
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -9,16 +9,22 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv.data import column_checks
 from bayes_coxiv.data import intervals as cutting
-from bayes_coxiv.data.checks import check_design
+from bayes_coxiv.data.checks import check_design, few_doses
 from bayes_coxiv.data.design import Design, Layout, People, Scaling
 from bayes_coxiv.data.encoding import Columns, Encoder
-from bayes_coxiv.data.expressions import Evaluator, columns_in
-from bayes_coxiv.data.formula import Formula, Term, label_of, parse_formula
+from bayes_coxiv.data.expressions import Evaluator
+from bayes_coxiv.data.formula import Formula, label_of, parse_formula
+from bayes_coxiv.data.new_data import reading_of
 from bayes_coxiv.data.options import choice
-from bayes_coxiv.data.outcome import read_times, read_treatment, read_weights
+from bayes_coxiv.data.outcome import Times, read_times, read_treatment, reversed_flags, third_status
+from bayes_coxiv.data.repeats import repeat_warnings
+from bayes_coxiv.data.rows import Rows, rows_in_use
 from bayes_coxiv.data.strength import weak_instrument_warnings
-from bayes_coxiv.data.table import column_names, complete_rows, describe_rows, find_column, select
+from bayes_coxiv.data.syntax import columns_in, columns_of
+from bayes_coxiv.data.table import column_names, find_column
+from bayes_coxiv.data.time_checks import nobody_censored, remote_time
 from bayes_coxiv.data.values import find_levels, level_codes
 
 _MOST_GROUPS = 20
@@ -39,27 +45,28 @@ def build_design(
     effect_breaks: Any = None,
 ) -> Design:
     """Check everything, and copy what the fits need out of `data`."""
-    parsed = parse_formula(formula)
     choice("treatment_model", treatment_model, ("auto", "probit", "logit", "continuous"))
     choice("missing", missing, ("raise", "drop"))
     _check_weight_options(weights, weight_type, cluster)
     wanted = cutting.read_intervals(intervals)
     breaks = _read_breaks(effect_breaks)
-    extra = [name for name in (weights, cluster) if name is not None]
-    frame, position, weight, notes = _rows_in_use(
-        parsed, data, extra, missing, weights, weight_type
-    )
+    unquoted = column_checks.unquoted_names(formula, data)
+    with _explained_by(column_checks.backtick_advice(unquoted)):
+        parsed = parse_formula(formula)
+        rows = rows_in_use(parsed, data, missing, weights, weight_type, cluster)
+    frame, position, weight = rows.frame, rows.position, rows.weight
 
     evaluate = Evaluator(frame, repeats=weight if weight_type == "frequency" else None)
-    times, in_days = read_times(parsed, evaluate)
-    treatment, treatment_model = read_treatment(parsed.treatment, evaluate, treatment_model)
+    times = read_times(parsed, evaluate)
+    with _explained_by(rows.warnings):
+        treatment, treatment_model = read_treatment(parsed.treatment, evaluate, treatment_model)
     encoder = Encoder(evaluate)
     stratum, strata = encoder.strata(parsed.strata)
     covariates, modifiers = hazard_columns(parsed, encoder)
     instruments = instrument_columns(parsed, encoder)
     groups, group_codes = _small_columns(parsed, frame)
     people = People(
-        **{role: np.array(values) for role, values in times.items()},
+        **{role: np.array(getattr(times, role)) for role in ("entry", "time", "upper", "event")},
         treatment=np.array(treatment),
         covariates=covariates.values,
         modifiers=modifiers.values,
@@ -75,7 +82,7 @@ def build_design(
             "effect_breaks cannot be combined with both delayed entry and a continuous treatment: "
             "survival to entry is then no longer a one-dimensional integral. Drop the breaks."
         )
-    grid, warnings = _choose_grid(people, len(strata), wanted, breaks)
+    grid, warnings = _choose_grid(people, times.origin, len(strata), wanted, breaks)
     stage_strata = range(_first_stratum_dummy(parsed, encoder, len(strata)), len(strata))
     layout = Layout(
         formula=formula,
@@ -98,44 +105,90 @@ def build_design(
         effect_breaks=breaks,
         delayed_entry=bool(people.entry.any()),
         interval_censored=bool(np.any(people.upper > people.time)),
-        time_name=label_of(parsed.time) + " (days)" * in_days,
+        time_name=label_of(parsed.time) + " (days)" * times.in_days,
         weights=weights,
         weight_type=weight_type,
         cluster=cluster,
         missing=missing,
         counts=_counts(people, weight_type, treatment_model, len(data)),
-        encoding=evaluate.state,
-        notes=(*notes, *["Times are in days."] * in_days),
+        encoding=evaluate.state | reading_of(parsed, frame, rows.blanks),
+        notes=(*rows.notes, *["Times are in days."] * times.in_days, *_rounding_note(parsed)),
     )
     design = Design(layout, people, groups)
+    doubts, strays = _input_doubts(design, parsed, data, rows, times, evaluate)
     # On a busy machine BLAS's threads wait for each other, and make these checks 50 times slower.
     wide = len(layout.hazard_terms) + len(layout.first_stage.names) > _MANY_COLUMNS
     with threadpool_limits(1, "blas") if wide else nullcontext():
-        warnings += [*check_design(design), *_unexcluded_instruments(parsed, column_names(data))]
-        return design.with_layout(warnings=(*warnings, *weak_instrument_warnings(design)))
+        with _explained_by(doubts):
+            warnings += check_design(design, parsed, strays)
+        warnings += _unexcluded_instruments(parsed, column_names(data))
+        return design.with_layout(warnings=(*doubts, *warnings, *weak_instrument_warnings(design)))
+
+
+@contextmanager
+def _explained_by(causes: list[str]) -> Iterator[None]:
+    """Add to a refusal the doubts that may be its cause."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(" ".join([str(error), *causes[:2]])) from None
+
+
+def _input_doubts(
+    design: Design, parsed: Formula, data: Any, rows: Rows, times: Times, evaluate: Evaluator
+) -> tuple[list[str], set[str]]:
+    """Warnings that the table may not mean what it is read as, one to a cause; and stray labels."""
+    layout, people, position = design.layout, design.people, rows.position
+    labels, strays = column_checks.stray_labels(parsed, evaluate, position)
+    codes = column_checks.missing_codes(parsed, rows.frame, evaluate.state, position)
+    if remote := remote_time(people):
+        ends = columns_of([(parsed.time, parsed.upper or parsed.time)])
+        codes = {name: text for name, text in codes.items() if name not in ends}
+    coded_dose = codes.keys() & columns_in(parsed.treatment)
+    return [
+        *repeat_warnings(layout, people, times.recorded, data),
+        *column_checks.name_warnings(layout.formula, parsed, data, evaluate, position),
+        *reversed_flags(parsed, layout.binary),
+        *third_status(parsed, rows.frame, people.failed, position, strays),
+        *(rows.warnings or nobody_censored(people)),
+        *times.warnings,
+        *remote,
+        *codes.values(),
+        *([] if coded_dose else few_doses(layout, people)),
+        *column_checks.text_codes(parsed, evaluate),
+        *labels,
+    ], strays
+
+
+def _rounding_note(parsed: Formula) -> list[str]:
+    if parsed.rounding is None:
+        return []
+    way, width = parsed.rounding
+    how = "to the nearest" if way == "nearest" else f"{way} to a"
+    return [
+        f"Times were rounded {how} multiple of {width:g}, and each event lies within its period. "
+        f"Times of censoring{' and entry' * bool(parsed.entry)} are put at the middle of theirs, "
+        "unless they heap up at one time or are not rounded."
+    ]
 
 
 def hazard_columns(parsed: Formula, encoder: Encoder) -> tuple[Columns, Columns]:
     """The covariates, and the columns that multiply the treatment."""
-    return encoder.columns(parsed.covariates, beside=[()]), modifier_columns(parsed, encoder)
+    beside = [(), *((source,) for source in parsed.strata)]
+    return encoder.columns(parsed.covariates, beside=beside), modifier_columns(parsed, encoder)
 
 
 def modifier_columns(parsed: Formula, encoder: Encoder) -> Columns:
     """The columns that multiply the treatment in its interactions."""
-    beside = [(), (parsed.treatment,), *parsed.covariates]
+    beside = [(parsed.treatment,)]
     return encoder.columns(parsed.modifiers, beside=beside, treatment=parsed.treatment)
 
 
 def instrument_columns(parsed: Formula, encoder: Encoder) -> Columns:
     """The excluded instruments."""
     beside = [*[()] * parsed.first_stage_intercept, *parsed.first_stage_covariates]
+    beside += [(source,) for source in parsed.strata if parsed.first_stage_strata]
     return encoder.columns(parsed.instruments, beside=beside)
-
-
-def columns_of(terms: Sequence[Term], leave_out: str | None = None) -> list[str]:
-    """The data columns that some terms read."""
-    sources = [source for term in terms for source in term if source != leave_out]
-    return list(dict.fromkeys(name for source in sources for name in columns_in(source)))
 
 
 def _check_weight_options(weights: Any, weight_type: Any, cluster: Any) -> None:
@@ -158,72 +211,6 @@ def _read_breaks(given: Any) -> tuple[float, ...]:
     if len(breaks) > _MOST_BREAKS:
         raise InputError(f"The limit is {_MOST_BREAKS} effect_breaks. Use fewer periods.")
     return tuple(breaks)
-
-
-def _rows_in_use(
-    parsed: Formula,
-    data: Any,
-    extra: list[str],
-    missing: str,
-    weights: str | None,
-    weight_type: str | None,
-) -> tuple[pd.DataFrame, np.ndarray, np.ndarray, list[str]]:
-    """The used columns of the rows that count, their positions and weights, and what to say."""
-    required = columns_of([tuple(filter(None, (parsed.entry, parsed.time, parsed.event)))])
-    upper = columns_in(parsed.upper) if parsed.upper else []
-    treatment = columns_in(parsed.treatment)
-    terms = [*parsed.covariates, *parsed.modifiers, *parsed.instruments, parsed.strata]
-    others = columns_of(terms, leave_out=parsed.treatment)
-    frame = select(data, [*required, *upper, *treatment, *others, *extra])
-    outcome = [parsed.time, parsed.event or parsed.upper or ""]
-    _check_separate_roles(column_names(data), treatment, columns_of([tuple(outcome)]), others)
-    if parsed.upper:
-        _check_left_censoring(frame, columns_in(parsed.time), upper)
-    keep = complete_rows(
-        frame,
-        drop=missing == "drop",
-        optional=set(upper) - {*required, *treatment, *others, *extra},
-        advice='Fill them in, or pass missing="drop" (--missing drop) to leave those rows out.',
-    )
-    notes = []
-    if not keep.all():
-        notes.append(f"Dropped {np.sum(~keep):,} of {len(keep):,} rows for missing values.")
-    position = np.flatnonzero(keep)
-    weight = np.ones(len(position))
-    if weights is not None:
-        weight = read_weights(frame[weights].iloc[position], weight_type)
-        if not weight.all():
-            notes.append(f"{np.sum(weight == 0):,} rows have weight 0 and are left out.")
-        position, weight = position[weight > 0], weight[weight > 0]
-        weight = weight / weight.mean() if weight_type == "sampling" else weight
-    return frame if len(position) == len(keep) else frame.iloc[position], position, weight, notes
-
-
-def _check_separate_roles(
-    names: list[Any], treatment: list[str], outcome: list[str], others: list[str]
-) -> None:
-    dose = {find_column(name, names) for name in treatment}
-    result = {find_column(name, names) for name in outcome}
-    for name in others:
-        if len(dose) == 1 and find_column(name, names) in dose:
-            raise InputError(
-                f"The treatment's column {name!r} appears in another term. The treatment can "
-                "enter only as itself or in an interaction, such as [w ~ z] * x."
-            )
-    for name in (*treatment, *others):
-        if len(result) <= 2 and find_column(name, names) in result:
-            raise InputError(f"{name!r} is part of the outcome. Remove it from the right side.")
-
-
-def _check_left_censoring(frame: pd.DataFrame, lower: list[str], upper: list[str]) -> None:
-    """R writes left censoring as a missing lower end. Dropping those would drop early events."""
-    left = (frame[lower].isna().any(axis=1) & frame[upper].notna().all(axis=1)).to_numpy()
-    if left.any():
-        raise InputError(
-            f"The lower end {lower[0]!r} is missing, but not the upper, in "
-            f"{describe_rows(frame.index, left)}. For an event before the first visit, set it to 0 "
-            "(or to the time of entry); otherwise remove those rows."
-        )
 
 
 def _unexcluded_instruments(parsed: Formula, names: list[Any]) -> list[str]:
@@ -276,12 +263,16 @@ def _counts(people: People, weight_type: str | None, model: str, given: int) -> 
 
 
 def _choose_grid(
-    people: People, strata: int, wanted: int | np.ndarray | None, breaks: tuple[float, ...]
+    people: People,
+    origins: np.ndarray,
+    strata: int,
+    wanted: int | np.ndarray | None,
+    breaks: tuple[float, ...],
 ) -> tuple[cutting.Grid, list[str]]:
     """Each stratum's edges, from its first entry to its last follow-up, and any warnings."""
     edges, used, failed = [], set(), people.failed
     for rows in cutting.rows_by_group(people.stratum, strata):
-        origin, last = people.entry[rows].min(), people.time[rows].max()
+        origin, last = origins[rows].min(), people.time[rows].max()
         end = people.upper[rows].max()
         events, weight = people.upper[rows][failed[rows]], people.weight[rows][failed[rows]]
         if isinstance(wanted, np.ndarray):

@@ -1,12 +1,14 @@
 """Checks of a whole design: what cannot be fitted is refused, and what is doubtful is said."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.design import Design, Layout, People
+from bayes_coxiv.data.encoding import columns_of_factor
+from bayes_coxiv.data.formula import Formula, label_of
 from bayes_coxiv.data.time_checks import check_times
 
 _CHUNK = 32_768
@@ -16,15 +18,18 @@ _WIDEST_SCALE = 1e100  # a variance in such units would overflow
 _FARTHEST_MODIFIER = 400.0  # in SDs; the baseline must offset that many times the interaction
 
 
-def check_design(design: Design) -> list[str]:
-    """Raise `InputError` if the design cannot be fitted; return warnings otherwise."""
+def check_design(design: Design, parsed: Formula, strays: Collection[str]) -> list[str]:
+    """Raise `InputError` if the design cannot be fitted; return warnings otherwise.
+
+    The labels in `strays` have had their warning, and get no other for having no events.
+    """
     layout, people = design.layout, design.people
     _check_events(layout, people)
-    _check_columns(layout, people)
-    warnings = [*check_times(layout, people), *_separated_columns(layout, people)]
+    _check_columns(layout, people, parsed)
+    warnings = [*check_times(layout, people), *_separated_columns(layout, people, parsed, strays)]
     events = np.bincount(people.stratum, people.failed, len(layout.strata))
-    if not events.all():
-        empty = [layout.strata[s] for s in np.flatnonzero(events == 0)[:5]]
+    empty = [layout.strata[s] for s in np.flatnonzero(events == 0)]
+    if empty := [label for label in empty if label not in strays][:5]:
         warnings.append(
             f"Strata with no events ({', '.join(map(repr, empty))}) say nothing of the hazard "
             "ratio, and a point fit gives them a hazard of 0. Consider merging strata."
@@ -37,15 +42,19 @@ def check_design(design: Design) -> list[str]:
             f"There are only {clusters:.0f} clusters. With few clusters (under {_FEW_CLUSTERS}) "
             "sandwich standard errors are too small, so read the intervals as too narrow."
         )
-    if layout.treatment_model == "continuous":
-        doses = len(np.unique(people.treatment[:: max(len(people) // 5000, 1)]))
-        if doses < _FEW_DOSES:
-            warnings.append(
-                f"The treatment {layout.treatment.names[0]!r} has only {doses} different values "
-                "but is modelled as continuous with a normal error. If it is binary with a stray "
-                "code, correct that; if it is a set of arms, compare two of them."
-            )
     return warnings
+
+
+def few_doses(layout: Layout, people: People) -> list[str]:
+    """A warning if a continuous treatment has so few values that it looks like something else."""
+    doses = len(np.unique(people.treatment[:: max(len(people) // 5000, 1)]))
+    if layout.treatment_model != "continuous" or doses >= _FEW_DOSES:
+        return []
+    return [
+        f"The treatment {layout.treatment.names[0]!r} has only {doses} different values "
+        "but is modelled as continuous with a normal error. If it is binary with a stray "
+        "code, correct that; if it is a set of arms, compare two of them."
+    ]
 
 
 def _check_events(layout: Layout, people: People) -> None:
@@ -75,7 +84,7 @@ def _check_events(layout: Layout, people: People) -> None:
                 )
 
 
-def _check_columns(layout: Layout, people: People) -> None:
+def _check_columns(layout: Layout, people: People, parsed: Formula) -> None:
     blocks = (layout.covariates, layout.instruments, layout.treatment, layout.modifiers)
     names = [name for block in blocks for name in block.names]
     for name, count in Counter([*names, *["Intercept"] * layout.intercept]).items():
@@ -105,7 +114,9 @@ def _check_columns(layout: Layout, people: People) -> None:
         stratified = False
     # A 0/1 treatment may equal its instrument (full compliance); the hazard's test stands alone.
     first_stage = list(range(p + k + (not layout.binary)))
-    spanned = not layout.intercept and any("[" in name for name in layout.instruments.names)
+    # With no intercept, the columns of a category or a basis may sum to one.
+    single = {label_of(":".join(term)) for term in parsed.instruments}
+    spanned = not layout.intercept and not single.issuperset(layout.instruments.names)
     _refuse_collinear(products, first_stage, names, stratified, allowed=int(spanned))
 
 
@@ -151,7 +162,9 @@ def _refuse_collinear(
     )
 
 
-def _separated_columns(layout: Layout, people: People) -> list[str]:
+def _separated_columns(
+    layout: Layout, people: People, parsed: Formula, strays: Collection[str]
+) -> list[str]:
     """Covariates whose every event is at one extreme, and reference levels with no event."""
     failed, names = people.failed, layout.covariates.names
     separated = [
@@ -159,15 +172,19 @@ def _separated_columns(layout: Layout, people: People) -> list[str]:
         for name, column in zip(names, people.covariates, strict=True)
         if (seen := column[failed]).min() == column.max() or seen.max() == column.min()
     ]
-    dummies: dict[str, list[int]] = {}
-    for position, name in enumerate(names):
-        if "[T." in name and ":" not in name:
-            dummies.setdefault(name.partition("[T.")[0], []).append(position)
-    separated += [
-        factor
-        for factor, rows in dummies.items()
-        if len(rows) > 1 and people.covariates[rows][:, failed].any(axis=0).all()
-    ]
+    for source, *others in parsed.covariates:
+        if not others and (levels := layout.encoding.get(source)):
+            rows = columns_of_factor(source, names, layout.encoding)
+            said = [
+                names[row] for row, level in zip(rows, levels[1:], strict=False) if level in strays
+            ]
+            separated = [name for name in separated if name not in said]
+            if (
+                len(rows) > 1
+                and levels[0] not in strays
+                and people.covariates[rows][:, failed].any(axis=0).all()
+            ):
+                separated.append(label_of(source))
     return [
         f"{name!r} separates the events: one of its groups has none, so its maximum-likelihood "
         "estimate is infinite and only a prior can hold it. Merge that group, or leave it out."

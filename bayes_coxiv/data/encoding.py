@@ -3,16 +3,28 @@
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.expressions import Evaluator, asks_for_categories
+from bayes_coxiv.data.expressions import Evaluator
 from bayes_coxiv.data.formula import Term, label_of
 from bayes_coxiv.data.limits import MAX_DESIGN_CELLS, MAX_DESIGN_COLUMNS
-from bayes_coxiv.data.values import as_numbers, find_levels, is_categorical, level_codes
+from bayes_coxiv.data.syntax import asks_for_categories, is_column
+from bayes_coxiv.data.values import (
+    MANY_VALUES,
+    are_padded,
+    as_numbers,
+    digit_codes,
+    find_levels,
+    is_categorical,
+    level_codes,
+)
+
+Margin = frozenset[str]
+"""The factors of a block of columns in which every category has lost its first level."""
 
 
 class Columns(NamedTuple):
@@ -28,12 +40,40 @@ class _Factor(NamedTuple):
     levels: list[str] | None
 
 
+def _merged(blocks: list[dict[str, bool]]) -> list[dict[str, bool]]:
+    """Join blocks as formulaic does: `x` and `x:g` without g's first level are `x:g` with it.
+
+    A block says of each of its factors whether it loses its first level.
+    """
+    kept: list[dict[str, bool]] = []
+    for block in sorted(blocks, key=len):
+        for other in kept:
+            extra = [source for source in block if source not in other]
+            if len(extra) == 1 and block[extra[0]] and other.items() <= block.items():
+                kept = _merged([*(k for k in kept if k is not other), block | {extra[0]: False}])
+                break
+        else:
+            kept.append(block)
+    return kept
+
+
+def columns_of_factor(source: str, names: Sequence[str], state: dict[str, Any]) -> list[int]:
+    """Which of `names` are a factor's own columns, whatever symbols its name and levels hold."""
+    label = label_of(source)
+    parts = [f"{mark}{level}" for level in state.get(source) or () for mark in ("", "T.")]
+    if not parts and not is_column(source):  # it may be a basis
+        parts = [str(i + 1) for i in range(len(names))]
+    own = {label, *(f"{label}[{part}]" for part in parts)}
+    return [at for at, name in enumerate(names) if name in own]
+
+
 class Encoder:
     """Codes categories against their first level, as R does."""
 
     def __init__(self, evaluate: Evaluator) -> None:
         self._evaluate = evaluate
         self._factors: dict[str, _Factor] = {}
+        self._margins: dict[Term, list[Margin]] = {}
         self._used = 0
 
     def factor(self, source: str) -> _Factor:
@@ -48,6 +88,9 @@ class Encoder:
                 repeats = self._evaluate.repeats
                 people = None if repeats is None else repeats.sum()
                 labelled = asks_for_categories(source) or is_categorical(value)
+                if not labelled and is_column(source):
+                    codes = digit_codes(value)
+                    labelled = len(codes) <= MANY_VALUES and are_padded(codes)
                 state[source] = find_levels(value, name, people=people) if labelled else None
             levels = state[source]
             values = level_codes(value, levels, name) if levels else as_numbers(value, name)[None]
@@ -60,23 +103,35 @@ class Encoder:
     ) -> Columns:
         """The columns of `terms`, in an equation that also holds the terms `beside`.
 
-        A category loses its first level where the rest of its term is in the equation.
+        Each term adds only the margins that the equation lacks, so the columns have full rank.
         `treatment` appears in the names but is left out of the products.
         """
-        present = {frozenset(term) for term in beside}
+        spanned = {m for term in beside for m in self._margins.get(term, [frozenset(term)])}
         recipes = []
         for term in sorted(terms, key=len):
-            choices = [
-                [(source, 0, label_of(source))]
-                if source == treatment
-                else self._choices(source, frozenset(term) - {source} in present)
-                for source in term
+            labelled = [s for s in term if s != treatment and self.factor(s).levels]
+            if 2 ** len(labelled) > 2 * MAX_DESIGN_COLUMNS:
+                self._spend(2 ** len(labelled), term)
+            margins = [
+                frozenset(term).difference(itertools.compress(labelled, left_out))
+                for left_out in itertools.product((False, True), repeat=len(labelled))
             ]
-            self._spend(math.prod(map(len, choices)), term)
-            recipes += [(term, recipe) for recipe in itertools.product(*choices)]
-            present.add(frozenset(term))
-            if len(term) == 1 and term[0] != treatment and self.factor(term[0]).levels:
-                present.add(frozenset())  # a full set of dummies spans the intercept
+            # Beside some of its margins a term brings no intercept that was left out on purpose.
+            whole = spanned.isdisjoint(margins)
+            lacking = [m for m in margins if m not in spanned and (m or whole)]
+            # A term that adds nothing keeps its columns, and is refused as collinear.
+            self._margins[term] = lacking or margins[:1]
+            spanned.update(lacking)
+            for block in _merged([{s: s in labelled for s in m} for m in self._margins[term]]):
+                choices = [
+                    [(source, 0, label_of(source))]
+                    if source == treatment
+                    else self._choices(source, block[source])
+                    for source in term
+                    if source in block
+                ]
+                self._spend(math.prod(map(len, choices)), term)
+                recipes += [(term, recipe) for recipe in itertools.product(*choices)]
         values = np.ones((len(recipes), len(self._evaluate.frame)))
         for row, (_, recipe) in zip(values, recipes, strict=True):
             for source, which, _ in recipe:

@@ -6,8 +6,6 @@ line, or from a saved fit) can run no other code.
 
 import ast
 import operator
-import re
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,9 +15,21 @@ import pandas as pd
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.formula import label_of
-from bayes_coxiv.data.limits import MAX_NESTING, MAX_ROWS
+from bayes_coxiv.data.labels import answer, are_answers, label_key, matching, one_level
+from bayes_coxiv.data.limits import MAX_ROWS
+from bayes_coxiv.data.syntax import (
+    FUNCTIONS,
+    STATEFUL,
+    dotted,
+    function_of,
+    is_constant,
+    is_list,
+    literal,
+    parse,
+    unsupported,
+)
 from bayes_coxiv.data.table import describe_rows
-from bayes_coxiv.data.values import as_numbers, find_levels, is_date, level_label
+from bayes_coxiv.data.values import as_numbers, find_levels, is_date, level_codes, level_label
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -44,52 +54,22 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
-_FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
-_STATEFUL = ("center", "scale", "poly", "bs", "cr")
 _MAX_BASIS = 100
-
-
-def _parse(source: str) -> tuple[ast.expr, dict[str, str]]:
-    """The syntax tree, and the column that each stand-in for a backticked name means."""
-    if re.fullmatch(r"[^\W\d][\w.]*|`[^`]*`", source):
-        return ast.Name("column"), {"column": label_of(source)}
-    names: dict[str, str] = {}
-
-    def hide(found: re.Match[str]) -> str:
-        if not found[0].startswith("`"):
-            return found[0]
-        names[key := f"_backticked_{found.start()}"] = found[0][1:-1]
-        return key
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(re.sub(r"""`[^`]*`|"[^"]*"|'[^']*'""", hide, source), mode="eval")
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise InputError(
-            f"Cannot read {source[:100]!r} in the formula. Put backticks around a column name "
-            "that holds spaces or symbols, as in `age at entry`."
-        ) from None
-    level: list[ast.AST] = [tree.body]
-    for _ in range(5 * MAX_NESTING):
-        level = [child for node in level for child in ast.iter_child_nodes(node)]
-    if level:
-        raise InputError(f"{source[:60]!r} is nested too deeply. Compute it as a column.")
-    return tree.body, names
-
-
-def _dotted(node: ast.AST) -> str | None:
-    if isinstance(node, ast.Attribute):
-        owner = _dotted(node.value)
-        return owner and f"{owner}.{node.attr}"
-    return node.id if isinstance(node, ast.Name) else None
-
-
-def _unsupported(node: ast.AST) -> InputError:
-    return InputError(
-        f"{ast.unparse(node)[:100]!r} is not allowed in a formula. Use columns, numbers, "
-        f"arithmetic, comparisons and {', '.join(('C', 'I', *_FUNCTIONS, *_STATEFUL))}; compute "
-        "anything else as a column first."
-    )
+_ARGUMENTS = {
+    "center": (),
+    "scale": ("center", "scale", "ddof"),
+    "poly": ("degree", "raw"),
+    "bs": (
+        "df",
+        "knots",
+        "degree",
+        "include_intercept",
+        "lower_bound",
+        "upper_bound",
+        "extrapolation",
+    ),
+    "cr": ("df", "knots", "lower_bound", "upper_bound", "constraints", "cyclic", "extrapolation"),
+}
 
 
 def _is_logical(node: ast.AST) -> bool:
@@ -98,35 +78,6 @@ def _is_logical(node: ast.AST) -> bool:
 
 def _code_of(cell: Any, codes: dict[Any, str]) -> Any:
     return next((code for code, label in codes.items() if label == cell), cell)
-
-
-def asks_for_categories(source: str) -> bool:
-    """Whether a factor is `C(...)`, whose values are labels even if they read 0/1 or yes/no."""
-    root = _parse(source)[0]
-    return isinstance(root, ast.Call) and _dotted(root.func) == "C"
-
-
-def columns_in(source: str) -> list[str]:
-    """The columns that a factor reads."""
-    root, names = _parse(source)
-    found, waiting = [], list[ast.AST]([root])
-    while waiting:
-        node = waiting.pop()
-        if name := _dotted(node):
-            found.append(names.get(name, name))
-        elif isinstance(node, ast.Call):
-            function = (_dotted(node.func) or "").removeprefix("np.")
-            if function not in ("C", "I", *_FUNCTIONS, *_STATEFUL):
-                raise _unsupported(node)
-            waiting.extend(node.args[:1] if function == "C" else node.args)
-        else:
-            waiting.extend(ast.iter_child_nodes(node))
-    if not found:
-        raise InputError(
-            f"{source[:100]!r} in the formula names no column. Write a column's name bare, or in "
-            "backticks."
-        )
-    return found[::-1]
 
 
 @dataclass
@@ -138,9 +89,12 @@ class Evaluator:
     repeats: np.ndarray | None = None
     """Frequency weights, so that means and knots are those of the repeated rows."""
 
+    def __post_init__(self) -> None:
+        self._new_data = bool(self.state)
+
     def __call__(self, source: str) -> Any:
         """A Series, or a DataFrame for a basis such as `bs(age, df=4)`."""
-        root, self._names = _parse(source)
+        root, self._names = parse(source)
         self._source = source
         try:
             with np.errstate(all="ignore"):
@@ -176,7 +130,9 @@ class Evaluator:
         return pd.Series(values, self.frame.index) if np.ndim(values) else values
 
     def _value(self, node: ast.expr) -> Any:
-        if name := _dotted(node):
+        if isinstance(node, ast.Name) and is_constant(node):
+            return literal(node)
+        if name := dotted(node):
             return self.frame[self._names.get(name, name)]
         if isinstance(node, ast.Constant) and isinstance(node.value, int | float | str):
             return node.value
@@ -197,7 +153,7 @@ class Evaluator:
             return self._compare(node)
         if isinstance(node, ast.Call):
             return self._call(node)
-        raise _unsupported(node)
+        raise unsupported(node)
 
     def _compare(self, node: ast.Compare) -> Any:
         kind, other = type(node.ops[0]), node.comparators[0]
@@ -206,90 +162,133 @@ class Evaluator:
                 f"In {label_of(self._source)[:100]!r}, give each comparison its own parentheses, "
                 "as in (status == 1) & (age < 60): & and | bind more tightly than == does."
             )
-        if kind in (ast.In, ast.NotIn) and isinstance(other, ast.List | ast.Tuple):
-            return self._among(node.left, ast.literal_eval(other)) ^ (kind is ast.NotIn)
-        text = isinstance(other, ast.Constant) and isinstance(other.value, str)
-        if text and kind in (ast.Eq, ast.NotEq):
-            return self._among(node.left, [ast.literal_eval(other)]) ^ (kind is ast.NotEq)
+        if kind in (ast.In, ast.NotIn) and is_list(other):
+            return self._among(node.left, literal(other)) ^ (kind is ast.NotIn)
+        for column, label in ((node.left, other), (other, node.left)):
+            text = isinstance(label, ast.Constant) and isinstance(label.value, str)
+            if text and kind in (ast.Eq, ast.NotEq):
+                return self._among(column, [literal(label)]) ^ (kind is ast.NotEq)
         if kind not in _COMPARISONS:
-            raise _unsupported(node)
+            raise unsupported(node)
         return self._series(_COMPARISONS[kind](self._defined(node.left), self._defined(other)))
 
     def _among(self, node: ast.expr, wanted: Any) -> pd.Series:
-        """Labels match whatever their letter case and surrounding space."""
+        """Which rows hold one of the wanted numbers or labels."""
         if not all(isinstance(label, str) for label in wanted):
             return self._series(np.isin(self._defined(node), np.asarray(wanted, dtype=float)))
         codes, distinct = pd.factorize(self._series_of(node))
-        labels = {label.strip().casefold() for label in wanted}
-        present = [level_label(cell).strip().casefold() for cell in distinct]
-        # A misspelt label would match nobody. New data, though, need not hold every label.
+        labels = [level_label(cell) for cell in distinct]
         key = f"{self._source}@{node.col_offset}:labels"
-        absent = [label for label in wanted if label.strip().casefold() not in present]
-        if absent and key not in self.state:
-            raise InputError(
-                f"In {label_of(self._source)[:100]!r}, no row has the label {absent[0]!r}. The "
-                f"labels are {', '.join(repr(level_label(cell)) for cell in distinct[:12])}."
-            )
-        self.state[key] = None
-        return self._series(np.array([label in labels for label in present])[codes])
+        if key not in self.state:
+            self.state[key] = self._label_rule(node, wanted, labels)
+        # Fits from before there was a rule hold None, and match whatever the letter case.
+        rule = self.state[key] or {"same": [], "other": [], "answers": False}
+        keys = {label_key(label) for label in (*wanted, *rule["same"])}
+        answers = {answer(label) for label in rule["same"] if rule["answers"]}
+        found = [
+            (label_key(label) in keys and label.strip() not in rule["other"])
+            or answer(label) in answers
+            for label in labels
+        ]
+        return self._series(np.array(found)[codes])
+
+    def _label_rule(self, node: ast.expr, wanted: list[str], labels: list[str]) -> dict[str, Any]:
+        """What matches in the fit's data, so that new data need not hold every label."""
+        same = []
+        for label in wanted:
+            if not (found := matching(label, labels, self._spellings(node))):
+                raise InputError(
+                    f"In {label_of(self._source)[:100]!r}, no row has the label {label!r}. The "
+                    f"labels are {', '.join(map(repr, labels[:12]))}."
+                )
+            same += found
+        keys = {label_key(label) for label in (*wanted, *same)}
+        other = [
+            label.strip() for label in labels if label_key(label) in keys and label not in same
+        ]
+        return {"same": same, "other": other, "answers": are_answers(labels)}
+
+    def _spellings(self, node: ast.expr) -> dict[str, str]:
+        """What the file showed for each label of a column: its own spelling, or its code."""
+        while isinstance(node, ast.Call) and function_of(node) in ("C", "I") and node.args:
+            node = node.args[0]
+        name = self._names.get(dotted(node) or "", dotted(node))
+        known = [self.frame.attrs.get(key, {}).get(name, {}) for key in ("codes", "spellings")]
+        return {level_label(a): level_label(b) for part in known for a, b in part.items()}
 
     def _series_of(self, node: ast.expr) -> pd.Series:
         value = self._value(node)
         if not isinstance(value, pd.Series):
-            raise _unsupported(node)
+            raise unsupported(node)
         return value
 
     def _call(self, node: ast.Call) -> Any:
-        name = (_dotted(node.func) or "").removeprefix("np.")
+        name = function_of(node)
         plain = not node.keywords and len(node.args) == (2 if name.endswith("imum") else 1)
         if name == "I" and plain:
             return self._value(node.args[0])
-        if name in _FUNCTIONS and plain:
+        if name in FUNCTIONS and plain:
             return self._series(getattr(np, name)(*map(self._numbers, node.args)))
         if name == "C" and node.args:
             return self._categories(node)
-        if name in _STATEFUL and node.args:
+        if name in STATEFUL and node.args:
             return self._transform(name, node)
-        raise _unsupported(node)
+        raise unsupported(node)
 
     def _categories(self, node: ast.Call) -> pd.Series:
         """`C(site)`, or `C(site, Treatment("B"))` to choose the reference level."""
         column = self._series_of(node.args[0])
         options = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
-        if not options:
-            return column.astype("category")
+        if not options or self._new_data:
+            return column if self._new_data else column.astype("category")
         call = options[0]
-        if not (
-            len(options) == 1
-            and isinstance(call, ast.Call)
-            and _dotted(call.func) in ("Treatment", "contr.treatment")
-            and len(given := [*call.args, *(keyword.value for keyword in call.keywords)]) == 1
-        ):
-            raise InputError('C() takes a column and a reference level: C(site, Treatment("B")).')
-        reference = level_label(ast.literal_eval(given[0]))
-        levels = [level for level in find_levels(column, str(column.name)) if level != reference]
-        labelled = pd.Categorical(column.map(level_label), categories=[reference, *levels])
-        if self._source not in self.state and not (labelled == reference).any():
+        if isinstance(call, ast.Call) and function_of(call) in ("Treatment", "contr.treatment"):
+            options[:1] = [*call.args, *(keyword.value for keyword in call.keywords)]
+        elif dotted(node.func) != "relevel":
+            options = []
+        if len(options) != 1:
+            raise InputError('Give a column and a reference level, as in C(site, Treatment("B")).')
+        levels = find_levels(column, str(column.name))
+        reference = one_level(level_label(literal(options[0])), levels, self._spellings(node))
+        if reference not in levels:
             raise InputError(f"{column.name!r} has no level {reference!r}; it has {levels[:12]}.")
-        return pd.Series(labelled, column.index)
+        levels.sort(key=lambda level: level != reference)
+        codes = level_codes(column, levels, str(column.name))
+        return pd.Series(pd.Categorical.from_codes(codes, levels), column.index)
 
     def _transform(self, name: str, node: ast.Call) -> Any:
         from formulaic.transforms import TRANSFORMS
 
         values = as_numbers(self._series_of(node.args[0]), label_of(self._source))
-        arguments = [ast.literal_eval(argument) for argument in node.args[1:]]
-        options = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in node.keywords}
-        sizes = [*arguments[:1], options.get("df"), options.get("degree"), *arguments[2:3]]
-        knots = [len(a) for a in (*arguments, *options.values()) if isinstance(a, list | tuple)]
-        if any(size and size > _MAX_BASIS for size in (*sizes, *knots)):
+        known = _ARGUMENTS[name]
+        options = dict(zip(known, map(literal, node.args[1:]), strict=False))
+        options |= {str(keyword.arg): literal(keyword.value) for keyword in node.keywords}
+        if options.keys() - set(known) or len(options) < len(node.args[1:] + node.keywords):
+            raise InputError(
+                f"In {label_of(self._source)[:100]!r}, {name}() takes "
+                f"{', '.join(('a column', *(f'{key}=' for key in known)))}, each at most once."
+            )
+        sizes = [options.get("df"), options.get("degree"), np.size(options.get("knots"))]
+        if any(size and size > _MAX_BASIS for size in sizes):
             raise InputError(f"{name}() may have at most {_MAX_BASIS} columns. Ask for fewer.")
         if name == "cr":
             options.setdefault("constraints", "center")  # or its columns would sum to a constant
         state = self.state.setdefault(f"{self._source}@{node.col_offset}", {})
-        if not state and self.repeats is not None and self.repeats.sum() <= MAX_ROWS:
-            repeated = np.repeat(values, self.repeats.astype(np.int64))
-            TRANSFORMS[name](repeated, *arguments, **options, _state=state)
-        result = TRANSFORMS[name](values, *arguments, **options, _state=state)
+        try:
+            if not state and self.repeats is not None and self.repeats.sum() <= MAX_ROWS:
+                repeated = np.repeat(values, self.repeats.astype(np.int64))
+                TRANSFORMS[name](repeated, **options, _state=state)
+            result = TRANSFORMS[name](values, **options, _state=state)
+        except ValueError:
+            low, high = state.get("lower_bound", -np.inf), state.get("upper_bound", np.inf)
+            if not (beyond := (values < low) | (values > high)).any():
+                raise
+            raise InputError(
+                f"{label_of(self._source)[:100]!r} covers {low:g} to {high:g}, and the column is "
+                f"outside that in {describe_rows(self.frame.index, beyond)}. Leave them out, or "
+                "fit again: with a wider lower_bound= and upper_bound= in bs(), or with cr(), "
+                "which goes on in a straight line."
+            ) from None
         result = getattr(result, "__wrapped__", result)
         if isinstance(result, dict):
             dropped = name == "bs" and not options.get("include_intercept")

@@ -3,7 +3,7 @@
 import math
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.limits import MAX_DESIGN_COLUMNS, MAX_FORMULA_LENGTH, MAX_NESTING
@@ -15,6 +15,21 @@ _EXAMPLE = "Surv(time, event) ~ x + [w ~ z]"
 _QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 _MASK = re.compile(r"_quoted_(\d+)_")
 _TREATMENT = "_the_treatment_"
+_KEYWORD = re.compile(r"(\w+) ?=(?!=) ?(.*)")
+_NOT_OURS = {
+    r"!(?!=)": "R's ! is not allowed in a formula. Write a comparison, such as censored == 0.",
+    r"&&|\|\|": "Write && and || once, as in (status == 1) & (age < 60).",
+    r"\$": "Name a column without its table: age, not data$age. Or put the name in backticks.",
+    r"[~+(] ?\. ?(?=[-+)\]]|$)": "A formula cannot use . for every column. List them: age + sex.",
+    r"Boundary\.knots": "Write a spline's boundary knots as lower_bound= and upper_bound=.",
+}
+
+
+class Rounding(NamedTuple):
+    """How the times were rounded: "down", "up" or to the "nearest" multiple of `width`."""
+
+    direction: str
+    width: float
 
 
 @dataclass(frozen=True)
@@ -34,6 +49,21 @@ class Formula:
     first_stage_covariates: tuple[Term, ...]
     first_stage_strata: bool
     first_stage_intercept: bool
+    rounding: Rounding | None
+    idle_removals: tuple[str, ...]
+    """Terms that the hazard takes away without having had them."""
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """The covariates, the treatment's interactions and the instruments."""
+        return (*self.covariates, *self.modifiers, *self.instruments)
+
+    @property
+    def sources(self) -> list[str]:
+        """Every factor, once."""
+        fixed = (self.entry, self.time, self.event, self.upper, self.treatment)
+        every = (source for term in (fixed, *self.terms, self.strata) for source in term)
+        return list(dict.fromkeys(filter(None, every)))
 
 
 def parse_formula(formula: str) -> Formula:
@@ -49,6 +79,11 @@ def parse_formula(formula: str) -> Formula:
     _depths(text)
     # formulaic drops the braces from {x + 1}, which would then be read again as two terms.
     text = text.replace("{", "I(").replace("}", ")")
+    text = re.sub(r"\b(survival|splines|stats|base)::", "", re.sub(r"%in%(?= ?c\()", " in ", text))
+    text = re.sub(r"\b(as|is)\.(?=\w+ ?\()", r"\1_", text)  # as and is are Python's own words
+    for pattern, advice in _NOT_OURS.items():
+        if re.search(pattern, text):
+            raise InputError(advice)
 
     def restore(source: str) -> str:
         return _MASK.sub(lambda found: quoted[int(found[1])], source).strip()
@@ -58,7 +93,7 @@ def parse_formula(formula: str) -> Formula:
         raise InputError(
             f"The formula needs one ~ outside the square brackets, as in {_EXAMPLE!r}."
         )
-    outcome = {role: source and restore(source) for role, source in _outcome(sides[0]).items()}
+    outcome = {role: restore(source) for role, source in _outcome(sides[0]).items()}
     outside, treatment, inside = _cut_brackets(sides[1])
     treatment = restore(treatment)
 
@@ -102,12 +137,19 @@ def parse_formula(formula: str) -> Formula:
         first_stage_covariates=tuple(t for t in covariates if frozenset(t) in first_stage),
         first_stage_strata=any(frozenset(term) in first_stage for term in strata),
         first_stage_intercept=frozenset() in first_stage,
+        rounding=_rounding(outcome.get("rounded"), outcome.get("width")),
+        idle_removals=_idle_removals(outside, restore),
     )
 
 
 def label_of(source: str) -> str:
     """A factor's name in tables: its source text without backticks."""
     return source.replace("`", "")
+
+
+def unquoted(formula: str) -> str:
+    """A formula without its quoted names and labels."""
+    return _QUOTED.sub("`", formula)
 
 
 def _same(first: str, second: str) -> bool:
@@ -161,15 +203,49 @@ def _split(text: str, separator: str) -> list[str]:
 
 
 def _outcome(text: str) -> dict[str, str]:
+    """The left side's arguments by role, with `rounded` and `width` if they are given."""
     found = re.fullmatch(r"(Surv|Interval)\s*\((.*)\)", text)
-    arguments = _split(found[2], ",") if found else []
-    if not found or len(arguments) not in (2, 3) or not all(arguments):
+    given = _split(found[2], ",") if found else []
+    arguments = [argument for argument in given if not _KEYWORD.fullmatch(argument)]
+    named = {match[1]: match[2] for match in map(_KEYWORD.fullmatch, given) if match}
+    repeated = len(arguments) + len(named) < len(given)
+    surv = found is not None and found[1] == "Surv"
+    options = {key: named.pop(key) for key in ("rounded", "width") if surv and key in named}
+    if surv and "time" in named:  # R's names for the arguments
+        arguments.insert(0, named.pop("time"))
+    if surv and "time2" in named:
+        arguments.insert(1, named.pop("time2"))
+    if surv and "event" in named:
+        arguments.append(named.pop("event"))
+    if named or repeated or len(arguments) not in (2, 3) or not all(arguments):
         raise InputError(
             "The left of the formula must be Surv(time, event), Surv(entry, time, event), "
-            "Interval(lower, upper) or Interval(entry, lower, upper)."
+            "Interval(lower, upper) or Interval(entry, lower, upper). Surv also takes rounded= and "
+            "width=, and needs no type=."
         )
-    roles = ["entry", "time", "event" if found[1] == "Surv" else "upper"]
-    return dict(zip(roles[-len(arguments) :], arguments, strict=True))
+    roles = ["entry", "time", "event" if surv else "upper"]
+    return dict(zip(roles[-len(arguments) :], arguments, strict=True)) | options
+
+
+def _rounding(rounded: str | None, width: str | None) -> Rounding | None:
+    if rounded is None and width is None:
+        return None
+    if rounded is None or not re.fullmatch(r"""(["'])(down|up|nearest)\1""", rounded):
+        raise InputError(
+            "Say how the times were rounded: rounded='down', rounded='up' or rounded='nearest', "
+            "as in Surv(weeks, event, rounded='down', width=1)."
+        )
+    top, slash, bottom = ("1" if width is None else width).partition("/")
+    try:
+        size = float(top) / float(bottom if slash else 1)
+    except (ValueError, ZeroDivisionError):
+        size = math.nan
+    if not 1e-100 < size < 1e100:
+        raise InputError(
+            f"width must be a number above 0 in the units of the times, such as 7 or 1/12; got "
+            f"{str(width)[:40]}. Timedeltas count in days."
+        )
+    return Rounding(rounded[1:-1], size)
 
 
 def _cut_brackets(text: str) -> tuple[str, str, str]:
@@ -202,9 +278,11 @@ def _expand(source: str, restore: Any) -> list[Term]:
     except Exception as error:  # formulaic lets many kinds of error out of a malformed formula
         shown = restore(source.replace(_TREATMENT, "[...]"))[:200]
         reason = restore(str(error).partition("\n")[0].replace(_TREATMENT, "[...]"))[:200]
+        reason = "a call in it is malformed." if isinstance(error, SyntaxError) else reason
         raise InputError(
             f"Cannot read {shown!r} in the formula: {reason} Put backticks around a column name "
-            "that holds spaces or symbols, as in `age at entry`."
+            "that holds spaces or symbols, as in `age at entry`, and arithmetic inside I(), as in "
+            "I(age / 10)."
         ) from None
     if too_many or len(terms) > MAX_DESIGN_COLUMNS:
         raise InputError(
@@ -261,6 +339,17 @@ def _check_roles(hazard: list[Term], instruments: list[Term], treatment: str) ->
                 f"{name!r} is both an instrument and a covariate. An instrument may not enter the "
                 "hazard, and covariates enter the treatment equation by themselves: name it once."
             )
+
+
+def _idle_removals(outside: str, restore: Any) -> tuple[str, ...]:
+    idle = []
+    for at in _outermost(outside, "-"):
+        removed = _split(_split(outside[at + 1 :], "-")[0], "+")[0]
+        had = set(map(frozenset, _expand(outside[:at].strip(" +-") or "1", restore)))
+        terms = [term for term in _expand(removed or "1", restore) if term]
+        if terms and not had & set(map(frozenset, terms)):
+            idle.append(label_of(restore(removed.replace(_TREATMENT, "[...]"))))
+    return tuple(idle)
 
 
 def _check_removed(inside: str, known: list[Term], restore: Any) -> None:

@@ -1,6 +1,7 @@
 """Read and check the columns that have a fixed role: times, event, treatment and weights."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,11 @@ import pandas as pd
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.expressions import Evaluator
 from bayes_coxiv.data.formula import Formula, label_of
-from bayes_coxiv.data.table import describe_rows
+from bayes_coxiv.data.labels import answer
+from bayes_coxiv.data.meanings import ends_follow_up, says_censored, says_untreated
+from bayes_coxiv.data.rounding import rounding_warnings, unround
+from bayes_coxiv.data.syntax import is_column, uses_in
+from bayes_coxiv.data.table import describe_positions, describe_rows
 from bayes_coxiv.data.values import (
     as_flag,
     as_numbers,
@@ -16,7 +21,26 @@ from bayes_coxiv.data.values import (
     is_duration,
     is_text,
     level_label,
+    quoted,
+    written,
 )
+
+_MOST_STATUSES = 6
+
+
+class Times(NamedTuple):
+    """The outcome. The first four fields are as `People` holds them."""
+
+    entry: np.ndarray
+    time: np.ndarray
+    upper: np.ndarray
+    event: np.ndarray
+    origin: np.ndarray
+    """The earliest that each row can have entered."""
+    recorded: pd.DataFrame
+    """`entry` and `exit` before any rounding was undone."""
+    in_days: bool
+    warnings: list[str]
 
 
 def _column(evaluate: Evaluator, source: str) -> pd.Series:
@@ -31,8 +55,12 @@ def _refuse(index: pd.Index, bad: np.ndarray, problem: str, way_out: str) -> Non
         raise InputError(f"{problem} in {describe_rows(index, bad)}. {way_out}")
 
 
-def _literal(value: Any) -> str:
-    return f'"{value}"' if isinstance(value, str) else level_label(value)
+def _examples(
+    form: tuple[str, str], source: str, values: list[Any], unlikely: Callable[[str], bool]
+) -> str:
+    """The comparisons that may be meant, none put before another."""
+    likely = [value for value in values if not unlikely(level_label(value))] or values
+    return " or ".join(f"{source} == {quoted(value)}".join(form) for value in likely[:8])
 
 
 def _distinct(column: pd.Series) -> list[Any]:
@@ -40,8 +68,8 @@ def _distinct(column: pd.Series) -> list[Any]:
     return sorted(values, key=str) if is_text(column) else sorted(values)
 
 
-def read_times(formula: Formula, evaluate: Evaluator) -> tuple[dict[str, np.ndarray], bool]:
-    """`entry`, `time`, `upper` and `event` as `People` holds them; and whether they are days."""
+def read_times(formula: Formula, evaluate: Evaluator) -> Times:
+    """The checked times and events."""
     index = evaluate.frame.index
     sources = {"entry": formula.entry, "time": formula.time, "upper": formula.upper}
     columns = {role: _column(evaluate, source) for role, source in sources.items() if source}
@@ -68,14 +96,23 @@ def read_times(formula: Formula, evaluate: Evaluator) -> tuple[dict[str, np.ndar
         event = (times["upper"] == time).astype(float)
         upper = np.where(np.isfinite(times["upper"]), times["upper"], time)
     entry = times.get("entry", np.zeros(len(time)))
+    recorded = pd.DataFrame({"entry": entry, "exit": upper}, index, copy=False)
+    origin, warnings, never = entry, [], (entry > time) | (entry >= upper)
+    if formula.rounding:
+        failed, repeats = event == 1, evaluate.repeats
+        warnings = rounding_warnings(formula.rounding, names["time"], time[failed])
+        each = np.ones(len(time)) if repeats is None else repeats
+        entry, time, upper, origin, never = unround(formula.rounding, entry, time, failed, each)
+        event = np.zeros(len(time))
     if formula.entry:
         _refuse(
             index,
-            (entry > time) | (entry >= upper),
+            never,
             f"Entry ({names['entry']!r}) is at or after exit ({names['time']!r})",
-            "Such people were never at risk: correct or remove them.",
+            "Such people were never at risk: correct or remove them. If they entered and left "
+            "within one period of rounded times, say so with rounded= in Surv().",
         )
-    return {"entry": entry, "time": time, "upper": upper, "event": event}, True in durations
+    return Times(entry, time, upper, event, origin, recorded, True in durations, warnings)
 
 
 def _read_event(formula: Formula, evaluate: Evaluator) -> np.ndarray:
@@ -87,13 +124,59 @@ def _read_event(formula: Formula, evaluate: Evaluator) -> np.ndarray:
     values = _distinct(column)
     if is_text(column) and not is_categorical(column):
         values = sorted(set(as_numbers(column, label_of(source))))
-    numeric = not isinstance(values[-1], str)
-    guess = values[1] if numeric and len(values) == 2 else values[-1]
+    # In trial files 0 is the event, and each other code is a reason for censoring.
+    likely = [0] if says_censored(label_of(source)) and 0 in values else values
+    start = ", ".join(filter(None, (formula.entry, formula.time)))
+    examples = _examples((f"Surv({start}, ", ")"), source, likely, ends_follow_up)
     raise InputError(
         f"The event {label_of(source)!r} must be 0/1, true/false or yes/no, but has the values "
-        f"{', '.join(map(_literal, values[:8]))}{', ...' * (len(values) > 8)}. Say which one is "
-        f"the event, as in Surv({formula.time}, {source} == {_literal(guess)})."
+        f"{', '.join(map(quoted, values[:8]))}{', ...' * (len(values) > 8)}. Say which one is "
+        f"the event, as in {examples}."
     )
+
+
+def reversed_flags(formula: Formula, binary: bool) -> list[str]:
+    """Warnings of an event or a treatment whose name says that it is the opposite."""
+    roles = [
+        (formula.event, says_censored, "censored", "the event"),
+        (formula.treatment if binary else None, says_untreated, "untreated", "treated"),
+    ]
+    return [
+        f"The name {label_of(source)!r} suggests that 1 or yes means {opposite}, but it is being "
+        f"read as {meaning}. If it means {opposite}, write {source} == 0; if the reading is right, "
+        f"write {source} == 1."
+        for source, says, opposite, meaning in roles
+        if source and is_column(source) and says(label_of(source))
+    ]
+
+
+def third_status(
+    formula: Formula,
+    frame: pd.DataFrame,
+    failed: np.ndarray,
+    position: np.ndarray,
+    strays: set[str],
+) -> list[str]:
+    """A warning if several codes count as censored, and one of them may be another event."""
+    uses = set(uses_in(formula.event)) if formula.event else set()
+    if len(uses) != 1:
+        return []
+    ((name, use),) = uses
+    if use in ("bare", "excluded") or (use == "number" and frame[name].nunique() > _MOST_STATUSES):
+        return []
+    rest = [value for value in _distinct(frame[name][~failed]) if value not in strays]
+    doubtful = [value for value in rest if not ends_follow_up(level_label(value))]
+    if len(rest) < 2 or not doubtful or says_censored(name):
+        return []
+    where = describe_positions(position, frame[name].isin(doubtful).to_numpy() & ~failed)
+    more = ", ..." * (len(rest) > _MOST_STATUSES)
+    return [
+        f"{name!r} is {' or '.join(map(quoted, doubtful[:_MOST_STATUSES]))}{more} in {where}, "
+        "which are being counted as censored. If that is a competing event, the hazard ratio is "
+        "cause-specific and assumes that the competing event shares no unmeasured cause with this "
+        "one, and the survival curves overstate the risk. To confirm the censoring, write the "
+        f"event as {written(name)} not in [{', '.join(map(quoted, rest[:_MOST_STATUSES]))}{more}]."
+    ]
 
 
 def read_treatment(source: str, evaluate: Evaluator, model: str) -> tuple[np.ndarray, str]:
@@ -120,10 +203,15 @@ def read_treatment(source: str, evaluate: Evaluator, model: str) -> tuple[np.nda
     if len(distinct) == 1:
         raise InputError(f"The treatment {name!r} is constant, so there is no effect to estimate.")
     if values is None or len(distinct) == 2:
+        examples = _examples(
+            ("[", " ~ ...]"),
+            source,
+            distinct,
+            lambda label: says_untreated(label) or answer(label) is False,
+        )
         raise InputError(
-            f"The treatment {name!r} has the values {', '.join(map(_literal, distinct[:8]))}. Say "
-            f"which one means treated, as in [{source} == {_literal(distinct[-1])} ~ ...], or "
-            "code it 0/1."
+            f"The treatment {name!r} has the values {', '.join(map(quoted, distinct[:8]))}. Say "
+            f"which one means treated, as in {examples}, or code it 0/1."
         )
     if model in ("probit", "logit"):
         raise InputError(

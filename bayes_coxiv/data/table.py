@@ -1,7 +1,6 @@
 """Find the columns that a formula names, in a pandas, Polars or Arrow table."""
 
 import difflib
-import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv.data.labels import fold
 from bayes_coxiv.data.limits import MAX_ROWS
 
 
@@ -25,14 +25,10 @@ def column_names(data: Any) -> list[Any]:
     )
 
 
-def _plain(name: Any) -> str:
-    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
-
-
 def find_column(name: str, names: Sequence[Any]) -> Any:
     """The column called `name`; failing that, the only one that differs in case or spacing."""
     matches = [column for column in names if str(column) == name]
-    matches = matches or [column for column in names if _plain(column) == _plain(name)]
+    matches = matches or [column for column in names if fold(column) == fold(name)]
     if len(matches) == 1:
         return matches[0]
     if matches:
@@ -40,17 +36,19 @@ def find_column(name: str, names: Sequence[Any]) -> Any:
             f"The data have {len(matches)} columns that {name!r} could mean "
             f"({', '.join(map(repr, matches[:5]))}). Rename all but one."
         )
-    spellings = {_plain(column): column for column in names}
-    nearest = difflib.get_close_matches(_plain(name)[:100], spellings, n=1, cutoff=0.5)
+    spellings = {fold(column): column for column in names}
+    nearest = difflib.get_close_matches(fold(name)[:100], spellings, n=1, cutoff=0.5)
     hint = f"Did you mean {spellings[nearest[0]]!r}? " if nearest else ""
     listed = ", ".join(repr(column) for column in names[:12]) + (", ..." if names[12:] else "")
     raise InputError(f"The data have no column {name!r}. {hint}The columns are: {listed}.")
 
 
-def select(data: Any, wanted: Iterable[str]) -> pd.DataFrame:
+def select(data: Any, wanted: Iterable[str], *, as_typed: bool = True) -> pd.DataFrame:
     """The wanted columns under the names asked for. Blank text counts as missing.
 
-    `attrs["codes"]` maps the codes of a labelled Stata or SPSS column to its labels.
+    `attrs["codes"]` maps the codes of a labelled Stata or SPSS column to its labels, and
+    `attrs["spellings"]` a file's own spellings to the labels that reading gave them. `as_typed`
+    reads a float32 as the decimal that it stands for.
     """
     names = column_names(data)
     if not 0 < len(data) <= MAX_ROWS:
@@ -67,19 +65,32 @@ def select(data: Any, wanted: Iterable[str]) -> pd.DataFrame:
         data = _to_pandas(data.select(list(dict.fromkeys(found.values()))))
     usable = data.index.is_unique and not isinstance(data.index, pd.MultiIndex)
     index = data.index if usable else pd.RangeIndex(len(data))
-    columns = {name: _tidy(data[column].set_axis(index), name) for name, column in found.items()}
-    frame, labelled = (
-        pd.DataFrame(columns, index=index, copy=False),
-        data.attrs.get("value_labels", {}),
-    )
-    frame.attrs = {"codes": {name: labelled[c] for name, c in found.items() if c in labelled}}
+    columns = {name: data[column].set_axis(index) for name, column in found.items()}
+    columns = {name: _tidy(column, name, as_typed) for name, column in columns.items()}
+    frame = pd.DataFrame(columns, index=index, copy=False)
+    for key, source in (("codes", "value_labels"), ("spellings", "spellings")):
+        known = data.attrs.get(source, {})
+        frame.attrs[key] = {name: known[c] for name, c in found.items() if c in known}
     return frame
+
+
+def raw_column(data: Any, name: Any) -> pd.Series:
+    """The first column with exactly this name, unchecked."""
+    at = column_names(data).index(name)
+    if isinstance(data, pd.DataFrame):
+        return data.iloc[:, at]
+    return _to_pandas(data.select([at if hasattr(data, "column_names") else name])).iloc[:, 0]
+
+
+def _whole_type(kind: Any) -> Any:
+    """With a null, Arrow would make floats of these, and merge identifiers above 2**53."""
+    return {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype()}.get(str(kind))
 
 
 def _to_pandas(table: Any) -> pd.DataFrame:
     if hasattr(table, "column_names"):  # Arrow would turn a column back into pandas' index
-        return table.to_pandas(ignore_metadata=True)
-    frame = table.to_pandas()
+        return table.to_pandas(ignore_metadata=True, types_mapper=_whole_type)
+    frame = table.to_pandas(types_mapper=_whole_type)
     for name, kind in table.schema.items():
         # Polars lists these as it met them, so the reference level would follow the row order.
         if str(kind).startswith("Categorical"):
@@ -87,15 +98,38 @@ def _to_pandas(table: Any) -> pd.DataFrame:
     return frame
 
 
-def _tidy(column: pd.Series, name: str) -> pd.Series:
+def _widen(values: Any, as_typed: bool) -> np.ndarray:
+    """Floats in float64. A float32 6.1 is below 6.1 unless it is rounded back to its digits."""
+    # A nullable float can hold NaN beside NA, and only NA would count as missing.
+    wide = values.to_numpy(float, na_value=np.nan)
+    kind = getattr(values.dtype, "numpy_dtype", getattr(values.dtype, "subtype", values.dtype))
+    if not as_typed or kind.itemsize >= 8 or (whole := wide == np.round(wide)).all():
+        return wide
+    narrow, digits = wide.astype(kind), np.finfo(kind).precision
+    with np.errstate(all="ignore"):
+        unit = 10.0 ** (digits - 1 - np.floor(np.log10(np.abs(wide))))
+        for scale in (10 * unit, unit):
+            typed = np.round(narrow * scale) / scale
+            wide = np.where((typed.astype(kind) == narrow) & ~whole, typed, wide)
+    return wide
+
+
+def _tidy(column: pd.Series, name: str, as_typed: bool) -> pd.Series:
     if isinstance(column.dtype, pd.ArrowDtype):
         import pyarrow
 
-        column = pyarrow.chunked_array(pyarrow.array(column)).to_pandas().set_axis(column.index)
+        cells = pyarrow.chunked_array(pyarrow.array(column))
+        column = cells.to_pandas(types_mapper=_whole_type).set_axis(column.index)
     if column.dtype.kind == "f":
-        # A nullable float can hold NaN beside NA, and only NA would count as missing.
-        return pd.Series(column.to_numpy(float, na_value=np.nan), index=column.index, copy=False)
-    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+        return pd.Series(_widen(column, as_typed), index=column.index, copy=False)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.cat.categories
+        return (
+            column.cat.rename_categories(_widen(levels, as_typed))
+            if levels.dtype.kind == "f"
+            else column
+        )
+    if column.dtype.kind != "O":
         return column
     try:
         blank = [cell for cell in column.unique() if isinstance(cell, str) and not cell.strip()]
@@ -106,11 +140,28 @@ def _tidy(column: pd.Series, name: str) -> pd.Series:
     return column.mask(column.isin(blank)) if blank else column
 
 
-def describe_rows(index: pd.Index, bad: np.ndarray) -> str:
+def blanks_as_no(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """The frame with 0 in the blank cells of these columns."""
+    frame = frame.copy(deep=False)
+    for name in set(names) & set(frame):
+        column = frame[name]
+        if column.dtype.kind in "iuf":
+            frame[name] = column.fillna(0)
+        else:
+            frame[name] = column.astype(object).mask(column.isna(), "0")
+    return frame
+
+
+def describe_positions(position: np.ndarray, bad: np.ndarray) -> str:
+    """Rows for a warning. That is saved, and an index may hold people's identifiers."""
+    return describe_rows(pd.Index(position), bad, "position")
+
+
+def describe_rows(index: pd.Index, bad: np.ndarray, word: str = "index") -> str:
     """As in "2 rows (index 4, 17)"."""
     count = int(np.sum(bad))
     shown = ", ".join(str(label) for label in index[np.flatnonzero(bad)[:5]])
-    return f"{count:,} row{'s' * (count != 1)} (index {shown}{', ...' * (count > 5)})"
+    return f"{count:,} row{'s' * (count != 1)} ({word} {shown}{', ...' * (count > 5)})"
 
 
 def complete_rows(

@@ -19,7 +19,7 @@ def check_times(layout: Layout, people: People) -> list[str]:
                 f"In stratum {label!r} every time is 0, so its hazard is infinite. Merge it with "
                 "another stratum, or leave it out."
             )
-    warnings = [*_coarse_times(layout, people, strata), *_remote_time(layout, people)]
+    warnings = _coarse_times(layout, people, strata)
     if layout.interval_censored:
         _check_periods_are_seen(layout, people)
         warnings += _unseen_cuts(layout, people, strata)
@@ -51,11 +51,23 @@ def _coarse_times(layout: Layout, people: People, strata: list[np.ndarray]) -> l
     return [
         f"The times in {layout.time_name!r} are coarse: on average {tied / events:.0%} of those at "
         "risk share an event's time. Reading rounded times as exact can bias rho and the hazard "
-        "ratio badly. If an event lies between two times, say so with Interval(lower, upper)."
+        "ratio badly. Say how they were rounded, as in Surv(time, event, rounded='down', width=1); "
+        "'up' and 'nearest' are the other ways."
     ]
 
 
-def _remote_time(layout: Layout, people: People) -> list[str]:
+def nobody_censored(people: People) -> list[str]:
+    """Nearly every study censors someone, so none at all points to the coding."""
+    if not people.failed.all():
+        return []
+    return [
+        f"Nobody is censored: all {len(people):,} rows are being read as events. If some ended "
+        "without one, check the event's coding. In Interval(lower, upper) they need a missing "
+        "upper end; for rounded times it is simpler to write Surv(time, event, rounded='down')."
+    ]
+
+
+def remote_time(people: People) -> list[str]:
     """One code such as 9999 holds most of the last interval's exposure, and sinks its hazard."""
     last = people.upper.max()
     before = people.upper.max(where=people.upper < last, initial=0.0)

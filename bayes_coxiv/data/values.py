@@ -1,5 +1,6 @@
 """Read one column as numbers, times, a yes/no flag or categories, or say why it is none."""
 
+import keyword
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv.data.labels import answer, are_answers, one_level
 from bayes_coxiv.data.limits import MAX_LEVELS
 from bayes_coxiv.data.table import describe_rows
 
@@ -15,7 +17,7 @@ _FLAGS = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "1": 1.0, "1.0": 1.0}
 _FLAGS |= {"no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0, "0": 0.0, "0.0": 0.0}
 _LOOKS_NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,' \u00a0\u202f]*(e[-+]?\d+)?%?", re.IGNORECASE)
 _LOOKS_LIKE_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4}")
-_MANY_VALUES = 20
+MANY_VALUES = 20
 
 
 def is_text(column: pd.Series) -> bool:
@@ -41,12 +43,32 @@ def _flags(cells: Sequence[Any]) -> list[float]:
     return [_FLAGS.get(word, np.nan) for word in words]
 
 
-def as_flag(column: pd.Series) -> np.ndarray | None:
+def _answers(cells: Sequence[Any]) -> list[Any]:
+    labels = [level_label(cell) for cell in cells]
+    return list(map(answer, labels)) if are_answers(labels) else [np.nan] * len(labels)
+
+
+def as_flag(column: pd.Series, *, english: bool = False) -> np.ndarray | None:
     """The column as 0 and 1 if it holds only 0/1, booleans or yes/no; otherwise None."""
     if column.dtype.kind in "mMc":
         return None
-    flag = _by_value(column, _flags) if is_text(column) else column.to_numpy(dtype=float)
+    read = _flags if english else _answers
+    flag = _by_value(column, read) if is_text(column) else column.to_numpy(dtype=float)
     return flag if np.all((flag == 0) | (flag == 1)) else None
+
+
+def digit_codes(column: pd.Series) -> list[str]:
+    """The different cells of a column of text that holds only whole numbers; otherwise none."""
+    if not is_text(column) or len(cells := column.iloc[:20_000].unique()) > MAX_LEVELS:
+        return []
+    if all(isinstance(cell, str) and cell.strip().isdecimal() for cell in cells):
+        return [str(cell).strip() for cell in column.unique()]
+    return []
+
+
+def are_padded(codes: Sequence[str]) -> bool:
+    """Whether some start with a 0, which an amount would not."""
+    return any(re.match(r"0\d", code) for code in codes)
 
 
 def is_duration(column: pd.Series) -> bool:
@@ -103,17 +125,17 @@ def is_categorical(column: pd.Series) -> bool:
     """Whether a covariate is a set of labels. Text that is mostly numbers or dates is not."""
     if not is_text(column) or is_date(column) or is_duration(column):
         return False
-    if as_flag(column) is not None:
+    if as_flag(column, english=True) is not None:  # other answers keep their levels' names
         return False
     counts = column.iloc[:: max(len(column) // 20_000, 1)].value_counts()
     counts = counts[counts > 0]
     cells = [str(cell).strip() for cell in counts.index]
     numeric = np.array([bool(_LOOKS_NUMERIC.fullmatch(cell)) for cell in cells], dtype=bool)
     # Many different numbers are a measurement, even if most rows read "<5".
-    measured = numeric.sum() > max(_MANY_VALUES, 0.8 * len(cells))
+    measured = numeric.sum() > max(MANY_VALUES, 0.8 * len(cells))
     if isinstance(column.dtype, pd.CategoricalDtype):
         return bool(numeric.all() or not measured)
-    dated = sum(bool(_LOOKS_LIKE_DATE.match(cell)) for cell in cells) > _MANY_VALUES
+    dated = sum(bool(_LOOKS_LIKE_DATE.match(cell)) for cell in cells) > MANY_VALUES
     return not (measured or dated or counts[numeric].sum() >= 0.5 * counts.sum())
 
 
@@ -122,6 +144,18 @@ def level_label(value: Any) -> str:
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return str(value)
+
+
+def quoted(value: Any) -> str:
+    """A value as a formula writes it."""
+    if isinstance(value, int | float | np.number | np.bool_):
+        return level_label(value)
+    return repr(str(value)) if re.search(r'["\\]', str(value)) else f'"{value}"'
+
+
+def written(name: str) -> str:
+    """A column's name as a formula writes it."""
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
 def find_levels(column: pd.Series, name: str, *, people: float | None = None) -> list[str]:
@@ -144,7 +178,11 @@ def find_levels(column: pd.Series, name: str, *, people: float | None = None) ->
 def level_codes(column: pd.Series, levels: Sequence[str], name: str) -> np.ndarray:
     """Each row's position in `levels`. A level that the fit never saw is refused."""
     position = {level: code for code, level in enumerate(levels)}
-    codes = _by_value(column, lambda cells: [position.get(level_label(c), np.nan) for c in cells])
+
+    def code_of(cell: Any) -> float:
+        return position.get(one_level(level_label(cell), position), np.nan)
+
+    codes = _by_value(column, lambda cells: list(map(code_of, cells)))
     unseen = np.isnan(codes)
     if unseen.any():
         raise InputError(

@@ -1,0 +1,191 @@
+"""Doubts about what a column holds, or which column is meant. None changes a number."""
+
+import re
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_coxiv.data.expressions import Evaluator
+from bayes_coxiv.data.formula import Formula, unquoted
+from bayes_coxiv.data.labels import fold, look_alikes
+from bayes_coxiv.data.limits import MAX_FORMULA_LENGTH, MAX_LEVELS
+from bayes_coxiv.data.syntax import uses_in
+from bayes_coxiv.data.table import column_names, describe_positions, raw_column
+from bayes_coxiv.data.values import (
+    MANY_VALUES,
+    are_padded,
+    as_flag,
+    as_numbers,
+    digit_codes,
+    is_categorical,
+    is_text,
+    level_label,
+    written,
+)
+
+_CODE = re.compile(r"-[13]|-?([789]|9+[6-9]|77+|88+|666+|9+\.9+)|-1111+")
+
+
+def stray_labels(
+    parsed: Formula, evaluate: Evaluator, position: np.ndarray
+) -> tuple[list[str], set[str]]:
+    """Warnings of labels that look alike and that the formula keeps apart, and those labels."""
+    warnings, strays = {}, set()
+    for source in parsed.sources:
+        for name, use in uses_in(source):
+            column = evaluate.frame[name]
+            as_labels = use in ("label", "matched", "excluded") or source in parsed.strata
+            if not is_text(column) or not (as_labels or evaluate.state.get(source)):
+                continue
+            codes, distinct = pd.factorize(column)
+            if len(distinct) > MAX_LEVELS or not all(isinstance(cell, str) for cell in distinct):
+                continue
+            code = {label: at for at, label in enumerate(distinct)}
+            pairs = look_alikes(dict(zip(code, np.bincount(codes, evaluate.repeats), strict=True)))
+            if pairs and use in ("matched", "excluded"):
+                means = pd.DataFrame(evaluate(source)).iloc[:, 0].astype(str).groupby(codes).first()
+                pairs = [pair for pair in pairs if means[code[pair[0]]] != means[code[pair[1]]]]
+            if pairs:
+                strays |= {rare for rare, _ in pairs}
+                rows = np.isin(codes, [code[rare] for rare, _ in pairs])
+                listed = ", ".join(
+                    f"{rare[:40]!r} beside {common[:40]!r}" for rare, common in pairs[:5]
+                )
+                warnings[name] = (
+                    f"{name!r} has {listed}, in {describe_positions(position, rows)}. They are "
+                    "being read as different labels. If they mean the same, spell them alike."
+                )
+    return list(warnings.values()), strays
+
+
+def text_codes(parsed: Formula, evaluate: Evaluator) -> list[str]:
+    """Warnings of whole numbers that are stored as text and enter as one slope."""
+    warnings = []
+    for source in dict.fromkeys(source for term in parsed.terms for source in term):
+        (name, use), *_ = uses_in(source)
+        if use == "bare" and source != parsed.treatment and not evaluate.state.get(source):
+            codes = digit_codes(evaluate.frame[name])
+            if 2 < len(codes) <= MANY_VALUES or (len(codes) > 2 and are_padded(codes)):
+                warnings.append(
+                    f"{name!r} holds {len(codes):,} different whole numbers stored as text, and is "
+                    f"being read as a quantity with one slope. If they are codes, write "
+                    f"C({source}); if they are amounts, write I({source})."
+                )
+    return warnings
+
+
+def missing_codes(
+    parsed: Formula, frame: pd.DataFrame, state: dict[str, Any], position: np.ndarray
+) -> dict[str, str]:
+    """By column, a warning of values such as -9 or 999 that lie far from all the others."""
+    names = [
+        name
+        for source in parsed.sources
+        if not state.get(source) and source not in (*parsed.strata, parsed.event)
+        for name, use in uses_in(source)
+        if use in ("bare", "number")
+    ]
+    warnings = {}
+    for name in dict.fromkeys(names):
+        column = frame[name]
+        if column.dtype.kind not in "iuf" and not _is_numeric_text(column):
+            continue
+        values = as_numbers(column, name, finite=False)
+        if codes := _outlying_codes(values):
+            where = describe_positions(position, np.isin(values, codes))
+            warnings[name] = (
+                f"{name!r} has {', '.join(map(level_label, codes))} in {where}, far outside its "
+                "other values, and that is being read as a number. If it is a stray code for a "
+                "missing value, make those cells missing."
+            )
+    return warnings
+
+
+def _is_numeric_text(column: pd.Series) -> bool:
+    return (
+        pd.api.types.infer_dtype(column) in ("string", "integer", "floating", "decimal")
+        and not is_categorical(column)
+        and as_flag(column) is None
+    )
+
+
+def _outlying_codes(values: np.ndarray) -> list[float]:
+    values = values[np.isfinite(values)]
+    if not len(values) or not any(
+        _CODE.fullmatch(level_label(v)) for v in (values.min(), values.max())
+    ):
+        return []
+    distinct, counts = np.unique(values, return_counts=True)
+    codes: list[float] = []
+    # The high end is tried again, since a low code widens the range that it is judged by.
+    for sign in (1, -1, 1):
+        kept = ~np.isin(distinct, codes)
+        ordered, sizes = distinct[kept][::sign], counts[kept][::sign]
+        for k in range(min(4, len(ordered) - 2), 0, -1):
+            outer, rest = ordered[-k:], np.sort(ordered[:-k])
+            if all(sign * v > 0 and _CODE.fullmatch(level_label(v)) for v in outer) and _is_far(
+                outer[0], rest, sizes[-k:].sum(), len(values)
+            ):
+                codes += outer.tolist()
+                break
+    return sorted(codes)
+
+
+def _is_far(code: float, rest: np.ndarray, count: int, rows: int) -> bool:
+    gap, span = np.abs(rest[[0, -1]] - code).min(), rest[-1] - rest[0]
+    step = np.median(np.diff(rest))
+    if code < 0 <= rest[0]:  # the only negative value
+        return bool(gap > 2 * step or (rest.tolist() == [0, 1, 2] and count < rows / 10))
+    if 0 < code <= 9 and step > 1:  # doses such as 2, 4 and 8
+        return False
+    # A lone value may be the tail of a skewed column, so it must lie further out.
+    return bool(gap > 2 * step and gap >= span * (0.5 if count >= 5 else 1 if count > 1 else 2))
+
+
+def unquoted_names(formula: str, data: Any) -> list[str]:
+    """Columns such as `age-group` whose names stand in the formula without their backticks."""
+    if not isinstance(formula, str) or len(formula) > MAX_FORMULA_LENGTH:
+        return []
+    text = fold(unquoted(formula))
+    squeezed, found = text.replace(" ", ""), []
+    for name in map(str, column_names(data)):
+        parts = re.findall(r"[\w.]+|\S", fold(name))
+        if len(parts) > 1 and "".join(parts) in squeezed and re.match(r"[\w%#]", parts[0]):
+            # The column ER+ is not meant in ER + age, but it is in ER+ + age.
+            end = r"(?![\w.])" if re.match(r"[\w)]", parts[-1]) else r"(?= ?([-+*:,)\]]|$))"
+            pattern = r"(?<![\w.])" + " ?".join(map(re.escape, parts)) + end
+            if any(re.search(r"[^\w.]", match[0]) for match in re.finditer(pattern, text)):
+                found.append(name)
+    return found
+
+
+def backtick_advice(names: Collection[str]) -> list[str]:
+    """What to say of each of `unquoted_names`."""
+    return [
+        f"The data have a column {name!r}, but without backticks the formula reads that as an "
+        f"expression. For the column, write {written(name)}."
+        for name in names
+    ]
+
+
+def name_warnings(
+    formula: str, parsed: Formula, data: Any, evaluate: Evaluator, position: np.ndarray
+) -> list[str]:
+    """Warnings of names that the formula took apart, unless that gives the same values."""
+    sources = {fold(source).replace(" ", ""): source for source in parsed.sources}
+
+    def agrees(name: str) -> bool:
+        source, column = sources.get(fold(name).replace(" ", "")), raw_column(data, name)
+        if source is None or column.dtype.kind not in "biuf":
+            return False
+        value, stored = evaluate(source), column.to_numpy(float, na_value=np.nan)[position]
+        return value.ndim == 1 and value.dtype.kind in "bf" and np.allclose(value, stored)
+
+    names = [name for name in unquoted_names(formula, data) if not agrees(name)]
+    return backtick_advice(names) or [
+        f"The formula takes away {name!r}, which is not among its terms, so that does nothing. "
+        "Put backticks around a name with a hyphen, and write a difference as I(a - b)."
+        for name in parsed.idle_removals
+    ]

@@ -1,0 +1,120 @@
+"""Notice one person in several rows, whom the model would count as several people."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.data.design import Layout, People
+from bayes_coxiv.data.meanings import names_people
+from bayes_coxiv.data.table import column_names, describe_positions, describe_rows, raw_column
+from bayes_coxiv.data.values import is_text
+
+_MOST_ROWS_EACH = 20
+_MOST_COLUMNS_TRIED = 30
+_ASSUMED = (
+    "Each row is being counted as a separate person, with a confounder and a choice of treatment "
+    "of its own, which misstates the estimate and its interval."
+)
+_ONE_ROW = "Give each person one row, from first entry to last exit, with the values at entry."
+
+
+def repeat_warnings(layout: Layout, people: People, spells: pd.DataFrame, data: Any) -> list[str]:
+    """Warn of people in several rows, and refuse a treatment that changes between them.
+
+    `spells` holds each row's `entry` and `exit` as they were recorded.
+    """
+    entry, end = spells["entry"].to_numpy(), spells["exit"].to_numpy()
+    columns = column_names(data)
+    named = [name for name in columns if names_people(name)]
+    # In trial files only USUBJID is unique across sites.
+    named = [name for name in named if str(name).lower() == "usubjid"] or named
+    joined = _joined_rows(people, entry, end) if entry.any() else None
+    tried = [*named, *(columns if joined is not None else [])][:_MOST_COLUMNS_TRIED]
+    cluster = None if layout.cluster is None else people.cluster
+    codes = {} if cluster is None else {layout.cluster: cluster}
+    codes |= {name: _codes(data, name, people) for name in dict.fromkeys(tried)}
+    shared = []
+    for name, person in codes.items():
+        if person.max() + 1 == np.sum(person >= 0) or not (entry.any() or name in named):
+            continue
+        order = np.lexsort((entry, person))
+        same = (np.diff(person[order]) == 0) & (person[order][1:] >= 0)
+        first, second = order[:-1][same], order[1:][same]
+        later = np.isin(np.arange(len(people)), second)
+        where = describe_positions(people.position, later)
+        # Within a clinic or a family the rows overlap; one person's follow each other.
+        joins = np.isclose(end[first], entry[second], 1e-9, 0) & (entry[second] > 0)
+        joins &= (people.instruments[:, first] == people.instruments[:, second]).all(axis=0)
+        follow = joins | (end[first] <= entry[second]) & (entry[second] > 0)
+        if follow.mean() > 0.95 and (
+            joins.mean() > 0.5 or (name == layout.cluster and same.sum() > 20)
+        ):
+            changes = second[joins & (people.treatment[first] != people.treatment[second])]
+            if len(changes):
+                rows = describe_rows(spells.index, np.isin(np.arange(len(people)), changes))
+                raise InputError(
+                    f"The treatment {layout.treatment.names[0]!r} changes within one {name!r}, in "
+                    f"{rows}. The model needs a treatment that is fixed at the start. {_ONE_ROW}"
+                )
+            return [
+                f"Follow-up goes on from an earlier row of the same {name!r} in {where}. "
+                f"{_ASSUMED} {_ONE_ROW}"
+            ]
+        if name in named and len(people) <= _MOST_ROWS_EACH * (person.max() + 1):
+            # Clustering on it says that the rows are, say, a person's two eyes; not so if copies.
+            clustered = cluster is not None and np.array_equal(person, cluster)
+            if not clustered or np.array_equal(end[first], end[second]):
+                shared.append(
+                    f"{name!r} repeats an earlier row's value in {where}. {_ASSUMED} Give each "
+                    f'person one row; if the rows are separate units, pass cluster="{name}".'
+                )
+    if joined is None or shared:
+        return shared[:1]
+    return [
+        f"Entry is at the very time when a like row is censored in "
+        f"{describe_positions(people.position, joined)}, so people seem to have several rows. "
+        f"{_ASSUMED} The treatment must also be fixed at the start. {_ONE_ROW}"
+    ]
+
+
+def _codes(data: Any, name: Any, people: People) -> np.ndarray:
+    """A code for each value, and -1 where there is none."""
+    try:
+        column = raw_column(data, name).iloc[people.position]
+        if column.dtype.kind == "f" and (column.dropna() % 1).any():  # a measurement
+            return np.full(len(people), -1)
+        return pd.factorize(column.mask(column.isin([""])) if is_text(column) else column)[0]
+    except (TypeError, NotImplementedError):  # cells such as lists identify nobody
+        return np.full(len(people), -1)
+
+
+def _joined_rows(people: People, entry: np.ndarray, end: np.ndarray) -> np.ndarray | None:
+    """Rows that start where a like row was censored, if chance does not explain so many.
+
+    Whole years join up by chance, but about as often as they join the year before or after.
+    """
+    late, censored = entry > entry.min(), ~people.failed
+    if pd.Series(entry[late]).isin(end[censored]).sum() < 10:
+        return None
+    times, moment = np.unique(np.append(entry, end), return_inverse=True)
+    signature = np.zeros(len(people))
+    rng = np.random.default_rng(0)
+    # Covariates may change from row to row, so the instruments alone are tried first.
+    for block in (people.instruments, people.covariates):
+        for column in block:
+            signature += rng.random() * column
+        kind = pd.factorize(signature)[0] * (len(times) + 2)
+        starts = kind + moment[: len(people)]
+        begun = pd.Series(starts[late]).value_counts()
+        ended = pd.Series((kind + moment[len(people) :])[censored]).value_counts()
+        before, there, after = (
+            ended.reindex(begun.index + step, fill_value=0).to_numpy() for step in (-1, 0, 1)
+        )
+        count, *chance = (np.minimum(begun.to_numpy(), n).sum() for n in (there, before, after))
+        # With a row for every period the neighbours join too, but here each start has its end.
+        complete = count == late.sum() and count >= max(0.8 * there.sum(), 50)
+        if count > 2 * max(chance) + 10 or complete:
+            return late & np.isin(starts, begun.index[there > 0])
+    return None
