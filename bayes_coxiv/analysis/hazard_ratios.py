@@ -42,6 +42,7 @@ def hazard_ratios(fit: Fit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
             "Write [w ~ z] * x in the formula to let it vary with x."
         )
     if isinstance(at, Mapping):
+        at = {str(key): value for key, value in at.items()}
         if idle := [key for key in at if key not in names]:
             raise InputError(f"{idle[0]!r} does not interact with the treatment; {names} do.")
         lists = [_values(value, fit._spec.design.groups.get(key, [])) for key, value in at.items()]

@@ -18,13 +18,14 @@ from bayes_coxiv.data.expressions import Evaluator
 from bayes_coxiv.data.formula import Formula, label_of, parse_formula
 from bayes_coxiv.data.new_data import reading_of
 from bayes_coxiv.data.options import choice
-from bayes_coxiv.data.outcome import Times, read_times, read_treatment, reversed_flags, third_status
+from bayes_coxiv.data.outcome import read_times, read_treatment, reversed_flags, third_status
 from bayes_coxiv.data.repeats import repeat_warnings
+from bayes_coxiv.data.rounding import Times
 from bayes_coxiv.data.rows import Rows, rows_in_use
 from bayes_coxiv.data.strength import weak_instrument_warnings
 from bayes_coxiv.data.syntax import columns_in, columns_of
 from bayes_coxiv.data.table import column_names, find_column
-from bayes_coxiv.data.time_checks import nobody_censored, remote_time
+from bayes_coxiv.data.time_checks import coarse_times, nobody_censored, remote_time
 from bayes_coxiv.data.values import find_levels, level_codes
 
 _MOST_GROUPS = 20
@@ -112,7 +113,7 @@ def build_design(
         missing=missing,
         counts=_counts(people, weight_type, treatment_model, len(data)),
         encoding=evaluate.state | reading_of(parsed, frame, rows.blanks),
-        notes=(*rows.notes, *["Times are in days."] * times.in_days, *_rounding_note(parsed)),
+        notes=(*rows.notes, *["Times are in days."] * times.in_days, *times.notes),
     )
     design = Design(layout, people, groups)
     doubts, strays = _input_doubts(design, parsed, data, rows, times, evaluate)
@@ -145,10 +146,13 @@ def _input_doubts(
         ends = columns_of([(parsed.time, parsed.upper or parsed.time)])
         codes = {name: text for name, text in codes.items() if name not in ends}
     coded_dose = codes.keys() & columns_in(parsed.treatment)
+    flags = reversed_flags(parsed, layout.binary)
     return [
         *repeat_warnings(layout, people, times.recorded, data),
         *column_checks.name_warnings(layout.formula, parsed, data, evaluate, position),
-        *reversed_flags(parsed, layout.binary),
+        *flags.values(),
+        # Read backwards, those censored at the end of the study are a heap of tied events.
+        *([] if "the event" in flags else coarse_times(layout, people)),
         *third_status(parsed, rows.frame, people.failed, position, strays),
         *(rows.warnings or nobody_censored(people)),
         *times.warnings,
@@ -158,18 +162,6 @@ def _input_doubts(
         *column_checks.text_codes(parsed, evaluate),
         *labels,
     ], strays
-
-
-def _rounding_note(parsed: Formula) -> list[str]:
-    if parsed.rounding is None:
-        return []
-    way, width = parsed.rounding
-    how = "to the nearest" if way == "nearest" else f"{way} to a"
-    return [
-        f"Times were rounded {how} multiple of {width:g}, and each event lies within its period. "
-        f"Times of censoring{' and entry' * bool(parsed.entry)} are put at the middle of theirs, "
-        "unless they heap up at one time or are not rounded."
-    ]
 
 
 def hazard_columns(parsed: Formula, encoder: Encoder) -> tuple[Columns, Columns]:

@@ -126,7 +126,7 @@ def _outlying_codes(values: np.ndarray) -> list[float]:
         for k in range(min(4, len(ordered) - 2), 0, -1):
             outer, rest = ordered[-k:], np.sort(ordered[:-k])
             if all(sign * v > 0 and _CODE.fullmatch(level_label(v)) for v in outer) and _is_far(
-                outer[0], rest, sizes[-k:].sum(), len(values)
+                outer[0], rest, int(sizes[-k:].sum()), len(values)
             ):
                 codes += outer.tolist()
                 break

@@ -14,12 +14,10 @@ from bayes_coxiv.data.formula import Term, label_of
 from bayes_coxiv.data.limits import MAX_DESIGN_CELLS, MAX_DESIGN_COLUMNS
 from bayes_coxiv.data.syntax import asks_for_categories, is_column
 from bayes_coxiv.data.values import (
-    MANY_VALUES,
-    are_padded,
     as_numbers,
-    digit_codes,
     find_levels,
     is_categorical,
+    is_padded_code,
     level_codes,
 )
 
@@ -88,9 +86,7 @@ class Encoder:
                 repeats = self._evaluate.repeats
                 people = None if repeats is None else repeats.sum()
                 labelled = asks_for_categories(source) or is_categorical(value)
-                if not labelled and is_column(source):
-                    codes = digit_codes(value)
-                    labelled = len(codes) <= MANY_VALUES and are_padded(codes)
+                labelled = labelled or (is_column(source) and is_padded_code(value))
                 state[source] = find_levels(value, name, people=people) if labelled else None
             levels = state[source]
             values = level_codes(value, levels, name) if levels else as_numbers(value, name)[None]

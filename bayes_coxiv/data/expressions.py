@@ -239,8 +239,10 @@ class Evaluator:
         """`C(site)`, or `C(site, Treatment("B"))` to choose the reference level."""
         column = self._series_of(node.args[0])
         options = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
-        if not options or self._new_data:
-            return column if self._new_data else column.astype("category")
+        if self._new_data:  # the levels are the fit's
+            return column
+        if not options or ast.unparse(options[0]) == "Treatment()":
+            return column.astype("category")
         call = options[0]
         if isinstance(call, ast.Call) and function_of(call) in ("Treatment", "contr.treatment"):
             options[:1] = [*call.args, *(keyword.value for keyword in call.keywords)]
@@ -268,7 +270,7 @@ class Evaluator:
                 f"In {label_of(self._source)[:100]!r}, {name}() takes "
                 f"{', '.join(('a column', *(f'{key}=' for key in known)))}, each at most once."
             )
-        sizes = [options.get("df"), options.get("degree"), np.size(options.get("knots"))]
+        sizes = [options.get("df"), options.get("degree"), np.size(options.get("knots", ()))]
         if any(size and size > _MAX_BASIS for size in sizes):
             raise InputError(f"{name}() may have at most {_MAX_BASIS} columns. Ask for fewer.")
         if name == "cr":

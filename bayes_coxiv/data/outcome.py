@@ -1,7 +1,7 @@
 """Read and check the columns that have a fixed role: times, event, treatment and weights."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from bayes_coxiv.data.expressions import Evaluator
 from bayes_coxiv.data.formula import Formula, label_of
 from bayes_coxiv.data.labels import answer
 from bayes_coxiv.data.meanings import ends_follow_up, says_censored, says_untreated
-from bayes_coxiv.data.rounding import rounding_warnings, unround
+from bayes_coxiv.data.rounding import Times, unround
 from bayes_coxiv.data.syntax import is_column, uses_in
 from bayes_coxiv.data.table import describe_positions, describe_rows
 from bayes_coxiv.data.values import (
@@ -26,21 +26,6 @@ from bayes_coxiv.data.values import (
 )
 
 _MOST_STATUSES = 6
-
-
-class Times(NamedTuple):
-    """The outcome. The first four fields are as `People` holds them."""
-
-    entry: np.ndarray
-    time: np.ndarray
-    upper: np.ndarray
-    event: np.ndarray
-    origin: np.ndarray
-    """The earliest that each row can have entered."""
-    recorded: pd.DataFrame
-    """`entry` and `exit` before any rounding was undone."""
-    in_days: bool
-    warnings: list[str]
 
 
 def _column(evaluate: Evaluator, source: str) -> pd.Series:
@@ -97,22 +82,20 @@ def read_times(formula: Formula, evaluate: Evaluator) -> Times:
         upper = np.where(np.isfinite(times["upper"]), times["upper"], time)
     entry = times.get("entry", np.zeros(len(time)))
     recorded = pd.DataFrame({"entry": entry, "exit": upper}, index, copy=False)
-    origin, warnings, never = entry, [], (entry > time) | (entry >= upper)
+    never = (entry > time) | (entry >= upper)
+    result = Times(entry, time, upper, event, entry, recorded, never, True in durations)
     if formula.rounding:
-        failed, repeats = event == 1, evaluate.repeats
-        warnings = rounding_warnings(formula.rounding, names["time"], time[failed])
-        each = np.ones(len(time)) if repeats is None else repeats
-        entry, time, upper, origin, never = unround(formula.rounding, entry, time, failed, each)
-        event = np.zeros(len(time))
+        each = np.ones(len(time)) if evaluate.repeats is None else evaluate.repeats
+        result = unround(result, formula.rounding, names["time"], each)
     if formula.entry:
         _refuse(
             index,
-            never,
+            result.never_at_risk,
             f"Entry ({names['entry']!r}) is at or after exit ({names['time']!r})",
             "Such people were never at risk: correct or remove them. If they entered and left "
             "within one period of rounded times, say so with rounded= in Surv().",
         )
-    return Times(entry, time, upper, event, origin, recorded, True in durations, warnings)
+    return result
 
 
 def _read_event(formula: Formula, evaluate: Evaluator) -> np.ndarray:
@@ -135,19 +118,19 @@ def _read_event(formula: Formula, evaluate: Evaluator) -> np.ndarray:
     )
 
 
-def reversed_flags(formula: Formula, binary: bool) -> list[str]:
-    """Warnings of an event or a treatment whose name says that it is the opposite."""
+def reversed_flags(formula: Formula, binary: bool) -> dict[str, str]:
+    """By meaning, warnings of an event or a treatment whose name says that it is the opposite."""
     roles = [
         (formula.event, says_censored, "censored", "the event"),
         (formula.treatment if binary else None, says_untreated, "untreated", "treated"),
     ]
-    return [
-        f"The name {label_of(source)!r} suggests that 1 or yes means {opposite}, but it is being "
-        f"read as {meaning}. If it means {opposite}, write {source} == 0; if the reading is right, "
-        f"write {source} == 1."
+    return {
+        meaning: f"The name {label_of(source)!r} suggests that 1 or yes means {opposite}, but it is "
+        f"being read as {meaning}. If it means {opposite}, write {source} == 0; if the reading is "
+        f"right, write {source} == 1."
         for source, says, opposite, meaning in roles
         if source and is_column(source) and says(label_of(source))
-    ]
+    }
 
 
 def third_status(

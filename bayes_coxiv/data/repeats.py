@@ -93,12 +93,12 @@ def _codes(data: Any, name: Any, people: People) -> np.ndarray:
 def _joined_rows(people: People, entry: np.ndarray, end: np.ndarray) -> np.ndarray | None:
     """Rows that start where a like row was censored, if chance does not explain so many.
 
-    Whole years join up by chance, but about as often as they join the year before or after.
+    Whole years join up by chance, but not in pairs, and as often with the year before or after.
     """
-    late, censored = entry > entry.min(), ~people.failed
+    late, censored = entry > entry.min(), ~people.failed & (end > entry)
     if pd.Series(entry[late]).isin(end[censored]).sum() < 10:
         return None
-    times, moment = np.unique(np.append(entry, end), return_inverse=True)
+    times, moment = np.unique(np.append(entry, end[censored]), return_inverse=True)
     signature = np.zeros(len(people))
     rng = np.random.default_rng(0)
     # Covariates may change from row to row, so the instruments alone are tried first.
@@ -108,13 +108,13 @@ def _joined_rows(people: People, entry: np.ndarray, end: np.ndarray) -> np.ndarr
         kind = pd.factorize(signature)[0] * (len(times) + 2)
         starts = kind + moment[: len(people)]
         begun = pd.Series(starts[late]).value_counts()
-        ended = pd.Series((kind + moment[len(people) :])[censored]).value_counts()
+        ended = pd.Series(kind[censored] + moment[len(people) :]).value_counts()
         before, there, after = (
             ended.reindex(begun.index + step, fill_value=0).to_numpy() for step in (-1, 0, 1)
         )
         count, *chance = (np.minimum(begun.to_numpy(), n).sum() for n in (there, before, after))
-        # With a row for every period the neighbours join too, but here each start has its end.
-        complete = count == late.sum() and count >= max(0.8 * there.sum(), 50)
-        if count > 2 * max(chance) + 10 or complete:
+        paired = count >= 0.9 * max(there.sum(), begun[there > 0].sum())
+        # With a row for every period the neighbours join too, but then every start has its end.
+        if paired and (count > 2 * max(chance) + 10 or count == late.sum() >= 50):
             return late & np.isin(starts, begun.index[there > 0])
     return None

@@ -1,9 +1,13 @@
 """Turn times that were rounded into the intervals that hold the events.
 
-An event lies somewhere in its period. Censoring and entry are placed at the middle of theirs, as
-in a life table, which is right to first order in the period's hazard. Their start or end would
-not be: the period's events would be counted against too little, or too much, time at risk.
+Censoring and entry also happened somewhere in their periods. Let x and q be the shares of those at
+risk who fail and who are censored in a period. Censoring at the period's middle, as in a life
+table, is right to first order; in simulations it moved the log hazard ratio by about x q / 2.
+Censoring at its start left the hazard ratio right, and the baseline too high by about q / 2. So
+the middle is used until x q matters.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,25 +15,33 @@ import pandas as pd
 from bayes_coxiv.data.formula import Rounding
 
 _STARTS = {"down": 0.0, "nearest": -0.5, "up": -1.0}
+_LONG_PERIOD = 0.02  # x q
+_HEAVY_CENSORING = 0.2  # q
 
 
-def unround(
-    rounding: Rounding, entry: np.ndarray, time: np.ndarray, failed: np.ndarray, each: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """`entry`, `time` and `upper`; the earliest that entry can have been; who was never at risk."""
-    width, offset = rounding.width, _STARTS[rounding.direction] * rounding.width
+class Times(NamedTuple):
+    """The outcome. The first four fields are as `People` holds them."""
 
-    def period(recorded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        start = _tidy(recorded + offset, width)
-        return np.maximum(start, 0), _tidy(start + width, width)
+    entry: np.ndarray
+    time: np.ndarray
+    upper: np.ndarray
+    event: np.ndarray
+    origin: np.ndarray
+    """The earliest that each row can have entered."""
+    recorded: pd.DataFrame
+    """`entry` and `exit` as they were written."""
+    never_at_risk: np.ndarray
+    in_days: bool
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
-    lower, upper = period(time)
+
+def unround(times: Times, rounding: Rounding, name: str, each: np.ndarray) -> Times:
+    """What rounded `times` mean. `each` is the number of people in each row."""
+    time, failed, width = times.time, times.event == 1, rounding.width
+    lower, upper = _period(time, rounding)
     upper[failed & (upper <= 0)] = width  # an event at the very start, rounded up to 0
-    origin, latest = period(entry)
-    exact = _as_written(entry, each, width) | ~entry.any()
-    exact &= (entry != time) | (entry < upper) | (entry == 0)
-    never = (entry > time) & ~(exact & (entry < upper))
-    origin, entry = np.where(exact, entry, origin), np.where(exact, entry, (origin + latest) / 2)
+    origin, entry, never = _entries(times, upper, rounding, each)
     lower = np.maximum(lower, entry)
 
     planned = np.zeros(len(time), dtype=bool)
@@ -40,9 +52,57 @@ def unround(
             upper[failed & last] = np.minimum(upper[failed & last], time.max())
         else:
             planned &= ~last
-    censoring = np.where(planned, np.maximum(time, entry), (lower + upper) / 2)
-    time, upper = np.where(failed, lower, censoring), np.where(failed, upper, censoring)
-    return entry, time, upper, origin, never
+    periods = max(each @ np.maximum(upper - entry, 0) / width, 1.0)
+    x, q = each @ failed / periods, each @ (~failed & ~planned) / periods
+    long = x * q > _LONG_PERIOD
+    within = np.where(long & ~last, lower, (lower + upper) / 2)
+    censoring = np.where(planned, np.maximum(time, entry), within)
+
+    how = "to the nearest" if rounding.direction == "nearest" else f"{rounding.direction} to a"
+    note = (
+        f"Times were rounded {how} multiple of {width:g}. Each event lies within its period, "
+        f"{'entry is put at the middle of its own, ' * bool(entry.any())}and censoring is put at "
+        f"the {'start' if long else 'middle'}, unless it heaps up at one time or is not rounded."
+    )
+    heavy = (
+        f"The periods of {name!r} are long: {q:.0%} of those at risk are censored within each. "
+        "The hazard ratio bears this, but the baseline hazard, and so each risk, is too high by "
+        "about half that share. Use finer times if you have them."
+    )
+    doubts = _doubts(rounding, name, time[failed]) or [heavy] * bool(long and q > _HEAVY_CENSORING)
+    return times._replace(
+        entry=entry,
+        time=np.where(failed, lower, censoring),
+        upper=np.where(failed, upper, censoring),
+        event=np.zeros(len(time)),
+        origin=origin,
+        never_at_risk=never,
+        notes=(note,),
+        warnings=tuple(doubts),
+    )
+
+
+def _period(recorded: np.ndarray, rounding: Rounding) -> tuple[np.ndarray, np.ndarray]:
+    start = recorded + _STARTS[rounding.direction] * rounding.width
+    end = _tidy(start + rounding.width, rounding.width)
+    return np.maximum(_tidy(start, rounding.width), 0), end
+
+
+def _entries(
+    times: Times, upper: np.ndarray, rounding: Rounding, each: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The earliest that each entry can have been, where it is put, and whether it is too late."""
+    entry, width = times.entry, rounding.width
+    earliest, latest = _period(entry, rounding)
+    middle = (earliest + latest) / 2
+    if (first := entry == 0).any():
+        # Where the first period has more than the next two lead to, some entered at the very start.
+        second, third = (each @ (np.round(entry / width) == k) for k in (1, 2))
+        expected = second * np.clip(second / max(third, 1), 1, 2) * latest[first][0] / width
+        middle[first] *= min(expected / (each @ first), 1)
+    exact = _as_written(entry, each, width) & (entry < upper)
+    never = (entry > times.time) & ~exact
+    return np.where(exact, entry, earliest), np.where(exact, entry, middle), never
 
 
 def _tidy(times: np.ndarray, width: float) -> np.ndarray:
@@ -65,7 +125,7 @@ def _as_written(times: np.ndarray, each: np.ndarray, width: float) -> np.ndarray
     return np.isin(period, counts.index[counts > 3 * np.maximum(*beside) + 5])
 
 
-def rounding_warnings(rounding: Rounding, name: str, events: np.ndarray) -> list[str]:
+def _doubts(rounding: Rounding, name: str, events: np.ndarray) -> list[str]:
     """Doubts that the events' recorded times were rounded as the formula says."""
     width, distinct = rounding.width, np.unique(_tidy(events, rounding.width))
     if _are_finer(events, width):

@@ -94,7 +94,9 @@ def _ticked_columns(parsed: Formula, frame: pd.DataFrame, drop: bool) -> list[st
     ticked = []
     for name, used in uses.items():
         blank = frame[name].isna().to_numpy()
-        if not blank.any() or len(values := frame[name].dropna().unique()) != 1:
+        if not blank.any() or not 0 < len(values := frame[name].dropna().unique()) <= _MOST_ARMS:
+            continue
+        if len(values) > 1 and not all(answer(level_label(value)) for value in values):
             continue
         says = answer(level_label(values[0]))
         if says is not False and used <= {"matched", "excluded"}:

@@ -19,14 +19,13 @@ def check_times(layout: Layout, people: People) -> list[str]:
                 f"In stratum {label!r} every time is 0, so its hazard is infinite. Merge it with "
                 "another stratum, or leave it out."
             )
-    warnings = _coarse_times(layout, people, strata)
-    if layout.interval_censored:
-        _check_periods_are_seen(layout, people)
-        warnings += _unseen_cuts(layout, people, strata)
-    return warnings
+    if not layout.interval_censored:
+        return []
+    _check_periods_are_seen(layout, people)
+    return _unseen_cuts(layout, people, strata)
 
 
-def _coarse_times(layout: Layout, people: People, strata: list[np.ndarray]) -> list[str]:
+def coarse_times(layout: Layout, people: People) -> list[str]:
     """Rounding hides who failed first, which is what tells of U, so it biases ρ and the effect.
 
     In simulations the bias in standard errors was near the mean share of the risk set that ties
@@ -34,7 +33,7 @@ def _coarse_times(layout: Layout, people: People, strata: list[np.ndarray]) -> l
     """
     each = people.weight if layout.weight_type == "frequency" else np.ones(len(people))
     tied, events = 0.0, float(each @ people.event)
-    for rows in strata:
+    for rows in rows_by_group(people.stratum, len(layout.strata)):
         exact = np.sort(people.time[rows][people.event[rows] == 1])
         if layout.weights is None and np.sum(np.diff(exact) == 0) <= _COARSE_HAZARD * len(exact):
             continue
