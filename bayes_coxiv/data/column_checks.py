@@ -48,7 +48,7 @@ def stray_labels(
                 means = pd.DataFrame(evaluate(source)).iloc[:, 0].astype(str).groupby(codes).first()
                 pairs = [pair for pair in pairs if means[code[pair[0]]] != means[code[pair[1]]]]
             if pairs:
-                strays |= {rare for rare, _ in pairs}
+                strays |= {label for pair in pairs for label in pair}
                 rows = np.isin(codes, [code[rare] for rare, _ in pairs])
                 listed = ", ".join(
                     f"{rare[:40]!r} beside {common[:40]!r}" for rare, common in pairs[:5]
@@ -136,12 +136,14 @@ def _outlying_codes(values: np.ndarray) -> list[float]:
 def _is_far(code: float, rest: np.ndarray, count: int, rows: int) -> bool:
     gap, span = np.abs(rest[[0, -1]] - code).min(), rest[-1] - rest[0]
     step = np.median(np.diff(rest))
-    if code < 0 <= rest[0]:  # the only negative value
-        return bool(gap > 2 * step or (rest.tolist() == [0, 1, 2] and count < rows / 10))
-    if 0 < code <= 9 and step > 1:  # doses such as 2, 4 and 8
+    if code == -1 and rest.tolist() in ([0, 1], [0, 1, 2]):  # a flag or a genotype
+        return count < rows / 20
+    if gap <= 2 * step or (0 < code <= 9 and step > 1):  # a scale, or doses such as 2, 4 and 8
         return False
-    # A lone value may be the tail of a skewed column, so it must lie further out.
-    return bool(gap > 2 * step and gap >= span * (0.5 if count >= 5 else 1 if count > 1 else 2))
+    # A value or two may be the tail of the column, so they must lie further out than a heap.
+    if code < 0 <= rest[0]:
+        return bool(count > 2 or gap > span / 3)
+    return bool(gap >= span * (0.15 if count >= 5 else 1 if count > 1 else 2))
 
 
 def unquoted_names(formula: str, data: Any) -> list[str]:

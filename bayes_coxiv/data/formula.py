@@ -343,7 +343,7 @@ def _check_roles(hazard: list[Term], instruments: list[Term], treatment: str) ->
 
 def _idle_removals(outside: str, restore: Any) -> tuple[str, ...]:
     idle = []
-    for at in _outermost(outside, "-"):
+    for at in _outermost(outside, "-")[:20]:  # each one expands all that is before it
         removed = _split(_split(outside[at + 1 :], "-")[0], "+")[0]
         had = set(map(frozenset, _expand(outside[:at].strip(" +-") or "1", restore)))
         terms = [term for term in _expand(removed or "1", restore) if term]

@@ -83,7 +83,7 @@ def _shared_start(first: str, second: str) -> str:
 
 
 def _is_typo(first: str, second: str) -> bool:
-    """One letter added, lost, changed or swapped inside a word: not "arm b" or "stage iii"."""
+    """One character added, lost, changed or swapped in a word: not "arm b" or "stage iii"."""
     if abs(len(first) - len(second)) > 1 or first[:1] != second[:1]:
         return False
     start = _shared_start(first, second)
@@ -92,10 +92,11 @@ def _is_typo(first: str, second: str) -> bool:
     first, second = first.removesuffix(end), second.removesuffix(end)
     changed = len(first) == len(second) == 1 and end[:1].isalpha()
     swapped = len(first) == 2 and first == second[::-1]
-    word = re.split("[^a-z]", start)[-1] + max(first, second) + re.split("[^a-z]", end)[0]
+    word = re.split(r"[\W\d_]", start)[-1] + max(first, second) + re.split(r"[\W\d_]", end)[0]
     return (
         (changed or swapped or len(first + second) == 1)
-        and (first + second).isalpha()
+        and not re.search(r"[\d+<>=]", first + second)
         and len(word) > 4
+        and word.islower()  # in a script without case, one character is a word
         and not re.search("(ii|iv|vi)[abc]?$", word)
     )

@@ -59,7 +59,9 @@ def says_untreated(name: Any) -> bool:
 
 def ends_follow_up(label: str) -> bool:
     """Whether a status says only that follow-up ended, and names no event."""
-    return answer(label) is False or says_censored(label) or bool(_ENDED.search(_words(label)))
+    if not label.strip() or answer(label) is False:
+        return True
+    return says_censored(label) or bool(_ENDED.search(_words(label)))
 
 
 def names_people(name: Any) -> bool:

@@ -125,9 +125,9 @@ def reversed_flags(formula: Formula, binary: bool) -> dict[str, str]:
         (formula.treatment if binary else None, says_untreated, "untreated", "treated"),
     ]
     return {
-        meaning: f"The name {label_of(source)!r} suggests that 1 or yes means {opposite}, but it is "
-        f"being read as {meaning}. If it means {opposite}, write {source} == 0; if the reading is "
-        f"right, write {source} == 1."
+        meaning: f"The name {label_of(source)!r} suggests that 1 or yes means {opposite}, but it "
+        f"is being read as {meaning}. If it means {opposite}, write {source} == 0; if the reading "
+        f"is right, write {source} == 1."
         for source, says, opposite, meaning in roles
         if source and is_column(source) and says(label_of(source))
     }

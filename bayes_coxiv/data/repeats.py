@@ -35,28 +35,24 @@ def repeat_warnings(layout: Layout, people: People, spells: pd.DataFrame, data: 
     cluster = None if layout.cluster is None else people.cluster
     codes = {} if cluster is None else {layout.cluster: cluster}
     codes |= {name: _codes(data, name, people) for name in dict.fromkeys(tried)}
-    shared = []
+    shared, rows = [], np.arange(len(people))
     for name, person in codes.items():
         if person.max() + 1 == np.sum(person >= 0) or not (entry.any() or name in named):
             continue
-        order = np.lexsort((entry, person))
-        same = (np.diff(person[order]) == 0) & (person[order][1:] >= 0)
-        first, second = order[:-1][same], order[1:][same]
-        later = np.isin(np.arange(len(people)), second)
-        where = describe_positions(people.position, later)
+        first, second = _successive_rows(person, entry)
+        where = describe_positions(people.position, np.isin(rows, second))
         # Within a clinic or a family the rows overlap; one person's follow each other.
         joins = np.isclose(end[first], entry[second], 1e-9, 0) & (entry[second] > 0)
         joins &= (people.instruments[:, first] == people.instruments[:, second]).all(axis=0)
-        follow = joins | (end[first] <= entry[second]) & (entry[second] > 0)
-        if follow.mean() > 0.95 and (
-            joins.mean() > 0.5 or (name == layout.cluster and same.sum() > 20)
-        ):
+        follows = joins | ((end[first] <= entry[second]) & (entry[second] > 0))
+        many = name == layout.cluster and len(second) > 20
+        if follows.mean() > 0.95 and (joins.mean() > 0.5 or many):
             changes = second[joins & (people.treatment[first] != people.treatment[second])]
             if len(changes):
-                rows = describe_rows(spells.index, np.isin(np.arange(len(people)), changes))
                 raise InputError(
                     f"The treatment {layout.treatment.names[0]!r} changes within one {name!r}, in "
-                    f"{rows}. The model needs a treatment that is fixed at the start. {_ONE_ROW}"
+                    f"{describe_rows(spells.index, np.isin(rows, changes))}. The model needs a "
+                    f"treatment that is fixed at the start. {_ONE_ROW}"
                 )
             return [
                 f"Follow-up goes on from an earlier row of the same {name!r} in {where}. "
@@ -77,6 +73,13 @@ def repeat_warnings(layout: Layout, people: People, spells: pd.DataFrame, data: 
         f"{describe_positions(people.position, joined)}, so people seem to have several rows. "
         f"{_ASSUMED} The treatment must also be fixed at the start. {_ONE_ROW}"
     ]
+
+
+def _successive_rows(person: np.ndarray, entry: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row that has a next one of the same person, and that next one."""
+    order = np.lexsort((entry, person))
+    same = (np.diff(person[order]) == 0) & (person[order][1:] >= 0)
+    return order[:-1][same], order[1:][same]
 
 
 def _codes(data: Any, name: Any, people: People) -> np.ndarray:

@@ -8,6 +8,7 @@ import pandas as pd
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.formula import Formula
 from bayes_coxiv.data.labels import answer
+from bayes_coxiv.data.meanings import ends_follow_up
 from bayes_coxiv.data.outcome import read_weights
 from bayes_coxiv.data.syntax import columns_in, columns_of, uses_in
 from bayes_coxiv.data.table import (
@@ -22,6 +23,7 @@ from bayes_coxiv.data.values import level_label, quoted, written
 
 _NEARLY_ALL = 0.8
 _FEW_BLANKS = 0.02
+_MANY_BLANKS = 0.1
 _MOST_ARMS = 5
 
 
@@ -119,6 +121,14 @@ def _lopsided_drop(
     parsed: Formula, frame: pd.DataFrame, keep: np.ndarray, optional: set[str]
 ) -> list[str]:
     """A warning if the incomplete rows are nearly all of one outcome or one arm."""
+    for name in columns_in(parsed.event) if parsed.event else []:
+        blank, values = frame[name].isna(), frame[name].dropna().unique()
+        if blank.mean() > _MANY_BLANKS and not any(ends_follow_up(level_label(v)) for v in values):
+            return [
+                f"{name!r} is blank in {blank.sum():,} rows, and has no plain code for censored. "
+                "If blank means that there was no event, leaving those rows out biases the "
+                "estimate: fill the blanks with 0."
+            ]
     sources = [parsed.event or parsed.treatment, parsed.treatment]
     groups = {name: frame[name] for name in columns_of([tuple(sources), *parsed.instruments])}
     groups |= {name: frame[name].isna().map({True: "blank", False: "given"}) for name in optional}

@@ -74,7 +74,8 @@ def are_padded(codes: Sequence[str]) -> bool:
 def is_padded_code(column: pd.Series) -> bool:
     """Whether a column holds a few codes such as 01 and 17. For 01 and 02, one slope will do."""
     codes = digit_codes(column)
-    return len(codes) <= MANY_VALUES and are_padded(codes) and np.ptp(list(map(float, codes))) > 1
+    few = len(codes) <= MANY_VALUES and are_padded(codes)
+    return few and bool(np.ptp(list(map(float, codes))) > 1)
 
 
 def is_duration(column: pd.Series) -> bool:

@@ -171,6 +171,14 @@ def test_a_third_status_is_said_to_count_as_censored():
         assert len(doubts(labelled, formula.format("s == 'dead'"))) == count
 
 
+def test_a_cause_that_is_blank_for_the_censored():
+    data = DATA.assign(cause=(DATA["event"] * (1 + ROW % 2)).map({1: "stroke", 2: "cancer"}))
+    formula = "Surv(time, cause == 'stroke') ~ [w ~ z]"
+    assert "fill the blanks with 0" in only_doubt(data, formula, missing="drop")
+    with pytest.raises(civ.InputError, match="fill the blanks with 0"):
+        doubts(data, formula)
+
+
 def test_nobody_censored():
     assert "Nobody is censored" in only_doubt(DATA, "Interval(time, time + 1) ~ [w ~ z]")
 
@@ -180,6 +188,8 @@ def test_nobody_censored():
     [
         (DATA["age"], [999]),
         (DATA["age"], [-1]),
+        (DATA["age"], [99]),
+        (ROW % 2, [-1]),
         (DATA["age"], [-9, 998, 999]),
         (ROW % 3, [-9]),
         (ROW % 3, [-1]),
@@ -190,7 +200,7 @@ def test_nobody_censored():
     ],
 )
 def test_codes_for_missing_are_named(column, codes):
-    values = np.array(column, dtype=float)
+    values = np.asarray(column).astype(float)
     values[:12] = np.resize(codes, 12)
     for formula in (
         PLAIN,
@@ -227,7 +237,7 @@ def test_true_values_are_not_called_codes(column):
 
 
 @pytest.mark.parametrize(
-    "slip", ["Bergen.", "bergen", "Bergen ", "Ｂｅｒｇｅｎ", "Bregen", "Bergn"]
+    "slip", ["Bergen.", "bergen", "Bergen ", "Ｂｅｒｇｅｎ", "Bregen", "Bergen*"]
 )
 @pytest.mark.parametrize("term", ["town", "strata(town)"])
 def test_a_stray_label_is_named_beside_the_common_one(slip, term):
@@ -245,6 +255,7 @@ def test_a_stray_label_is_named_beside_the_common_one(slip, term):
         ("male", "female"),
         ("ward 11", "ward 12"),
         ("Aa", "aa"),
+        ("第一人民医院", "第二人民医院"),
         ("1.5 mg", "15 mg"),
     ],
 )
