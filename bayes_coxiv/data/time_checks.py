@@ -51,7 +51,7 @@ def coarse_times(layout: Layout, people: People) -> list[str]:
         f"The times in {layout.time_name!r} are coarse: on average {tied / events:.0%} of those at "
         "risk share an event's time. Reading rounded times as exact can bias rho and the hazard "
         "ratio badly. Say how they were rounded, as in Surv(time, event, rounded='down', width=1); "
-        "'up' and 'nearest' are the other ways."
+        "'up' and 'nearest' are the other ways. For uneven visits, use Interval(lower, upper)."
     ]
 
 
