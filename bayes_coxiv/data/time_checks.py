@@ -19,14 +19,13 @@ def check_times(layout: Layout, people: People) -> list[str]:
                 f"In stratum {label!r} every time is 0, so its hazard is infinite. Merge it with "
                 "another stratum, or leave it out."
             )
-    warnings = [*_coarse_times(layout, people, strata), *_remote_time(layout, people)]
-    if layout.interval_censored:
-        _check_periods_are_seen(layout, people)
-        warnings += _unseen_cuts(layout, people, strata)
-    return warnings
+    if not layout.interval_censored:
+        return []
+    _check_periods_are_seen(layout, people)
+    return _unseen_cuts(layout, people, strata)
 
 
-def _coarse_times(layout: Layout, people: People, strata: list[np.ndarray]) -> list[str]:
+def coarse_times(layout: Layout, people: People) -> list[str]:
     """Rounding hides who failed first, which is what tells of U, so it biases ρ and the effect.
 
     In simulations the bias in standard errors was near the mean share of the risk set that ties
@@ -34,7 +33,7 @@ def _coarse_times(layout: Layout, people: People, strata: list[np.ndarray]) -> l
     """
     each = people.weight if layout.weight_type == "frequency" else np.ones(len(people))
     tied, events = 0.0, float(each @ people.event)
-    for rows in strata:
+    for rows in rows_by_group(people.stratum, len(layout.strata)):
         exact = np.sort(people.time[rows][people.event[rows] == 1])
         if layout.weights is None and np.sum(np.diff(exact) == 0) <= _COARSE_HAZARD * len(exact):
             continue
@@ -51,11 +50,23 @@ def _coarse_times(layout: Layout, people: People, strata: list[np.ndarray]) -> l
     return [
         f"The times in {layout.time_name!r} are coarse: on average {tied / events:.0%} of those at "
         "risk share an event's time. Reading rounded times as exact can bias rho and the hazard "
-        "ratio badly. If an event lies between two times, say so with Interval(lower, upper)."
+        "ratio badly. Say how they were rounded, as in Surv(time, event, rounded='down', width=1); "
+        "'up' and 'nearest' are the other ways. For uneven visits, use Interval(lower, upper)."
     ]
 
 
-def _remote_time(layout: Layout, people: People) -> list[str]:
+def nobody_censored(people: People) -> list[str]:
+    """Nearly every study censors someone, so none at all points to the coding."""
+    if not people.failed.all():
+        return []
+    return [
+        f"Nobody is censored: all {len(people):,} rows are being read as events. If some ended "
+        "without one, check the event's coding. In Interval(lower, upper) they need a missing "
+        "upper end; for rounded times it is simpler to write Surv(time, event, rounded='down')."
+    ]
+
+
+def remote_time(people: People) -> list[str]:
     """One code such as 9999 holds most of the last interval's exposure, and sinks its hazard."""
     last = people.upper.max()
     before = people.upper.max(where=people.upper < last, initial=0.0)
