@@ -34,11 +34,13 @@ class CoxIV(Printable):
         formula: Such as `"Surv(time, event) ~ x + [w ~ z]"`, for a treatment `w` with an
             instrument `z`. Terms outside the brackets enter the hazard, and those without the
             treatment enter its equation too. The left side may also be `Surv(time, status == 2)`,
-            `Surv(entry, time, event)` or `Interval(lower, upper)`; `strata(site)` is a term.
+            `Surv(entry, time, event)`, `Surv(weeks, event, rounded='down', width=1)` or
+            `Interval(lower, upper)`; `strata(site)` is a term.
         data: A pandas or Polars DataFrame, or an Arrow table. It is never changed.
         rho: The correlation of the confounder U with the treatment's error V. A number fixes it.
             A prior, as text such as `"Normal(0.3, 0.1)"` or as a PreliZ distribution, frees it: a
-            Beta is stretched over (−1, 1) and any other is truncated. None means Beta(2, 2).
+            Beta is stretched over (−1, 1), with any `mu` and `sigma` on that scale, and any other
+            is truncated. None means Beta(2, 2).
         sigma: The SD of U, on the log hazard scale; a number or a prior.
         priors: Priors in the data's own units, keyed by a part (`"hazard"`, `"treatment"`) or by
             `(part, term)`. Point fits ignore all priors.

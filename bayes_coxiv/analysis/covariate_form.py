@@ -5,9 +5,9 @@ import numpy as np
 from bayes_coxiv.analysis.instrument_checks import SIGNIFICANCE, Check
 from bayes_coxiv.analysis.model_checks import Fitted, compare_fits, extend
 from bayes_coxiv.data.design import Design
-from bayes_coxiv.data.expressions import columns_in
 from bayes_coxiv.data.formula import label_of, parse_formula
 from bayes_coxiv.data.quantiles import weighted_quantiles
+from bayes_coxiv.data.syntax import columns_in
 from bayes_coxiv.mle.ordinary import with_covariates
 
 _KNOT_SHARES = (0.05, 0.35, 0.65, 0.95)

@@ -89,7 +89,7 @@ def effects(
             theta = theta[::stride]
             notes.append(f"Posterior means and equal-tailed intervals, from {len(theta):,} draws.")
         else:
-            notes += [f"Intervals are from {fit._derived_intervals()}.", *fit._effect_caution()]
+            notes += [f"Intervals are from {fit._derived_intervals()}.", *fit._derived_caution()]
         for label, people in groups:
             cohorts = [
                 Cohort(
@@ -232,7 +232,7 @@ def _from_estimate(cohorts: list[Cohort], theta: np.ndarray, ridge: Ridge) -> di
         return np.stack([*_linear(slopes), ratio], axis=-2).reshape(len(slopes), -1)
 
     slopes = [[of_quantities(part) for part in cohort.slopes(theta)] for cohort in cohorts]
-    variance = np.empty(estimate.size)
+    errors = np.empty((2, estimate.size))
     rows = len(theta) + len(cohorts[0].where.layout.strata)
     rows += int(cohorts[0].where.layout.counts["rows"]) * cohorts[0].where.layout.sandwich
     for batch in np.array_split(
@@ -244,9 +244,9 @@ def _from_estimate(cohorts: list[Cohort], theta: np.ndarray, ridge: Ridge) -> di
             gradient[cohort.timeline.parameters] = cohort.timeline.pull_back(
                 by_rise[:, batch], theta
             )
-        variance[batch] = ridge.rest.variances(gradient)
-    se = np.sqrt(variance).reshape(estimate.shape)
-    se[:3] *= np.any([cohort.timeline.reached > 0 for cohort in cohorts], axis=0)
+        errors[:, batch] = ridge.errors(gradient)
+    se, rest = errors = errors.reshape(2, *estimate.shape)
+    errors[:, :3] *= np.any([cohort.timeline.reached > 0 for cohort in cohorts], axis=0)
 
     def unbounded(values: np.ndarray) -> np.ndarray:
         """Survival on the logit scale, where its interval is nearer to symmetric."""
@@ -257,12 +257,11 @@ def _from_estimate(cohorts: list[Cohort], theta: np.ndarray, ridge: Ridge) -> di
     survival, stretch = estimate[:2], np.ones(estimate.shape)
     inside = (survival > 0) & (survival < 1)
     stretch[:2] = np.where(inside, survival * (1 - survival), np.inf)
-    se, limits = ridge.interval(
+    limits = ridge.limits(
         lambda thetas: unbounded(_quantities(_total(cohorts, thetas))),
         unbounded(estimate),
-        se / stretch,
+        rest / stretch,
     )
-    se[:2] *= np.where(inside, stretch[:2], 0)
     with np.errstate(over="ignore"):
         limits[:, :2] = np.where(inside, expit(limits[:, :2]), survival)
         limits[:, -1], estimate[-1] = np.exp(limits[:, -1]), np.exp(estimate[-1])

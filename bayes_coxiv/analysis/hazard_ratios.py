@@ -9,11 +9,13 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv.analysis.ridge import Ridge
 from bayes_coxiv.data.build import modifier_columns
 from bayes_coxiv.data.formula import parse_formula
 from bayes_coxiv.data.new_data import encoder_for
 from bayes_coxiv.data.options import interval_level
 from bayes_coxiv.data.syntax import columns_of
+from bayes_coxiv.likelihood.threads import limit_cores
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import Fit, require_fit, with_hazard_ratios
 from bayes_coxiv.results.point import PointFit
@@ -27,7 +29,7 @@ def hazard_ratios(fit: Fit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
         fit: A fit with an interaction such as `w:age`.
         at: A dict of values to cross, such as `{"age": [40, 60]}`, or a table with a row for each
             combination.
-        level: The intervals' probability. A point fit's are Wald intervals.
+        level: The intervals' probability. A point fit's are found as those of `effects` are.
 
     Returns:
         The columns of `summary()`, indexed by those values, and by period with `effect_breaks`.
@@ -36,6 +38,11 @@ def hazard_ratios(fit: Fit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
     layout, where = fit._layout, fit._parameters
     parsed = parse_formula(layout.formula)
     names = columns_of(parsed.modifiers, leave_out=parsed.treatment)
+    if fit._findings.get("overall"):
+        raise InputError(
+            "An anchored fit has only the overall effect, since only the model says how it varies. "
+            "Pass the result of model.fit_mle() or model.sample()."
+        )
     if not names:
         raise InputError(
             "The treatment has no interaction, so its hazard ratio is the one in summary(). "
@@ -53,12 +60,10 @@ def hazard_ratios(fit: Fit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
     contrast[:, where.effect] = np.tile(np.eye(periods), (len(values), 1))
     contrast[:, where.modifiers] = np.repeat(values, periods, axis=0)
     effect = fit._natural[..., where.core] @ contrast.T
-    if isinstance(fit, PointFit):
-        se = np.sqrt(np.sum(contrast @ fit._cov * contrast, axis=1))
-        margin = ndtri(0.5 + level / 2) * se
-        columns = {"estimate": effect, "se": se, "lower": effect - margin, "upper": effect + margin}
+    if not isinstance(fit, PointFit):
+        columns, notes = summarise(effect, level), list[str]()
     else:
-        columns = summarise(effect, level)
+        columns, notes = _point_intervals(fit, contrast, effect, level)
     labels = evaluate.frame.iloc[np.repeat(np.arange(len(values)), periods)]
     arrays = [labels[name] for name in names] + [list(layout.effect_terms) * len(values)] * (
         periods > 1
@@ -68,7 +73,21 @@ def hazard_ratios(fit: Fit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
         with_hazard_ratios(columns), index if index.nlevels > 1 else index.get_level_values(0)
     )
     title = f"Hazard ratios of {layout.treatment.names[0]} given U, with {100 * level:g}% intervals"
-    return NotedFrame.of(table, title, fit._wald_caution(), level=level)
+    return NotedFrame.of(table, title, notes, level=level)
+
+
+def _point_intervals(
+    fit: PointFit, contrast: np.ndarray, effect: np.ndarray, level: float
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    se, where = np.sqrt(np.sum(contrast @ fit._cov * contrast, axis=1)), fit._parameters
+    limits, notes = effect + np.outer([-1, 1], ndtri(0.5 + level / 2) * se), fit._wald_caution()
+    if fit._ridge is not None and fit._spec.design.rows is not None:
+        slopes = np.pad(contrast @ where.units[0], ((0, 0), (0, where.grid.size))).T
+        with limit_cores():
+            ridge = Ridge(fit, level)
+            rest = ridge.errors(slopes)[1]
+        limits, notes = ridge.limits(lambda thetas: thetas @ slopes, effect, rest), []
+    return {"estimate": effect, "se": se, "lower": limits[0], "upper": limits[1]}, notes
 
 
 def _values(given: Any, levels: list[str]) -> list[Any]:

@@ -1,7 +1,5 @@
 """Checks of the instruments that need none of the normal model."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
@@ -10,18 +8,10 @@ from bayes_coxiv.data.encoding import columns_of_factor
 from bayes_coxiv.data.formula import parse_formula
 from bayes_coxiv.data.strength import WEAK_F, linear_first_stage, partial_f
 from bayes_coxiv.data.syntax import columns_of
+from bayes_coxiv.mle.agreement import Check
 from bayes_coxiv.mle.ordinary import ordinary_cox, with_covariates
 
 SIGNIFICANCE = 0.05
-
-
-class Check(NamedTuple):
-    """One row of `diagnose`."""
-
-    value: float
-    p_value: float
-    ok: bool
-    advice: str
 
 
 def strength(design: Design) -> Check:

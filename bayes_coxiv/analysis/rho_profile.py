@@ -13,6 +13,7 @@ from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv.analysis.inputs import effect_position, read_numbers
 from bayes_coxiv.analysis.refits import run_all
 from bayes_coxiv.data.options import choice, interval_level
+from bayes_coxiv.data.strength import weak_instrument_warnings
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.likelihood.threads import limit_cores
 from bayes_coxiv.mle.newton import Optimum, maximise, move_to
@@ -121,7 +122,8 @@ def rho_profile(
     table = pd.DataFrame(
         with_hazard_ratios(columns) | {"log_likelihood": value}, pd.Index(grid, name="rho")
     )
-    doubts = [text for text in spec.layout.warnings if "rho_profile" not in text]
+    weak = weak_instrument_warnings(spec.design) if spec.layout.warnings else []
+    doubts = [text for text in spec.layout.warnings if text not in weak]
     if not converged.all():
         doubts.append(
             f"The fit has not converged at rho = {grid[converged == 0].tolist()}. Do not use "

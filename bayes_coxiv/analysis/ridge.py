@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayes_coxiv.likelihood.marginal import Likelihood
-from bayes_coxiv.mle.newton import eliminate, maximise, move_to
+from bayes_coxiv.mle.newton import eliminate, maximise, move_to, tangent
 from bayes_coxiv.mle.problem import holding, likelihood_problem
 from bayes_coxiv.mle.uncertainty import Uncertainty
 from bayes_coxiv.results.point import PointFit
@@ -22,7 +22,7 @@ _WIDEST_STEP = 0.5
 
 
 class Ridge:
-    """A point fit's uncertainty. `rest` is what remains with the ridge's parameter held.
+    """A point fit's uncertainty.
 
     Where the likelihood is near quadratic no ridge is `followed`, and this is the delta method.
     """
@@ -33,10 +33,10 @@ class Ridge:
         position, where = fit._ridge, fit._parameters
         self.critical, self.followed = float(ndtri(0.5 + level / 2)), position is not None
         elimination = eliminate(problem, likelihood.evaluate(theta, problem.free))
+        self._whole = self._rest = Uncertainty(likelihood, problem, theta, elimination)
         if position is None:
-            self.rest = Uncertainty(likelihood, problem, theta, elimination)
             return
-        self.rest = Uncertainty(likelihood, holding(problem, position), theta, elimination)
+        self._rest = Uncertainty(likelihood, holding(problem, position), theta, elimination)
         scale = where.dose_scale if position == 0 else 1.0
         profile = fit._profiles[position] * [scale, 1, 1 / scale]
         ends = np.clip(profile_limits(profile, level), profile[0, 0], profile[-1, 0])
@@ -51,21 +51,27 @@ class Ridge:
                 points[value] = point.theta
         self._values, self._own = np.array(sorted(points)), theta[position]
         self._thetas = np.array([points[value] for value in self._values])
-        self._profile, self._se = profile, np.sqrt(fit._cov[position, position]) * scale
-        self._se /= 1 if position == 0 else 1 - np.tanh(self._own) ** 2
-        self._ends = ends
+        self._profile, self._ends, self._follow = profile, ends, None
+        if fit.method == "anchored":  # the effect's own error is the instrument's
+            self._follow = tangent(problem, centre, 0) * np.sqrt(fit._cov[0, 0]) * scale
 
-    def interval(
+    def errors(self, gradients: np.ndarray) -> np.ndarray:
+        """The SEs of functions whose gradients are the columns: in all, and off the ridge."""
+        whole = rest = self._rest.variances(gradients)
+        if self.followed and self._follow is not None:
+            whole = rest + (self._follow @ gradients) ** 2
+        elif self.followed:
+            whole = self._whole.variances(gradients)
+        return np.sqrt([whole, rest])
+
+    def limits(
         self, function: Callable[[np.ndarray], np.ndarray], estimate: np.ndarray, rest: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The SE and the (lower, upper) limits of a function that takes one θ to a row.
-
-        `rest` is its standard error by `self.rest`.
-        """
+    ) -> np.ndarray:
+        """(lower, upper) of a function that takes one θ to a row, given its SE off the ridge."""
         from scipy.interpolate import PchipInterpolator
 
         if not self.followed or len(self._values) < 2:
-            return rest, estimate + self.critical * np.array([-rest, rest])
+            return estimate + self.critical * np.array([-rest, rest])
         values = np.array([function(theta[None])[0] for theta in self._thetas])
         known = np.isfinite(values)
         curve = PchipInterpolator(self._values, np.where(known, values, 0))
@@ -81,4 +87,4 @@ class Ridge:
             limits[0][change < -1e-9], limits[1][change > 1e-9] = -np.inf, np.inf
         limits[0][~known.all(axis=0)], limits[1][~known.all(axis=0)] = -np.inf, np.inf
         limits[:, np.isnan(estimate)] = np.nan
-        return np.hypot(rest, curve.derivative()(self._own) * self._se), limits
+        return limits

@@ -3,14 +3,13 @@
 import hashlib
 import json
 import os
-import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from bayes_coxiv._errors import InputError, warn
-from bayes_coxiv.results.atomic import as_path, write_atomically
+from bayes_coxiv.results.atomic import as_path, keep_permissions, write_atomically
 
 MANIFEST, REPORT = "manifest.json", "report.html"
 _TABLES = (
@@ -87,7 +86,7 @@ def _move_in(staging: Path, folder: Path) -> None:
     fresh = [name for name in NAMES if (staging / name).exists()]
     for name in fresh:
         if (folder / name).exists():  # patient data keep whatever protection they had
-            shutil.copymode(folder / name, staging / name)
+            keep_permissions(folder / name, staging / name)
     # The earlier run goes first, so that a kill here cannot leave two runs mixed.
     for name in earlier:
         (folder / name).unlink()

@@ -47,9 +47,12 @@ def print_verdict(results: Results) -> None:
 def print_results(results: Results) -> None:
     """The verdict, the model's best fit, the comparison, the effects and the checks."""
     print_verdict(results)
-    effects = results.effects if results.anchored is None else results.anchored_effects
-    shown = [results.lead, results.estimates, effects, results.checks]
-    print(*(part for part in shown if part is not None), sep="\n\n")
+    shown: list[Any] = [results.lead, results.estimates]
+    by_fit = {results.lead_name: results.effects, "anchored fit": results.anchored_effects}
+    for name, table in by_fit.items():
+        if table is not None and name != "anchored":
+            shown.append(f"From the {name}:\n{table!r}")
+    print(*(part for part in (*shown, results.checks) if part is not None), sep="\n\n")
 
 
 def write_results(results: Results, folder: Path, *, overwrite: bool, rows: bool = True) -> None:

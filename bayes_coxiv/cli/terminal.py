@@ -94,8 +94,6 @@ def show_warnings_plainly() -> None:
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         text = str(message)
-        if text.startswith("Glyph ") and "missing from" in text:
-            text = "The plots' font lacks some letters of your names. The tables have them all."
         if text not in seen:
             seen.add(text)
             say(f"Warning: {with_flags(text)}")

@@ -15,8 +15,10 @@ from bayes_coxiv.data.rounding import Times, unround
 from bayes_coxiv.data.syntax import is_column, uses_in
 from bayes_coxiv.data.table import describe_positions, describe_rows
 from bayes_coxiv.data.values import (
+    are_padded,
     as_flag,
     as_numbers,
+    digit_codes,
     is_categorical,
     is_duration,
     is_text,
@@ -178,7 +180,8 @@ def read_treatment(source: str, evaluate: Evaluator, model: str) -> tuple[np.nda
                 'Use "probit" or "logit".'
             )
         return values, "probit" if model == "auto" else model
-    if is_categorical(column):
+    codes = digit_codes(column)  # reading a file keeps doses such as 01 to 07 as labels
+    if is_categorical(column) and not (len(codes) > 2 and are_padded(codes)):
         distinct = _distinct(column)
     else:
         values = as_numbers(column, name)

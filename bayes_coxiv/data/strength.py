@@ -82,6 +82,6 @@ def weak_instrument_warnings(design: Design) -> list[str]:
         return []
     return [
         f"The instrument is weak: its partial F is {f:.1f}, under {WEAK_F:.0f}. With a weak "
-        "instrument the estimate rests on the normal model more than on the data. Report "
-        "rho_profile(model) with it."
+        "instrument the model's estimate rests on normality more than on the data. Report "
+        "model.fit_anchored(), whose interval allows for that."
     ]

@@ -26,8 +26,8 @@ _ENOUGH_PRECISION = 0.5
 _WAY_OUT = "Report model.fit_anchored(), which takes the effect from the instrument."
 
 
-class Verdict(NamedTuple):
-    """One check: its number, its p-value, and a sentence."""
+class Check(NamedTuple):
+    """One row of `diagnose`."""
 
     value: float
     p_value: float
@@ -35,7 +35,7 @@ class Verdict(NamedTuple):
     advice: str
 
 
-def against_instrument(fit: Fit) -> tuple[Verdict, Verdict]:
+def against_instrument(fit: Fit) -> tuple[Check, Check]:
     """Whether the instrument agrees with a fit, and whether it supports the fit's conclusion.
 
     The first is Hausman's test of the intention-to-treat effect that the fit implies.
@@ -76,8 +76,8 @@ def against_instrument(fit: Fit) -> tuple[Verdict, Verdict]:
         )
     supported = not unsupported and supplied >= _ENOUGH_PRECISION
     return (
-        Verdict(gap, p_value, not p_value < _CONTRADICTED, agrees),
-        Verdict(supplied, evidence.p_value, supported, supports),
+        Check(gap, p_value, not p_value < _CONTRADICTED, agrees),
+        Check(supplied, evidence.p_value, supported, supports),
     )
 
 

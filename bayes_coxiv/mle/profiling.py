@@ -37,7 +37,12 @@ def profiled(
         profiles[k] = points * [1 / where.dose_scale, 1, where.dose_scale]
     if (rho := problem.rho) is not None:
         profiles[rho] = trace_profile(problem, modes, rho, 1.0, inflation[rho])
-    return replace(fit, _profiles=profiles, _settings=fit._settings | {"interval": "profile"})
+    return replace(
+        fit,
+        _profiles=profiles,
+        _settings=fit._settings | {"interval": "profile"},
+        _findings=fit._findings | {"ridge": rho is not None and fit._is_curved},
+    )
 
 
 def trace_profile(

@@ -86,7 +86,7 @@ def plot_survival(
         table.attrs["notes"][0],
         f"The difference is {sign}. Bands are pointwise {percent(level)} intervals.",
         *["They are likely to be too narrow: the data say little about ρ."]
-        * bool(fit._effect_caution()),
+        * bool(fit._derived_caution()),
         *["Survival counts from the first entry."] * layout.delayed_entry,
     ]
     return finish(figure, " ".join(notes))

@@ -47,7 +47,7 @@ def finding(results: Results) -> list[str]:
     sentences.append("The ratio compares people alike in the unmeasured confounder U.")
     if results.effects is not None:
         sentences.append(population_sentence(results.effects, layout))
-        sentences += ["That interval is likely to be too narrow."] * bool(fit._effect_caution())
+        sentences += ["That interval is likely to be too narrow."] * bool(fit._derived_caution())
     if not spec.has_instrument:
         sentences.append(
             "There is no instrument, so this is a sensitivity analysis: the result follows from "

@@ -78,7 +78,7 @@ def render(results: Results, images: dict[str, bytes]) -> bytes:
         layout=lead._layout,
         alerts=alerts + [("", text) for text in results.doubts],
         finding=sentences,
-        wald_caution=lead._effect_caution(),
+        wald_caution=lead._derived_caution(),
         facts=facts(lead._layout),
         notes=dict.fromkeys(
             [*results.remarks, *(n for f in results.fits.values() for n in f.notes)]

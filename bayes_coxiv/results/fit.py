@@ -212,6 +212,10 @@ class Fit(Printable):
         """That note, if the intervals of the treatment's effects are such ones."""
         return []
 
+    def _derived_caution(self) -> list[str]:
+        """That note, if the intervals of population effects are such ones."""
+        return []
+
     def _derived_intervals(self) -> str:
         """How the intervals of population effects are found."""
         return "its draws"

@@ -96,9 +96,8 @@ class PointFit(Fit):
     @property
     def _ridge(self) -> int | None:
         """The position of the parameter whose profile other quantities' intervals follow."""
-        rho = self._parameters.rho
-        curved = rho in self._profiles and self._is_curved
-        return 0 if self.method == "anchored" else rho if curved else None
+        rho = self._parameters.rho if self._findings.get("ridge") else None
+        return 0 if self.method == "anchored" else rho
 
     def _derived_intervals(self) -> str:
         if self.method == "anchored":
@@ -112,6 +111,9 @@ class PointFit(Fit):
             "too narrow. Prefer fit_mle(), with its default intervals."
         )
         return [text] * (self._rho_spread > _VAGUE_RHO)
+
+    def _derived_caution(self) -> list[str]:
+        return self._wald_caution() if self._ridge is None else []
 
     def _effect_caution(self) -> list[str]:
         return [] if self._profiles else self._wald_caution()

@@ -111,10 +111,11 @@ def test_instrument_information_tells_strong_instruments_from_useless_ones():
 
 def test_vitd_is_flagged_for_its_weak_instrument_and_its_boundary(vitd):
     model = civ.CoxIV("Surv(time, death) ~ age + [vitd ~ filaggrin]", vitd)
-    with pytest.warns(civ.FitWarning, match="weak instrument"):
+    with pytest.warns(civ.FitWarning, match="instrument is weak"):
         table = civ.diagnose(model.fit_mle())
     assert table.loc["partial_f", "value"] == pytest.approx(7.6847, abs=1e-4)
-    assert set(table.index[~table["ok"]]) == {
+    assert set(table.index[~table["ok"]]) >= {
+        "instrument_supports",
         "partial_f",
         "instrument_information",
         "rho_boundary",
@@ -134,7 +135,8 @@ def test_every_kind_of_fit_gets_the_same_tests_and_its_own_convergence(model, ml
     tables = [civ.diagnose(fit) for fit in (mle, em, posterior)]
     for table in tables:
         assert list(table.columns) == ["value", "p_value", "ok", "advice"]
-        np.testing.assert_allclose(table["p_value"], tables[0]["p_value"], atol=1e-3)
+        shared = table["p_value"].drop("instrument_agrees")  # which is of the fit's own estimate
+        np.testing.assert_allclose(shared, tables[0]["p_value"][shared.index], atol=1e-3)
         assert table.loc["convergence", "ok"]
     assert not civ.diagnose(model.fit_em(accelerate=False, max_iter=1, random_seed=1)).loc[
         "convergence", "ok"

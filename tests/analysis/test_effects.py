@@ -229,14 +229,22 @@ def test_a_hazard_ratio_at_a_value_is_the_main_effect_after_centring_there(data)
 
 
 def test_wald_and_delta_intervals_carry_a_caution_only_where_rho_is_vague(data):
-    vague = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", data.head(300))
-    assert "say little about rho" in repr(vague.fit_em(random_seed=1))
-    assert "say little about rho" not in repr(vague.fit_mle())
-    assert "say little about rho" in repr(civ.effects(vague.fit_mle()))
-    notes = civ.compare(vague.fit_mle(), vague.fit_em(random_seed=1)).attrs["notes"]
-    assert [note.split(":")[0] for note in notes if "say little about rho" in note] == ["EM"]
-    modified = civ.CoxIV("Surv(time, event) ~ x + w:x + [w ~ z]", data.head(300)).fit_mle()
-    assert "say little about rho" in repr(civ.hazard_ratios(modified, {"x": 0.5}))
+    vague = civ.CoxIV("Surv(time, event) ~ x + w:x + [w ~ z]", data.head(300))
+    fits = vague.fit_mle(interval="wald"), vague.fit_mle(), vague.fit_em(random_seed=1)
+    for show in (
+        lambda fit: fit,
+        civ.effects,
+        civ.compare,
+        lambda fit: civ.hazard_ratios(fit, {"x": 0.5}),
+    ):
+        assert ["say little about rho" in repr(show(fit)) for fit in fits] == [True, False, False]
+    # Carried along the profile of ρ, the effect's limits are those of its own profile.
+    limits = ["lower", "upper"]
+    np.testing.assert_allclose(
+        civ.hazard_ratios(fits[1], {"x": 0})[limits].iloc[0],
+        fits[1].summary()[limits].iloc[0],
+        atol=0.08,
+    )
     assert "say little about rho" not in repr(
         civ.effects(simulators.plain(1000, 1).model().fit_mle())
     )

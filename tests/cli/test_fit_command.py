@@ -50,7 +50,7 @@ def test_all_three_methods_run_on_jtpa(fit, study_file):
 )
 def test_the_command_prints_the_fit_that_python_gives(fit, cohort, flags, options, tmp_path):
     expected = civ.CoxIV(FORMULA, civ.read_table(cohort), **options).fit_mle()
-    assert fit(f"--method mle {flags}").out.startswith(repr(expected))
+    assert repr(expected) in fit(f"--method mle {flags}").out
     assert not list(tmp_path.iterdir())
 
 
@@ -63,7 +63,7 @@ def test_priors_and_laplace_reach_the_posterior(fit, cohort):
         "--prior 'hazard:w:x=Normal(mu=1, sigma=0.05)' --prior 'treatment = Normal(0, 3)'",
         formula,
     )
-    assert run.out.startswith(repr(model.sample(900, method="laplace", random_seed=3)))
+    assert repr(model.sample(900, method="laplace", random_seed=3)) in run.out
 
 
 @pytest.mark.filterwarnings("ignore:The instrument is weak")

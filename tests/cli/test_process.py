@@ -41,7 +41,7 @@ def test_an_ascii_terminal_and_a_closed_pipe_cost_nothing(data, tmp_path):
     )
     os.close(writer)
     assert run.returncode == 0
-    assert "with rho fixed at 0, treatment (\\xe9)" in " ".join(run.stdout.decode("ascii").split())
+    assert "whether treatment (\\xe9) raises" in " ".join(run.stdout.decode("ascii").split())
 
 
 def test_a_closed_standard_output_is_no_error():

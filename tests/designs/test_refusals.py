@@ -65,7 +65,7 @@ def test_profiles_are_refused_with_sandwich_errors(feature):
     model = combined("probit", (feature,)).model()
     with pytest.raises(civ.InputError, match="sandwich"):
         model.fit_mle(interval="profile")
-    assert model.fit_mle().options["interval"] == "wald"
+    assert model.fit_mle(interval="wald").options["interval"] == "wald"
 
 
 def test_few_clusters_are_warned_of():

@@ -42,10 +42,11 @@ def test_the_forest_is_the_comparison_on_a_log_axis(posterior, em, mle):
     assert figure.axes[-1].get_xlabel() == "Hazard ratio (80% interval)"
 
 
-def test_plots_say_which_intervals_are_too_narrow(posterior, em, mle):
-    assert "Wald intervals (EM) are" in " ".join(texts(civ.plot_forest(posterior, em, mle)))
-    assert "too narrow" in " ".join(texts(civ.plot_survival(mle)))
-    for figure in (civ.plot_forest(posterior, mle), civ.plot_survival(posterior)):
+def test_plots_say_which_intervals_are_too_narrow(model, posterior, em, mle):
+    wald = model.fit_mle(interval="wald")
+    assert "Wald intervals (MLE) are" in " ".join(texts(civ.plot_forest(posterior, em, wald)))
+    assert "too narrow" in " ".join(texts(civ.plot_survival(wald)))
+    for figure in (civ.plot_forest(posterior, em, mle), civ.plot_survival(mle)):
         assert "too narrow" not in " ".join(texts(figure))
 
 

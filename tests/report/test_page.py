@@ -58,12 +58,19 @@ def test_the_page_has_the_fits_own_numbers(page, posterior, em, mle, data):
             " †", ""
         )
     assert f"changes sign at ρ = {civ.rho_profile(mle).changes_sign:.2f}" in text["sensitivity"]
-    assert "EM: These data say little about rho" in text["estimates"]
     assert "too narrow" not in text["survival"]
     assert "censoring is independent" in text["assumptions"]
     assert "4 chains of 1,000 draws" in text["methods"]
     assert f"stochastic EM ({len(em.history) - 1} iterations; seed 1)" in text["methods"]
-    assert plots(page) == ["forest", "survival", "rho-profile", "rho-sensitivity", "trace", "em"]
+    assert plots(page) == [
+        "forest",
+        "anchored",
+        "survival",
+        "rho-profile",
+        "rho-sensitivity",
+        "trace",
+        "em",
+    ]
 
 
 def test_the_page_needs_nothing_else(page):
@@ -73,11 +80,10 @@ def test_the_page_needs_nothing_else(page):
             assert base64.b64decode(address.partition(",")[2]).startswith(b"\x89PNG")
 
 
-def test_warnings_come_first_and_the_methods_are_those_that_ran(awkward_page):
+def test_the_verdict_comes_first_and_the_methods_are_those_that_ran(awkward_page):
     text = sections(awkward_page)
-    assert list(text)[:2] == ["warnings", "finding"]
+    assert list(text)[:2] == ["finding", "warnings"]
     assert "weak" in text["warnings"]
-    assert "too narrow" in text["survival"]
     assert f"treatment ({NAME})" in text["finding"]
     assert "Breslow's baseline" in text["methods"]
     assert not re.search("NUTS|stochastic EM|prior", text["methods"])
@@ -89,7 +95,7 @@ def test_without_rows_the_page_says_which_sections_need_them(posterior, tmp_path
     text = sections(path := civ.report(bare, tmp_path / "page.html"))
     lacking = [name for name, body in text.items() if "saved without them" in body]
     assert lacking == ["estimates", "survival", "sensitivity", "checks"]
-    assert "Unchecked:" in text["finding"]
+    assert "could not be anchored" in text["finding"]
     assert plots(path) == ["forest", "trace"]
     with pytest.raises(civ.InputError, match="per-person rows"):
         civ.report(bare, path, times=[1])
@@ -101,7 +107,7 @@ def test_every_design_has_every_section(design, tmp_path):
     text = " ".join(sections(path := civ.report(fit, tmp_path / "page.html")).values())
     assert PHRASES[design] in text
     assert "could not be" not in text
-    assert plots(path) == ["forest", "survival", "rho-profile"]
+    assert plots(path) == ["forest", "anchored", "survival", "rho-profile"]
 
 
 def test_a_bad_request_leaves_the_earlier_page(mle, model, tmp_path):
@@ -152,7 +158,7 @@ def test_chromium_shows_it_wide_and_narrow(page, awkward_page, tmp_path):
     lines = unescape(re.search('<pre id="out">(.*?)</pre>', shown, re.S)[1]).splitlines()
     assert set(lines) == {
         f"{width} overflow=false pictures={count} injected=false The effect of {name} on the hazard"
-        for name, count in (("w", 6), (NAME, 3))
+        for name, count in (("w", 7), (NAME, 4))
         for width in (1200, 360)
     }
 

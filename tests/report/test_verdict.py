@@ -1,0 +1,42 @@
+"""The report and the command lead with the instrument's answer."""
+
+import numpy as np
+import pytest
+
+import bayes_coxiv as civ
+from bayes_coxiv.reporting.results import Results
+from bayes_coxiv.reporting.verdict import verdict
+from validation.worlds import WORLDS
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")
+
+
+def test_the_vitamin_d_study_cannot_tell_though_its_mle_finds_an_effect(vitd):
+    mle = civ.CoxIV("Surv(time, death) ~ age + [vitd ~ filaggrin]", vitd).fit_mle()
+    first, *rest = verdict(Results.of(mle))
+    assert mle.summary()["upper"].iloc[0] < 0
+    assert first.startswith("These data cannot tell whether each unit more of vitd")
+    assert "the MLE (0.9" in rest[-1] and "do not report" in rest[-1]
+
+
+def test_jtpa_has_an_effect_and_the_verdict_gives_the_anchored_numbers(jtpa):
+    model = civ.CoxIV("Surv(days, delta) ~ [jtpa ~ treatment]", jtpa)
+    ratio, lower, upper = model.fit_anchored().summary().filter(like="hazard_ratio").iloc[0]
+    first, *rest = verdict(Results.of(model.fit_mle()))
+    assert first == (
+        f"If the instrument is valid, treatment (jtpa) raises the hazard: the hazard ratio is "
+        f"{ratio:.2f} (95% confidence interval {lower:.2f} to {upper:.2f})."
+    )
+    assert "the MLE (1." in rest[-1]
+
+
+def test_a_fit_that_the_instrument_contradicts_is_disowned():
+    world = WORLDS["Mild confounder"]
+    mle = world.model(world.draw(0.0, 40_000, np.random.default_rng(1))).fit_mle()
+    assert "The instrument contradicts the MLE" in verdict(Results.of(mle))[-1]
+
+
+def test_with_no_instrument_the_models_own_finding_leads(data):
+    fit = civ.CoxIV("Surv(time, event) ~ x + [w ~ 1]", data, rho=0.2).fit_mle()
+    text = " ".join(verdict(Results.of(fit)))
+    assert "sensitivity analysis" in text and "anchored" not in text
