@@ -213,13 +213,10 @@ def test_a_hazard_ratio_at_a_value_is_the_main_effect_after_centring_there(data)
     formula = "Surv(time, event) ~ x * [w ~ z]"
     model = civ.CoxIV(formula, data)
     found = civ.hazard_ratios(model.fit_mle(), {"x": [-1, 0.5]}).loc[0.5]
-    expected = (
-        civ.CoxIV(formula, data.assign(x=data["x"] - 0.5))
-        .fit_mle(interval="wald")
-        .summary()
-        .iloc[0]
-    )
-    np.testing.assert_allclose(found, expected, rtol=2e-3)
+    expected = civ.CoxIV(formula, data.assign(x=data["x"] - 0.5)).fit_mle().summary().iloc[0]
+    np.testing.assert_allclose(found[["estimate", "se"]], expected[["estimate", "se"]], rtol=2e-3)
+    # The limits follow the ridge in ρ, where the centred fit has the exact profile.
+    np.testing.assert_allclose(found[["lower", "upper"]], expected[["lower", "upper"]], atol=0.05)
     posterior = model.sample(200, chains=2, random_seed=1, progressbar=False)
     beta = posterior.idata["posterior"]["beta"]
     draws = beta.sel(hazard_term="w") + 0.5 * beta.sel(hazard_term="x:w")
