@@ -17,7 +17,6 @@ from bayes_coxiv.data.intervals import Grid
 from bayes_coxiv.likelihood.parameters import Parameters
 from bayes_coxiv.results.display import Page, Printable, number
 from bayes_coxiv.results.specification import Specification
-from bayes_coxiv.results.writing import write_fit
 
 _PACKAGES = ("bayes-coxiv", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie", "arviz")
 
@@ -142,6 +141,8 @@ class Fit(Printable):
                 needs the rows says so.
             overwrite: False refuses to replace a file.
         """
+        from bayes_coxiv.results.loading import write_fit
+
         write_fit(self if rows else self._without_rows(), path, overwrite=overwrite)
 
     def _without_rows(self) -> Self:

@@ -177,7 +177,7 @@ def test_a_truncated_damaged_foreign_or_newer_file_gets_a_clear_error(mle, data,
             civ.load(path)
     path.write_bytes(content)
     with h5py.File(path, "a") as file:
-        file.attrs["bayes_coxiv_format_version"] = 2
+        file.attrs["bayes_coxiv_format_version"] = 99
     with pytest.raises(civ.InputError, match="newer release"):
         civ.load(path)
     xarray.Dataset({"a": ("b", [1])}).to_netcdf(tmp_path / "foreign.nc", engine="h5netcdf")
@@ -197,11 +197,16 @@ def test_saving_refuses_what_it_cannot_or_may_not_write(mle, tmp_path):
             mle.save(path, overwrite=False)
 
 
-@pytest.mark.parametrize("name", ["mle", "em", "nuts", "laplace", "latent", "no_rows"])
-def test_fits_saved_in_format_1_still_open_whole(name, tmp_path):
+@pytest.mark.parametrize(
+    "path", sorted(KEPT.parent.glob("format_*/*.nc")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+)
+def test_fits_saved_in_every_format_still_open_whole(path, tmp_path):
     """These files are never rewritten: a new format gets a folder of its own."""
-    expected = json.loads((KEPT / "expected.json").read_text())[name]
-    fit = civ.load(shutil.copy(KEPT / f"{name}.nc", tmp_path))
+    expected = json.loads(path.with_name("expected.json").read_text())[path.stem]
+    fit = civ.load(shutil.copy(path, tmp_path))
+    assert_same_fit(round_trip(fit, tmp_path), fit)
+    if "warnings" in expected:
+        assert list(fit.warnings) == expected["warnings"]
     assert (fit.formula, fit.random_seed) == (expected["formula"], expected["random_seed"])
     np.testing.assert_allclose(
         fit.summary()[["estimate", "se", "lower", "upper"]], expected["summary"], rtol=1e-9

@@ -1,0 +1,48 @@
+"""Bring the record of an older file up to the current format, one version at a time."""
+
+from collections.abc import Callable, Sequence
+
+from bayes_coxiv.results.container import Record
+
+_OPENINGS = {
+    "With delayed entry": "delayed_entry",
+    "There is no instrument": "no_instrument",
+    "The instrument is weak": "weak_instrument",
+}
+"""Format 1 kept only the text of a note. These are the ones that analyses treat specially."""
+
+
+def coded(warnings: Sequence[str], notes: Sequence[str]) -> list[tuple[str, int, str]]:
+    """(code, severity, text) of each."""
+    return [
+        (next((c for s, c in _OPENINGS.items() if text.startswith(s)), "uncoded"), severity, text)
+        for severity, texts in ((1, warnings), (0, notes))
+        for text in texts
+    ]
+
+
+def _from_1(old: Record) -> Record:
+    """Format 1 mirrored the classes of its release, and every model had a place for τ."""
+    design = old["spec"]["design"]
+    layout, intervals = design["layout"], sum(len(edges) - 1 for edges in old["grid"]["edges"])
+    beta = 1 + len(layout["effect_breaks"])
+    beta += sum(len(layout[name]["names"]) for name in ("covariates", "modifiers"))
+    alpha = old["natural"].shape[-1] - beta - 3 - intervals
+    return Record(
+        old,
+        notes=coded(old["warnings"], old["notes"]),
+        assumptions=old["spec"],
+        layout=layout,
+        scalings=layout,
+        data_notes=coded(layout["warnings"], layout["notes"]),
+        cuts=layout["grid"]["edges"],
+        people=design["rows"],
+        groups=design["groups"],
+        baseline=old["grid"],
+        blocks=dict(beta=beta, alpha=alpha, rho=1, sigma=1, tau=1, log_baseline=intervals),  # noqa: C408
+        estimates=old["natural"],
+    )
+
+
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_1}
+"""Each takes a record of that version to the next."""
