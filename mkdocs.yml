@@ -31,6 +31,7 @@ nav:
   - Getting started: index.md
   - Method:
       - The model: model.md
+      - Anchoring on the instrument: anchoring.md
       - Departures from the paper: departures.md
       - Validation: validation.md
   - Analysis:
