@@ -68,4 +68,6 @@ def plot_anchored(anchored: PointFit, *fits: Fit, level: float = 0.95) -> Figure
     axes.set_xlabel(wrap(f"Hazard ratio of {layout.treatment.names[0]}{unit}, given U", 80))
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
     notes.append(f"Each {percent(level)} interval holds the ratios under the dotted line.")
+    if any(line.get_linestyle() == "--" for line in axes.lines):
+        notes.append("A dashed curve is a normal approximation, from an estimate and its SE.")
     return finish(figure, " ".join(notes))
