@@ -6,8 +6,14 @@ from collections.abc import Collection, Mapping
 from itertools import takewhile
 from typing import Any
 
-from bayes_coxiv.data.files.spellings import NO, YES
-
+YES = frozenset(
+    {"yes", "y", "true", "t", "1", "ja", "j", "oui", "sí", "si", "sì", "sim"}
+    | {"wahr", "vrai", "verdadero", "vero", "waar"}
+)
+NO = frozenset(
+    {"no", "n", "false", "f", "0", "nein", "nee", "nej", "non", "não"}
+    | {"falsch", "faux", "falso", "onwaar"}
+)
 _PADDING = re.compile(r"(?<![\w.])0+(?=\d)|(?<=\d)\.0(?![\d.])")
 _SLIPS = re.compile(
     r"[.,。、](?!\d)|(?<=[^\W\d])-(?=[^\W\d])|[\s_;:!?'’\"\u0300-\u036f\u200b\ufeff]"

@@ -9,17 +9,17 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bayes_coxiv.data.files.decimal_mark import Evidence, decide_mark
-from bayes_coxiv.data.files.numerals import Numerals, read_numerals
+from bayes_coxiv.data.files.numerals import Evidence, Numerals, decide_mark, read_numerals
 from bayes_coxiv.data.files.options import spell
 from bayes_coxiv.data.files.raw import text_column
-from bayes_coxiv.data.files.spellings import (
+from bayes_coxiv.data.files.text import (
     MISSING,
     MISSING_AMONG_NUMBERS,
-    MISSING_MARKS,
-    SHEET_ERROR,
+    blank,
+    blank_with_note,
+    read_text,
+    trim,
 )
-from bayes_coxiv.data.files.text import blank, blank_with_note, read_text, trim
 from bayes_coxiv.data.limits import MAX_LEVELS
 
 LARGEST_EXACT_FLOAT = 2**53
@@ -30,6 +30,8 @@ _MEASURED = re.compile(
     r"|(hour|day|week|month|year)s?|zeit|tage|alter|temps|jours|tiempo|edad)(?![a-z]))",
     re.I,
 )
+# A spreadsheet's errors in any language, such as #SPILL!, #¡VALOR!, #N/D and LibreOffice's Err:502.
+_SHEET_ERROR = r"^(#[¡¿]?\p{Lu}[\p{Lu}/0 ._]+[!?]|#\p{Lu}/\p{Lu}|#GETTING_DATA|Err:\d{3})$"
 _ISO_DATE = r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?$"
 
 
@@ -52,12 +54,12 @@ def survey(name: str, text: pa.Array, notes: list[str]) -> Cells:
     """Make the gaps missing and try every cell as a number."""
     text = blank(trim(text), MISSING)
     if pc.any(pc.or_(pc.starts_with(text, "#"), pc.starts_with(text, "Err:"))).as_py():
-        text = pc.if_else(pc.match_substring_regex(text, SHEET_ERROR), None, text)
+        text = pc.if_else(pc.match_substring_regex(text, _SHEET_ERROR), None, text)
     numerals = read_numerals(text)
     numbers = int(numerals.is_number.sum())
     if numbers and len(text) - text.null_count > numbers:
         doubts: list[str] = []
-        blanked = blank_with_note(name, text, MISSING_AMONG_NUMBERS | MISSING_MARKS, doubts)
+        blanked = blank_with_note(name, text, MISSING_AMONG_NUMBERS, doubts)
         if len(text) - blanked.null_count < 2 * numbers:
             text = blanked
             notes.extend(doubts)

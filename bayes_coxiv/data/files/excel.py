@@ -9,7 +9,6 @@ from functools import lru_cache
 from itertools import islice
 from typing import Any
 
-from bayes_coxiv.data.files.extras import require
 from bayes_coxiv.data.files.grid import read_grid
 from bayes_coxiv.data.files.options import Options, spell
 from bayes_coxiv.data.files.raw import RawTable
@@ -21,7 +20,8 @@ _ISO_DURATION = re.compile(r"(-?)PT(\d+)H(\d+)M([\d.]+)S")
 
 def read(content: bytes, options: Options, notes: list[str]) -> RawTable:
     """Read one sheet. A formula gives the value that was last computed, and an error none."""
-    calamine = require("python_calamine")
+    import python_calamine as calamine
+
     # calamine lays out all of an OpenDocument workbook on opening it, so the XML is seen first.
     inspect_sheet(content, None)
     book = calamine.load_workbook(io.BytesIO(content))

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.files.cells import Cells, read_cells, survey
-from bayes_coxiv.data.files.decimal_mark import Evidence
+from bayes_coxiv.data.files.numerals import Evidence
 from bayes_coxiv.data.files.options import Options, spell
 from bayes_coxiv.data.files.raw import Coded, RawTable, text_column
 from bayes_coxiv.data.files.text import read_factor, trim

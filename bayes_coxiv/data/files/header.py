@@ -5,9 +5,9 @@ from collections import Counter
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.files.options import spell
-from bayes_coxiv.data.files.spellings import MISSING, MISSING_AMONG_NUMBERS, MISSING_MARKS
+from bayes_coxiv.data.files.text import MISSING, MISSING_AMONG_NUMBERS, MISSING_MARKS
 
-_NOT_WORDS = MISSING | MISSING_AMONG_NUMBERS | MISSING_MARKS
+_NOT_WORDS = MISSING | MISSING_AMONG_NUMBERS
 _NUMBER = re.compile(r"[-+−<>$€£]{0,2}[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?\s?[%€]?")
 
 

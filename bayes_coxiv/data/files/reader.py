@@ -105,6 +105,11 @@ def _read_raw(path: Path, options: Options, notes: list[str]) -> RawTable:
             return statistical.read(content, kind, options)
     except (InputError, MemoryError):
         raise
+    except ImportError as error:
+        raise InputError(
+            f"Reading this format needs {(error.name or 'a library').replace('_', '-')}, which is "
+            'not installed. Install it with: pip install "bayes-coxiv[files]"'
+        ) from None
     except BaseException as error:  # A damaged file makes these libraries raise nearly anything.
         if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
             raise

@@ -13,7 +13,6 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv.data import limits
 from bayes_coxiv.data.files import clocks
 from bayes_coxiv.data.files.cells import whole_if_possible
-from bayes_coxiv.data.files.extras import require
 from bayes_coxiv.data.files.options import Options, spell
 from bayes_coxiv.data.files.raw import Coded, RawTable, text_column
 from bayes_coxiv.data.files.sizes import check_bytes, check_shape
@@ -31,8 +30,10 @@ _TRANSPORT_RECORD = 80
 
 def read(content: bytes, kind: Format, options: Options) -> RawTable:
     """Read the file. Values that it declares missing (.a, MISSING VALUES) come out missing."""
+    import pyreadstat
+
     function, read_clock = _READERS[kind]
-    reader = getattr(require("pyreadstat"), function)
+    reader = getattr(pyreadstat, function)
     # The library knows only some formats of date, and wraps durations at 24 hours.
     settings: dict[str, Any] = {"disable_datetime_conversion": True}
     encoding = None if kind is Format.SPSS_PORTABLE else options.encoding

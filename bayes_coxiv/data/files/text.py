@@ -11,8 +11,20 @@ import pyarrow.compute as pc
 
 from bayes_coxiv.data.files.raw import text_column
 from bayes_coxiv.data.files.sizes import check_bytes
-from bayes_coxiv.data.files.spellings import MISSING, MISSING_MARKS, NO, YES
+from bayes_coxiv.data.labels import NO, YES
 
+# The usual ways of writing a gap, in lower case.
+MISSING = frozenset(
+    {"", ".", "na", "n/a", "n.a.", "nan", "-nan", "null", "<na>", "\\n"}
+    | {"#n/a", "#na", "#nv", "#null!", "#div/0!", "#value!", "#ref!", "#num!", "#name?"}
+)
+# "-" is a result, not a gap, in a column that also has "+".
+MISSING_MARKS = frozenset({"-", "--", "---", "–", "—", "?", ".."})
+# Among labels these can be real levels: smoking is "None", "Light" or "Heavy".
+MISSING_AMONG_NUMBERS = MISSING_MARKS | frozenset(
+    {"none", "missing", "unknown", "not available", "not applicable", "not recorded", "k.a."}
+    | {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}
+)
 _BLANKS = " \t\r\n\v\f\x00\u00a0\u2007\u2009\u202f\u3000\u200b\ufeff"
 # In lower case: pairs of alleles at any number of loci, two haplotypes, or a Rhesus type.
 _GENOTYPE = re.compile(r"(([^\W\d]\d?)[/|]?\2[-/|;,_ ]*)+|([^\W\d]{2,4})[/|]\3|ccdee")

@@ -9,8 +9,8 @@ import pandas as pd
 from bayes_coxiv.data.files.cells import numbers_in, whole_if_possible
 from bayes_coxiv.data.files.options import spell
 from bayes_coxiv.data.files.raw import Coded
-from bayes_coxiv.data.files.spellings import MISSING, NO, YES
-from bayes_coxiv.data.files.text import read_factor
+from bayes_coxiv.data.files.text import MISSING, read_factor
+from bayes_coxiv.data.labels import NO, YES
 
 _NON_ANSWER = re.compile(
     r"(system |user )?missing( value| data)?|unknown|refus(ed|al)|(don['’]?t|do not) know|dk"
