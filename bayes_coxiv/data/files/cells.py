@@ -11,7 +11,6 @@ import pyarrow.compute as pc
 
 from bayes_coxiv.data.files.numerals import Evidence, Numerals, decide_mark, read_numerals
 from bayes_coxiv.data.files.options import spell
-from bayes_coxiv.data.files.raw import text_column
 from bayes_coxiv.data.files.text import (
     MISSING,
     MISSING_AMONG_NUMBERS,
@@ -21,9 +20,9 @@ from bayes_coxiv.data.files.text import (
     trim,
 )
 from bayes_coxiv.data.limits import MAX_LEVELS
+from bayes_coxiv.data.values import MANY_VALUES, written
 
 LARGEST_EXACT_FLOAT = 2**53
-_MOST_CODES = 20
 # The words of a name that show zero-padded digits to be a measurement, unless it is grouped.
 _MEASURED = re.compile(
     r"(?!.*(group|code|cat|band|class)).*(time|duration|(?<![a-z])(t|fu|age|dose|score|follow.?up"
@@ -68,18 +67,18 @@ def survey(name: str, text: pa.Array, notes: list[str]) -> Cells:
 
 def read_cells(
     name: str, cells: Cells, evidence: Evidence, typed: bool, notes: list[str]
-) -> tuple[pd.Series, str | None]:
-    """The column, and the reason if it holds numbers that could not be read."""
+) -> pd.Series:
+    """The column. If it holds numbers that could not be read, `attrs["unreadable"]` says why."""
     text, numerals = cells.text, cells.numerals
     if text.null_count == len(text):
-        return pd.Series(np.full(len(text), np.nan)), None
+        return pd.Series(np.full(len(text), np.nan))
     if not cells.mostly_numbers:
-        return _dates_or_labels(name, text, notes), None
+        return _dates_or_labels(name, text, notes)
     padded = pc.unique(text.filter(pc.match_substring_regex(text, r"^0\d+$")))
     if len(padded):
         codes = read_text(name, text, notes) if typed else _padded_codes(name, cells, notes)
         if codes is not None:
-            return codes, None
+            return codes
 
     mark, guessed = decide_mark(numerals, evidence)
     if mark is None or guessed:
@@ -91,7 +90,9 @@ def read_cells(
         )
         if mark is None:
             notes.append(f"{doubt} Until then the column is text.")
-            return read_text(name, text, notes), doubt
+            column = read_text(name, text, notes)
+            column.attrs["unreadable"] = doubt
+            return column
         notes.append(f"{doubt} It was read with a decimal point.")
     values = numerals.values(mark)
     if len(numerals.marks) > 1 and evidence.delimiter is not None:
@@ -99,13 +100,13 @@ def read_cells(
     if numerals.percent:
         notes.append(f"Column {name!r} holds percentages, which were read as fractions of 1.")
     if cells.strays:
-        return read_text(name, _respell(cells, values), notes), None
+        return read_text(name, _respell(cells, values), notes)
     if typed:
         notes.append(f"Column {name!r} is stored as text, and was read as numbers.")
     column = _numbers(text, values)
     if 0 < len(padded) <= MAX_LEVELS and column.dtype.kind in "if":
         column.attrs["spellings"] = {code: code.lstrip("0") or "0" for code in padded.to_pylist()}
-    return column, None
+    return column
 
 
 def _padded_codes(name: str, cells: Cells, notes: list[str]) -> pd.Series | None:
@@ -115,13 +116,12 @@ def _padded_codes(name: str, cells: Cells, notes: list[str]) -> pd.Series | None
     codes = sorted(pc.unique(cells.text).drop_null().to_pylist(), key=float)
     if float(codes[-1]) - float(codes[0]) <= 1:
         return None
-    if len(set(map(float, codes))) == len(codes) <= _MOST_CODES:
+    if len(set(map(float, codes))) == len(codes) <= MANY_VALUES:
         return pd.Series(pd.Categorical(cells.text.to_numpy(zero_copy_only=False), codes))
     if len(codes) <= min(MAX_LEVELS, len(cells.text) / 2):  # any more are identifiers
-        term = name if name.isidentifier() else f"`{name}`"
         notes.append(
             f"Column {name!r} has leading zeros, as in {min(codes)!r}, and was read as numbers. "
-            f"If they are codes, write C({term}) in the formula."
+            f"If they are codes, write C({written(name)}) in the formula."
         )
     return None
 
@@ -163,9 +163,3 @@ def _dates_or_labels(name: str, text: pa.Array, notes: list[str]) -> pd.Series:
         with suppress(pa.ArrowInvalid):
             return pd.Series(text.cast(pa.timestamp("us")).to_numpy(zero_copy_only=False))
     return read_text(name, text, notes)
-
-
-def numbers_in(labels: list[str]) -> np.ndarray | None:
-    """The labels as numbers, if each is plainly one."""
-    values = read_numerals(text_column(labels)).point
-    return None if np.isnan(values).any() or "," in "".join(labels) else values

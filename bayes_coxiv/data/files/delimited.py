@@ -41,19 +41,18 @@ def read(content: bytes, options: Options, notes: list[str]) -> RawTable:
 def _read(content: bytes, options: Options, notes: list[str]) -> RawTable:
     encoding = choose_encoding(content, options.encoding, notes)
     ends = content.count(b"\n") or content.count(b"\r")
-    length = ends - (options.header_row or 1) - (options.skip_footer or 0)
+    above = (options.header_row or 1) - 1
+    length = ends - above - 1 - (options.skip_footer or 0)
     check_shape(length, 1)
     lines = _lines(content, encoding)
-    sample = _sample(lines, options.header_row)
+    sample = _sample(lines, above)
     delimiter = options.separator
     if sample and (declared := re.fullmatch(r'"?sep=(.)"?[,;\t ]*\n?', sample[0], re.I)):
         delimiter = delimiter or declared[1].replace('"', ",")
         sample[0] = "\n"
-    delimiter = delimiter or _detect_delimiter(sample[(options.header_row or 1) - 1 :])
+    delimiter = delimiter or _detect_delimiter(sample[above:])
     _name_row_names(sample, delimiter)
-    width = max(
-        map(len, _sample_rows(sample[(options.header_row or 1) - 1 :], delimiter)), default=1
-    )
+    width = max(map(len, _sample_rows(sample[above:], delimiter)), default=1)
     if length * width > limits.MAX_FILE_CELLS:
         if b'"' in content and width > 1:  # a quoted cell may span lines
             length = min(length, content.count(delimiter.encode()) // (width - 1) - 1)
@@ -75,8 +74,8 @@ def _lines(content: bytes, encoding: str) -> Iterator[str]:
         yield line.strip("\x1a\ufeff")
 
 
-def _sample(lines: Iterator[str], header_row: int | None) -> list[str]:
-    sample = list(islice(lines, min((header_row or 1) - 1, limits.MAX_ROWS)))
+def _sample(lines: Iterator[str], above: int) -> list[str]:
+    sample = list(islice(lines, min(above, limits.MAX_ROWS)))
     count = size = 0
     for line in lines:
         sample.append(line)

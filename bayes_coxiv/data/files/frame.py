@@ -30,14 +30,11 @@ def build_frame(table: RawTable, options: Options, notes: list[str]) -> pd.DataF
     evidence = Evidence(options.decimal, proven, table.delimiter)
 
     columns: dict[str, pd.Series] = {}
-    unreadable, value_labels = {}, {}
     for name, column in pending.items():
         if isinstance(column, Cells):
-            columns[name], unreadable[name] = read_cells(name, column, evidence, table.typed, notes)
-        elif isinstance(column, Coded) and options.keep_codes:
-            columns[name] = column.codes
+            columns[name] = read_cells(name, column, evidence, table.typed, notes)
         elif isinstance(column, Coded):
-            columns[name], value_labels[name] = read_coded(name, column, notes)
+            columns[name] = column.codes if options.keep_codes else read_coded(name, column, notes)
         elif isinstance(column.dtype, pd.CategoricalDtype):
             columns[name] = read_factor(name, column, notes)
         else:
@@ -47,14 +44,12 @@ def build_frame(table: RawTable, options: Options, notes: list[str]) -> pd.DataF
     frame = pd.DataFrame(columns, copy=True)
     if frame.empty:
         raise InputError("It has no rows of data under the column names.")
-    spellings = {name: column.attrs.get("spellings") for name, column in columns.items()}
+    about = {name: column.attrs for name, column in columns.items()}
     for name in {names[at] for at in table.logical if at < len(names)} & columns.keys():
-        own = spellings[name] or {}
-        spellings[name] = {"TRUE": own.get("1", "1"), "FALSE": own.get("0", "0"), **own}
-    records: dict[str, dict[str, Any]]
-    records = {"unreadable": unreadable, "value_labels": value_labels, "spellings": spellings}
-    for key, found in records.items():
-        if kept := {name: entry for name, entry in found.items() if entry}:
+        own = about[name].get("spellings", {})
+        about[name]["spellings"] = {"TRUE": own.get("1", "1"), "FALSE": own.get("0", "0"), **own}
+    for key in ("unreadable", "value_labels", "spellings"):
+        if kept := {name: attrs[key] for name, attrs in about.items() if attrs.get(key)}:
             frame.attrs[key] = kept
     return frame
 

@@ -9,7 +9,6 @@ from bayes_coxiv.data.files.cells import LARGEST_EXACT_FLOAT, long_integers
 from bayes_coxiv.data.files.options import Options
 from bayes_coxiv.data.files.raw import RawTable
 from bayes_coxiv.data.files.sizes import check_bytes, check_shape
-from bayes_coxiv.data.files.text import expand
 
 
 def read(content: bytes, options: Options, notes: list[str]) -> RawTable:
@@ -49,7 +48,11 @@ def _is_text(kind: pa.DataType) -> bool:
 
 def _column(column: pa.ChunkedArray, is_text: bool) -> Any:
     if is_text and pa.types.is_dictionary(column.type):
-        return expand(column.combine_chunks())
+        cells = column.combine_chunks()
+        labels = cells.dictionary.cast(pa.large_string())
+        # One long text, repeated, could swamp the memory.
+        check_bytes(pc.sum(pc.binary_length(labels).take(cells.indices)).as_py() or 0)
+        return labels.take(cells.indices)
     if _is_text(column.type):
         return column.cast(pa.large_string()).combine_chunks()
     if pa.types.is_integer(column.type) or getattr(column.type, "scale", None) == 0:

@@ -14,6 +14,7 @@ from bayes_coxiv.data.files.clocks import DAY, as_dates, as_durations
 from bayes_coxiv.data.files.options import Options, spell
 from bayes_coxiv.data.files.raw import Coded, RawTable, text_column
 from bayes_coxiv.data.files.sizes import check_shape
+from bayes_coxiv.data.files.text import merged_factor
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": DAY, "weeks": 7 * DAY}
 _LATIN1_FLAG, _UTF8_FLAG = 4, 8
@@ -34,28 +35,23 @@ def read(content: bytes, options: Options, notes: list[str]) -> RawTable:
         if _is_frame(value):
             frames[name] = value
         elif value.info.type.name == "VEC" and not value.info.object:
-            inner = _strings(_pairs(value.attributes).get("names"), encoding)
-            for key, item in zip(inner, value.value, strict=False):
+            for key, item in zip(_attribute(value, "names", encoding), value.value, strict=False):
                 if _is_frame(item):
                     frames[str(key) if value is top else f"{name}${key}"] = item
     frame = frames[options.choose_sheet(list(frames), list(frames), "data frame")]
 
     check_shape(max((len(column.value) for column in frame.value), default=0), len(frame.value))
-    names, columns, kept = [], [], []
-    headings = _strings(_pairs(frame.attributes).get("names"), encoding)
+    names, columns, zones = [], [], {}
+    headings = _attribute(frame, "names", encoding)
     for heading, vector in zip(headings, frame.value, strict=True):
         column = _column(vector, encoding)
         if column is None:
             notes.append(f"Column {heading!r} holds a list or a matrix, and was left out.")
-        else:
-            names.append(heading or "")
-            columns.append(column)
-            kept.append(vector)
-    zones = {
-        at: "".join(_strings(_pairs(vector.attributes).get("tzone"), encoding)[:1])
-        for at, vector in enumerate(kept)
-        if "POSIXct" in _strings(_pairs(vector.attributes).get("class"), encoding)
-    }
+            continue
+        if "POSIXct" in _attribute(vector, "class", encoding):
+            zones[len(columns)] = "".join(_attribute(vector, "tzone", encoding)[:1])
+        names.append(heading or "")
+        columns.append(column)
     for at, zone in zones.items():
         times = columns[at]
         try:
@@ -80,9 +76,12 @@ def _pairs(node: Any) -> dict[str, Any]:
     return pairs
 
 
+def _attribute(node: Any, name: str, encoding: str) -> list[Any]:
+    return _strings(_pairs(node.attributes).get(name), encoding)
+
+
 def _is_frame(node: Any) -> bool:
-    classes = _strings(_pairs(node.attributes).get("class"), "latin-1")
-    return node.info.type.name == "VEC" and "data.frame" in classes
+    return node.info.type.name == "VEC" and "data.frame" in _attribute(node, "class", "latin-1")
 
 
 def _strings(node: Any, encoding: str) -> list[Any]:
@@ -119,10 +118,8 @@ def _column(vector: Any, encoding: str) -> Any:
     # R's NA is a NaN with a payload, on which NumPy's arithmetic would warn.
     values[np.isnan(values)] = np.nan
     if "factor" in classes:
-        levels = np.array(_strings(attributes["levels"], encoding), dtype=object)
-        merged, kept = pd.factorize(levels)
-        codes = np.append(-1, merged)[np.nan_to_num(values).astype(np.int64)]
-        return pd.Series(pd.Categorical.from_codes(codes, list(kept), ordered="ordered" in classes))
+        levels = _strings(attributes["levels"], encoding)
+        return merged_factor(np.nan_to_num(values).astype(int) - 1, levels, "ordered" in classes)
     if "Date" in classes or "POSIXct" in classes:
         return as_dates(values * (DAY if "Date" in classes else 1))
     if "difftime" in classes:
@@ -140,7 +137,7 @@ def _column(vector: Any, encoding: str) -> Any:
     numbers = pd.Series(values.astype(np.int64) if whole_numbers else values)
     labels = attributes.get("labels")
     if labels is not None and labels.info.type.name in ("INT", "REAL"):
-        words = _strings(_pairs(labels.attributes).get("names"), encoding)
+        words = _attribute(labels, "names", encoding)
         pairs = zip(np.ma.filled(labels.value.astype(float), np.nan), words, strict=False)
         return Coded(numbers, {float(code): word for code, word in pairs if word})
     return numbers

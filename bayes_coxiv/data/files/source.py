@@ -5,12 +5,12 @@ import gzip
 import io
 import lzma
 import re
-import zipfile
 import zlib
 from collections.abc import Callable
 from enum import Enum
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile, ZipFile
 
 import pyarrow as pa
 
@@ -19,6 +19,7 @@ from bayes_coxiv.data.files.sizes import check_bytes
 
 _CHUNK = 2**22
 _ZIP = b"PK\x03\x04"
+_DAMAGE = OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, BadZipFile
 _PACKINGS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9]1AY&SY": bz2.open,
@@ -72,15 +73,7 @@ def read_bytes(path: Path) -> bytes:
         return _unpack(content)
     except InputError:
         raise
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        RuntimeError,
-        zlib.error,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-    ) as error:
+    except _DAMAGE as error:
         raise InputError(
             f"It cannot be unpacked ({error}). It may be damaged or cut short: copy it again."
         ) from None
@@ -106,8 +99,6 @@ def _read_pipe(stream: io.BufferedReader) -> bytes:
 
 
 def _unpack(content: bytes) -> bytes:
-    if content.startswith(_ZIP):
-        return _unzip(content)
     for signature, opener in _PACKINGS.items():
         if re.match(signature, content):
             # These formats state no size that can be trusted, so measure first and keep nothing.
@@ -118,15 +109,15 @@ def _unpack(content: bytes) -> bytes:
                     check_bytes(size, len(content))
             with opener(io.BytesIO(content)) as stream:
                 unpacked: bytes = stream.read(size)
-            if unpacked.startswith(_ZIP):
-                return _unzip(unpacked, len(content))
-            return unpacked
-    return content
+            return _unzip(unpacked, len(content))
+    return _unzip(content)
 
 
 def _unzip(content: bytes, packed: int | None = None) -> bytes:
     """A workbook as it is, or the only file of an archive. Either way its size is checked."""
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+    if not content.startswith(_ZIP):
+        return content
+    with ZipFile(io.BytesIO(content)) as archive:
         # zipfile never returns more than the size that a member declares.
         check_bytes(sum(member.file_size for member in archive.infolist()), packed or len(content))
         names = archive.namelist()
@@ -140,4 +131,4 @@ def _unzip(content: bytes, packed: int | None = None) -> bytes:
             )
         with archive.open(files[0]) as member:
             inner = member.read(archive.getinfo(files[0]).file_size)
-    return _unzip(inner, len(content)) if inner.startswith(_ZIP) else inner
+    return _unzip(inner, len(content))

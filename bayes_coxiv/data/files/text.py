@@ -10,7 +10,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayes_coxiv.data.files.raw import text_column
-from bayes_coxiv.data.files.sizes import check_bytes
 from bayes_coxiv.data.labels import NO, YES
 
 # The usual ways of writing a gap, in lower case.
@@ -60,27 +59,21 @@ def read_factor(name: str, column: pd.Series, notes: list[str]) -> pd.Series:
         return pd.to_numeric(column.astype(object))
     written = blank(trim(text_column(list(levels))), MISSING)
     labels = _tidy(name, written, codes, notes)
-    merged, kept = pd.factorize(labels)
-    codes = np.append(merged, -1)[codes]
-    factor = pd.Categorical.from_codes(codes, list(kept), ordered=column.cat.ordered)
-    return _with_spellings(pd.Series(factor), written, labels)
+    return _with_spellings(merged_factor(codes, labels, column.cat.ordered), written, labels)
+
+
+def merged_factor(codes: np.ndarray, labels: Any, ordered: bool = False) -> pd.Series:
+    """Categories from positions in `labels`, which may repeat. -1 and `None` are missing."""
+    merged, kept = pd.factorize(np.asarray(labels, dtype=object))
+    codes = np.append(-1, merged)[codes + 1]
+    return pd.Series(pd.Categorical.from_codes(codes, list(kept), ordered=ordered))
 
 
 def _with_spellings(column: pd.Series, written: pa.Array, labels: np.ndarray) -> pd.Series:
-    changed = pc.not_equal(written, text_column(labels)).fill_null(False)
-    tidy = labels[changed.to_numpy(zero_copy_only=False)]
-    if len(tidy):
-        column.attrs["spellings"] = dict(
-            zip(written.filter(changed).to_pylist(), tidy, strict=True)
-        )
+    changed = np.asarray(pc.not_equal(written, text_column(labels)).fill_null(False))
+    pairs = zip(written.filter(changed).to_pylist(), labels[changed], strict=True)
+    column.attrs["spellings"] = dict(pairs)
     return column
-
-
-def expand(cells: pa.DictionaryArray) -> pa.Array:
-    """A dictionary's cells written out, unless one long text repeated would swamp the memory."""
-    labels = cells.dictionary.cast(pa.large_string())
-    check_bytes(pc.sum(pc.binary_length(labels).take(cells.indices)).as_py() or 0)
-    return labels.take(cells.indices)
 
 
 def _tidy(name: str, labels: pa.Array, codes: np.ndarray, notes: list[str]) -> np.ndarray:

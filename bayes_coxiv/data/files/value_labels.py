@@ -6,10 +6,11 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from bayes_coxiv.data.files.cells import numbers_in, whole_if_possible
+from bayes_coxiv.data.files.cells import whole_if_possible
+from bayes_coxiv.data.files.numerals import read_numerals
 from bayes_coxiv.data.files.options import spell
-from bayes_coxiv.data.files.raw import Coded
-from bayes_coxiv.data.files.text import MISSING, read_factor
+from bayes_coxiv.data.files.raw import Coded, text_column
+from bayes_coxiv.data.files.text import MISSING, merged_factor, read_factor
 from bayes_coxiv.data.labels import NO, YES
 
 _NON_ANSWER = re.compile(
@@ -20,8 +21,8 @@ _NON_ANSWER = re.compile(
 _ABSENCE = re.compile(r"(censor|alive|surviv|control|placebo|untreated|unexposed|no\b|not\b)", re.I)
 
 
-def read_coded(name: str, column: Coded, notes: list[str]) -> tuple[pd.Series, dict[float, str]]:
-    """The column, and its labels if they took the place of the codes."""
+def read_coded(name: str, column: Coded, notes: list[str]) -> pd.Series:
+    """The column, with `attrs["value_labels"]` if the labels took the place of the codes."""
     codes = column.codes.to_numpy(float, na_value=np.nan, copy=True)
     present = np.unique(codes[~np.isnan(codes)])
     known = {code: label.strip() for code, label in column.labels.items() if label.strip()}
@@ -40,18 +41,19 @@ def read_coded(name: str, column: Coded, notes: list[str]) -> tuple[pd.Series, d
         present = present[~np.isin(present, list(gaps))]
 
     if not labels:
-        return whole_if_possible(codes), {}
+        return whole_if_possible(codes)
     complete = len(labels) == len(present)
-    spelled = numbers_in(list(labels.values())) if complete else None
+    words = list(labels.values())
+    spelled = read_numerals(text_column(words)).point
     positions = np.where(np.isnan(codes), -1, np.searchsorted(present, codes))
-    if spelled is not None:
+    if complete and not np.isnan(spelled).any() and "," not in "".join(words):
         # Stata's encode makes such columns of numbers that had been stored as text.
         if (spelled != present).any():
             notes.append(
                 f"Column {name!r} was read as the numbers in its labels ({_show(labels)}). "
                 f"For the codes, give {keep}."
             )
-        return whole_if_possible(np.append(spelled, np.nan)[positions]), {}
+        return whole_if_possible(np.append(spelled, np.nan)[positions])
     if set(present[:3]) <= {0, 1} and len(present) <= 2:
         zero, one = labels.get(0, ""), labels.get(1, "")
         if not (zero.lower() in YES and one.lower() in NO):
@@ -60,7 +62,7 @@ def read_coded(name: str, column: Coded, notes: list[str]) -> tuple[pd.Series, d
                     f"Column {name!r} was read as its codes, and {_show(labels)}. As an event "
                     "or a treatment, 1 means that it happened: check that this is what you mean."
                 )
-            return _as_codes(codes, labels), {}
+            return _as_codes(codes, labels)
         notes.append(
             f"Column {name!r} has {_show(labels)}, and was read by its labels. "
             f"For the codes, give {keep}."
@@ -70,15 +72,14 @@ def read_coded(name: str, column: Coded, notes: list[str]) -> tuple[pd.Series, d
             f"Column {name!r} has labels for only some of its values ({_show(labels)}), so it "
             "was read as numbers. If it holds categories, label them all."
         )
-        return _as_codes(codes, labels), {}
+        return _as_codes(codes, labels)
 
-    merged, levels = pd.factorize(np.array(list(labels.values()), dtype=object))
-    if len(levels) < len(labels):
+    if len(set(words)) < len(words):
         notes.append(f"In column {name!r}, codes that share a label were read as one level.")
-    factor = pd.Categorical.from_codes(np.append(merged, -1)[positions], list(levels))
-    tidy = read_factor(name, pd.Series(factor), notes)
+    tidy = read_factor(name, merged_factor(positions, words), notes)
     respelled = tidy.attrs.get("spellings", {})
-    return tidy, {code: respelled.get(label, label) for code, label in labels.items()}
+    tidy.attrs["value_labels"] = {code: respelled.get(word, word) for code, word in labels.items()}
+    return tidy
 
 
 def _as_codes(codes: np.ndarray, labels: dict[float, str]) -> pd.Series:
