@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv.data.expressions import Evaluator
-from bayes_coxiv.data.formula import Formula, unquoted
+from bayes_coxiv.data.formula import QUOTED, Formula
 from bayes_coxiv.data.labels import fold, look_alikes
 from bayes_coxiv.data.limits import MAX_FORMULA_LENGTH, MAX_LEVELS
 from bayes_coxiv.data.syntax import uses_in
@@ -150,7 +150,7 @@ def unquoted_names(formula: str, data: Any) -> list[str]:
     """Columns such as `age-group` whose names stand in the formula without their backticks."""
     if not isinstance(formula, str) or len(formula) > MAX_FORMULA_LENGTH:
         return []
-    text = fold(unquoted(formula))
+    text = fold(QUOTED.sub("`", formula))
     squeezed, found = text.replace(" ", ""), []
     for name in map(str, column_names(data)):
         parts = re.findall(r"[\w.]+|\S", fold(name))

@@ -73,6 +73,7 @@ class Encoder:
         self._factors: dict[str, _Factor] = {}
         self._margins: dict[Term, list[Margin]] = {}
         self._used = 0
+        self._people = None if evaluate.repeats is None else evaluate.repeats.sum()
 
     def factor(self, source: str) -> _Factor:
         """A factor's numbers (one row per column), or its codes and levels."""
@@ -83,11 +84,9 @@ class Encoder:
             factor = _Factor(np.array([as_numbers(value[part], name) for part in value]), None)
         else:
             if source not in state:
-                repeats = self._evaluate.repeats
-                people = None if repeats is None else repeats.sum()
                 labelled = asks_for_categories(source) or is_categorical(value)
                 labelled = labelled or (is_column(source) and is_padded_code(value))
-                state[source] = find_levels(value, name, people=people) if labelled else None
+                state[source] = find_levels(value, name, people=self._people) if labelled else None
             levels = state[source]
             values = level_codes(value, levels, name) if levels else as_numbers(value, name)[None]
             factor = _Factor(values, levels)
@@ -178,7 +177,5 @@ class Encoder:
                 parts.append(np.array(levels, dtype=object)[level_codes(part, levels, name)])
             column = pd.Series(parts[0] + ", " + parts[1], frame.index)
         if "strata()" not in state:
-            repeats = self._evaluate.repeats
-            people = None if repeats is None else repeats.sum()
-            state["strata()"] = find_levels(column, name, people=people)
+            state["strata()"] = find_levels(column, name, people=self._people)
         return level_codes(column, state["strata()"], name), state["strata()"]

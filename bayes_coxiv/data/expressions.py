@@ -55,29 +55,10 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.GtE: operator.ge,
 }
 _MAX_BASIS = 100
-_ARGUMENTS = {
-    "center": (),
-    "scale": ("center", "scale", "ddof"),
-    "poly": ("degree", "raw"),
-    "bs": (
-        "df",
-        "knots",
-        "degree",
-        "include_intercept",
-        "lower_bound",
-        "upper_bound",
-        "extrapolation",
-    ),
-    "cr": ("df", "knots", "lower_bound", "upper_bound", "constraints", "cyclic", "extrapolation"),
-}
 
 
 def _is_logical(node: ast.AST) -> bool:
     return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
-
-
-def _code_of(cell: Any, codes: dict[Any, str]) -> Any:
-    return next((code for code, label in codes.items() if label == cell), cell)
 
 
 @dataclass
@@ -95,7 +76,7 @@ class Evaluator:
     def __call__(self, source: str) -> Any:
         """A Series, or a DataFrame for a basis such as `bs(age, df=4)`."""
         root, self._names = parse(source)
-        self._source = source
+        self._source, self._label = source, label_of(source)
         try:
             with np.errstate(all="ignore"):
                 value = self._value(root)
@@ -113,7 +94,7 @@ class Evaluator:
         numbers = self._numbers(node)
         if np.ndim(numbers) == 1 and (undefined := np.isnan(numbers)).any():
             raise InputError(
-                f"Part of {label_of(self._source)[:100]!r} is undefined in "
+                f"Part of {self._label[:100]!r} is undefined in "
                 f"{describe_rows(self.frame.index, undefined)}. Correct or remove them."
             )
         return numbers
@@ -122,8 +103,9 @@ class Evaluator:
         if isinstance(value, pd.Series):
             codes = self.frame.attrs.get("codes", {}).get(value.name)
             if codes and isinstance(value.dtype, pd.CategoricalDtype):  # so that status == 2 works
-                value = value.map(lambda cell: _code_of(cell, codes))
-            return as_numbers(value, str(value.name or label_of(self._source)), finite=False)
+                first = {label: code for code, label in reversed(codes.items())}
+                value = value.map(lambda cell: first.get(cell, cell))
+            return as_numbers(value, str(value.name or self._label), finite=False)
         return np.asarray(value, dtype=float)
 
     def _series(self, values: np.ndarray) -> Any:
@@ -159,7 +141,7 @@ class Evaluator:
         kind, other = type(node.ops[0]), node.comparators[0]
         if len(node.ops) > 1 or _is_logical(node.left) or _is_logical(other):
             raise InputError(
-                f"In {label_of(self._source)[:100]!r}, give each comparison its own parentheses, "
+                f"In {self._label[:100]!r}, give each comparison its own parentheses, "
                 "as in (status == 1) & (age < 60): & and | bind more tightly than == does."
             )
         if kind in (ast.In, ast.NotIn) and is_list(other):
@@ -198,7 +180,7 @@ class Evaluator:
         for label in wanted:
             if not (found := matching(label, labels, self._spellings(node))):
                 raise InputError(
-                    f"In {label_of(self._source)[:100]!r}, no row has the label {label!r}. The "
+                    f"In {self._label[:100]!r}, no row has the label {label!r}. The "
                     f"labels are {', '.join(map(repr, labels[:12]))}."
                 )
             same += found
@@ -261,13 +243,13 @@ class Evaluator:
     def _transform(self, name: str, node: ast.Call) -> Any:
         from formulaic.transforms import TRANSFORMS
 
-        values = as_numbers(self._series_of(node.args[0]), label_of(self._source))
-        known = _ARGUMENTS[name]
+        values = as_numbers(self._series_of(node.args[0]), self._label)
+        known = STATEFUL[name]
         options = dict(zip(known, map(literal, node.args[1:]), strict=False))
         options |= {str(keyword.arg): literal(keyword.value) for keyword in node.keywords}
         if options.keys() - set(known) or len(options) < len(node.args[1:] + node.keywords):
             raise InputError(
-                f"In {label_of(self._source)[:100]!r}, {name}() takes "
+                f"In {self._label[:100]!r}, {name}() takes "
                 f"{', '.join(('a column', *(f'{key}=' for key in known)))}, each at most once."
             )
         sizes = [options.get("df"), options.get("degree"), np.size(options.get("knots", ()))]
@@ -286,7 +268,7 @@ class Evaluator:
             if not (beyond := (values < low) | (values > high)).any():
                 raise
             raise InputError(
-                f"{label_of(self._source)[:100]!r} covers {low:g} to {high:g}, and the column is "
+                f"{self._label[:100]!r} covers {low:g} to {high:g}, and the column is "
                 f"outside that in {describe_rows(self.frame.index, beyond)}. Leave them out, or "
                 "fit again: with a wider lower_bound= and upper_bound= in bs(), or with cr(), "
                 "which goes on in a straight line."

@@ -2,7 +2,9 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from bayes_coxiv._errors import InputError
@@ -10,9 +12,10 @@ from bayes_coxiv.data.limits import MAX_DESIGN_COLUMNS, MAX_FORMULA_LENGTH, MAX_
 
 Term = tuple[str, ...]
 """The factors of one term, each as its source text."""
+_Restore = Callable[[str], str]
 
 _EXAMPLE = "Surv(time, event) ~ x + [w ~ z]"
-_QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
+QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 _MASK = re.compile(r"_quoted_(\d+)_")
 _TREATMENT = "_the_treatment_"
 _KEYWORD = re.compile(r"(\w+) ?=(?!=) ?(.*)")
@@ -75,7 +78,7 @@ def parse_formula(formula: str) -> Formula:
             f"The formula's length is {len(formula):,} characters; the limit is "
             f"{MAX_FORMULA_LENGTH:,}. Combine many instruments into a score first."
         )
-    text, quoted = _mask(formula)
+    text, restore = _mask(formula)
     _depths(text)
     # formulaic drops the braces from {x + 1}, which would then be read again as two terms.
     text = text.replace("{", "I(").replace("}", ")")
@@ -84,9 +87,6 @@ def parse_formula(formula: str) -> Formula:
     for pattern, advice in _NOT_OURS.items():
         if re.search(pattern, text):
             raise InputError(advice)
-
-    def restore(source: str) -> str:
-        return _MASK.sub(lambda found: quoted[int(found[1])], source).strip()
 
     sides = _split(text, "~")
     if len(sides) != 2:
@@ -101,7 +101,9 @@ def parse_formula(formula: str) -> Formula:
         terms = []
         for term in _expand(source, restore):
             factors = [treatment if name == _TREATMENT else restore(name) for name in term]
-            same = [treatment if _same(name, treatment) else name for name in factors]
+            same = [
+                treatment if label_of(name) == label_of(treatment) else name for name in factors
+            ]
             terms.append(tuple(dict.fromkeys(same)))
         return list({frozenset(term): term for term in terms}.values())
 
@@ -147,17 +149,8 @@ def label_of(source: str) -> str:
     return source.replace("`", "")
 
 
-def unquoted(formula: str) -> str:
-    """A formula without its quoted names and labels."""
-    return _QUOTED.sub("`", formula)
-
-
-def _same(first: str, second: str) -> bool:
-    return label_of(first) == label_of(second)
-
-
-def _mask(formula: str) -> tuple[str, list[str]]:
-    """Hide quoted names and strings, whose text may look like any operator."""
+def _mask(formula: str) -> tuple[str, _Restore]:
+    """Hide quoted names and strings, whose text may look like any operator; and the way back."""
     quoted: list[str] = []
 
     def hide(found: re.Match[str]) -> str:
@@ -167,10 +160,10 @@ def _mask(formula: str) -> tuple[str, list[str]]:
 
     if _MASK.search(formula) or _TREATMENT in formula:
         raise InputError(f"Rename the column: {_TREATMENT} and _quoted_N_ are reserved names.")
-    text = " ".join(_QUOTED.sub(hide, formula).split())
+    text = " ".join(QUOTED.sub(hide, formula).split())
     if re.search("[`\"']", text):
         raise InputError("The formula has a quote or a backtick that is never closed.")
-    return text, quoted
+    return text, lambda source: _MASK.sub(lambda found: quoted[int(found[1])], source).strip()
 
 
 def _depths(text: str) -> list[int]:
@@ -199,7 +192,7 @@ def _outermost(text: str, character: str) -> list[int]:
 
 def _split(text: str, separator: str) -> list[str]:
     marks = [-1, *_outermost(text, separator), len(text)]
-    return [text[marks[i] + 1 : marks[i + 1]].strip() for i in range(len(marks) - 1)]
+    return [text[start + 1 : end].strip() for start, end in pairwise(marks)]
 
 
 def _outcome(text: str) -> dict[str, str]:
@@ -211,12 +204,9 @@ def _outcome(text: str) -> dict[str, str]:
     repeated = len(arguments) + len(named) < len(given)
     surv = found is not None and found[1] == "Surv"
     options = {key: named.pop(key) for key in ("rounded", "width") if surv and key in named}
-    if surv and "time" in named:  # R's names for the arguments
-        arguments.insert(0, named.pop("time"))
-    if surv and "time2" in named:
-        arguments.insert(1, named.pop("time2"))
-    if surv and "event" in named:
-        arguments.append(named.pop("event"))
+    for key, place in (("time", 0), ("time2", 1), ("event", len(given))):  # R's names for them
+        if surv and key in named:
+            arguments.insert(place, named.pop(key))
     if named or repeated or len(arguments) not in (2, 3) or not all(arguments):
         raise InputError(
             "The left of the formula must be Surv(time, event), Surv(entry, time, event), "
@@ -265,7 +255,7 @@ def _cut_brackets(text: str) -> tuple[str, str, str]:
     return f"{text[: opening[0]]} {_TREATMENT} {text[closing[0] + 1 :]}", parts[0], parts[1]
 
 
-def _expand(source: str, restore: Any) -> list[Term]:
+def _expand(source: str, restore: _Restore) -> list[Term]:
     """Apply formulaic's term algebra. The intercept is the empty term."""
     from formulaic.parser import DefaultFormulaParser
 
@@ -320,8 +310,8 @@ def _is_strata(term: Term) -> bool:
 
 
 def _strata_columns(factor: str) -> list[str]:
-    text, quoted = _mask(factor[len("strata(") : -1])
-    return [_MASK.sub(lambda found: quoted[int(found[1])], part) for part in _split(text, ",")]
+    text, restore = _mask(factor[len("strata(") : -1])
+    return [restore(part) for part in _split(text, ",")]
 
 
 def _check_roles(hazard: list[Term], instruments: list[Term], treatment: str) -> None:
@@ -341,7 +331,7 @@ def _check_roles(hazard: list[Term], instruments: list[Term], treatment: str) ->
             )
 
 
-def _idle_removals(outside: str, restore: Any) -> tuple[str, ...]:
+def _idle_removals(outside: str, restore: _Restore) -> tuple[str, ...]:
     idle = []
     for at in _outermost(outside, "-")[:20]:  # each one expands all that is before it
         removed = _split(_split(outside[at + 1 :], "-")[0], "+")[0]
@@ -352,7 +342,7 @@ def _idle_removals(outside: str, restore: Any) -> tuple[str, ...]:
     return tuple(idle)
 
 
-def _check_removed(inside: str, known: list[Term], restore: Any) -> None:
+def _check_removed(inside: str, known: list[Term], restore: _Restore) -> None:
     """Term algebra ignores `- x` where there is no x, which would hide a misspelling."""
     factors = {factor for term in known for factor in term}
     for part in _split(inside, "-")[1:]:

@@ -7,11 +7,19 @@ from collections.abc import Sequence
 from typing import Any
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.formula import Term, label_of
+from bayes_coxiv.data.formula import QUOTED, Term, label_of
 from bayes_coxiv.data.limits import MAX_NESTING
 
 FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
-STATEFUL = ("center", "scale", "poly", "bs", "cr")
+_BOUNDS = ("lower_bound", "upper_bound")
+STATEFUL = {
+    "center": (),
+    "scale": ("center", "scale", "ddof"),
+    "poly": ("degree", "raw"),
+    "bs": ("df", "knots", "degree", "include_intercept", *_BOUNDS, "extrapolation"),
+    "cr": ("df", "knots", *_BOUNDS, "constraints", "cyclic", "extrapolation"),
+}
+"""The functions that learn from the data, each with its arguments after the column."""
 _SYNONYMS = dict.fromkeys(("factor", "as_factor", "as_character"), "C")
 _SYNONYMS |= {"relevel": "C", "pmin": "minimum", "pmax": "maximum"}
 _TRUTHS = {"TRUE": True, "FALSE": False}
@@ -42,7 +50,7 @@ def parse(source: str) -> tuple[ast.expr, dict[str, str]]:
 
     try:
         with warnings.catch_warnings(action="ignore"):
-            text = re.sub(r"""`[^`]*`|"[^"]*"|'[^']*'|\^""", translate, source)
+            text = re.sub(rf"{QUOTED.pattern}|\^", translate, source)
             tree = ast.parse(text, mode="eval")
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise InputError(

@@ -13,8 +13,7 @@ from bayes_coxiv.data.labels import answer, are_answers, one_level
 from bayes_coxiv.data.limits import MAX_LEVELS
 from bayes_coxiv.data.table import describe_rows
 
-_FLAGS = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "1": 1.0, "1.0": 1.0}
-_FLAGS |= {"no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0, "0": 0.0, "0.0": 0.0}
+_ENGLISH = {"yes", "y", "true", "t", "1", "1.0", "no", "n", "false", "f", "0", "0.0"}
 _LOOKS_NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,' \u00a0\u202f]*(e[-+]?\d+)?%?", re.IGNORECASE)
 _LOOKS_LIKE_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4}")
 MANY_VALUES = 20
@@ -36,24 +35,16 @@ def _parse(cells: Sequence[Any]) -> np.ndarray:
     return pd.to_numeric(text, errors="coerce").to_numpy(dtype=float)
 
 
-def _flags(cells: Sequence[Any]) -> list[float]:
-    words = [str(cell).strip().lower() for cell in cells]
-    if {"y", "n"} & set(words) and {"t", "f"} & set(words):  # labels, such as groups F, N and T
-        return [np.nan] * len(words)
-    return [_FLAGS.get(word, np.nan) for word in words]
-
-
 def _answers(cells: Sequence[Any]) -> list[Any]:
     labels = [level_label(cell) for cell in cells]
     return list(map(answer, labels)) if are_answers(labels) else [np.nan] * len(labels)
 
 
-def as_flag(column: pd.Series, *, english: bool = False) -> np.ndarray | None:
+def as_flag(column: pd.Series) -> np.ndarray | None:
     """The column as 0 and 1 if it holds only 0/1, booleans or yes/no; otherwise None."""
     if column.dtype.kind in "mMc":
         return None
-    read = _flags if english else _answers
-    flag = _by_value(column, read) if is_text(column) else column.to_numpy(dtype=float)
+    flag = _by_value(column, _answers) if is_text(column) else column.to_numpy(dtype=float)
     return flag if np.all((flag == 0) | (flag == 1)) else None
 
 
@@ -132,7 +123,8 @@ def is_categorical(column: pd.Series) -> bool:
     """Whether a covariate is a set of labels. Text that is mostly numbers or dates is not."""
     if not is_text(column) or is_date(column) or is_duration(column):
         return False
-    if as_flag(column, english=True) is not None:  # other answers keep their levels' names
+    words = {str(cell).strip().lower() for cell in column.unique()}
+    if words <= _ENGLISH and are_answers(words):  # other answers keep their levels' names
         return False
     counts = column.iloc[:: max(len(column) // 20_000, 1)].value_counts()
     counts = counts[counts > 0]
