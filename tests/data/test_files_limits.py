@@ -27,22 +27,23 @@ from bayes_coxiv.data.files import read_table
 
 SMALL = pd.DataFrame({"time": [1.5, 2.5, 0.5], "event": [1.0, 0.0, 1.0]})
 CAPPED = """
-import json, resource, sys, time
+import cProfile, json, resource, sys
 import pandas, pyarrow.parquet, pyreadstat, python_calamine, rdata
 from bayes_coxiv.data.files import read_table
 
+read_table(sys.argv[-1])  # so that imports are not counted below
 status = dict(line.split(":", 1) for line in open("/proc/self/status"))
 cap = int(status["VmData"].split()[0]) * 1024 + 400 * 2**20
 resource.setrlimit(resource.RLIMIT_DATA, (cap, cap))
 resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
 outcomes = {}
 for path in sys.argv[1:]:
-    start = time.process_time()
-    try:
-        outcome = str(read_table(path).shape)
-    except ValueError as error:
-        outcome = str(error)
-    outcomes[path] = outcome, time.process_time() - start
+    with cProfile.Profile() as profile:
+        try:
+            outcome = str(read_table(path).shape)
+        except ValueError as error:
+            outcome = str(error)
+    outcomes[path] = outcome, sum(entry.callcount for entry in profile.getstats())
 print(json.dumps(outcomes))
 """
 
@@ -112,7 +113,7 @@ def write_oversized(folder):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
-def test_oversized_files_are_refused_under_a_cap_on_memory_and_time(tmp_path):
+def test_oversized_files_are_refused_before_memory_or_work_is_spent(tmp_path):
     expected = write_oversized(tmp_path)
     SMALL.to_csv(tmp_path / "fine", index=False)
     expected["fine"] = "(3, 2)"
@@ -125,9 +126,9 @@ def test_oversized_files_are_refused_under_a_cap_on_memory_and_time(tmp_path):
     assert run.returncode == 0, run.stderr
     outcomes = json.loads(run.stdout)
     for path, phrase in zip(paths, expected.values(), strict=True):
-        message, seconds = outcomes[path]
+        message, calls = outcomes[path]
         assert phrase in message
-        assert seconds < 10, path
+        assert calls < 300_000, path  # fewer than the rows of the long files
 
 
 def test_the_manual_lists_every_limit():
