@@ -41,7 +41,7 @@ def read(content: bytes, options: Options, notes: list[str]) -> RawTable:
     frame = frames[options.choose_sheet(list(frames), list(frames), "data frame")]
 
     check_shape(max((len(column.value) for column in frame.value), default=0), len(frame.value))
-    names, columns, zones = [], [], {}
+    names, columns, zones = [], list[Any](), {}
     headings = _attribute(frame, "names", encoding)
     for heading, vector in zip(headings, frame.value, strict=True):
         column = _column(vector, encoding)
