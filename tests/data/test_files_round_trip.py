@@ -11,6 +11,7 @@ from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
 import bayes_coxiv as civ
+from bayes_coxiv.data.build import build_design
 
 FORMULA = "Surv(time, event) ~ x + site + [w ~ z]"
 WRITERS = {
@@ -70,3 +71,31 @@ def test_every_format_gives_the_same_design(tmp_path_factory, table):
             np.testing.assert_allclose(
                 getattr(design.rows, name), array, 1e-12, 1e-12, err_msg=f"{name} in {extension}"
             )
+
+
+def study(**columns):
+    rng, n = np.random.default_rng(4), 84
+    z = rng.normal(size=n)
+    plain = {"time": rng.exponential(size=n), "event": np.resize([1, 1, 0, 1, 0], n), "z": z}
+    plain |= {"x": rng.normal(size=n), "w": z + rng.normal(size=n)}
+    return pd.DataFrame(plain | {name: np.resize(cells, n) for name, cells in columns.items()})
+
+
+@pytest.mark.parametrize("name", ["w", "dose"])
+def test_zero_padded_doses_in_a_csv_are_a_numeric_treatment(tmp_path, name):
+    table = study(**{name: [f"{dose:02}" for dose in range(1, 8)]})
+    table.to_csv(tmp_path / "a.csv", index=False)
+    design = build_design(f"Surv(time, event) ~ [{name} ~ z]", civ.read_table(tmp_path / "a.csv"))
+    assert design.layout.treatment_model == "continuous"
+    assert design.people.treatment.tolist() == [1, 2, 3, 4, 5, 6, 7] * 12
+
+
+@pytest.mark.parametrize("sites", [[30, 2, 10], [30, 2, 10, None]], ids=["whole", "with gaps"])
+def test_an_integer_categorical_stays_categories_through_parquet(tmp_path, sites):
+    table = study(site=sites).astype({"site": pd.CategoricalDtype([2, 10, 30])})
+    table.to_parquet(tmp_path / "a.parquet")
+    expected = build_design(FORMULA, table, missing="drop")
+    design = build_design(FORMULA, civ.read_table(tmp_path / "a.parquet"), missing="drop")
+    for layout in (expected.layout, design.layout):
+        assert layout.covariates.names == ("x", "site[T.10]", "site[T.30]")
+    np.testing.assert_array_equal(design.people.covariates, expected.people.covariates)

@@ -35,10 +35,14 @@ def read(content: bytes, options: Options, notes: list[str]) -> RawTable:
     )
     table = file.read(list(dict.fromkeys(field.name for field in fields)), use_threads=False)
     table.validate(full=True)
-    columns = [
-        _column(column, name in text)
-        for name, column in zip(table.column_names, table.columns, strict=True)
-    ]
+    # Arrow restores only categories of text. Those of numbers would be fitted as one slope.
+    described = (schema.pandas_metadata or {}).get("columns", [])
+    coded = {str(c.get("name")) for c in described if c.get("pandas_type") == "categorical"}
+    columns = []
+    for name, cells in zip(table.column_names, table.columns, strict=True):
+        column = _column(cells, name in text)
+        numeric = pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type)
+        columns.append(column.astype("category") if numeric and name in coded else column)
     return RawTable(table.column_names, columns)
 
 
