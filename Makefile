@@ -6,7 +6,7 @@ EXTRAS := test lint docs notebooks
 # The tests run in parallel, so each process keeps to one thread in BLAS.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint docs notebooks run-notebooks bench reproduce calibrate
+.PHONY: demo test test-slow lint docs notebooks run-notebooks bench anchoring reproduce calibrate
 
 demo: $(VENV)/.core
 	$(BIN)/bayes-coxiv demo --output demo-output --overwrite
@@ -34,6 +34,9 @@ run-notebooks: $(VENV)/.test
 
 bench: $(VENV)/.test
 	$(BIN)/python -m benchmarks $(ONLY)
+
+anchoring: $(VENV)/.core
+	$(BIN)/python -m validation.anchoring
 
 reproduce: $(VENV)/.core
 	$(BIN)/python -m validation.reproduce

@@ -9,6 +9,7 @@ from validation import runs, sbc, wrong
 from validation.coverage import publish_coverage
 from validation.measures import COUNTS, MEASURES, as_survival, chain_health, summarise
 from validation.pictures import plot_ranks
+from validation.point_intervals import publish_point_intervals
 from validation.publish import figure, percent, save_picture, save_table, show_table, with_error
 
 _BINS = 10
@@ -100,6 +101,7 @@ def main() -> None:
     publish_ranks()
     publish_costs()
     publish_coverage()
+    publish_point_intervals()
 
 
 if __name__ == "__main__":

@@ -45,7 +45,8 @@ def rmse_gaps(fits: pd.DataFrame) -> pd.DataFrame:
 
 
 def population_coverage(fits: pd.DataFrame) -> pd.DataFrame:
-    """The survival difference, whose interval from the MLE is by the delta method."""
+    """The posterior's survival difference. `point_intervals.py` has those of the point fits."""
+    fits = fits[fits["method"] == "posterior"]
     truths = {
         name: wrong.true_survival_difference(wrong.Case(wrong.paper(int(name))))
         for name in fits["scenario"].unique()
@@ -105,17 +106,11 @@ def _show_rmse(table: pd.DataFrame, gaps: pd.DataFrame) -> None:
 
 
 def _show_population(table: pd.DataFrame) -> None:
-    rows = []
-    for (n, scenario), cell in table.groupby(["n", "scenario"]):
-        shares = {row.method: percent(row.coverage, row.coverage_mcse) for row in cell.itertuples()}
-        rows.append(
-            {
-                "n": f"{n:,}",
-                "Scenario": scenario,
-                "Posterior": shares["posterior"],
-                "MLE, by the delta method": shares["mle"],
-            }
-        )
+    rows = [
+        {"n": f"{n:,}"}
+        | {f"Scenario {r.scenario}": percent(r.coverage, r.coverage_mcse) for r in cell.itertuples()}
+        for n, cell in table.groupby("n")
+    ]
     show_table("population", rows)
 
 

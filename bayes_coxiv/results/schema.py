@@ -76,7 +76,7 @@ def to_record(fit: Any) -> Record:
 
 def from_record(record: Record, idata: Any) -> PointFit | Posterior:
     """The inverse of `to_record`, for a record of the current version."""
-    scalings: Record = {name: Scaling(**record["scalings"][name]) for name in _SCALINGS.split()}
+    scalings: dict[str, Any] = {name: Scaling(**record["scalings"][name]) for name in _SCALINGS.split()}
     layout = Layout(
         **_give(record["layout"], _LAYOUT),
         **scalings,
