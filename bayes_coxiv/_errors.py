@@ -1,9 +1,8 @@
 """The one error and the one warning that the package raises on purpose."""
 
-import sys
+import inspect
 import warnings
 from collections.abc import Iterable
-from types import FrameType
 
 
 class InputError(ValueError):
@@ -17,7 +16,7 @@ class FitWarning(UserWarning):
 def warn(messages: str | Iterable[str]) -> None:
     """Raise each message as a `FitWarning` that points at the user's own line."""
     level = 1
-    frame: FrameType | None = sys._getframe()
+    frame = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("bayes_coxiv"):
         level, frame = level + 1, frame.f_back
     for message in [messages] if isinstance(messages, str) else messages:

@@ -1,7 +1,7 @@
 """`CoxIV`, the front door."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,9 @@ from bayes_coxiv.mle import anchored, em, exact
 from bayes_coxiv.mle.agreement import checked
 from bayes_coxiv.results.display import Page, Printable
 from bayes_coxiv.results.fit import Fit, describe_data
-from bayes_coxiv.results.point import PointFit
-from bayes_coxiv.results.posterior import Posterior
+from bayes_coxiv.results.public import AnyFit, PointFit, Posterior, require_fit
 from bayes_coxiv.results.specification import Specification
 
-_Fit = TypeVar("_Fit", bound=Fit)
 _TREATMENT_EQUATIONS = {
     "probit": "W = 1{x_w'alpha + V >= 0}",
     "logit": "W = 1{x_w'alpha + logit(Phi(V)) >= 0}",
@@ -87,8 +85,7 @@ class CoxIV(Printable):
             effect_breaks=effect_breaks,
         )
         self._spec = Specification(design, rho, sigma, read_priors(priors, design.layout))
-        if design.layout.counts["dropped"]:
-            warn([note for note in design.layout.notes if " rows " in note])
+        warn(design.layout.saying("left_out"))
 
     @property
     def formula(self) -> str:
@@ -124,21 +121,20 @@ class CoxIV(Printable):
             target_accept: NUTS's target: 0.8, or 0.95 where the posterior is far from normal.
             log_likelihood: Add the pointwise log-likelihood (draws × people) to `idata`, for LOO.
         """
-        return _with_warnings(
-            sampling.sample(
-                self._spec,
-                draws=draws,
-                tune=tune,
-                chains=chains,
-                cores=cores,
-                random_seed=random_seed,
-                progressbar=progressbar,
-                latent=latent,
-                method=method,
-                target_accept=target_accept,
-                log_likelihood=log_likelihood,
-            )
+        fit = sampling.sample(
+            self._spec,
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            cores=cores,
+            random_seed=random_seed,
+            progressbar=progressbar,
+            latent=latent,
+            method=method,
+            target_accept=target_accept,
+            log_likelihood=log_likelihood,
         )
+        return Posterior(_announced(checked(fit)))
 
     def fit_em(
         self,
@@ -170,19 +166,18 @@ class CoxIV(Printable):
             random_seed: Makes the draws repeatable.
             progressbar: Whether a long fit shows progress, on standard error.
         """
-        return _with_warnings(
-            em.fit_em(
-                self._spec,
-                baseline=baseline,
-                start=start,
-                draws=draws,
-                tol=tol,
-                accelerate=accelerate,
-                max_iter=max_iter,
-                random_seed=random_seed,
-                progressbar=progressbar,
-            )
+        fit = em.fit_em(
+            self._spec,
+            baseline=baseline,
+            start=start,
+            draws=draws,
+            tol=tol,
+            accelerate=accelerate,
+            max_iter=max_iter,
+            random_seed=random_seed,
+            progressbar=progressbar,
         )
+        return PointFit(_announced(checked(fit)))
 
     def fit_mle(
         self, *, baseline: str = "piecewise", interval: str = "auto", progressbar: bool = True
@@ -196,7 +191,8 @@ class CoxIV(Printable):
                 likelihood is not near quadratic.
             progressbar: Whether a long fit shows progress, on standard error.
         """
-        return _with_warnings(exact.fit_mle(self._spec, baseline, interval, progressbar))
+        fit = exact.fit_mle(self._spec, baseline, interval, progressbar)
+        return PointFit(_announced(checked(fit)))
 
     def fit_anchored(self, *, baseline: str = "piecewise", progressbar: bool = True) -> PointFit:
         """Take the effect and its interval from the instrument, with the model only as a scale.
@@ -209,9 +205,7 @@ class CoxIV(Printable):
             baseline: "piecewise", or "breslow" for a jump at each event time.
             progressbar: Whether a long fit shows progress, on standard error.
         """
-        fit = anchored.fit_anchored(self._spec, baseline, progressbar)
-        warn(fit.warnings)
-        return fit
+        return PointFit(_announced(anchored.fit_anchored(self._spec, baseline, progressbar)))
 
     def to_pymc(self, latent: bool = False) -> Any:
         """The model as a plain `pm.Model`, to extend or to sample as you like.
@@ -238,18 +232,17 @@ class CoxIV(Printable):
         ]
         priors = pd.DataFrame(JointPrior(self._spec).described, columns=["part", "term", "prior"])
         return Page(
-            "Instrumental-variable Cox model", lines, priors, 3, self._spec.notes(), layout.warnings
+            "Instrumental-variable Cox model", lines, priors, 3, self._spec.remarks, layout.warnings
         )
 
 
-def _with_warnings(fit: _Fit) -> _Fit:
-    fit = checked(fit)
+def _announced(fit: Fit) -> Fit:
     warn(fit.warnings)
     return fit
 
 
 def specification_of(model: Any) -> Specification:
     """What a model is, or what a fit was made from."""
-    if not isinstance(model, CoxIV | Fit):
+    if not isinstance(model, CoxIV | AnyFit):
         raise InputError(f"Expected a CoxIV model or a fit of one, not a {type(model).__name__}.")
-    return model._spec
+    return model._spec if isinstance(model, CoxIV) else require_fit(model).spec  # noqa: SLF001

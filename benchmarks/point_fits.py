@@ -10,7 +10,7 @@ from benchmarks.measuring import FORMULA, RUNS, show, show_ratio, timed
 def main() -> None:
     model = civ.CoxIV(FORMULA, civ.simulate(scenario=1, n=5000, random_seed=1))
     mle, _ = model.fit_mle(), model.fit_em()
-    likelihood, theta = Likelihood(model._spec.design), mle._theta
+    likelihood, theta = Likelihood(model._spec.design), mle._inner.theta
     passes = [timed(likelihood.evaluate, theta)[0] / 5000 * 1e9 for _ in range(201)]
     show("value and gradient, per person, on one core", passes, "ns")
 

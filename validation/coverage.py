@@ -108,7 +108,10 @@ def _show_rmse(table: pd.DataFrame, gaps: pd.DataFrame) -> None:
 def _show_population(table: pd.DataFrame) -> None:
     rows = [
         {"n": f"{n:,}"}
-        | {f"Scenario {r.scenario}": percent(r.coverage, r.coverage_mcse) for r in cell.itertuples()}
+        | {
+            f"Scenario {r.scenario}": percent(r.coverage, r.coverage_mcse)
+            for r in cell.itertuples()
+        }
         for n, cell in table.groupby("n")
     ]
     show_table("population", rows)

@@ -31,7 +31,7 @@ def every_parameter(fit: Any) -> Record:
         **record_of(fit),
         **{name: summary["estimate"][label] for name, label in PARAMETERS.items()},
         **{f"rho_{side}": summary[side][PARAMETERS["rho"]] for side in ("lower", "upper")},
-        "second_mode": bool(fit._findings["second_mode"]),
+        "second_mode": bool(fit._inner.findings["second_mode"]),
     }
 
 
@@ -50,12 +50,12 @@ def converged_em(data: pd.DataFrame, rng: np.random.Generator) -> Record:
 def mle(data: pd.DataFrame, rng: np.random.Generator, *, sigma: float = 1.0) -> Record:
     """The default MLE, with its Wald interval beside its profile interval."""
     fit = civ.CoxIV(FORMULA, data, sigma=sigma).fit_mle(progressbar=False)
-    wald = fit._wald(0.95)
+    wald = fit._inner.wald(0.95)
     return {
         **every_parameter(fit),
         **survival_difference(fit),
         **{f"wald_{side}": wald[side][0] for side in ("lower", "upper")},
-        "cautioned": bool(fit._wald_caution()),
+        "cautioned": bool(fit._inner.wald_caution()),
     }
 
 

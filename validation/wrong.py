@@ -81,6 +81,6 @@ def checked_mle(data: pd.DataFrame, rng: np.random.Generator, *, sigma: float) -
     return {
         **record_of(fit),
         **survival_difference(fit),
-        "cautioned": bool(fit._wald_caution()),
+        "cautioned": bool(fit._inner.wald_caution()),
         **{f"flag_{check}": not ok for check, ok in civ.diagnose(fit)["ok"].dropna().items()},
     }

@@ -8,11 +8,13 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._estimators import BY_METHOD
 from bayes_coxiv.data.options import interval_level
 from bayes_coxiv.mle.ordinary import control_function, ordinary_cox
 from bayes_coxiv.results.display import NotedFrame
-from bayes_coxiv.results.fit import Fit, require_fit, with_hazard_ratios
-from bayes_coxiv.results.posterior import MIXING, Posterior
+from bayes_coxiv.results.fit import Fit, with_hazard_ratios
+from bayes_coxiv.results.posterior import MIXING, Draws
+from bayes_coxiv.results.public import AnyFit, require_fit
 
 CONDITIONAL = "conditional on U"
 ORDINARY_COX, CONTROL_FUNCTION = "ordinary Cox", "control function (2SRI)"
@@ -20,21 +22,19 @@ _OTHER_KINDS = {
     ORDINARY_COX: "another kind: associational, ignores U",
     CONTROL_FUNCTION: "another kind: conditional on the first-stage residual only",
 }
-_NAMES = {"nuts": "posterior", "laplace": "posterior", "anchored": "anchored"}
-_NAMES |= {"em": "EM", "mle": "MLE"}
 _COLUMNS = ["estimate", "se", "lower", "upper", "hazard_ratio", "hazard_ratio_lower"]
 _COLUMNS += ["hazard_ratio_upper", "distance_sd", "posterior_quantile", *MIXING, "kind"]
 
 
 def fullest(fits: Iterable[Fit]) -> Fit:
     """The first fit with all the model's terms: an anchored one has only the overall effect."""
-    return min(fits, key=lambda fit: bool(fit._findings.get("overall")))
+    return min(fits, key=lambda fit: bool(fit.findings.get("overall")))
 
 
 def labels_of(fit: Fit) -> list[tuple[str, str]]:
     """(part, term), with an overall effect set apart from the treatment's term in other fits."""
-    (part, term), *others = fit._parameters.labels
-    return [(part, f"{term} (overall)" if fit._findings.get("overall") else term), *others]
+    (part, term), *others = fit.parameters.labels
+    return [(part, f"{term} (overall)" if fit.findings.get("overall") else term), *others]
 
 
 def label_fits(fits: Sequence[Any]) -> dict[str, Fit]:
@@ -43,14 +43,15 @@ def label_fits(fits: Sequence[Any]) -> dict[str, Fit]:
         fits = fits[0]
     if not fits:
         raise InputError("Give at least one fit, such as the result of model.fit_mle().")
-    first, labelled = fullest(list(map(require_fit, fits))), dict[str, Fit]()
+    fits = [require_fit(fit) for fit in fits]
+    first, labelled = fullest(fits), dict[str, Fit]()
     for fit in fits:
         same = all(
-            np.isclose(fit._layout.counts[name], first._layout.counts[name], rtol=1e-9)
+            np.isclose(fit.layout.counts[name], first.layout.counts[name], rtol=1e-9)
             for name in ("people", "events", "follow_up")
         )
-        overall = any(f._findings.get("overall") for f in (fit, first))
-        alike = fit._parameters.labels == first._parameters.labels
+        overall = any(f.findings.get("overall") for f in (fit, first))
+        alike = fit.parameters.labels == first.parameters.labels
         if not same or not (fit.formula == first.formula if overall else alike):
             raise InputError(
                 "These fits are of different data or different terms, so they cannot be set side "
@@ -58,20 +59,20 @@ def label_fits(fits: Sequence[Any]) -> dict[str, Fit]:
             )
         details = [
             *["Laplace"] * (fit.method == "laplace"),
-            *["latent"] * bool(fit._settings.get("latent")),
-            *["Breslow"] * fit._grid.jumps,
-            *["unaccelerated"] * (fit._settings.get("accelerate") is False),
+            *["latent"] * bool(fit.settings.get("latent")),
+            *["Breslow"] * fit.grid.jumps,
+            *["unaccelerated"] * (fit.settings.get("accelerate") is False),
         ]
         for name in ("rho", "sigma"):
             if len({other.options[name] for other in fits}) > 1:
                 details.append(f"{name} {fit.options[name]}")
-        name = _NAMES[fit.method]
+        name = BY_METHOD[fit.method].label
         name += f" ({', '.join(details)})" * bool(details)
         labelled[f"{name} {len(labelled) + 1}" if name in labelled else name] = fit
     return labelled
 
 
-def compare(*fits: Fit, level: float = 0.95) -> pd.DataFrame:
+def compare(*fits: AnyFit, level: float = 0.95) -> pd.DataFrame:
     """Set fits of one model side by side.
 
     Returns:
@@ -83,14 +84,14 @@ def compare(*fits: Fit, level: float = 0.95) -> pd.DataFrame:
     """
     labelled, level = label_fits(fits), interval_level(level)
     first = fullest(labelled.values())
-    reference = next((fit for fit in labelled.values() if isinstance(fit, Posterior)), None)
+    reference = next((fit for fit in labelled.values() if isinstance(fit, Draws)), None)
     rows = {}
     for method, fit in labelled.items():
         table = fit.summary(level).set_axis(_as_index(labels_of(fit)))
-        if isinstance(fit, Posterior):
-            table["mcse"] = fit._mixing[-1, : len(table)]
+        if isinstance(fit, Draws):
+            table["mcse"] = fit.mixing[-1, : len(table)]
         if reference is not None and fit is not reference:
-            draws = pd.DataFrame(reference._natural[:, : len(labels := labels_of(reference))])
+            draws = pd.DataFrame(reference.natural[:, : len(labels := labels_of(reference))])
             draws = draws.set_axis(_as_index(labels), axis=1).drop(columns=[*_fixed(reference)])
             estimate = table["estimate"].reindex(draws.columns).dropna()
             draws = draws[estimate.index]
@@ -101,12 +102,12 @@ def compare(*fits: Fit, level: float = 0.95) -> pd.DataFrame:
     others, notes = _other_kinds(sorted(labelled.values(), key=lambda f: f is not first), level)
     rows |= {m: t.set_axis(_as_index(labels_of(first)[: len(t)])) for m, t in others.items()}
     alike = set.intersection(*(set(_fixed(fit).items()) for fit in labelled.values()))
-    overall = [labels_of(fit)[0] for fit in labelled.values() if fit._findings.get("overall")]
+    overall = [labels_of(fit)[0] for fit in labelled.values() if fit.findings.get("overall")]
     order = [
         label for label in dict.fromkeys(overall + labels_of(first)) if label not in dict(alike)
     ]
     keys = [(*label, m) for label in order for m, table in rows.items() if label in table.index]
-    parts, terms = first._index.levels
+    parts, terms = first.index.levels
     terms = pd.Index(dict.fromkeys([*(term for _, term in overall), *terms]))
     levels = [parts, terms, pd.Index(list(rows))]
     codes = [names.get_indexer([key[k] for key in keys]) for k, names in enumerate(levels)]
@@ -114,10 +115,10 @@ def compare(*fits: Fit, level: float = 0.95) -> pd.DataFrame:
     stacked = pd.concat(rows, names=["method"]).reorder_levels(index.names)
     table = stacked.reindex(index=keys, columns=_COLUMNS).set_axis(index)
     table.loc[table["kind"] == "", _COLUMNS[4:7]] = np.nan
-    if reference is not None and len(labelled) > 1:
-        notes.insert(0, "dist is the distance from the posterior mean, in posterior SDs.")
-    notes += [f"{method}: {text}" for method, f in labelled.items() for text in f._effect_caution()]
-    notes += [
+    notes += [f"{method}: {text}" for method, f in labelled.items() for text in f.effect_caution()]
+    distance = ["dist is the distance from the posterior mean, in posterior SDs."]
+    distance *= reference is not None and len(labelled) > 1
+    warned = [
         f"{method} has warnings of its own: read them."
         for method, f in labelled.items()
         if f.warnings
@@ -126,7 +127,8 @@ def compare(*fits: Fit, level: float = 0.95) -> pd.DataFrame:
     return NotedFrame.of(
         table,
         f"{first.formula}, with {100 * level:g}% intervals",
-        notes,
+        [*distance, *notes, *warned],
+        cautions=notes,
         level=level,
         headers={
             "hazard_ratio": "HR",
@@ -143,11 +145,11 @@ def _as_index(labels: list[tuple[str, str]]) -> pd.MultiIndex:
 
 
 def _fixed(fit: Fit) -> dict[tuple[str, str], float]:
-    return {fit._parameters.labels[k]: value for k, value in fit._fixed.items()}
+    return {fit.parameters.labels[k]: value for k, value in fit.fixed.items()}
 
 
 def _other_kinds(fits: list[Fit], level: float) -> tuple[dict[str, pd.DataFrame], list[str]]:
-    design = next((fit._spec.design for fit in fits if fit._spec.design.rows is not None), None)
+    design = next((fit.spec.design for fit in fits if fit.spec.design.rows is not None), None)
     if design is None:
         return {}, ["Ordinary Cox and 2SRI need the rows, and these fits were saved without them."]
     tables, notes = {}, []

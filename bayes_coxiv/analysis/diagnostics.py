@@ -13,13 +13,14 @@ from bayes_coxiv.likelihood.threads import limit_cores
 from bayes_coxiv.mle.agreement import against_instrument
 from bayes_coxiv.mle.exact import fit_mle
 from bayes_coxiv.results.display import NotedFrame
-from bayes_coxiv.results.fit import Fit, require_fit
-from bayes_coxiv.results.posterior import Posterior
+from bayes_coxiv.results.fit import Fit
+from bayes_coxiv.results.posterior import Draws
+from bayes_coxiv.results.public import AnyFit, require_fit
 
 _ANCHORED = "an anchored fit takes its effect from the instrument"
 
 
-def diagnose(fit: Fit) -> pd.DataFrame:
+def diagnose(fit: AnyFit) -> pd.DataFrame:
     """Check the instruments, the model and the algorithm.
 
     The checks are `instrument_agrees`, `instrument_supports`, `partial_f`, `reduced_form`,
@@ -34,15 +35,15 @@ def diagnose(fit: Fit) -> pd.DataFrame:
         `reduced_form`, p is that of no effect.
     """
     fit = require_fit(fit)
-    spec, layout, design = fit._spec, fit._layout, fit._spec.design
-    estimate = np.atleast_2d(fit._natural)[:, fit._parameters.core].mean(axis=0)
+    spec, layout, design = fit.spec, fit.layout, fit.spec.design
+    estimate = np.atleast_2d(fit.natural)[:, fit.parameters.core].mean(axis=0)
     checks: dict[str, Check | str] = {}
     with limit_cores():
         if not spec.has_instrument:
-            spec = replace(spec, rho=float(estimate[fit._parameters.rho]))
-        at_hand = fit.method == "mle" and not fit._grid.jumps
+            spec = replace(spec, rho=float(estimate[fit.parameters.rho]))
+        at_hand = fit.method == "mle" and not fit.grid.jumps
         mle = fit if at_hand else fit_mle(spec, interval="wald")
-        fitted = model_checks.refit(spec, design, mle._parameters, mle._theta)
+        fitted = model_checks.refit(spec, design, mle.parameters, mle.theta)
         if spec.has_instrument:
             checks |= _against_instrument(fit)
             one_effect = not (layout.effect_breaks or layout.modifiers.names)
@@ -97,9 +98,9 @@ def _against_instrument(fit: Fit) -> dict[str, Check | str]:
 
 def _shape(fit: Fit, mle: Fit) -> dict[str, Check]:
     """A prior can hide a boundary or a mode, and the EM can end on a lower one: so ask the MLE."""
-    boundary = fit._findings["boundary"] or mle._findings["boundary"]
-    rival = mle._findings["second_mode"] or fit._findings["second_mode"]
-    rho = float(mle._natural[mle._parameters.rho])
+    boundary = fit.findings["boundary"] or mle.findings["boundary"]
+    rival = mle.findings["second_mode"] or fit.findings["second_mode"]
+    rho = float(mle.natural[mle.parameters.rho])
     inside = "The likelihood peaks inside the range of rho (the value is the MLE)."
     outside = (
         "The likelihood rises to the boundary of rho, so sigma and the limit on rho set the "
@@ -113,8 +114,8 @@ def _shape(fit: Fit, mle: Fit) -> dict[str, Check]:
         )
         second = Check(rival["drop"], np.nan, False, advice)
     elif fit.method == "em" and fit.converged:
-        gap = abs(fit._natural[fit._parameters.rho] - rho)
-        if rival or gap > max(0.3, 2 * mle.summary()["se"].iloc[mle._parameters.rho]):
+        gap = abs(fit.natural[fit.parameters.rho] - rho)
+        if rival or gap > max(0.3, 2 * mle.summary()["se"].iloc[mle.parameters.rho]):
             advice = (
                 f"The EM stopped at another mode than the MLE's (rho = {rho:.2f}); use fit_mle()."
             )
@@ -126,8 +127,8 @@ def _shape(fit: Fit, mle: Fit) -> dict[str, Check]:
 
 
 def _convergence(fit: Fit) -> Check:
-    findings = fit._findings
-    if not isinstance(fit, Posterior):
+    findings = fit.findings
+    if not isinstance(fit, Draws):
         value, meaning = findings["score"], "the distance to the maximum by the score, in SEs"
     elif fit.method == "laplace":
         value, meaning = findings["pareto_k"], "Pareto k"

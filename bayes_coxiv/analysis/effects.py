@@ -15,9 +15,10 @@ from bayes_coxiv.data.options import choice, interval_level
 from bayes_coxiv.data.quantiles import event_quantiles, weighted_quantiles
 from bayes_coxiv.likelihood.threads import limit_cores
 from bayes_coxiv.results.display import NotedFrame
-from bayes_coxiv.results.fit import Fit, require_fit
-from bayes_coxiv.results.point import PointFit
+from bayes_coxiv.results.fit import Fit
+from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.posterior import summarise
+from bayes_coxiv.results.public import AnyFit, require_fit
 
 QUANTITIES = (
     "survival_treated",
@@ -34,7 +35,7 @@ _SOLVE_CELLS = 5_000_000
 
 
 def effects(
-    fit: Fit,
+    fit: AnyFit,
     times: Any = None,
     *,
     level: float = 0.95,
@@ -68,7 +69,7 @@ def effects(
         (restricted mean survival time), and `marginal_hazard_ratio`.
     """
     fit, level = require_fit(fit), interval_level(level)
-    design, layout = fit._spec.design, fit._layout
+    design, layout = fit.spec.design, fit.layout
     treated = choice("population", population, ("all", "treated")) == "treated"
     if treated and not layout.binary:
         raise InputError(
@@ -79,8 +80,8 @@ def effects(
     groups = subgroups(design, data=data, by=by, treated=treated)
     notes, tables = _notes(fit, treated, pair, data is not None), {}
     with limit_cores():
-        ridge = Ridge(fit, level) if isinstance(fit, PointFit) else None
-        where, theta = fit._parameters, fit._theta
+        ridge = Ridge(fit, level) if isinstance(fit, Point) else None
+        where, theta = fit.parameters, fit.theta
         if ridge is None:
             cells = sum(len(g.people) for g in groups) * (NODES_PER_TREATED if treated else 1)
             stride = min(
@@ -89,7 +90,7 @@ def effects(
             theta = theta[::stride]
             notes.append(f"Posterior means and equal-tailed intervals, from {len(theta):,} draws.")
         else:
-            notes += [f"Intervals are from {fit._derived_intervals()}.", *fit._derived_caution()]
+            notes += [f"Intervals are from {fit.derived_intervals()}.", *fit.derived_caution()]
         for label, people in groups:
             cohorts = [
                 Cohort(
@@ -125,15 +126,15 @@ def effects(
 
 def _read_times(fit: Fit, given: Any) -> np.ndarray:
     if given is None:
-        return pd.unique(event_quantiles(fit._spec.design.people, [0.25, 0.5, 0.75]))
-    times, edges = read_numbers("times", given, "[0.5, 1.0]"), fit._layout.grid.edges
+        return pd.unique(event_quantiles(fit.spec.design.people, [0.25, 0.5, 0.75]))
+    times, edges = read_numbers("times", given, "[0.5, 1.0]"), fit.layout.grid.edges
     if times.min() < 0:
         raise InputError(f"times cannot be negative; got {times.min():g}.")
     last, first = min(e[-1] for e in edges), min(e[0] for e in edges)
     if times.max() > last:
         where = " of a stratum" * (len(edges) > 1 and times.max() <= max(e[-1] for e in edges))
         assumed = (
-            "no further hazard" if fit._grid.jumps else "that the last interval's hazard goes on"
+            "no further hazard" if fit.grid.jumps else "that the last interval's hazard goes on"
         )
         warn(
             f"Time {times.max():g} is past the last follow-up{where} ({last:g}). The curves there "
@@ -148,18 +149,18 @@ def _read_times(fit: Fit, given: Any) -> np.ndarray:
 
 
 def _read_doses(fit: Fit, doses: Any) -> tuple[float, float]:
-    if fit._layout.binary:
+    if fit.layout.binary:
         if doses is not None:
             raise InputError("doses is for a continuous treatment, and this one is binary.")
         return 0.0, 1.0
     if doses is None:
-        people = fit._spec.design.people
+        people = fit.spec.design.people
         pair = weighted_quantiles(people.treatment, people.weight, [0.25, 0.75])
         doses = pair if pair[0] < pair[1] else (people.treatment.min(), people.treatment.max())
     pair = read_numbers("doses", doses, "(25, 75)")
     if len(pair) != 2:
         raise InputError(f"doses must be two different numbers, (untreated, treated); got {doses}.")
-    rows = fit._spec.design.rows
+    rows = fit.spec.design.rows
     if rows is not None and (
         pair.min() < rows.treatment.min() or pair.max() > rows.treatment.max()
     ):
@@ -171,7 +172,7 @@ def _read_doses(fit: Fit, doses: Any) -> tuple[float, float]:
 
 
 def _notes(fit: Fit, treated: bool, doses: tuple[float, float], new: bool) -> list[str]:
-    layout = fit._layout
+    layout = fit.layout
     who = f"{'the treated in ' * treated}the {'new data' if new else 'sample'}"
     notes = [f"Averaged over U and the covariates of {who}."]
     if not layout.binary:
@@ -179,9 +180,7 @@ def _notes(fit: Fit, treated: bool, doses: tuple[float, float], new: bool) -> li
         notes.append(
             f'"Treated" is {name} = {doses[1]:g}, and "untreated" is {name} = {doses[0]:g}.'
         )
-    notes += [
-        note for note in fit.notes if note.startswith(("With delayed entry", "There is no instr"))
-    ]
+    notes += fit.saying("delayed_entry", "no_instrument")
     if layout.delayed_entry:
         notes.append("RMST counts from the first entry too.")
     if fit.warnings:

@@ -17,12 +17,13 @@ from bayes_coxiv.data.options import interval_level
 from bayes_coxiv.data.syntax import columns_of
 from bayes_coxiv.likelihood.threads import limit_cores
 from bayes_coxiv.results.display import NotedFrame
-from bayes_coxiv.results.fit import Fit, require_fit, with_hazard_ratios
-from bayes_coxiv.results.point import PointFit
+from bayes_coxiv.results.fit import with_hazard_ratios
+from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.posterior import summarise
+from bayes_coxiv.results.public import AnyFit, require_fit
 
 
-def hazard_ratios(fit: Fit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
+def hazard_ratios(fit: AnyFit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
     """The treatment's hazard ratio, given U, at chosen values of the interacting covariates.
 
     Args:
@@ -35,10 +36,10 @@ def hazard_ratios(fit: Fit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
         The columns of `summary()`, indexed by those values, and by period with `effect_breaks`.
     """
     fit, level = require_fit(fit), interval_level(level)
-    layout, where = fit._layout, fit._parameters
+    layout, where = fit.layout, fit.parameters
     parsed = parse_formula(layout.formula)
     names = columns_of(parsed.modifiers, leave_out=parsed.treatment)
-    if fit._findings.get("overall"):
+    if fit.findings.get("overall"):
         raise InputError(
             "An anchored fit has only the overall effect, since only the model says how it varies. "
             "Pass the result of model.fit_mle() or model.sample()."
@@ -52,15 +53,15 @@ def hazard_ratios(fit: Fit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
         at = {str(key): value for key, value in at.items()}
         if idle := [key for key in at if key not in names]:
             raise InputError(f"{idle[0]!r} does not interact with the treatment; {names} do.")
-        lists = [_values(value, fit._spec.design.groups.get(key, [])) for key, value in at.items()]
+        lists = [_values(value, fit.spec.design.groups.get(key, [])) for key, value in at.items()]
         at = pd.DataFrame(itertools.product(*lists), columns=list(at))
     encoder, evaluate = encoder_for(layout, at, names)
     values, periods = modifier_columns(parsed, encoder).values.T, where.effect.stop
     contrast = np.zeros((len(values) * periods, where.core.stop))
     contrast[:, where.effect] = np.tile(np.eye(periods), (len(values), 1))
     contrast[:, where.modifiers] = np.repeat(values, periods, axis=0)
-    effect = fit._natural[..., where.core] @ contrast.T
-    if not isinstance(fit, PointFit):
+    effect = fit.natural[..., where.core] @ contrast.T
+    if not isinstance(fit, Point):
         columns, notes = summarise(effect, level), list[str]()
     else:
         columns, notes = _point_intervals(fit, contrast, effect, level)
@@ -77,11 +78,11 @@ def hazard_ratios(fit: Fit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
 
 
 def _point_intervals(
-    fit: PointFit, contrast: np.ndarray, effect: np.ndarray, level: float
+    fit: Point, contrast: np.ndarray, effect: np.ndarray, level: float
 ) -> tuple[dict[str, np.ndarray], list[str]]:
-    se, where = np.sqrt(np.sum(contrast @ fit._cov * contrast, axis=1)), fit._parameters
-    limits, notes = effect + np.outer([-1, 1], ndtri(0.5 + level / 2) * se), fit._wald_caution()
-    if fit._ridge is not None and fit._spec.design.rows is not None:
+    se, where = np.sqrt(np.sum(contrast @ fit.covariance * contrast, axis=1)), fit.parameters
+    limits, notes = effect + np.outer([-1, 1], ndtri(0.5 + level / 2) * se), fit.wald_caution()
+    if fit.ridge is not None and fit.spec.design.rows is not None:
         slopes = np.pad(contrast @ where.units[0], ((0, 0), (0, where.grid.size))).T
         with limit_cores():
             ridge = Ridge(fit, level)

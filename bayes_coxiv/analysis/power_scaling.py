@@ -12,7 +12,8 @@ from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.likelihood.threads import limit_cores
 from bayes_coxiv.results.display import Page, Printable
-from bayes_coxiv.results.posterior import Posterior
+from bayes_coxiv.results.posterior import Draws
+from bayes_coxiv.results.public import unwrapped
 
 THRESHOLD = 0.05
 # Pareto smoothing fits the largest fifth of the weights, and needs five of them.
@@ -49,7 +50,7 @@ class PowerScaling(Printable):
         )
 
 
-def power_scaling(posterior: Posterior) -> PowerScaling:
+def power_scaling(posterior: Any) -> PowerScaling:
     """How far the posterior moves when the priors, or the likelihood, are raised to a power.
 
     The baseline's smoothing prior is part of the model's structure, and is not scaled.
@@ -57,18 +58,19 @@ def power_scaling(posterior: Posterior) -> PowerScaling:
     import arviz_stats
     import xarray
 
-    if not isinstance(posterior, Posterior):
+    posterior = unwrapped(posterior)
+    if not isinstance(posterior, Draws):
         raise InputError("Power-scaling needs a posterior: pass the result of model.sample().")
-    prior, where, theta = JointPrior(posterior._spec), posterior._parameters, posterior._theta
+    prior, where, theta = JointPrior(posterior.spec), posterior.parameters, posterior.theta
     if len(theta) < _FEWEST_DRAWS:
         raise InputError(
             f"Power-scaling needs at least {_FEWEST_DRAWS} draws, and this posterior has "
             f"{len(theta)}. Sample again with more, as in model.sample(1000)."
         )
     with limit_cores():
-        total = Likelihood(posterior._spec.design).values(theta)
+        total = Likelihood(posterior.spec.design).values(theta)
     y, labels = prior.from_theta(theta), where.labels
-    shape = (posterior._settings.get("chains", 1), -1)
+    shape = (posterior.settings.get("chains", 1), -1)
 
     def dataset(values: dict[str, np.ndarray]) -> Any:
         return xarray.Dataset(
@@ -77,10 +79,10 @@ def power_scaling(posterior: Posterior) -> PowerScaling:
 
     scaled = [variable for variable in prior.variables if variable.name != "baseline_step"]
     log_prior = {v.name: v.prior.log_density(y[:, v.span]).sum(axis=1) for v in scaled}
-    free = [k for k in range(len(labels)) if k not in posterior._fixed]
+    free = [k for k in range(len(labels)) if k not in posterior.fixed]
     groups = {"log_prior": dataset(log_prior), "log_likelihood": dataset({"outcome": total})}
     flat = xarray.DataTree.from_dict(
-        {"posterior": dataset({f"p{k}": posterior._natural[:, k] for k in free}), **groups}
+        {"posterior": dataset({f"p{k}": posterior.natural[:, k] for k in free}), **groups}
     )
 
     def sensitivity(group: str, names: list[str]) -> list[float]:

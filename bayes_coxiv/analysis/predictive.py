@@ -18,7 +18,8 @@ from bayes_coxiv.model import specification_of
 from bayes_coxiv.results.display import Page, Printable
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.pointwise import person_labels, person_rows
-from bayes_coxiv.results.posterior import Posterior
+from bayes_coxiv.results.posterior import Draws
+from bayes_coxiv.results.public import unwrapped
 
 _MOST_CELLS = 50_000_000
 
@@ -95,9 +96,9 @@ def predictive(
     if layout.weight_type == "frequency":
         people = replace(people, weight=np.ones(len(people)))
     design = replace(spec.design, rows=people)
-    if isinstance(source, Fit):
-        kind, where = "posterior" if isinstance(source, Posterior) else "fitted", source._parameters
-        pool = np.atleast_2d(source._natural)
+    if isinstance(source := unwrapped(source), Fit):
+        kind, where = "posterior" if isinstance(source, Draws) else "fitted", source.parameters
+        pool = np.atleast_2d(source.natural)
         natural = [pool[k] for k in rng.choice(len(pool), draws, replace=draws > len(pool))]
     else:
         prior = JointPrior(spec)

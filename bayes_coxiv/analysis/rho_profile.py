@@ -10,10 +10,10 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayes_coxiv._errors import InputError, warn
+from bayes_coxiv._notes import texts
 from bayes_coxiv.analysis.inputs import effect_position, read_numbers
 from bayes_coxiv.analysis.refits import run_all
 from bayes_coxiv.data.options import choice, interval_level
-from bayes_coxiv.data.strength import weak_instrument_warnings
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.likelihood.threads import limit_cores
 from bayes_coxiv.mle.newton import Optimum, maximise, move_to
@@ -122,8 +122,7 @@ def rho_profile(
     table = pd.DataFrame(
         with_hazard_ratios(columns) | {"log_likelihood": value}, pd.Index(grid, name="rho")
     )
-    weak = weak_instrument_warnings(spec.design) if spec.layout.warnings else []
-    doubts = [text for text in spec.layout.warnings if text not in weak]
+    doubts = list(texts(spec.apart_from("weak_instrument")))
     if not converged.all():
         doubts.append(
             f"The fit has not converged at rho = {grid[converged == 0].tolist()}. Do not use "
@@ -138,7 +137,7 @@ def rho_profile(
         tips[1],
         spec.has_instrument,
         tuple(doubts),
-        tuple(spec.notes()),
+        spec.remarks,
         table,
     )
 

@@ -20,7 +20,8 @@ from bayes_coxiv.data.quantiles import weighted_quantiles
 from bayes_coxiv.model import specification_of
 from bayes_coxiv.results.display import Page, Printable
 from bayes_coxiv.results.fit import with_hazard_ratios
-from bayes_coxiv.results.posterior import Posterior
+from bayes_coxiv.results.posterior import Draws
+from bayes_coxiv.results.public import unwrapped
 from bayes_coxiv.results.specification import DEFAULT_RHO, Specification
 
 _SPREAD = (
@@ -45,6 +46,8 @@ class Row(NamedTuple):
     method: str
     pareto_k: float
     ess: float
+    doubts: tuple[str, ...] = ()
+    """The warnings of its own refit."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,6 +118,16 @@ def _describe(values: np.ndarray, weight: np.ndarray, tail: float) -> list[float
     return [mean, np.sqrt(weight @ (values - mean) ** 2), *limits]
 
 
+def rows_of(result: RhoSensitivity) -> tuple[Row, ...]:
+    """The weighted draws behind the summary."""
+    return result._rows  # noqa: SLF001
+
+
+def prior_doubts(result: RhoSensitivity) -> dict[str, str]:
+    """The warnings of each prior's own refit, by its label."""
+    return {row.label: " ".join(row.doubts) for row in rows_of(result)}
+
+
 def rho_sensitivity(
     model: Any,
     priors: Iterable[Any] | None = None,
@@ -141,7 +154,7 @@ def rho_sensitivity(
         progressbar: Whether to show progress.
         **sample_options: Passed to `CoxIV.sample`, such as `draws` or `method`.
     """
-    spec = specification_of(model)
+    spec, model = specification_of(model), unwrapped(model)
     position, wanted = effect_position(spec.layout, term), _read(priors)
     if (
         unknown := set(sample_options)
@@ -155,7 +168,7 @@ def rho_sensitivity(
     seeds = (
         np.random.SeedSequence(resolve_seed(random_seed)).generate_state(len(wanted) + 1).tolist()
     )
-    base = model if isinstance(model, Posterior) and spec.rho_is_free else None
+    base = model if isinstance(model, Draws) and spec.rho_is_free else None
     if base is not None:
         sample_options = {"method": base.method} | sample_options
     elif reweight and any(isinstance(value, str) for _, value in wanted):
@@ -165,7 +178,7 @@ def rho_sensitivity(
             progressbar=progressbar,
             **sample_options,
         )
-    rows, doubts = [_reweighted(base if reweight else None, *pair, position) for pair in wanted], []
+    rows = [_reweighted(base if reweight else None, *pair, position) for pair in wanted]
     missing = [k for k, row in enumerate(rows) if row.method == "refitted"]
     options = sample_options if executor is None else {"cores": 1} | sample_options
     jobs = [
@@ -175,18 +188,15 @@ def rho_sensitivity(
     for k, (effect, rho, ess, warnings) in zip(
         missing, run_all(_refit, jobs, executor, progressbar), strict=True
     ):
-        rows[k] = rows[k]._replace(
-            effect=effect, rho=rho, weight=np.full(len(rho), 1 / len(rho)), ess=ess
-        )
-        doubts += [
-            f"With {rows[k].label}: {text}" for text in warnings if text not in spec.layout.warnings
-        ]
+        own = tuple(text for text in warnings if text not in spec.layout.warnings)
+        weight = np.full(len(rho), 1 / len(rho))
+        rows[k] = rows[k]._replace(effect=effect, rho=rho, weight=weight, ess=ess, doubts=own)
     shared = (
         base.warnings if base is not None and len(missing) < len(rows) else spec.layout.warnings
     )
-    warn(doubts := [*shared, *doubts])
+    warn(doubts := [*shared, *(f"With {r.label}: {text}" for r in rows for text in r.doubts)])
     return RhoSensitivity(
-        spec.layout.hazard_terms[position], tuple(doubts), tuple(spec.notes()), tuple(rows)
+        spec.layout.hazard_terms[position], tuple(doubts), spec.remarks, tuple(rows)
     )
 
 
@@ -204,25 +214,25 @@ def _read(priors: Any) -> list[tuple[str, float | str]]:
     return wanted
 
 
-def _reweighted(base: Posterior | None, label: str, value: float | str, position: int) -> Row:
+def _reweighted(base: Draws | None, label: str, value: float | str, position: int) -> Row:
     """The row by reweighting, or else one that is marked to be refitted."""
     prior, none = None if isinstance(value, float) else read_prior(value, "rho"), np.empty(0)
     row = Row(label, prior, none, none, none, "refitted", np.nan, np.nan)
     if base is None or prior is None:
         return row
-    old, where = read_prior(base.options["rho"], "rho"), base._parameters
-    rho = base._natural[:, where.rho]
+    old, where = read_prior(base.options["rho"], "rho"), base.parameters
+    rho = base.natural[:, where.rho]
     # Weights cannot show what the draws never visited: another mode, or a range ruled out.
     covered = old.form.lower <= prior.form.lower and prior.form.upper <= old.form.upper
-    trusted = base.converged and covered and not base._findings["second_mode"]
+    trusted = base.converged and covered and not base.findings["second_mode"]
     weights = smooth(prior.log_density(rho) - old.log_density(rho))
-    ess = weights.ess * min(np.min(base._mixing[1, [position, where.rho]]) / len(rho), 1)
+    ess = weights.ess * min(np.min(base.mixing[1, [position, where.rho]]) / len(rho), 1)
     if prior != old and not (trusted and weights.pareto_k <= PARETO_LIMIT and ess >= _LEAST_ESS):
         return row._replace(pareto_k=weights.pareto_k)
     return Row(
         label,
         prior,
-        base._natural[:, position],
+        base.natural[:, position],
         rho,
         weights.weights,
         "reweighted",
@@ -236,6 +246,6 @@ def _refit(
 ) -> tuple[np.ndarray, np.ndarray, float, tuple[str, ...]]:
     spec, options, position = job
     fit = sampling.sample(spec, **options)
-    rho = fit._natural[:, fit._parameters.rho]
+    rho = fit.natural[:, fit.parameters.rho]
     rho = np.full(len(rho), spec.rho) if isinstance(spec.rho, float) else rho
-    return fit._natural[:, position], rho, float(fit._mixing[1, position]), fit.warnings
+    return fit.natural[:, position], rho, float(fit.mixing[1, position]), fit.warnings

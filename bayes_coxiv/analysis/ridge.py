@@ -14,7 +14,7 @@ from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.newton import eliminate, maximise, move_to, tangent
 from bayes_coxiv.mle.problem import holding, likelihood_problem
 from bayes_coxiv.mle.uncertainty import Uncertainty
-from bayes_coxiv.results.point import PointFit
+from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.profile import profile_curve, profile_limits
 
 _STEPS = 3
@@ -27,10 +27,10 @@ class Ridge:
     Where the likelihood is near quadratic no ridge is `followed`, and this is the delta method.
     """
 
-    def __init__(self, fit: PointFit, level: float) -> None:
-        likelihood = Likelihood(fit._spec.design, fit._settings["baseline"])
-        problem, theta = likelihood_problem(likelihood, fit._spec), fit._theta
-        position, where = fit._ridge, fit._parameters
+    def __init__(self, fit: Point, level: float) -> None:
+        likelihood = Likelihood(fit.spec.design, fit.settings["baseline"])
+        problem, theta = likelihood_problem(likelihood, fit.spec), fit.theta
+        position, where = fit.ridge, fit.parameters
         self.critical, self.followed = float(ndtri(0.5 + level / 2)), position is not None
         elimination = eliminate(problem, likelihood.evaluate(theta, problem.free))
         self._whole = self._rest = Uncertainty(likelihood, problem, theta, elimination)
@@ -38,7 +38,7 @@ class Ridge:
             return
         self._rest = Uncertainty(likelihood, holding(problem, position), theta, elimination)
         scale = where.dose_scale if position == 0 else 1.0
-        profile = fit._profiles[position] * [scale, 1, 1 / scale]
+        profile = fit.profiles[position] * [scale, 1, 1 / scale]
         ends = np.clip(profile_limits(profile, level), profile[0, 0], profile[-1, 0])
         self._open = np.isinf(profile_limits(profile, level)) & (position == 0)
         centre = maximise(problem, theta, hold=position, tolerance=np.inf)
@@ -53,7 +53,7 @@ class Ridge:
         self._thetas = np.array([points[value] for value in self._values])
         self._profile, self._ends, self._follow = profile, ends, None
         if fit.method == "anchored":  # the effect's own error is the instrument's
-            self._follow = tangent(problem, centre, 0) * np.sqrt(fit._cov[0, 0]) * scale
+            self._follow = tangent(problem, centre, 0) * np.sqrt(fit.covariance[0, 0]) * scale
 
     def errors(self, gradients: np.ndarray) -> np.ndarray:
         """The SEs of functions whose gradients are the columns: in all, and off the ridge."""

@@ -16,7 +16,7 @@ from bayes_coxiv.data.quantiles import event_quantiles
 from bayes_coxiv.mle.exact import fit_mle
 from bayes_coxiv.model import specification_of
 from bayes_coxiv.results.display import Page, Printable
-from bayes_coxiv.results.point import PointFit
+from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.specification import Specification
 
 
@@ -103,7 +103,9 @@ def sigma_sensitivity(
     for sigma, fit in zip(values, fits, strict=True):
         with warnings.catch_warnings(record=True) as raised:
             warnings.simplefilter("always", FitWarning)
-            population = effects(fit, times, level=level, doses=doses)
+            # The fit's warnings are given in full below, so its effects need not point to them.
+            unwarned = replace(fit, notes=tuple(note for note in fit.notes if not note.severity))
+            population = effects(unwarned, times, level=level, doses=doses)
         doubts += [
             str(w.message)
             for w in raised
@@ -125,17 +127,16 @@ def sigma_sensitivity(
             }
         )
     warn(doubts)
-    notes = [note for note in population.attrs["notes"] if not note.startswith("The fit has")]
     table = pd.DataFrame(rows, pd.Index(values, name="sigma"))
     return SigmaSensitivity(
         spec.layout.hazard_terms[position],
         float(times[0]),
         level,
         tuple(doubts),
-        tuple(notes),
+        tuple(population.attrs["notes"]),
         table,
     )
 
 
-def _refit(job: tuple[Specification, str]) -> PointFit:
+def _refit(job: tuple[Specification, str]) -> Point:
     return fit_mle(*job)

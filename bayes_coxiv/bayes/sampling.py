@@ -6,6 +6,7 @@ import numpy as np
 
 from bayes_coxiv._compat import mixing_statistics
 from bayes_coxiv._errors import InputError, warn
+from bayes_coxiv._notes import Note, doubt
 from bayes_coxiv._progress import progress
 from bayes_coxiv.bayes import nuts
 from bayes_coxiv.bayes.importance import PARETO_LIMIT, sample_laplace
@@ -15,9 +16,8 @@ from bayes_coxiv.bayes.trace import labelled_draws
 from bayes_coxiv.data.options import between, choice, resolve_seed, whole_number
 from bayes_coxiv.likelihood.threads import available_cores, limit_cores
 from bayes_coxiv.mle.conclusion import rival_warning
-from bayes_coxiv.results.fit import installed_versions
 from bayes_coxiv.results.point import RHO_LIMIT
-from bayes_coxiv.results.posterior import MIXING, Posterior
+from bayes_coxiv.results.posterior import MIXING, Draws
 from bayes_coxiv.results.specification import Specification
 
 _MOST_R_HAT = 1.01
@@ -50,7 +50,7 @@ def sample(
     method: str = "nuts",
     target_accept: float | None = None,
     log_likelihood: bool = False,
-) -> Posterior:
+) -> Draws:
     """See `CoxIV.sample`. Doubts about the result are recorded in it, and not raised."""
     import xarray
 
@@ -115,20 +115,18 @@ def sample(
         doubts = _chain_doubts(findings, mixing[:, varying], run)
     natural = natural.reshape(-1, natural.shape[-1])
     findings |= {"second_mode": landscape.rival, "boundary": _piles_up(spec, prior, natural)}
-    result = Posterior(
+    result = Draws(
         method=method,
         converged=not doubts,
         random_seed=seed,
-        warnings=(*spec.layout.warnings, *doubts, *_shape_doubts(findings, method)),
-        notes=tuple(spec.notes()),
+        notes=(*spec.notes, *doubts, *_shape_doubts(findings, method)),
         idata=xarray.DataTree.from_dict(groups),
-        _spec=spec,
-        _grid=spec.layout.grid,
-        _natural=natural,
-        _settings={"method": method, **settings, "latent": bool(latent)},
-        _findings=findings,
-        _versions=installed_versions(),
-        _mixing=mixing[:, prior.parameters.core],
+        spec=spec,
+        grid=spec.layout.grid,
+        natural=natural,
+        settings={"method": method, **settings, "latent": bool(latent)},
+        findings=findings,
+        mixing=mixing[:, prior.parameters.core],
     )
     return result.with_log_likelihood() if log_likelihood else result
 
@@ -155,43 +153,47 @@ def _say_if_long(landscape: Landscape, run: nuts.Run) -> None:
         )
 
 
-def _chain_doubts(findings: dict[str, Any], mixing: np.ndarray, run: nuts.Run) -> list[str]:
+def _chain_doubts(findings: dict[str, Any], mixing: np.ndarray, run: nuts.Run) -> list[Note]:
     """nutpie raises none of PyMC's convergence warnings, so these are ours."""
     r_hat, ess = float(np.max(mixing[0])), float(np.min(mixing[1:3]))
     findings |= {"r_hat": r_hat, "ess": ess}
     doubts = []
     if count := findings["divergences"]:
-        doubts.append(
+        doubts += doubt(
+            "divergences",
             f"There were {count:,} divergences in {run.chains * run.draws:,} draws: the sampler "
             "could not follow part of the posterior, so the result may be biased. Sample again "
-            "with target_accept=0.99, or use a firmer prior on rho."
+            "with target_accept=0.99, or use a firmer prior on rho.",
         )
     if r_hat > _MOST_R_HAT or (run.chains > 1 and np.isnan(r_hat)):
-        doubts.append(
+        doubts += doubt(
+            "chains_disagree",
             f"The chains disagree (largest R-hat {r_hat:.4f}, above {_MOST_R_HAT}), so they "
             "have not "
-            "converged. Look at plot_trace(), and sample again with more draws and tune."
+            "converged. Look at plot_trace(), and sample again with more draws and tune.",
         )
     if not ess >= _LEAST_ESS:
-        doubts.append(
+        doubts += doubt(
+            "low_ess",
             f"The effective sample size is low (ESS {ess:.0f}, under {_LEAST_ESS}), so interval "
-            "limits are imprecise. Sample again with more draws."
+            "limits are imprecise. Sample again with more draws.",
         )
     return doubts
 
 
-def _importance_doubts(findings: dict[str, Any]) -> list[str]:
+def _importance_doubts(findings: dict[str, Any]) -> list[Note]:
     k, ess = findings["pareto_k"], findings["importance_ess"]
     if k > PARETO_LIMIT:
-        return [
+        return doubt(
+            "pareto_k",
             f"The Laplace approximation is unreliable here (Pareto k {k:.2f}, above "
-            f'{PARETO_LIMIT}). Do not report it: use NUTS, with sample(method="nuts").'
-        ]
+            f'{PARETO_LIMIT}). Do not report it: use NUTS, with sample(method="nuts").',
+        )
     low = (
         f"The importance ESS is low ({ess:.0f}, under {_LEAST_ESS}), so interval limits are "
         'imprecise. Ask for more draws, or use NUTS, with sample(method="nuts").'
     )
-    return [low] * (ess < _LEAST_ESS)
+    return doubt("low_ess", low) * (ess < _LEAST_ESS)
 
 
 def _piles_up(spec: Specification, prior: JointPrior, natural: np.ndarray) -> bool:
@@ -207,14 +209,15 @@ def _piles_up(spec: Specification, prior: JointPrior, natural: np.ndarray) -> bo
     return any(np.mean(s * rho > edge) > 0.2 + np.mean(s * expected > edge) for s in (-1, 1))
 
 
-def _shape_doubts(findings: dict[str, Any], method: str) -> list[str]:
+def _shape_doubts(findings: dict[str, Any], method: str) -> list[Note]:
     doubts = []
     if findings["boundary"]:
-        doubts.append(
+        doubts += doubt(
+            "rho_boundary",
             "The posterior of rho piles up at the boundary, so the estimate is set by the prior "
-            "and by sigma more than by the data. Report rho_sensitivity(model) with it."
+            "and by sigma more than by the data. Report rho_sensitivity(model) with it.",
         )
     if rival := findings["second_mode"]:
         unseen = " The Laplace draws cover the higher mode only; use NUTS." * (method == "laplace")
-        doubts.append(rival_warning(rival, "posterior") + unseen)
+        doubts += doubt("second_mode", rival_warning(rival, "posterior") + unseen)
     return doubts

@@ -4,6 +4,7 @@ import argparse
 import math
 import textwrap
 
+from bayes_coxiv._estimators import ESTIMATORS
 from bayes_coxiv.cli.folder import check_folder
 from bayes_coxiv.cli.parser import add_folder_arguments
 from bayes_coxiv.cli.terminal import say
@@ -23,7 +24,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     import pandas as pd
 
-    from bayes_coxiv.cli import plan, running
+    from bayes_coxiv.cli import running
     from bayes_coxiv.model import CoxIV
     from bayes_coxiv.reporting.results import Results
     from bayes_coxiv.results.display import Page, as_text
@@ -35,7 +36,7 @@ def run(arguments: argparse.Namespace) -> int:
         f"{truth:.2f}. People at higher unmeasured risk are more often treated (rho = "
         f"{NORMAL_SCENARIOS[1]['rho']}), and the instrument z moves the treatment alone."
     )
-    results = Results.of(running.fit_each(model, plan.METHODS, _SEED), None, None, story)
+    results = Results.of(running.fit_each(model, ESTIMATORS, _SEED), None, None, story)
     estimates = results.estimates.xs(("hazard", "w"), level=["part", "term"])
     rows = [("truth", f"{truth:.2f}", "", "")]
     for method in [*results.fits, "ordinary Cox"]:

@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._estimators import ESTIMATORS
 from bayes_coxiv.cli.folder import check_folder
 from bayes_coxiv.cli.parser import (
     add_effect_arguments,
@@ -76,7 +77,7 @@ def _add_fitting_arguments(add: Any) -> None:
     add(
         "--method",
         action="append",
-        choices=["posterior", "em", "mle", "anchored"],
+        choices=list(ESTIMATORS),
         help="may be repeated (default: all that the design allows)",
     )
     add(
@@ -124,7 +125,7 @@ def run(arguments: argparse.Namespace) -> int:
     data = read_table(arguments.file, **_given(arguments, *_READING, *_READING_FLAGS))
 
     from bayes_coxiv.cli import plan, running
-    from bayes_coxiv.model import CoxIV
+    from bayes_coxiv.model import CoxIV, specification_of
     from bayes_coxiv.reporting.results import Results, check_request
 
     model = CoxIV(
@@ -135,8 +136,8 @@ def run(arguments: argparse.Namespace) -> int:
         **_given(arguments, *_MODEL, "effect_breaks"),
     )
     del data  # the model has its own copy of the columns that it uses
-    check_request(model._spec, arguments.times, arguments.doses)
-    methods, notes = plan.choose_methods(model._spec, arguments)
+    check_request(specification_of(model), arguments.times, arguments.doses)
+    methods, notes = plan.choose_methods(specification_of(model), arguments)
     for note in notes:
         say(note)
     sampling = _given(arguments, "draws", "tune", "chains", "cores")

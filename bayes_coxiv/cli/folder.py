@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from bayes_coxiv._errors import InputError, warn
+from bayes_coxiv._estimators import ESTIMATORS
 from bayes_coxiv.results.atomic import as_path, keep_permissions, write_atomically
 
 MANIFEST, REPORT = "manifest.json", "report.html"
@@ -23,7 +24,7 @@ _TABLES = (
 )
 _PLOTS = ("forest", "anchored", "survival", "rho-profile", "rho-sensitivity", "trace", "em")
 NAMES = (
-    *(f"{method}.nc" for method in ("posterior", "em", "mle", "anchored")),
+    *(f"{method}.nc" for method in ESTIMATORS),
     *(f"{table}.{kind}" for table in _TABLES for kind in ("csv", "json")),
     *(f"{plot}.png" for plot in _PLOTS),
     MANIFEST,

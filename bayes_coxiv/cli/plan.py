@@ -3,6 +3,7 @@
 import argparse
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._estimators import ESTIMATORS
 from bayes_coxiv.bayes.sampling import require_posterior_possible
 from bayes_coxiv.cli.terminal import with_flags
 from bayes_coxiv.instrument.evidence import evidence_of
@@ -10,15 +11,13 @@ from bayes_coxiv.likelihood.rows import breslow_grid
 from bayes_coxiv.likelihood.threads import limit_cores
 from bayes_coxiv.results.specification import Specification
 
-METHODS = ("posterior", "em", "mle", "anchored")
-
 
 def choose_methods(
     spec: Specification, arguments: argparse.Namespace
 ) -> tuple[list[str], list[str]]:
     """The methods to run, and what to tell the user of the choice."""
-    obstacles = {method: why for method in METHODS if (why := _obstacle(spec, method))}
-    wanted = [method for method in METHODS if method in (arguments.method or METHODS)]
+    obstacles = {method: why for method in ESTIMATORS if (why := _obstacle(spec, method))}
+    wanted = [method for method in ESTIMATORS if method in (arguments.method or ESTIMATORS)]
     methods = [method for method in wanted if method not in obstacles]
     if not methods or (arguments.method and methods != wanted):
         raise InputError(next(obstacles[method] for method in wanted if method in obstacles))
@@ -35,7 +34,7 @@ def choose_methods(
         notes.append("--baseline is for the EM and the MLE. The posterior's is piecewise.")
     if points and (arguments.prior or isinstance(spec.rho, str) or spec.sigma_is_free):
         notes.append("The EM and the MLE use no priors: a prior only frees its parameter.")
-    if set(methods) <= {"mle", "anchored"} and arguments.seed is not None:
+    if arguments.seed is not None and not any(ESTIMATORS[name].random for name in methods):
         notes.append("These fits draw no random numbers, so --seed changes nothing.")
     return methods, notes
 

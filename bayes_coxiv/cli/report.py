@@ -3,12 +3,11 @@
 import argparse
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._estimators import BY_METHOD
 from bayes_coxiv.cli.folder import REPORT, check_writable
 from bayes_coxiv.cli.parser import add_effect_arguments
 from bayes_coxiv.cli.terminal import say
 from bayes_coxiv.results.atomic import as_path
-
-_ORDER = ("nuts", "laplace", "em", "mle", "anchored")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,10 +35,10 @@ def run(arguments: argparse.Namespace) -> int:
 
     from bayes_coxiv.reporting.page import report
     from bayes_coxiv.reporting.results import Results
-    from bayes_coxiv.results.loading import load
+    from bayes_coxiv.results.public import load
 
     # In the order of `fit`, and not of the shell's *.nc, so that the page comes out the same.
-    fits = sorted(map(load, arguments.fits), key=lambda fit: _ORDER.index(fit.method))
+    fits = sorted(map(load, arguments.fits), key=lambda fit: list(BY_METHOD).index(fit.method))
     for text in dict.fromkeys(text for fit in fits for text in fit.warnings):
         say(f"Warning: {text}")
     Results.of(fits, arguments.times, arguments.doses)  # a refusal must leave no new folder

@@ -1,10 +1,11 @@
 """Fit, print and write: the steps that `fit` and `demo` share."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from bayes_coxiv._estimators import BY_METHOD, ESTIMATORS
 from bayes_coxiv.cli.folder import REPORT, replacing
 from bayes_coxiv.cli.terminal import is_watched, say
 from bayes_coxiv.model import CoxIV
@@ -12,28 +13,19 @@ from bayes_coxiv.reporting import export
 from bayes_coxiv.reporting.results import Results
 from bayes_coxiv.reporting.verdict import verdict
 from bayes_coxiv.results.atomic import write_atomically
-from bayes_coxiv.results.fit import Fit
-from bayes_coxiv.results.posterior import Posterior
+from bayes_coxiv.results.loading import write_fit
+from bayes_coxiv.results.public import Fitted
 
 
 def fit_each(
-    model: CoxIV, methods: Sequence[str], seed: int, baseline: str = "piecewise", **sampling: Any
-) -> list[Fit]:
-    """The posterior goes first, so that a bad sampling option stops the run before any work."""
-    fits: list[Fit] = []
-    shown = is_watched()
-    if "posterior" in methods:
-        say(f"Sampling the posterior (seed {seed})...")
-        fits.append(model.sample(random_seed=seed, progressbar=shown, **sampling))
-    if "em" in methods:
-        say(f"Running the stochastic EM (seed {seed})...")
-        fits.append(model.fit_em(baseline=baseline, random_seed=seed, progressbar=shown))
-    if "mle" in methods:
-        say("Maximising the likelihood...")
-        fits.append(model.fit_mle(baseline=baseline, progressbar=shown))
-    if "anchored" in methods:
-        say("Anchoring the effect on the instrument...")
-        fits.append(model.fit_anchored(baseline=baseline, progressbar=shown))
+    model: CoxIV, methods: Collection[str], seed: int, baseline: str = "piecewise", **sampling: Any
+) -> list[Fitted]:
+    """`sampling` is for the posterior, and `baseline` for the others."""
+    fits = []
+    for estimator in (e for e in ESTIMATORS.values() if e.name in methods):
+        say(f"{estimator.doing}{f' (seed {seed})' * estimator.random}...")
+        options = sampling if estimator.name == "posterior" else {"baseline": baseline}
+        fits.append(estimator.fit(model, seed, progressbar=is_watched(), **options))
     return fits
 
 
@@ -68,8 +60,8 @@ def write_results(results: Results, folder: Path, *, overwrite: bool, rows: bool
     files[REPORT] = render(results, images)
     with replacing(folder, overwrite) as staging:
         for fit in results.given.values():
-            method = "posterior" if isinstance(fit, Posterior) else fit.method
-            fit.save(staging / f"{method}.nc", rows=rows)
+            path = staging / f"{BY_METHOD[fit.method].name}.nc"
+            write_fit(fit if rows else fit.without_rows(), path, overwrite=True)
         for name, content in files.items():
             write_atomically(staging / name, content)
     say(f"Wrote {folder / REPORT}, and beside it the fits, tables and plots.")

@@ -1,6 +1,6 @@
 """Build the design from a formula, a table and the options that describe the data."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -9,6 +9,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._notes import Note, doubt, remark, texts
 from bayes_coxiv.data import column_checks
 from bayes_coxiv.data import intervals as cutting
 from bayes_coxiv.data.checks import check_design, few_doses
@@ -22,7 +23,7 @@ from bayes_coxiv.data.outcome import read_times, read_treatment, reversed_flags,
 from bayes_coxiv.data.repeats import repeat_warnings
 from bayes_coxiv.data.rounding import Times
 from bayes_coxiv.data.rows import Rows, rows_in_use
-from bayes_coxiv.data.strength import weak_instrument_warnings
+from bayes_coxiv.data.strength import weak_instrument
 from bayes_coxiv.data.syntax import columns_in, columns_of
 from bayes_coxiv.data.table import column_names, find_column
 from bayes_coxiv.data.time_checks import coarse_times, nobody_censored, remote_time
@@ -83,7 +84,7 @@ def build_design(
             "effect_breaks cannot be combined with both delayed entry and a continuous treatment: "
             "survival to entry is then no longer a one-dimensional integral. Drop the breaks."
         )
-    grid, warnings = _choose_grid(people, times.origin, len(strata), wanted, breaks)
+    grid, of_grid = _choose_grid(people, times.origin, len(strata), wanted, breaks)
     stage_strata = range(_first_stratum_dummy(parsed, encoder, len(strata)), len(strata))
     layout = Layout(
         formula=formula,
@@ -113,21 +114,25 @@ def build_design(
         missing=missing,
         counts=_counts(people, weight_type, treatment_model, len(data)),
         encoding=evaluate.state | reading_of(parsed, frame, rows.blanks),
-        notes=(*rows.notes, *["Times are in days."] * times.in_days, *times.notes),
+        notes=(
+            *rows.notes,
+            *remark("times", *["Times are in days."] * times.in_days, *times.notes),
+        ),
     )
     design = Design(layout, people, groups)
     doubts, strays = _input_doubts(design, parsed, data, rows, times, evaluate)
     # On a busy machine BLAS's threads wait for each other, and make these checks 50 times slower.
     wide = len(layout.hazard_terms) + len(layout.first_stage.names) > _MANY_COLUMNS
     with threadpool_limits(1, "blas") if wide else nullcontext():
-        with _explained_by(doubts):
-            warnings += check_design(design, parsed, strays)
-        warnings += _unexcluded_instruments(parsed, column_names(data))
-        return design.with_layout(warnings=(*doubts, *warnings, *weak_instrument_warnings(design)))
+        with _explained_by(texts(doubts)):
+            doubts += doubt("cut_points", *of_grid)
+            doubts += doubt("thin_data", *check_design(design, parsed, strays))
+        doubts += doubt("not_excluded", *_unexcluded_instruments(parsed, column_names(data)))
+        return design.with_layout(notes=(*doubts, *weak_instrument(design), *layout.notes))
 
 
 @contextmanager
-def _explained_by(causes: list[str]) -> Iterator[None]:
+def _explained_by(causes: Sequence[str]) -> Iterator[None]:
     """Add to a refusal the doubts that may be its cause."""
     try:
         yield
@@ -137,7 +142,7 @@ def _explained_by(causes: list[str]) -> Iterator[None]:
 
 def _input_doubts(
     design: Design, parsed: Formula, data: Any, rows: Rows, times: Times, evaluate: Evaluator
-) -> tuple[list[str], set[str]]:
+) -> tuple[list[Note], set[str]]:
     """Warnings that the table may not mean what it is read as, one to a cause; and stray labels."""
     layout, people, position = design.layout, design.people, rows.position
     labels, strays = column_checks.stray_labels(parsed, evaluate, position)
@@ -147,21 +152,24 @@ def _input_doubts(
         codes = {name: text for name, text in codes.items() if name not in ends}
     coded_dose = codes.keys() & columns_in(parsed.treatment)
     flags = reversed_flags(parsed, layout.binary)
-    return [
-        *repeat_warnings(layout, people, times.recorded, data),
-        *column_checks.name_warnings(layout.formula, parsed, data, evaluate, position),
-        *flags.values(),
+    found: dict[str, Iterable[str]] = {
+        "repeated_people": repeat_warnings(layout, people, times.recorded, data),
+        "column_names": column_checks.name_warnings(
+            layout.formula, parsed, data, evaluate, position
+        ),
+        "reversed_flag": flags.values(),
         # Read backwards, those censored at the end of the study are a heap of tied events.
-        *([] if "the event" in flags else coarse_times(layout, people)),
-        *third_status(parsed, rows.frame, people.failed, position, strays),
-        *(rows.warnings or nobody_censored(people)),
-        *times.warnings,
-        *remote,
-        *codes.values(),
-        *([] if coded_dose else few_doses(layout, people)),
-        *column_checks.text_codes(parsed, evaluate),
-        *labels,
-    ], strays
+        "coarse_times": [] if "the event" in flags else coarse_times(layout, people),
+        "third_status": third_status(parsed, rows.frame, people.failed, position, strays),
+        "selected_rows": rows.warnings or nobody_censored(people),
+        "rounding": times.warnings,
+        "remote_time": remote,
+        "missing_code": codes.values(),
+        "few_doses": [] if coded_dose else few_doses(layout, people),
+        "text_codes": column_checks.text_codes(parsed, evaluate),
+        "stray_label": labels,
+    }
+    return [note for code, said in found.items() for note in doubt(code, *said)], strays
 
 
 def hazard_columns(parsed: Formula, encoder: Encoder) -> tuple[Columns, Columns]:

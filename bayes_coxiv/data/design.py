@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._notes import Note, Noted
 from bayes_coxiv.data.intervals import Grid
 
 
@@ -45,7 +46,7 @@ class Scaling:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class Layout(Noted):
     """All that is known of the data apart from its rows."""
 
     formula: str
@@ -74,8 +75,7 @@ class Layout:
     """people, rows, dropped, events, follow_up, clusters; and treated, for a binary treatment."""
     encoding: dict[str, Any]
     """The levels, means and knots that code new data as the original was coded."""
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @property
     def binary(self) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._notes import Note, remark
 from bayes_coxiv.data.formula import Formula
 from bayes_coxiv.data.labels import answer
 from bayes_coxiv.data.meanings import ends_follow_up
@@ -35,7 +36,7 @@ class Rows(NamedTuple):
     weight: np.ndarray
     blanks: list[str]
     """The columns in which a blank means no."""
-    notes: list[str]
+    notes: list[Note]
     warnings: list[str]
 
 
@@ -60,7 +61,8 @@ def rows_in_use(
         _check_left_censoring(frame, columns_in(parsed.time), upper)
     blanks = _ticked_columns(parsed, frame, missing == "drop")
     frame = blanks_as_no(frame, blanks)
-    notes = [f"{name!r} has one value and blanks, and a blank counts as no." for name in blanks]
+    said = "has one value and blanks, and a blank counts as no."
+    notes = remark("blank_is_no", *(f"{name!r} {said}" for name in blanks))
 
     optional = set(upper) - {*required, *treatment, *others, *extra}
     keep = complete_rows(frame, drop=True, optional=optional, advice="")
@@ -70,13 +72,17 @@ def rows_in_use(
         complete_rows(
             frame, drop=missing == "drop", optional=optional, advice=[*warnings, advice][0]
         )
-        notes.append(f"Dropped {np.sum(~keep):,} of {len(keep):,} rows for missing values.")
+        notes += remark(
+            "left_out", f"Dropped {np.sum(~keep):,} of {len(keep):,} rows for missing values."
+        )
     position = np.flatnonzero(keep)
     weight = np.ones(len(position))
     if weights is not None:
         weight = read_weights(frame[weights].iloc[position], weight_type)
         if not weight.all():
-            notes.append(f"{np.sum(weight == 0):,} rows have weight 0 and are left out.")
+            notes += remark(
+                "left_out", f"{np.sum(weight == 0):,} rows have weight 0 and are left out."
+            )
         position, weight = position[weight > 0], weight[weight > 0]
         weight = weight / weight.mean() if weight_type == "sampling" else weight
     frame = frame if len(position) == len(keep) else frame.iloc[position]

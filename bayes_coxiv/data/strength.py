@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtrc
 
+from bayes_coxiv._notes import Note, doubt
 from bayes_coxiv.data.design import Design, Layout, People, first_stage_columns
 
 WEAK_F = 10.0
@@ -76,12 +77,18 @@ def partial_f(design: Design) -> tuple[float, float]:
     return f, float(fdtrc(len(effect), stage.freedom, f))
 
 
-def weak_instrument_warnings(design: Design) -> list[str]:
-    """A warning if the partial F is under the usual rule of thumb."""
+def weakness(design: Design) -> str:
+    """A sentence if the partial F is under the usual rule of thumb, and otherwise nothing."""
     if not design.layout.instruments.names or (f := partial_f(design)[0]) >= WEAK_F:
-        return []
-    return [
-        f"The instrument is weak: its partial F is {f:.1f}, under {WEAK_F:.0f}. With a weak "
-        "instrument the model's estimate rests on normality more than on the data. Report "
-        "model.fit_anchored(), whose interval allows for that."
-    ]
+        return ""
+    return f"The instrument is weak: its partial F is {f:.1f}, under {WEAK_F:.0f}. "
+
+
+def weak_instrument(design: Design) -> list[Note]:
+    """A warning of that, with the way out."""
+    weak = weakness(design)
+    advice = (
+        "With a weak instrument the model's estimate rests on normality more than on the data. "
+        "Report model.fit_anchored(), whose interval allows for that."
+    )
+    return doubt("weak_instrument", weak + advice) if weak else []

@@ -8,13 +8,14 @@ import numpy as np
 from scipy.special import ndtr
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.strength import weak_instrument_warnings
+from bayes_coxiv._notes import doubt
+from bayes_coxiv.data.strength import weakness
 from bayes_coxiv.instrument.evidence import evidence_of
 from bayes_coxiv.likelihood.threads import limit_cores
 from bayes_coxiv.mle.implied import implied_ratio
 from bayes_coxiv.results.display import p_text
 from bayes_coxiv.results.fit import Fit
-from bayes_coxiv.results.point import PointFit
+from bayes_coxiv.results.point import Point
 
 _Fit = TypeVar("_Fit", bound=Fit)
 _Z = 1.959964
@@ -40,17 +41,17 @@ def against_instrument(fit: Fit) -> tuple[Check, Check]:
 
     The first is Hausman's test of the intention-to-treat effect that the fit implies.
     """
-    evidence, where = evidence_of(fit._spec.design), fit._parameters
+    evidence, where = evidence_of(fit.spec.design), fit.parameters
     moments, theta, direction, excludes = evidence.moments, *_overall_effect(fit)
     implied = implied_ratio(evidence, where, theta)
     spread = float(moments.spread(implied))
     moved = implied_ratio(evidence, where, theta + 0.1 * direction) - implied
     supplied = min((10 * moved * moments.uptake / spread) ** 2, 1.0)
     gap = float(moments.statistic(implied)) / math.sqrt(max(1 - supplied, _LEAST_VARIANCE))
-    p_value, spec = float(2 * ndtr(-abs(gap))), fit._spec
+    p_value, spec = float(2 * ndtr(-abs(gap))), fit.spec
     if not spec.rho_is_free:
         basis, cause = f"rho being fixed at {spec.rho:g}", "that value, or the model's form,"
-    elif isinstance(fit, PointFit) or (spec.rho is None and not spec.priors):
+    elif isinstance(fit, Point) or (spec.rho is None and not spec.priors):
         basis, cause = "the model's form", "the model's form (sigma, normality or a covariate)"
     else:
         basis, cause = "your priors and the model's form", "a prior, or the model's form,"
@@ -83,11 +84,11 @@ def against_instrument(fit: Fit) -> tuple[Check, Check]:
 
 def _overall_effect(fit: Fit) -> tuple[np.ndarray, np.ndarray, bool]:
     """θ, its move with one SE more of the mean effect, and whether the fit finds an effect."""
-    where, theta = fit._parameters, fit._theta
+    where, theta = fit.parameters, fit.theta
     mean, direction = where.centring[where.effect].mean(axis=0), np.zeros(where.size)
-    if isinstance(fit, PointFit):
+    if isinstance(fit, Point):
         inverse = np.linalg.inv(where.jacobian(theta))
-        covariance = inverse @ fit._cov @ inverse.T
+        covariance = inverse @ fit.covariance @ inverse.T
     else:
         covariance, theta = np.cov(theta[:, where.core].T), np.median(theta, axis=0)
     variance = max(float(mean @ covariance @ mean), 1e-200)
@@ -105,7 +106,7 @@ def _overall_effect(fit: Fit) -> tuple[np.ndarray, np.ndarray, bool]:
 
 def checked(fit: _Fit) -> _Fit:
     """The fit, with one warning more if the instrument contradicts it or does not support it."""
-    if not fit._spec.has_instrument:
+    if not fit.spec.has_instrument:
         return fit
     try:
         with limit_cores():
@@ -115,13 +116,12 @@ def checked(fit: _Fit) -> _Fit:
     except InputError as error:
         standing = "unchecked"
         doubts = [f"The instrument cannot check this fit, and fit_anchored() is refused. {error}"]
-    fit = replace(fit, _findings=fit._findings | {"standing": standing})
+    fit = replace(fit, findings=fit.findings | {"standing": standing})
     if not doubts:
         return fit
+    # A weak instrument is the same cause, and so joins this warning.
+    weak = weakness(fit.spec.design) if fit.saying("weak_instrument") else ""
+    notes = doubt(standing, weak + doubts[0])
     if standing != "unchecked":
-        doubts += evidence_of(fit._spec.design).doubts
-    others = list(fit.warnings)
-    if others and (weak := weak_instrument_warnings(fit._spec.design)):  # the same cause
-        others = [text for text in others if text not in weak]
-        doubts[0] = f"{weak[0].partition('. ')[0]}. {doubts[0]}"
-    return replace(fit, warnings=(*doubts, *others))
+        notes += doubt("instrument_test", *evidence_of(fit.spec.design).doubts)
+    return replace(fit, notes=(*notes, *fit.apart_from("weak_instrument")))

@@ -13,20 +13,19 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._notes import Note, doubt, remark
 from bayes_coxiv._progress import progress
 from bayes_coxiv.data.design import Scaling
 from bayes_coxiv.data.options import choice
-from bayes_coxiv.data.strength import weak_instrument_warnings
 from bayes_coxiv.instrument.evidence import Evidence, evidence_of
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.likelihood.threads import limit_cores
-from bayes_coxiv.mle.conclusion import remark_on_infinities
+from bayes_coxiv.mle.conclusion import infinities
 from bayes_coxiv.mle.implied import implied_ratio
 from bayes_coxiv.mle.newton import Optimum, Problem, maximise, move_to, tangent
 from bayes_coxiv.mle.problem import holding, likelihood_problem, starting_point
 from bayes_coxiv.mle.uncertainty import Uncertainty
-from bayes_coxiv.results.fit import installed_versions
-from bayes_coxiv.results.point import PointFit
+from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.profile import profile_limits
 from bayes_coxiv.results.specification import Specification
 
@@ -38,7 +37,7 @@ _TOLERANCE = 0.02
 
 def fit_anchored(
     spec: Specification, baseline: str = "piecewise", progressbar: bool = False
-) -> PointFit:
+) -> Point:
     """See `CoxIV.fit_anchored`. Doubts are recorded in the fit, and not raised."""
     choice("baseline", baseline, ("piecewise", "breslow"))
     with limit_cores(), progress("Anchoring the effect", shown=progressbar) as bar:
@@ -67,31 +66,31 @@ def fit_anchored(
     follow[uncertainty.at_bound] = 0.0
     covariance, jacobian = covariance + np.outer(follow, follow), where.jacobian(best.theta)
 
-    weak = weak_instrument_warnings(spec.design)
-    warnings = _doubts(profile, solved, best.converged)
-    warnings += [*evidence.doubts, *(text for text in spec.layout.warnings if text not in weak)]
-    notes = [*spec.notes(), *evidence.notes]
-    notes += [
-        "The instrument's one equation gives one effect, so this is the overall hazard ratio: "
-        "the treatment's interactions and effect breaks are left out."
-    ] * varies
-    notes += [
+    notes = _doubts(profile, solved, best.converged) + doubt("instrument_test", *evidence.doubts)
+    notes += spec.apart_from("weak_instrument") + remark("instrument_test", *evidence.notes)
+    notes += (
+        remark(
+            "overall_effect",
+            "The instrument's one equation gives one effect, so this is the overall hazard ratio: "
+            "the treatment's interactions and effect breaks are left out.",
+        )
+        * varies
+    )
+    notes += remark(
+        "sigma_too_small",
         "At this effect the model wants more confounding than sigma allows. The test of no effect "
-        "does not depend on that, but the hazard ratio's size does: try a larger sigma."
-    ] * bool(uncertainty.at_bound[where.rho])
-    remark_on_infinities(likelihood, problem, best, warnings, notes)
-    return PointFit(
+        "does not depend on that, but the hazard ratio's size does: try a larger sigma.",
+    ) * bool(uncertainty.at_bound[where.rho])
+    return Point(
         method="anchored",
         converged=bool(best.converged),
-        random_seed=None,
-        warnings=tuple(warnings),
-        notes=tuple(notes),
+        notes=(*notes, *infinities(likelihood, problem, best)),
         log_likelihood=float(best.value),
-        _spec=spec,
-        _grid=likelihood.grid,
-        _natural=where.to_natural(best.theta),
-        _settings={"baseline": baseline, "interval": "anderson-rubin"},
-        _findings={
+        spec=spec,
+        grid=likelihood.grid,
+        natural=where.to_natural(best.theta),
+        settings={"baseline": baseline, "interval": "anderson-rubin"},
+        findings={
             "boundary": bool(uncertainty.at_bound[where.rho]),
             "rho_se_approximate": uncertainty.rho_approximate,
             "second_mode": None,
@@ -100,10 +99,8 @@ def fit_anchored(
             "solved": solved,
             "overall": varies,
         },
-        _versions=installed_versions(),
-        _cov=jacobian @ covariance @ jacobian.T,
-        _profiles={0: profile},
-        _history=None,
+        covariance=jacobian @ covariance @ jacobian.T,
+        profiles={0: profile},
     )
 
 
@@ -181,27 +178,30 @@ class _Path:
         return best, solved
 
 
-def _doubts(profile: np.ndarray, solved: bool, converged: bool) -> list[str]:
+def _doubts(profile: np.ndarray, solved: bool, converged: bool) -> list[Note]:
     if not converged:
-        return [
+        return doubt(
+            "not_converged",
             "The likelihood could not be maximised at the anchored effect, so its size is in "
-            "doubt; the test of no effect is not. Look for terms that separate the events."
-        ]
+            "doubt; the test of no effect is not. Look for terms that separate the events.",
+        )
     lower, upper = profile_limits(profile, 0.95)
     accepted = profile[:, 1] < 1.96**2 / 2
     if not accepted.any():
-        return [
+        return doubt(
+            "beyond_any_effect",
             "The instrument moves the outcome more than any hazard ratio of the treatment could. "
-            "It may act on the outcome directly. Report instrument_effects(), not this estimate."
-        ]
+            "It may act on the outcome directly. Report instrument_effects(), not this estimate.",
+        )
     if math.isfinite(upper - lower):
         return []
     side = "either way" if lower == -upper else "from above" if upper == math.inf else "from below"
     inside = accepted[np.argmax(accepted) : len(accepted) - np.argmax(accepted[::-1])]
-    return [
+    return doubt(
+        "unbounded",
         f"The instrument is too weak to bound the effect {side}, so the 95% interval is "
         "unbounded."
         + " It is the hull of two pieces, which plot_anchored() shows." * (not inside.all())
         + " The estimate shown is only where the search stopped." * (not solved)
-        + " Report the interval, and not the estimate alone."
-    ]
+        + " Report the interval, and not the estimate alone.",
+    )

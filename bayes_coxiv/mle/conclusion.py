@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_coxiv._notes import Note, doubt, remark
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.newton import Optimum, Problem
 from bayes_coxiv.mle.problem import SIGMA_LIMITS
 from bayes_coxiv.mle.uncertainty import Uncertainty
-from bayes_coxiv.results.fit import installed_versions
-from bayes_coxiv.results.point import PointFit
+from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.specification import Specification
 
 RIVAL_DROP = 5.0
@@ -57,76 +57,75 @@ def conclude(
     failure: str,
     history: pd.DataFrame | None = None,
     random_seed: int | None = None,
-) -> PointFit:
+) -> Point:
     """The fit at `modes[0]`. `failure` is the warning to give if that has not converged."""
     best, where = modes[0], likelihood.parameters
     uncertainty = Uncertainty(likelihood, problem, best.theta, best.elimination)
     covariance, jacobian = uncertainty.core(), where.jacobian(best.theta)
     natural = where.to_natural(best.theta)
     rival = rival_mode(likelihood, [(mode.theta, mode.value) for mode in modes])
-    warnings, notes = [*spec.layout.warnings], spec.notes()
+    notes = list(spec.notes)
     if not best.converged:
-        warnings.append(failure)
+        notes += doubt("not_converged", failure)
     elif not uncertainty.definite:
-        warnings.append(
+        notes += doubt(
+            "not_definite",
             "The information matrix is not positive definite here, so this may be no maximum and "
-            "the standard errors are unreliable. Simplify the model, or fix rho or sigma."
+            "the standard errors are unreliable. Simplify the model, or fix rho or sigma.",
         )
     boundary = bool(uncertainty.at_bound[where.rho])
     if boundary:
-        warnings.append(
+        notes += doubt(
+            "rho_boundary",
             f"rho is at the boundary ({natural[where.rho]:.2f}): the likelihood was still rising "
             "there. The estimate is set by that limit and by sigma more than by the data. Its "
             "standard errors are rough, and its interval often misses. Report rho_profile(model), "
-            "not this number alone."
+            "not this number alone.",
         )
     elif uncertainty.rho_approximate:
-        warnings.append(
+        notes += doubt(
+            "flat_in_rho",
             "The likelihood is nearly flat in rho here, so the standard errors are rough. Fix "
-            "rho, or see rho_profile(model)."
+            "rho, or see rho_profile(model).",
         )
     if uncertainty.at_bound[where.sigma]:
-        warnings.append(
+        notes += doubt(
+            "sigma_boundary",
             f"sigma is at the boundary of its range {SIGMA_LIMITS}, and the standard errors treat "
-            "it as known. The data say little about it: fix it, and see sigma_sensitivity()."
+            "it as known. The data say little about it: fix it, and see sigma_sensitivity().",
         )
     elif spec.sigma_is_free:
-        notes.append(
+        notes += remark(
+            "sigma_by_form",
             "sigma is identified by the model's form alone (proportional hazards given U), not "
-            "by the instrument."
+            "by the instrument.",
         )
     if rival:
-        warnings.append(rival_warning(rival, "likelihood"))
-    remark_on_infinities(likelihood, problem, best, warnings, notes)
-    return PointFit(
+        notes += doubt("second_mode", rival_warning(rival, "likelihood"))
+    return Point(
         method=method,
         converged=bool(best.converged),
         random_seed=random_seed,
-        warnings=tuple(warnings),
-        notes=tuple(notes),
+        notes=(*notes, *infinities(likelihood, problem, best)),
         log_likelihood=float(best.value),
-        _spec=spec,
-        _grid=likelihood.grid,
-        _natural=natural,
-        _settings=settings,
-        _findings={
+        spec=spec,
+        grid=likelihood.grid,
+        natural=natural,
+        settings=settings,
+        findings={
             "boundary": boundary,
             "rho_se_approximate": uncertainty.rho_approximate,
             "second_mode": rival,
             "score": best.step.distance,
         },
-        _versions=installed_versions(),
-        _cov=jacobian @ covariance @ jacobian.T,
-        _profiles={},
-        _history=history,
+        covariance=jacobian @ covariance @ jacobian.T,
+        history=history,
     )
 
 
-def remark_on_infinities(
-    likelihood: Likelihood, problem: Problem, best: Optimum, warnings: list[str], notes: list[str]
-) -> None:
+def infinities(likelihood: Likelihood, problem: Problem, best: Optimum) -> list[Note]:
     """A parameter that runs off to infinity ends the search with almost no information."""
-    where = likelihood.parameters
+    where, notes = likelihood.parameters, []
     moving = best.step.moving.copy()
     moving[where.rho :] = False
     # Rounding aside, this is the variance with ρ and σ held, so weak instruments do not count.
@@ -136,25 +135,31 @@ def remark_on_infinities(
     endless = [where.labels[i] for i in np.flatnonzero(moving & (variance > _INFINITE_SE**2))]
     hazard, stage = ([repr(t) for p, t in endless if p == part] for part in ("hazard", "treatment"))
     if hazard:
-        warnings.append(
+        notes += doubt(
+            "infinite_estimate",
             f"The estimate for {', '.join(hazard[:8])} is infinite or unidentified: the value "
             "shown is only where the search stopped. Such a term separates the events, or is "
-            "nearly collinear with others. Remove it, merge its groups, or use sample()."
+            "nearly collinear with others. Remove it, merge its groups, or use sample().",
         )
     if stage:
-        notes.append(
+        notes += remark(
+            "one_sided_uptake",
             "In some groups everyone or nobody is treated, as with one-sided non-compliance. The "
             f"treatment equation's {', '.join(stage[:8])} are then infinite, and the values shown "
-            "only mark where the search stopped. The hazard ratio has a finite limit."
+            "only mark where the search stopped. The hazard ratio has a finite limit.",
         )
     empty = ~problem.free[where.baseline]
     if empty.any() and not likelihood.grid.jumps:
         first = int(np.argmax(empty))
         left, right = likelihood.grid.left[first], likelihood.grid.right[first]
         count = int(empty.sum())
-        notes.append(
+        notes += remark(
+            "empty_interval",
             f"{count} baseline interval{'s have' if count > 1 else ' has'} no events, such as "
-            f"({left:g}, {right:g}]; the hazard there is estimated as 0."
+            f"({left:g}, {right:g}]; the hazard there is estimated as 0.",
         )
     if not math.isfinite(best.value):
-        warnings.append("The log-likelihood is not finite at this estimate. Do not use it.")
+        notes += doubt(
+            "not_finite", "The log-likelihood is not finite at this estimate. Do not use it."
+        )
+    return notes

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._notes import remark
 from bayes_coxiv._progress import progress
 from bayes_coxiv.data.limits import MAX_DESIGN_CELLS
 from bayes_coxiv.data.options import between, choice, resolve_seed, whole_number
@@ -24,7 +25,7 @@ from bayes_coxiv.mle.newton import Optimum, Problem, Step, advance, eliminate, m
 from bayes_coxiv.mle.problem import SIGMA_LIMITS, likelihood_problem, starting_point
 from bayes_coxiv.mle.profiling import profiled
 from bayes_coxiv.mle.search import are_apart
-from bayes_coxiv.results.point import RHO_LIMIT, PointFit
+from bayes_coxiv.results.point import RHO_LIMIT, Point
 from bayes_coxiv.results.specification import Specification
 
 CONVERGED_WITHIN = 0.1
@@ -173,7 +174,7 @@ def fit_em(
     max_iter: int = 200,
     random_seed: Any = None,
     progressbar: bool = False,
-) -> PointFit:
+) -> Point:
     """See `CoxIV.fit_em`. Doubts are recorded in the fit, and not raised."""
     choice("baseline", baseline, ("piecewise", "breslow"))
     count = (16 if accelerate else 100) if draws is None else whole_number("draws", draws, 2)
@@ -225,8 +226,8 @@ def fit_em(
         )
         if len(modes) == 1:
             unsearched = "The search for other modes failed, so there may be a higher one."
-            fit = replace(fit, notes=(*fit.notes, unsearched))
-        if not (modes and fit._is_curved):
+            fit = replace(fit, notes=(*fit.notes, *remark("unsearched", unsearched)))
+        if not (modes and fit.is_curved):
             return fit
         ranked = sorted([modes[0], *others], key=lambda mode: -mode.value)
         return profiled(fit, likelihood, problem, ranked)

@@ -16,7 +16,7 @@ from bayes_coxiv.mle.newton import Optimum, Problem
 from bayes_coxiv.mle.problem import NO_HAZARD, likelihood_problem, starting_point
 from bayes_coxiv.mle.profiling import profiled
 from bayes_coxiv.mle.search import Search, find_modes, refine_modes, subsample
-from bayes_coxiv.results.point import PointFit
+from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.specification import Specification
 
 _MOST_PROFILED = 20_000
@@ -27,7 +27,7 @@ def fit_mle(
     baseline: str = "piecewise",
     interval: str = "auto",
     progressbar: bool = False,
-) -> PointFit:
+) -> Point:
     """See `CoxIV.fit_mle`. Doubts are recorded in the fit, and not raised."""
     choice("baseline", baseline, ("piecewise", "breslow"))
     choice("interval", interval, ("auto", "profile", "wald"))
@@ -55,7 +55,7 @@ def fit_mle(
             ),
         )
         cheap = not layout.sandwich and layout.counts["people"] <= _MOST_PROFILED
-        wanted = interval == "profile" or (interval == "auto" and (cheap or fit._is_curved))
+        wanted = interval == "profile" or (interval == "auto" and (cheap or fit.is_curved))
         return profiled(fit, likelihood, problem, modes) if wanted and fit.converged else fit
 
 

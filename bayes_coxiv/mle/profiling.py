@@ -10,7 +10,7 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.newton import Optimum, Problem, move_to
 from bayes_coxiv.mle.uncertainty import Uncertainty
-from bayes_coxiv.results.point import PointFit
+from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.profile import crossing
 
 # Signed roots of the deviance at which to have a point, and how near. The 95% limit is exact.
@@ -20,13 +20,11 @@ _MOST_FILLED = 6
 _WIDEST_IN_RHO = 1.2  # a profile bends in atanh ρ as tanh does
 
 
-def profiled(
-    fit: PointFit, likelihood: Likelihood, problem: Problem, modes: list[Optimum]
-) -> PointFit:
+def profiled(fit: Point, likelihood: Likelihood, problem: Problem, modes: list[Optimum]) -> Point:
     """The fit with profile intervals for the treatment's effects and ρ. `modes` has the best first.
 
-    With clusters or sampling weights the deviance is divided by the design effect, the sandwich's
-    variance over the model's (Rao and Scott's correction).
+    With clusters or sampling weights the deviance is divided by the design effect (Rao and
+    Scott's correction).
     """
     where, best, profiles = likelihood.parameters, modes[0], {}
     inflation = Uncertainty(likelihood, problem, best.theta, best.elimination).design_effects()
@@ -39,9 +37,9 @@ def profiled(
         profiles[rho] = trace_profile(problem, modes, rho, 1.0, inflation[rho])
     return replace(
         fit,
-        _profiles=profiles,
-        _settings=fit._settings | {"interval": "profile"},
-        _findings=fit._findings | {"ridge": rho is not None and fit._is_curved},
+        profiles=profiles,
+        settings=fit.settings | {"interval": "profile"},
+        findings=fit.findings | {"ridge": rho is not None and fit.is_curved},
     )
 
 

@@ -69,9 +69,16 @@ class Uncertainty:
         return totals @ totals.T
 
     def design_effects(self) -> np.ndarray:
-        """How many times each core parameter's variance is that of independent, equal people."""
-        plain = np.diag(self._inverse)
-        return np.divide(np.diag(self.core()), plain, out=np.ones(len(plain)), where=plain > 0)
+        """How many times each core parameter's variance is that of independent, equal people.
+
+        Both variances come from the same scores. The information would not do for the second:
+        where the likelihood is far from quadratic it strays from the scores' variance by chance.
+        """
+        ones = np.ones(len(self._inverse))
+        if not self._likelihood.design.layout.sandwich:
+            return ones
+        plain = self._likelihood.rows.weight @ self._scores(self._with_baseline(self._inverse)) ** 2
+        return np.divide(np.diag(self.core()), plain, out=ones, where=plain > 0)
 
     def variances(self, gradients: np.ndarray) -> np.ndarray:
         """The delta method, for functions whose gradients in θ are the columns."""

@@ -1,5 +1,7 @@
 """The instrument's test of each effect, beside the likelihood's."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import ndtri
@@ -11,14 +13,14 @@ from bayes_coxiv.plots.canvas import COLOURS, GREY, finish, new_figure, percent,
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS
 from bayes_coxiv.plots.ratio_axis import ratio_texts, set_ratio_axis
 from bayes_coxiv.results.display import p_text
-from bayes_coxiv.results.fit import Fit
-from bayes_coxiv.results.point import PointFit
+from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.profile import profile_curve
+from bayes_coxiv.results.public import AnyFit, unwrapped
 
 _HIGHEST = 11.0
 
 
-def plot_anchored(anchored: PointFit, *fits: Fit, level: float = 0.95) -> Figure:
+def plot_anchored(anchored: Any, *fits: AnyFit, level: float = 0.95) -> Figure:
     """Plot the instrument's test statistic over the hazard ratio, beside other fits' profiles.
 
     Each fit's interval is where its curve lies under the line. A curve that is much narrower than
@@ -29,24 +31,25 @@ def plot_anchored(anchored: PointFit, *fits: Fit, level: float = 0.95) -> Figure
         *fits: Other fits of the same model. One with no profile is drawn as a dashed parabola.
         level: The intervals' probability.
     """
-    if not isinstance(anchored, PointFit) or anchored.p_value is None:
+    anchored = unwrapped(anchored)
+    if not isinstance(anchored, Point) or anchored.p_value is None:
         raise InputError(
             "plot_anchored takes the result of model.fit_anchored() first, and then any other "
             "fits, as in plot_anchored(anchored, mle)."
         )
     labelled, critical = label_fits([anchored, *fits]), ndtri(0.5 + interval_level(level) / 2) ** 2
     notes = [f"The instrument's own test of no effect gives {p_text(anchored.p_value)}."]
-    if anchored._findings["overall"]:
+    if anchored.findings["overall"]:
         labelled = {name: fit for name, fit in labelled.items() if fit.method == "anchored"}
         notes.append("This is the overall effect, of which the other fits have no profile.")
     figure, grid = new_figure(3.4 + 0.2 * len(labelled))
     axes, shown = grid[0, 0], [0.0]
     for k, (name, fit) in enumerate(labelled.items()):
         row = fit.summary(level).iloc[0]
-        profiled = isinstance(fit, PointFit) and 0 in fit._profiles
-        if isinstance(fit, PointFit) and profiled:
-            effects = np.linspace(fit._profiles[0][0, 0], fit._profiles[0][-1, 0], 600)
-            statistic = 2 * profile_curve(fit._profiles[0], effects)
+        profiled = isinstance(fit, Point) and 0 in fit.profiles
+        if isinstance(fit, Point) and profiled:
+            effects = np.linspace(fit.profiles[0][0, 0], fit.profiles[0][-1, 0], 600)
+            statistic = 2 * profile_curve(fit.profiles[0], effects)
         else:
             roots = np.linspace(-3.5, 3.5, 141)
             effects, statistic = row["estimate"] + row["se"] * roots, roots**2
@@ -63,7 +66,7 @@ def plot_anchored(anchored: PointFit, *fits: Fit, level: float = 0.95) -> Figure
     set_ratio_axis(axes, "x", (np.exp(min(shown) - margin), np.exp(max(shown) + margin)))
     axes.axhline(critical, color=GREY, ls=":", lw=1)
     axes.set(ylim=(0, max(_HIGHEST, 1.2 * critical)), ylabel="Test statistic (χ²)")
-    layout = anchored._layout
+    layout = anchored.layout
     unit = "" if layout.binary else ", per unit"
     axes.set_xlabel(wrap(f"Hazard ratio of {layout.treatment.names[0]}{unit}, given U", 80))
     figure.legend(loc="outside upper center", ncols=2, frameon=False)

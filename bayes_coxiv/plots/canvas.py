@@ -82,7 +82,7 @@ def finish(figure: Figure, note: str = "") -> Figure:
         if "$" in text.get_text():
             text.set_parse_math(False)
     if not choose_fonts(texts) and isinstance(figure, Canvas):
-        figure._lacks_letters = True
+        figure._lacks_letters = True  # noqa: SLF001
     return figure
 
 

@@ -10,7 +10,7 @@ from bayes_coxiv.analysis.diagnostics import diagnose
 from bayes_coxiv.analysis.instrument_checks import SIGNIFICANCE
 from bayes_coxiv.plots.canvas import BLUE, ORANGE, REFERENCE, finish, new_figure
 from bayes_coxiv.results.display import number
-from bayes_coxiv.results.fit import Fit
+from bayes_coxiv.results.public import AnyFit
 
 CHECK_NAMES = {
     "instrument_agrees": "The instrument agrees",
@@ -29,13 +29,13 @@ CHECK_NAMES = {
 _SMALLEST = 1e-4
 
 
-def plot_diagnostics(checks: pd.DataFrame | Fit) -> Figure:
+def plot_diagnostics(checks: pd.DataFrame | AnyFit) -> Figure:
     """Plot each check's verdict, value and p-value.
 
     Args:
         checks: The result of `diagnose`, or a fit to diagnose.
     """
-    table = diagnose(checks) if isinstance(checks, Fit) else checks
+    table = diagnose(checks) if isinstance(checks, AnyFit) else checks
     if not isinstance(table, pd.DataFrame) or {"value", "p_value", "ok"} - set(table.columns):
         raise InputError(
             f"Expected a fit or the result of diagnose(), not {type(checks).__name__}."

@@ -1,5 +1,7 @@
 """The path of the stochastic EM."""
 
+from typing import Any
+
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
@@ -7,21 +9,23 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv.mle.em import CONVERGED_WITHIN
 from bayes_coxiv.plots.canvas import BLUE, GREY, ORANGE, finish, new_figure, wrap
 from bayes_coxiv.plots.selection import describe
-from bayes_coxiv.results.point import PointFit
+from bayes_coxiv.results.point import Point
+from bayes_coxiv.results.public import unwrapped
 
 
-def plot_em(fit: PointFit) -> Figure:
+def plot_em(fit: Any) -> Figure:
     """Plot the EM's estimates, log-likelihood and score at each iteration.
 
     Args:
         fit: The result of `CoxIV.fit_em`.
     """
-    history = fit.history if isinstance(fit, PointFit) else None
+    fit = unwrapped(fit)
+    history = fit.history if isinstance(fit, Point) else None
     if history is None:
         raise InputError("plot_em needs the result of model.fit_em(): no other fit has a history.")
-    titles = {"effect": describe(fit._parameters.labels[0])}
-    titles |= {"rho": "ρ"} if fit._spec.rho_is_free else {}
-    titles |= {"sigma": "σ"} if fit._spec.sigma_is_free else {}
+    titles = {"effect": describe(fit.parameters.labels[0])}
+    titles |= {"rho": "ρ"} if fit.spec.rho_is_free else {}
+    titles |= {"sigma": "σ"} if fit.spec.sigma_is_free else {}
     titles |= {"log_likelihood": "Monte Carlo log-likelihood"}
     titles |= {"score": "Distance to the maximum, in SEs"}
     titles |= {"draws": "Draws per person"} if len(titles) % 2 else {}

@@ -8,10 +8,10 @@ from bayes_coxiv.analysis.comparison import CONDITIONAL, compare, fullest, label
 from bayes_coxiv.plots.canvas import COLOURS, GREY, finish, new_figure, percent
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS, Line, draw_intervals, inches
 from bayes_coxiv.plots.selection import select
-from bayes_coxiv.results.fit import Fit
+from bayes_coxiv.results.public import AnyFit
 
 
-def plot_forest(*fits: Fit, terms: Sequence[str] | None = None, level: float = 0.95) -> Figure:
+def plot_forest(*fits: AnyFit, terms: Sequence[str] | None = None, level: float = 0.95) -> Figure:
     """Plot the hazard ratios of `compare` on a logarithmic axis.
 
     The ordinary Cox and control-function estimates stand beside them, as ratios of another kind.
@@ -23,7 +23,7 @@ def plot_forest(*fits: Fit, terms: Sequence[str] | None = None, level: float = 0
         level: The intervals' probability.
     """
     labelled = label_fits(fits)
-    table, layout = compare(*labelled.values(), level=level), fullest(labelled.values())._layout
+    table, layout = compare(*labelled.values(), level=level), fullest(labelled.values()).layout
     own = [t for t in table.loc["hazard"].index.unique("term") if t not in layout.covariates.names]
     chosen, cut = select([("hazard", t) for t in (*own, *layout.covariates.names)], terms, 12)
     colours = {name: COLOURS[k % len(COLOURS)] for k, name in enumerate(labelled)}
@@ -47,7 +47,7 @@ def plot_forest(*fits: Fit, terms: Sequence[str] | None = None, level: float = 0
     notes += ["The treatment's own term is its effect where the interacting covariates are 0."] * (
         bool(layout.modifiers.names)
     )
-    if narrow := [name for name, fit in labelled.items() if fit._effect_caution()]:
+    if narrow := [name for name, fit in labelled.items() if fit.effect_caution()]:
         notes.append(
             f"The data say little about ρ, so Wald intervals ({', '.join(narrow)}) are likely to "
             "be too narrow."

@@ -8,7 +8,7 @@ from matplotlib.patches import Patch
 from scipy.ndimage import gaussian_filter1d
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.analysis.rho_sensitivity import RhoSensitivity, Row
+from bayes_coxiv.analysis.rho_sensitivity import RhoSensitivity, Row, rows_of
 from bayes_coxiv.plots.canvas import BLUE, ORANGE, finish, new_figure, percent, wrap
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS, Line, draw_intervals, inches
 
@@ -37,7 +37,7 @@ def plot_rho_sensitivity(result: RhoSensitivity, *, level: float = 0.95) -> Figu
     draw_intervals(figure, forest, lines, level)
     forest.set_xlabel(wrap(f"Hazard ratio of {result.term} ({percent(level)} interval)", 40))
     room = forest.get_ylim()[0] / len(lines)
-    for row, centre in zip(result._rows, forest.get_yticks(), strict=True):
+    for row, centre in zip(rows_of(result), forest.get_yticks(), strict=True):
         _draw_densities(densities, row, centre + 0.4 * room, 0.85 * room)
     densities.set(xlim=(-1, 1), ylim=forest.get_ylim(), yticks=[], xlabel="ρ")
     densities.set_xticks([-1, -0.5, 0, 0.5, 1])

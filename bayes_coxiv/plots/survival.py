@@ -20,14 +20,15 @@ from bayes_coxiv.plots.canvas import (
     percent,
     wrap,
 )
-from bayes_coxiv.results.fit import Fit, require_fit
+from bayes_coxiv.results.fit import Fit
+from bayes_coxiv.results.public import AnyFit, require_fit
 
 _MOST_CUTS = 150
 _MOST_GROUPS = 12
 
 
 def plot_survival(
-    fit: Fit,
+    fit: AnyFit,
     times: Any = None,
     *,
     level: float = 0.95,
@@ -50,7 +51,7 @@ def plot_survival(
         doses: As for `effects`.
     """
     fit = require_fit(fit)
-    layout = fit._layout
+    layout = fit.layout
     table = effects(
         fit, _times(fit, times), level=level, population=population, data=data, by=by, doses=doses
     )
@@ -67,7 +68,7 @@ def plot_survival(
     if pair is not None:
         arms = [f"if {name} = {dose:.4g}" for dose in pair]
     for group, (curves, difference) in zip(groups, grid, strict=True):
-        rows, steps = table if by is None else table.loc[group], fit._grid.jumps
+        rows, steps = table if by is None else table.loc[group], fit.grid.jumps
         _draw(curves, rows.loc["survival_untreated"], steps, ORANGE, wrap(arms[0], 40), "--")
         _draw(curves, rows.loc["survival_treated"], steps, BLUE, wrap(arms[1], 40))
         _draw(difference, rows.loc["survival_difference"], steps, "#333333", "difference")
@@ -86,14 +87,14 @@ def plot_survival(
         table.attrs["notes"][0],
         f"The difference is {sign}. Bands are pointwise {percent(level)} intervals.",
         *["They are likely to be too narrow: the data say little about ρ."]
-        * bool(fit._derived_caution()),
+        * bool(fit.derived_caution()),
         *["Survival counts from the first entry."] * layout.delayed_entry,
     ]
     return finish(figure, " ".join(notes))
 
 
 def _times(fit: Fit, given: Any) -> np.ndarray:
-    edges, people = fit._layout.grid.edges, fit._spec.design.rows
+    edges, people = fit.layout.grid.edges, fit.spec.design.rows
     start, end = min(e[0] for e in edges), min(e[-1] for e in edges)
     asked = np.empty(0) if given is None else read_numbers("times", given, "[0.5, 1.0]")
     if given is not None:
@@ -102,10 +103,10 @@ def _times(fit: Fit, given: Any) -> np.ndarray:
         end = min(end, np.quantile(people.upper, 0.99, method="higher"))
     if end <= start:
         raise InputError(f"times must reach past the start of follow-up, {start:g}.")
-    cuts = np.unique(np.concatenate(fit._grid.edges))
+    cuts = np.unique(np.concatenate(fit.grid.edges))
     cuts = cuts[cuts <= end]
     cuts = cuts[:: max(-(-len(cuts) // _MOST_CUTS), 1)]
-    breaks = [time for time in fit._layout.effect_breaks if time <= end]
+    breaks = [time for time in fit.layout.effect_breaks if time <= end]
     return np.unique(np.concatenate([np.linspace(start, end, 41), cuts, breaks, asked]))
 
 

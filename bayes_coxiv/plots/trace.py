@@ -13,16 +13,15 @@ from bayes_coxiv.analysis.comparison import label_fits, labels_of
 from bayes_coxiv.plots.canvas import COLOURS, finish, new_figure, wrap
 from bayes_coxiv.plots.collection import collection_on
 from bayes_coxiv.plots.selection import describe, select
-from bayes_coxiv.results.point import PointFit
-from bayes_coxiv.results.posterior import Posterior
+from bayes_coxiv.results.point import Point
+from bayes_coxiv.results.posterior import Draws
+from bayes_coxiv.results.public import AnyFit, unwrapped
 
 _CHAIN_COLOURS = ("#0072B2", "#56B4E9", "#3B4A6B", "#8FA9C4")
 _DASHES = ("--", ":", "-.")
 
 
-def plot_trace(
-    posterior: Posterior, *point_fits: PointFit, terms: Sequence[Any] | None = None
-) -> Figure:
+def plot_trace(posterior: Any, *point_fits: AnyFit, terms: Sequence[Any] | None = None) -> Figure:
     """Plot each chain's density and trace, with the point fits' estimates as lines.
 
     Args:
@@ -33,22 +32,23 @@ def plot_trace(
     """
     from arviz_plots import plot_trace_dist
 
-    if not isinstance(posterior, Posterior) or not all(isinstance(f, PointFit) for f in point_fits):
+    posterior, *points = map(unwrapped, (posterior, *point_fits))
+    if not isinstance(posterior, Draws) or not all(isinstance(f, Point) for f in points):
         raise InputError(
             "plot_trace takes one posterior and then any point fits, as in "
             "plot_trace(posterior, em, mle). For the EM's path use plot_em(em)."
         )
     marked = list(label_fits([posterior, *point_fits]).items())[1:]
-    labels = posterior._parameters.labels
-    free = [label for k, label in enumerate(labels) if k not in posterior._fixed]
+    labels = posterior.parameters.labels
+    free = [label for k, label in enumerate(labels) if k not in posterior.fixed]
     chosen, cut = select(free, terms, 5)
-    positions, chains = [labels.index(c) for c in chosen], posterior._settings.get("chains", 1)
-    draws = posterior._natural[:, positions].reshape(chains, -1, len(chosen))
+    positions, chains = [labels.index(c) for c in chosen], posterior.settings.get("chains", 1)
+    draws = posterior.natural[:, positions].reshape(chains, -1, len(chosen))
     # Parameters go by number, so that no user's name can clash with one of ArviZ's.
     dimensions = ("chain", "draw", "parameter")
     coordinates = {name: np.arange(n) for name, n in zip(dimensions, draws.shape, strict=True)}
     groups = {"posterior": xarray.Dataset({"value": (dimensions, draws)}, coordinates)}
-    if posterior.divergences:
+    if posterior.findings.get("divergences"):
         diverging = posterior.idata["sample_stats"]["diverging"].to_numpy()
         groups["sample_stats"] = xarray.Dataset(
             {"diverging": (dimensions[:2], diverging)}, {n: coordinates[n] for n in dimensions[:2]}
@@ -86,8 +86,8 @@ def plot_trace(
         trace.margins(x=0)
         for (_, fit), style in zip(marked, styles, strict=True):
             if label in (own := labels_of(fit)):
-                density.axvline(fit._natural[own.index(label)], **style)
-                trace.axhline(fit._natural[own.index(label)], **style)
+                density.axvline(fit.natural[own.index(label)], **style)
+                trace.axhline(fit.natural[own.index(label)], **style)
     grid[-1, 1].set_xlabel("Draw")
     laplace = posterior.method == "laplace"
     name = "posterior draws" if laplace else f"posterior ({chains} chain{'s' * (chains > 1)})"
@@ -96,5 +96,5 @@ def plot_trace(
     figure.legend(handles=handles, loc="outside upper center", ncols=3, frameon=False)
     notes = [cut] * bool(cut)
     notes += ["The draws are resampled from a Laplace approximation: there is no chain."] * laplace
-    notes += ["Black ticks mark divergences."] * bool(posterior.divergences)
+    notes += ["Black ticks mark divergences."] * bool(posterior.findings.get("divergences"))
     return finish(figure, " ".join(notes))

@@ -39,8 +39,8 @@ def facts(layout: Layout) -> dict[str, str]:
 
 def assumptions(fit: Fit) -> dict[str, str]:
     """Each assumption of this design, by name."""
-    layout, found = fit._layout, {}
-    if fit._spec.has_instrument:
+    layout, found = fit.layout, {}
+    if fit.spec.has_instrument:
         names = listed(layout.instruments.names)
         found["Relevance"] = (
             f"The instruments ({names}) move the treatment. The data can test this."
@@ -57,7 +57,7 @@ def assumptions(fit: Fit) -> dict[str, str]:
         found["Independence"] = (
             "The covariates are independent of U and of the treatment's error V."
         )
-    if not (fit._spec.has_instrument and fit._spec.rho_is_free):
+    if not (fit.spec.has_instrument and fit.spec.rho_is_free):
         found["Confounding"] = "The correlation ρ of U with V is as it was assumed to be."
     found["Censoring"] = (
         "Given the treatment, instruments and covariates, censoring is independent of the event "
@@ -65,8 +65,8 @@ def assumptions(fit: Fit) -> dict[str, str]:
         "data cannot show it."
     )
     sigma = "Only the model's form identifies its SD, σ"
-    if not fit._spec.sigma_is_free:
-        sigma = f"Its SD, σ = {fit._spec.sigma:g}, is assumed"
+    if not fit.spec.sigma_is_free:
+        sigma = f"Its SD, σ = {fit.spec.sigma:g}, is assumed"
     found["A normal confounder"] = (
         f"U is jointly normal with V, and multiplies the hazard by exp(U) at all times. {sigma}. "
         "The hazard ratio depends on σ far more than the population effects usually do."

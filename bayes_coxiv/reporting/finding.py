@@ -8,15 +8,15 @@ from bayes_coxiv.plots.intervals import RATIO_COLUMNS
 from bayes_coxiv.plots.ratio_axis import ratio_texts
 from bayes_coxiv.reporting.results import Results
 from bayes_coxiv.reporting.wording import assumption, counted, listed
-from bayes_coxiv.results.posterior import Posterior
+from bayes_coxiv.results.posterior import Draws
 
 
 def finding(results: Results) -> list[str]:
     """The main sentence, and then those that qualify it."""
     fit = results.lead
-    layout, spec = fit._layout, fit._spec
+    layout, spec = fit.layout, fit.spec
     ratios = fit.summary()[RATIO_COLUMNS].to_numpy()[: len(layout.effect_terms)]
-    kind = "credible" if isinstance(fit, Posterior) else "confidence"
+    kind = "credible" if isinstance(fit, Draws) else "confidence"
     periods, (name,) = _periods(layout), layout.treatment.names
     sizes = [
         "{} (95% {kind} interval {} to {}){period}".format(
@@ -33,7 +33,7 @@ def finding(results: Results) -> list[str]:
         main += ", where the covariates that interact with it are 0 or at their reference level"
     verdict, caution = _caution(results)
     sentences = [f"{verdict}: {main}." if verdict else f"{main[0].upper()}{main[1:]}."]
-    sentences += fit._effect_caution()
+    sentences += fit.effect_caution()
     unclear = (ratios[:, 1] <= 1) & (ratios[:, 2] >= 1)
     if unclear.any():
         which = "The interval includes" if len(ratios) == 1 else "Each interval includes"
@@ -47,7 +47,7 @@ def finding(results: Results) -> list[str]:
     sentences.append("The ratio compares people alike in the unmeasured confounder U.")
     if results.effects is not None:
         sentences.append(population_sentence(results.effects, layout))
-        sentences += ["That interval is likely to be too narrow."] * bool(fit._derived_caution())
+        sentences += ["That interval is likely to be too narrow."] * bool(fit.derived_caution())
     if not spec.has_instrument:
         sentences.append(
             "There is no instrument, so this is a sensitivity analysis: the result follows from "

@@ -4,8 +4,8 @@ from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.reporting.results import Results
 from bayes_coxiv.reporting.wording import assumption, counted, listed
 from bayes_coxiv.results.fit import Fit
-from bayes_coxiv.results.point import PointFit
-from bayes_coxiv.results.posterior import Posterior
+from bayes_coxiv.results.point import Point
+from bayes_coxiv.results.posterior import Draws
 
 _SOFTWARE = ("bayes-coxiv", "python", "numpy", "scipy", "numba")
 
@@ -17,12 +17,12 @@ def methods(results: Results) -> str:
     for fit in fits:
         if fit.formula != results.lead.formula:
             sentences.append(f"The next fit is of {fit.formula}.")
-        sentences.append(_sampled(fit) if isinstance(fit, Posterior) else _maximised(fit))
+        sentences.append(_sampled(fit) if isinstance(fit, Draws) else _maximised(fit))
         sentences += ["It did not pass its checks of convergence."] * (not fit.converged)
     if results.effects is not None:
         sentences.append(
             f"Population effects from the {results.lead_name} were averaged over U and the "
-            f"sample's covariates, with intervals from {results.lead._derived_intervals()}."
+            f"sample's covariates, with intervals from {results.lead.derived_intervals()}."
         )
     if results.profile is not None:
         grid = results.profile.summary().index
@@ -35,17 +35,17 @@ def methods(results: Results) -> str:
         used = [ways[way] for way in results.priors.summary()["method"].iloc[1:].unique()]
         sentences.append(f"Posteriors under other priors on ρ were found by {' or '.join(used)}.")
     packages = [*_SOFTWARE, *["nutpie"] * any(fit.method == "nuts" for fit in fits)]
-    versions = [f"{name} {fit.versions.get(name, '')}" for name in packages for fit in fits]
+    versions = [f"{name} {dict(fit.versions).get(name, '')}" for name in packages for fit in fits]
     return " ".join([*sentences, f"The fits were made with {listed([*dict.fromkeys(versions)])}."])
 
 
-def priors(posterior: Posterior) -> list[tuple[str, str, str]]:
+def priors(posterior: Draws) -> list[tuple[str, str, str]]:
     """(part, term, prior), in the data's units."""
-    return JointPrior(posterior._spec).described
+    return JointPrior(posterior.spec).described
 
 
 def _model(fit: Fit) -> list[str]:
-    layout, counts = fit._layout, fit._layout.counts
+    layout, counts = fit.layout, fit.layout.counts
     instruments = "no instrument, as a sensitivity analysis"
     if names := layout.instruments.names:
         instruments = f"{listed(names)} as instrument{'s' * (len(names) > 1)}"
@@ -76,24 +76,25 @@ def _model(fit: Fit) -> list[str]:
 
 
 def _baseline(fit: Fit) -> str:
-    if fit._grid.jumps:
+    if fit.grid.jumps:
         return "Breslow's baseline hazard"
-    return f"a baseline hazard constant on each of {counted(fit._grid.size, 'interval')}"
+    return f"a baseline hazard constant on each of {counted(fit.grid.size, 'interval')}"
 
 
-def _sampled(fit: Posterior) -> str:
+def _sampled(fit: Draws) -> str:
     options = fit.options
     if fit.method == "laplace":
         how = (
             "a Laplace approximation with Pareto-smoothed importance resampling "
-            f"({options['draws']:,} draws; Pareto k {fit.pareto_k:.2f}"
+            f"({options['draws']:,} draws; Pareto k {fit.findings['pareto_k']:.2f}"
         )
     else:
-        r_hat = f"; largest R-hat {fit._findings['r_hat']:.3f}" * (options["chains"] > 1)
+        r_hat = f"; largest R-hat {fit.findings['r_hat']:.3f}" * (options["chains"] > 1)
         how = (
             f"NUTS{', with each U as a parameter' * options['latent']} "
             f"({counted(options['chains'], 'chain')} of {options['draws']:,} draws after "
-            f"{options['tune']:,} of warm-up; {counted(fit.divergences or 0, 'divergence')}{r_hat}"
+            f"{options['tune']:,} of warm-up; "
+            f"{counted(fit.findings['divergences'] or 0, 'divergence')}{r_hat}"
         )
     given = [_baseline(fit), assumption("ρ", options["rho"]), assumption("σ", options["sigma"])]
     return (
@@ -116,7 +117,7 @@ def _maximised(fit: Fit) -> str:
             f"parameters at their maximum-likelihood values, and with {listed(given)}."
         )
     how, errors, intervals = "Newton's method", "the observed information", "Wald intervals"
-    if isinstance(fit, PointFit) and fit.history is not None:
+    if isinstance(fit, Point) and fit.history is not None:
         how = (
             f"{'an accelerated' if options['accelerate'] else 'a plain'} stochastic EM "
             f"({counted(len(fit.history) - 1, 'iteration')}; seed {fit.random_seed})"
@@ -124,9 +125,9 @@ def _maximised(fit: Fit) -> str:
         errors = "Louis's identity"
     if options.get("interval") == "profile":
         intervals = (
-            "profile-likelihood intervals for the treatment" + " and ρ" * fit._spec.rho_is_free
+            "profile-likelihood intervals for the treatment" + " and ρ" * fit.spec.rho_is_free
         )
-    errors = "the sandwich formula" if fit._layout.sandwich else errors
+    errors = "the sandwich formula" if fit.layout.sandwich else errors
     return (
         f"The likelihood, with {listed(given)}, was maximised by {how}, giving {intervals}, and "
         f"standard errors from {errors}."

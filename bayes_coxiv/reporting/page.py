@@ -9,12 +9,13 @@ from typing import Any
 import jinja2
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv.analysis.rho_sensitivity import prior_doubts
 from bayes_coxiv.plots.diagnostics import CHECK_NAMES
 from bayes_coxiv.reporting import tables
 from bayes_coxiv.reporting.description import assumptions, facts
 from bayes_coxiv.reporting.methods import methods, priors
 from bayes_coxiv.reporting.pictures import pictures
-from bayes_coxiv.reporting.results import Results, prior_doubts
+from bayes_coxiv.reporting.results import Results
 from bayes_coxiv.reporting.verdict import verdict
 from bayes_coxiv.results.atomic import as_path, write_atomically
 
@@ -71,17 +72,17 @@ def render(results: Results, images: dict[str, bytes]) -> bytes:
     alerts += [
         (CHECK_NAMES.get(name, name), text)
         for name, text in results.failed_checks.items()
-        if name not in _ALSO_WARNINGS or "standing" not in lead._findings
+        if name not in _ALSO_WARNINGS or "standing" not in lead.findings
     ]
     page = environment.from_string(source).render(
         results=results,
-        layout=lead._layout,
+        layout=lead.layout,
         alerts=alerts + [("", text) for text in results.doubts],
         finding=sentences,
-        wald_caution=lead._derived_caution(),
-        facts=facts(lead._layout),
+        wald_caution=lead.derived_caution(),
+        facts=facts(lead.layout),
         notes=dict.fromkeys(
-            [*results.remarks, *(n for f in results.fits.values() for n in f.notes)]
+            [*results.remarks, *(n for f in results.fits.values() for n in f.remarks)]
         ),
         tables=tables,
         prior_doubts=results.priors and prior_doubts(results.priors),

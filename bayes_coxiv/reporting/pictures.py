@@ -12,7 +12,7 @@ from bayes_coxiv.plots.rho_sensitivity import plot_rho_sensitivity
 from bayes_coxiv.plots.survival import plot_survival
 from bayes_coxiv.plots.trace import plot_trace
 from bayes_coxiv.reporting.results import Results
-from bayes_coxiv.results.point import PointFit
+from bayes_coxiv.results.point import Point
 
 _MOST_TERMS = 6
 """More would not fit on a printed page, and the table has them all."""
@@ -20,8 +20,8 @@ _MOST_TERMS = 6
 
 def pictures(results: Results) -> dict[str, bytes]:
     """Those that these fits allow, by name."""
-    fits, layout = list(results.fits.values()), results.lead._layout
-    points = [fit for fit in fits if isinstance(fit, PointFit)]
+    fits, layout = list(results.fits.values()), results.lead.layout
+    points = [fit for fit in fits if isinstance(fit, Point)]
     terms = [*results.treatment_terms, *layout.covariates.names]
     figures: dict[str, Figure | None] = {"forest": plot_forest(*fits, terms=terms[:_MOST_TERMS])}
     if results.anchored is not None:
@@ -43,7 +43,7 @@ def pictures(results: Results) -> dict[str, bytes]:
 def _survival(results: Results) -> Figure:
     """To the last time that was asked for, if that is past the start."""
     assert results.effects is not None
-    start = min(edges[0] for edges in results.lead._layout.grid.edges)
+    start = min(edges[0] for edges in results.lead.layout.grid.edges)
     times = np.asarray(results.effects.index.unique("time"))
     asked = results.times is not None and times.max() > start
     fit = results.anchored if results.anchored_effects is not None else None

@@ -10,24 +10,24 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from bayes_coxiv._errors import FitWarning, InputError, warn
+from bayes_coxiv._estimators import BY_METHOD
 from bayes_coxiv.analysis.comparison import compare, label_fits
 from bayes_coxiv.analysis.diagnostics import diagnose
 from bayes_coxiv.analysis.effects import effects
 from bayes_coxiv.analysis.inputs import read_numbers
 from bayes_coxiv.analysis.instrument_effects import instrument_effects
 from bayes_coxiv.analysis.rho_profile import RhoProfile, rho_profile
-from bayes_coxiv.analysis.rho_sensitivity import RhoSensitivity, rho_sensitivity
+from bayes_coxiv.analysis.rho_sensitivity import RhoSensitivity, prior_doubts, rho_sensitivity
 from bayes_coxiv.bayes.priors import read_prior
 from bayes_coxiv.mle.agreement import checked
 from bayes_coxiv.mle.anchored import fit_anchored
 from bayes_coxiv.results.fit import Fit
-from bayes_coxiv.results.point import PointFit
-from bayes_coxiv.results.posterior import Posterior
+from bayes_coxiv.results.point import Point
+from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.specification import Specification
 
 _Result = TypeVar("_Result")
 NEEDS_ROWS = "This needs the per-person rows, and the fit was saved without them."
-_PREFERENCE = ("nuts", "laplace", "mle", "em", "anchored")
 _OTHER_PRIORS = ("Uniform(-1, 1)", "Normal(0, 0.2)", "Normal(-0.3, 0.15)", "Normal(0.3, 0.15)")
 _REFIT_DRAWS = 1500
 
@@ -62,27 +62,28 @@ class Results:
     def of(cls, fits: Any, times: Any = None, doses: Any = None, *remarks: str) -> "Results":
         """From one fit or several."""
         results = cls(label_fits([fits]), times, doses, remarks)
-        check_request(results.lead._spec, times, doses)
+        check_request(results.lead.spec, times, doses)
         return results
 
     @cached_property
     def lead_name(self) -> str:
         """The model's best fit: one that converged and has its rows, a posterior first."""
 
-        def rank(name: str) -> tuple[bool, bool, bool, int]:
+        def rank(name: str) -> tuple[int, ...]:
             fit = self.given[name]
-            lacks = fit.method == "anchored", not fit.converged, fit._spec.design.rows is None
-            return *lacks, _PREFERENCE.index(fit.method)
+            lacks = fit.method == "anchored", not fit.converged, fit.spec.design.rows is None
+            estimator = BY_METHOD[fit.method]
+            return *lacks, estimator.preference, estimator.methods.index(fit.method)
 
         return min(self.given, key=rank)
 
     @cached_property
-    def anchored(self) -> PointFit | None:
+    def anchored(self) -> Point | None:
         """The fit behind the verdict. It is made here if it was not given."""
         for fit in self.given.values():
-            if isinstance(fit, PointFit) and fit.method == "anchored":
+            if isinstance(fit, Point) and fit.method == "anchored":
                 return fit
-        spec, baseline = self.lead._spec, self.lead.options.get("baseline", "piecewise")
+        spec, baseline = self.lead.spec, self.lead.options.get("baseline", "piecewise")
         if not spec.has_instrument:
             return None
         return self.attempt("anchored fit", lambda: fit_anchored(spec, baseline))
@@ -96,9 +97,9 @@ class Results:
 
     def standing(self, fit: Fit) -> str:
         """How a fit of the model stands with the instrument."""
-        if fit._spec.design.rows is None:
-            return fit._findings.get("standing", "unchecked")
-        return fit._findings.get("standing") or checked(fit)._findings["standing"]
+        if fit.spec.design.rows is None:
+            return fit.findings.get("standing", "unchecked")
+        return fit.findings.get("standing") or checked(fit).findings["standing"]
 
     @property
     def lead(self) -> Fit:
@@ -106,11 +107,9 @@ class Results:
         return self.given[self.lead_name]
 
     @property
-    def posterior(self) -> Posterior | None:
+    def posterior(self) -> Draws | None:
         """The lead if it is a posterior, or else the first that is."""
-        return next(
-            (f for f in (self.lead, *self.given.values()) if isinstance(f, Posterior)), None
-        )
+        return next((f for f in (self.lead, *self.given.values()) if isinstance(f, Draws)), None)
 
     @cached_property
     def fit_warnings(self) -> dict[str, list[str]]:
@@ -130,7 +129,7 @@ class Results:
     def treatment_terms(self) -> list[str]:
         """The hazard terms of `estimates` that hold the treatment."""
         terms = self.estimates.loc["hazard"].index.unique("term")
-        return [term for term in terms if term not in self.lead._layout.covariates.names]
+        return [term for term in terms if term not in self.lead.layout.covariates.names]
 
     @cached_property
     def effects(self) -> pd.DataFrame | None:
@@ -150,7 +149,7 @@ class Results:
     @cached_property
     def instrument(self) -> pd.DataFrame | None:
         """What the instrument says with no model."""
-        if not self.lead._spec.has_instrument:
+        if not self.lead.spec.has_instrument:
             return None
         return self.attempt(
             "instrument's effects", lambda: instrument_effects(self.lead, self.times)
@@ -178,9 +177,7 @@ class Results:
     def priors(self) -> RhoSensitivity | None:
         """The effect under other priors for ρ, where a posterior learned ρ from an instrument."""
         posterior = self.posterior
-        if posterior is None or not (
-            posterior._spec.rho_is_free and posterior._spec.has_instrument
-        ):
+        if posterior is None or not (posterior.spec.rho_is_free and posterior.spec.has_instrument):
             return None
         own = read_prior(posterior.options["rho"], "rho")
         others = [text for text in _OTHER_PRIORS if read_prior(text, "rho") != own]
@@ -193,7 +190,7 @@ class Results:
         self, name: str, analysis: Callable[[], _Result], fit: Fit | None = None
     ) -> _Result | None:
         """Run an analysis of the rows. Its failure must not cost the user the rest of a report."""
-        if (fit or self.lead)._spec.design.rows is None:
+        if (fit or self.lead).spec.design.rows is None:
             self.omitted[name] = NEEDS_ROWS
             return None
         result = None
@@ -216,16 +213,7 @@ class Results:
         return result
 
 
-def prior_doubts(result: RhoSensitivity) -> dict[str, str]:
-    """The warnings of each prior's own refit, by its label."""
-    starts = {row.label: f"With {row.label}: " for row in result._rows}
-    return {
-        label: " ".join(w.removeprefix(start) for w in result.warnings if w.startswith(start))
-        for label, start in starts.items()
-    }
-
-
-def _other_priors(posterior: Posterior, priors: list[str]) -> RhoSensitivity:
+def _other_priors(posterior: Draws, priors: list[str]) -> RhoSensitivity:
     """In full, the refits' warnings would read as if they were of the user's own fit."""
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         result = rho_sensitivity(

@@ -2,13 +2,14 @@
 
 import math
 
+from bayes_coxiv._notes import texts
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS
 from bayes_coxiv.plots.ratio_axis import ratio_texts
 from bayes_coxiv.reporting.finding import finding, population_sentence
 from bayes_coxiv.reporting.results import Results
 from bayes_coxiv.reporting.wording import listed
 from bayes_coxiv.results.display import p_text
-from bayes_coxiv.results.point import PointFit
+from bayes_coxiv.results.point import Point
 
 _OF_THE_INSTRUMENT = {
     "balance": "the covariates differ across the instrument",
@@ -21,7 +22,7 @@ def verdict(results: Results) -> list[str]:
     fit = results.anchored
     if fit is None:
         unanchored = "This is the model's own estimate: it could not be anchored on the instrument."
-        return finding(results) + [unanchored] * results.lead._spec.has_instrument
+        return finding(results) + [unanchored] * results.lead.spec.has_instrument
     assert fit.p_value is not None
     row = fit.summary().iloc[0]
     bounded = math.isfinite(row["upper"] - row["lower"])
@@ -29,13 +30,13 @@ def verdict(results: Results) -> list[str]:
         _answer(fit),
         f"The instrument's own test of no effect gives {p_text(fit.p_value)}.",
     ]
-    if fit._findings["overall"]:
+    if fit.findings["overall"]:
         sentences.append("This is the overall effect; only the model says how it varies.")
     if bounded and results.anchored_effects is not None:
         sentences.append("The ratio compares people alike in the unmeasured confounder U.")
-        sentences.append(population_sentence(results.anchored_effects, fit._layout))
+        sentences.append(population_sentence(results.anchored_effects, fit.layout))
     doubts = [text for check, text in _OF_THE_INSTRUMENT.items() if check in results.failed_checks]
-    if fit.warnings[not bounded :]:  # an unbounded interval is the answer, and no doubt about it
+    if texts(fit.apart_from("unbounded")):  # that is the answer, and no doubt about it
         doubts.append("the anchored fit has a warning")
     if doubts:
         sentences[0] = f"In doubt: {sentences[0][0].lower()}{sentences[0][1:]}"
@@ -45,8 +46,8 @@ def verdict(results: Results) -> list[str]:
     return sentences + _beside(results)
 
 
-def _answer(fit: PointFit) -> str:
-    row, layout = fit.summary().iloc[0], fit._layout
+def _answer(fit: Point) -> str:
+    row, layout = fit.summary().iloc[0], fit.layout
     ratio, lower, upper = ratio_texts(*row[RATIO_COLUMNS])
     (name,), (low, high) = layout.treatment.names, row[["lower", "upper"]]
     subject = f"treatment ({name})" if layout.binary else f"each unit more of {name}"
@@ -69,7 +70,7 @@ def _beside(results: Results) -> list[str]:
     for name, fit in results.fits.items():
         if fit.method == "anchored":
             continue
-        single = not (fit._layout.effect_breaks or fit._layout.modifiers.names)
+        single = not (fit.layout.effect_breaks or fit.layout.modifiers.names)
         numbers = "{}, {} to {}".format(*ratio_texts(*fit.summary().iloc[0][RATIO_COLUMNS]))
         standing = results.standing(fit) if fit.converged else "unconverged"
         groups.setdefault(standing, []).append(f"the {name}" + f" ({numbers})" * single)

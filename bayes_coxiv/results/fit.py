@@ -1,9 +1,8 @@
 """What a point fit and a posterior have in common."""
 
 import copy
-import os
 import platform
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib import metadata
 from typing import Any, Self
@@ -12,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._notes import Note, Noted
 from bayes_coxiv.data.design import Layout
 from bayes_coxiv.data.intervals import Grid
 from bayes_coxiv.likelihood.parameters import Parameters
-from bayes_coxiv.results.display import Page, Printable, number
+from bayes_coxiv.results.display import Page, number
 from bayes_coxiv.results.specification import Specification
 
 _PACKAGES = ("bayes-coxiv", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie", "arviz")
@@ -34,95 +34,70 @@ def installed_versions() -> tuple[tuple[str, str], ...]:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Printable):
-    """A fitted model.
-
-    Attributes:
-        method: "mle", "em", "anchored", "nuts" or "laplace".
-        converged: Whether the algorithm passed its own checks.
-        random_seed: The seed that repeats the fit; one is drawn if none was given.
-        warnings: The doubts that were raised as `FitWarning`s.
-        notes: Facts about the data and the method that a reader should know.
-    """
+class Fit(Noted):
+    """A fitted model, as the package sees it. Users see it through `public.py`."""
 
     method: str
     converged: bool
-    random_seed: int | None
-    warnings: tuple[str, ...]
-    notes: tuple[str, ...]
-    _spec: Specification
-    _grid: Grid
-    _natural: np.ndarray
+    random_seed: int | None = None
+    notes: tuple[Note, ...]
+    spec: Specification
+    grid: Grid
+    natural: np.ndarray
     """The estimate, or one draw to a row, in the order of `Parameters`."""
-    _settings: dict[str, Any]
-    _findings: dict[str, Any]
+    settings: dict[str, Any]
+    findings: dict[str, Any]
     """What the algorithm saw on its way, as plain numbers: other modes, boundaries, Pareto k."""
-    _versions: tuple[tuple[str, str], ...]
+    versions: tuple[tuple[str, str], ...] = field(default_factory=installed_versions)
 
     def __post_init__(self) -> None:
-        self._natural.flags.writeable = False
+        self.natural.flags.writeable = False
 
     @property
     def formula(self) -> str:
         """The model's formula."""
-        return self._layout.formula
+        return self.layout.formula
 
     @property
     def options(self) -> dict[str, Any]:
         """The options of the model and of the algorithm."""
-        return {**self._spec.options(), **copy.deepcopy(self._settings)}
+        return {**self.spec.options(), **copy.deepcopy(self.settings)}
 
     @property
-    def versions(self) -> dict[str, str]:
-        """The versions of Python and of the packages that made the fit."""
-        return dict(self._versions)
+    def layout(self) -> Layout:
+        return self.spec.layout
 
     @property
-    def _layout(self) -> Layout:
-        return self._spec.layout
+    def parameters(self) -> Parameters:
+        return Parameters(self.layout, self.grid)
 
     @property
-    def _parameters(self) -> Parameters:
-        return Parameters(self._layout, self._grid)
-
-    @property
-    def _fixed(self) -> dict[int, float]:
+    def fixed(self) -> dict[int, float]:
         """The position and value of ρ and σ, where they were not estimated."""
-        given = {self._parameters.rho: self._spec.rho, self._parameters.sigma: self._spec.sigma}
+        given = {self.parameters.rho: self.spec.rho, self.parameters.sigma: self.spec.sigma}
         return {position: value for position, value in given.items() if isinstance(value, float)}
 
     @property
-    def _theta(self) -> np.ndarray:
-        return self._parameters.from_natural(self._natural)
+    def theta(self) -> np.ndarray:
+        return self.parameters.from_natural(self.natural)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The estimates, indexed by (part, term), in the data's own units.
-
-        Columns are `estimate`, `se`, `lower` and `upper`, and their exponentials `hazard_ratio`,
-        `hazard_ratio_lower` and `hazard_ratio_upper`, which are hazard ratios in the `hazard` part
-        only. A posterior gives its mean, SD and equal-tailed interval, and adds `r_hat`,
-        `ess_bulk` and `ess_tail`. A fixed ρ or σ has an `se` of 0.
-        """
+        """The table of estimates, indexed by (part, term)."""
         raise NotImplementedError
 
     def baseline_hazard(self) -> pd.DataFrame:
-        """The baseline of an untreated person with U and all covariates at 0.
-
-        One row per interval (`start`, `stop`] of each stratum, with its `hazard` (for Breslow's
-        baseline, the jump at `stop`) and the `cumulative_hazard` at `stop`. A posterior gives
-        medians.
-        """
-        grid = self._grid
+        """One row per interval of each stratum."""
+        grid = self.grid
         if not grid.size:
             raise InputError(
                 "Breslow's baseline holds every event time, so it was left out when this fit was "
                 "saved without its rows. Fit the model again."
             )
-        hazard = np.exp(np.atleast_2d(self._natural)[:, self._parameters.baseline])
+        hazard = np.exp(np.atleast_2d(self.natural)[:, self.parameters.baseline])
         total = np.hstack([np.cumsum((hazard * grid.width)[:, s], axis=1) for s in grid.spans()])
         return pd.DataFrame(
             {
-                "stratum": np.array(self._layout.strata, dtype=object)[grid.stratum],
+                "stratum": np.array(self.layout.strata, dtype=object)[grid.stratum],
                 "start": grid.left,
                 "stop": grid.right,
                 "hazard": np.median(hazard, axis=0),
@@ -130,38 +105,23 @@ class Fit(Printable):
             }
         )
 
-    def save(
-        self, path: str | os.PathLike[str], *, rows: bool = True, overwrite: bool = True
-    ) -> None:
-        """Write the fit as netCDF, atomically. `bayes_coxiv.load` reads it.
-
-        Args:
-            path: The file to write.
-            rows: False leaves out every per-person value. The summary survives; an analysis that
-                needs the rows says so.
-            overwrite: False refuses to replace a file.
-        """
-        from bayes_coxiv.results.loading import write_fit
-
-        write_fit(self if rows else self._without_rows(), path, overwrite=overwrite)
-
-    def _without_rows(self) -> Self:
-        design = replace(self._spec.design, rows=None, groups={})
-        return replace(self, _spec=replace(self._spec, design=design))
+    def without_rows(self) -> Self:
+        design = replace(self.spec.design, rows=None, groups={})
+        return replace(self, spec=replace(self.spec, design=design))
 
     def _table(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
         """The summary, from `estimate`, `se`, `lower` and `upper` over the core."""
-        labels = self._parameters.labels
+        labels = self.parameters.labels
         table = {name: np.array(values[: len(labels)]) for name, values in columns.items()}
-        for position, value in self._fixed.items():
+        for position, value in self.fixed.items():
             for name in table:
                 table[name][position] = 0.0 if name == "se" else value
-        return pd.DataFrame(with_hazard_ratios(table), self._index)
+        return pd.DataFrame(with_hazard_ratios(table), self.index)
 
     @property
-    def _index(self) -> pd.MultiIndex:
+    def index(self) -> pd.MultiIndex:
         """(part, term), with levels in an order that leaves it sorted, so pandas can slice it."""
-        layout, labels = self._layout, self._parameters.labels
+        layout, labels = self.layout, self.parameters.labels
         own = layout.first_stage.names[: layout.intercept + len(layout.instruments.names)]
         parts, terms = zip(*labels, strict=True)
         levels = [list(dict.fromkeys(names)) for names in (parts, (*own, *terms))]
@@ -175,7 +135,7 @@ class Fit(Printable):
         """The title, a line on the algorithm, and how to read the table."""
         raise NotImplementedError
 
-    def _page(self) -> Page:
+    def page(self) -> Page:
         summary, (title, algorithm, reading) = self.summary(), self._describe()
         table = summary[["estimate", "se", "lower", "upper"]].astype(object)
         ratios = summary[["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper"]].to_numpy()
@@ -186,38 +146,38 @@ class Fit(Printable):
         if self.method == "nuts":
             table["r_hat"] = summary["r_hat"]
             table["ess"] = ["" if np.isnan(ess) else f"{ess:.0f}" for ess in summary["ess_bulk"]]
-        for position in self._fixed:
+        for position in self.fixed:
             table.iloc[position, 1:4] = ["fixed", "", ""]
-        rho = self._parameters.rho
+        rho = self.parameters.rho
         for column, name in ((0, "estimate"), (2, "lower"), (3, "upper")):
             if name in self._rho_at_boundary(summary):
                 table.iloc[rho, column] = f"{summary[name].iloc[rho]:.2f} (boundary)"
-        sigma = "estimated" if self._spec.sigma_is_free else f"{self._spec.sigma:g}"
+        sigma = "estimated" if self.spec.sigma_is_free else f"{self.spec.sigma:g}"
         conditional = (
             f"Hazard ratios are conditional on the confounder U, and depend on its SD (sigma: "
             f"{sigma}). effects() gives population effects, which depend on it less."
         )
-        lines = [self.formula, describe_data(self._layout), algorithm]
-        notes = [*reading, conditional, *self.notes]
+        lines = [self.formula, describe_data(self.layout), algorithm]
+        notes = [*reading, conditional, *self.remarks]
         return Page(title, lines, table.reset_index(), 2, notes, self.warnings)
 
     def _rho_at_boundary(self, summary: pd.DataFrame) -> list[str]:
         """Which of ρ's `estimate`, `lower` and `upper` lie at the limit of the search."""
         return []
 
-    def _wald_caution(self) -> list[str]:
+    def wald_caution(self) -> list[str]:
         """A note for the fit's Wald and delta-method intervals, if they are not to be trusted."""
         return []
 
-    def _effect_caution(self) -> list[str]:
+    def effect_caution(self) -> list[str]:
         """That note, if the intervals of the treatment's effects are such ones."""
         return []
 
-    def _derived_caution(self) -> list[str]:
+    def derived_caution(self) -> list[str]:
         """That note, if the intervals of population effects are such ones."""
         return []
 
-    def _derived_intervals(self) -> str:
+    def derived_intervals(self) -> str:
         """How the intervals of population effects are found."""
         return "its draws"
 
@@ -241,13 +201,3 @@ def describe_data(layout: Layout) -> str:
     parts += [f"{counts['clusters']:,.0f} clusters"] * (layout.cluster is not None)
     parts += [f"{layout.weight_type} weights"] * (layout.weights is not None)
     return ", ".join(parts)
-
-
-def require_fit(fit: Any) -> Fit:
-    """The argument, if it is a fit."""
-    if not isinstance(fit, Fit):
-        raise InputError(
-            f"Expected a fit, not a {type(fit).__name__}. Pass the result of model.sample(), "
-            "model.fit_em() or model.fit_mle()."
-        )
-    return fit

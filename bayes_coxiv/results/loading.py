@@ -1,30 +1,26 @@
 """Save a fit, and open one."""
 
 import errno
-import os
 from typing import Any
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.results.atomic import as_path, write_atomically
 from bayes_coxiv.results.container import pack, unpack
+from bayes_coxiv.results.display import as_text
 from bayes_coxiv.results.migrations import MIGRATIONS
-from bayes_coxiv.results.point import PointFit
-from bayes_coxiv.results.posterior import Posterior
+from bayes_coxiv.results.point import Point
+from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.schema import FORMAT_VERSION, from_record, to_record
 
 
 def write_fit(fit: Any, path: Any, *, overwrite: bool) -> None:
-    """See `Fit.save`."""
+    """See `Fitted.save`."""
     content = pack(to_record(fit), getattr(fit, "idata", None), FORMAT_VERSION, fit.formula)
     write_atomically(path, content, overwrite=overwrite)
 
 
-def load(path: str | os.PathLike[str]) -> PointFit | Posterior:
-    """Read a fit that `fit.save` wrote, in this release or an earlier one.
-
-    Raises:
-        InputError: If the file is missing, damaged, not a saved fit, or from a newer release.
-    """
+def read_fit(path: Any) -> Point | Draws:
+    """See `load`."""
     file = as_path(path)
     if not file.is_file():
         raise InputError(f"There is no file {path}. Check the name and the folder.")
@@ -33,7 +29,7 @@ def load(path: str | os.PathLike[str]) -> PointFit | Posterior:
         for step in range(version, FORMAT_VERSION):
             record = MIGRATIONS[step](record)
         fit = from_record(record, idata)
-        repr(fit)
+        as_text(fit.page())
     except (InputError, ImportError, MemoryError):
         raise
     except Exception as error:  # HDF5, xarray and JSON each fail in ways of their own

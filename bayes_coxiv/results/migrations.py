@@ -12,7 +12,7 @@ _OPENINGS = {
 """Format 1 kept only the text of a note. These are the ones that analyses treat specially."""
 
 
-def coded(warnings: Sequence[str], notes: Sequence[str]) -> list[tuple[str, int, str]]:
+def _coded(warnings: Sequence[str], notes: Sequence[str]) -> list[tuple[str, int, str]]:
     """(code, severity, text) of each."""
     return [
         (next((c for s, c in _OPENINGS.items() if text.startswith(s)), "uncoded"), severity, text)
@@ -30,11 +30,11 @@ def _from_1(old: Record) -> Record:
     alpha = old["natural"].shape[-1] - beta - 3 - intervals
     return Record(
         old,
-        notes=coded(old["warnings"], old["notes"]),
+        notes=_coded(old["warnings"], old["notes"]),
         assumptions=old["spec"],
         layout=layout,
         scalings=layout,
-        data_notes=coded(layout["warnings"], layout["notes"]),
+        data_notes=_coded(layout["warnings"], layout["notes"]),
         cuts=layout["grid"]["edges"],
         people=design["rows"],
         groups=design["groups"],

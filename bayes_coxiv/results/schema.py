@@ -9,18 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_coxiv._notes import Note, Severity
 from bayes_coxiv.data.design import Design, Layout, People, Scaling
 from bayes_coxiv.data.intervals import Grid
 from bayes_coxiv.likelihood.parameters import Parameters
 from bayes_coxiv.results.container import Record
-from bayes_coxiv.results.migrations import coded
-from bayes_coxiv.results.point import PointFit
-from bayes_coxiv.results.posterior import Posterior
+from bayes_coxiv.results.point import Point
+from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.specification import Specification
 
 FORMAT_VERSION = 2
 _FIT = "method converged random_seed settings findings versions"
-_HIDDEN = ("settings", "findings", "versions", "cov", "profiles")
 _ASSUMPTIONS = "rho sigma priors"
 _LAYOUT = """formula treatment_model first_stage_covariates intercept strata effect_breaks
     delayed_entry interval_censored time_name weights weight_type cluster missing counts encoding"""
@@ -30,7 +29,7 @@ _PEOPLE = """entry time upper event treatment covariates modifiers instruments s
 
 
 def _take(source: Any, names: str) -> Record:
-    return Record({n: getattr(source, f"_{n}" if n in _HIDDEN else n) for n in names.split()})
+    return Record({n: getattr(source, n) for n in names.split()})
 
 
 def _give(record: Record, names: str) -> dict[str, Any]:
@@ -42,68 +41,67 @@ def _sizes(where: Parameters) -> dict[str, int]:
     return sizes | {"rho": 1, "sigma": 1, "tau": 1, "log_baseline": where.grid.size}
 
 
-def _noted(source: Any) -> list[Any]:
-    return coded(source.warnings, source.notes)
-
-
-def _texts(notes: list[Any]) -> dict[str, Any]:
-    kinds = {"warnings": True, "notes": False}
-    return {k: tuple(t for _, s, t in notes if bool(s) == grave) for k, grave in kinds.items()}
+def _notes(saved: Any) -> tuple[Note, ...]:
+    return tuple(Note(code, Severity(severity), text) for code, severity, text in saved)
 
 
 def to_record(fit: Any) -> Record:
     """Everything but a posterior's `idata`."""
-    design, layout = fit._spec.design, fit._layout
+    design, layout = fit.spec.design, fit.layout
     record = _take(fit, _FIT)
     record.update(
-        notes=_noted(fit),
-        assumptions=_take(fit._spec, _ASSUMPTIONS),
+        notes=[(code, int(severity), text) for code, severity, text in fit.notes],
+        assumptions=_take(fit.spec, _ASSUMPTIONS),
         layout=_take(layout, _LAYOUT),
         scalings={n: _take(getattr(layout, n), "names centre scale") for n in _SCALINGS.split()},
-        data_notes=_noted(layout),
+        data_notes=[(code, int(severity), text) for code, severity, text in layout.notes],
         cuts=layout.grid.edges,
         people=None if design.rows is None else _take(design.rows, _PEOPLE),
         groups=design.groups,
-        baseline=_take(fit._grid, "edges jumps"),
-        blocks=_sizes(fit._parameters),
-        estimates=fit._natural,
+        baseline=_take(fit.grid, "edges jumps"),
+        blocks=_sizes(fit.parameters),
+        estimates=fit.natural,
     )
-    if isinstance(fit, Posterior):
-        return Record(record, mixing=fit._mixing)
-    history = None if fit._history is None else {c: v.to_numpy() for c, v in fit._history.items()}
-    return Record(record, **_take(fit, "log_likelihood cov profiles"), history=history)
+    if isinstance(fit, Draws):
+        return Record(record, mixing=fit.mixing)
+    history = None if fit.history is None else {c: v.to_numpy() for c, v in fit.history.items()}
+    return Record(
+        record, **_take(fit, "log_likelihood profiles"), cov=fit.covariance, history=history
+    )
 
 
-def from_record(record: Record, idata: Any) -> PointFit | Posterior:
+def from_record(record: Record, idata: Any) -> Point | Draws:
     """The inverse of `to_record`, for a record of the current version."""
-    scalings: dict[str, Any] = {name: Scaling(**record["scalings"][name]) for name in _SCALINGS.split()}
+    scalings: dict[str, Any] = {
+        name: Scaling(**record["scalings"][name]) for name in _SCALINGS.split()
+    }
     layout = Layout(
         **_give(record["layout"], _LAYOUT),
         **scalings,
         grid=Grid(record["cuts"]),
-        **_texts(record["data_notes"]),
+        notes=_notes(record["data_notes"]),
     )
     people = record["people"] and People(**_give(record["people"], _PEOPLE))
     design, grid = Design(layout, people, record["groups"]), Grid(**record["baseline"])
     _check_shapes(layout, people)
     where = Parameters(layout, grid)
     order = _positions(record["blocks"], where)
-    core, own = order[where.core], _give(record, _FIT)
+    core = order[where.core]
     shared = {
-        **{n if n in _FIT.split()[:3] else f"_{n}": value for n, value in own.items()},
-        **_texts(record["notes"]),
-        "_spec": Specification(design, **_give(record["assumptions"], _ASSUMPTIONS)),
-        "_grid": grid,
-        "_natural": record["estimates"].take(order, axis=-1),
+        **_give(record, _FIT),
+        "notes": _notes(record["notes"]),
+        "spec": Specification(design, **_give(record["assumptions"], _ASSUMPTIONS)),
+        "grid": grid,
+        "natural": record["estimates"].take(order, axis=-1),
     }
     if "mixing" in record:
-        return Posterior(**shared, idata=idata, _mixing=record["mixing"][:, core])
-    return PointFit(
+        return Draws(**shared, idata=idata, mixing=record["mixing"][:, core])
+    return Point(
         **shared,
         log_likelihood=record["log_likelihood"],
-        _cov=record["cov"][np.ix_(core, core)],
-        _profiles={core.tolist().index(k): points for k, points in record["profiles"].items()},
-        _history=record["history"] and pd.DataFrame(record["history"]).rename_axis("iteration"),
+        covariance=record["cov"][np.ix_(core, core)],
+        profiles={core.tolist().index(k): points for k, points in record["profiles"].items()},
+        history=record["history"] and pd.DataFrame(record["history"]).rename_axis("iteration"),
     )
 
 

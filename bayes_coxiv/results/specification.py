@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._notes import Note, Noted, remark
 from bayes_coxiv.data.design import Design, Layout
 
 DEFAULT_RHO = "Beta(alpha=2, beta=2)"
 
 
 @dataclass(frozen=True, eq=False)
-class Specification:
+class Specification(Noted):
     """The design and the assumptions. A number fixes ρ or σ, and the text of a prior frees it."""
 
     design: Design
@@ -48,27 +49,31 @@ class Specification:
             f"in rho=0.3{prior}; the fit is then a sensitivity analysis."
         )
 
-    def notes(self) -> list[str]:
+    @property
+    def notes(self) -> tuple[Note, ...]:  # type: ignore[override]
         """What a reader of any fit should know about its design."""
         layout, notes = self.layout, list(self.layout.notes)
         if not self.has_instrument:
-            notes.append(
+            notes += remark(
+                "no_instrument",
                 "There is no instrument, so this is a sensitivity analysis: the result follows "
-                "from what was assumed about rho."
+                "from what was assumed about rho.",
             )
         if layout.delayed_entry:
             origins = [edges[0] for edges in layout.grid.edges]
             first = f"{origins[0]:g}" if len(set(origins)) == 1 else "in each stratum"
-            notes.append(
+            notes += remark(
+                "delayed_entry",
                 f"With delayed entry, (U, V) is normal among those alive at the first entry "
-                f"({first}), and survival counts from then."
+                f"({first}), and survival counts from then.",
             )
         if layout.modifiers.names:
-            notes.append(
+            notes += remark(
+                "interactions",
                 f"With interactions, the effect of {layout.treatment.names[0]} is that where the "
-                "interacting covariates are 0; hazard_ratios() gives it at other values."
+                "interacting covariates are 0; hazard_ratios() gives it at other values.",
             )
-        return notes
+        return tuple(notes)
 
     def options(self) -> dict[str, Any]:
         """The arguments of `CoxIV`, with the cut points that were used."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,13 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._estimators import ESTIMATORS, Estimator
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.strength import linear_first_stage
 from bayes_coxiv.mle.ordinary import CoxFit, control_function, ordinary_cox, with_covariates
-from bayes_coxiv.model import CoxIV
+from bayes_coxiv.model import CoxIV, specification_of
 from bayes_coxiv.results.fit import Fit
+from bayes_coxiv.results.public import Fitted, unwrapped
 
 KEYS = ("scenario", "n", "method", "replication")
 NUMBERS = ("estimate", "se", "lower", "upper")
@@ -35,7 +37,7 @@ class Trial:
 
     @property
     def design(self) -> Design:
-        return self.model._spec.design
+        return specification_of(self.model).design
 
 
 def _given_u(trial: Trial) -> CoxFit:
@@ -61,25 +63,26 @@ def _control_function(trial: Trial) -> CoxFit:
     return fit
 
 
-METHODS: dict[str, Callable[[Trial, np.random.Generator], Fit | CoxFit]] = {
+def _fit(estimator: Estimator, trial: Trial, rng: np.random.Generator) -> Fitted:
+    return estimator.fit(trial.model, rng, progressbar=False)
+
+
+METHODS: dict[str, Callable[[Trial, np.random.Generator], Fitted | CoxFit]] = {
     "ordinary": lambda trial, rng: ordinary_cox(trial.design),
     "given_u": lambda trial, rng: _given_u(trial),
     "two_stage": lambda trial, rng: _two_stage(trial),
     "control_function": lambda trial, rng: _control_function(trial),
-    "em": lambda trial, rng: trial.model.fit_em(random_seed=rng, progressbar=False),
-    "mle": lambda trial, rng: trial.model.fit_mle(progressbar=False),
-    "anchored": lambda trial, rng: trial.model.fit_anchored(progressbar=False),
-    "posterior": lambda trial, rng: trial.model.sample(random_seed=rng, progressbar=False),
+    **{name: partial(_fit, estimator) for name, estimator in ESTIMATORS.items()},
 }
 
 
 def record_of(result: Any) -> dict[str, Any]:
     """The treatment's log hazard ratio with its 95% interval and flags, as plain values."""
-    if isinstance(result, Fit):
+    if isinstance(result := unwrapped(result), Fit):
         result = {
             **result.summary().iloc[0][list(NUMBERS)],
             "converged": result.converged,
-            "boundary": result._findings["boundary"],
+            "boundary": result.findings["boundary"],
             "warned": bool(result.warnings),
         }
     elif isinstance(result, CoxFit):

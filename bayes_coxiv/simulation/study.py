@@ -94,7 +94,7 @@ def run_study(
                     done |= {_key(record): record for record in records}
                     bar.update()
     study = Study(journal.seed, _table(plan, done))
-    warn(study._failures())
+    warn(study._failures())  # noqa: SLF001
     return study
 
 

@@ -88,12 +88,12 @@ def test_where_rho_is_vague_the_em_has_the_mles_intervals_and_effects():
 def test_effects_limits_are_those_of_a_constrained_maximum(scenario):
     data = civ.simulate(scenario, 300, 4)
     fit = civ.CoxIV("Surv(time, event) ~ [w ~ z]", data, intervals=1).fit_mle()
-    likelihood, where = Likelihood(fit._spec.design), fit._parameters
+    likelihood, where = Likelihood(fit._inner.spec.design), fit._inner.parameters
     free = [k for k in range(where.size) if k not in (where.sigma, where.tau)]
     u = np.linspace(-8, 8, 401)
 
     def whole(values):
-        theta = fit._theta
+        theta = fit._inner.theta
         theta[free] = values
         return theta
 
@@ -112,7 +112,7 @@ def test_effects_limits_are_those_of_a_constrained_maximum(scenario):
         with warnings.catch_warnings(action="ignore"):
             best = minimize(
                 lambda values, sign=sign: sign * difference(values),
-                fit._theta[free],
+                fit._inner.theta[free],
                 bounds=bounds,
                 constraints={"type": "ineq", "fun": room},
                 method="SLSQP",

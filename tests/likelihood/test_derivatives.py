@@ -50,7 +50,7 @@ def test_breslow_covariance_is_the_inverse_of_the_whole_hessian(link, features):
     fit = model.fit_mle(baseline="breslow", interval="wald")
     likelihood = Likelihood(model._spec.design, "breslow")
     where, free = likelihood.parameters, likelihood_problem(likelihood, model._spec).free
-    theta = where.from_natural(fit._natural)
+    theta = where.from_natural(fit._inner.natural)
     assert np.abs(differences(lambda at: likelihood.evaluate(at).value, theta)[free]).max() < 1e-3
     curvature = differences(lambda at: likelihood.evaluate(at).gradient, theta)
     covariance = np.zeros_like(curvature)

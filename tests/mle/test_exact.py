@@ -16,7 +16,7 @@ def best_with_effect(model, fit, effect):
     """The highest log-likelihood at one effect, by L-BFGS-B from several values of ρ."""
     likelihood = Likelihood(model._spec.design)
     where, best = likelihood.parameters, -np.inf
-    theta = where.from_natural(fit._natural)
+    theta = where.from_natural(fit._inner.natural)
     theta[0] = effect * where.dose_scale
     bounds = [(None, None)] * len(theta)
     bounds[0], bounds[where.sigma] = (theta[0], theta[0]), (0, 0)
