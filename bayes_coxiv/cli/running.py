@@ -38,8 +38,10 @@ def print_verdict(results: Results) -> None:
 
 def print_results(results: Results) -> None:
     """The verdict, the model's best fit, the comparison, the effects and the checks."""
+    from bayes_coxiv.results.display import as_text
+
     print_verdict(results)
-    shown: list[Any] = [results.lead, results.estimates]
+    shown: list[Any] = [as_text(results.lead.page()), results.estimates]
     by_fit = {results.lead_name: results.effects, "anchored fit": results.anchored_effects}
     for name, table in by_fit.items():
         if table is not None and name != "anchored":

@@ -149,10 +149,10 @@ def test_a_full_disk_or_a_kill_leaves_the_earlier_file_whole(killed, mle, em, tm
 
 def test_loading_runs_nothing_in_a_stored_formula_or_prior(posterior, data, tmp_path):
     code = f"open({str(tmp_path / 'ran')!r}, 'w')"
-    design = posterior._spec.design.with_layout(formula=f"Surv(time, event) ~ I({code}) + [w ~ z]")
-    loaded = round_trip(
-        replace(posterior, _spec=replace(posterior._spec, design=design, rho=code)), tmp_path
-    )
+    inner = posterior._inner
+    design = inner.spec.design.with_layout(formula=f"Surv(time, event) ~ I({code}) + [w ~ z]")
+    altered = replace(inner, spec=replace(inner.spec, design=design, rho=code))
+    loaded = round_trip(type(posterior)(altered), tmp_path)
     assert loaded.options["rho"] == code
     for use in (lambda: civ.effects(loaded, data=data), lambda: civ.power_scaling(loaded)):
         with pytest.raises(civ.InputError):
