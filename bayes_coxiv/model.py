@@ -18,12 +18,6 @@ from bayes_coxiv.results.fit import Fit, describe_data
 from bayes_coxiv.results.public import AnyFit, PointFit, Posterior, require_fit
 from bayes_coxiv.results.specification import Specification
 
-_TREATMENT_EQUATIONS = {
-    "probit": "W = 1{x_w'alpha + V >= 0}",
-    "logit": "W = 1{x_w'alpha + logit(Phi(V)) >= 0}",
-    "continuous": "W = x_w'alpha + tau V",
-}
-
 
 class CoxIV(Printable):
     """An instrumental-variable Cox model. Making one checks the input and fits nothing.
@@ -227,7 +221,7 @@ class CoxIV(Printable):
             layout.formula,
             describe_data(layout),
             "  (V, U) ~ Normal(0, [[1, rho sigma], [rho sigma, sigma^2]])",
-            f"  {_TREATMENT_EQUATIONS[layout.treatment_model]}",
+            f"  {layout.family.equation}",
             f"  hazard(t) = baseline(t) exp(x_t'beta + U), on {layout.grid.size} intervals",
         ]
         priors = pd.DataFrame(JointPrior(self._spec).described, columns=["part", "term", "prior"])

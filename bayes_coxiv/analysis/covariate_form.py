@@ -5,7 +5,7 @@ import numpy as np
 from bayes_coxiv.analysis.instrument_checks import SIGNIFICANCE, Check
 from bayes_coxiv.analysis.model_checks import Fitted, compare_fits, extend
 from bayes_coxiv.data.design import Design
-from bayes_coxiv.data.formula import label_of, parse_formula
+from bayes_coxiv.data.formula import label_of
 from bayes_coxiv.data.quantiles import weighted_quantiles
 from bayes_coxiv.data.syntax import columns_in
 from bayes_coxiv.mle.ordinary import with_covariates
@@ -54,7 +54,7 @@ def covariate_form(fitted: Fitted) -> Check | str:
 def _straight_lines(design: Design) -> dict[str, int]:
     """Each numeric column's first term of its own, and that term's place among the covariates."""
     names, found = design.layout.covariates.names, dict[tuple[str, ...], str]()
-    for source, *others in parse_formula(design.layout.formula).covariates:
+    for source, *others in design.layout.parsed.covariates:
         if not others and label_of(source) in names:
             found.setdefault(tuple(columns_in(source)), source)
     return {source: names.index(label_of(source)) for source in found.values()}

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_coxiv.analysis import frailty
 from bayes_coxiv.analysis.frailty import Masses
-from bayes_coxiv.data.design import People, first_stage_columns
+from bayes_coxiv.data.design import People
 from bayes_coxiv.likelihood.parameters import Parameters
 
 SURVIVAL, AREA, DENSITY = range(3)
@@ -91,19 +91,14 @@ class Cohort:
     def masses(self, theta: np.ndarray) -> list[Masses]:
         """For each dose, the distribution of all of the log hazard but the treatment's own term."""
         where, layout, people = self.where, self.where.layout, self.people
-        risk = theta[:, where.covariates] @ layout.covariates.standardise(people.covariates)
-        modified = theta[:, where.modifiers] @ (people.modifiers / layout.modifiers.scale[:, None])
-        sigma, rho = np.exp(theta[:, where.sigma]), np.tanh(theta[:, where.rho])
+        (risk, modified), (rho, sigma, _) = where.risk(theta, people), where.confounding(theta)
 
         def under(dose: float) -> Masses:
-            total = risk + modified * (dose / where.dose_scale)
+            total = risk + modified * dose
             if not self.treated:
                 return frailty.everyone(total, people.weight, sigma)
-            columns = layout.first_stage.standardise(first_stage_columns(layout, people))
-            index = theta[:, where.alpha] @ columns
-            return frailty.the_treated(
-                total, people.weight, sigma, rho, index, layout.treatment_model
-            )
+            index = where.index(theta, people)
+            return frailty.the_treated(total, people.weight, sigma, rho, index, layout.family)
 
         return [under(dose) for dose in self.doses] if layout.modifiers.names else [under(0.0)] * 2
 
@@ -120,7 +115,7 @@ class Cohort:
         line, where, results = self.timeline, self.where, []
         current = np.maximum(line.reached - 1, 0)
         for dose, points in zip(self.doses, masses, strict=True):
-            ratio = np.exp(theta[:, line.period] * (dose / where.dose_scale + where.untreated))
+            ratio = np.exp(where.own_term(theta, dose)[:, line.period])
             steps = (rises * ratio)[..., None] * points.frailty[:, None, :]
             alive = np.exp(-np.pad(np.cumsum(steps, axis=1), ((0, 0), (1, 0), (0, 0))))
             if line.jumps:

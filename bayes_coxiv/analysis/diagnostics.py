@@ -46,10 +46,9 @@ def diagnose(fit: AnyFit) -> pd.DataFrame:
         fitted = model_checks.refit(spec, design, mle.parameters, mle.theta)
         if spec.has_instrument:
             checks |= _against_instrument(fit)
-            one_effect = not (layout.effect_breaks or layout.modifiers.names)
             checks["partial_f"] = instrument_checks.strength(design)
             checks["reduced_form"] = instrument_checks.reduced_form(
-                design, estimate[0] if one_effect else None
+                design, None if layout.effect_varies else estimate[0]
             )
             checks["overidentification"] = "there is only one instrument"
             if len(instrument_checks.distinct_instruments(design)[0]) > 1:

@@ -8,11 +8,12 @@ from scipy.special import expit, logit
 
 from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv.analysis.curves import AREA, DENSITY, NODES_PER_TREATED, SURVIVAL, Cohort, Timeline
-from bayes_coxiv.analysis.inputs import read_numbers
+from bayes_coxiv.analysis.inputs import read_numbers, read_times
 from bayes_coxiv.analysis.population import subgroups
 from bayes_coxiv.analysis.ridge import Ridge
+from bayes_coxiv.data.design import Layout
 from bayes_coxiv.data.options import choice, interval_level
-from bayes_coxiv.data.quantiles import event_quantiles, weighted_quantiles
+from bayes_coxiv.data.quantiles import weighted_quantiles
 from bayes_coxiv.likelihood.threads import limit_cores
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import Fit
@@ -71,7 +72,7 @@ def effects(
     fit, level = require_fit(fit), interval_level(level)
     design, layout = fit.spec.design, fit.layout
     treated = choice("population", population, ("all", "treated")) == "treated"
-    if treated and not layout.binary:
+    if treated and not layout.family.arms:
         raise InputError(
             'population="treated" needs a binary treatment. Compare two doses instead.'
         )
@@ -118,7 +119,7 @@ def effects(
         f"Population effects of {layout.treatment.names[0]}, with {100 * level:g}% intervals",
         notes,
         level=level,
-        doses=None if layout.binary else pair,
+        doses=None if layout.family.arms else pair,
         time_name=layout.time_name,
         population=population,
     )
@@ -126,10 +127,8 @@ def effects(
 
 def _read_times(fit: Fit, given: Any) -> np.ndarray:
     if given is None:
-        return pd.unique(event_quantiles(fit.spec.design.people, [0.25, 0.5, 0.75]))
-    times, edges = read_numbers("times", given, "[0.5, 1.0]"), fit.layout.grid.edges
-    if times.min() < 0:
-        raise InputError(f"times cannot be negative; got {times.min():g}.")
+        return pd.unique(fit.spec.design.people.event_quantiles([0.25, 0.5, 0.75]))
+    times, edges = read_times(given), fit.layout.grid.edges
     last, first = min(e[-1] for e in edges), min(e[0] for e in edges)
     if times.max() > last:
         where = " of a stratum" * (len(edges) > 1 and times.max() <= max(e[-1] for e in edges))
@@ -148,18 +147,23 @@ def _read_times(fit: Fit, given: Any) -> np.ndarray:
     return times
 
 
+def check_doses(layout: Layout, doses: Any) -> np.ndarray:
+    """The untreated and the treated dose, as the user gave them."""
+    if layout.family.arms:
+        raise InputError("doses is for a continuous treatment, and this one is binary.")
+    if len(pair := read_numbers("doses", doses, "(25, 75)")) != 2:
+        raise InputError(f"doses must be two different numbers, (untreated, treated); got {doses}.")
+    return pair
+
+
 def _read_doses(fit: Fit, doses: Any) -> tuple[float, float]:
-    if fit.layout.binary:
-        if doses is not None:
-            raise InputError("doses is for a continuous treatment, and this one is binary.")
-        return 0.0, 1.0
+    if doses is None and (arms := fit.layout.family.arms):
+        return arms[0], arms[1]
     if doses is None:
         people = fit.spec.design.people
         pair = weighted_quantiles(people.treatment, people.weight, [0.25, 0.75])
         doses = pair if pair[0] < pair[1] else (people.treatment.min(), people.treatment.max())
-    pair = read_numbers("doses", doses, "(25, 75)")
-    if len(pair) != 2:
-        raise InputError(f"doses must be two different numbers, (untreated, treated); got {doses}.")
+    pair = check_doses(fit.layout, doses)
     rows = fit.spec.design.rows
     if rows is not None and (
         pair.min() < rows.treatment.min() or pair.max() > rows.treatment.max()
@@ -175,7 +179,7 @@ def _notes(fit: Fit, treated: bool, doses: tuple[float, float], new: bool) -> li
     layout = fit.layout
     who = f"{'the treated in ' * treated}the {'new data' if new else 'sample'}"
     notes = [f"Averaged over U and the covariates of {who}."]
-    if not layout.binary:
+    if not layout.family.arms:
         name = layout.treatment.names[0]
         notes.append(
             f'"Treated" is {name} = {doses[1]:g}, and "untreated" is {name} = {doses[0]:g}.'

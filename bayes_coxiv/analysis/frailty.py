@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.likelihood.integrand import log_treatment_factor, probit_index
+from bayes_coxiv.data.treatments import Family
+from bayes_coxiv.likelihood.integrand import NUMPY, log_treatment_factor
 
 STEP = 0.125
 _POINTS = range(-2, 4)
@@ -72,12 +73,12 @@ def the_treated(
     sigma: np.ndarray,
     rho: np.ndarray,
     index: np.ndarray,
-    model: str,
+    family: Family,
 ) -> Masses:
     """For U given W = 1, which is higher than in everyone when ρ > 0."""
-    index, most = probit_index(index, model), float(np.abs(rho).max())
-    u = _nodes(sigma, 1 / math.sqrt(1 - min(most, 0.999) ** 2), most * max(-index.min(), 0))
-    log_density = log_treatment_factor(u, 1.0, index[..., None], rho[:, None, None], 1.0, "probit")
+    edge, most = family.edge(1.0, index, 1.0, NUMPY), float(np.abs(rho).max())
+    u = _nodes(sigma, 1 / math.sqrt(1 - min(most, 0.999) ** 2), most * max(edge.max(), 0))
+    log_density = log_treatment_factor(u, 1.0, index[..., None], rho[:, None, None], 1.0, family)
     log_density -= u**2 / 2
     density = np.exp(log_density - log_density.max(axis=-1, keepdims=True))
     density *= weight[:, None] / density.sum(axis=-1, keepdims=True)

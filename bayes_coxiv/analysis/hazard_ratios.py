@@ -10,9 +10,7 @@ from scipy.special import ndtri
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.analysis.ridge import Ridge
-from bayes_coxiv.data.build import modifier_columns
-from bayes_coxiv.data.formula import parse_formula
-from bayes_coxiv.data.new_data import encoder_for
+from bayes_coxiv.data.new_data import NewData
 from bayes_coxiv.data.options import interval_level
 from bayes_coxiv.data.syntax import columns_of
 from bayes_coxiv.likelihood.threads import limit_cores
@@ -37,8 +35,7 @@ def hazard_ratios(fit: AnyFit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
     """
     fit, level = require_fit(fit), interval_level(level)
     layout, where = fit.layout, fit.parameters
-    parsed = parse_formula(layout.formula)
-    names = columns_of(parsed.modifiers, leave_out=parsed.treatment)
+    names = columns_of(layout.parsed.modifiers, leave_out=layout.parsed.treatment)
     if fit.findings.get("overall"):
         raise InputError(
             "An anchored fit has only the overall effect, since only the model says how it varies. "
@@ -55,8 +52,8 @@ def hazard_ratios(fit: AnyFit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
             raise InputError(f"{idle[0]!r} does not interact with the treatment; {names} do.")
         lists = [_values(value, fit.spec.design.groups.get(key, [])) for key, value in at.items()]
         at = pd.DataFrame(itertools.product(*lists), columns=list(at))
-    encoder, evaluate = encoder_for(layout, at, names)
-    values, periods = modifier_columns(parsed, encoder).values.T, where.effect.stop
+    new = NewData(layout, at, names)
+    values, periods = new.modifiers().T, where.effect.stop
     contrast = np.zeros((len(values) * periods, where.core.stop))
     contrast[:, where.effect] = np.tile(np.eye(periods), (len(values), 1))
     contrast[:, where.modifiers] = np.repeat(values, periods, axis=0)
@@ -65,7 +62,7 @@ def hazard_ratios(fit: AnyFit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
         columns, notes = summarise(effect, level), list[str]()
     else:
         columns, notes = _point_intervals(fit, contrast, effect, level)
-    labels = evaluate.frame.iloc[np.repeat(np.arange(len(values)), periods)]
+    labels = new.frame.iloc[np.repeat(np.arange(len(values)), periods)]
     arrays = [labels[name] for name in names] + [list(layout.effect_terms) * len(values)] * (
         periods > 1
     )

@@ -27,6 +27,14 @@ def read_numbers(name: str, given: Any, example: str) -> np.ndarray:
     return pd.unique(values.to_numpy(float))
 
 
+def read_times(given: Any) -> np.ndarray:
+    """The times at which to take an effect."""
+    times = read_numbers("times", given, "[0.5, 1.0]")
+    if times.min() < 0:
+        raise InputError(f"times cannot be negative; got {times.min():g}.")
+    return times
+
+
 def effect_position(layout: Layout, term: str | None) -> int:
     """The hazard term to follow: by default the treatment, in its first period."""
     terms = layout.hazard_terms

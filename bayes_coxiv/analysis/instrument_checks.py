@@ -5,7 +5,6 @@ from scipy.special import chdtrc, ndtr
 
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.encoding import columns_of_factor
-from bayes_coxiv.data.formula import parse_formula
 from bayes_coxiv.data.strength import WEAK_F, linear_first_stage, partial_f
 from bayes_coxiv.data.syntax import columns_of
 from bayes_coxiv.mle.agreement import Check
@@ -83,7 +82,7 @@ def balance(design: Design) -> Check | None:
     Each pair has a robust score test, and the smallest p-value gets Šidák's correction.
     """
     layout, people = design.layout, design.people
-    parsed = parse_formula(layout.formula)
+    parsed = layout.parsed
     # An instrument such as z:x or I(z * x) varies with x by construction.
     adjusted = set(columns_of(parsed.covariates))
     plain = [

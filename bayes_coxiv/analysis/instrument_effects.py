@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
-from bayes_coxiv._errors import InputError, warn
-from bayes_coxiv.analysis.inputs import read_numbers
+from bayes_coxiv._errors import warn
+from bayes_coxiv.analysis.inputs import read_times
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.options import interval_level
 from bayes_coxiv.data.quantiles import weighted_quantiles
@@ -61,9 +61,7 @@ def instrument_effects(model: Any, times: Any = None, *, level: float = 0.95) ->
     design, level = specification_of(model).design, interval_level(level)
     with limit_cores():
         study = _Study(design, level)
-        times = study.usual_times() if times is None else read_numbers("times", times, "[0.5, 1]")
-        if times.min() < 0:
-            raise InputError(f"times cannot be negative; got {times.min():g}.")
+        times = study.usual_times() if times is None else read_times(times)
         found = [study.at(time) if time <= study.last else {} for time in times.tolist()]
         warn(doubts := study.doubts(times))
     names = [name for name in _QUANTITIES if study.trial or not name.endswith("treated")]
@@ -109,9 +107,7 @@ class _Study:
             for side in (residual > 0, residual <= 0)
         ]
         self.last = min(censoring.horizon + people.entry.max(), *(arm.last for arm in self._arms))
-        two_valued = len(np.unique(index.values)) == 2
-        self.trial = two_valued and layout.binary
-        self._g = GEstimator(design, time, index, two_valued)
+        self.trial, self._g = index.is_trial(design), GEstimator(design, time, index)
         self._lever = residual / (people.weight @ residual**2)
         # With delayed entry, uptake is that among everyone alive at the first entry.
         weight, self._uptake = self._g.entry_weight, np.empty(len(people))

@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 from bayes_coxiv.analysis.instrument_checks import SIGNIFICANCE, Check, distinct_instruments
 from bayes_coxiv.data.design import Design, Scaling
 from bayes_coxiv.data.intervals import Grid
-from bayes_coxiv.data.quantiles import event_quantiles, weighted_quantiles
+from bayes_coxiv.data.quantiles import weighted_quantiles
 from bayes_coxiv.likelihood.information import positive_inverse
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.likelihood.parameters import Parameters
@@ -111,7 +111,7 @@ def _splits(design: Design) -> list[float]:
         ]
     else:
         many = layout.counts["events"] >= _EVENTS_FOR_THREE_PERIODS
-        found = event_quantiles(people, [1 / 3, 2 / 3] if many else [0.5]).tolist()
+        found = people.event_quantiles([1 / 3, 2 / 3] if many else [0.5]).tolist()
     last = min(people.time.max(), people.upper[people.failed].max())
     return sorted({time for time in found if 0 < time < last} - set(layout.effect_breaks))
 
@@ -124,7 +124,7 @@ def proportional_hazards(fitted: Fitted) -> Check | None:
     """
     design, layout = fitted.spec.design, fitted.spec.layout
     splits = _splits(design)
-    if not splits or (layout.delayed_entry and not layout.binary):
+    if not splits or layout.family.refusal(entry=layout.delayed_entry, breaks=True):
         return None
     edges = [
         np.union1d(e, [time for time in splits if e[0] < time < e[-1]]) for e in layout.grid.edges
@@ -171,8 +171,7 @@ def _effect_variance(fitted: Fitted) -> float:
 def instrument_information(fitted: Fitted) -> Check:
     """The share of the effect's precision that is lost when the instruments are left out."""
     design, theta = fitted.spec.design, fitted.optimum.theta
-    none = Scaling((), np.empty(0), np.empty(0))
-    without = design.with_layout(instruments=none, intercept=True)
+    without = design.with_layout(instruments=Scaling.empty(), intercept=True)
     without = without.with_people(instruments=design.people.instruments[:0])
     rho = float(np.tanh(theta[fitted.likelihood.parameters.rho]))
     blind = extend(fitted._replace(spec=replace(fitted.spec, rho=rho)), without)

@@ -3,16 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.build import hazard_columns, instrument_columns
-from bayes_coxiv.data.design import Design, Layout, People
-from bayes_coxiv.data.formula import parse_formula
-from bayes_coxiv.data.new_data import encoder_for
-from bayes_coxiv.data.syntax import columns_of
-from bayes_coxiv.data.table import column_names
-from bayes_coxiv.data.values import as_flag, find_levels, level_codes
+from bayes_coxiv.data.design import Design, People
+from bayes_coxiv.data.new_data import NewData
+from bayes_coxiv.data.values import find_levels, level_codes
 from bayes_coxiv.likelihood.rows import collapse
 
 
@@ -29,14 +24,8 @@ def subgroups(design: Design, *, data: Any, by: Any, treated: bool) -> list[Subg
         raise InputError("by must be the name of a column.")
     if data is None:
         people = design.people
-        columns = {
-            "stratum": people.stratum,
-            "weight": people.weight,
-            "treatment": people.treatment,
-        }
-        columns |= {
-            name: getattr(people, name) for name in ("covariates", "modifiers", "instruments")
-        }
+        names = ("stratum", "weight", "treatment", "covariates", "modifiers", "instruments")
+        columns = {name: getattr(people, name) for name in names}
         if by is not None and by not in design.groups:
             raise InputError(
                 f"The fit keeps no groups by {by!r}, only by the formula's covariates with few "
@@ -45,10 +34,10 @@ def subgroups(design: Design, *, data: Any, by: Any, treated: bool) -> list[Subg
         levels = design.groups[by] if by is not None else []
         codes = people.groups[list(design.groups).index(by)] if by is not None else None
     else:
-        columns = _new_columns(design.layout, data, treated)
+        columns = NewData.people(design.layout, data, treated=treated)
         levels, codes = [], None
         if by is not None:
-            column = encoder_for(design.layout, data, [by])[1].frame[by]
+            column = NewData(design.layout, data, [by]).frame[by]
             levels = find_levels(column, by)
             codes = level_codes(column, levels, by)
     kept = columns["weight"] > 0
@@ -63,34 +52,6 @@ def subgroups(design: Design, *, data: Any, by: Any, treated: bool) -> list[Subg
             where = f" with {by} = {label!r}" * (label is not None)
             raise InputError(f"There is nobody{' treated' * treated}{where} to average over.")
     return [Subgroup(label, _distinct(columns, np.flatnonzero(rows))) for label, rows in parts]
-
-
-def _new_columns(layout: Layout, data: Any, treated: bool) -> dict[str, np.ndarray]:
-    parsed = parse_formula(layout.formula)
-    terms = [*parsed.covariates, *parsed.modifiers, parsed.strata]
-    names = columns_of(terms, leave_out=parsed.treatment)
-    if treated:
-        names += columns_of([*parsed.instruments, (parsed.treatment,)])
-    # The fit's weights carry over to a table that has them, such as a part of the original.
-    weighted = layout.weights is not None and layout.weights in column_names(data)
-    encoder, evaluate = encoder_for(layout, data, names + [str(layout.weights)] * weighted)
-    covariates, modifiers = hazard_columns(parsed, encoder)
-    count = len(evaluate.frame)
-    treatment = as_flag(evaluate(parsed.treatment)) if treated else np.zeros(count)
-    if treatment is None:
-        raise InputError(f"{parsed.treatment} must be 0/1 in the new data, as it was in the fit.")
-    return {
-        "covariates": covariates.values,
-        "modifiers": modifiers.values,
-        "instruments": instrument_columns(parsed, encoder).values
-        if treated
-        else np.empty((0, count)),
-        "stratum": encoder.strata(parsed.strata)[0],
-        "treatment": treatment,
-        "weight": pd.to_numeric(evaluate.frame[layout.weights]).to_numpy(float)
-        if weighted
-        else np.ones(count),
-    }
 
 
 def _distinct(columns: dict[str, np.ndarray], rows: np.ndarray) -> People:

@@ -11,11 +11,11 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.options import interval_level, resolve_seed, whole_number
-from bayes_coxiv.data.quantiles import event_quantiles, weighted_quantiles
+from bayes_coxiv.data.quantiles import weighted_quantiles
 from bayes_coxiv.data.strength import linear_first_stage
 from bayes_coxiv.likelihood.generate import draw_outcomes, product_limit
 from bayes_coxiv.model import specification_of
-from bayes_coxiv.results.display import Page, Printable
+from bayes_coxiv.results.display import Page, Printable, ordered_product
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.pointwise import person_labels, person_rows
 from bayes_coxiv.results.posterior import Draws
@@ -112,17 +112,10 @@ def predictive(
     }
 
     arm, arm_labels = _instrument_groups(design)
-    (name,) = layout.treatment.names
-    split = (
-        0.5 if layout.binary else float(weighted_quantiles(people.treatment, people.weight, 0.5))
-    )
-    dose_labels = (
-        [f"{name} = {k}" for k in (0, 1)]
-        if layout.binary
-        else [f"{name} {s} {split:.4g}" for s in ("<=", ">")]
-    )
+    split = float(layout.family.cuts(people.treatment, people.weight, 2)[0])
+    dose_labels = layout.family.halves(layout.treatment.names[0], split)
     origin = min(edges[0] for edges in layout.grid.edges)
-    times = np.union1d(origin, event_quantiles(people, np.linspace(0.005, 0.995, 80)))
+    times = np.union1d(origin, people.event_quantiles(np.linspace(0.005, 0.995, 80)))
 
     def curves(study: dict[str, np.ndarray]) -> np.ndarray:
         group = 2 * arm + (study["treatment"] > split)
@@ -150,12 +143,7 @@ def predictive(
             {n: ("person", v.copy()) for n, v in observed.items()}, labels
         ),
     }
-    levels: list[Any] = [arm_labels, dose_labels, times]
-    index = pd.MultiIndex(
-        levels,
-        np.indices(list(map(len, levels))).reshape(3, -1),
-        names=["instrument", "treatment", "time"],
-    )
+    index = ordered_product({"instrument": arm_labels, "treatment": dose_labels, "time": times})
     notes = [
         "Interval-censored events stand at their midpoints, so the observed curves are approximate."
     ] * layout.interval_censored

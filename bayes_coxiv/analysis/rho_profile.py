@@ -15,6 +15,7 @@ from bayes_coxiv.analysis.inputs import effect_position, read_numbers
 from bayes_coxiv.analysis.refits import run_all
 from bayes_coxiv.data.options import choice, interval_level
 from bayes_coxiv.likelihood.marginal import Likelihood
+from bayes_coxiv.likelihood.parameters import RHO_LIMIT
 from bayes_coxiv.likelihood.threads import limit_cores
 from bayes_coxiv.mle.newton import Optimum, maximise, move_to
 from bayes_coxiv.mle.problem import likelihood_problem, starting_point
@@ -22,7 +23,6 @@ from bayes_coxiv.mle.uncertainty import Uncertainty
 from bayes_coxiv.model import specification_of
 from bayes_coxiv.results.display import Page, Printable
 from bayes_coxiv.results.fit import with_hazard_ratios
-from bayes_coxiv.results.point import RHO_LIMIT
 from bayes_coxiv.results.specification import Specification
 
 _GRID = (-RHO_LIMIT, *(np.arange(-9, 10) / 10), RHO_LIMIT)

@@ -17,12 +17,13 @@ from bayes_coxiv.bayes.importance import PARETO_LIMIT, smooth
 from bayes_coxiv.bayes.priors import Prior, read_assumption, read_prior
 from bayes_coxiv.data.options import interval_level, resolve_seed
 from bayes_coxiv.data.quantiles import weighted_quantiles
+from bayes_coxiv.likelihood.parameters import DEFAULT_RHO
 from bayes_coxiv.model import specification_of
 from bayes_coxiv.results.display import Page, Printable
 from bayes_coxiv.results.fit import with_hazard_ratios
 from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.public import unwrapped
-from bayes_coxiv.results.specification import DEFAULT_RHO, Specification
+from bayes_coxiv.results.specification import Specification
 
 _SPREAD = (
     "Beta(2, 2)",

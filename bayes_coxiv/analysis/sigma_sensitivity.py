@@ -12,7 +12,6 @@ from bayes_coxiv.analysis.effects import effects
 from bayes_coxiv.analysis.inputs import effect_position, read_numbers
 from bayes_coxiv.analysis.refits import run_all
 from bayes_coxiv.data.options import between, interval_level
-from bayes_coxiv.data.quantiles import event_quantiles
 from bayes_coxiv.mle.exact import fit_mle
 from bayes_coxiv.model import specification_of
 from bayes_coxiv.results.display import Page, Printable
@@ -90,7 +89,7 @@ def sigma_sensitivity(
         between("Each sigma", s, 0) for s in read_numbers("sigmas", sigmas, "[0.5, 1, 2]").tolist()
     ]
     times = (
-        event_quantiles(spec.design.people, [0.5])
+        spec.design.people.event_quantiles([0.5])
         if time is None
         else read_numbers("time", time, "365")
     )

@@ -1,9 +1,11 @@
 """Offer the compiled density to nutpie as C functions, which its threads call without the GIL."""
 
+import itertools
 import math
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple, get_args, get_type_hints
 
+import numba
 import numpy as np
 from numba import carray, types
 from numba.extending import intrinsic
@@ -16,58 +18,77 @@ from bayes_coxiv.likelihood.rows import Rows
 _RECOVERABLE = 4  # nutpie counts this as a divergence and carries on
 
 
-def address_table(arrays: list[np.ndarray], variant: Variant) -> np.ndarray:
-    """A row of address and shape for each array of `Rows`, `Target` and `Frame`; then the variant.
+class Density(NamedTuple):
+    """The data of `log_posterior`. A C function gets them as one table of addresses and numbers."""
 
-    The caller must keep the arrays alive.
-    """
-    table = np.zeros((len(arrays) + 1, 5), dtype=np.int64)
-    for row, array in zip(table, arrays, strict=False):
-        if not array.flags.c_contiguous:
-            raise RuntimeError("The compiled density needs C-contiguous arrays.")
-        row[: 1 + array.ndim] = array.ctypes.data, *array.shape
-    table[-1, :3] = variant
-    return table
+    rows: Rows
+    variant: Variant
+    target: Target
+    frame: Frame
+
+
+def _compiled_type(hint: Any) -> Any:
+    if hasattr(hint, "_fields"):
+        fields = get_type_hints(hint, include_extras=True).values()
+        return types.BaseTuple.from_types([_compiled_type(field) for field in fields], hint)
+    if not get_args(hint):
+        return numba.typeof(hint())
+    _, dtype, axes = get_args(hint)
+    return types.Array(numba.from_dtype(np.dtype(dtype)), axes, "C")
+
+
+_DENSITY = _compiled_type(Density)
+
+
+def address_table(density: Density) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The table, and the arrays that it points to, which the caller must keep alive."""
+    words, arrays = [], []
+    for part, kinds in zip(density, _DENSITY, strict=True):
+        for value, kind in zip(part, kinds, strict=True):  # type: ignore[call-overload]
+            if isinstance(kind, types.Array):
+                arrays.append(array := np.ascontiguousarray(value, kind.dtype.name))
+                words += [array.ctypes.data, *array.shape, *array.strides]
+            else:
+                words.append(np.array(value, float).view(np.int64))
+    return np.array(words, dtype=np.int64), arrays
 
 
 @intrinsic
-def _pointer(typing_context: Any, address: Any) -> Any:
+def _read_table(typing_context: Any, table: Any) -> Any:
+    """The inverse of `address_table`. The arrays have no owner, so threads share no counts."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
+        integer, positions = context.get_value_type(types.int64), itertools.count()
+        start = builder.bitcast(arguments[0], integer.as_pointer())
 
-    return types.voidptr(types.int64), generate
+        def words(count: int) -> list[Any]:
+            return [
+                builder.load(builder.gep(start, [integer(next(positions))])) for _ in range(count)
+            ]
+
+        def read(kind: Any) -> Any:
+            if isinstance(kind, types.BaseTuple):
+                return context.make_tuple(builder, kind, [read(field) for field in kind])
+            if not isinstance(kind, types.Array):
+                number = builder.bitcast(*words(1), context.get_value_type(types.float64))
+                return context.cast(builder, number, types.float64, kind)
+            array = context.make_array(kind)(context, builder)
+            data, size = builder.inttoptr(*words(1), array.data.type), kind.dtype.bitwidth // 8
+            shape, strides = words(kind.ndim), words(kind.ndim)
+            context.populate_array(
+                array, data=data, shape=shape, strides=strides, itemsize=size, meminfo=None
+            )
+            return array._getvalue()  # noqa: SLF001
+
+        return read(_DENSITY)
+
+    return _DENSITY(types.voidptr), generate
 
 
-def _log_density(size: int, x: Any, gradient: Any, value: Any, data: Any) -> int:
-    t = carray(data, (21, 5), np.int64)
-    rows = Rows(
-        carray(_pointer(t[0, 0]), (t[0, 1], t[0, 2]), np.float64),
-        carray(_pointer(t[1, 0]), (t[1, 1], t[1, 2]), np.float64),
-        carray(_pointer(t[2, 0]), (t[2, 1], t[2, 2]), np.float64),
-        carray(_pointer(t[3, 0]), t[3, 1], np.float64),
-        carray(_pointer(t[4, 0]), t[4, 1], np.float64),
-        carray(_pointer(t[5, 0]), t[5, 1], np.float64),
-        carray(_pointer(t[6, 0]), (t[6, 1], t[6, 2], t[6, 3], t[6, 4]), np.uint32),
-        carray(_pointer(t[7, 0]), (t[7, 1], t[7, 2], t[7, 3], t[7, 4]), np.float64),
-        carray(_pointer(t[8, 0]), t[8, 1], np.float64),
-    )
-    target = Target(
-        carray(_pointer(t[9, 0]), (t[9, 1], t[9, 2]), np.float64),
-        carray(_pointer(t[10, 0]), (t[10, 1], t[10, 2]), np.int64),
-        carray(_pointer(t[11, 0]), t[11, 1], np.float64),
-        carray(_pointer(t[12, 0]), t[12, 1], np.float64),
-        carray(_pointer(t[13, 0]), t[13, 1], np.float64),
-        carray(_pointer(t[14, 0]), t[14, 1], np.float64),
-        carray(_pointer(t[15, 0]), t[15, 1], np.int64),
-    )
-    frame = Frame(
-        carray(_pointer(t[16, 0]), t[16, 1], np.float64),
-        carray(_pointer(t[17, 0]), (t[17, 1], t[17, 2]), np.float64),
-        carray(_pointer(t[18, 0]), (t[18, 1], t[18, 2]), np.float64),
-        carray(_pointer(t[19, 0]), t[19, 1], np.int64),
-    )
-    variant, slopes = Variant(t[20, 0], t[20, 1] != 0, t[20, 2] != 0), carray(gradient, t[16, 1])
-    total = value[0] = log_posterior(rows, variant, target, frame, carray(x, t[16, 1]), slopes)
+def _log_density(size: int, x: Any, gradient: Any, value: Any, table: Any) -> int:
+    rows, variant, target, frame = _read_table(table)
+    point, slopes = carray(x, len(frame.centre)), carray(gradient, len(frame.centre))
+    total = value[0] = log_posterior(rows, variant, target, frame, point, slopes)
     for slope in slopes:
         total += slope
     return 0 if math.isfinite(total) else _RECOVERABLE

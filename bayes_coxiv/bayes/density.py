@@ -5,20 +5,24 @@ sampler moves in x, in which the posterior is close to a standard normal (see `F
 """
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from bayes_coxiv.bayes.families import log_kernel
-from bayes_coxiv.bayes.joint_prior import ATANH, LOG, JointPrior
+from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.likelihood.compiling import compiled, internal
 from bayes_coxiv.likelihood.kernel import QUADRATURE, Nodes
 from bayes_coxiv.likelihood.marginal import Likelihood
+from bayes_coxiv.likelihood.parameters import ATANH, LOG
 from bayes_coxiv.likelihood.person import Variant
+from bayes_coxiv.likelihood.recurrences import sum_later_knots
 from bayes_coxiv.likelihood.rows import Rows
 from bayes_coxiv.likelihood.sweep import Details, dot, sweep
+from bayes_coxiv.likelihood.workspace import Matrix, Positions, Vector
 
 _LOC, _SCALE, _LOWER, _UPPER, _LINK = 1, 2, 5, 6, 7
+_ATANH, _LOG = ATANH.code, LOG.code
 Y, LINKED, D_LINKED, LOG_PRIOR, D_LOG_PRIOR = range(5)
 
 
@@ -29,11 +33,11 @@ class Frame(NamedTuple):
     straightens the ridge and preserves volume, so it needs no Jacobian.
     """
 
-    centre: np.ndarray
-    factor: np.ndarray
-    bend: np.ndarray
+    centre: Vector
+    factor: Matrix
+    bend: Matrix
     """(3, coordinates): the cubic's coefficients, which are 0 for ρ itself."""
-    rho: np.ndarray
+    rho: Positions
     """Its one entry is ρ's coordinate."""
 
     def to_unbounded(self, x: np.ndarray) -> np.ndarray:
@@ -51,35 +55,27 @@ class Frame(NamedTuple):
 class Target(NamedTuple):
     """What the compiled density needs beside the rows and the frame."""
 
-    priors: np.ndarray
+    priors: Matrix
     """One row per coordinate: its `Standard`, then its link."""
-    entries: np.ndarray
+    entries: Annotated[np.ndarray, np.int64, 2]
     """(2, entries): where `JointPrior.matrix` is not 0."""
-    values: np.ndarray
-    offset: np.ndarray
-    linear: np.ndarray
-    width: np.ndarray
-    right_knot: np.ndarray
+    values: Vector
+    offset: Vector
+    linear: Vector
+    width: Vector
+    right_knot: Positions
 
 
 def prior_table(prior: JointPrior) -> np.ndarray:
     """`Target.priors`."""
-    return np.array([[*v.prior.form, v.link] for v in prior.coordinates], dtype=float)
+    return np.array([[*v.prior.form, v.link.code] for v in prior.coordinates], dtype=float)
 
 
 def make_target(prior: JointPrior, likelihood: Likelihood) -> Target:
     """Pack a model for `log_posterior`."""
     entries, grid = np.array(np.nonzero(prior.matrix)), likelihood.grid
-    values = prior.matrix[entries[0], entries[1]]
-    return Target(
-        prior_table(prior),
-        entries,
-        values,
-        prior.offset,
-        likelihood.linear,
-        grid.width,
-        grid.right_knot,
-    )
+    mapping = entries, prior.matrix[entries[0], entries[1]], prior.offset
+    return Target(prior_table(prior), *mapping, likelihood.linear, grid.width, grid.right_knot)
 
 
 @internal
@@ -124,9 +120,9 @@ def prior_terms(table: np.ndarray, z: np.ndarray) -> np.ndarray:
         # A central difference is exact enough for any shape: the sampler corrects on the value.
         rise = _constrain(form, z[k] + step)[2] - _constrain(form, z[k] - step)[2]
         terms[Y, k], terms[D_LOG_PRIOR, k] = y, rise / (2 * step)
-        if form[_LINK] == ATANH:
+        if form[_LINK] == _ATANH:
             terms[LINKED, k], terms[D_LINKED, k] = math.atanh(y), slope / (1 - y * y)
-        elif form[_LINK] == LOG:
+        elif form[_LINK] == _LOG:
             terms[LINKED, k], terms[D_LINKED, k] = math.log(y), slope / y
         else:
             terms[LINKED, k], terms[D_LINKED, k] = y, slope
@@ -149,11 +145,10 @@ def _log_likelihood(
     details = Details(none, np.empty(0, dtype=np.int64), np.empty((0, 0, 0)))
     start, stop = np.int64(0), len(rows.weight)
     value = sweep(rows, variant, theta, cumulative, start, stop, nodes, gradient, by_knot, details)
-    later = 0.0
-    for j in range(intervals - 1, -1, -1):
-        same_stratum = j + 1 < intervals and target.right_knot[j + 1] == target.right_knot[j] + 1
-        later = by_knot[target.right_knot[j]] + (later if same_stratum else 0.0)
-        gradient[core + j] = mass[j] * later
+    later = np.empty((intervals, 1))
+    sum_later_knots(by_knot.reshape(-1, 1), target.right_knot, later)
+    for j in range(intervals):
+        gradient[core + j] = mass[j] * later[j, 0]
     for k in range(len(theta)):
         gradient[k] += target.linear[k]
     return value + dot(target.linear, theta, len(theta))

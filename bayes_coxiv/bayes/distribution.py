@@ -9,8 +9,9 @@ import pytensor.tensor as pt
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.intervals import increasing_times
 from bayes_coxiv.data.options import between, choice, is_number
+from bayes_coxiv.data.treatments import FAMILIES, Family
 from bayes_coxiv.likelihood import person
-from bayes_coxiv.likelihood.integrand import probit_index
+from bayes_coxiv.likelihood.integrand import draw_latent
 from bayes_coxiv.likelihood.op import marginal_terms
 
 
@@ -50,11 +51,11 @@ def IVSurvival(
         observed: Three columns: time, event (0/1) and treatment.
         dims: Names for the rows and the columns of `observed`.
     """
-    model = choice("treatment_model", treatment_model, ("probit", "logit", "continuous"))
-    if (tau is None) == (model == "continuous"):
+    family = FAMILIES[choice("treatment_model", treatment_model, list(FAMILIES))]
+    if (tau is None) == family.has_tau:
         raise InputError('Give tau with treatment_model="continuous", and only then.')
     edges = np.array([0.0, *increasing_times(cuts, "cuts"), np.inf])
-    data = _read_observed(observed, model)
+    data = _read_observed(observed, family)
     for label, value, limits in (("rho", rho, (-1, 1)), ("sigma", sigma, (0,)), ("tau", tau, (0,))):
         if is_number(value):
             between(label, value, *limits)
@@ -69,7 +70,7 @@ def IVSurvival(
         raise InputError(
             f"log_baseline needs {len(edges) - 1} values, one more than there are cuts."
         )
-    variant = person.Variant(person.MODELS.index(model), False, False)
+    variant = person.Variant.of(family)
 
     def logp(value: Any, effect: Any, risk: Any, index: Any, baseline: Any, scalars: Any) -> Any:
         time, event, dose = (value[..., k] for k in range(3))
@@ -86,28 +87,16 @@ def IVSurvival(
             person.LOG_SIGMA: pt.log(sigma),
             person.LOG_TAU: pt.log(tau),
         }
-        terms = event * (baseline[interval] + linear) + marginal_terms(
-            variant, predictors, dose, event
-        )
+        terms = event * (baseline[interval] + linear) + family.log_jacobian(data[:, 2])
+        terms += marginal_terms(variant, predictors, family.response(dose), event)
         return pt.switch((pt.abs(rho) < 1) & (sigma > 0) & (tau > 0), terms, -np.inf)
 
-    def random(
-        effect: Any,
-        risk: Any,
-        index: Any,
-        baseline: Any,
-        scalars: Any,
-        rng: Any = None,
-        size: Any = None,
-    ) -> Any:
+    def random(*given: Any, rng: Any = None, size: Any = None) -> Any:
+        effect, risk, index, baseline, scalars = given
         (rho, sigma, tau), end = np.ravel(scalars), max(data[:, 0].max(), edges[-2])
-        v, other = rng.normal(size=(2, len(data)))
-        dose = (
-            index + tau * v
-            if model == "continuous"
-            else (probit_index(index, model) + v >= 0) * 1.0
-        )
-        linear = risk + effect * dose + sigma * (rho * v + np.sqrt(1 - rho**2) * other)
+        v, confounder = draw_latent(rho, sigma, len(data), rng)
+        dose = family.draw(index, v, tau)
+        linear = risk + effect * dose + confounder
         knots = np.append(edges[:-1], end)
         total = np.append(0, np.cumsum(np.exp(np.ravel(baseline)) * np.diff(knots)))
         needed = rng.exponential(size=len(data)) * np.exp(-linear)
@@ -129,7 +118,7 @@ def IVSurvival(
     )
 
 
-def _read_observed(observed: Any, model: str) -> np.ndarray:
+def _read_observed(observed: Any, family: Family) -> np.ndarray:
     try:
         data = np.array(observed, dtype=float)
     except (TypeError, ValueError):
@@ -139,10 +128,8 @@ def _read_observed(observed: Any, model: str) -> np.ndarray:
             "observed must be three columns of numbers with none missing, as in "
             'data[["time", "event", "w"]].'
         )
-    if (
-        data[:, 0].min() < 0
-        or not np.isin(data[:, 1 : 2 if model == "continuous" else 3], (0, 1)).all()
-    ):
+    doses = np.isin(data[:, 2], family.arms or data[:, 2])
+    if data[:, 0].min() < 0 or not np.all(np.isin(data[:, 1], (0, 1)) & doses):
         raise InputError(
             "observed needs times of 0 or more, then a 0/1 event, then the treatment, which is 0/1 "
             'unless treatment_model="continuous". Check the order of its columns.'

@@ -15,11 +15,9 @@ import numpy as np
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.bayes.priors import Prior, make_prior, read_prior
 from bayes_coxiv.data.design import Layout
-from bayes_coxiv.likelihood.parameters import Parameters
-from bayes_coxiv.results.specification import DEFAULT_RHO, Specification
+from bayes_coxiv.likelihood.parameters import IDENTITY, WIDE, Block, Link, Parameters
+from bayes_coxiv.results.specification import Specification
 
-IDENTITY, ATANH, LOG = range(3)
-_WIDE = 2.5
 _BASELINE_DRIFT = 1.5
 """The scale of the log baseline's change over the whole follow-up, however many intervals."""
 
@@ -33,7 +31,7 @@ class Variable:
     span: slice
     dimension: str | None
     labels: tuple[str, ...]
-    link: int
+    link: Link
 
 
 def read_priors(given: Any, layout: Layout) -> dict[tuple[str, ...], str]:
@@ -81,11 +79,9 @@ class JointPrior:
         where = self.parameters
         self._forms: list[np.ndarray] = []
         self._shifts: list[float] = []
-        self._add_coefficients("hazard", "beta", where.beta, _WIDE)
-        uncentred = not (spec.layout.binary or spec.layout.intercept)
-        spread = _WIDE * (max(1.0, abs(where.untreated)) if uncentred else 1.0)
-        self._add_coefficients("treatment", "alpha", where.alpha, spread)
-        fixed = self._add_confounding(spread)
+        for block, span in where.blocks:
+            (self._add_scalar if block.link.code else self._add_coefficients)(block, span)
+        fixed = {k: where.scalars[k].link(value) for k, value in spec.fixed(where).items()}
         self._add_baseline()
         free = np.setdiff1d(np.arange(where.size), list(fixed))
         forms = np.array(self._forms)[:, free]
@@ -113,18 +109,14 @@ class JointPrior:
         """θ from coordinates, one draw to a row."""
         linked = y.copy()
         for variable in self.variables:
-            if variable.link != IDENTITY:
-                link = np.arctanh if variable.link == ATANH else np.log
-                linked[..., variable.span] = link(y[..., variable.span])
+            linked[..., variable.span] = variable.link(y[..., variable.span])
         return linked @ self.matrix.T + self.offset
 
     def from_theta(self, theta: np.ndarray) -> np.ndarray:
         """The inverse of `to_theta`."""
         y = theta @ np.array(self._forms).T + np.array(self._shifts)
         for variable in self.variables:
-            if variable.link != IDENTITY:
-                inverse = np.tanh if variable.link == ATANH else np.exp
-                y[..., variable.span] = inverse(y[..., variable.span])
+            y[..., variable.span] = variable.link.inverse(y[..., variable.span])
         return y
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -143,7 +135,7 @@ class JointPrior:
         shift: float = 0.0,
         dimension: str | None = None,
         labels: Any = (),
-        link: int = IDENTITY,
+        link: Link = IDENTITY,
     ) -> None:
         """Add coordinates with link(y) = form @ θ + shift."""
         if len(forms):
@@ -152,7 +144,8 @@ class JointPrior:
             self._forms += [np.pad(form, (0, self.parameters.size - len(form))) for form in forms]
             self._shifts += [shift] * len(forms)
 
-    def _add_coefficients(self, part: str, name: str, span: slice, spread: float) -> None:
+    def _add_coefficients(self, block: Block, span: slice) -> None:
+        part, name, spread = block.part, block.name, block.prior
         where, priors = self.parameters, self.spec.priors
         units, offset = where.units
         default = []
@@ -180,28 +173,15 @@ class JointPrior:
             labels=[where.labels[position][1] for position in default],
         )
 
-    def _add_confounding(self, spread: float) -> dict[int, float]:
-        """Returns the fixed entries of θ."""
-        where, spec = self.parameters, self.spec
-        tau = str(make_prior("HalfNormal", spread * where.dose_scale))
-        given = {
-            "rho": DEFAULT_RHO if spec.rho is None else spec.rho,
-            "sigma": spec.sigma,
-            "tau": 1.0 if spec.layout.binary else spec.priors.get(("confounding", "tau"), tau),
-        }
-        fixed = {}
-        for position, (name, value) in enumerate(given.items(), start=where.rho):
-            if isinstance(value, float):
-                fixed[position] = math.atanh(value) if name == "rho" else math.log(value)
-                text = f"fixed at {value:g}"
-            else:
-                prior, link = read_prior(value, name), ATANH if name == "rho" else LOG
-                form, shift = where.units[0][position], where.units[1][position]
-                self._add(name, prior, [form], shift=shift, link=link)
-                text = f"{prior.short()} on ({prior.form.lower:g}, {prior.form.upper:g})"
-            if position < len(where.labels):
-                self.described.append(("confounding", name, text))
-        return fixed
+    def _add_scalar(self, block: Block, span: slice) -> None:
+        (units, offset), value = self.parameters.units, self.spec.assumed(block)
+        if isinstance(value, float):
+            text = f"fixed at {value:g}"
+        else:
+            prior = read_prior(value, block.name)
+            self._add(block.name, prior, units[span], shift=offset[span.start], link=block.link)
+            text = f"{prior.short()} on ({prior.form.lower:g}, {prior.form.upper:g})"
+        self.described += [(block.part, block.name, text)] * block.used
 
     def _add_baseline(self) -> None:
         where, layout = self.parameters, self.spec.layout
@@ -210,7 +190,7 @@ class JointPrior:
         later = np.flatnonzero(np.diff(grid.stratum) == 0) + 1
         steps = max(len(later) / len(layout.strata), 1)
         priors = {
-            "level": make_prior("Normal", math.log(counts["events"] / counts["follow_up"]), _WIDE),
+            "level": make_prior("Normal", math.log(counts["events"] / counts["follow_up"]), WIDE),
             "change": make_prior("StudentT", 4, 0, _BASELINE_DRIFT / math.sqrt(steps)),
         }
         for term in priors:

@@ -15,7 +15,7 @@ from bayes_coxiv.likelihood.marginal import Derivatives, Likelihood
 from bayes_coxiv.mle.conclusion import rival_mode
 from bayes_coxiv.mle.newton import Optimum, Problem, tangent
 from bayes_coxiv.mle.problem import NO_HAZARD, starting_point, step_length
-from bayes_coxiv.mle.search import find_modes, refine_modes, subsample
+from bayes_coxiv.mle.search import search
 
 _RIDGE_DROP = 10.0
 _FURTHEST = 8.0
@@ -91,21 +91,20 @@ def explore(prior: JointPrior, tick: Callable[[], Any] = lambda: None) -> Landsc
     empty = baseline == NO_HAZARD
     baseline[empty] = baseline[~empty].mean() if not empty.all() else -5.0
     start = density.unconstrain(table, prior.from_theta(theta))
-    problem, small = posterior_problem(prior, likelihood, tick), subsample(likelihood)
-    search = find_modes(problem if small is None else posterior_problem(prior, small, tick), start)
-    if small is not None:
-        share = len(small.rows.weight) / len(likelihood.rows.weight)
-        search = refine_modes(problem, search, share, lambda mode: mode.theta, start)
-    best = search.modes[0]
-    near = [point for point in search.modes + search.path if best.value - point.value < _RIDGE_DROP]
+    problem = posterior_problem(prior, likelihood, tick)
+    found = search(
+        likelihood, problem, start, lambda small: (posterior_problem(prior, small, tick), start)
+    )
+    best = found.modes[0]
+    near = [point for point in found.modes + found.path if best.value - point.value < _RIDGE_DROP]
     modes = [
-        (mode.theta, mode.value) for mode in search.modes if best.value - mode.value < _RIDGE_DROP
+        (mode.theta, mode.value) for mode in found.modes if best.value - mode.value < _RIDGE_DROP
     ]
     in_theta = [(prior.to_theta(prior_terms(table, z)[density.Y]), height) for z, height in modes]
     rival = rival_mode(likelihood, in_theta)
     kept = [z for z, _ in modes[: 1 + bool(rival)]]
     frame = _frame(problem, best, near)
-    awkward = bool(rival) or (small is None and _has_walls(prior, likelihood, frame))
+    awkward = bool(rival) or (not found.subsampled and _has_walls(prior, likelihood, frame))
     return Landscape(prior, likelihood, frame, kept, rival, awkward)
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_coxiv._compat import as_tree, nutpie_model
-from bayes_coxiv.bayes.callback import address_table, callbacks
+from bayes_coxiv.bayes.callback import Density, address_table, callbacks
 from bayes_coxiv.bayes.density import make_target
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.mode import Landscape
@@ -38,9 +38,8 @@ def _wait_for(model: Any, run: Run, **options: Any) -> Any:
 def sample_marginal(landscape: Landscape, run: Run) -> tuple[np.ndarray, Any]:
     """The prior's coordinates as (chain, draw, coordinate), and the sampler's statistics."""
     likelihood, frame, size = landscape.likelihood, landscape.frame, landscape.prior.size
-    parts = (likelihood.rows, make_target(landscape.prior, likelihood), frame)
-    arrays = [np.ascontiguousarray(array) for part in parts for array in part]
-    table, starts = address_table(arrays, likelihood.variant), landscape.modes
+    target, starts = make_target(landscape.prior, likelihood), landscape.modes
+    table, arrays = address_table(Density(likelihood.rows, likelihood.variant, target, frame))
     if len(starts) == 1 or run.chains == 1:
         trace = _wait_for(_model(table, arrays, frame.from_unbounded(starts[0]), size), run)
         x, statistics = trace["posterior"]["x"].values, trace["sample_stats"].to_dataset()

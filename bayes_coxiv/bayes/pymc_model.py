@@ -9,19 +9,17 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_coxiv.bayes.families import FAMILIES
-from bayes_coxiv.bayes.joint_prior import ATANH, IDENTITY, JointPrior, Variable
+from bayes_coxiv.bayes.joint_prior import JointPrior, Variable
 from bayes_coxiv.bayes.trace import coordinates
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.likelihood import person
-from bayes_coxiv.likelihood.curvature import hazard_covariates
+from bayes_coxiv.likelihood.curvature import assumed_dose, hazard_covariates, slope_in_dose
 from bayes_coxiv.likelihood.generate import draw_outcomes
 from bayes_coxiv.likelihood.information import at_knots
 from bayes_coxiv.likelihood.integrand import log_integrand
-from bayes_coxiv.likelihood.marginal import variant_of
 from bayes_coxiv.likelihood.op import PYTENSOR, marginal_terms
 from bayes_coxiv.likelihood.parameters import Parameters
-from bayes_coxiv.likelihood.rows import pack
-from bayes_coxiv.likelihood.sweep import assumed_dose, is_cumulative_hazard
+from bayes_coxiv.likelihood.rows import pack, variant_of
 from bayes_coxiv.results.pointwise import person_labels, person_rows
 
 MEASURES = ("time", "event", "treatment")
@@ -38,8 +36,9 @@ def build_model(prior: JointPrior, *, latent: bool) -> Any:
         theta = pt.dot(prior.matrix, linked) + prior.offset
         core = pt.dot(where.units[0], theta[where.core]) + where.units[1]
         shift = pt.dot(where.reference_hazard[where.period], theta[where.core])
-        pm.Deterministic("beta", core[where.beta], dims="hazard_term")
-        pm.Deterministic("alpha", core[where.alpha], dims="treatment_term")
+        for block, span in where.blocks:
+            if not block.link.code:
+                pm.Deterministic(block.name, core[span], dims=f"{block.part}_term")
         pm.Deterministic("log_baseline", theta[where.baseline] - shift, dims="interval")
         # PyTensor can infer the outcome's width only from a parameter that has it.
         given = [
@@ -81,14 +80,7 @@ def _linked(variable: Variable) -> Any:
         free = getattr(pm, prior.name)(name, **arguments, **options)
     else:
         free = _reshaped(variable, options)
-    linked = (
-        free
-        if variable.link == IDENTITY
-        else pt.arctanh(free)
-        if variable.link == ATANH
-        else pt.log(free)
-    )
-    return pt.atleast_1d(linked)
+    return pt.atleast_1d(variable.link(free, pt))
 
 
 def _reshaped(variable: Variable, options: dict[str, Any]) -> Any:
@@ -132,28 +124,24 @@ def _log_likelihood(design: Design, where: Parameters, theta: Any, u: Any) -> An
     def linear(dose: Any, period: Any) -> Any:
         return pt.dot(hazard_covariates(rows, everyone, dose, period).T.copy(), beta)
 
-    predictors = {
-        person.INDEX: pt.dot(rows.first_stage.T.copy(), theta[where.alpha]) + rows.constants[1]
-    }
-    predictors |= {person.ATANH_RHO + k: theta[where.rho + k] for k in range(3)}
-    for k in range(person.INDEX):
-        if is_cumulative_hazard(variant, k):
-            assumed = assumed_dose(variant, k, where.untreated)
-            dose = rows.treatment if np.isnan(assumed) else assumed
-            parts = zip(rows.knot[min(k, 2)].astype(np.int64), rows.share[min(k, 2)], strict=True)
+    predictors = {person.INDEX: pt.dot(rows.first_stage.T.copy(), theta[where.alpha]) + rows.offset}
+    predictors |= {k: theta[at] for k, at in enumerate(where.scalars, person.INDEX + 1)}
+    for k, stretch in enumerate(rows.stretch):
+        if stretch == person.PER_DOSE:
+            predictors[k] = pt.dot(slope_in_dose(rows, everyone).T.copy(), beta)
+        elif stretch != person.UNUSED:
+            parts = zip(rows.knot[stretch].astype(np.int64), rows.share[stretch], strict=True)
             predictors[k] = sum(
-                pt.exp(linear(dose, period))
+                pt.exp(linear(assumed_dose(rows, k, everyone), period))
                 * sum(s * cumulative[j] for j, s in zip(knot, share, strict=True))
                 for period, (knot, share) in enumerate(parts)
             )
-    if variant.entry and not layout.binary:
-        predictors[person.ENTRY_OTHER] = linear(1.0, 0) - linear(0.0, 0)
     interval = grid.locate(people.time, people.stratum)[0]
     own = rows.event * (log_baseline[interval] + linear(rows.treatment, where.period[interval]))
-    own += 0.0 if layout.binary else -math.log(where.dose_scale)
+    own += where.log_jacobian(people.treatment)
 
     def integrated(variant: person.Variant) -> Any:
-        return marginal_terms(variant, predictors, rows.treatment, rows.event)
+        return marginal_terms(variant, predictors, rows.response, rows.event)
 
     if u is None:
         return own + integrated(variant)
@@ -164,11 +152,11 @@ def _log_likelihood(design: Design, where: Parameters, theta: Any, u: Any) -> An
         cumulative_hazard=predictors[person.HAZARD],
         gap=predictors.get(person.GAP, pt.zeros(())) * (people.upper > people.time),
         event=rows.event,
-        treatment=people.treatment if layout.binary else rows.treatment,
+        response=rows.response,
         index=predictors[person.INDEX],
         rho=pt.tanh(theta[where.rho]),
         sigma=pt.exp(theta[where.sigma]),
         tau=pt.exp(theta[where.tau]),
-        model=layout.treatment_model,
+        family=layout.family,
         ops=PYTENSOR,
     )

@@ -14,9 +14,9 @@ from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.mode import Landscape, explore
 from bayes_coxiv.bayes.trace import labelled_draws
 from bayes_coxiv.data.options import between, choice, resolve_seed, whole_number
+from bayes_coxiv.likelihood.parameters import RHO_LIMIT
 from bayes_coxiv.likelihood.threads import available_cores, limit_cores
 from bayes_coxiv.mle.conclusion import rival_warning
-from bayes_coxiv.results.point import RHO_LIMIT
 from bayes_coxiv.results.posterior import MIXING, Draws
 from bayes_coxiv.results.specification import Specification
 

@@ -24,11 +24,14 @@ def labelled_draws(prior: JointPrior, y: np.ndarray, natural: np.ndarray) -> Any
 
     where, sample = prior.parameters, ("chain", "draw")
     variables: dict[str, Any] = {
-        "beta": ((*sample, "hazard_term"), natural[..., where.beta].copy()),
-        "alpha": ((*sample, "treatment_term"), natural[..., where.alpha].copy()),
+        **{
+            block.name: ((*sample, f"{block.part}_term"), natural[..., span].copy())
+            for block, span in where.blocks
+            if not block.link.code
+        },
         "log_baseline": ((*sample, "interval"), natural[..., where.baseline].copy()),
     }
-    for v in sorted(prior.variables, key=lambda variable: variable.link, reverse=True):
+    for v in sorted(prior.variables, key=lambda variable: variable.link.code, reverse=True):
         values = y[..., v.span]
         variables[v.name] = (
             ((*sample, v.dimension), values) if v.dimension else (sample, values[..., 0])

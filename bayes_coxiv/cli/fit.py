@@ -57,8 +57,8 @@ def _add_model_arguments(add: Any) -> None:
     )
     add(
         "--treatment-model",
-        choices=["auto", "probit", "logit", "continuous"],
-        help="the treatment's equation (default: auto, which is probit for 0/1)",
+        metavar="KIND",
+        help="the treatment's equation, such as logit (default: auto, which is probit for 0/1)",
     )
     add("--missing", choices=["raise", "drop"], help="rows with a missing value (default: raise)")
     add("--weights", metavar="COLUMN", help="a column of weights; needs --weight-type")

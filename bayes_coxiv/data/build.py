@@ -12,9 +12,9 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import Note, doubt, remark, texts
 from bayes_coxiv.data import column_checks
 from bayes_coxiv.data import intervals as cutting
-from bayes_coxiv.data.checks import check_design, few_doses
+from bayes_coxiv.data.checks import check_design
 from bayes_coxiv.data.design import Design, Layout, People, Scaling
-from bayes_coxiv.data.encoding import Columns, Encoder
+from bayes_coxiv.data.encoding import Encoder
 from bayes_coxiv.data.expressions import Evaluator
 from bayes_coxiv.data.formula import Formula, label_of, parse_formula
 from bayes_coxiv.data.new_data import reading_of
@@ -27,6 +27,7 @@ from bayes_coxiv.data.strength import weak_instrument
 from bayes_coxiv.data.syntax import columns_in, columns_of
 from bayes_coxiv.data.table import column_names, find_column
 from bayes_coxiv.data.time_checks import coarse_times, nobody_censored, remote_time
+from bayes_coxiv.data.treatments import FAMILIES, Family
 from bayes_coxiv.data.values import find_levels, level_codes
 
 _MOST_GROUPS = 20
@@ -47,7 +48,7 @@ def build_design(
     effect_breaks: Any = None,
 ) -> Design:
     """Check everything, and copy what the fits need out of `data`."""
-    choice("treatment_model", treatment_model, ("auto", "probit", "logit", "continuous"))
+    choice("treatment_model", treatment_model, ("auto", *FAMILIES))
     choice("missing", missing, ("raise", "drop"))
     _check_weight_options(weights, weight_type, cluster)
     wanted = cutting.read_intervals(intervals)
@@ -61,11 +62,11 @@ def build_design(
     evaluate = Evaluator(frame, repeats=weight if weight_type == "frequency" else None)
     times = read_times(parsed, evaluate)
     with _explained_by(rows.warnings):
-        treatment, treatment_model = read_treatment(parsed.treatment, evaluate, treatment_model)
+        treatment, family = read_treatment(parsed.treatment, evaluate, treatment_model)
     encoder = Encoder(evaluate)
     stratum, strata = encoder.strata(parsed.strata)
-    covariates, modifiers = hazard_columns(parsed, encoder)
-    instruments = instrument_columns(parsed, encoder)
+    covariates, modifiers = encoder.covariates(parsed), encoder.modifiers(parsed)
+    instruments = encoder.instruments(parsed)
     groups, group_codes = _small_columns(parsed, frame)
     people = People(
         **{role: np.array(getattr(times, role)) for role in ("entry", "time", "upper", "event")},
@@ -79,16 +80,13 @@ def build_design(
         position=position,
         groups=group_codes,
     )
-    if breaks and treatment_model == "continuous" and people.entry.any():
-        raise InputError(
-            "effect_breaks cannot be combined with both delayed entry and a continuous treatment: "
-            "survival to entry is then no longer a one-dimensional integral. Drop the breaks."
-        )
+    if refusal := family.refusal(entry=bool(people.entry.any()), breaks=bool(breaks)):
+        raise InputError(refusal)
     grid, of_grid = _choose_grid(people, times.origin, len(strata), wanted, breaks)
     stage_strata = range(_first_stratum_dummy(parsed, encoder, len(strata)), len(strata))
     layout = Layout(
         formula=formula,
-        treatment_model=treatment_model,
+        treatment_model=family.name,
         treatment=Scaling.of([label_of(parsed.treatment)], [treatment], weight),
         covariates=Scaling.of(covariates.names, covariates.values, weight),
         modifiers=Scaling.of(modifiers.names, modifiers.values, weight),
@@ -112,7 +110,7 @@ def build_design(
         weight_type=weight_type,
         cluster=cluster,
         missing=missing,
-        counts=_counts(people, weight_type, treatment_model, len(data)),
+        counts=_counts(people, weight_type, family, len(data)),
         encoding=evaluate.state | reading_of(parsed, frame, rows.blanks),
         notes=(
             *rows.notes,
@@ -151,7 +149,7 @@ def _input_doubts(
         ends = columns_of([(parsed.time, parsed.upper or parsed.time)])
         codes = {name: text for name, text in codes.items() if name not in ends}
     coded_dose = codes.keys() & columns_in(parsed.treatment)
-    flags = reversed_flags(parsed, layout.binary)
+    flags = reversed_flags(parsed, people.treatment)
     found: dict[str, Iterable[str]] = {
         "repeated_people": repeat_warnings(layout, people, times.recorded, data),
         "column_names": column_checks.name_warnings(
@@ -165,30 +163,13 @@ def _input_doubts(
         "rounding": times.warnings,
         "remote_time": remote,
         "missing_code": codes.values(),
-        "few_doses": [] if coded_dose else few_doses(layout, people),
+        "few_doses": []
+        if coded_dose
+        else layout.family.doubts(layout.treatment.names[0], people.treatment),
         "text_codes": column_checks.text_codes(parsed, evaluate),
         "stray_label": labels,
     }
     return [note for code, said in found.items() for note in doubt(code, *said)], strays
-
-
-def hazard_columns(parsed: Formula, encoder: Encoder) -> tuple[Columns, Columns]:
-    """The covariates, and the columns that multiply the treatment."""
-    beside = [(), *((source,) for source in parsed.strata)]
-    return encoder.columns(parsed.covariates, beside=beside), modifier_columns(parsed, encoder)
-
-
-def modifier_columns(parsed: Formula, encoder: Encoder) -> Columns:
-    """The columns that multiply the treatment in its interactions."""
-    beside = [(parsed.treatment,)]
-    return encoder.columns(parsed.modifiers, beside=beside, treatment=parsed.treatment)
-
-
-def instrument_columns(parsed: Formula, encoder: Encoder) -> Columns:
-    """The excluded instruments."""
-    beside = [*[()] * parsed.first_stage_intercept, *parsed.first_stage_covariates]
-    beside += [(source,) for source in parsed.strata if parsed.first_stage_strata]
-    return encoder.columns(parsed.instruments, beside=beside)
 
 
 def _check_weight_options(weights: Any, weight_type: Any, cluster: Any) -> None:
@@ -248,7 +229,9 @@ def _small_columns(parsed: Formula, frame: pd.DataFrame) -> tuple[dict[str, list
     return groups, np.array(codes, dtype=np.int8).reshape(len(codes), len(frame))
 
 
-def _counts(people: People, weight_type: str | None, model: str, given: int) -> dict[str, float]:
+def _counts(
+    people: People, weight_type: str | None, family: Family, given: int
+) -> dict[str, float]:
     each = people.weight if weight_type == "frequency" else np.ones(len(people))
     counts = {
         "people": each.sum(),
@@ -257,7 +240,7 @@ def _counts(people: People, weight_type: str | None, model: str, given: int) -> 
         "events": each @ people.failed,
         "follow_up": each @ ((people.time + people.upper) / 2 - people.entry),
         "clusters": people.cluster.max() + 1,
-        **({} if model == "continuous" else {"treated": each @ people.treatment}),
+        **family.counts(people.treatment, each),
     }
     return {name: float(count) for name, count in counts.items()}
 

@@ -13,7 +13,6 @@ from bayes_coxiv.data.time_checks import check_times
 
 _CHUNK = 32_768
 _FEW_CLUSTERS = 40
-_FEW_DOSES = 5
 _WIDEST_SCALE = 1e100  # a variance in such units would overflow
 _FARTHEST_MODIFIER = 400.0  # in SDs; the baseline must offset that many times the interaction
 
@@ -45,18 +44,6 @@ def check_design(design: Design, parsed: Formula, strays: Collection[str]) -> li
     return warnings
 
 
-def few_doses(layout: Layout, people: People) -> list[str]:
-    """A warning if a continuous treatment has so few values that it looks like something else."""
-    doses = len(np.unique(people.treatment[:: max(len(people) // 5000, 1)]))
-    if layout.treatment_model != "continuous" or doses >= _FEW_DOSES:
-        return []
-    return [
-        f"The treatment {layout.treatment.names[0]!r} has only {doses} different values "
-        "but is modelled as continuous with a normal error. If it is binary with a stray "
-        "code, correct that; if it is a set of arms, compare two of them."
-    ]
-
-
 def _check_events(layout: Layout, people: People) -> None:
     failed = people.failed
     if not failed.any():
@@ -75,11 +62,11 @@ def _check_events(layout: Layout, people: People) -> None:
         way_out = "Move or remove an effect break." if where else "Check the coding."
         if not inside.any():
             raise InputError(f"There are no events{where}. {way_out}")
-        for arm in (0, 1) if layout.binary else ():
+        for arm in layout.family.arms:
             if not np.any(people.treatment[inside] == arm):
                 raise InputError(
                     f"There are no events among the {'treated' if arm else 'untreated'} "
-                    f"({layout.treatment.names[0]!r} = {arm}){where}, so the log hazard ratio is "
+                    f"({layout.treatment.names[0]!r} = {arm:g}){where}, so the log hazard ratio is "
                     f"infinite. {way_out}"
                 )
 
@@ -113,7 +100,7 @@ def _check_columns(layout: Layout, people: People, parsed: Formula) -> None:
         products = _products_within_strata(layout, people, np.zeros_like(people.stratum))
         stratified = False
     # A 0/1 treatment may equal its instrument (full compliance); the hazard's test stands alone.
-    first_stage = list(range(p + k + (not layout.binary)))
+    first_stage = list(range(p + k + layout.family.has_tau))
     # With no intercept, the columns of a category or a basis may sum to one.
     single = {label_of(":".join(term)) for term in parsed.instruments}
     spanned = not layout.intercept and not single.issuperset(layout.instruments.names)

@@ -8,7 +8,10 @@ import numpy as np
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import Note, Noted
+from bayes_coxiv.data.formula import Formula, parse_formula
 from bayes_coxiv.data.intervals import Grid
+from bayes_coxiv.data.quantiles import weighted_quantiles
+from bayes_coxiv.data.treatments import FAMILIES, UNMODELLED, Family
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +24,11 @@ class Scaling:
     names: tuple[str, ...]
     centre: np.ndarray
     scale: np.ndarray
+
+    @classmethod
+    def empty(cls) -> "Scaling":
+        """Of no columns."""
+        return cls((), np.empty(0), np.empty(0))
 
     @classmethod
     def of(cls, names: Any, values: Any, weight: np.ndarray) -> "Scaling":
@@ -51,7 +59,7 @@ class Layout(Noted):
 
     formula: str
     treatment_model: str
-    """One of probit, logit and continuous; or none, for an ordinary Cox model."""
+    """The name of its `family`."""
     treatment: Scaling
     covariates: Scaling
     modifiers: Scaling
@@ -78,9 +86,20 @@ class Layout(Noted):
     notes: tuple[Note, ...] = ()
 
     @property
-    def binary(self) -> bool:
-        """Whether the treatment is 0 or 1."""
-        return self.treatment_model in ("probit", "logit")
+    def family(self) -> Family:
+        """The kind of treatment."""
+        name = self.treatment_model
+        return UNMODELLED if name == UNMODELLED.name else FAMILIES[name]
+
+    @cached_property
+    def parsed(self) -> Formula:
+        """The formula's parts."""
+        return parse_formula(self.formula)
+
+    @property
+    def effect_varies(self) -> bool:
+        """Whether the treatment's hazard ratio differs by period or by covariates."""
+        return bool(self.effect_breaks or self.modifiers.names)
 
     @property
     def sandwich(self) -> bool:
@@ -160,6 +179,10 @@ class People:
     def failed(self) -> np.ndarray:
         """Who had the event, at a known time or within an interval."""
         return (self.event == 1) | (self.upper > self.time)
+
+    def event_quantiles(self, shares: Any) -> np.ndarray:
+        """Of the event times; for an interval, its upper end."""
+        return weighted_quantiles(self.upper[self.failed], self.weight[self.failed], shares)
 
     def take(self, rows: np.ndarray) -> "People":
         """The rows at these positions."""

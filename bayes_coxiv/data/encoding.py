@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.expressions import Evaluator
-from bayes_coxiv.data.formula import Term, label_of
+from bayes_coxiv.data.formula import Formula, Term, label_of
 from bayes_coxiv.data.limits import MAX_DESIGN_CELLS, MAX_DESIGN_COLUMNS
 from bayes_coxiv.data.syntax import asks_for_categories, is_column
 from bayes_coxiv.data.values import (
@@ -160,6 +160,21 @@ class Encoder:
                 f"{rows:,} rows. The limits are {MAX_DESIGN_COLUMNS:,} columns and "
                 f"{MAX_DESIGN_CELLS:,} cells. Use fewer levels or interactions."
             )
+
+    def covariates(self, parsed: Formula) -> Columns:
+        """The hazard's columns, apart from the treatment's."""
+        return self.columns(parsed.covariates, beside=[(), *((name,) for name in parsed.strata)])
+
+    def modifiers(self, parsed: Formula) -> Columns:
+        """The columns that multiply the treatment in its interactions."""
+        beside = [(parsed.treatment,)]
+        return self.columns(parsed.modifiers, beside=beside, treatment=parsed.treatment)
+
+    def instruments(self, parsed: Formula) -> Columns:
+        """The excluded instruments."""
+        beside = [*[()] * parsed.first_stage_intercept, *parsed.first_stage_covariates]
+        beside += [(source,) for source in parsed.strata if parsed.first_stage_strata]
+        return self.columns(parsed.instruments, beside=beside)
 
     def strata(self, sources: Sequence[str]) -> tuple[np.ndarray, list[str]]:
         """Each row's stratum, and the strata's labels."""

@@ -14,6 +14,7 @@ from bayes_coxiv.data.meanings import ends_follow_up, says_censored, says_untrea
 from bayes_coxiv.data.rounding import Times, unround
 from bayes_coxiv.data.syntax import is_column, uses_in
 from bayes_coxiv.data.table import describe_positions, describe_rows
+from bayes_coxiv.data.treatments import Family, family_for
 from bayes_coxiv.data.values import (
     are_padded,
     as_flag,
@@ -120,11 +121,16 @@ def _read_event(formula: Formula, evaluate: Evaluator) -> np.ndarray:
     )
 
 
-def reversed_flags(formula: Formula, binary: bool) -> dict[str, str]:
+def reversed_flags(formula: Formula, treatment: np.ndarray) -> dict[str, str]:
     """By meaning, warnings of an event or a treatment whose name says that it is the opposite."""
     roles = [
         (formula.event, says_censored, "censored", "the event"),
-        (formula.treatment if binary else None, says_untreated, "untreated", "treated"),
+        (
+            formula.treatment if np.isin(treatment, (0, 1)).all() else None,
+            says_untreated,
+            "untreated",
+            "treated",
+        ),
     ]
     return {
         meaning: f"The name {label_of(source)!r} suggests that 1 or yes means {opposite}, but it "
@@ -164,8 +170,8 @@ def third_status(
     ]
 
 
-def read_treatment(source: str, evaluate: Evaluator, model: str) -> tuple[np.ndarray, str]:
-    """The treatment, and its model with "auto" resolved."""
+def read_treatment(source: str, evaluate: Evaluator, model: str) -> tuple[np.ndarray, Family]:
+    """The treatment, and its family with "auto" resolved."""
     column, name = _column(evaluate, source), label_of(source)
     values = as_flag(column)
     if values is not None:
@@ -174,12 +180,7 @@ def read_treatment(source: str, evaluate: Evaluator, model: str) -> tuple[np.nda
                 f"{name!r} is constant: {'everyone' if values[0] else 'nobody'} is treated, so "
                 "there is no effect to estimate. Check the treatment's coding."
             )
-        if model == "continuous":
-            raise InputError(
-                f'{name!r} has two values, so it cannot have treatment_model="continuous". '
-                'Use "probit" or "logit".'
-            )
-        return values, "probit" if model == "auto" else model
+        return values, family_for(model, name, two_valued=True)
     codes = digit_codes(column)  # reading a file keeps doses such as 01 to 07 as labels
     if is_categorical(column) and not (len(codes) > 2 and are_padded(codes)):
         distinct = _distinct(column)
@@ -199,12 +200,7 @@ def read_treatment(source: str, evaluate: Evaluator, model: str) -> tuple[np.nda
             f"The treatment {name!r} has the values {', '.join(map(quoted, distinct[:8]))}. Say "
             f"which one means treated, as in {examples}, or code it 0/1."
         )
-    if model in ("probit", "logit"):
-        raise InputError(
-            f'treatment_model="{model}" needs a 0/1 treatment, and {name!r} has more than two '
-            'values. Use treatment_model="continuous", or make it binary.'
-        )
-    return values, "continuous"
+    return values, family_for(model, name, two_valued=False)
 
 
 def read_weights(column: pd.Series, weight_type: str | None) -> np.ndarray:

@@ -4,16 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from bayes_coxiv.data.design import People
-
 
 def weighted_quantiles(values: np.ndarray, weight: np.ndarray, shares: Any) -> np.ndarray:
     """Values of the data, as the inverse of their distribution function gives them."""
     order = np.argsort(values)
     passed = np.cumsum(weight[order])
     return values[order][np.searchsorted(passed, np.asarray(shares) * passed[-1] * (1 - 1e-12))]
-
-
-def event_quantiles(people: People, shares: Any) -> np.ndarray:
-    """Quantiles of the event times."""
-    return weighted_quantiles(people.upper[people.failed], people.weight[people.failed], shares)

@@ -74,10 +74,9 @@ class Censoring:
             weighted_quantiles(duration[pilot.rows], pilot.weight, np.arange(1, _STEPS) / _STEPS)
         )
         step = np.searchsorted(self._edges, duration) - 0.5 * failed  # on a tie, events are first
-        more = [instrument]
-        if not design.layout.binary:
-            means = np.bincount(self.group, weight * people.treatment) / (share * weight.sum())
-            more.append(people.treatment - means[self.group])
+        means = np.bincount(self.group, weight * people.treatment) / (share * weight.sum())
+        within = people.treatment - means[self.group]
+        more = [instrument, *[within] * bool(np.ptp(within) > 1e-6 * np.ptp(people.treatment))]
         columns = np.array([x / (np.sqrt(weight @ x**2 / weight.sum()) or 1) for x in more])
         plain, slopes = predictors.fit(step + 1, lost, self.group, columns)
         if len(pilot.rows) < len(people):  # an error in these slopes would pass for an effect
@@ -111,11 +110,9 @@ class Censoring:
 
 def _groups(design: Design, pilot: Sample) -> np.ndarray:
     dose = design.people.treatment
-    if design.layout.binary:
-        return dose.astype(np.int64)
     count = int(np.clip(design.layout.counts["people"] // _PEOPLE_PER_GROUP, 1, _MOST_GROUPS))
-    cuts = weighted_quantiles(dose[pilot.rows], pilot.weight, np.arange(1, count) / count)
-    return np.searchsorted(np.unique(cuts[cuts < dose.max()]), dose)
+    cuts = design.layout.family.cuts(dose[pilot.rows], pilot.weight, count)
+    return np.searchsorted(cuts[cuts < dose.max()], dose)
 
 
 def _cumulative(censored: np.ndarray, at_risk: np.ndarray, risky: np.ndarray) -> np.ndarray:

@@ -116,8 +116,7 @@ class _Cells:
         censoring: Censoring,
         pilot: Sample,
     ) -> None:
-        self._failed, self._duration = people.failed, duration
-        self._risk, self._censoring = risk, censoring
+        self._failed, self._risk, self._censoring = people.failed, risk, censoring
         rows, weight = pilot
         events = self._failed & (ends <= censoring.horizon)
         used, mass = rows[events[rows]], weight[events[rows]]

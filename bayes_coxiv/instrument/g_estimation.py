@@ -30,8 +30,9 @@ class GEstimator:
         entry_weight: 1 / P(surviving to entry), with mean 1: it undoes selection by delayed entry.
     """
 
-    def __init__(self, design: Design, time: np.ndarray, index: Index, two_valued: bool) -> None:
+    def __init__(self, design: Design, time: np.ndarray, index: Index) -> None:
         layout, people = design.layout, design.people
+        two_valued, trial = index.two_valued, index.is_trial(design)
         self._design, self._dose = design, people.treatment / layout.treatment.scale[0]
         covariates = layout.covariates.standardise(people.covariates)
         z = (index.values - index.values.min()) / np.ptp(index.values)
@@ -39,9 +40,9 @@ class GEstimator:
             np.array([z - z.mean(), self._dose - self._dose.mean()]),
             people.stratum,
         )
-        if layout.binary and two_valued and len(layout.strata) == 1:
+        if trial and len(layout.strata) == 1:
             own, self._stratum = own[:0], (2 * z + self._dose).astype(np.int64)  # a curve a cell
-        elif layout.binary and two_valued:
+        elif trial:
             own = np.vstack([own, own[0] * own[1]])
         self._columns = np.vstack([covariates, own])
         self._sets = sets = RiskSets(time, people.failed, self._stratum, people.entry)

@@ -26,6 +26,15 @@ class Index(NamedTuple):
     estimated: int
     """How many coefficients were fitted to make it: none for one instrument."""
 
+    @property
+    def two_valued(self) -> bool:
+        """Whether it splits the people in two."""
+        return len(np.unique(self.values)) == 2
+
+    def is_trial(self, design: Design) -> bool:
+        """Whether the treatment does so too, as where an offer is taken up or not."""
+        return bool(design.layout.family.arms) and self.two_valued
+
     def covariance(self, design: Design, outcome: np.ndarray) -> np.ndarray:
         """What fitting it adds to the covariance of (Σ z̃ Ỹ, Σ z̃ W̃).
 
@@ -83,7 +92,7 @@ def sharpened(design: Design, adjustment: Adjustment, index: Index, pilot: Sampl
     would not do, since its curvature alone would act as an instrument.
     """
     people, pull = design.people, index.residual
-    if not design.layout.binary:
+    if not design.layout.family.arms:
         return pull
     share = people.weight / people.weight.sum()
     columns = np.array([np.ones(len(pull)), pull, people.treatment - index.dose])

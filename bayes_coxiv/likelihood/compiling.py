@@ -103,15 +103,6 @@ def internal(function: Callable[..., Any]) -> Any:
     return _build(numba.njit, function, **options)
 
 
-def typed(signature: str) -> Callable[[Callable[..., Any]], Any]:
-    """As `inlined`, for one signature: numba would compile a copy per constant argument."""
-
-    def decorate(function: Callable[..., Any]) -> Any:
-        return _build(partial(numba.njit, signature), function, forceinline=True)
-
-    return decorate
-
-
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a scalar function into the loops that call it, so that they vectorise."""
     return _build(numba.njit, function, forceinline=True)

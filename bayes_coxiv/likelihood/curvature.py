@@ -5,6 +5,7 @@ without interval censoring or effect breaks only neighbours, so that block is tr
 """
 
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,8 @@ import numpy as np
 from bayes_coxiv.likelihood import person
 from bayes_coxiv.likelihood.compiling import compiled
 from bayes_coxiv.likelihood.parameters import Parameters
-from bayes_coxiv.likelihood.person import Variant
 from bayes_coxiv.likelihood.rows import Rows
-from bayes_coxiv.likelihood.sweep import Details, assumed_dose, is_cumulative_hazard
+from bayes_coxiv.likelihood.sweep import Details
 
 
 class Jacobian(NamedTuple):
@@ -34,50 +34,47 @@ def hazard_covariates(
     """x_t of each row, under a dose and in a period."""
     periods = np.arange(rows.knot.shape[1])[:, None]
     dose = np.broadcast_to(dose, rows.treatment[chunk].shape)
-    modified = rows.modifiers[:, chunk] * (dose - rows.constants[0])
+    modified = rows.modifiers[:, chunk] * (dose - rows.untreated)
     return np.concatenate([(periods == period) * dose, rows.covariates[:, chunk], modified])
+
+
+def slope_in_dose(rows: Rows, chunk: slice) -> np.ndarray:
+    """What one unit of dose adds to x_t."""
+    return hazard_covariates(rows, chunk, 1.0, 0) - hazard_covariates(rows, chunk, 0.0, 0)
+
+
+def assumed_dose(rows: Rows, predictor: int, chunk: slice) -> np.ndarray | float:
+    """The dose under which a cumulative hazard is taken."""
+    return rows.treatment[chunk] if np.isnan(rows.dose[predictor]) else rows.dose[predictor]
 
 
 def jacobian(
     predictor: int,
     rows: Rows,
     chunk: slice,
-    variant: Variant,
-    parameters: Parameters,
+    where: Parameters,
     core: np.ndarray,
     cumulative: np.ndarray,
 ) -> Jacobian:
     """The derivatives of one predictor."""
     count = chunk.stop - chunk.start
-    if predictor >= person.ATANH_RHO:
-        position = parameters.rho + predictor - person.ATANH_RHO
+    if predictor > person.INDEX:
+        position = list(where.scalars)[predictor - person.INDEX - 1]
         return Jacobian(slice(position, position + 1), np.ones((1, count)))
     if predictor == person.INDEX:
-        return Jacobian(parameters.alpha, rows.first_stage[:, chunk])
-    if not is_cumulative_hazard(variant, predictor):  # the slope in a continuous dose
-        slope = hazard_covariates(rows, chunk, 1.0, 0) - hazard_covariates(rows, chunk, 0.0, 0)
-        return Jacobian(parameters.beta, slope)
-    assumed = assumed_dose(variant, predictor, rows.constants[0])
-    dose = rows.treatment[chunk] if np.isnan(assumed) else assumed
-    knot, share = (
-        rows.knot[min(predictor, 2), ..., chunk],
-        rows.share[min(predictor, 2), ..., chunk],
-    )
+        return Jacobian(where.alpha, rows.first_stage[:, chunk])
+    if (stretch := rows.stretch[predictor]) == person.PER_DOSE:
+        return Jacobian(where.beta, slope_in_dose(rows, chunk))
+    dose = assumed_dose(rows, predictor, chunk)
+    knot, share = rows.knot[stretch, ..., chunk], rows.share[stretch, ..., chunk]
     shares, periods = [], []
     for period in range(len(knot)):
         covariates = hazard_covariates(rows, chunk, dose, period)
-        shares.append(share[period] * np.exp(np.minimum(core[parameters.beta] @ covariates, 650)))
+        shares.append(share[period] * np.exp(np.minimum(core[where.beta] @ covariates, 650)))
         periods.append((covariates, (shares[-1] * cumulative[knot[period]]).sum(axis=0)))
-    return Jacobian(
-        parameters.beta,
-        sum(
-            (covariates * hazard for covariates, hazard in periods[1:]),
-            periods[0][0] * periods[0][1],
-        ),
-        np.ascontiguousarray(knot.reshape(-1, count)),
-        np.concatenate(shares),
-        tuple(periods),
-    )
+    dense = reduce(np.add, (covariates * hazard for covariates, hazard in periods))
+    knot = np.ascontiguousarray(knot.reshape(-1, count))
+    return Jacobian(where.beta, dense, knot, np.concatenate(shares), tuple(periods))
 
 
 @compiled

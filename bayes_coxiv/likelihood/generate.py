@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bayes_coxiv.data.design import Design, Layout, People, first_stage_columns
+from bayes_coxiv.data.design import Design, Layout, People
 from bayes_coxiv.data.intervals import Grid, rows_by_group
-from bayes_coxiv.likelihood.integrand import probit_index
+from bayes_coxiv.likelihood.integrand import draw_latent
 from bayes_coxiv.likelihood.parameters import Parameters
 
 _MOST_ROUNDS = 300
@@ -14,24 +14,16 @@ def draw_failures(
     where: Parameters, people: People, natural: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """A treatment and an uncensored time for each person, given that they survive to entry."""
-    layout, beta = where.layout, natural[where.beta]
-    rho, sigma, tau = natural[where.rho : where.core.stop]
-    index = natural[where.alpha] @ first_stage_columns(layout, people)
-    index = probit_index(index, layout.treatment_model)
-    risk, modified = (
-        beta[where.covariates] @ people.covariates,
-        beta[where.modifiers] @ people.modifiers,
-    )
+    theta, beta = where.from_natural(natural), natural[where.beta]
+    index, (rho, sigma, tau) = where.index(theta, people), where.confounding(theta)
+    risk = beta[where.covariates] @ people.covariates
+    modified = beta[where.modifiers] @ people.modifiers
     treatment, time = np.empty(len(people)), np.empty(len(people))
     waiting = np.arange(len(people))
     for attempt in range(_MOST_ROUNDS):
-        v, other = rng.normal(size=(2, len(waiting)))
-        dose = (index[waiting] + v >= 0) * 1.0 if layout.binary else index[waiting] + tau * v
-        frailty = (
-            risk[waiting]
-            + dose * modified[waiting]
-            + sigma * (rho * v + np.sqrt(1 - rho**2) * other)
-        )
+        v, confounder = draw_latent(rho, sigma, len(waiting), rng)
+        dose = where.dose(index[waiting], v, tau)
+        frailty = risk[waiting] + dose * modified[waiting] + confounder
         # Whoever almost never survives to entry is at last followed from there regardless.
         start = people.entry[waiting] * (attempt == _MOST_ROUNDS - 1)
         treatment[waiting] = dose
@@ -62,10 +54,7 @@ def _invert(
         for period, effect in enumerate(natural[where.effect]):
             relative = np.exp(np.clip(shift + frailty[rows] + effect * dose[rows], -600, 600))
             opening = np.clip(start[rows], bounds[period], bounds[period + 1])
-            begun, ended = (
-                np.interp(opening, edges, total),
-                np.interp(bounds[period + 1], edges, total),
-            )
+            begun, ended = (np.interp(end, edges, total) for end in (opening, bounds[period + 1]))
             goal = begun + left / relative
             hit = np.isinf(found) & (goal <= ended)
             found = np.where(hit, _time_of(grid, goal, edges, total), found)

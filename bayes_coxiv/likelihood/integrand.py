@@ -18,6 +18,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from bayes_coxiv.data.treatments import POINT, Family
+
 
 class Ops(NamedTuple):
     """The functions in which the array libraries differ."""
@@ -39,12 +41,12 @@ def log_integrand(
     cumulative_hazard: Any,
     gap: Any,
     event: Any,
-    treatment: Any,
+    response: Any,
     index: Any,
     rho: Any,
     sigma: Any,
     tau: Any = 1.0,
-    model: str,
+    family: Family,
     ops: Ops = NUMPY,
 ) -> Any:
     """log p(time, treatment | u), apart from an event's own log λ0(t) + x_t'β.
@@ -52,9 +54,8 @@ def log_integrand(
     `index` is a = x_w'α. `gap` is 0 unless the event lies in an interval after the time, and then
     the cumulative hazard over that interval.
     """
-    return log_survival_factor(sigma * u, cumulative_hazard, gap, event, ops) + (
-        log_treatment_factor(u, treatment, index, rho, tau, model, ops)
-    )
+    survival = log_survival_factor(sigma * u, cumulative_hazard, gap, event, ops)
+    return survival + log_treatment_factor(u, response, index, rho, tau, family, ops)
 
 
 def log_survival_factor(
@@ -67,19 +68,17 @@ def log_survival_factor(
 
 
 def log_treatment_factor(
-    u: Any, treatment: Any, index: Any, rho: Any, tau: Any, model: str, ops: Ops = NUMPY
+    u: Any, response: Any, index: Any, rho: Any, tau: Any, family: Family, ops: Ops = NUMPY
 ) -> Any:
-    """log p(W | u), from V | u ~ Normal(ρu, 1 − ρ²)."""
+    """log p(W | u): the chance that V | u ~ Normal(ρu, 1 − ρ²) lies where the treatment says."""
     spread = (1 - rho**2) ** 0.5
-    if model == "continuous":
-        z = ((treatment - index) / tau - rho * u) / spread
+    z = (rho * u - family.edge(response, index, tau, ops)) / spread
+    if family.region == POINT:
         return -0.5 * z**2 - ops.log(tau * spread * math.sqrt(2 * math.pi))
-    return ops.log_ndtr((2 * treatment - 1) * (probit_index(index, model, ops) + rho * u) / spread)
+    return ops.log_ndtr((2 * response - 1) * z)
 
 
-def probit_index(index: Any, model: str, ops: Ops = NUMPY) -> Any:
-    """a itself; or for a logit treatment Φ⁻¹(expit(a)), which joins it to U by a normal copula."""
-    if model != "logit":
-        return index
-    sign = ops.where(index > 0, 1.0, -1.0)  # work in the lower tail, which keeps its precision
-    return -sign * ops.ndtri(1 / (1 + ops.exp(sign * index)))
+def draw_latent(rho: float, sigma: float, count: int, rng: np.random.Generator) -> tuple[Any, Any]:
+    """(V, U) ~ Normal(0, [[1, ρσ], [ρσ, σ²]])."""
+    v, other = rng.normal(size=(2, count))
+    return v, sigma * (rho * v + np.sqrt(1 - rho**2) * other)

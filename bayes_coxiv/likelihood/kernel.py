@@ -1,14 +1,13 @@
 """The compiled twin of `integrand`: its sum over nodes, with all first derivatives, in one pass.
 
-At a node the integrand is held as exp(EXPONENT) × FACTOR, so that nothing underflows far in a
-tail. With z = (a + ρu) / √(1 − ρ²), SLOPE is the same with FACTOR's derivative in z.
+At a node the integrand is held as exp(exponent) × factor, so that nothing underflows far in a
+tail. With z = (a + ρu) / √(1 − ρ²), `slope` is the same with the factor's derivative in z.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.likelihood import workspace as at
 from bayes_coxiv.likelihood.compiling import inlined, internal
 from bayes_coxiv.likelihood.vector_math import (
     LOG_ROOT_TWO_PI,
@@ -18,7 +17,7 @@ from bayes_coxiv.likelihood.vector_math import (
     one_minus_exp,
     scaled_tail,
 )
-from bayes_coxiv.likelihood.workspace import BLOCK, copy, fill
+from bayes_coxiv.likelihood.workspace import BLOCK, Record, copy
 
 QUADRATURE, DRAWS, EXPECTED = range(3)
 
@@ -41,8 +40,8 @@ BY_QUADRATURE = Nodes(QUADRATURE, np.empty((0, 0)), np.empty((0, 0)), np.empty((
 
 
 @inlined
-def _z(work: np.ndarray, i: int, u: float) -> float:
-    return (work[at.INDEX + i] + work[at.RHO + i] * u) * work[at.SHARPNESS + i]
+def _z(work: Record, i: int, u: float) -> float:
+    return (work.index[i] + work.rho[i] * u) * work.sharpness[i]
 
 
 @inlined
@@ -57,149 +56,141 @@ def _normal_cdf(z: float, bell: float) -> tuple[float, float, float]:
 
 
 @inlined
-def _survival_exponent(work: np.ndarray, i: int, u: float, frailty: float) -> float:
+def _survival_exponent(work: Record, i: int, u: float, frailty: float) -> float:
     """−u²/2 + δσu − H e^{σu}."""
-    return (work[at.EVENT + i] * work[at.SIGMA + i] - 0.5 * u) * u - work[at.HAZARD + i] * frailty
+    return (work.event[i] * work.sigma[i] - 0.5 * u) * u - work.hazard[i] * frailty
 
 
 @inlined
-def _add(work: np.ndarray, i: int, u: float, frailty: float, value: float, slope: float) -> None:
+def _add(work: Record, i: int, u: float, frailty: float, value: float, slope: float) -> None:
     """Add one node's derivatives to the running sums."""
-    work[at.D_HAZARD + i] -= value * frailty
-    work[at.D_INDEX + i] += slope
-    work[at.D_RHO + i] += slope * u
-    work[at.D_SIGMA + i] += u * value * (work[at.EVENT + i] - work[at.HAZARD + i] * frailty)
+    work.d_hazard[i] -= value * frailty
+    work.d_index[i] += slope
+    work.d_rho[i] += slope * u
+    work.d_sigma[i] += u * value * (work.event[i] - work.hazard[i] * frailty)
 
 
 @internal
-def _evaluate_node(work: np.ndarray, continuous: bool, gaps: bool) -> None:
-    if continuous:
+def _evaluate_node(work: Record, point: bool, gaps: bool) -> None:
+    if point:
         for i in range(BLOCK):
-            z = _z(work, i, work[at.NODE + i])
-            work[at.EXPONENT + i] = -0.5 * z * z
-            work[at.FACTOR + i], work[at.SLOPE + i] = NORMAL_PEAK, -z * NORMAL_PEAK
+            z = _z(work, i, work.node[i])
+            work.exponent[i] = -0.5 * z * z
+            work.factor[i], work.slope[i] = NORMAL_PEAK, -z * NORMAL_PEAK
     else:
         for i in range(BLOCK):
-            z = _z(work, i, work[at.NODE + i])
+            z = _z(work, i, work.node[i])
             parts = _normal_cdf(z, exp(-0.5 * z * z))
-            work[at.EXPONENT + i], work[at.FACTOR + i], work[at.SLOPE + i] = parts
+            work.exponent[i], work.factor[i], work.slope[i] = parts
     for i in range(BLOCK):
-        work[at.EXPONENT + i] += _survival_exponent(
-            work, i, work[at.NODE + i], work[at.FRAILTY + i]
-        )
+        work.exponent[i] += _survival_exponent(work, i, work.node[i], work.frailty[i])
     if gaps:
         for i in range(BLOCK):
-            censored = work[at.GAP + i] > 0
-            within = one_minus_exp(work[at.GAP + i] * work[at.FRAILTY + i])
-            work[at.GAP_SLOPE + i] = work[at.FACTOR + i] * (1.0 - within) if censored else 0.0
-            work[at.FACTOR + i] *= within if censored else 1.0
-            work[at.SLOPE + i] *= within if censored else 1.0
+            censored = work.gap[i] > 0
+            within = one_minus_exp(work.gap[i] * work.frailty[i])
+            work.gap_slope[i] = work.factor[i] * (1.0 - within) if censored else 0.0
+            work.factor[i] *= within if censored else 1.0
+            work.slope[i] *= within if censored else 1.0
 
 
 @internal
-def _add_node(work: np.ndarray, gaps: bool) -> None:
-    """Add SHARE times the node's derivatives to the running sums."""
+def _add_node(work: Record, gaps: bool) -> None:
+    """Add `share` times the node's derivatives to the running sums."""
     for i in range(BLOCK):
-        value, slope = (
-            work[at.SHARE + i] * work[at.FACTOR + i],
-            work[at.SHARE + i] * work[at.SLOPE + i],
-        )
-        _add(work, i, work[at.NODE + i], work[at.FRAILTY + i], value, slope)
+        value, slope = work.share[i] * work.factor[i], work.share[i] * work.slope[i]
+        _add(work, i, work.node[i], work.frailty[i], value, slope)
     if gaps:
         for i in range(BLOCK):
-            widening = work[at.SHARE + i] * work[at.GAP_SLOPE + i] * work[at.FRAILTY + i]
-            work[at.D_GAP + i] += widening
-            work[at.D_SIGMA + i] += widening * work[at.GAP + i] * work[at.NODE + i]
+            widening = work.share[i] * work.gap_slope[i] * work.frailty[i]
+            work.d_gap[i] += widening
+            work.d_sigma[i] += widening * work.gap[i] * work.node[i]
 
 
 @internal
-def _sum_common_case(work: np.ndarray) -> bool:
+def _sum_common_case(work: Record) -> bool:
     """Quadrature for a binary treatment and exact times, fused into one loop.
 
     On evenly spaced nodes exp(−z²/2) follows from two multiplications. Returns False, having
     summed nothing, if that recurrence would underflow.
     """
-    count, remote = int(work[at.COUNT]), 0
+    count, remote = int(work.count[0]), 0
     for i in range(BLOCK):
-        z, stride = (
-            _z(work, i, work[at.NODE + i]),
-            work[at.RHO + i] * work[at.SHARPNESS + i] * work[at.STEP + i],
-        )
+        z, stride = _z(work, i, work.node[i]), work.rho[i] * work.sharpness[i] * work.step[i]
         remote += (abs(z) > 34.0) | (abs(z + stride * count) > 34.0)
-        work[at.FACTOR + i] = exp(-0.5 * z * z)
-        work[at.SLOPE + i] = exp(-stride * (z + 0.5 * stride))
-        work[at.SPARE + i] = exp(-stride * stride)
+        work.factor[i] = exp(-0.5 * z * z)
+        work.slope[i] = exp(-stride * (z + 0.5 * stride))
+        work.spare[i] = exp(-stride * stride)
     if remote:
         return False
     for _ in range(count):
         for i in range(BLOCK):
-            u = work[at.NODE + i] = work[at.NODE + i] + work[at.STEP + i]
-            frailty = work[at.FRAILTY + i] = work[at.FRAILTY + i] * work[at.GROWTH + i]
-            bell = work[at.FACTOR + i] = work[at.FACTOR + i] * work[at.SLOPE + i]
-            work[at.SLOPE + i] *= work[at.SPARE + i]
+            u = work.node[i] = work.node[i] + work.step[i]
+            frailty = work.frailty[i] = work.frailty[i] * work.growth[i]
+            bell = work.factor[i] = work.factor[i] * work.slope[i]
+            work.slope[i] *= work.spare[i]
             exponent, factor, slope = _normal_cdf(_z(work, i, u), bell)
-            share = exp(exponent + _survival_exponent(work, i, u, frailty) - work[at.PEAK + i])
-            work[at.VALUE + i] += share * factor
+            share = exp(exponent + _survival_exponent(work, i, u, frailty) - work.peak[i])
+            work.value[i] += share * factor
             _add(work, i, u, frailty, share * factor, share * slope)
     return True
 
 
 @internal
-def integrate(work: np.ndarray, continuous: bool, gaps: bool, nodes: Nodes, first: int) -> None:
-    """Fill VALUE and its derivatives for one block, whose rows in `nodes` start at `first`.
+def integrate(work: Record, point: bool, gaps: bool, nodes: Nodes, first: int) -> None:
+    """Fill `value` and its derivatives for one block, whose rows in `nodes` start at `first`.
 
-    With `continuous`, Φ(z) gives way to the density φ(z) / √(1 − ρ²) of V = −a given u.
+    With `point`, Φ(z) gives way to the density φ(z) / √(1 − ρ²) of V = −a given u.
     """
-    fill(work, at.VALUE, 6, 0.0)
     regular = nodes.mode == QUADRATURE
     for i in range(BLOCK):
-        work[at.SHARPNESS + i] = 1.0 / np.sqrt(1.0 - work[at.RHO + i] ** 2)
-        work[at.NODE + i] = work[at.LOW + i] - 0.5 * work[at.STEP + i]
-        work[at.FRAILTY + i] = exp(work[at.SIGMA + i] * work[at.NODE + i])
-        work[at.GROWTH + i] = exp(work[at.SIGMA + i] * work[at.STEP + i])
-        work[at.WEIGHT + i] = 0.0
-    done = regular and not (continuous or gaps) and _sum_common_case(work)
-    for node in range(0 if done else int(work[at.COUNT]) if regular else len(nodes.u)):
+        work.sharpness[i] = 1.0 / np.sqrt(1.0 - work.rho[i] ** 2)
+        work.node[i] = work.low[i] - 0.5 * work.step[i]
+        work.frailty[i] = exp(work.sigma[i] * work.node[i])
+        work.growth[i] = exp(work.sigma[i] * work.step[i])
+        work.weight[i] = work.value[i] = work.d_hazard[i] = work.d_gap[i] = 0.0
+        work.d_index[i] = work.d_rho[i] = work.d_sigma[i] = 0.0
+    done = regular and not (point or gaps) and _sum_common_case(work)
+    for node in range(0 if done else int(work.count[0]) if regular else len(nodes.u)):
         if regular:
             for i in range(BLOCK):
-                work[at.NODE + i] += work[at.STEP + i]
-                work[at.FRAILTY + i] *= work[at.GROWTH + i]
+                work.node[i] += work.step[i]
+                work.frailty[i] *= work.growth[i]
         else:
-            copy(work[at.NODE :], nodes.u[node, first:], BLOCK)
-            copy(work[at.WEIGHT :], nodes.weight[node, first:], BLOCK)
+            copy(work.node, nodes.u[node, first:])
+            copy(work.weight, nodes.weight[node, first:])
             for i in range(BLOCK):
-                work[at.FRAILTY + i] = exp(work[at.SIGMA + i] * work[at.NODE + i])
-        _evaluate_node(work, continuous, gaps)
+                work.frailty[i] = exp(work.sigma[i] * work.node[i])
+        _evaluate_node(work, point, gaps)
         if nodes.mode == EXPECTED:
             for i in range(BLOCK):
-                weight, factor = work[at.WEIGHT + i], work[at.FACTOR + i]
-                work[at.VALUE + i] += weight * (work[at.EXPONENT + i] + log(factor))
-                work[at.SHARE + i] = weight / factor
+                weight, factor = work.weight[i], work.factor[i]
+                work.value[i] += weight * (work.exponent[i] + log(factor))
+                work.share[i] = weight / factor
         else:
             for i in range(BLOCK):
-                share = exp(work[at.EXPONENT + i] + work[at.WEIGHT + i] - work[at.PEAK + i])
-                work[at.SHARE + i] = share
-                work[at.SPARE + i] = share * work[at.FACTOR + i]
-                work[at.VALUE + i] += work[at.SPARE + i]
+                share = exp(work.exponent[i] + work.weight[i] - work.peak[i])
+                work.share[i] = share
+                work.spare[i] = share * work.factor[i]
+                work.value[i] += work.spare[i]
             if len(nodes.share):
-                copy(nodes.share[node, first:], work[at.SPARE :], BLOCK)
+                copy(nodes.share[node, first:], work.spare)
         _add_node(work, gaps)
-    _finish(work, continuous, nodes.mode)
+    _finish(work, point, nodes.mode)
 
 
 @internal
-def _finish(work: np.ndarray, continuous: bool, mode: int) -> None:
+def _finish(work: Record, point: bool, mode: int) -> None:
     """Turn the sums into derivatives of the logarithm, in a and ρ in place of z."""
     for i in range(BLOCK):
-        total, sharpness, rho = work[at.VALUE + i], work[at.SHARPNESS + i], work[at.RHO + i]
-        width = work[at.STEP + i] if mode == QUADRATURE else 1.0
-        summed = log(total * width) + work[at.PEAK + i]
+        total, sharpness, rho = work.value[i], work.sharpness[i], work.rho[i]
+        width = work.step[i] if mode == QUADRATURE else 1.0
+        summed = log(total * width) + work.peak[i]
         inverse = 1.0 if mode == EXPECTED else 1.0 / total
         value = (total if mode == EXPECTED else summed) - LOG_ROOT_TWO_PI
-        d_rho = (work[at.D_RHO + i] + rho * work[at.INDEX + i] * work[at.D_INDEX + i]) * inverse
-        work[at.VALUE + i] = value + (log(sharpness) if continuous else 0.0)
-        work[at.D_RHO + i] = (d_rho * sharpness + (rho if continuous else 0.0)) * sharpness**2
-        work[at.D_INDEX + i] *= inverse * sharpness
-        work[at.D_HAZARD + i] *= inverse
-        work[at.D_GAP + i] *= inverse
-        work[at.D_SIGMA + i] *= inverse
+        d_rho = (work.d_rho[i] + rho * work.index[i] * work.d_index[i]) * inverse
+        work.value[i] = value + (log(sharpness) if point else 0.0)
+        work.d_rho[i] = (d_rho * sharpness + (rho if point else 0.0)) * sharpness**2
+        work.d_index[i] *= inverse * sharpness
+        work.d_hazard[i] *= inverse
+        work.d_gap[i] *= inverse
+        work.d_sigma[i] *= inverse

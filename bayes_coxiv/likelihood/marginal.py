@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.data.design import Design, Layout
+from bayes_coxiv.data.design import Design
 from bayes_coxiv.likelihood import person
 from bayes_coxiv.likelihood.curvature import (
     Curvature,
@@ -19,13 +19,12 @@ from bayes_coxiv.likelihood.curvature import (
 from bayes_coxiv.likelihood.information import Information, at_knots, later_sums
 from bayes_coxiv.likelihood.kernel import BY_QUADRATURE, Nodes
 from bayes_coxiv.likelihood.parameters import Parameters
-from bayes_coxiv.likelihood.rows import breslow_grid, collapse, pack, pad
+from bayes_coxiv.likelihood.rows import breslow_grid, collapse, pack, pad, variant_of
 from bayes_coxiv.likelihood.sweep import (
     DETAIL_ROWS,
     LOG_LIKELIHOOD,
     NO_DETAILS,
     Details,
-    is_cumulative_hazard,
     sweep,
 )
 from bayes_coxiv.likelihood.threads import in_order
@@ -40,12 +39,6 @@ class Derivatives(NamedTuple):
     value: float
     gradient: np.ndarray
     information: Information | None
-
-
-def variant_of(layout: Layout) -> person.Variant:
-    """The form of the likelihood that a design needs."""
-    model = person.MODELS.index(layout.treatment_model)
-    return person.Variant(model, layout.interval_censored, layout.delayed_entry)
 
 
 class Likelihood:
@@ -67,11 +60,7 @@ class Likelihood:
         ]
         self.interval = self.grid.locate(people.time[source], people.stratum[source])[0]
         """The baseline interval of each row's time."""
-        self.unit_term = 0.0
-        """What each log density gains when a continuous treatment returns to its own units."""
-        if layout.treatment_model == "continuous":
-            self.unit_term = -math.log(self.parameters.dose_scale)
-        self.constant = self.unit_term * weight.sum()
+        self.constant = float(weight @ self.parameters.log_jacobian(people.treatment[source]))
         self.linear = np.zeros(self.parameters.size)
         """The events' log hazards are linear in θ, with these coefficients."""
         events = weight * self.rows.event
@@ -87,17 +76,15 @@ class Likelihood:
     @cached_property
     def predictors(self) -> list[int]:
         """The predictors that this design has."""
-        model, entry = self.variant.model, self.variant.entry
-        used = [k for k in range(person.INDEX) if is_cumulative_hazard(self.variant, k)]
-        if model == person.CONTINUOUS:
-            return [*used, *[person.ENTRY_OTHER] * entry, *range(person.INDEX, person.PREDICTORS)]
-        return used if model == person.ORDINARY else [*used, *range(person.INDEX, person.LOG_TAU)]
+        where = self.parameters
+        used = [*(self.rows.stretch != person.UNUSED), where.alpha.stop > where.alpha.start]
+        return np.flatnonzero(used + [block.used for block in where.scalars.values()]).tolist()
 
     def _varied(self, free: np.ndarray) -> np.ndarray:
         """The predictors that the free parameters move."""
         where = self.parameters
         moved = [free[where.beta].any() or free[where.baseline].any()] * person.INDEX
-        moved += [free[where.alpha].any(), *free[where.rho : where.core.stop]]
+        moved += [free[where.alpha].any(), *free[list(where.scalars)]]
         return np.array([k for k in self.predictors if moved[k]], dtype=np.int64)
 
     def _unpack(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -107,7 +94,7 @@ class Likelihood:
     def _jacobians(
         self, varied: np.ndarray, chunk: slice, core: np.ndarray, cumulative: np.ndarray
     ) -> list[Jacobian]:
-        context = (self.rows, chunk, self.variant, self.parameters, core, cumulative)
+        context = (self.rows, chunk, self.parameters, core, cumulative)
         return [jacobian(predictor, *context) for predictor in varied.tolist()]
 
     def evaluate(
@@ -195,7 +182,8 @@ class Likelihood:
 
     def pointwise(self, theta: np.ndarray) -> np.ndarray:
         """Each person's unweighted log-likelihood, in the input's order."""
-        values = self.details(theta)[LOG_LIKELIHOOD] + self.unit_term
+        values = self.details(theta)[LOG_LIKELIHOOD]
+        values += self.parameters.log_jacobian(self.design.people.treatment[self.source])
         values += self.rows.event * theta[self.parameters.baseline][self.interval]
         for chunk in self.chunks:
             values[chunk] += theta[self.parameters.beta] @ self._event_covariates(chunk)

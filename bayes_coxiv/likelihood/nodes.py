@@ -10,12 +10,9 @@ Placement needs only the integrand's rough shape, so log Φ(z) stands as −min(
 
 import math
 
-import numpy as np
-
-from bayes_coxiv.likelihood import workspace as at
 from bayes_coxiv.likelihood.compiling import inlined, internal
 from bayes_coxiv.likelihood.vector_math import at_least, at_most, exp, log
-from bayes_coxiv.likelihood.workspace import BLOCK
+from bayes_coxiv.likelihood.workspace import BLOCK, Record
 
 _DROP = 17.0  # the range ends where the integrand has fallen by e^17
 _KNEE = 0.5
@@ -30,13 +27,13 @@ def _mode_of(mean: float, variance: float, hazard: float, sigma: float) -> float
 
 
 @inlined
-def _shape(work: np.ndarray, i: int, u: float, continuous: bool) -> tuple[float, float, float]:
+def _shape(work: Record, i: int, u: float, point: bool) -> tuple[float, float, float]:
     """The rough log integrand at u, its slope and its curvature."""
-    sigma, rho, sharpness = work[at.SIGMA + i], work[at.RHO + i], work[at.SHARPNESS + i]
-    pull = sigma if (work[at.EVENT + i] > 0) | (work[at.GAP + i] > 0) else 0.0
-    risk = work[at.HAZARD + i] * exp(sigma * u)
-    z = (work[at.INDEX + i] + rho * u) * sharpness
-    short = z if continuous else at_most(z - _KNEE, 0.0)
+    sigma, rho, sharpness = work.sigma[i], work.rho[i], work.sharpness[i]
+    pull = sigma if (work.event[i] > 0) | (work.gap[i] > 0) else 0.0
+    risk = work.hazard[i] * exp(sigma * u)
+    z = (work.index[i] + rho * u) * sharpness
+    short = z if point else at_most(z - _KNEE, 0.0)
     tilt = rho * sharpness if short != 0.0 else 0.0
     return (
         (pull - 0.5 * u) * u - risk - 0.5 * short * short,
@@ -46,59 +43,59 @@ def _shape(work: np.ndarray, i: int, u: float, continuous: bool) -> tuple[float,
 
 
 @internal
-def _find_modes(work: np.ndarray, continuous: bool) -> None:
-    knee = 0.0 if continuous else _KNEE
+def _find_modes(work: Record, point: bool) -> None:
+    knee = 0.0 if point else _KNEE
     for i in range(BLOCK):
-        hazard, sigma = work[at.HAZARD + i], work[at.SIGMA + i]
-        index, rho = work[at.INDEX + i], work[at.RHO + i]
-        pull = sigma if (work[at.EVENT + i] > 0) | (work[at.GAP + i] > 0) else 0.0
+        hazard, sigma = work.hazard[i], work.sigma[i]
+        index, rho = work.index[i], work.rho[i]
+        pull = sigma if (work.event[i] > 0) | (work.gap[i] > 0) else 0.0
         variance = 1.0 - rho * rho
         offset = index - knee * math.sqrt(variance)
-        work[at.SHARPNESS + i] = 1.0 / math.sqrt(variance)
+        work.sharpness[i] = 1.0 / math.sqrt(variance)
         free = _mode_of(pull, 1.0, hazard, sigma)
         held = _mode_of(variance * pull - rho * offset, variance, hazard, sigma)
-        work[at.MODE + i] = held if continuous | (offset + rho * free < 0.0) else free
+        work.mode[i] = held if point | (offset + rho * free < 0.0) else free
     for i in range(BLOCK):
-        _, slope, curvature = _shape(work, i, work[at.MODE + i], continuous)
-        work[at.MODE + i] += slope / curvature
+        _, slope, curvature = _shape(work, i, work.mode[i], point)
+        work.mode[i] += slope / curvature
 
 
 @internal
-def place_nodes(work: np.ndarray, continuous: bool) -> None:
+def place_nodes(work: Record, point: bool) -> None:
     """Set the range, step and count of the nodes for a block of people."""
-    _find_modes(work, continuous)
+    _find_modes(work, point)
     for i in range(BLOCK):
-        mode, sigma, sharpness = work[at.MODE + i], work[at.SIGMA + i], work[at.SHARPNESS + i]
-        risk = work[at.HAZARD + i] * exp(sigma * mode)
-        work[at.PEAK + i] = _shape(work, i, mode, continuous)[0]
+        mode, sigma, sharpness = work.mode[i], work.sigma[i], work.sharpness[i]
+        risk = work.hazard[i] * exp(sigma * mode)
+        work.peak[i] = _shape(work, i, mode, point)[0]
         # Both ends start outside the range, from bounds on the curvature.
-        least = sharpness * sharpness if continuous else 1.0
+        least = sharpness * sharpness if point else 1.0
         reach = _DROP / at_least(risk, 1e-100)
-        work[at.LOW + i] = mode - math.sqrt(2 * _DROP / least)
-        work[at.HIGH + i] = mode + at_most(
+        work.low[i] = mode - math.sqrt(2 * _DROP / least)
+        work.high[i] = mode + at_most(
             math.sqrt(2 * _DROP / (least + sigma * sigma * risk)),
             log(1.0 + reach + math.sqrt(2 * reach)) / sigma,
         )
         # The event's interval has an edge of its own, which may lie anywhere in the range.
-        edges = 4.0 if work[at.GAP + i] > 0 else 3.0
-        work[at.STEP + i] = 1.0 / math.sqrt(
+        edges = 4.0 if work.gap[i] > 0 else 3.0
+        work.step[i] = 1.0 / math.sqrt(
             0.92 * sharpness * sharpness + sigma * sigma * (edges + 1.05 * risk)
         )
     for _ in range(2):
         for i in range(BLOCK):
-            floor = work[at.PEAK + i] - _DROP
-            value, slope, _ = _shape(work, i, work[at.LOW + i], continuous)
-            work[at.LOW + i] += (floor - value) / slope
-            value, slope, _ = _shape(work, i, work[at.HIGH + i], continuous)
-            work[at.HIGH + i] += (floor - value) / slope
+            floor = work.peak[i] - _DROP
+            value, slope, _ = _shape(work, i, work.low[i], point)
+            work.low[i] += (floor - value) / slope
+            value, slope, _ = _shape(work, i, work.high[i], point)
+            work.high[i] += (floor - value) / slope
     for i in range(BLOCK):
         # An interval-censored integrand lies between an event's and a censored one's.
-        work[at.LOW + i] -= work[at.SIGMA + i] if work[at.GAP + i] > 0 else 0.0
-        work[at.SPARE + i] = (work[at.HIGH + i] - work[at.LOW + i]) / work[at.STEP + i]
+        work.low[i] -= work.sigma[i] if work.gap[i] > 0 else 0.0
+        work.spare[i] = (work.high[i] - work.low[i]) / work.step[i]
     most = 2.0
     for i in range(BLOCK):
-        most = work[at.SPARE + i] if work[at.SPARE + i] > most else most
+        most = work.spare[i] if work.spare[i] > most else most
     count = math.ceil(at_most(most, float(_MOST_NODES)))
     for i in range(BLOCK):
-        work[at.STEP + i] = (work[at.HIGH + i] - work[at.LOW + i]) / count
-    work[at.COUNT] = count
+        work.step[i] = (work.high[i] - work.low[i]) / count
+    work.count[0] = count

@@ -31,33 +31,36 @@ PYTENSOR = Ops(
 
 
 @compiled
-def evaluate_people(inputs: np.ndarray, model: int, gaps: bool, entry: bool) -> np.ndarray:
-    """Rows of predictors, treatment and event in; rows of slopes and the value out.
+def evaluate_people(inputs: np.ndarray, variant: Variant) -> np.ndarray:
+    """Rows of predictors, response and event in; rows of slopes and the value out.
 
     atanh ρ, log σ and log τ are the same for everyone.
     """
     count, none = inputs.shape[1], np.empty((0, 0))
-    outputs, state = np.empty((PREDICTORS + 1, count)), np.zeros(person.STATE_SIZE)
-    variant = Variant(model, gaps, entry)
+    outputs, memory = np.empty((PREDICTORS + 1, count)), np.zeros(person.STATE_SIZE)
     nodes = Nodes(np.int64(QUADRATURE), none, none, none)  # type: ignore[arg-type]
     for first in range(0, count, BLOCK):
-        for k in range(PREDICTORS + 2):
-            for i in range(BLOCK):
-                state[k * BLOCK + i] = inputs[k, min(first + i, count - 1)]
+        state = memory.view(person.STATE)[0]
+        for i in range(BLOCK):
+            column = inputs[:, min(first + i, count - 1)]
+            state.response[i], state.event[i] = column[PREDICTORS], column[PREDICTORS + 1]
+            for k in range(PREDICTORS):
+                state.predictors[k, i] = column[k]
         person_terms(state, variant, nodes, np.int64(0), np.int64(person.EVERYTHING))
-        for k in range(PREDICTORS + 1):
-            for i in range(min(BLOCK, count - first)):
-                outputs[k, first + i] = state[person.SLOPES + k * BLOCK + i]
+        for i in range(min(BLOCK, count - first)):
+            outputs[PREDICTORS, first + i] = state.value[i]
+            for k in range(PREDICTORS):
+                outputs[k, first + i] = state.slopes[k, i]
     return outputs
 
 
 class PersonTerms(Op):
     """Each person's log-likelihood with U integrated out, and its slopes in the predictors."""
 
-    __props__ = ("model", "gaps", "entry")
+    __props__ = ("variant",)
 
     def __init__(self, variant: Variant) -> None:
-        self.model, self.gaps, self.entry = variant
+        self.variant = variant
 
     def make_node(self, predictors: Any, data: Any) -> Any:
         inputs = [pt.as_tensor_variable(x).astype("float64") for x in (predictors, data)]
@@ -65,7 +68,7 @@ class PersonTerms(Op):
 
     def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
         stacked = np.ascontiguousarray(np.concatenate(inputs))
-        result = evaluate_people(stacked, self.model, self.gaps, self.entry)
+        result = evaluate_people(stacked, self.variant)
         outputs[0][0], outputs[1][0] = result[PREDICTORS].copy(), result[:PREDICTORS].copy()
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
@@ -83,7 +86,7 @@ class PersonTerms(Op):
 
 @register_funcify_and_cache_key(PersonTerms)
 def _for_numba(op: PersonTerms, **_: Any) -> tuple[Any, str]:
-    model, gaps, entry = op.model, op.gaps, op.entry
+    region, logit, gaps, entry = op.variant
 
     @numba.njit
     def terms(predictors: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,17 +94,18 @@ def _for_numba(op: PersonTerms, **_: Any) -> tuple[Any, str]:
         for k in range(PREDICTORS + 2):
             for i in range(data.shape[1]):
                 stacked[k, i] = predictors[k, i] if k < PREDICTORS else data[k - PREDICTORS, i]
-        result = evaluate_people(stacked, np.int64(model), np.bool_(gaps), np.bool_(entry))
+        variant = Variant(np.int64(region), np.bool_(logit), np.bool_(gaps), np.bool_(entry))  # type: ignore[arg-type]
+        result = evaluate_people(stacked, variant)
         return result[PREDICTORS].copy(), result[:PREDICTORS].copy()
 
-    return terms, f"bayes_coxiv_{source_digest()}_{model}_{gaps}_{entry}"
+    return terms, f"bayes_coxiv_{source_digest()}_{region}_{logit}_{gaps}_{entry}"
 
 
-def marginal_terms(variant: Variant, predictors: dict[int, Any], treatment: Any, event: Any) -> Any:
+def marginal_terms(variant: Variant, predictors: dict[int, Any], response: Any, event: Any) -> Any:
     """Each person's log-likelihood, apart from an event's own log hazard.
 
     `predictors` is keyed by the constants of `person`; one that is left out is 0.
     """
     zero = pt.zeros_like(pt.as_tensor_variable(event), dtype="float64")
     rows = [zero + predictors.get(k, 0.0) for k in range(PREDICTORS)]
-    return PersonTerms(variant)(pt.stack(rows), pt.stack([zero + treatment, zero + event]))[0]
+    return PersonTerms(variant)(pt.stack(rows), pt.stack([zero + response, zero + event]))[0]

@@ -1,34 +1,44 @@
 """Pack the people for the kernel: sorted, identical rows collapsed into counts, standardised."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.design import Design, People, first_stage_columns
+from bayes_coxiv.data.design import Design, Layout, People, first_stage_columns
 from bayes_coxiv.data.intervals import Grid, rows_by_group
 from bayes_coxiv.likelihood.parameters import Parameters
-from bayes_coxiv.likelihood.workspace import BLOCK
+from bayes_coxiv.likelihood.person import TO_TIME, Variant
+from bayes_coxiv.likelihood.workspace import BLOCK, Matrix, Positions, Vector
 
-TO_TIME, OVER_GAP, TO_ENTRY = range(3)
 _CHUNK = 16_384
 
 
 class Rows(NamedTuple):
     """What the compiled sweep reads. The last axis runs over rows, padded to whole blocks."""
 
-    covariates: np.ndarray
-    modifiers: np.ndarray
-    first_stage: np.ndarray
-    treatment: np.ndarray
-    event: np.ndarray
-    weight: np.ndarray
-    knot: np.ndarray
-    share: np.ndarray
+    covariates: Matrix
+    modifiers: Matrix
+    first_stage: Matrix
+    treatment: Vector
+    response: Vector
+    event: Vector
+    weight: Vector
+    knot: Annotated[np.ndarray, np.uint32, 4]
+    share: Annotated[np.ndarray, np.float64, 4]
     """With `knot`, (stretch, period, term, row): the baseline hazard over each stretch of time
     and period, as a sum of shares of its cumulative values at the knots."""
-    constants: np.ndarray
-    """Dose 0 standardised, and the offset of the treatment equation."""
+    stretch: Positions
+    dose: Vector
+    """With `stretch`, `Variant.hazard_predictors`."""
+    untreated: float
+    offset: float
+    """Of the treatment equation."""
+
+
+def variant_of(layout: Layout) -> Variant:
+    """The form of the likelihood that a design needs."""
+    return Variant.of(layout.family, layout.interval_censored, layout.delayed_entry)
 
 
 def breslow_grid(design: Design) -> Grid:
@@ -93,16 +103,18 @@ def pack(design: Design, parameters: Parameters, source: np.ndarray, weight: np.
         covariates[:, rows] = layout.covariates.standardise(part.covariates)
         if len(stage):
             stage[:, rows] = layout.first_stage.standardise(first_stage_columns(layout, part))
-    uncentred = not (layout.binary or layout.intercept)
     return Rows(
         covariates,
         people.modifiers.take(source, axis=1) / layout.modifiers.scale[:, None],
         stage,
         people.treatment[source] / parameters.dose_scale + parameters.untreated,
+        parameters.response(people.treatment[source]),
         people.event[source],
         weight,
         *exposures(design, parameters.grid, source),
-        np.array([parameters.untreated, parameters.untreated if uncentred else 0.0]),
+        *variant_of(layout).hazard_predictors(parameters.untreated),
+        parameters.untreated,
+        parameters.index_offset,
     )
 
 

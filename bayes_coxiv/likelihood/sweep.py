@@ -4,18 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.likelihood import person
-from bayes_coxiv.likelihood import workspace as at
-from bayes_coxiv.likelihood.compiling import compiled, inlined, internal, reordered
+from bayes_coxiv.likelihood import person, workspace
+from bayes_coxiv.likelihood.compiling import compiled, internal, reordered
 from bayes_coxiv.likelihood.kernel import Nodes
-from bayes_coxiv.likelihood.person import Variant, person_terms, second_derivatives
+from bayes_coxiv.likelihood.person import INDEX, Variant, person_terms, second_derivatives
 from bayes_coxiv.likelihood.rows import Rows
 from bayes_coxiv.likelihood.vector_math import exp
-from bayes_coxiv.likelihood.workspace import BLOCK, copy, fill
+from bayes_coxiv.likelihood.workspace import BLOCK, Record, copy, fill
 
 LOG_LIKELIHOOD, MODE, WIDTH = range(person.PREDICTORS, person.PREDICTORS + 3)
 DETAIL_ROWS = WIDTH + 1
-_COVARIATES, _MODIFIERS, _D_COVARIATES, _D_MODIFIERS, _DOSE, _TERM = range(0, 6 * BLOCK, BLOCK)
+_SUMS = np.dtype(workspace.rows("covariates modifiers d_covariates d_modifiers dose term"))
+_SUMS_SIZE = _SUMS.itemsize // 8
 
 
 class Details(NamedTuple):
@@ -56,28 +56,12 @@ def _project(gradient: np.ndarray, columns: np.ndarray, slope: np.ndarray, first
         gradient[j] += dot(columns[j, first:], slope, BLOCK)
 
 
-@compiled
-def is_cumulative_hazard(variant: Variant, predictor: int) -> bool:
-    """Whether this design has the predictor, and it is a cumulative hazard."""
-    if predictor == person.ENTRY_OTHER:
-        return variant.entry and variant.model <= person.LOGIT
-    if predictor == person.ENTRY:
-        return variant.entry
-    return predictor == person.HAZARD or (predictor == person.GAP and variant.gaps)
-
-
-@compiled
-def assumed_dose(variant: Variant, predictor: int, untreated: float) -> float:
-    """The standardised dose under which a cumulative hazard is taken, or NaN for the actual one."""
-    if predictor < person.ENTRY or variant.model == person.ORDINARY:
-        return np.nan
-    return 0.0 if variant.model == person.CONTINUOUS else untreated + (predictor - person.ENTRY)
-
-
-@inlined
-def _set_dose(scratch: np.ndarray, state: np.ndarray, assumed: float) -> None:
-    for i in range(BLOCK):
-        scratch[_DOSE + i] = state[person.TREATMENT + i] if np.isnan(assumed) else assumed
+@internal
+def _set_dose(sums: Record, rows: Rows, predictor: int, first: int) -> None:
+    if np.isnan(rows.dose[predictor]):
+        copy(sums.dose, rows.treatment[first:])
+    else:
+        fill(sums.dose, rows.dose[predictor])
 
 
 @compiled
@@ -102,38 +86,37 @@ def sweep(
     modifiers = periods + len(rows.covariates)
     alpha = modifiers + len(rows.modifiers)
     rho = alpha + len(rows.first_stage)
-    untreated = rows.constants[0]
-    sloped = variant.entry and variant.model == person.CONTINUOUS
-    state, scratch = np.zeros(person.STATE_SIZE), np.empty(6 * BLOCK)
-    relative, exposure = np.empty((4, periods, BLOCK)), np.empty((4, periods, BLOCK))
+    memory, scratch = np.zeros(person.STATE_SIZE), np.empty(_SUMS_SIZE)
+    relative, exposure = np.empty((INDEX, periods, BLOCK)), np.empty((INDEX, periods, BLOCK))
     total = 0.0
     for first in range(start, stop, BLOCK):
-        fill(scratch, 0, 4, 0.0)
-        fill(state, 0, 4, 0.0)
-        fill(state, person.INDEX * BLOCK, 1, rows.constants[1])
-        for k in range(3):
-            fill(state, (person.ATANH_RHO + k) * BLOCK, 1, core[rho + k])
-        copy(state[person.TREATMENT :], rows.treatment[first:], BLOCK)
-        copy(state[person.EVENT :], rows.event[first:], BLOCK)
-        _combine(scratch[_COVARIATES:], rows.covariates, core[periods:], first)
-        _combine(scratch[_MODIFIERS:], rows.modifiers, core[modifiers:], first)
-        _combine(state[person.INDEX * BLOCK :], rows.first_stage, core[alpha:], first)
-        for k in range(4):
-            if is_cumulative_hazard(variant, k):
-                _set_dose(scratch, state, assumed_dose(variant, k, untreated))
+        # A record does not keep its memory alive, so each round names that again.
+        state, sums = memory.view(person.STATE)[0], scratch.view(_SUMS)[0]
+        for i in range(BLOCK):
+            sums.covariates[i] = sums.modifiers[i] = 0.0
+            sums.d_covariates[i] = sums.d_modifiers[i] = 0.0
+        copy(state.response, rows.response[first:])
+        copy(state.event, rows.event[first:])
+        _combine(sums.covariates[:], rows.covariates, core[periods:], first)
+        _combine(sums.modifiers[:], rows.modifiers, core[modifiers:], first)
+        for k in range(person.PREDICTORS):
+            predictor = state.predictors[k]
+            fill(
+                predictor,
+                0.0 if k < INDEX else rows.offset if k == INDEX else core[rho + k - INDEX - 1],
+            )
+            if k == INDEX:
+                _combine(predictor, rows.first_stage, core[alpha:], first)
+            elif k < INDEX and rows.stretch[k] == person.PER_DOSE:
+                for i in range(BLOCK):
+                    predictor[i] = core[0] + sums.modifiers[i]
+            elif k < INDEX and rows.stretch[k] != person.UNUSED:
+                _set_dose(sums, rows, k, first)
                 for p in range(periods):
-                    _gather(exposure[k, p], rows, min(k, 2), p, cumulative, first)
+                    _gather(exposure[k, p], rows, rows.stretch[k], p, cumulative, first)
                     _add_hazard(
-                        state[k * BLOCK :],
-                        relative[k, p],
-                        exposure[k, p],
-                        scratch,
-                        core[p],
-                        untreated,
+                        predictor, relative[k, p], exposure[k, p], sums, core[p], rows.untreated
                     )
-        if sloped:
-            for i in range(BLOCK):
-                state[person.ENTRY_OTHER * BLOCK + i] = core[0] + scratch[_MODIFIERS + i]
 
         person_terms(state, variant, nodes, first, np.int64(person.EVERYTHING))
         if len(details.values):
@@ -141,35 +124,34 @@ def sweep(
         if len(details.varied):
             again = Nodes(nodes.mode, nodes.u, nodes.weight, nodes.share[:0])
             second_derivatives(
-                state, variant, again, first, details.varied, details.curvature, first - start
+                memory, variant, again, first, details.varied, details.curvature, first - start
             )
 
         weight = rows.weight[first:]
-        total += dot(weight, state[person.VALUE :], BLOCK)
+        total += dot(weight, state.value[:], BLOCK)
         if not len(gradient):
             continue
-        for k in range(3):
-            slope = state[person.SLOPES + (person.ATANH_RHO + k) * BLOCK :]
-            gradient[rho + k] += dot(weight, slope, BLOCK)
-        for k in range(person.ATANH_RHO):
-            slope = state[person.SLOPES + k * BLOCK :]
+        for k in range(INDEX + 1, person.PREDICTORS):
+            gradient[rho + k - INDEX - 1] += dot(weight, state.slopes[k], BLOCK)
+        for k in range(INDEX + 1):
+            slope = state.slopes[k]
             for i in range(BLOCK):
                 slope[i] *= weight[i]
-            if is_cumulative_hazard(variant, k):
-                _set_dose(scratch, state, assumed_dose(variant, k, untreated))
-                for p in range(periods):
-                    gradient[p] += _pull_back(
-                        slope, relative[k, p], exposure[k, p], scratch, untreated
-                    )
-                    _scatter(knot_gradient, rows, min(k, 2), p, relative[k, p], first)
-            elif k == person.ENTRY_OTHER and sloped:
+            if k == INDEX:
+                _project(gradient[alpha:], rows.first_stage, slope, first)
+            elif rows.stretch[k] == person.PER_DOSE:
                 for i in range(BLOCK):
                     gradient[0] += slope[i]
-                    scratch[_D_MODIFIERS + i] += slope[i]
-            elif k == person.INDEX:
-                _project(gradient[alpha:], rows.first_stage, slope, first)
-        _project(gradient[periods:], rows.covariates, scratch[_D_COVARIATES:], first)
-        _project(gradient[modifiers:], rows.modifiers, scratch[_D_MODIFIERS:], first)
+                    sums.d_modifiers[i] += slope[i]
+            elif rows.stretch[k] != person.UNUSED:
+                _set_dose(sums, rows, k, first)
+                for p in range(periods):
+                    gradient[p] += _pull_back(
+                        slope, relative[k, p], exposure[k, p], sums, rows.untreated
+                    )
+                    _scatter(knot_gradient, rows, rows.stretch[k], p, relative[k, p], first)
+        _project(gradient[periods:], rows.covariates, sums.d_covariates[:], first)
+        _project(gradient[modifiers:], rows.modifiers, sums.d_modifiers[:], first)
     return total
 
 
@@ -177,12 +159,10 @@ def sweep(
 def _gather(
     exposure: np.ndarray, rows: Rows, stretch: int, period: int, cumulative: np.ndarray, first: int
 ) -> None:
-    fill(exposure, 0, 1, 0.0)
+    fill(exposure, 0.0)
     for term in range(rows.knot.shape[2]):
-        knot, share = (
-            rows.knot[stretch, period, term, first:],
-            rows.share[stretch, period, term, first:],
-        )
+        knot = rows.knot[stretch, period, term, first:]
+        share = rows.share[stretch, period, term, first:]
         for i in range(BLOCK):
             exposure[i] += share[i] * cumulative[knot[i]]
 
@@ -213,16 +193,16 @@ def _add_hazard(
     hazard: np.ndarray,
     relative: np.ndarray,
     exposure: np.ndarray,
-    scratch: np.ndarray,
+    sums: Record,
     effect: float,
     untreated: float,
 ) -> None:
     """H += exp(x_t'β) × the baseline hazard over one period."""
     for i in range(BLOCK):
-        dose = scratch[_DOSE + i]
-        modified = (dose - untreated) * scratch[_MODIFIERS + i]
-        scratch[_TERM + i] = exp(scratch[_COVARIATES + i] + dose * effect + modified)
-    copy(relative, scratch[_TERM:], BLOCK)
+        dose = sums.dose[i]
+        modified = (dose - untreated) * sums.modifiers[i]
+        sums.term[i] = exp(sums.covariates[i] + dose * effect + modified)
+    copy(relative, sums.term)
     for i in range(BLOCK):
         hazard[i] += relative[i] * exposure[i]
 
@@ -232,25 +212,25 @@ def _pull_back(
     slope: np.ndarray,
     relative: np.ndarray,
     exposure: np.ndarray,
-    scratch: np.ndarray,
+    sums: Record,
     untreated: float,
 ) -> float:
     """The reverse of `_add_hazard`: leaves the slope in the exposure in `relative`."""
     for i in range(BLOCK):
         relative[i] *= slope[i]
     for i in range(BLOCK):
-        scratch[_TERM + i] = relative[i] * exposure[i]
+        sums.term[i] = relative[i] * exposure[i]
     for i in range(BLOCK):
-        scratch[_D_COVARIATES + i] += scratch[_TERM + i]
-        scratch[_D_MODIFIERS + i] += scratch[_TERM + i] * (scratch[_DOSE + i] - untreated)
-    return dot(scratch[_TERM:], scratch[_DOSE:], BLOCK)
+        sums.d_covariates[i] += sums.term[i]
+        sums.d_modifiers[i] += sums.term[i] * (sums.dose[i] - untreated)
+    return dot(sums.term[:], sums.dose[:], BLOCK)
 
 
 @internal
-def _report(values: np.ndarray, state: np.ndarray, column: int) -> None:
-    for k in range(LOG_LIKELIHOOD + 1):
-        copy(values[k, column:], state[person.SLOPES + k * BLOCK :], BLOCK)
-    work = state[person.MAIN :]
+def _report(values: np.ndarray, state: Record, column: int) -> None:
+    for k in range(person.PREDICTORS):
+        copy(values[k, column:], state.slopes[k])
     for i in range(BLOCK):
-        values[MODE, column + i] = work[at.MODE + i]
-        values[WIDTH, column + i] = work[at.HIGH + i] - work[at.LOW + i]
+        values[LOG_LIKELIHOOD, column + i] = state.value[i]
+        values[MODE, column + i] = state.main.mode[i]
+        values[WIDTH, column + i] = state.main.high[i] - state.main.low[i]

@@ -1,41 +1,51 @@
-"""The scratch array of the compiled kernel: named rows, each with one value per person.
+"""The scratch record of the compiled kernel: named rows, each with one value per person.
 
-People are taken in blocks, and every inner loop runs over one block. With rows at constant
-offsets in one flat array, LLVM can see that they do not overlap and vectorises those loops.
+People are taken in blocks, and every inner loop runs over one block. A record's rows lie at
+constant offsets, so LLVM can see that they do not overlap and vectorises those loops.
 """
+
+from typing import Annotated, Any
 
 import numpy as np
 
-from bayes_coxiv.likelihood.compiling import typed
+from bayes_coxiv.likelihood.compiling import inlined
 
 BLOCK = 64
-_ROWS = 30
-WORK_SIZE = _ROWS * BLOCK
+Record = Any
+Vector = Annotated[np.ndarray, np.float64, 1]
+Matrix = Annotated[np.ndarray, np.float64, 2]
+Positions = Annotated[np.ndarray, np.int64, 1]
+"""Arrays that say their type and their axes, so that compiled code can take them by address."""
 
-(
-    # The integral's arguments, with the treatment's sign folded into INDEX and RHO.
-    HAZARD, GAP, EVENT, INDEX, RHO, SIGMA,
+
+def rows(names: str) -> list[Any]:
+    """The fields of a record, with one value for each person of a block."""
+    return [(name, np.float64, BLOCK) for name in names.split()]
+
+
+WORK = np.dtype(
+    # The integral's arguments, with the treatment's sign folded into index and rho.
+    rows("hazard gap event index rho sigma")
     # Its logarithm, and the derivatives of that.
-    VALUE, D_HAZARD, D_GAP, D_INDEX, D_RHO, D_SIGMA,
-    # Where its nodes lie. PEAK is near the largest log of the integrand, and COUNT is one number.
-    LOW, HIGH, MODE, STEP, PEAK, COUNT,
-    # One node: u, e^{σu} and the weight; the integrand as exp(EXPONENT) * FACTOR; its slopes.
-    NODE, FRAILTY, WEIGHT, EXPONENT, FACTOR, SLOPE, GAP_SLOPE,
+    + rows("value d_hazard d_gap d_index d_rho d_sigma")
+    # Where its nodes lie. peak is near the largest log of the integrand, and count is one number.
+    + rows("low high mode step peak count")
+    # One node: u, e^{σu} and the weight; the integrand as exp(exponent) × factor; its slopes.
+    + rows("node frailty weight exponent factor slope gap_slope")
     # 1 / √(1 − ρ²), e^{σ step}, the node's share of the sum, and two spare rows.
-    SHARPNESS, GROWTH, SHARE, SPARE, SPARE_TOO,
-) = range(0, WORK_SIZE, BLOCK)  # fmt: skip
+    + rows("sharpness growth share spare spare_too")
+)
 
 
-@typed("void(f8[::1], i8, i8, f8)")
-def fill(work: np.ndarray, start: int, rows: int, value: float) -> None:
-    """Set whole rows to one value."""
-    part = work[start:]
-    for i in range(rows * BLOCK):
-        part[i] = value
+@inlined
+def fill(row: np.ndarray, value: float) -> None:
+    """Set a row to one value."""
+    for i in range(BLOCK):
+        row[i] = value
 
 
-@typed("void(f8[::1], f8[::1], i8)")
-def copy(target: np.ndarray, source: np.ndarray, count: int) -> None:
-    """Copy the first `count` values, without the overlap checks of a slice assignment."""
-    for i in range(count):
+@inlined
+def copy(target: np.ndarray, source: np.ndarray) -> None:
+    """Copy one block's values, without the overlap checks of a slice assignment."""
+    for i in range(BLOCK):
         target[i] = source[i]

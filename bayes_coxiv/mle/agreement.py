@@ -95,7 +95,7 @@ def _overall_effect(fit: Fit) -> tuple[np.ndarray, np.ndarray, bool]:
     limits = fit.summary()[["lower", "upper"]].to_numpy()[where.effect] * where.dose_scale
     excludes = bool(np.any((limits[:, 0] > 0) | (limits[:, 1] < 0)))
     se = math.sqrt(variance)
-    if len(where.layout.hazard_terms) == 1 + len(where.layout.covariates.names):
+    if not where.layout.effect_varies:
         se = min(float(np.ptp(limits)) / (2 * _Z), 5.0)
     else:
         excludes &= not where.layout.modifiers.names

@@ -41,7 +41,7 @@ def fit_anchored(
     """See `CoxIV.fit_anchored`. Doubts are recorded in the fit, and not raised."""
     choice("baseline", baseline, ("piecewise", "breslow"))
     with limit_cores(), progress("Anchoring the effect", shown=progressbar) as bar:
-        varies = bool(spec.layout.effect_breaks or spec.layout.modifiers.names)
+        varies = spec.layout.effect_varies
         spec = _with_one_effect(spec) if varies else spec
         evidence, likelihood = evidence_of(spec.design), Likelihood(spec.design, baseline)
         where, problem = likelihood.parameters, likelihood_problem(likelihood, spec, bar.update)
@@ -105,9 +105,7 @@ def fit_anchored(
 
 
 def _with_one_effect(spec: Specification) -> Specification:
-    design = spec.design.with_layout(
-        effect_breaks=(), modifiers=Scaling((), np.empty(0), np.empty(0))
-    )
+    design = spec.design.with_layout(effect_breaks=(), modifiers=Scaling.empty())
     return replace(spec, design=design.with_people(modifiers=design.people.modifiers[:0]))
 
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from bayes_coxiv._notes import Note, doubt, remark
 from bayes_coxiv.likelihood.marginal import Likelihood
+from bayes_coxiv.likelihood.parameters import SIGMA_LIMITS
 from bayes_coxiv.mle.newton import Optimum, Problem
-from bayes_coxiv.mle.problem import SIGMA_LIMITS
 from bayes_coxiv.mle.uncertainty import Uncertainty
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.specification import Specification

@@ -1,4 +1,4 @@
-"""The E-step and the M-step of Orihara (2022), section 3.2."""
+"""The stochastic EM of Orihara (2022), section 3.2: its draws, its start and its step."""
 
 import math
 from dataclasses import replace
@@ -63,9 +63,26 @@ def m_step(
     offset log E[e^U | data]. The second is a weighted probit in α and ρ.
     """
     where, complete = likelihood.parameters, on_nodes(likelihood, problem, expected)
-    treatment = np.zeros(where.size, dtype=bool)
-    treatment[where.alpha] = treatment[where.rho] = treatment[where.tau] = True
-    for part in (~treatment, treatment):
+    hazard = np.append(where.each("in_hazard"), np.ones(where.grid.size, dtype=bool))
+    for part in (hazard, ~hazard):
         if np.any(free := problem.free & part):
             theta = maximise(replace(complete, free=free), theta, tolerance=tolerance).theta
     return theta
+
+
+def init(likelihood: Likelihood, problem: Problem, theta: np.ndarray) -> np.ndarray:
+    """The ordinary Cox fit and the ordinary first stage, which are an M-step at U = 0."""
+    where, naive, free = likelihood.parameters, theta.copy(), problem.free.copy()
+    naive[where.rho], free[[where.rho, where.sigma]] = 0.0, False
+    ones = np.ones((1, len(likelihood.rows.weight)))
+    at_zero = BY_QUADRATURE._replace(mode=EXPECTED, u=0 * ones, weight=ones)
+    return np.where(
+        free, m_step(likelihood, replace(problem, free=free), naive, at_zero, 1e-3), theta
+    )
+
+
+def step(
+    likelihood: Likelihood, problem: Problem, theta: np.ndarray, draws: Nodes, tolerance: float
+) -> np.ndarray:
+    """θ_{k+1} = argmax Q(θ | θ_k), with Q the Monte Carlo mean over `draws` of U given the data."""
+    return m_step(likelihood, problem, theta, e_step(likelihood, theta, draws), tolerance)

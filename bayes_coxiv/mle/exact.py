@@ -1,7 +1,6 @@
 """The exact MLE: Newton's method on the marginal likelihood."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from bayes_coxiv.mle.conclusion import conclude
 from bayes_coxiv.mle.newton import Optimum, Problem
 from bayes_coxiv.mle.problem import NO_HAZARD, likelihood_problem, starting_point
 from bayes_coxiv.mle.profiling import profiled
-from bayes_coxiv.mle.search import Search, find_modes, refine_modes, subsample
+from bayes_coxiv.mle.search import Search, search
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.specification import Specification
 
@@ -65,19 +64,15 @@ def search_likelihood(
     spec: Specification,
     tick: Callable[[], object] = lambda: None,
 ) -> Search:
-    """The likelihood's modes. For large data the starts are searched on a subsample."""
-    start, small = starting_point(likelihood, spec), subsample(likelihood)
-    if small is None:
-        return find_modes(problem, start)
-    small_start = starting_point(small, replace(spec, design=small.design))
-    rough = find_modes(likelihood_problem(small, spec, tick), small_start)
-    where, grid = likelihood.parameters, likelihood.grid
-    coarse = small.grid.locate(grid.right, grid.stratum)[0]
-    share = len(small.rows.weight) / len(likelihood.rows.weight)
+    """The likelihood's modes."""
+    start, where, grid = starting_point(likelihood, spec), likelihood.parameters, likelihood.grid
 
-    def carry_over(mode: Optimum) -> np.ndarray:
+    def pose(small: Likelihood) -> tuple[Problem, np.ndarray]:
+        return likelihood_problem(small, spec, tick), starting_point(small, spec)
+
+    def carry_over(small: Likelihood, small_start: np.ndarray, mode: Optimum) -> np.ndarray:
         """A start from the subsample's core, and its correction to the crude baseline."""
-        theta = start.copy()
+        theta, coarse = start.copy(), small.grid.locate(grid.right, grid.stratum)[0]
         theta[where.core] = mode.theta[where.core]
         # A rare category may have had no event in the subsample.
         theta[where.covariates] *= np.diag(mode.step.covariance)[where.covariates] < 25
@@ -85,4 +80,4 @@ def search_likelihood(
         theta[where.baseline] += np.where(theta[where.baseline] > NO_HAZARD, correction, 0)
         return approach(problem, likelihood.evaluate, theta)
 
-    return refine_modes(problem, rough, share, carry_over, start)
+    return search(likelihood, problem, start, pose, carry_over)

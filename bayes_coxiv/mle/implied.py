@@ -1,10 +1,10 @@
 """The effect per unit of treatment that a fit implies for the instrument's own outcome."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from bayes_coxiv.data.design import first_stage_columns
 from bayes_coxiv.instrument.evidence import Evidence
 from bayes_coxiv.likelihood.information import at_knots
 from bayes_coxiv.likelihood.integrand import log_treatment_factor
@@ -20,23 +20,20 @@ def implied_ratio(evidence: Evidence, where: Parameters, theta: np.ndarray) -> f
     Each person is compared with themselves at an average instrument, so that κ is exactly 0 with
     no effect, and stays well defined however weak the instrument.
     """
-    layout, people, pull = where.layout, evidence.people, evidence.pull
-    columns = layout.first_stage.standardise(first_stage_columns(layout, people))
-    own = slice(layout.intercept, layout.intercept + len(layout.instruments.names))
-    index, moved = theta[where.alpha] @ columns, theta[where.alpha][own] @ columns[own]
-    index += 0 if layout.binary or layout.intercept else where.untreated
+    people, pull = evidence.people, evidence.pull
+    index = where.index(theta, people)
+    moved = index - where.index(theta, replace(people, instruments=0 * people.instruments))
     centred = np.abs(evidence.share) * (pull - np.average(pull, weights=np.abs(evidence.share)))
     slope = centred @ moved / (centred @ pull)
     shift = pull * math.copysign(max(abs(slope), _LEAST_SHIFT / np.abs(pull).max()), slope)
 
     baseline = _baseline_by_period(where, theta, evidence)
-    risk = theta[where.covariates] @ layout.covariates.standardise(people.covariates)
-    modified = theta[where.modifiers] @ (people.modifiers / layout.modifiers.scale[:, None])
+    risk, modified = (part[:, None] for part in where.risk(theta, people))
     means = []
     for a in (index, index - shift):
-        dose, confounder, log_mass = _nodes(where, theta, a[:, None], modified[:, None])
-        rest = risk[:, None] + modified[:, None] * (dose - where.untreated) + confounder
-        relative = np.exp(np.minimum(rest[..., None] + dose[..., None] * theta[where.effect], 300))
+        dose, confounder, log_mass = _nodes(where, theta, a[:, None], modified)
+        rest = risk + modified * dose + confounder
+        relative = np.exp(np.minimum(rest[..., None] + where.own_term(theta, dose), 300))
         hazard = relative @ baseline
         log_mass = log_mass - hazard[..., 0]
         mass = np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
@@ -44,7 +41,7 @@ def implied_ratio(evidence: Evidence, where: Parameters, theta: np.ndarray) -> f
         survival = (mass[:, None] @ np.exp(hazard[..., :1] - hazard))[:, 0]
         means.append([np.sum(survival * evidence.contrast, axis=1), np.sum(mass * dose, axis=1)])
     outcome, uptake = np.subtract(means[0], means[1]) @ evidence.share
-    return float(outcome / (uptake * where.dose_scale))
+    return float(outcome / uptake)
 
 
 def _baseline_by_period(where: Parameters, theta: np.ndarray, evidence: Evidence) -> np.ndarray:
@@ -62,19 +59,22 @@ def _baseline_by_period(where: Parameters, theta: np.ndarray, evidence: Evidence
 def _nodes(
     where: Parameters, theta: np.ndarray, index: np.ndarray, modified: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The standardised dose, U and their log density at each of a person's nodes."""
-    rho, (sigma, tau) = math.tanh(theta[where.rho]), np.exp(theta[where.sigma : where.core.stop])
-    if where.layout.binary:
+    """The dose, U and their log density at each of a person's nodes."""
+    family, (rho, sigma, tau) = where.layout.family, where.confounding(theta)
+    if family.arms:
         u = _evenly(math.sqrt(0.7 / (1 - min(rho**2, 0.99)) + 1.5 * sigma**2))
-        treated, u = np.repeat([[0.0, 1.0]], len(u), axis=1), np.tile(u, 2)
-        chance = log_treatment_factor(u, treated, index, rho, 1.0, where.layout.treatment_model)
-        return treated + where.untreated, sigma * u, chance - u**2 / 2
+        dose, u = np.repeat([family.arms], len(u), axis=1), np.tile(u, len(family.arms))
+        return dose, sigma * u, log_treatment_factor(u, dose, index, rho, tau, family) - u**2 / 2
+    if not family.linear:
+        v, other = (axis.ravel() for axis in np.meshgrid(_evenly(3.0), _evenly(1 + sigma)))
+        confounder = sigma * (rho * v + math.sqrt(1 - rho**2) * other)
+        return where.dose(index, v, tau), confounder, -(v**2 + other**2) / 2
     # With slope b the hazard sees only bτV + U, so V and U stand at their means given that sum.
-    slope = (theta[where.effect].mean() + modified) * tau
+    slope = (theta[where.effect].mean() + modified * where.dose_scale) * tau
     total = np.sqrt(sigma**2 + 2 * rho * sigma * slope + slope**2)
     u = _evenly(math.sqrt(0.7 + 1.5 * min(total.max(), 5) ** 2))
     v = u * (slope + rho * sigma) / total
-    return index + tau * v, total * u - slope * v, -(u**2) / 2
+    return where.dose(index, v, tau), total * u - slope * v, -(u**2) / 2
 
 
 def _evenly(density: float) -> np.ndarray:

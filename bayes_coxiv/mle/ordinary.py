@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_coxiv.data.design import Design, Scaling
 from bayes_coxiv.data.strength import linear_first_stage
+from bayes_coxiv.data.treatments import UNMODELLED
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.likelihood.threads import limit_cores
 from bayes_coxiv.mle.newton import maximise
@@ -36,7 +37,7 @@ def with_covariates(design: Design, names: list[str], values: np.ndarray) -> Des
 
 def ordinary_cox(design: Design, *, with_treatment: bool = True) -> CoxFit:
     """The partial-likelihood fit; piecewise-exponential where Breslow's baseline cannot be had."""
-    design = design.with_layout(treatment_model="none")
+    design = design.with_layout(treatment_model=UNMODELLED.name)
     if not with_treatment:
         design = design.with_layout(effect_breaks=())
     piecewise = design.layout.interval_censored or design.layout.effect_breaks

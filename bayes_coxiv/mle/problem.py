@@ -1,6 +1,5 @@
 """Maximum likelihood as a bounded problem: what is free, and where to start."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -9,26 +8,18 @@ import numpy as np
 from bayes_coxiv.likelihood.information import later_sums
 from bayes_coxiv.likelihood.marginal import Derivatives, Likelihood
 from bayes_coxiv.likelihood.parameters import Parameters
-from bayes_coxiv.likelihood.rows import OVER_GAP, TO_ENTRY, TO_TIME
+from bayes_coxiv.likelihood.person import OVER_GAP, TO_ENTRY, TO_TIME
 from bayes_coxiv.mle.newton import Problem
-from bayes_coxiv.results.point import RHO_LIMIT
 from bayes_coxiv.results.specification import Specification
 
-SIGMA_LIMITS = (0.05, 4.0)
 NO_HAZARD = -500.0
 """The log baseline of an interval with no events, whose maximum is at minus infinity."""
 
 
 def step_length(where: Parameters, step: np.ndarray) -> float:
-    """A step as a multiple of the longest worth trying: 0.7 in ρ, σ or τ, and 3 in the rest."""
-    centred = np.abs(where.centring @ step[where.core])
-    return float(
-        max(
-            centred.max() / 3,
-            centred[where.rho :].max() / 0.7,
-            np.abs(step[where.baseline]).max() / 3,
-        )
-    )
+    """A step as a multiple of the longest that is worth trying."""
+    centred = np.abs(where.centring @ step[where.core]) / where.strides
+    return float(max(centred.max(), np.abs(step[where.baseline]).max() / 3))
 
 
 def crude_baseline(likelihood: Likelihood) -> np.ndarray:
@@ -56,19 +47,16 @@ def crude_baseline(likelihood: Likelihood) -> np.ndarray:
 
 
 def starting_point(likelihood: Likelihood, spec: Specification) -> np.ndarray:
-    """No effects and no confounding, with least squares for a continuous treatment's equation."""
+    """No effects and no confounding, with the treatment's own start for its equation."""
     where, rows = likelihood.parameters, likelihood.rows
     theta = np.zeros(where.size)
     theta[where.baseline] = crude_baseline(likelihood)
-    theta[where.rho] = math.atanh(spec.rho) if isinstance(spec.rho, float) else 0.0
-    theta[where.sigma] = math.log(spec.sigma) if isinstance(spec.sigma, float) else 0.0
-    if where.layout.treatment_model == "continuous":
-        some = slice(None, None, max(len(rows.weight) // 20_000, 1))
-        columns, weight = rows.first_stage[:, some], rows.weight[some]
-        dose, weighted = rows.treatment[some] - rows.constants[1], columns * weight
-        theta[where.alpha] = np.linalg.lstsq(weighted @ columns.T, weighted @ dose)[0]
-        variance = weight @ (dose - theta[where.alpha] @ columns) ** 2 / weight.sum()
-        theta[where.tau] = math.log(max(variance, 1e-12)) / 2
+    for position, value in spec.fixed(where).items():
+        theta[position] = where.scalars[position].link(value)
+    some = slice(None, None, max(len(rows.weight) // 20_000, 1))
+    theta[where.alpha], theta[where.tau] = where.layout.family.start(
+        rows.first_stage[:, some], rows.response[some] - rows.offset, rows.weight[some]
+    )
     return theta
 
 
@@ -77,30 +65,20 @@ def likelihood_problem(
 ) -> Problem:
     """The problem of a point fit. `tick` is called at each evaluation."""
     where = likelihood.parameters
-    ordinary = where.layout.treatment_model == "none"
     free = np.ones(where.size, dtype=bool)
-    free[where.rho] = spec.rho_is_free and not ordinary
-    free[where.sigma] = spec.sigma_is_free and not ordinary
-    free[where.tau] = where.layout.treatment_model == "continuous"
+    free[list(spec.fixed(where))] = False
     free[where.baseline] = crude_baseline(likelihood) > NO_HAZARD
     lower, upper = np.full(where.core.stop, -np.inf), np.full(where.core.stop, np.inf)
-    if spec.rho_is_free:
-        lower[where.rho], upper[where.rho] = -math.atanh(RHO_LIMIT), math.atanh(RHO_LIMIT)
-    if spec.sigma_is_free:
-        lower[where.sigma], upper[where.sigma] = np.log(SIGMA_LIMITS)
+    for position, block in where.scalars.items():
+        if block.limits and free[position]:
+            lower[position], upper[position] = block.link(block.limits)
 
     def evaluate(theta: np.ndarray, varied: np.ndarray) -> Derivatives:
         tick()
         return likelihood.evaluate(theta, varied)
 
-    return Problem(
-        evaluate,
-        free,
-        lower,
-        upper,
-        lambda step: step_length(where, step),
-        where.rho if free[where.rho] else None,
-    )
+    rho = where.rho if free[where.rho] else None
+    return Problem(evaluate, free, lower, upper, lambda step: step_length(where, step), rho)
 
 
 def holding(problem: Problem, position: int) -> Problem:

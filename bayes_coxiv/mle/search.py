@@ -23,6 +23,7 @@ class Search(NamedTuple):
 
     modes: list[Optimum]
     path: list[Optimum]
+    subsampled: bool = False
 
 
 def find_modes(problem: Problem, start: np.ndarray) -> Search:
@@ -77,24 +78,36 @@ def subsample(likelihood: Likelihood) -> Likelihood | None:
     return Likelihood(replace(design, rows=replace(people, weight=np.concatenate(weights))))
 
 
-def refine_modes(
+def search(
+    likelihood: Likelihood,
     problem: Problem,
-    rough: Search,
-    share: float,
-    carry_over: Callable[[Optimum], np.ndarray],
-    fallback: np.ndarray,
+    start: np.ndarray,
+    pose: Callable[[Likelihood], tuple[Problem, np.ndarray]],
+    carry_over: Callable[[Likelihood, np.ndarray, Optimum], np.ndarray] | None = None,
 ) -> Search:
-    """Climb on all the data from each mode of a subsample that held `share` of the rows."""
+    """The modes of a likelihood or a posterior. For large data, a subsample's are refined.
+
+    `pose` gives the subsample's problem and start. From those, `carry_over` may turn one of its
+    modes into a better start on all the data.
+    """
+    if (small := subsample(likelihood)) is None:
+        return find_modes(problem, start)
+    small_problem, small_start = pose(small)
+    rough, share = (
+        find_modes(small_problem, small_start),
+        len(small.source) / len(likelihood.source),
+    )
     best = rough.modes[0].value
     hopeful = [mode for mode in rough.modes if (best - mode.value) * share < _HOPELESS]
-    found = [maximise(problem, carry_over(m), tolerance=1e-4, fallback=fallback) for m in hopeful]
+    starts = (carry_over(small, small_start, m) if carry_over else m.theta for m in hopeful)
+    found = [maximise(problem, theta, tolerance=1e-4, fallback=start) for theta in starts]
     if (rho := problem.rho) is not None:
         plausible = [p.theta[rho] for p in rough.path if (best - p.value) * share < _HOPELESS]
         top = max(found, key=lambda optimum: optimum.value)
         depth = _VISIBLE_VALLEY / share
         if any(_in_doubt(problem, top, rho, sign, plausible, depth) for sign in (1, -1)):
             found += find_modes(problem, top.theta).modes
-    return Search(_distinct(found, problem.rho), [])
+    return Search(_distinct(found, problem.rho), [], True)
 
 
 def _in_doubt(

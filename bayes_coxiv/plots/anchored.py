@@ -67,7 +67,7 @@ def plot_anchored(anchored: Any, *fits: AnyFit, level: float = 0.95) -> Figure:
     axes.axhline(critical, color=GREY, ls=":", lw=1)
     axes.set(ylim=(0, max(_HIGHEST, 1.2 * critical)), ylabel="Test statistic (χ²)")
     layout = anchored.layout
-    unit = "" if layout.binary else ", per unit"
+    unit = f", {layout.family.unit}".rstrip(", ")
     axes.set_xlabel(wrap(f"Hazard ratio of {layout.treatment.names[0]}{unit}, given U", 80))
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
     notes.append(f"Each {percent(level)} interval holds the ratios under the dotted line.")

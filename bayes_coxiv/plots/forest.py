@@ -43,7 +43,8 @@ def plot_forest(*fits: AnyFit, terms: Sequence[str] | None = None, level: float 
         draw_intervals(figure, axes, lines, level)
     grid[-1, 0].set_xlabel(f"Hazard ratio ({percent(level)} interval)")
     notes = ["Filled points are conditional on the confounder U."]
-    notes += [f"Those of {layout.treatment.names[0]} are per unit."] * (not layout.binary)
+    if unit := layout.family.unit:
+        notes.append(f"Those of {layout.treatment.names[0]} are {unit}.")
     notes += ["The treatment's own term is its effect where the interacting covariates are 0."] * (
         bool(layout.modifiers.names)
     )

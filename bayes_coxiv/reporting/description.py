@@ -21,10 +21,7 @@ def facts(layout: Layout) -> dict[str, str]:
     found["Mean follow-up"] = (
         f"{number(counts['follow_up'] / counts['people'])} ({layout.time_name})"
     )
-    if layout.binary:
-        found["Treatment"] = f"{name}: {share(counts['treated'])} treated"
-    else:
-        found["Treatment"] = f"{name}: continuous, with mean {number(layout.treatment.centre[0])}"
+    found["Treatment"] = f"{name}: {layout.family.fact(counts, number(layout.treatment.centre[0]))}"
     for title, columns in (("Instruments", layout.instruments), ("Covariates", layout.covariates)):
         pairs = zip(columns.names, columns.centre.tolist(), strict=True)
         found[title] = listed([f"{n} (mean {number(mean, 3)})" for n, mean in pairs]) or "none"
@@ -76,12 +73,8 @@ def assumptions(fit: Fit) -> dict[str, str]:
         f"Given U and the covariates, the treatment's hazard ratio is constant in time{within}, "
         "and does not depend on U."
     )
-    found["The treatment"] = (
-        f"It is set at the start of follow-up, and follows a {layout.treatment_model} model."
-        if layout.binary
-        else "It is set at the start of follow-up, is linear in the instruments and covariates "
-        "with a normal error, and acts linearly on the log hazard."
-    )
+    modelled = layout.family.assumption.format(stage=layout.family.stage)
+    found["The treatment"] = f"It is set at the start of follow-up, {modelled}"
     if layout.delayed_entry:
         found["Delayed entry"] = (
             "Given the instruments and covariates, entry is independent of the event time, the "

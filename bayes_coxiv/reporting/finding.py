@@ -27,7 +27,7 @@ def finding(results: Results) -> list[str]:
     premise = "if the model's assumptions hold"
     if not spec.has_instrument or not spec.rho_is_free:
         premise += f", with {assumption('ρ', fit.options['rho'])}"
-    subject = f"treatment ({name})" if layout.binary else f"each unit more of {name}"
+    subject = layout.family.subject.format(name)
     main = f"{premise}, {subject} multiplies the hazard by an estimated {listed(sizes)}"
     if layout.modifiers.names:
         main += ", where the covariates that interact with it are 0 or at their reference level"

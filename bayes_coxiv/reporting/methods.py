@@ -49,13 +49,12 @@ def _model(fit: Fit) -> list[str]:
     instruments = "no instrument, as a sensitivity analysis"
     if names := layout.instruments.names:
         instruments = f"{listed(names)} as instrument{'s' * (len(names) > 1)}"
-    stage = layout.treatment_model if layout.binary else "linear"
     sentences = [
         f"We estimated the effect of {layout.treatment.names[0]} on the hazard in "
         f"{counts['people']:,.0f} people with {counted(counts['events'], 'event')}, with "
         f"{instruments}. The model (Orihara, 2022) joins a Cox model with a normal unmeasured "
-        f"confounder U, of SD σ, to a {stage} model of the treatment whose error has "
-        f"{'Gaussian-copula ' * (stage == 'logit')}correlation ρ with U."
+        f"confounder U, of SD σ, to a {layout.family.stage} model of the treatment whose error has "
+        f"{layout.family.correlation} ρ with U."
     ]
     clauses = {
         f"We adjusted for {listed(layout.covariates.names)}.": layout.covariates.names,

@@ -13,8 +13,8 @@ from bayes_coxiv._errors import FitWarning, InputError, warn
 from bayes_coxiv._estimators import BY_METHOD
 from bayes_coxiv.analysis.comparison import compare, label_fits
 from bayes_coxiv.analysis.diagnostics import diagnose
-from bayes_coxiv.analysis.effects import effects
-from bayes_coxiv.analysis.inputs import read_numbers
+from bayes_coxiv.analysis.effects import check_doses, effects
+from bayes_coxiv.analysis.inputs import read_times
 from bayes_coxiv.analysis.instrument_effects import instrument_effects
 from bayes_coxiv.analysis.rho_profile import RhoProfile, rho_profile
 from bayes_coxiv.analysis.rho_sensitivity import RhoSensitivity, prior_doubts, rho_sensitivity
@@ -36,12 +36,10 @@ def check_request(spec: Specification, times: Any, doses: Any) -> None:
     """Refuse times or doses that the effects could not honour, before any work is done."""
     if spec.design.rows is None and (times is not None or doses is not None):
         raise InputError(f"times and doses are for the population effects. {NEEDS_ROWS}")
-    if times is not None and read_numbers("times", times, "0.5 and 1").min() < 0:
-        raise InputError("times cannot be negative.")
-    if doses is not None and spec.layout.binary:
-        raise InputError("doses is for a continuous treatment, and this one is binary.")
-    if doses is not None and len(read_numbers("doses", doses, "25 and 75")) != 2:
-        raise InputError("doses must be two different numbers: the untreated and the treated dose.")
+    if times is not None:
+        read_times(times)
+    if doses is not None:
+        check_doses(spec.layout, doses)
 
 
 @dataclass

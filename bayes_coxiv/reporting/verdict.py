@@ -50,7 +50,7 @@ def _answer(fit: Point) -> str:
     row, layout = fit.summary().iloc[0], fit.layout
     ratio, lower, upper = ratio_texts(*row[RATIO_COLUMNS])
     (name,), (low, high) = layout.treatment.names, row[["lower", "upper"]]
-    subject = f"treatment ({name})" if layout.binary else f"each unit more of {name}"
+    subject = layout.family.subject.format(name)
     if math.isfinite(high - low):
         size = f"the hazard ratio is {ratio} (95% confidence interval {lower} to {upper})"
     elif math.isfinite(low) or math.isfinite(high):
@@ -70,7 +70,7 @@ def _beside(results: Results) -> list[str]:
     for name, fit in results.fits.items():
         if fit.method == "anchored":
             continue
-        single = not (fit.layout.effect_breaks or fit.layout.modifiers.names)
+        single = not fit.layout.effect_varies
         numbers = "{}, {} to {}".format(*ratio_texts(*fit.summary().iloc[0][RATIO_COLUMNS]))
         standing = results.standing(fit) if fit.converged else "unconverged"
         groups.setdefault(standing, []).append(f"the {name}" + f" ({numbers})" * single)

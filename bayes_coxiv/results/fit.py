@@ -74,8 +74,8 @@ class Fit(Noted):
     @property
     def fixed(self) -> dict[int, float]:
         """The position and value of ρ and σ, where they were not estimated."""
-        given = {self.parameters.rho: self.spec.rho, self.parameters.sigma: self.spec.sigma}
-        return {position: value for position, value in given.items() if isinstance(value, float)}
+        where = self.parameters
+        return {k: value for k, value in self.spec.fixed(where).items() if where.scalars[k].used}
 
     @property
     def theta(self) -> np.ndarray:
@@ -193,10 +193,7 @@ def describe_data(layout: Layout) -> str:
     """As in "2,000 people, 1,420 events, 1,598 treated (probit)"."""
     counts = layout.counts
     parts = [f"{counts['people']:,.0f} people", f"{counts['events']:,.0f} events"]
-    if layout.binary:
-        parts.append(f"{counts['treated']:,.0f} treated ({layout.treatment_model})")
-    else:
-        parts.append("continuous treatment")
+    parts.append(layout.family.counted(counts))
     parts += [f"{len(layout.strata)} strata"] * (len(layout.strata) > 1)
     parts += [f"{counts['clusters']:,.0f} clusters"] * (layout.cluster is not None)
     parts += [f"{layout.weight_type} weights"] * (layout.weights is not None)

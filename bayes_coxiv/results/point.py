@@ -9,11 +9,11 @@ from scipy.special import ndtri
 
 from bayes_coxiv.data.intervals import Grid
 from bayes_coxiv.data.options import interval_level
+from bayes_coxiv.likelihood.parameters import RHO_LIMIT
 from bayes_coxiv.results.display import p_text
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.profile import profile_limits
 
-RHO_LIMIT = 0.98
 # Standard errors of atanh ρ: past the first a profile is worth its cost, and past the second
 # Wald intervals miss often.
 _CURVED_RHO, _VAGUE_RHO = 0.1, 0.2
@@ -36,13 +36,14 @@ class Point(Fit):
         return self.findings.get("p_value")
 
     def wald(self, level: float) -> dict[str, np.ndarray]:
-        where, z = self.parameters, ndtri(0.5 + level / 2) * np.array([[-1.0], [1.0]])
+        where, z = self.parameters, ndtri(0.5 + level / 2) * np.array([-1.0, 1.0])
         estimate, se = self.natural[where.core], np.sqrt(np.diag(self.covariance))
-        limits, rho, scales = estimate + z * se, estimate[where.rho], slice(where.sigma, None)
-        if not self.findings["rho_se_approximate"]:
-            limits[:, where.rho] = np.tanh(np.arctanh(rho) + z[:, 0] * se[where.rho] / (1 - rho**2))
-        with np.errstate(over="ignore"):
-            limits[:, scales] = estimate[scales] * np.exp(z * se[scales] / estimate[scales])
+        limits = estimate + np.outer(z, se)
+        for k, block in where.scalars.items():
+            if not self.findings.get(f"{block.name}_se_approximate"):
+                link, value = block.link, estimate[k]
+                with np.errstate(over="ignore"):
+                    limits[:, k] = link.inverse(link(value) + z * se[k] / link.slope(value))
         return {"se": se, "lower": limits[0], "upper": limits[1]}
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:

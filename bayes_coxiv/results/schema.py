@@ -37,8 +37,8 @@ def _give(record: Record, names: str) -> dict[str, Any]:
 
 
 def _sizes(where: Parameters) -> dict[str, int]:
-    sizes = {"beta": where.beta.stop, "alpha": where.alpha.stop - where.alpha.start}
-    return sizes | {"rho": 1, "sigma": 1, "tau": 1, "log_baseline": where.grid.size}
+    sizes = {block.name: len(block.terms) for block, _ in where.blocks}
+    return sizes | {"log_baseline": where.grid.size}
 
 
 def _notes(saved: Any) -> tuple[Note, ...]:

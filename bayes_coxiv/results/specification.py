@@ -6,8 +6,7 @@ from typing import Any
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import Note, Noted, remark
 from bayes_coxiv.data.design import Design, Layout
-
-DEFAULT_RHO = "Beta(alpha=2, beta=2)"
+from bayes_coxiv.likelihood.parameters import DEFAULT_RHO, Block, Parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +37,19 @@ class Specification(Noted):
     def has_instrument(self) -> bool:
         """Whether any term enters the treatment equation alone."""
         return bool(self.layout.instruments.names)
+
+    def assumed(self, block: Block) -> float | str:
+        """The value of a block of one parameter, or the text of its prior."""
+        if not block.used:
+            return float(block.link.inverse(0.0))
+        own = {"rho": self.rho, "sigma": self.sigma}
+        given = own.get(block.name, self.priors.get((block.part, block.name)))
+        return block.prior if given is None else given
+
+    def fixed(self, where: Parameters) -> dict[int, float]:
+        """The position and value of each parameter that is not estimated."""
+        assumed = {position: self.assumed(block) for position, block in where.scalars.items()}
+        return {position: value for position, value in assumed.items() if isinstance(value, float)}
 
     def require_identified(self, *, posterior: bool) -> None:
         """Without an instrument, ρ must come from the user."""

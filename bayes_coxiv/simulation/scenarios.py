@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv.data.options import resolve_seed, whole_number
+from bayes_coxiv.likelihood.integrand import draw_latent
 
 FORMULA = "Surv(time, event) ~ x + [w ~ z]"
 TRUE_EFFECT = 0.5
@@ -39,17 +40,18 @@ def simulate(
     scenario, n = whole_number("scenario", scenario, most=7), whole_number("n", n, most=50_000_000)
     rng = np.random.default_rng(resolve_seed(random_seed))
     x, z = rng.uniform(-1, 1, n), rng.gamma(2, 1 / 2, n)
-    v = rng.logistic(size=n) if scenario == 5 else rng.normal(size=n)
     alpha = 1.0
     if scenario in NORMAL_SCENARIOS:
         sigma, rho, alpha = NORMAL_SCENARIOS[scenario].values()
-        u = sigma * (rho * v + math.sqrt(1 - rho**2) * rng.normal(size=n))
+        v, u = draw_latent(rho, sigma, n, rng)
     elif scenario == 5:
+        v = rng.logistic(size=n)
         u = 0.45 * v + rng.normal(size=n)
     elif scenario == 6:
-        u = rng.gamma(0.15 * np.exp(v))
+        u = rng.gamma(0.15 * np.exp(v := rng.normal(size=n)))
         u -= u.mean()
     else:
+        v = rng.normal(size=n)
         u = 0.5 * v + rng.standard_t(4, n)
     w = (alpha * z + v >= 0).astype(np.int64)
     failure = rng.exponential(size=n) * np.exp(-(TRUE_EFFECT * w + TRUE_COVARIATE_EFFECT * x + u))

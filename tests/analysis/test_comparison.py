@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from lifelines import CoxPHFitter
@@ -7,14 +9,19 @@ import bayes_coxiv as civ
 
 @pytest.mark.filterwarnings("error::pandas.errors.PerformanceWarning")
 def test_point_fits_are_placed_within_the_posterior(posterior, em, mle, data):
+    # Draws spread evenly from 1 below the MLE to 3 above have an SD of 4 / √12.
+    draws = posterior._inner.natural.copy()
+    draws[:, 0] = mle.summary()["estimate"].iloc[0] + np.linspace(-1, 3, len(draws))
+    even = type(posterior)(replace(posterior._inner, natural=draws))
+    table = civ.compare(even, mle, level=0.9).loc[("hazard", "w")]
+    assert table.loc["MLE", "distance_sd"] == pytest.approx(-(12**0.5) / 4, abs=0.005)
+    assert table.loc["MLE", "posterior_quantile"] == pytest.approx(0.25, abs=0.005)
+    assert table.loc["posterior", "upper"] - table.loc["posterior", "lower"] == pytest.approx(3.6)
+
     table = civ.compare(posterior, em, mle, level=0.9).loc[("hazard", "w")]
-    draws = posterior.idata["posterior"]["beta"].sel(hazard_term="w").values.ravel()
-    estimate = mle.summary(0.9).iloc[0]
-    assert table.loc["MLE", "lower"] == estimate["lower"]
-    assert table.loc["MLE", "distance_sd"] == pytest.approx(
-        (estimate["estimate"] - draws.mean()) / draws.std(ddof=1)
+    assert table.loc["MLE", "upper"] - table.loc["MLE", "lower"] == pytest.approx(
+        2 * 1.645 * table.loc["MLE", "se"], rel=0.08
     )
-    assert table.loc["MLE", "posterior_quantile"] == np.mean(draws <= estimate["estimate"])
     own = table.loc["posterior"]
     assert own["mcse"] == pytest.approx(own["se"] / np.sqrt(own["ess_bulk"]), rel=0.1)
     cox = CoxPHFitter().fit(data[["time", "event", "w", "x"]], "time", "event")

@@ -136,13 +136,20 @@ def test_sigma_moves_the_hazard_ratio_of_jtpa_but_hardly_its_population_effect(j
             civ.sigma_sensitivity(model, **options)
 
 
-def test_power_scaling_finds_a_firm_prior_in_conflict_with_the_data(posterior, data):
+def test_power_scaling_finds_a_firm_prior_in_conflict_with_the_data(data, mle):
     rho = ("confounding", "rho")
-    assert civ.power_scaling(posterior).summary()["prior"].max() < 0.05
-    firm = civ.CoxIV(FORMULA, data, rho="Normal(-0.5, 0.15)").sample(500, **QUIET)
-    row = civ.power_scaling(firm).summary().loc[rho]
-    assert min(row["prior"], row["rho_prior"], row["likelihood"]) > 0.1
-    assert row["diagnosis"] == "prior and data both matter"
+    estimate, se = mle.summary().loc[rho, ["estimate", "se"]]
+
+    def row(sd):
+        model = civ.CoxIV(FORMULA, data, rho=f"Normal({estimate - 4 * se}, {sd})")
+        return civ.power_scaling(model.sample(1000, **QUIET)).summary().loc[rho]
+
+    # Doubling a normal prior as firm as the data, 4 SEs off, moves the posterior by nearly an SD.
+    # One that is 20 times as wide moves it by a hundredth of that.
+    firm, vague = row(se), row(20 * se)
+    assert min(firm["prior"], firm["rho_prior"], firm["likelihood"]) > 0.1
+    assert firm["diagnosis"] == "prior and data both matter"
+    assert vague["rho_prior"] < firm["rho_prior"] / 10
 
 
 def test_power_scaling_says_that_it_cannot_move_a_flat_prior(data, mle):

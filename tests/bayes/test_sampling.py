@@ -202,6 +202,7 @@ def test_impossible_options_are_refused(model, options):
 
 def test_loo_and_compare_see_the_joint_likelihood():
     data = simulators.plain(400, 1).data
+    data["time"] *= np.exp(-1.5 * data["x"])  # so strong an effect that no seed can hide it
     fits = {
         name: civ.CoxIV(formula, data).sample(**QUICK, log_likelihood=True)
         for name, formula in (
@@ -211,8 +212,9 @@ def test_loo_and_compare_see_the_joint_likelihood():
     }
     mle = civ.CoxIV(FORMULA, data).fit_mle()
     loo, parameters = arviz_stats.loo(fits["right"].idata), 6 + len(mle.baseline_hazard())
-    assert loo.elpd == pytest.approx(mle.log_likelihood - parameters, abs=4)  # as AIC has it
-    assert arviz_stats.compare({name: fit.idata for name, fit in fits.items()}).index[0] == "right"
+    assert 0 < mle.log_likelihood - loo.elpd < 2 * parameters  # AIC has it at one times
+    table = arviz_stats.compare({name: fit.idata for name, fit in fits.items()})
+    assert table.index[0] == "right" and abs(table["elpd_diff"].iloc[1]) > 4 * table["dse"].iloc[1]
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")

@@ -6,6 +6,7 @@ from combined_designs import RICHEST, RICHEST_WITH_BRESLOW, combinations, combin
 from design_simulators import plain
 from scipy import special
 
+from bayes_coxiv.data.treatments import FAMILIES
 from bayes_coxiv.likelihood.integrand import log_integrand
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.em_steps import own_draws
@@ -94,11 +95,11 @@ def test_information_on_draws_is_louis_formula():
             cumulative_hazard=exposure @ np.exp(baseline) * np.exp(risk),
             gap=0.0,
             event=event,
-            treatment=w,
+            response=w,
             index=intercept + alpha_z * z + alpha_x * x,
             rho=rho,
             sigma=sigma,
-            model="probit",
+            family=FAMILIES["probit"],
         )
 
     share = special.softmax(complete(theta) - draws.u**2 / 2 + draws.weight, axis=0)

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
+from bayes_coxiv.data.treatments import FAMILIES
 from bayes_coxiv.likelihood import person
 from bayes_coxiv.likelihood.integrand import log_integrand
 from bayes_coxiv.likelihood.op import evaluate_people
@@ -32,7 +33,7 @@ def kernel(hazard, event, treatment, index, rho, sigma, *, gap=0.0, tau=1.0, mod
     rows = np.broadcast_arrays(np.atleast_1d(hazard), gap, 0, 0, index, *scalars, treatment, event)
     # People in one block share the largest count of nodes, so alone is the hardest case.
     alone = np.repeat(np.array(rows, dtype=float), BLOCK, axis=1)
-    return evaluate_people(alone, person.MODELS.index(model), bool(np.any(gap)), False)[:, ::BLOCK]
+    return evaluate_people(alone, person.Variant.of(FAMILIES[model], bool(np.any(gap))))[:, ::BLOCK]
 
 
 @pytest.mark.parametrize("row", REFERENCE)
@@ -106,12 +107,12 @@ def test_kernel_is_the_twin_of_the_integrand(
             cumulative_hazard=hazard * np.exp(move[person.HAZARD]),
             gap=gap * np.exp(move[person.GAP]),
             event=event,
-            treatment=treatment,
+            response=treatment,
             index=index + move[person.INDEX],
             rho=np.tanh(np.arctanh(rho) + move[person.ATANH_RHO]),
             sigma=sigma * np.exp(move[person.LOG_SIGMA]),
             tau=tau * np.exp(move[person.LOG_TAU]),
-            model=model,
+            family=FAMILIES[model],
         )
         return special.logsumexp(terms - u**2 / 2) + np.log(step / np.sqrt(2 * np.pi))
 

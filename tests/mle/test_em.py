@@ -144,22 +144,19 @@ def test_bad_options_are_refused(model, options):
 
 @pytest.mark.parametrize("baseline", ["piecewise", "breslow"])
 def test_ending_below_the_mle_is_never_silent(baseline):
-    lower_modes = 0
-    for seed in range(10):
-        model = civ.CoxIV(PLAIN, civ.simulate(4, 400, seed))
-        exact = model.fit_mle(baseline=baseline, interval="wald")
-        for rho in (-0.8, 0.8):
-            fit = model.fit_em(baseline=baseline, start={"rho": rho}, random_seed=seed)
-            gap = exact.log_likelihood - fit.log_likelihood
-            said = [text for text in fit.warnings if "lower mode" in text]
-            if fit.converged and gap > 0.05:
-                lower_modes += 1
-                stated = float(said[0].split("higher by ")[1].split()[0])
-                assert stated == pytest.approx(gap, rel=0.06, abs=0.01)
-                assert not civ.diagnose(fit).loc["second_mode", "ok"]
-            elif said:
-                assert gap > 0
-    assert lower_modes
+    models = (civ.CoxIV(PLAIN, civ.simulate(4, 400, seed)) for seed in range(200))
+    fits = ((model, model.fit_mle(baseline=baseline, interval="wald")) for model in models)
+    found = ((model, exact, exact._inner.findings["second_mode"]) for model, exact in fits)
+    # Started on top of a clearly lower mode, the EM has to stay there.
+    model, exact, rival = next(case for case in found if case[2] and case[2]["drop"] > 0.2)
+    start = {"rho": rival["rho"], "effect": rival["effect"]}
+    fit = model.fit_em(baseline=baseline, start=start, random_seed=0)
+    assert fit.converged
+    assert exact.log_likelihood - fit.log_likelihood == pytest.approx(rival["drop"], abs=0.02)
+    (said,) = [text for text in fit.warnings if "lower mode" in text]
+    stated = float(said.split("higher by ")[1].split()[0])
+    assert stated == pytest.approx(rival["drop"], rel=0.05, abs=0.02)  # it has two digits
+    assert not civ.diagnose(fit).loc["second_mode", "ok"]
 
 
 def test_one_mode_raises_no_warning(em):

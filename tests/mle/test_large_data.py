@@ -1,5 +1,7 @@
 """Large data take short cuts, a subsample and threads, that must not change the answer."""
 
+import threading
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -52,8 +54,16 @@ def test_subsample_hides_no_mode_when_the_instrument_is_useless(seed):
 
 
 @pytest.mark.parametrize("baseline", ["piecewise", "breslow"])
-def test_threads_change_no_digit(baseline):
-    model = plain(ROWS, 0).model()
+def test_threads_change_no_digit(baseline, monkeypatch):
+    model, threads, sweep = plain(ROWS, 0).model(), set(), Likelihood._sweep
+    monkeypatch.setattr("loky.cpu_count", lambda: 3)  # whatever this machine has
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+
+    def watched(*arguments, **options):
+        threads.add(threading.current_thread().name)
+        return sweep(*arguments, **options)
+
+    monkeypatch.setattr(Likelihood, "_sweep", watched)
 
     def fits():
         exact, em = model.fit_mle(baseline=baseline), model.fit_em(baseline=baseline, random_seed=0)
@@ -61,4 +71,6 @@ def test_threads_change_no_digit(baseline):
 
     with limit_cores(1):
         alone = fits()
+    assert len(threads) == 1
     pd.testing.assert_frame_equal(fits(), alone, check_exact=True)
+    assert len(threads) > 2

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import bayes_coxiv as civ
-from validation import coverage, estimators, paper_em, sbc, wrong
+from validation import coverage, estimators, paper_em, runs, sbc, wrong
 from validation.publish import HERE
 
 
@@ -76,6 +76,31 @@ def test_misses_are_split_by_what_the_fit_had_said_and_a_failed_fit_misses():
     assert counts[["fits", "boundary", "cautioned"]].tolist() == [4, 2, 2]
     assert counts.filter(like="profile_missed").tolist() == [2, 1]
     assert counts.filter(like="wald_missed").tolist() == [3, 1]
+
+
+def rerun(method, scenario, n):
+    options = {"replications": runs.REPLICATIONS["mle"][n], "random_seed": runs.SEED, "cores": 1}
+    methods = {method: runs.POINT_METHODS[method]}
+    return civ.run_study(scenario, n, methods=methods, progressbar=False, **options).replications
+
+
+def test_a_committed_row_of_the_papers_table_recomputes():
+    ratios = np.exp(rerun("ordinary", 1, 200)["estimate"])
+    row = table("tables/paper_hazard_ratios.csv").set_index(["method", "scenario", "n"])
+    expected = row.loc[("ordinary", 1, 200), ["mean", "sd", "median", "min", "max"]].tolist()
+    assert ratios.agg(["mean", "std", "median", "min", "max"]).tolist() == pytest.approx(
+        expected, rel=1e-3
+    )
+
+
+@pytest.mark.slow
+def test_committed_rows_of_coverage_recompute():
+    fits = rerun("mle", 1, 200)
+    rows = table("tables/coverage.csv").query("n == 200 and scenario == 1").set_index("method")
+    for method, prefix in (("profile", ""), ("wald", "wald_")):
+        covered = (fits[f"{prefix}lower"] <= 0.5) & (fits[f"{prefix}upper"] >= 0.5)
+        assert covered.mean() == pytest.approx(rows.loc[method, "coverage"], abs=0.0021)
+    assert fits["estimate"].mean() - 0.5 == pytest.approx(rows.loc["profile", "bias"], abs=1e-3)
 
 
 def test_committed_cox_rows_match_the_papers_where_the_docs_say_so():
