@@ -52,7 +52,7 @@ def ranks(data: pd.DataFrame, rng: np.random.Generator) -> dict[str, Any]:
     time, event, dose = (data[name].to_numpy(copy=True) for name in ("time", "event", "w"))
     design = prior.spec.design.with_people(time=time, upper=time, event=event, treatment=dose)
     fit = sample(replace(prior.spec, design=design), **SHORT_CHAINS, random_seed=rng)
-    thinned = fit.natural[np.linspace(0, len(fit._inner.natural) - 1, RANKS - 1).astype(int)]
+    thinned = fit.natural[np.linspace(0, len(fit.natural) - 1, RANKS - 1).astype(int)]
     where, values = prior.parameters, np.vstack([truth, thinned])
     quantities = {
         f"{part} {term}": values[:, position]

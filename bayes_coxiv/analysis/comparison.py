@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._estimators import BY_METHOD
+from bayes_coxiv._notes import Note, remark
 from bayes_coxiv.data.options import interval_level
 from bayes_coxiv.mle.ordinary import control_function, ordinary_cox
 from bayes_coxiv.results.display import NotedFrame
@@ -115,7 +116,8 @@ def compare(*fits: AnyFit, level: float = 0.95) -> pd.DataFrame:
     stacked = pd.concat(rows, names=["method"]).reorder_levels(index.names)
     table = stacked.reindex(index=keys, columns=_COLUMNS).set_axis(index)
     table.loc[table["kind"] == "", _COLUMNS[4:7]] = np.nan
-    notes += [f"{method}: {text}" for method, f in labelled.items() for text in f.effect_caution()]
+    for method, fit in labelled.items():
+        notes += remark("wald", *(f"{method}: {text}" for text in fit.effect_caution()))
     distance = ["dist is the distance from the posterior mean, in posterior SDs."]
     distance *= reference is not None and len(labelled) > 1
     warned = [
@@ -127,8 +129,8 @@ def compare(*fits: AnyFit, level: float = 0.95) -> pd.DataFrame:
     return NotedFrame.of(
         table,
         f"{first.formula}, with {100 * level:g}% intervals",
-        [*distance, *notes, *warned],
-        cautions=notes,
+        [*distance, *(note.text for note in notes), *warned],
+        cautions=[(note.code, note.text) for note in notes],
         level=level,
         headers={
             "hazard_ratio": "HR",
@@ -148,17 +150,20 @@ def _fixed(fit: Fit) -> dict[tuple[str, str], float]:
     return {fit.parameters.labels[k]: value for k, value in fit.fixed.items()}
 
 
-def _other_kinds(fits: list[Fit], level: float) -> tuple[dict[str, pd.DataFrame], list[str]]:
+def _other_kinds(fits: list[Fit], level: float) -> tuple[dict[str, pd.DataFrame], list[Note]]:
     design = next((fit.spec.design for fit in fits if fit.spec.design.rows is not None), None)
     if design is None:
-        return {}, ["Ordinary Cox and 2SRI need the rows, and these fits were saved without them."]
+        return {}, remark(
+            "no_rows",
+            "Ordinary Cox and 2SRI need the rows, and these fits were saved without them.",
+        )
     tables, notes = {}, []
     for method, cox in (
         (ORDINARY_COX, ordinary_cox(design)),
         (CONTROL_FUNCTION, control_function(design)),
     ):
         if cox is not None and not cox.converged:
-            notes.append(f"The {method} fit did not converge, and is left out.")
+            notes += remark("left_out", f"The {method} fit did not converge, and is left out.")
         elif cox is not None:
             se = np.sqrt(np.diag(cox.covariance))
             lower, upper = cox.estimate + np.outer([-1, 1], ndtri(0.5 + level / 2) * se)
@@ -166,9 +171,10 @@ def _other_kinds(fits: list[Fit], level: float) -> tuple[dict[str, pd.DataFrame]
             tables[method] = pd.DataFrame(
                 with_hazard_ratios(columns) | {"kind": _OTHER_KINDS[method]}
             )
-    notes.append(
+    notes += remark(
+        "other_kinds",
         "Ordinary Cox and 2SRI give hazard ratios of another kind. This model's are conditional on "
         "U. Ordinary Cox ignores U, so it is confounded; 2SRI adjusts for a linear first stage's "
-        "residual. Both average over (the rest of) U, which by itself draws a ratio towards 1."
+        "residual. Both average over (the rest of) U, which by itself draws a ratio towards 1.",
     )
     return tables, notes

@@ -11,11 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_coxiv as civ
-from bayes_coxiv.data.build import build_design, hazard_columns
+from bayes_coxiv.data.build import build_design
 from bayes_coxiv.data.design import first_stage_columns
 from bayes_coxiv.data.encoding import Encoder
 from bayes_coxiv.data.expressions import Evaluator
-from bayes_coxiv.data.formula import parse_formula
 
 _RNG = np.random.default_rng(0)
 DATA = plain(200, 0).data.assign(
@@ -99,7 +98,7 @@ def test_new_data_are_coded_as_the_old_and_an_unseen_level_is_refused():
 
     def code(rows):
         encoder = Encoder(Evaluator(rows, dict(design.layout.encoding)))
-        return hazard_columns(parse_formula(design.layout.formula), encoder)[0].values
+        return encoder.covariates(design.layout.parsed).values
 
     rows = DATA.query("g == 'c' and grade == 'low'")[:2]
     np.testing.assert_allclose(code(rows), design.people.covariates[:, rows.index])

@@ -13,8 +13,7 @@ from hypothesis import strategies as st
 
 import bayes_coxiv as civ
 from bayes_coxiv.analysis.instrument_checks import balance
-from bayes_coxiv.data.build import build_design, hazard_columns
-from bayes_coxiv.data.formula import parse_formula
+from bayes_coxiv.data.build import build_design
 from bayes_coxiv.data.new_data import encoder_for
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -34,7 +33,7 @@ def design_of(terms, data=DATA):
 
 def recoded(layout, **columns):
     encoder = encoder_for(layout, pd.DataFrame(columns), list(columns))[0]
-    return hazard_columns(parse_formula(layout.formula), encoder)[0].values.tolist()
+    return encoder.covariates(layout.parsed).values.tolist()
 
 
 @pytest.mark.parametrize(("no", "yes"), [("N", "Y"), ("Nein", "Ja"), ("non", "OUI"), ("F", "T")])

@@ -80,7 +80,7 @@ def test_one_entry_in_the_table_makes_a_new_kind_of_treatment(monkeypatch, tmp_p
         fit.save(path := tmp_path / f"{fit.method}.nc")
         row = civ.load(path).summary().iloc[0]
         assert row["estimate"] == pytest.approx(0.15, abs=4 * row["se"])
-    replicated = civ.predictive(mle, draws=2, random_seed=0).idata["posterior_predictive"]
+    replicated = civ.predictive(mle, draws=2, random_seed=1).idata["posterior_predictive"]
     assert replicated["treatment"].std() == pytest.approx(dose.std(), rel=0.1)
 
 

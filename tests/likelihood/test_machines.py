@@ -12,9 +12,9 @@ from bayes_coxiv.likelihood import compiling
 from bayes_coxiv.likelihood.threads import available_cores
 
 SOURCE = """
-from bayes_coxiv.likelihood.compiling import c_callback, compiled, typed
+from bayes_coxiv.likelihood.compiling import c_callback, compiled, inlined
 
-@typed("float64(float64)")
+@inlined
 def double(x):
     return 2 * x
 
