@@ -12,14 +12,8 @@ from matplotlib.text import Text
 from bayes_coxiv.plots.fonts import choose_fonts
 
 # Okabe and Ito's colours, which people with any common colour blindness can tell apart.
-BLUE, ORANGE, GREEN, PINK, YELLOW, SKY = COLOURS = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-)
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+BLUE, ORANGE, GREEN = COLOURS[:3]
 GREY = "#666666"
 REFERENCE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 0.8}
 BAND: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
@@ -65,6 +59,16 @@ def new_figure(
 def wrap(text: str, width: int) -> str:
     """Break a long label into lines, so that it cannot squeeze the axes."""
     return textwrap.fill(text, width, break_on_hyphens=False, max_lines=6, placeholder=" …")
+
+
+def survival_panels(grid: np.ndarray, time_name: str, columns: int) -> None:
+    """The scale, the label of time and the legend of panels that share the first one's axes."""
+    low, high = grid[0, 0].get_ylim()
+    grid[0, 0].set_ylim(0 if low < 0.25 else low, min(high, 1.02))
+    for axes in grid[-1]:
+        axes.set_xlabel(wrap(time_name, 42))
+    entries = grid[0, 0].get_legend_handles_labels()
+    grid[0, 0].figure.legend(*entries, loc="outside upper center", ncols=columns, frameon=False)
 
 
 def finish(figure: Figure, note: str = "") -> Figure:

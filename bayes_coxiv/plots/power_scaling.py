@@ -9,12 +9,11 @@ import xarray
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from bayes_coxiv._errors import InputError
 from bayes_coxiv.analysis.power_scaling import PowerScaling
 from bayes_coxiv.data.options import interval_level
 from bayes_coxiv.plots.canvas import BLUE, ORANGE, finish, new_figure, percent, wrap
 from bayes_coxiv.plots.collection import collection_on
-from bayes_coxiv.plots.selection import Label, describe, select
+from bayes_coxiv.plots.selection import Label, describe, expect, select
 
 _POWERS = {0.8: BLUE, 1.0: "#333333", 1.25: ORANGE}
 _COMPONENTS = ["prior", "likelihood"]
@@ -33,8 +32,7 @@ def plot_power_scaling(
     """
     from arviz_plots import plot_psense_dist
 
-    if not isinstance(result, PowerScaling):
-        raise InputError(f"Expected the result of power_scaling(), not a {type(result).__name__}.")
+    expect(result, PowerScaling, "power_scaling")
     table, level = result.summary(), interval_level(level)
     chosen, cut = select(list(table.index), terms, 3)
     figure, grid = new_figure(0.5 + 1.6 * len(chosen), len(chosen), 2, sharex="row", sharey="row")

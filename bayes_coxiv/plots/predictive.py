@@ -2,9 +2,18 @@
 
 from matplotlib.figure import Figure
 
-from bayes_coxiv._errors import InputError
 from bayes_coxiv.analysis.predictive import Predictive
-from bayes_coxiv.plots.canvas import BAND, BLUE, GREY, finish, new_figure, percent, wrap
+from bayes_coxiv.plots.canvas import (
+    BAND,
+    BLUE,
+    GREY,
+    finish,
+    new_figure,
+    percent,
+    survival_panels,
+    wrap,
+)
+from bayes_coxiv.plots.selection import expect
 
 
 def plot_predictive(result: Predictive, *, level: float = 0.95) -> Figure:
@@ -14,8 +23,7 @@ def plot_predictive(result: Predictive, *, level: float = 0.95) -> Figure:
         result: The result of `predictive`.
         level: The share of replicated curves that a band holds, at each time.
     """
-    if not isinstance(result, Predictive):
-        raise InputError(f"Expected the result of predictive(), not a {type(result).__name__}.")
+    expect(result, Predictive, "predictive")
     table = result.summary(level)
     arms, doses = table.index.unique(0), table.index.unique(1)
     figure, grid = new_figure(0.8 + 2.2 * len(arms), len(arms), 2, sharex=True, sharey=True)
@@ -34,11 +42,5 @@ def plot_predictive(result: Predictive, *, level: float = 0.95) -> Figure:
                 where = axes.transAxes
                 axes.text(0.5, 0.5, "Nobody in the data", transform=where, ha="center", color=GREY)
         row[0].set_ylabel("Survival")
-    low, high = grid[0, 0].get_ylim()
-    grid[0, 0].set_ylim(0 if low < 0.25 else low, min(high, 1.02))
-    for axes in grid[-1]:
-        axes.set_xlabel(wrap(result.time_name, 42))
-    figure.legend(
-        *grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
-    )
+    survival_panels(grid, result.time_name, 3)
     return finish(figure, " ".join(result.notes))

@@ -3,7 +3,6 @@
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from bayes_coxiv._errors import InputError
 from bayes_coxiv.analysis.rho_profile import RhoProfile
 from bayes_coxiv.plots.canvas import (
     BAND,
@@ -18,6 +17,7 @@ from bayes_coxiv.plots.canvas import (
 )
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS
 from bayes_coxiv.plots.ratio_axis import ratio_limits, set_ratio_axis
+from bayes_coxiv.plots.selection import expect
 
 _DEEPEST = 25
 
@@ -28,8 +28,7 @@ def plot_rho_profile(result: RhoProfile) -> Figure:
     Args:
         result: The result of `rho_profile`.
     """
-    if not isinstance(result, RhoProfile):
-        raise InputError(f"Expected the result of rho_profile(), not a {type(result).__name__}.")
+    expect(result, RhoProfile, "rho_profile")
     table, level = result.summary(), percent(result.level)
     figure, grid = new_figure(5.2, 2, sharex=True, height_ratios=[3, 2])
     effect, likelihood = grid[:, 0]

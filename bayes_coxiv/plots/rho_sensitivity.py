@@ -7,10 +7,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy.ndimage import gaussian_filter1d
 
-from bayes_coxiv._errors import InputError
 from bayes_coxiv.analysis.rho_sensitivity import RhoSensitivity, Row, rows_of
 from bayes_coxiv.plots.canvas import BLUE, ORANGE, finish, new_figure, percent, wrap
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS, Line, draw_intervals, inches
+from bayes_coxiv.plots.selection import expect
 
 _EDGES = np.linspace(-1, 1, 801)
 _RHO = (_EDGES[1:] + _EDGES[:-1]) / 2
@@ -24,10 +24,7 @@ def plot_rho_sensitivity(result: RhoSensitivity, *, level: float = 0.95) -> Figu
         result: The result of `rho_sensitivity`.
         level: The intervals' probability.
     """
-    if not isinstance(result, RhoSensitivity):
-        raise InputError(
-            f"Expected the result of rho_sensitivity(), not a {type(result).__name__}."
-        )
+    expect(result, RhoSensitivity, "rho_sensitivity")
     table = result.summary(level)
     ratios = table[RATIO_COLUMNS].to_numpy()
     lines = [Line(label, values, BLUE) for label, values in zip(table.index, ratios, strict=True)]

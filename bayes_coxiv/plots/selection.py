@@ -1,4 +1,4 @@
-"""Which parameters a plot shows, and what it calls them."""
+"""What a plot takes, which parameters it shows, and what it calls them."""
 
 from typing import Any
 
@@ -35,3 +35,9 @@ def describe(label: Label) -> str:
     if part == "confounding":
         return _GREEK[term]
     return f"Log hazard ratio of {term}" if part == "hazard" else f"Treatment equation: {term}"
+
+
+def expect(result: Any, kind: type, function: str) -> None:
+    """Refuse what is not the result of the analysis that a plot draws."""
+    if not isinstance(result, kind):
+        raise InputError(f"Expected the result of {function}(), not a {type(result).__name__}.")

@@ -2,11 +2,11 @@
 
 from matplotlib.figure import Figure
 
-from bayes_coxiv._errors import InputError
 from bayes_coxiv.analysis.sigma_sensitivity import SigmaSensitivity
 from bayes_coxiv.plots.canvas import BLUE, GREEN, REFERENCE, finish, new_figure, percent, wrap
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS
 from bayes_coxiv.plots.ratio_axis import ratio_limits, set_ratio_axis
+from bayes_coxiv.plots.selection import expect
 
 
 def plot_sigma_sensitivity(result: SigmaSensitivity) -> Figure:
@@ -15,10 +15,7 @@ def plot_sigma_sensitivity(result: SigmaSensitivity) -> Figure:
     Args:
         result: The result of `sigma_sensitivity`.
     """
-    if not isinstance(result, SigmaSensitivity):
-        raise InputError(
-            f"Expected the result of sigma_sensitivity(), not a {type(result).__name__}."
-        )
+    expect(result, SigmaSensitivity, "sigma_sensitivity")
     table = result.summary().sort_index()
     figure, grid = new_figure(3.3, 1, 2, sharex=True)
     conditional, population = grid[0]

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from bayes_coxiv._errors import InputError
-from bayes_coxiv.plots.canvas import Canvas, finish
+from bayes_coxiv.plots.canvas import REFERENCE, Canvas, finish
+from bayes_coxiv.plots.selection import expect
 from bayes_coxiv.simulation.result import Study
 
 _PANELS = {
@@ -29,8 +29,7 @@ def plot_study(study: Study) -> Figure:
     Args:
         study: The result of `run_study`.
     """
-    if not isinstance(study, Study):
-        raise InputError(f"Expected the result of run_study(), not a {type(study).__name__}.")
+    expect(study, Study, "run_study")
     summary = study.summary()
     scenarios, sizes, methods = (summary.index.unique(level) for level in range(3))
     height = len(scenarios) * (0.5 + len(methods) * (0.16 + 0.15 * len(sizes)))
@@ -78,7 +77,7 @@ def _draw(
 
 def _style(panel: Axes, reference: float | None, *, share: bool) -> None:
     if reference is not None:
-        panel.axvline(reference, color="0.6", linewidth=0.8, zorder=0)
+        panel.axvline(reference, **REFERENCE)
     panel.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
     if share:
         panel.set_xlim(-0.04, 1.04)

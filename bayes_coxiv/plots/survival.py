@@ -18,6 +18,7 @@ from bayes_coxiv.plots.canvas import (
     finish,
     new_figure,
     percent,
+    survival_panels,
     wrap,
 )
 from bayes_coxiv.results.fit import Fit
@@ -77,11 +78,7 @@ def plot_survival(
         difference.set_ylabel("Difference in survival")
         if by is not None:
             curves.set_title(wrap(f"{by} = {group}", 42), loc="left", size="medium")
-    low, high = grid[0, 0].get_ylim()
-    grid[0, 0].set_ylim(0 if low < 0.25 else low, min(high, 1.02))
-    for axes in grid[-1]:
-        axes.set_xlabel(wrap(layout.time_name, 42))
-    figure.legend(handles=grid[0, 0].lines, loc="outside upper center", ncols=2, frameon=False)
+    survival_panels(grid, layout.time_name, 2)
     sign = "treated minus untreated" if pair is None else f"{pair[1]:.4g} against {pair[0]:.4g}"
     notes = [
         table.attrs["notes"][0],

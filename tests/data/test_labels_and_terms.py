@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import bayes_coxiv as civ
 from bayes_coxiv.analysis.instrument_checks import balance
 from bayes_coxiv.data.build import build_design
-from bayes_coxiv.data.new_data import encoder_for
+from bayes_coxiv.data.new_data import NewData
 
 pytestmark = pytest.mark.filterwarnings("error")
 _RNG = np.random.default_rng(5)
@@ -32,7 +32,7 @@ def design_of(terms, data=DATA):
 
 
 def recoded(layout, **columns):
-    encoder = encoder_for(layout, pd.DataFrame(columns), list(columns))[0]
+    encoder = NewData(layout, pd.DataFrame(columns), list(columns))._encoder
     return encoder.covariates(layout.parsed).values.tolist()
 
 
