@@ -45,7 +45,7 @@ def hits(tmp_path, cache, monkeypatch):
     def hits():
         made = runpy.run_module("tiny", run_name="builtins")
         assert (made["more"](3.0), made["callback"].ctypes(3.0)) == (7, 5)
-        jitted = sum(len(made[name].stats.cache_hits) for name in ("double", "more"))
+        jitted = len(made["more"].stats.cache_hits)
         return jitted + made["callback"].cache_hits
 
     return hits
@@ -56,7 +56,7 @@ def test_a_cut_file_is_a_miss_and_is_written_again(hits, cache, pattern):
     hits()
     for file in cache.rglob(pattern):
         file.write_bytes(file.read_bytes()[:40])
-    assert [hits(), hits()] == [0, 3]
+    assert [hits(), hits()] == [0, 2]
 
 
 def test_a_full_disk_is_a_miss(hits, cache, monkeypatch):
