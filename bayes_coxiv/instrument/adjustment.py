@@ -8,11 +8,11 @@ import numpy as np
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.quantiles import weighted_quantiles
 from bayes_coxiv.instrument.sampling import Sample
+from bayes_coxiv.likelihood.threads import by_chunk
 
 _PEOPLE_PER_TERM = 30
 _MOST_EXTRA_TERMS = 20
 _MOST_CROSSED = 5
-_CHUNK = 8_000
 
 
 class Adjustment:
@@ -48,20 +48,26 @@ class Adjustment:
             row -= (np.bincount(self._stratum, row * self.weight) / self._sizes)[self._stratum]
         return rows
 
-    def _chunks(self) -> list[slice]:
-        return [slice(start, start + _CHUNK) for start in range(0, len(self.weight), _CHUNK)]
-
     def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The weighted cross-products of two sets of columns, each stored one to a row."""
-        parts = [left[:, c] @ (right[:, c] * self.weight[c]).T for c in self._chunks()]
-        return np.sum(parts, axis=0)
+        equal = bool(np.all(self.weight == 1))  # then a matrix times itself takes half the work
+
+        def part(rows: slice) -> np.ndarray:
+            return (
+                left[:, rows] @ (right[:, rows] if equal else right[:, rows] * self.weight[rows]).T
+            )
+
+        return np.sum(by_chunk(part, len(self.weight)), axis=0)
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """Of one column, or of several stored one to a row."""
         rows = self._centre(np.array(values, dtype=float, ndmin=2))
         slopes = self.products(rows, self.columns) @ self._inverse
-        for chunk in self._chunks():
+
+        def remove(chunk: slice) -> None:
             rows[:, chunk] -= slopes @ self.columns[:, chunk]
+
+        by_chunk(remove, len(self.weight))
         return rows.reshape(np.shape(values))
 
 

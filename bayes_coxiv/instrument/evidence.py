@@ -6,7 +6,10 @@ With no effect, the mean of Y then does not depend on the instrument given the c
 or not the expected counts are right.
 """
 
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -22,12 +25,12 @@ from bayes_coxiv.instrument.index import instrument_index, sharpened
 from bayes_coxiv.instrument.moments import Moments, covariance_of_totals
 from bayes_coxiv.instrument.regression import relative_risk
 from bayes_coxiv.instrument.sampling import Sample, evenly, pilot_sample
+from bayes_coxiv.likelihood.threads import by_chunk, in_order
 
 _CUT_SHARES = np.minimum(1 - np.linspace(1, 0, 17)[1:] ** 1.4, 0.995)
 _FADING = 0.5
 """Events count as survival to this power, since unseen frailty fades a hazard ratio with time."""
 _SHORTENED = 0.05
-_CHUNK = 16_000
 _known: WeakKeyDictionary[People, "Evidence"] = WeakKeyDictionary()
 
 
@@ -67,10 +70,13 @@ def _weigh(design: Design) -> Evidence:
     pilot, (time, seen, doubts) = pilot_sample(design), follow_up(design)
     adjustment = Adjustment(design, pilot, *[people.entry] * layout.delayed_entry)
     index, duration = instrument_index(design, adjustment), time - people.entry
-    instrument = sharpened(design, adjustment, index, pilot)
     predictors = Predictors(design, adjustment, pilot)
-    censoring = Censoring(design, duration, index.residual, predictors, pilot)
-    risk = relative_risk(predictors.fit(duration, people.failed)[0])
+    jobs: list[Callable[[], Any]] = [
+        lambda: Censoring(design, duration, index.residual, predictors, pilot),
+        lambda: sharpened(design, adjustment, index, pilot),
+        lambda: relative_risk(predictors.fit(duration, people.failed)[0]),
+    ]
+    censoring, instrument, risk = in_order(operator.call, jobs)
     ends = duration if layout.delayed_entry else seen
     cells = _Cells(people, duration, ends, risk, censoring, pilot)
     outcome = adjustment.residuals(cells.outcomes())
@@ -157,8 +163,9 @@ class _Cells:
 
     def outcomes(self) -> np.ndarray:
         """Everyone's Y."""
-        result, count = np.empty(len(self._risk)), len(self._rate)
-        for rows in (slice(start, start + _CHUNK) for start in range(0, len(result), _CHUNK)):
+        count = len(self._rate)
+
+        def of(rows: slice) -> np.ndarray:
             risk, cell = self._risk[rows], self._cell[rows]
             weights = self._log_inverse(rows)
             weights -= np.outer(self._fading, risk)
@@ -167,8 +174,9 @@ class _Cells:
             own = weights[last, np.arange(len(last))] * self._evenness[last] * (cell < count)
             own *= self._failed[rows] - risk * self._rate[last] * self._within[rows]
             weights *= np.arange(count)[:, None] < cell
-            result[rows] = own - risk * ((self._evenness * self._rate * self._width) @ weights)
-        return result
+            return own - risk * ((self._evenness * self._rate * self._width) @ weights)
+
+        return np.concatenate(by_chunk(of, len(self._risk)))
 
     def contrast(self, rows: np.ndarray) -> np.ndarray:
         """(people, edges): the mean of Y is linear in survival, by the trapezoid rule."""

@@ -10,9 +10,9 @@ from bayes_coxiv.data.design import Design
 from bayes_coxiv.instrument.adjustment import Adjustment, pseudo_inverse
 from bayes_coxiv.instrument.regression import logistic
 from bayes_coxiv.instrument.sampling import Sample
+from bayes_coxiv.likelihood.threads import by_chunk
 
 _LOGISTIC_VARIANCE = 2.9  # of the normal distribution that is nearest to the logistic
-_CHUNK = 8_000
 
 
 class Index(NamedTuple):
@@ -78,10 +78,13 @@ def instrument_index(design: Design, adjustment: Adjustment) -> Index:
     own = dose * people.weight if layout.sandwich else dose
     if by_cluster:
         totals = inverse @ np.array([np.bincount(people.cluster, z * own) for z in instruments])
-    for chunk in (slice(start, start + _CHUNK) for start in range(0, len(people), _CHUNK)):
+
+    def leave_out(chunk: slice) -> None:
         part = instruments[:, chunk]
         removed = totals[:, people.cluster[chunk]] if by_cluster else inverse @ part * own[chunk]
         values[chunk] -= np.einsum("kn,kn->n", part, removed)
+
+    by_chunk(leave_out, len(people))
     return Index(values, adjustment.residuals(values), dose, rank)
 
 

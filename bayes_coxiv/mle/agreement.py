@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -11,7 +12,7 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import doubt
 from bayes_coxiv.data.strength import weakness
 from bayes_coxiv.instrument.evidence import evidence_of
-from bayes_coxiv.likelihood.threads import limit_cores
+from bayes_coxiv.likelihood.threads import in_order, limit_cores
 from bayes_coxiv.mle.implied import implied_ratio
 from bayes_coxiv.results.display import p_text
 from bayes_coxiv.results.fit import Fit
@@ -43,10 +44,11 @@ def against_instrument(fit: Fit) -> tuple[Check, Check]:
     """
     evidence, where = evidence_of(fit.spec.design), fit.parameters
     moments, theta, direction, excludes = evidence.moments, *_overall_effect(fit)
-    implied = implied_ratio(evidence, where, theta)
+    implied, nudged = in_order(
+        partial(implied_ratio, evidence, where), [theta, theta + 0.1 * direction]
+    )
     spread = float(moments.spread(implied))
-    moved = implied_ratio(evidence, where, theta + 0.1 * direction) - implied
-    supplied = min((10 * moved * moments.uptake / spread) ** 2, 1.0)
+    supplied = min((10 * (nudged - implied) * moments.uptake / spread) ** 2, 1.0)
     gap = float(moments.statistic(implied)) / math.sqrt(max(1 - supplied, _LEAST_VARIANCE))
     p_value, spec = float(2 * ndtr(-abs(gap))), fit.spec
     if not spec.rho_is_free:
