@@ -13,6 +13,7 @@ from bayes_coxiv.likelihood.threads import by_chunk
 _PEOPLE_PER_TERM = 30
 _MOST_EXTRA_TERMS = 20
 _MOST_CROSSED = 5
+_CELLS_AT_ONCE = 250_000
 
 
 class Adjustment:
@@ -26,6 +27,7 @@ class Adjustment:
         people = design.people
         self.weight, self._stratum = people.weight, people.stratum
         self._sizes = np.bincount(people.stratum, people.weight)
+        self._equal = bool(np.all(self.weight == 1))
         plain = [*people.covariates, *more]
         room = min(int(design.layout.counts["people"]) // _PEOPLE_PER_TERM, _MOST_EXTRA_TERMS)
         columns, count = np.empty((len(plain) + room, len(people))), len(plain)
@@ -50,16 +52,15 @@ class Adjustment:
 
     def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The weighted cross-products of two sets of columns, each stored one to a row."""
-        equal = bool(np.all(self.weight == 1))  # then a matrix times itself takes half the work
 
         def part(rows: slice) -> np.ndarray:
-            return (
-                left[:, rows] @ (right[:, rows] if equal else right[:, rows] * self.weight[rows]).T
-            )
+            # With equal weights, a matrix times itself takes half the work.
+            weighted = left[:, rows] if self._equal else left[:, rows] * self.weight[rows]
+            return weighted @ right[:, rows].T
 
-        return np.sum(by_chunk(part, len(self.weight)), axis=0)
+        return np.sum(by_chunk(part, len(self.weight), _CELLS_AT_ONCE // max(len(left), 1)), axis=0)
 
-    def residuals(self, values: np.ndarray) -> np.ndarray:
+    def residuals(self, values: np.ndarray | list[np.ndarray]) -> np.ndarray:
         """Of one column, or of several stored one to a row."""
         rows = self._centre(np.array(values, dtype=float, ndmin=2))
         slopes = self.products(rows, self.columns) @ self._inverse
@@ -67,8 +68,8 @@ class Adjustment:
         def remove(chunk: slice) -> None:
             rows[:, chunk] -= slopes @ self.columns[:, chunk]
 
-        by_chunk(remove, len(self.weight))
-        return rows.reshape(np.shape(values))
+        by_chunk(remove, len(self.weight), _CELLS_AT_ONCE // len(rows))
+        return rows if np.ndim(values[0]) else rows[0]
 
 
 def _factors(plain: np.ndarray, pilot: Sample) -> Iterator[tuple[np.ndarray, np.ndarray]]:

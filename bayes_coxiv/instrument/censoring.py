@@ -80,7 +80,7 @@ class Censoring:
         columns = np.array([x / (np.sqrt(weight @ x**2 / weight.sum()) or 1) for x in more])
         plain, slopes = predictors.fit(step + 1, lost, self.group, columns)
         if len(pilot.rows) < len(people):  # an error in these slopes would pass for an effect
-            sets = RiskSets(step, lost, self.group)
+            sets = RiskSets((2 * step + 1).astype(np.int64), lost, self.group)
             slopes = Cox(sets, columns, weight, plain, tolerance=np.inf, start=slopes).slopes
         self.risk, self.plain_risk = relative_risk(plain + slopes @ columns), relative_risk(plain)
         cells = (len(share), len(self._edges) + 2)
@@ -101,6 +101,8 @@ class Censoring:
     def own(self, durations: np.ndarray | float, rows: slice | np.ndarray) -> np.ndarray:
         """Minus the log chance that these people are still followed just before the durations."""
         steps = np.searchsorted(self._edges, durations)
+        if np.ndim(steps) == 2:  # a column of durations, each for everyone
+            return self._own.T[steps[:, 0]].take(self.group[rows], axis=1) * self.risk[rows]
         return self._own[self.group[rows], steps] * self.risk[rows]
 
     def pooled(self, durations: np.ndarray | float) -> np.ndarray:

@@ -58,8 +58,8 @@ def instrument_index(design: Design, adjustment: Adjustment) -> Index:
             "This needs an instrument, and the formula has none. Without one, fix rho and report "
             "rho_profile(model) as a sensitivity analysis."
         )
-    instruments = adjustment.residuals(people.instruments)
-    dose, products = adjustment.residuals(people.treatment), adjustment.products
+    both = adjustment.residuals([*people.instruments, people.treatment])
+    instruments, dose, products = both[:-1], both[-1], adjustment.products
     gram = products(instruments, instruments)
     left = np.diag(gram) > 1e-9 * people.weight.sum() * layout.instruments.scale**2
     inverse, rank = pseudo_inverse(gram * np.outer(left, left))

@@ -24,16 +24,12 @@ class RiskSets:
         stratum = np.zeros(len(time), dtype=np.int64) if stratum is None else stratum
         distinct = np.unique(time[event])
         width = len(distinct) + 1
-        key = stratum * width + np.searchsorted(distinct, time, "right")
+        key = stratum * width + _passed(distinct, time)
         start = stratum * width
         if entry is not None:  # whoever enters at 0 is at risk of an event at 0
             start = start + np.searchsorted(distinct, entry, "right") * (entry > 0)
-        slots, codes = np.unique(key[event]), (stratum.max() + 1) * width
-        if codes <= len(time):
-            passed = np.searchsorted(slots, np.arange(codes), "right")
-            self.first, self.last = passed[start], passed[key]
-        else:
-            self.first, self.last = (np.searchsorted(slots, k, "right") for k in (start, key))
+        slots = np.unique(key[event])
+        self.first, self.last = _passed(slots, start), _passed(slots, key)
         self.event, self.size = event, len(slots)
         self.stratum, self.time = slots // width, distinct[slots % width - 1]
 
@@ -58,6 +54,13 @@ class RiskSets:
         """For each person, ∫ f dM = f at their event − risk × Σ f × hazard while at risk."""
         own = np.append(0, by_slot)[self.last] * self.event
         return own - risk * self.while_at_risk(by_slot * hazard)
+
+
+def _passed(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """How many of the points each value has reached. Small whole numbers are looked up."""
+    if values.dtype.kind == "i" and 0 <= values.min() <= values.max() < len(values):
+        return np.searchsorted(points, np.arange(values.max() + 1), "right")[values]
+    return np.searchsorted(points, values, "right")
 
 
 class Cox:

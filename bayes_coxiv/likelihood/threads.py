@@ -50,11 +50,13 @@ def limit_cores(cores: int | None = None) -> Iterator[None]:
 
 def in_order(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
     """`map` on threads. Only a few items run ahead, which bounds memory and the wait on Ctrl-C."""
-    workers = min(available_cores(), len(items)) if len(items) > 1 else 1
+    cores = available_cores() if len(items) > 1 else 1
+    workers = min(cores, max(len(items), 1))
     if workers == 1:
         yield from map(function, items)
         return
-    with ThreadPoolExecutor(workers) as pool:
+    share = (_local, "limit", cores // workers)  # for a job that itself has parts
+    with ThreadPoolExecutor(workers, initializer=setattr, initargs=share) as pool:
         running: deque[Future[_Result]] = deque()
         for item in items:
             running.append(pool.submit(function, item))
