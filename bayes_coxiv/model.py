@@ -102,6 +102,8 @@ class CoxIV(Printable):
     ) -> Posterior:
         """Sample the posterior.
 
+        With clusters or sampling weights it is adjusted, so that its spread is the sandwich's.
+
         Args:
             draws: Draws per chain, or in all for "laplace".
             tune: Warm-up steps per chain: 250, since chains start near the mode; 1,000 if `latent`.
@@ -212,7 +214,8 @@ class CoxIV(Printable):
         """
         from bayes_coxiv.bayes.pymc_model import build_model
 
-        sampling.require_posterior_possible(self._spec)
+        self._spec.require_identified(posterior=True)
+        self._spec.require_independent("to_pymc()", "Use sample(), fit_mle() or fit_em().")
         return build_model(JointPrior(self._spec), latent=latent)
 
     def _page(self) -> Page:

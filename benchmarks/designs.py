@@ -38,11 +38,8 @@ def main() -> None:
         models[name] = civ.CoxIV(formula, late if "entry" in formula else data, **options)
     for method, options in METHODS.items():
         getattr(models["plain"], method)(**options)
-        possible = {
-            k: m for k, m in models.items() if method != "sample" or not m._spec.layout.sandwich
-        }
         runs = [
-            {k: timed(getattr(m, method), **options)[0] for k, m in possible.items()}
+            {k: timed(getattr(m, method), **options)[0] for k, m in models.items()}
             for _ in range(RUNS)
         ]
         plain = [run.pop("plain") for run in runs]

@@ -6,6 +6,7 @@ from scipy.stats import chisquare
 
 from bayes_coxiv.simulation.performance import proportion
 from validation import runs, sbc, wrong
+from validation.clustered import publish_clustered
 from validation.coverage import publish_coverage
 from validation.measures import COUNTS, MEASURES, as_survival, chain_health, summarise
 from validation.pictures import plot_ranks
@@ -102,6 +103,7 @@ def main() -> None:
     publish_costs()
     publish_coverage()
     publish_point_intervals()
+    publish_clustered()
 
 
 if __name__ == "__main__":

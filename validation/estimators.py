@@ -35,9 +35,9 @@ def every_parameter(fit: Any) -> Record:
     }
 
 
-def survival_difference(fit: Any) -> Record:
+def survival_difference(fit: Any, doses: Any = None) -> Record:
     """The population effect, with its interval."""
-    row = civ.effects(fit, [HORIZON]).loc["survival_difference"].iloc[0]
+    row = civ.effects(fit, [HORIZON], doses=doses).loc["survival_difference"].iloc[0]
     return {f"survival_{name}": row[name] for name in ("estimate", "lower", "upper")}
 
 

@@ -61,6 +61,7 @@ def power_scaling(posterior: Any) -> PowerScaling:
     posterior = unwrapped(posterior)
     if not isinstance(posterior, Draws):
         raise InputError("Power-scaling needs a posterior: pass the result of model.sample().")
+    posterior.spec.require_independent("Power-scaling", "Use rho_sensitivity().")
     prior, where, theta = JointPrior(posterior.spec), posterior.parameters, posterior.theta
     if len(theta) < _FEWEST_DRAWS:
         raise InputError(

@@ -143,7 +143,8 @@ def rho_sensitivity(
     """The treatment effect under each of several priors, or fixed values, for ρ.
 
     One posterior is reweighted to each prior where Pareto k is under 0.7 and 400 effective draws
-    remain. The other priors, and fixed values, are sampled afresh.
+    remain. The other priors, and fixed values, are sampled afresh, as are all with clusters or
+    sampling weights.
 
     Args:
         model: A model, or a fit of one. A posterior's own draws are reused.
@@ -165,7 +166,7 @@ def rho_sensitivity(
         raise InputError(
             f"{unknown.pop()!r} is an option neither of rho_sensitivity nor of sample."
         )
-    sampling.require_posterior_possible(replace(spec, rho=DEFAULT_RHO))
+    replace(spec, rho=DEFAULT_RHO).require_identified(posterior=True)
     seeds = (
         np.random.SeedSequence(resolve_seed(random_seed)).generate_state(len(wanted) + 1).tolist()
     )
@@ -226,6 +227,7 @@ def _reweighted(base: Draws | None, label: str, value: float | str, position: in
     # Weights cannot show what the draws never visited: another mode, or a range ruled out.
     covered = old.form.lower <= prior.form.lower and prior.form.upper <= old.form.upper
     trusted = base.converged and covered and not base.findings["second_mode"]
+    trusted &= not base.layout.sandwich  # adjusted draws leave the likelihood's own ridge
     weights = smooth(prior.log_density(rho) - old.log_density(rho))
     ess = weights.ess * min(np.min(base.mixing[1, [position, where.rho]]) / len(rho), 1)
     if prior != old and not (trusted and weights.pareto_k <= PARETO_LIMIT and ess >= _LEAST_ESS):

@@ -44,7 +44,7 @@ def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.nd
 def sample_laplace(
     landscape: Landscape, draws: int, rng: np.random.Generator, bar: Callable[[int], Any]
 ) -> tuple[np.ndarray, Weights, float]:
-    """Resampled coordinates, the weights, and the effective size of the resample.
+    """Resampled draws of x, the weights, and the effective size of the resample.
 
     The proposal is a multivariate t in the frame. `bar(total)` opens a progress bar.
     """
@@ -68,4 +68,4 @@ def sample_laplace(
                 if weights.ess >= max(draws / 2, _ENOUGH_ESS) and weights.pareto_k <= PARETO_LIMIT:
                     break
     chosen = resample(weights.weights, draws, rng)
-    return y[chosen], weights, draws**2 / float(np.sum(np.bincount(chosen) ** 2))
+    return x[chosen], weights, draws**2 / float(np.sum(np.bincount(chosen) ** 2))

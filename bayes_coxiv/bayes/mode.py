@@ -10,6 +10,7 @@ import numpy as np
 from bayes_coxiv.bayes import density
 from bayes_coxiv.bayes.density import Frame, prior_terms
 from bayes_coxiv.bayes.joint_prior import JointPrior
+from bayes_coxiv.data.design import Design
 from bayes_coxiv.likelihood.information import Information, positive_inverse
 from bayes_coxiv.likelihood.marginal import Derivatives, Likelihood
 from bayes_coxiv.mle.conclusion import rival_mode
@@ -83,9 +84,14 @@ def posterior_problem(
     )
 
 
-def explore(prior: JointPrior, tick: Callable[[], Any] = lambda: None) -> Landscape:
-    """Search for modes from several values of ρ; for large data, on a subsample first."""
-    likelihood, table = Likelihood(prior.spec.design), density.prior_table(prior)
+def explore(
+    prior: JointPrior, tick: Callable[[], Any] = lambda: None, design: Design | None = None
+) -> Landscape:
+    """Search for modes from several values of ρ; for large data, on a subsample first.
+
+    `design` replaces the prior's own, to give its people other weights.
+    """
+    likelihood, table = Likelihood(design or prior.spec.design), density.prior_table(prior)
     theta = starting_point(likelihood, prior.spec)
     baseline = theta[likelihood.parameters.baseline]
     empty = baseline == NO_HAZARD

@@ -36,7 +36,7 @@ def _wait_for(model: Any, run: Run, **options: Any) -> Any:
 
 
 def sample_marginal(landscape: Landscape, run: Run) -> tuple[np.ndarray, Any]:
-    """The prior's coordinates as (chain, draw, coordinate), and the sampler's statistics."""
+    """Draws of x as (chain, draw, coordinate), and the sampler's statistics."""
     likelihood, frame, size = landscape.likelihood, landscape.frame, landscape.prior.size
     target, starts = make_target(landscape.prior, likelihood), landscape.modes
     table, arrays = address_table(Density(likelihood.rows, likelihood.variant, target, frame))
@@ -56,7 +56,7 @@ def sample_marginal(landscape: Landscape, run: Run) -> tuple[np.ndarray, Any]:
             [trace["sample_stats"].to_dataset() for trace in traces], "chain"
         )
         statistics = statistics.assign_coords(chain=np.arange(run.chains))
-    return landscape.constrain(x.reshape(-1, size))[0].reshape(x.shape), statistics
+    return x, statistics
 
 
 def _model(table: np.ndarray, arrays: list[np.ndarray], start: np.ndarray, size: int) -> Any:
@@ -68,7 +68,7 @@ def _model(table: np.ndarray, arrays: list[np.ndarray], start: np.ndarray, size:
 
 
 def sample_latent(prior: JointPrior, run: Run) -> tuple[np.ndarray, Any, Any]:
-    """As `sample_marginal`, and the draws of each person's u."""
+    """Draws of the prior's coordinates, the sampler's statistics, and draws of each person's u."""
     import nutpie
 
     from bayes_coxiv.bayes.pymc_model import build_model

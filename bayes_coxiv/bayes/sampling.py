@@ -12,6 +12,7 @@ from bayes_coxiv.bayes import nuts
 from bayes_coxiv.bayes.importance import PARETO_LIMIT, sample_laplace
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.mode import Landscape, explore
+from bayes_coxiv.bayes.sandwich import stretched, tempered
 from bayes_coxiv.bayes.trace import labelled_draws
 from bayes_coxiv.data.options import between, choice, resolve_seed, whole_number
 from bayes_coxiv.likelihood.parameters import RHO_LIMIT
@@ -24,17 +25,6 @@ _MOST_R_HAT = 1.01
 _LEAST_ESS = 400
 _LONG_SECONDS = 120
 _SECONDS_PER_ROW_AND_DRAW = 7e-7
-
-
-def require_posterior_possible(spec: Specification) -> None:
-    """Refuse the designs whose likelihood is not that of independent people."""
-    spec.require_identified(posterior=True)
-    if spec.layout.sandwich:
-        design = "cluster" if spec.layout.cluster is not None else 'weight_type="sampling"'
-        raise InputError(
-            f"A posterior cannot be combined with {design}: its intervals would be too narrow. "
-            "Use fit_mle() or fit_em(), which give sandwich standard errors."
-        )
 
 
 def sample(
@@ -78,13 +68,15 @@ def sample(
         between("target_accept", 0.8 if target_accept is None else target_accept, 0, 1),
         bool(progressbar),
     )
-    require_posterior_possible(spec)
-    prior, groups = JointPrior(spec), {}
+    spec.require_identified(posterior=True)
+    for option in ["latent=True"] * bool(latent) + ["log_likelihood=True"] * bool(log_likelihood):
+        spec.require_independent(option, "Leave it out.")
+    prior, groups, adjusted = JointPrior(spec), {}, spec.layout.sandwich
     with limit_cores(cores):
         with progress("Finding the mode", shown=progressbar) as bar:
-            landscape = explore(prior, bar.update)
+            landscape = (tempered if adjusted else explore)(prior, bar.update)
         if method == "laplace":
-            y, findings = _laplace(landscape, run)
+            x, findings = _laplace(landscape, run)
             settings: dict[str, Any] = {"draws": draws}
         else:
             if target_accept is None and landscape.awkward:
@@ -93,7 +85,7 @@ def sample(
             if latent:
                 y, groups["sample_stats"], u = nuts.sample_latent(prior, run)
             else:
-                y, groups["sample_stats"] = nuts.sample_marginal(landscape, run)
+                x, groups["sample_stats"] = nuts.sample_marginal(landscape, run)
             # nutpie's text statistics are mostly None, which netCDF cannot hold.
             text = [name for name, s in groups["sample_stats"].items() if s.dtype.kind in "OUT"]
             groups["sample_stats"] = groups["sample_stats"].drop_vars(text)
@@ -101,6 +93,9 @@ def sample(
             settings = {
                 name: getattr(run, name) for name in ("draws", "tune", "chains", "target_accept")
             }
+        if not latent:
+            x = stretched(landscape, x) if adjusted else x
+            y = landscape.constrain(x.reshape(-1, prior.size))[0].reshape(x.shape)
         natural = prior.parameters.to_natural(prior.to_theta(y))
         posterior = labelled_draws(prior, y, natural)
         groups = {"posterior": posterior.assign(u=u) if latent else posterior, **groups}
@@ -135,8 +130,8 @@ def _laplace(landscape: Landscape, run: nuts.Run) -> tuple[np.ndarray, dict[str,
     def bar(total: int) -> Any:
         return progress("Weighing draws", shown=run.progress_bar, total=total, unit="draw")
 
-    y, weights, ess = sample_laplace(landscape, run.draws, np.random.default_rng(run.seed), bar)
-    return y[None], {
+    x, weights, ess = sample_laplace(landscape, run.draws, np.random.default_rng(run.seed), bar)
+    return x[None], {
         "pareto_k": weights.pareto_k,
         "importance_ess": weights.ess,
         "resampled_ess": ess,

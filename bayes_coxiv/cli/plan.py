@@ -4,7 +4,6 @@ import argparse
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._estimators import ESTIMATORS
-from bayes_coxiv.bayes.sampling import require_posterior_possible
 from bayes_coxiv.cli.terminal import with_flags
 from bayes_coxiv.instrument.evidence import evidence_of
 from bayes_coxiv.likelihood.rows import breslow_grid
@@ -41,13 +40,11 @@ def choose_methods(
 
 def _obstacle(spec: Specification, method: str) -> str:
     try:
-        if method == "posterior":
-            require_posterior_possible(spec)
-        elif method == "anchored":
+        if method == "anchored":
             with limit_cores():
                 evidence_of(spec.design)
         else:
-            spec.require_identified(posterior=False)
+            spec.require_identified(posterior=method == "posterior")
     except InputError as error:
         return str(error)
     return ""

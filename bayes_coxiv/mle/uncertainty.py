@@ -12,6 +12,12 @@ _UNIFORM_PRECISION = 3.0  # of a value spread evenly over (−1, 1)
 _FLAT_PRECISION = 0.25
 
 
+def cluster_totals(likelihood: Likelihood, scores: np.ndarray) -> np.ndarray:
+    """(direction, cluster): weighted sums of the rows' scores. With none, each person is one."""
+    people, row_of = likelihood.design.people, likelihood.row_of
+    return np.array([np.bincount(people.cluster, c[row_of] * people.weight) for c in scores.T])
+
+
 class Uncertainty:
     """The inverse information, or the sandwich for clusters and sampling weights.
 
@@ -56,10 +62,8 @@ class Uncertainty:
         return float(weight @ (scores - np.average(scores, weights=weight)) ** 2)
 
     def _cluster_totals(self, directions: np.ndarray) -> np.ndarray:
-        """Each cluster's influence on each estimate. With no clusters, each person is one."""
-        people, row_of = self._likelihood.design.people, self._likelihood.row_of
-        columns = self._scores(directions).T
-        return np.array([np.bincount(people.cluster, c[row_of] * people.weight) for c in columns])
+        """Each cluster's influence on each estimate."""
+        return cluster_totals(self._likelihood, self._scores(directions))
 
     def core(self) -> np.ndarray:
         """The covariance of the standardised core."""

@@ -99,7 +99,10 @@ def _sampled(fit: Draws) -> str:
     return (
         f"The posterior, with {listed(given)}, was sampled by {how}; seed {fit.random_seed}), and "
         "is summarised by means and equal-tailed intervals."
-    )
+    ) + (
+        " Its likelihood was divided by the design effect, and its draws were rescaled to agree "
+        "with the sandwich formula (Ribatet, Cooley and Davison 2012)."
+    ) * fit.layout.sandwich
 
 
 def _maximised(fit: Fit) -> str:

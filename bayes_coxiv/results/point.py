@@ -16,7 +16,7 @@ from bayes_coxiv.results.profile import profile_limits
 
 # Standard errors of atanh ρ: past the first a profile is worth its cost, and past the second
 # Wald intervals miss often.
-_CURVED_RHO, _VAGUE_RHO = 0.1, 0.2
+CURVED_RHO, _VAGUE_RHO = 0.1, 0.2
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -71,7 +71,7 @@ class Point(Fit):
     @property
     def is_curved(self) -> bool:
         """Whether the likelihood is too far from quadratic for Wald intervals."""
-        return self.rho_spread > _CURVED_RHO or self.findings["second_mode"] is not None
+        return self.rho_spread > CURVED_RHO or self.findings["second_mode"] is not None
 
     @property
     def ridge(self) -> int | None:

@@ -30,6 +30,7 @@ class Draws(Fit):
 
     def with_log_likelihood(self) -> Self:
         """A copy whose `idata` has the pointwise log-likelihood."""
+        self.spec.require_independent("LOO by person", "Compare such models by their estimates.")
         shape = (self.settings.get("chains", 1), self.settings["draws"], -1)
         idata, likelihood = self.idata.copy(), Likelihood(self.spec.design)
         idata["log_likelihood"] = pointwise_log_likelihood(likelihood, self.natural.reshape(shape))
@@ -64,6 +65,9 @@ class Draws(Fit):
             run += f"; {found['divergences']} divergences"
         prior = f" Prior on rho: {self.options['rho']}." * self.spec.rho_is_free
         reading = [f"Posterior means, SDs and 95% equal-tailed intervals.{prior}"]
+        if self.layout.sandwich:
+            design = "clusters" if self.layout.cluster is not None else "sampling weights"
+            reading += [f"The draws are adjusted for the {design}, by the sandwich formula."]
         return title, f"Piecewise baseline ({self.grid.size} intervals); {run}", reading
 
 

@@ -51,6 +51,15 @@ class Specification(Noted):
         assumed = {position: self.assumed(block) for position, block in where.scalars.items()}
         return {position: value for position, value in assumed.items() if isinstance(value, float)}
 
+    def require_independent(self, what: str, way_out: str) -> None:
+        """Refuse what holds only for the likelihood of independent, equally sampled people."""
+        if self.layout.sandwich:
+            design = "cluster=" if self.layout.cluster is not None else 'weight_type="sampling"'
+            raise InputError(
+                f"{what} cannot be combined with {design}. It needs the likelihood of independent "
+                f"people, whereas this design's posterior is adjusted after sampling. {way_out}"
+            )
+
     def require_identified(self, *, posterior: bool) -> None:
         """Without an instrument, ρ must come from the user."""
         if self.has_instrument or not self.rho_is_free or (posterior and self.rho is not None):

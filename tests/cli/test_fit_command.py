@@ -91,7 +91,6 @@ def test_the_reading_options_reach_the_reader(fit, data):
 @pytest.mark.parametrize(
     ("flags", "formula", "ran", "reason"),
     [
-        ("--cluster site", FORMULA, ["EM", "MLE"], "Left out: posterior. .*too narrow"),
         ("--rho 'Normal(0.3, 0.1)' --laplace", NO_INSTRUMENT, [], "Left out: em and mle. With no"),
     ],
 )
@@ -107,8 +106,6 @@ def test_a_method_that_the_design_forbids_is_left_out_with_its_reason(
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--method mle --method posterior --cluster site", "cannot be combined with cluster"),
-        ("--cluster site --draws 10", "--draws is for the posterior.*cluster"),
         ("--method mle --laplace", "--laplace is for the posterior"),
         ("--method em --prior 'hazard=Normal(0, 1)'", "--prior is for the posterior"),
         ("--method em --rho 'Beta(3, 3)'", "prior in --rho is for the posterior"),

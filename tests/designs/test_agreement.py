@@ -39,13 +39,9 @@ def test_em_agrees_under_combinations(link, features, baseline):
 
 
 @pytest.mark.parametrize("design", [name for name in DESIGNS if name != "plain"])
-def test_posterior_agrees_or_is_refused(design):
+def test_posterior_agrees_with_the_mle(design):
     model = DESIGNS[design](1000, 0).model()
     options = {"draws": 300, "chains": 2, "progressbar": False, "random_seed": 0}
-    if design in ("clusters", "sampling_weights"):
-        with pytest.raises(civ.InputError, match="fit_mle"):
-            model.sample(**options)
-        return
     rows = model.fit_mle(interval="wald").summary().drop(index="treatment").query("se > 0")
     found = model.sample(**options).summary().loc[rows.index]
     assert np.all(np.abs(found["estimate"] - rows["estimate"]) < 0.6 * rows["se"])

@@ -1,0 +1,87 @@
+"""A posterior for clusters or sampling weights, whose people do not count as independent.
+
+The weighted likelihood is first divided by ρ's design effect, so that the prior on ρ gets the say
+that it should. The draws are then stretched until the likelihood's share of their spread is the
+sandwich's. These are the magnitude and curvature adjustments of Ribatet, Cooley and Davison (2012),
+the second made on the draws as by Williams and Savitsky (2021).
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayes_coxiv.bayes import density
+from bayes_coxiv.bayes.joint_prior import JointPrior
+from bayes_coxiv.bayes.mode import Landscape, explore, posterior_problem
+from bayes_coxiv.likelihood.information import positive_inverse
+from bayes_coxiv.mle.uncertainty import cluster_totals
+from bayes_coxiv.results.point import CURVED_RHO
+
+
+class _Precisions(NamedTuple):
+    """At the mode, in the sampler's coordinates x."""
+
+    prior: np.ndarray
+    independent: np.ndarray
+    """The variance of the score, were the people independent and of equal weight."""
+    actual: np.ndarray
+    """Its variance over the clusters."""
+    curvature: np.ndarray
+    """Of the log posterior."""
+    theta: np.ndarray
+    """dθ/dx."""
+
+
+def tempered(prior: JointPrior, tick: Callable[[], Any]) -> Landscape:
+    """The landscape with the likelihood divided by the design effect of ρ, or else the effect's."""
+    landscape, where = explore(prior, tick), prior.parameters
+    at = _precisions(landscape)
+    target = at.theta[where.rho] if prior.spec.rho_is_free else at.theta[where.effect].mean(axis=0)
+    along = positive_inverse(at.independent + at.prior)[0] @ target
+    effect = max(float(along @ at.actual @ along / (along @ at.independent @ along)), 1.0)
+    design = prior.spec.design
+    return explore(prior, tick, design.with_people(weight=design.people.weight / effect))
+
+
+def stretched(landscape: Landscape, x: np.ndarray) -> np.ndarray:
+    """Draws about their mean, with a covariance of A⁻¹ (J + P) A⁻¹ in place of A⁻¹.
+
+    J is the score's variance, P the prior's precision and A the posterior's. Far from quadratic,
+    the curvature strays from the score's variance by chance, so there A is made from the scores.
+    """
+    at, frame = _precisions(landscape), landscape.frame
+    rho = frame.rho[0]
+    quadratic = not landscape.prior.spec.rho_is_free or frame.factor[rho, rho] <= CURVED_RHO
+    before = positive_inverse(at.curvature if quadratic else at.independent + at.prior)[0]
+    after = before @ (at.actual + at.prior) @ before + 1e-9 * before
+    # With ρ first in a triangular map, its draws keep their shape.
+    order = np.roll(np.arange(len(before)), -rho)
+    old, new = (np.linalg.cholesky(matrix[np.ix_(order, order)]) for matrix in (before, after))
+    stretch = np.empty_like(before)
+    stretch[np.ix_(order, order)] = new @ np.linalg.inv(old)
+    centre = x.mean(axis=(0, 1))
+    return centre + (x - centre) @ stretch.T
+
+
+def _precisions(landscape: Landscape) -> _Precisions:
+    prior, likelihood, frame = landscape.prior, landscape.likelihood, landscape.frame
+    table, z, step, rho = density.prior_table(prior), frame.centre, 1e-3, frame.rho[0]
+    terms, below, above = (density.prior_terms(table, z + by) for by in (0.0, -step, step))
+    to_z = frame.factor + np.outer(frame.bend[0], frame.factor[rho]) / math.cosh(z[rho]) ** 2
+    to_theta = prior.matrix * terms[density.D_LINKED] @ to_z
+    bowl = np.maximum((below - above)[density.D_LOG_PRIOR] / (2 * step), 0)
+    weight, theta = likelihood.rows.weight, prior.to_theta(terms[density.Y])
+    scores = np.concatenate(list(likelihood.scores(theta, to_theta)))
+    scores -= weight @ scores / weight.sum()  # the prior keeps their total from 0
+    totals, count = cluster_totals(likelihood, scores), prior.spec.layout.counts["clusters"]
+    information = posterior_problem(prior, likelihood, lambda: None).evaluate(z, z).information
+    assert information is not None
+    return _Precisions(
+        (to_z.T * bowl) @ to_z,
+        (scores.T * weight) @ scores,
+        totals @ totals.T * count / (count - 1),
+        to_z.T @ information.core @ to_z,
+        to_theta,
+    )
