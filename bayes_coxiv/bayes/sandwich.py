@@ -2,8 +2,7 @@
 
 The weighted likelihood is first divided by ρ's design effect, so that the prior on ρ gets the say
 that it should. The draws are then stretched until the likelihood's share of their spread is the
-sandwich's. These are the magnitude and curvature adjustments of Ribatet, Cooley and Davison (2012),
-the second made on the draws as by Williams and Savitsky (2021).
+sandwich's, which is the adjustment of Williams and Savitsky, as in R's csSampling.
 """
 
 import math
@@ -16,6 +15,7 @@ from bayes_coxiv.bayes import density
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.mode import Landscape, explore, posterior_problem
 from bayes_coxiv.likelihood.information import positive_inverse
+from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.uncertainty import cluster_totals
 from bayes_coxiv.results.point import CURVED_RHO
 
@@ -75,13 +75,22 @@ def _precisions(landscape: Landscape) -> _Precisions:
     weight, theta = likelihood.rows.weight, prior.to_theta(terms[density.Y])
     scores = np.concatenate(list(likelihood.scores(theta, to_theta)))
     scores -= weight @ scores / weight.sum()  # the prior keeps their total from 0
-    totals, count = cluster_totals(likelihood, scores), prior.spec.layout.counts["clusters"]
+    own, independent = (to_z.T * bowl) @ to_z, (scores.T * weight) @ scores
+    totals = _left_out(likelihood, scores, positive_inverse(independent + own)[0])
     information = posterior_problem(prior, likelihood, lambda: None).evaluate(z, z).information
     assert information is not None
-    return _Precisions(
-        (to_z.T * bowl) @ to_z,
-        (scores.T * weight) @ scores,
-        totals @ totals.T * count / (count - 1),
-        to_z.T @ information.core @ to_z,
-        to_theta,
-    )
+    curvature = to_z.T @ information.core @ to_z
+    return _Precisions(own, independent, totals @ totals.T, curvature, to_theta)
+
+
+def _left_out(likelihood: Likelihood, scores: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Each cluster's total score, to first order as if the fit had been made without it.
+
+    A fit leans toward each cluster, so with few of them their plain totals are too small.
+    """
+    people, totals = likelihood.design.people, cluster_totals(likelihood, scores)
+    pulls, row_of, moved = covariance @ totals, likelihood.row_of, np.zeros(len(people))
+    for score, pull in zip(scores.T, pulls, strict=True):
+        moved += score[row_of] * pull[people.cluster]
+    moved *= people.weight
+    return totals + [np.bincount(people.cluster, score[row_of] * moved) for score in scores.T]

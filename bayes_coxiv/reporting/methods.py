@@ -101,7 +101,7 @@ def _sampled(fit: Draws) -> str:
         "is summarised by means and equal-tailed intervals."
     ) + (
         " Its likelihood was divided by the design effect, and its draws were rescaled to agree "
-        "with the sandwich formula (Ribatet, Cooley and Davison 2012)."
+        "with the sandwich formula."
     ) * fit.layout.sandwich
 
 
