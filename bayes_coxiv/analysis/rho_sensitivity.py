@@ -166,7 +166,6 @@ def rho_sensitivity(
         raise InputError(
             f"{unknown.pop()!r} is an option neither of rho_sensitivity nor of sample."
         )
-    replace(spec, rho=DEFAULT_RHO).require_identified(posterior=True)
     seeds = (
         np.random.SeedSequence(resolve_seed(random_seed)).generate_state(len(wanted) + 1).tolist()
     )

@@ -28,8 +28,8 @@ class _Precisions(NamedTuple):
     """The variance of the score, were the people independent and of equal weight."""
     actual: np.ndarray
     """Its variance over the clusters."""
-    curvature: np.ndarray
-    """Of the log posterior."""
+    z: np.ndarray
+    """dz/dx."""
     theta: np.ndarray
     """dθ/dx."""
 
@@ -40,7 +40,9 @@ def tempered(prior: JointPrior, tick: Callable[[], Any]) -> Landscape:
     at = _precisions(landscape)
     target = at.theta[where.rho] if prior.spec.rho_is_free else at.theta[where.effect].mean(axis=0)
     along = positive_inverse(at.independent + at.prior)[0] @ target
-    effect = max(float(along @ at.actual @ along / (along @ at.independent @ along)), 1.0)
+    effect = float(along @ at.actual @ along / (along @ at.independent @ along))
+    if effect <= 1:
+        return landscape
     design = prior.spec.design
     return explore(prior, tick, design.with_people(weight=design.people.weight / effect))
 
@@ -53,8 +55,11 @@ def stretched(landscape: Landscape, x: np.ndarray) -> np.ndarray:
     """
     at, frame = _precisions(landscape), landscape.frame
     rho = frame.rho[0]
-    quadratic = not landscape.prior.spec.rho_is_free or frame.factor[rho, rho] <= CURVED_RHO
-    before = positive_inverse(at.curvature if quadratic else at.independent + at.prior)[0]
+    if not landscape.prior.spec.rho_is_free or frame.factor[rho, rho] <= CURVED_RHO:
+        precision = at.z.T @ _curvature(landscape) @ at.z
+    else:
+        precision = at.independent + at.prior
+    before = positive_inverse(precision)[0]
     after = before @ (at.actual + at.prior) @ before + 1e-9 * before
     # With ρ first in a triangular map, its draws keep their shape.
     order = np.roll(np.arange(len(before)), -rho)
@@ -77,10 +82,15 @@ def _precisions(landscape: Landscape) -> _Precisions:
     scores -= weight @ scores / weight.sum()  # the prior keeps their total from 0
     own, independent = (to_z.T * bowl) @ to_z, (scores.T * weight) @ scores
     totals = _left_out(likelihood, scores, positive_inverse(independent + own)[0])
-    information = posterior_problem(prior, likelihood, lambda: None).evaluate(z, z).information
+    return _Precisions(own, independent, totals @ totals.T, to_z, to_theta)
+
+
+def _curvature(landscape: Landscape) -> np.ndarray:
+    """Of the log posterior at its mode, in z."""
+    problem = posterior_problem(landscape.prior, landscape.likelihood, lambda: None)
+    information = problem.evaluate(landscape.frame.centre, problem.free).information
     assert information is not None
-    curvature = to_z.T @ information.core @ to_z
-    return _Precisions(own, independent, totals @ totals.T, curvature, to_theta)
+    return information.core
 
 
 def _left_out(likelihood: Likelihood, scores: np.ndarray, covariance: np.ndarray) -> np.ndarray:

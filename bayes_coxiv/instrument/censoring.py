@@ -80,7 +80,8 @@ class Censoring:
         columns = np.array([x / (np.sqrt(weight @ x**2 / weight.sum()) or 1) for x in more])
         plain, slopes = predictors.fit(step + 1, lost, self.group, columns)
         if len(pilot.rows) < len(people):  # an error in these slopes would pass for an effect
-            sets = RiskSets((2 * step + 1).astype(np.int64), lost, self.group)
+            whole = (2 * step + 1).astype(np.int64)  # in the same order, and quicker to place
+            sets = RiskSets(whole, lost, self.group)
             slopes = Cox(sets, columns, weight, plain, tolerance=np.inf, start=slopes).slopes
         self.risk, self.plain_risk = relative_risk(plain + slopes @ columns), relative_risk(plain)
         cells = (len(share), len(self._edges) + 2)

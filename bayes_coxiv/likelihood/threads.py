@@ -51,10 +51,10 @@ def limit_cores(cores: int | None = None) -> Iterator[None]:
 def in_order(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
     """`map` on threads. Only a few items run ahead, which bounds memory and the wait on Ctrl-C."""
     cores = available_cores() if len(items) > 1 else 1
-    workers = min(cores, max(len(items), 1))
-    if workers == 1:
+    if cores == 1:
         yield from map(function, items)
         return
+    workers = min(cores, len(items))
     share = (_local, "limit", cores // workers)  # for a job that itself has parts
     with ThreadPoolExecutor(workers, initializer=setattr, initargs=share) as pool:
         running: deque[Future[_Result]] = deque()
