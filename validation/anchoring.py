@@ -12,7 +12,8 @@ import pandas as pd
 import bayes_coxiv as civ
 from bayes_coxiv.simulation.methods import record_of
 from validation import runs
-from validation.estimators import SHORT_CHAINS
+from validation.estimators import SHORT_CHAINS, survival_difference
+from validation.measures import covers
 from validation.placebos import PLACEBOS
 from validation.publish import figure, save_table, show_table
 from validation.worlds import WORLDS
@@ -31,9 +32,7 @@ def fits(name: str, effect: float, data: pd.DataFrame, rng: np.random.Generator)
     anchored = model.fit_anchored(progressbar=False)
     record = record_of(anchored) | {"p_value": anchored.p_value}
     if effect:
-        doses = None if set(data["w"]) <= {0, 1} else (0, 1)
-        row = civ.effects(anchored, [world.time], doses=doses).loc["survival_difference"].iloc[0]
-        record |= {f"survival_{key}": row[key] for key in ("estimate", "lower", "upper")}
+        record |= survival_difference(anchored, world.time)
     if not effect or name in SOUND:
         others["mle"] = model.fit_mle(progressbar=False)
     if not effect and name in EVERY_FIT:
@@ -62,13 +61,7 @@ def study(name: str, effect: float, count: int = REPLICATIONS, **options: Any) -
 def saved_study(name: str, effect: float, **options: Any) -> pd.DataFrame:
     """The same, resumed from `study-runs/`."""
     print(f"{name}, with a log hazard ratio of {effect}", flush=True)
-    folder = "".join(filter(str.isalnum, name))
-    return study(name, effect, path=runs.RAW / f"anchoring-{effect}" / folder, **options)
-
-
-def _covers(table: pd.DataFrame, truth: float, prefix: str = "") -> pd.Series:
-    """A failed fit has no limits, and does not."""
-    return (table[f"{prefix}lower"] <= truth) & (truth <= table[f"{prefix}upper"])
+    return study(name, effect, path=runs.folder_for(f"anchoring-{effect}", name), **options)
 
 
 def without_effect(table: pd.DataFrame) -> dict[str, Any]:
@@ -78,12 +71,12 @@ def without_effect(table: pd.DataFrame) -> dict[str, Any]:
         "n": table["n"].iloc[0],
         "runs": len(table),
         "failed": table["error"].ne("").sum(),
-        "anchored_misses": 1 - _covers(table, 0).mean(),
+        "anchored_misses": 1 - covers(table, 0).mean(),
         "unbounded": np.isinf(table["upper"] - table["lower"]).mean(),
     }
     for method in ("mle", "em", "posterior"):
         if f"{method}_told" in table:
-            wrong = ~_covers(table, 0, f"{method}_")
+            wrong = ~covers(table, 0, f"{method}_")
             row[f"{method}_misses"] = wrong.mean()
             row[f"{method}_unwarned"] = (wrong & table[f"{method}_told"].ne(1)).mean()
     return row
@@ -99,14 +92,14 @@ def with_effect(table: pd.DataFrame) -> dict[str, Any]:
         "failed": table["error"].ne("").sum(),
         "truth": truth,
         "median": table["survival_estimate"].median(),
-        "coverage": _covers(table, truth, "survival_").mean(),
+        "coverage": covers(table, truth, "survival_").mean(),
     }
     if name in SOUND:
         widths = (table["upper"] - table["lower"]) / (table["mle_upper"] - table["mle_lower"])
         row |= {
             "width_ratio": widths.mean(),
-            "hazard_ratio_coverage": _covers(table, table["truth"]).mean(),
-            "mle_power": 1 - _covers(table, 0, "mle_").mean(),
+            "hazard_ratio_coverage": covers(table, table["truth"]).mean(),
+            "mle_power": 1 - covers(table, 0, "mle_").mean(),
             "mle_warned": table["mle_warned"].mean(),
         }
     return row

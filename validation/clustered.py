@@ -9,7 +9,8 @@ import pandas as pd
 import bayes_coxiv as civ
 from bayes_coxiv.simulation.methods import record_of
 from validation import runs
-from validation.estimators import SHORT_CHAINS, survival_difference
+from validation.estimators import HORIZON, SHORT_CHAINS, survival_difference
+from validation.measures import covers
 from validation.publish import figure, save_table, show_table
 from validation.worlds import Generator, People, World
 
@@ -36,7 +37,7 @@ def _case_cohort(data: pd.DataFrame, rng: Generator) -> pd.DataFrame:
     return data.assign(weight=1 / chance)[rng.uniform(size=len(data)) < chance]
 
 
-_clustered = partial(World, n=1000, time=0.5, options={"cluster": "group"})
+_clustered = partial(World, n=1000, time=HORIZON, options={"cluster": "group"})
 WORLDS = {
     "50 practices": _clustered(partial(_practices, 1.0)),
     "50 practices, a weaker habit": _clustered(partial(_practices, 0.35)),
@@ -44,7 +45,7 @@ WORLDS = {
     "Case-cohort weights": World(
         _individuals,
         2500,
-        time=0.5,
+        time=HORIZON,
         options={"weights": "weight", "weight_type": "sampling"},
         record=_case_cohort,
     ),
@@ -56,9 +57,8 @@ def fit(name: str, data: pd.DataFrame, rng: Generator) -> dict[str, Any]:
     world, options = WORLDS[name], {"random_seed": rng, "progressbar": False}
     adjusted = world.model(data).sample(**SHORT_CHAINS, **options)
     plain = record_of(civ.CoxIV(world.formula, data).sample(250, method="laplace", **options))
-    doses = None if set(data["w"]) <= {0, 1} else (0, 1)
     limits = {f"plain_{side}": plain[side] for side in ("lower", "upper")}
-    return record_of(adjusted) | survival_difference(adjusted, doses) | limits
+    return record_of(adjusted) | survival_difference(adjusted) | limits
 
 
 def coverage(name: str) -> dict[str, Any]:
@@ -71,20 +71,16 @@ def coverage(name: str) -> dict[str, Any]:
         methods={"posterior": partial(fit, name)},
         replications=REPLICATIONS,
         truth=EFFECT,
-        path=runs.RAW / "clustered" / "".join(filter(str.isalnum, name)),
+        path=runs.folder_for("clustered", name),
         random_seed=runs.SEED,
     ).replications
-
-    def covers(prefix: str, truth: float) -> float:
-        return ((table[f"{prefix}lower"] <= truth) & (truth <= table[f"{prefix}upper"])).mean()
-
     return {
         "world": name,
         "runs": len(table),
         "failed": table["error"].ne("").sum(),
-        "effect": covers("", EFFECT),
-        "survival": covers("survival_", world.survival_difference(EFFECT)),
-        "plain": covers("plain_", EFFECT),
+        "effect": covers(table, EFFECT).mean(),
+        "survival": covers(table, world.survival_difference(EFFECT), "survival_").mean(),
+        "plain": covers(table, EFFECT, "plain_").mean(),
     }
 
 

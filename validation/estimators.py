@@ -35,9 +35,10 @@ def every_parameter(fit: Any) -> Record:
     }
 
 
-def survival_difference(fit: Any, doses: Any = None) -> Record:
-    """The population effect, with its interval."""
-    row = civ.effects(fit, [HORIZON], doses=doses).loc["survival_difference"].iloc[0]
+def survival_difference(fit: Any, time: float = HORIZON) -> Record:
+    """The population effect of w = 1 against w = 0, with its interval."""
+    doses = None if fit._inner.layout.family.arms else (0, 1)
+    row = civ.effects(fit, [time], doses=doses).loc["survival_difference"].iloc[0]
     return {f"survival_{name}": row[name] for name in ("estimate", "lower", "upper")}
 
 

@@ -14,6 +14,11 @@ def summarise(fits: pd.DataFrame) -> pd.DataFrame:
     return Study(SEED, fits).summary().reset_index()
 
 
+def covers(fits: pd.DataFrame, truth: float | pd.Series, prefix: str = "") -> pd.Series:
+    """Whether each interval holds the truth. A failed fit has no limits, and does not."""
+    return (fits[f"{prefix}lower"] <= truth) & (truth <= fits[f"{prefix}upper"])
+
+
 def as_survival(fits: pd.DataFrame, truths: dict[str, float]) -> pd.DataFrame:
     """The same fits, with the survival difference in place of the log hazard ratio."""
     return fits.assign(

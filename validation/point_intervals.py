@@ -11,6 +11,7 @@ from bayes_coxiv.simulation.methods import record_of
 from bayes_coxiv.simulation.scenarios import FORMULA, NORMAL_SCENARIOS
 from validation import runs, wrong
 from validation.estimators import survival_difference
+from validation.measures import covers
 from validation.publish import figure, save_table, show_table
 
 REPLICATIONS = 400
@@ -52,10 +53,8 @@ def coverage(n: int, scenario: int, method: str, **options: Any) -> dict[str, An
         "method": method,
         "runs": len(table),
         "failed": table["error"].ne("").sum(),
-        "effect": table["truth"].between(table["lower"], table["upper"]).mean(),
-        "survival": (
-            (table["survival_lower"] <= truth) & (truth <= table["survival_upper"])
-        ).mean(),
+        "effect": covers(table, table["truth"]).mean(),
+        "survival": covers(table, truth, "survival_").mean(),
     }
 
 

@@ -31,6 +31,11 @@ CLOSE_CALLS = {("mle", 200, 3): 4000, ("posterior", 5000, 1): 400, ("posterior",
 SBC_REPLICATIONS, WRONG_REPLICATIONS = 1000, 200
 
 
+def folder_for(study: str, world: str) -> Path:
+    """Where one world's replications are saved."""
+    return RAW / study / "".join(filter(str.isalnum, world))
+
+
 def _run(
     folder: str, scenarios: Any, n: int, methods: Any, count: int, **more: Any
 ) -> pd.DataFrame:
