@@ -106,6 +106,19 @@ def test_a_method_that_the_design_forbids_is_left_out_with_its_reason(
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
+        ("--method posterior --method mle", "With no instrument"),
+        ("--baseline breslow", "neither is being fitted. With no instrument"),
+    ],
+)
+def test_asking_for_a_forbidden_method_or_its_option_is_an_error(fit, flags, message):
+    run = fit(f"{flags} --rho 'Normal(0.3, 0.1)'", NO_INSTRUMENT)
+    assert run.status == 2
+    assert message in " ".join(run.err.split())
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
         ("--method mle --laplace", "--laplace is for the posterior"),
         ("--method em --prior 'hazard=Normal(0, 1)'", "--prior is for the posterior"),
         ("--method em --rho 'Beta(3, 3)'", "prior in --rho is for the posterior"),
