@@ -9,8 +9,9 @@ import pandas as pd
 from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv.bayes import sampling
 from bayes_coxiv.bayes.joint_prior import JointPrior, read_priors
-from bayes_coxiv.bayes.priors import read_assumption
+from bayes_coxiv.bayes.priors import read_by_cause
 from bayes_coxiv.data.build import build_design
+from bayes_coxiv.data.copulas import COPULAS
 from bayes_coxiv.mle import anchored, em, exact
 from bayes_coxiv.mle.agreement import checked
 from bayes_coxiv.results.display import Page, Printable
@@ -26,24 +27,30 @@ class CoxIV(Printable):
         formula: Such as `"Surv(time, event) ~ x + [w ~ z]"`, for a treatment `w` with an
             instrument `z`. Terms outside the brackets enter the hazard, and those without the
             treatment enter its equation too. The left side may also be `Surv(time, status == 2)`,
-            `Surv(entry, time, event)`, `Surv(weeks, event, rounded='down', width=1)` or
-            `Interval(lower, upper)`; `strata(site)` is a term.
+            `Surv(entry, time, event)`, `Surv(weeks, event, rounded='down', width=1)`,
+            `Interval(lower, upper)`, `Competing(time, status, censored=0)` or
+            `IllnessDeath(illness_time, illness, death_time, death)`; `strata(site)` is a term.
         data: A pandas or Polars DataFrame, or an Arrow table. It is never changed.
         rho: The correlation of the confounder U with the treatment's error V. A number fixes it.
             A prior, as text such as `"Normal(0.3, 0.1)"` or as a PreliZ distribution, frees it: a
             Beta is stretched over (−1, 1), with any `mu` and `sigma` on that scale, and any other
-            is truncated. None means Beta(2, 2).
-        sigma: The SD of U, on the log hazard scale; a number or a prior.
+            is truncated. None means Beta(2, 2). With several causes it is for each of them, or
+            else a dict by label.
+        sigma: The SD of U, on the log hazard scale; a number or a prior, or a dict of those.
         priors: Priors in the data's own units, keyed by a part (`"hazard"`, `"treatment"`) or by
             `(part, term)`. Point fits ignore all priors.
         intervals: The number of intervals of the piecewise baseline, or its interior cut points.
             By default about the cube root of the number of events, cut at their quantiles.
-        treatment_model: "probit", "logit" or "continuous". "auto" is probit for a 0/1 treatment.
+        treatment_model: "probit", "logit", "continuous", "lognormal" (a skewed dose), "tobit" (one
+            that piles up at 0) or "ordinal" (a few levels in order). "auto" is probit for a 0/1
+            treatment, and continuous for any other.
         missing: "raise", or "drop" to leave out rows with a missing value in a used column.
         weights: The name of a column of weights.
         weight_type: "frequency" (as repeated rows) or "sampling" (with sandwich SEs).
         cluster: The name of a column of clusters, for sandwich SEs.
         effect_breaks: Times at which the treatment's hazard ratio may change.
+        id: The column that joins start-stop rows into people, for covariates that change.
+        copula: How U and V depend on each other: "gaussian", "frank", "clayton" or "gumbel".
 
     Raises:
         InputError: If the data, the formula or an option cannot be used.
@@ -64,9 +71,9 @@ class CoxIV(Printable):
         weight_type: str | None = None,
         cluster: str | None = None,
         effect_breaks: Sequence[float] | None = None,
+        id: str | None = None,
+        copula: str = "gaussian",
     ) -> None:
-        rho = None if rho is None else read_assumption(rho, "rho")
-        sigma = read_assumption(sigma, "sigma")
         design = build_design(
             formula,
             data,
@@ -77,7 +84,11 @@ class CoxIV(Printable):
             weight_type=weight_type,
             cluster=cluster,
             effect_breaks=effect_breaks,
+            id=id,
+            copula=copula,
         )
+        rho = read_by_cause(rho, "rho", design.layout.causes, None)
+        sigma = read_by_cause(sigma, "sigma", design.layout.causes, 1.0)
         self._spec = Specification(design, rho, sigma, read_priors(priors, design.layout))
         warn(design.layout.saying("left_out"))
 
@@ -195,7 +206,8 @@ class CoxIV(Printable):
 
         Its `p_value` tests no effect with none of the model, and its interval excludes no effect
         just when that test does. The interval stays honest with a weak instrument, and may be
-        unbounded. With interactions or effect breaks it gives one overall effect.
+        unbounded. With interactions or effect breaks it gives one overall effect. With several
+        causes the test is of no effect on any, and each has an interval of its own.
 
         Args:
             baseline: "piecewise", or "breslow" for a jump at each event time.
@@ -223,7 +235,10 @@ class CoxIV(Printable):
         lines = [
             layout.formula,
             describe_data(layout),
-            "  (V, U) ~ Normal(0, [[1, rho sigma], [rho sigma, sigma^2]])",
+            "  (V, U) ~ Normal(0, [[1, rho sigma], [rho sigma, sigma^2]])"
+            + ", for each cause" * bool(layout.causes)
+            if COPULAS[layout.copula].normal
+            else f"  V and U / sigma are standard normal, joined by a {layout.copula} copula",
             f"  {layout.family.equation}",
             f"  hazard(t) = baseline(t) exp(x_t'beta + U), on {layout.grid.size} intervals",
         ]

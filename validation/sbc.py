@@ -37,7 +37,7 @@ def from_prior(n: int, rng: np.random.Generator, *, treatment: str) -> pd.DataFr
     """Draw every parameter from the prior, and then the data. The truth travels in `attrs`."""
     prior = pilot_prior(treatment, n)
     natural = prior.parameters.to_natural(prior.to_theta(prior.draw(1, rng)))[0]
-    dose, failure = draw_failures(prior.parameters, prior.spec.design.people, natural, rng)
+    dose, (failure,) = draw_failures(prior.parameters, prior.spec.design.people, natural, rng)
     censoring = np.minimum(rng.exponential(2, n), prior.parameters.grid.right[-1])
     data = pd.DataFrame(
         {"time": np.minimum(failure, censoring), "event": (failure <= censoring) * 1.0, "w": dose}

@@ -11,6 +11,7 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv._estimators import BY_METHOD
 from bayes_coxiv._notes import Note, remark
 from bayes_coxiv.data.options import interval_level
+from bayes_coxiv.likelihood.parameters import is_hazard
 from bayes_coxiv.mle.ordinary import control_function, ordinary_cox
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import Fit, with_hazard_ratios
@@ -34,8 +35,11 @@ def fullest(fits: Iterable[Fit]) -> Fit:
 
 def labels_of(fit: Fit) -> list[tuple[str, str]]:
     """(part, term), with an overall effect set apart from the treatment's term in other fits."""
-    (part, term), *others = fit.parameters.labels
-    return [(part, f"{term} (overall)" if fit.findings.get("overall") else term), *others]
+    overall = fit.parameters.effects * bool(fit.findings.get("overall"))
+    return [
+        (part, f"{term} (overall)" if k in overall else term)
+        for k, (part, term) in enumerate(fit.parameters.labels)
+    ]
 
 
 def label_fits(fits: Sequence[Any]) -> dict[str, Fit]:
@@ -64,8 +68,8 @@ def label_fits(fits: Sequence[Any]) -> dict[str, Fit]:
             *["Breslow"] * fit.grid.jumps,
             *["unaccelerated"] * (fit.settings.get("accelerate") is False),
         ]
-        for name in ("rho", "sigma"):
-            if len({other.options[name] for other in fits}) > 1:
+        for name in ("rho", "sigma", "copula"):
+            if len({str(other.options[name]) for other in fits}) > 1:
                 details.append(f"{name} {fit.options[name]}")
         name = BY_METHOD[fit.method].label
         name += f" ({', '.join(details)})" * bool(details)
@@ -98,15 +102,20 @@ def compare(*fits: AnyFit, level: float = 0.95) -> pd.DataFrame:
             draws = draws[estimate.index]
             table["distance_sd"] = (estimate - draws.mean()) / draws.std()
             table["posterior_quantile"] = (draws <= estimate).mean()
-        table["kind"] = [CONDITIONAL * (part == "hazard") for part, _ in table.index]
+        table["kind"] = [CONDITIONAL * is_hazard(part) for part, _ in table.index]
         rows[method] = table
     others, notes = _other_kinds(sorted(labelled.values(), key=lambda f: f is not first), level)
     rows |= {m: t.set_axis(_as_index(labels_of(first)[: len(t)])) for m, t in others.items()}
     alike = set.intersection(*(set(_fixed(fit).items()) for fit in labelled.values()))
-    overall = [labels_of(fit)[0] for fit in labelled.values() if fit.findings.get("overall")]
+    overall = [
+        labels_of(fit)[k]
+        for fit in labelled.values()
+        for k in fit.parameters.effects * bool(fit.findings.get("overall"))
+    ]
     order = [
         label for label in dict.fromkeys(overall + labels_of(first)) if label not in dict(alike)
     ]
+    order.sort(key=lambda label: first.index.levels[0].get_loc(label[0]))
     keys = [(*label, m) for label in order for m, table in rows.items() if label in table.index]
     parts, terms = first.index.levels
     terms = pd.Index(dict.fromkeys([*(term for _, term in overall), *terms]))

@@ -7,6 +7,7 @@ from bayes_coxiv.analysis.model_checks import Fitted, compare_fits, extend
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.formula import label_of
 from bayes_coxiv.data.quantiles import weighted_quantiles
+from bayes_coxiv.data.spells import shares
 from bayes_coxiv.data.syntax import columns_in
 from bayes_coxiv.mle.ordinary import with_covariates
 
@@ -62,10 +63,10 @@ def _straight_lines(design: Design) -> dict[str, int]:
 
 def _bends(design: Design, position: int) -> np.ndarray:
     """The columns of a natural cubic spline that the covariates do not hold already."""
-    people = design.people
+    people = design.people.by_spell()
     covariates = design.layout.covariates.standardise(people.covariates)
     x = covariates[position]
-    knots = np.unique(weighted_quantiles(x, people.weight, _KNOT_SHARES))
+    knots = np.unique(weighted_quantiles(x, shares(design.people), _KNOT_SHARES))
     if len(knots) < 3:
         return np.empty((0, len(x)))
     cubes = np.maximum(x - knots[:, None], 0) ** 3

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_coxiv.analysis import frailty
 from bayes_coxiv.analysis.frailty import Masses
-from bayes_coxiv.data.design import People
+from bayes_coxiv.data.people import People
 from bayes_coxiv.likelihood.parameters import Parameters
 
 SURVIVAL, AREA, DENSITY = range(3)
@@ -23,19 +23,24 @@ class Timeline:
     """
 
     def __init__(
-        self, where: Parameters, stratum: int, times: np.ndarray, theta: np.ndarray
+        self,
+        where: Parameters,
+        stratum: int,
+        times: np.ndarray,
+        theta: np.ndarray,
+        marks: np.ndarray | None = None,
     ) -> None:
         grid = where.grid
         span, edges = grid.spans()[stratum], grid.edges[stratum]
         self.parameters = slice(where.baseline.start + span.start, where.baseline.start + span.stop)
-        self.jumps, marks = grid.jumps, edges[1:]
-        if grid.jumps:
-            total = np.cumsum(np.exp(theta[self.parameters]))
+        self.jumps, total = grid.jumps, np.cumsum(np.exp(theta[self.parameters]))
+        if marks is None and grid.jumps:
             evenly = np.linspace(0, 1, _MOST_STEPS)
             chosen = np.union1d(
                 np.searchsorted(total, evenly * total[-1]), evenly * (len(total) - 1)
             )
-            marks = marks[np.minimum(chosen.astype(np.int64), len(marks) - 1)]
+            marks = edges[1:][np.minimum(chosen.astype(np.int64), len(total) - 1)]
+        marks = edges[1:] if marks is None else marks
         ends = np.union1d(marks[marks < times.max()], times)
         ends = ends[ends > edges[0]]
         ends = ends if len(ends) else np.array([edges[0] + 1e-9 * (edges[-1] - edges[0] or 1)])
@@ -44,7 +49,7 @@ class Timeline:
         """For each time, how many pieces have passed."""
         if grid.jumps:
             self._piece = np.searchsorted(ends, edges[1:])  # of each jump; the last is "too late"
-            self.period = np.zeros(len(ends), dtype=np.int64)
+            self.interval, self.period = np.arange(len(ends)), np.zeros(len(ends), dtype=np.int64)
             felt = np.append(ends, 0)[self._piece] - edges[1:]
             rise = self.rises(theta[None])[0]
             mean = np.bincount(self._piece, np.exp(theta[self.parameters]) * felt, len(ends) + 1)[
@@ -59,21 +64,21 @@ class Timeline:
             )
             self.rate = np.maximum(ahead - behind, 1e-200) / (2 * half)
         else:
-            self._interval = np.searchsorted(edges[1:-1], ends)
-            self.period = where.period[span][self._interval]
+            self.interval = np.searchsorted(edges[1:-1], ends)
+            self.period = where.period[span][self.interval]
 
     def rises(self, theta: np.ndarray) -> np.ndarray:
         """(draws, pieces): the rise of the cumulative baseline over each piece."""
         hazard = np.exp(theta[:, self.parameters])
         if not self.jumps:
-            return hazard[:, self._interval] * self.duration
+            return hazard[:, self.interval] * self.duration
         return np.array([np.bincount(self._piece, h, len(self.duration) + 1)[:-1] for h in hazard])
 
     def pull_back(self, slopes: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """Derivatives in the log baseline, from those in the log rises, one to a row."""
         hazard = np.exp(theta[self.parameters])
         if not self.jumps:
-            return (self._interval == np.arange(len(hazard))[:, None]) @ slopes
+            return (self.interval == np.arange(len(hazard))[:, None]) @ slopes
         relative = slopes / np.maximum(self.rises(theta[None]).T, 1e-300)
         return np.pad(relative, ((0, 1), (0, 0)))[self._piece] * hazard[:, None]
 
@@ -88,17 +93,23 @@ class Cohort:
     doses: tuple[float, float]
     treated: bool
 
+    @property
+    def lines(self) -> list[Timeline]:
+        """One for each cause."""
+        return [self.timeline]
+
     def masses(self, theta: np.ndarray) -> list[Masses]:
         """For each dose, the distribution of all of the log hazard but the treatment's own term."""
         where, layout, people = self.where, self.where.layout, self.people
-        (risk, modified), (rho, sigma, _) = where.risk(theta, people), where.confounding(theta)
+        (risk, modified), given = where.risk(theta, people, *where.causes), where.confounding(theta)
+        rho, sigma = given.rho[:, 0], given.sigma[:, 0]
 
         def under(dose: float) -> Masses:
             total = risk + modified * dose
             if not self.treated:
                 return frailty.everyone(total, people.weight, sigma)
             index = where.index(theta, people)
-            return frailty.the_treated(total, people.weight, sigma, rho, index, layout.family)
+            return frailty.the_treated(total, people.weight, sigma, rho, index, layout)
 
         return [under(dose) for dose in self.doses] if layout.modifiers.names else [under(0.0)] * 2
 
@@ -115,7 +126,7 @@ class Cohort:
         line, where, results = self.timeline, self.where, []
         current = np.maximum(line.reached - 1, 0)
         for dose, points in zip(self.doses, masses, strict=True):
-            ratio = np.exp(where.own_term(theta, dose)[:, line.period])
+            ratio = np.exp(where.own_term(theta, dose, *where.causes)[:, line.period])
             steps = (rises * ratio)[..., None] * points.frailty[:, None, :]
             alive = np.exp(-np.pad(np.cumsum(steps, axis=1), ((0, 0), (1, 0), (0, 0))))
             if line.jumps:
@@ -131,13 +142,13 @@ class Cohort:
             )
         return np.moveaxis(np.array(results), 2, 0)
 
-    def slopes(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def slopes(self, theta: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """Central differences of `curves`: in the core, and in the log rise of each piece."""
         where, step = self.where, 1e-3
         used = [
             *range(where.alpha.stop if self.treated else where.beta.stop),
-            where.rho,
-            where.sigma,
+            *where.rhos,
+            *where.sigmas,
         ]
         rises, masses = self.timeline.rises(theta[None]), self.masses(theta[None, where.core])
         by_core = np.zeros((where.core.stop, 2, 3, len(self.timeline.reached)))
@@ -155,4 +166,4 @@ class Cohort:
                 masses, theta[None, where.core], rises * np.exp(np.outer([step, -step], piece))
             )
             by_rise.append((up - down) / (2 * step))
-        return by_core, np.array(by_rise)
+        return by_core, [np.array(by_rise)]

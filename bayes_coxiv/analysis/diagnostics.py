@@ -1,7 +1,5 @@
 """Every check of a fit, in one table."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -11,6 +9,7 @@ from bayes_coxiv.analysis.covariate_form import covariate_form
 from bayes_coxiv.analysis.instrument_checks import Check
 from bayes_coxiv.likelihood.threads import limit_cores
 from bayes_coxiv.mle.agreement import against_instrument
+from bayes_coxiv.mle.conclusion import rival_rho
 from bayes_coxiv.mle.exact import fit_mle
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import Fit
@@ -40,7 +39,8 @@ def diagnose(fit: AnyFit) -> pd.DataFrame:
     checks: dict[str, Check | str] = {}
     with limit_cores():
         if not spec.has_instrument:
-            spec = replace(spec, rho=float(estimate[fit.parameters.rho]))
+            for k, rho in enumerate(estimate[fit.parameters.rhos].tolist()):
+                spec = spec.with_rho(k, rho)
         at_hand = fit.method == "mle" and not fit.grid.jumps
         mle = fit if at_hand else fit_mle(spec, interval="wald")
         fitted = model_checks.refit(spec, design, mle.parameters, mle.theta)
@@ -48,7 +48,7 @@ def diagnose(fit: AnyFit) -> pd.DataFrame:
             checks |= _against_instrument(fit)
             checks["partial_f"] = instrument_checks.strength(design)
             checks["reduced_form"] = instrument_checks.reduced_form(
-                design, None if layout.effect_varies else estimate[0]
+                design, None if layout.effect_varies else estimate[fit.parameters.effects]
             )
             checks["overidentification"] = "there is only one instrument"
             if len(instrument_checks.distinct_instruments(design)[0]) > 1:
@@ -99,7 +99,8 @@ def _shape(fit: Fit, mle: Fit) -> dict[str, Check]:
     """A prior can hide a boundary or a mode, and the EM can end on a lower one: so ask the MLE."""
     boundary = fit.findings["boundary"] or mle.findings["boundary"]
     rival = mle.findings["second_mode"] or fit.findings["second_mode"]
-    rho = float(mle.natural[mle.parameters.rho])
+    rhos = mle.parameters.rhos
+    rho = float(max(mle.natural[rhos], key=abs))
     inside = "The likelihood peaks inside the range of rho (the value is the MLE)."
     outside = (
         "The likelihood rises to the boundary of rho, so sigma and the limit on rho set the "
@@ -108,13 +109,13 @@ def _shape(fit: Fit, mle: Fit) -> dict[str, Check]:
     second = Check(np.nan, np.nan, True, "No second mode in rho comes near the highest.")
     if rival and rival["drop"] >= 0:
         advice = (
-            f"There is a second mode at rho = {rival['rho']:.2f}, with a log hazard ratio of "
+            f"There is a second mode at {rival_rho(rival)}, with a log hazard ratio of "
             f"{rival['effect']:.3g} (the value is how much lower it is); report rho_profile()."
         )
         second = Check(rival["drop"], np.nan, False, advice)
     elif fit.method == "em" and fit.converged:
-        gap = abs(fit.natural[fit.parameters.rho] - rho)
-        if rival or gap > max(0.3, 2 * mle.summary()["se"].iloc[mle.parameters.rho]):
+        gaps = np.abs(fit.natural[rhos] - mle.natural[rhos])
+        if rival or np.any(gaps > np.maximum(0.3, 2 * mle.summary()["se"].iloc[rhos])):
             advice = (
                 f"The EM stopped at another mode than the MLE's (rho = {rho:.2f}); use fit_mle()."
             )

@@ -13,7 +13,9 @@ from bayes_coxiv.analysis.population import subgroups
 from bayes_coxiv.analysis.ridge import Ridge
 from bayes_coxiv.data.design import Layout
 from bayes_coxiv.data.options import choice, interval_level
+from bayes_coxiv.data.people import DEATH, DEATH_AFTER_ILLNESS, People
 from bayes_coxiv.data.quantiles import weighted_quantiles
+from bayes_coxiv.likelihood.parameters import Parameters
 from bayes_coxiv.likelihood.threads import limit_cores
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import Fit
@@ -21,15 +23,8 @@ from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.posterior import summarise
 from bayes_coxiv.results.public import AnyFit, require_fit
 
-QUANTITIES = (
-    "survival_treated",
-    "survival_untreated",
-    "survival_difference",
-    "rmst_treated",
-    "rmst_untreated",
-    "rmst_difference",
-    "marginal_hazard_ratio",
-)
+_ARMS = ("treated", "untreated", "difference")
+_RATIO = "marginal_hazard_ratio"
 _AFFORDABLE_CELLS = 30_000_000
 _LEAST_DRAWS = 400
 _SOLVE_CELLS = 5_000_000
@@ -62,12 +57,16 @@ def effects(
             instruments and treatment). By default the fit's own.
         by: A column that defines subgroups. It becomes the first level of the index.
         doses: For a continuous treatment, the "untreated" and the "treated" dose; by default its
-            lower and upper quartile.
+            lower and upper quartile. For an ordinal one, two levels; by default the lowest and the
+            highest.
 
     Returns:
         `estimate`, `se`, `lower` and `upper`, indexed by (quantity, time). The quantities are
         `survival_treated`, `survival_untreated`, `survival_difference`, the same three for `rmst`
-        (restricted mean survival time), and `marginal_hazard_ratio`.
+        (restricted mean survival time), and `marginal_hazard_ratio`. With several causes those
+        mean free of any event, and the same three for `incidence` take the ratio's place, as in
+        `"incidence_treated: relapse"`. For illness and death they mean alive, and the chances of
+        the states follow, as in `"state_treated: ill"`.
     """
     fit, level = require_fit(fit), interval_level(level)
     design, layout = fit.spec.design, fit.layout
@@ -85,6 +84,7 @@ def effects(
         where, theta = fit.parameters, fit.theta
         if ridge is None:
             cells = sum(len(g.people) for g in groups) * (NODES_PER_TREATED if treated else 1)
+            cells += _AFFORDABLE_CELLS * bool(layout.causes)
             stride = min(
                 -(-len(theta) * cells // _AFFORDABLE_CELLS), max(len(theta) // _LEAST_DRAWS, 1)
             )
@@ -93,22 +93,13 @@ def effects(
         else:
             notes += [f"Intervals are from {fit.derived_intervals()}.", *fit.derived_caution()]
         for label, people in groups:
-            cohorts = [
-                Cohort(
-                    where,
-                    people.take(np.flatnonzero(people.stratum == stratum)),
-                    Timeline(where, stratum, times, theta),
-                    pair,
-                    treated,
-                )
-                for stratum in np.unique(people.stratum)
-            ]
+            cohorts = cohorts_of(where, people, times, theta, pair, treated)
             if ridge is None:
                 columns = _from_draws(cohorts, theta, level)
             else:
                 columns = _from_estimate(cohorts, theta, ridge)
             tables[label] = {name: values.ravel() for name, values in columns.items()}
-    levels, names = [pd.Index(QUANTITIES), pd.Index(times)], ["quantity", "time"]
+    levels, names = [pd.Index(quantities(layout)), pd.Index(times)], ["quantity", "time"]
     if by is not None:
         levels, names = [pd.Index(list(tables)), *levels], [by, *names]
     # Codes that count up keep the index sorted, so that pandas can slice it.
@@ -122,7 +113,43 @@ def effects(
         doses=None if layout.family.arms else pair,
         time_name=layout.time_name,
         population=population,
+        causes=layout.causes,
+        arms=None if layout.family.arms else tuple(dose_name(layout, dose) for dose in pair),
     )
+
+
+def quantities(layout: Layout) -> list[str]:
+    """Those that `effects` gives for a design, in order."""
+    kinds = [("survival", ""), ("rmst", ""), *(("incidence", f": {c}") for c in layout.causes)]
+    kinds += [("state", f": {state}") for state in ("well", "ill", "dead")] * layout.has_illness
+    names = [f"{kind}_{arm}{suffix}" for kind, suffix in kinds for arm in _ARMS]
+    return names + [_RATIO] * (not layout.causes)
+
+
+def dose_name(layout: Layout, dose: float) -> str:
+    """A dose as people read it."""
+    return layout.dose_labels[int(dose)] if layout.dose_labels else f"{dose:.4g}"
+
+
+def cohorts_of(
+    where: Parameters,
+    people: People,
+    times: np.ndarray,
+    theta: np.ndarray,
+    doses: tuple[float, float],
+    treated: bool,
+) -> list[Any]:
+    """One for each stratum. `theta` is the estimate, or the draws."""
+    strata = [people.take(np.flatnonzero(people.stratum == s)) for s in np.unique(people.stratum)]
+    centre = np.atleast_2d(theta).mean(axis=0)
+    if where.layout.causes:
+        from bayes_coxiv.analysis.cause_curves import CauseCohort
+
+        return [CauseCohort(where, own, times, centre, doses, treated) for own in strata]
+    return [
+        Cohort(where, own, Timeline(where, own.stratum[0], times, centre), doses, treated)
+        for own in strata
+    ]
 
 
 def _read_times(fit: Fit, given: Any) -> np.ndarray:
@@ -151,14 +178,18 @@ def check_doses(layout: Layout, doses: Any) -> np.ndarray:
     """The untreated and the treated dose, as the user gave them."""
     if layout.family.arms:
         raise InputError("doses is for a continuous treatment, and this one is binary.")
+    if labels := layout.dose_labels:
+        if isinstance(doses, str) or not np.iterable(doses) or not set(doses) <= set(labels):
+            raise InputError(f"doses must be two of the levels {labels}; got {doses}.")
+        doses = [labels.index(dose) for dose in doses]
     if len(pair := read_numbers("doses", doses, "(25, 75)")) != 2:
         raise InputError(f"doses must be two different numbers, (untreated, treated); got {doses}.")
     return pair
 
 
 def _read_doses(fit: Fit, doses: Any) -> tuple[float, float]:
-    if doses is None and (arms := fit.layout.family.arms):
-        return arms[0], arms[1]
+    if doses is None and (levels := fit.layout.family.levels):
+        return levels[0], levels[-1]
     if doses is None:
         people = fit.spec.design.people
         pair = weighted_quantiles(people.treatment, people.weight, [0.25, 0.75])
@@ -181,9 +212,12 @@ def _notes(fit: Fit, treated: bool, doses: tuple[float, float], new: bool) -> li
     notes = [f"Averaged over U and the covariates of {who}."]
     if not layout.family.arms:
         name = layout.treatment.names[0]
-        notes.append(
-            f'"Treated" is {name} = {doses[1]:g}, and "untreated" is {name} = {doses[0]:g}.'
-        )
+        low, high = (dose_name(layout, d) if layout.dose_labels else f"{d:g}" for d in doses)
+        notes.append(f'"Treated" is {name} = {high}, and "untreated" is {name} = {low}.')
+    if layout.causes:
+        meaning = "alive" if layout.has_illness else "free of any event"
+        notes.append(f"Survival and RMST mean {meaning}.")
+    notes += ["Covariates are held at each person's first values."] * layout.has_spells
     notes += fit.saying("delayed_entry", "no_instrument")
     if layout.delayed_entry:
         notes.append("RMST counts from the first entry too.")
@@ -192,9 +226,13 @@ def _notes(fit: Fit, treated: bool, doses: tuple[float, float], new: bool) -> li
     return notes
 
 
-def _linear(curves: np.ndarray) -> list[np.ndarray]:
-    """The first six quantities, which are linear in curves of (..., dose, kind, time)."""
-    pairs = [(curves[..., 1, kind, :], curves[..., 0, kind, :]) for kind in (SURVIVAL, AREA)]
+def _linear(curves: np.ndarray, layout: Layout) -> list[np.ndarray]:
+    """All quantities but the ratio, which are linear in curves of (..., dose, kind, time)."""
+    kinds = range(curves.shape[-2]) if layout.causes else (SURVIVAL, AREA)
+    each = [curves[..., kind, :] for kind in kinds]
+    if layout.has_illness:
+        each.append(each[AREA + 1 + DEATH] + each[AREA + 1 + DEATH_AFTER_ILLNESS])
+    pairs = [(kind[..., 1, :], kind[..., 0, :]) for kind in each]
     return [value for high, low in pairs for value in (high, low, high - low)]
 
 
@@ -210,69 +248,87 @@ def _total(cohorts: list[Cohort], theta: np.ndarray) -> np.ndarray:
     return curves
 
 
-def _quantities(curves: np.ndarray) -> np.ndarray:
+def _quantities(curves: np.ndarray, layout: Layout) -> np.ndarray:
     """(..., quantity, time), with the hazard ratio as its logarithm; NaN once all have died."""
+    if layout.causes:
+        return np.stack(_linear(curves, layout), axis=-2)
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = _log_ratio(np.log(curves))
     ratio = np.where(curves[..., SURVIVAL, :].min(axis=-2) > 1e-9, ratio, np.nan)
-    return np.stack([*_linear(curves), ratio], axis=-2)
+    return np.stack([*_linear(curves, layout), ratio], axis=-2)
 
 
 def _from_draws(cohorts: list[Cohort], theta: np.ndarray, level: float) -> dict[str, np.ndarray]:
-    draws = _quantities(_total(cohorts, theta))
-    typical, draws[:, -1] = np.exp(draws[:, -1].mean(axis=0)), np.exp(draws[:, -1])
+    layout = cohorts[0].where.layout
+    draws, ratio = (
+        _quantities(_total(cohorts, theta), layout),
+        np.array(quantities(layout)) == _RATIO,
+    )
+    typical, draws[:, ratio] = np.exp(draws[:, ratio].mean(axis=0)), np.exp(draws[:, ratio])
     columns = summarise(draws, level)
-    columns["estimate"][-1] = typical  # as in summary(): the exponential of the mean logarithm
+    columns["estimate"][ratio] = typical  # as in summary(): the exponential of the mean logarithm
     return columns
 
 
-def _from_estimate(cohorts: list[Cohort], theta: np.ndarray, ridge: Ridge) -> dict[str, np.ndarray]:
-    curves = _total(cohorts, theta[None])[0]
-    estimate = _quantities(curves)
+def _errors(cohorts: list[Cohort], theta: np.ndarray, curves: np.ndarray, ridge: Ridge) -> Any:
+    """`Ridge.errors` of each quantity at each time, in one row."""
+    where, layout = cohorts[0].where, cohorts[0].where.layout
 
     def of_quantities(slopes: np.ndarray) -> np.ndarray:
-        ratio = _log_ratio(slopes / np.maximum(curves, 1e-300))
-        return np.stack([*_linear(slopes), ratio], axis=-2).reshape(len(slopes), -1)
+        ratio = [] if layout.causes else [_log_ratio(slopes / np.maximum(curves, 1e-300))]
+        return np.stack([*_linear(slopes, layout), *ratio], axis=-2).reshape(len(slopes), -1)
 
-    slopes = [[of_quantities(part) for part in cohort.slopes(theta)] for cohort in cohorts]
-    errors = np.empty((2, estimate.size))
-    rows = len(theta) + len(cohorts[0].where.layout.strata)
-    rows += int(cohorts[0].where.layout.counts["rows"]) * cohorts[0].where.layout.sandwich
-    for batch in np.array_split(
-        np.arange(estimate.size), min(-(-estimate.size * rows // _SOLVE_CELLS), estimate.size)
-    ):
+    found = [cohort.slopes(theta) for cohort in cohorts]
+    by_core = sum(of_quantities(core) for core, _ in found)
+    by_line = [
+        (line, of_quantities(slopes))
+        for cohort, (_, rises) in zip(cohorts, found, strict=True)
+        for line, slopes in zip(cohort.lines, rises, strict=True)
+    ]
+    size, errors = np.shape(by_core)[1], []
+    rows = len(theta) + len(layout.strata) + int(layout.counts["rows"]) * layout.sandwich
+    for batch in np.array_split(np.arange(size), min(-(-size * rows // _SOLVE_CELLS), size)):
         gradient = np.zeros((len(theta), len(batch)))
-        for cohort, (by_core, by_rise) in zip(cohorts, slopes, strict=True):
-            gradient[cohort.where.core] += by_core[:, batch]
-            gradient[cohort.timeline.parameters] = cohort.timeline.pull_back(
-                by_rise[:, batch], theta
-            )
-        errors[:, batch] = ridge.errors(gradient)
-    se, rest = errors = errors.reshape(2, *estimate.shape)
-    errors[:, :3] *= np.any([cohort.timeline.reached > 0 for cohort in cohorts], axis=0)
+        gradient[where.core] = np.take(by_core, batch, axis=1)
+        for line, slopes in by_line:
+            gradient[line.parameters] = line.pull_back(slopes[:, batch], theta)
+        errors.append(ridge.errors(gradient))
+    return np.concatenate(errors, axis=1)
+
+
+def _from_estimate(cohorts: list[Cohort], theta: np.ndarray, ridge: Ridge) -> dict[str, np.ndarray]:
+    layout, curves = cohorts[0].where.layout, _total(cohorts, theta[None])[0]
+    estimate, names = _quantities(curves, layout), quantities(layout)
+    ratio, times, gaps = (
+        np.array([word in name.partition(":")[0] for name in names])
+        for word in (_RATIO, "rmst", "difference")
+    )
+    shares = ~(ratio | times | gaps)
+    errors = _errors(cohorts, theta, curves, ridge).reshape(-1, *estimate.shape)
+    errors[:, ~ratio] *= np.any([cohort.timeline.reached > 0 for cohort in cohorts], axis=0)
 
     def unbounded(values: np.ndarray) -> np.ndarray:
-        """Survival on the logit scale, where its interval is nearer to symmetric."""
+        """Chances on the logit scale, where their intervals are nearer to symmetric."""
         values = values.copy()
-        values[..., :2, :] = logit(np.clip(values[..., :2, :], 1e-300, 1 - 1e-16))
+        values[..., shares, :] = logit(np.clip(values[..., shares, :], 1e-300, 1 - 1e-16))
         return values
 
-    survival, stretch = estimate[:2], np.ones(estimate.shape)
-    inside = (survival > 0) & (survival < 1)
-    stretch[:2] = np.where(inside, survival * (1 - survival), np.inf)
+    chance, stretch = estimate[shares], np.ones(estimate.shape)
+    inside = (chance > 0) & (chance < 1)
+    stretch[shares] = np.where(inside, chance * (1 - chance), np.inf)
     limits = ridge.limits(
-        lambda thetas: unbounded(_quantities(_total(cohorts, thetas))),
+        lambda thetas: unbounded(_quantities(_total(cohorts, thetas), layout)),
         unbounded(estimate),
-        rest / stretch,
+        errors / stretch,
     )
     with np.errstate(over="ignore"):
-        limits[:, :2] = np.where(inside, expit(limits[:, :2]), survival)
-        limits[:, -1], estimate[-1] = np.exp(limits[:, -1]), np.exp(estimate[-1])
+        limits[:, shares] = np.where(inside, expit(limits[:, shares]), chance)
+        limits[:, ratio], estimate[ratio] = np.exp(limits[:, ratio]), np.exp(estimate[ratio])
     if ridge.followed:  # an unbounded effect still cannot take more than everyone's whole time
         span = np.max(
             [np.append(0, c.timeline.duration.cumsum())[c.timeline.reached] for c in cohorts], 0
         )
-        limits[:, 2], limits[:, 5] = limits[:, 2].clip(-1, 1), limits[:, 5].clip(-span, span)
-        limits[:, 3:5] = limits[:, 3:5].clip(0, span)
-    se[-1] *= estimate[-1]
-    return {"estimate": estimate, "se": se, "lower": limits[0], "upper": limits[1]}
+        most = np.where(times[:, None], span, 1.0)
+        limits[:, ~ratio] = limits.clip(-most * gaps[:, None], most)[:, ~ratio]
+    errors[0, ratio] *= estimate[ratio]
+    return {"estimate": estimate, "se": errors[0], "lower": limits[0], "upper": limits[1]}

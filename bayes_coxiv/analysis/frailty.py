@@ -10,8 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.data.treatments import Family
-from bayes_coxiv.likelihood.integrand import NUMPY, log_treatment_factor
+from bayes_coxiv.data.array_ops import NUMPY
+from bayes_coxiv.data.copulas import COPULAS
+from bayes_coxiv.data.design import Layout
+from bayes_coxiv.likelihood.integrand import log_place, log_treatment_factor
 
 STEP = 0.125
 _POINTS = range(-2, 4)
@@ -73,12 +75,17 @@ def the_treated(
     sigma: np.ndarray,
     rho: np.ndarray,
     index: np.ndarray,
-    family: Family,
+    layout: Layout,
 ) -> Masses:
     """For U given W = 1, which is higher than in everyone when ρ > 0."""
+    family, copula = layout.family, COPULAS[layout.copula]
     edge, most = family.edge(1.0, index, 1.0, NUMPY), float(np.abs(rho).max())
     u = _nodes(sigma, 1 / math.sqrt(1 - min(most, 0.999) ** 2), most * max(edge.max(), 0))
-    log_density = log_treatment_factor(u, 1.0, index[..., None], rho[:, None, None], 1.0, family)
+    index, rho = index[..., None], rho[:, None, None]
+    if copula.normal:
+        log_density = log_treatment_factor(u, 1.0, index, rho, 1.0, family)
+    else:
+        log_density = log_place([u], [rho], family.place(1.0, index, 1.0, (), NUMPY), copula, NUMPY)
     log_density -= u**2 / 2
     density = np.exp(log_density - log_density.max(axis=-1, keepdims=True))
     density *= weight[:, None] / density.sum(axis=-1, keepdims=True)

@@ -31,7 +31,8 @@ def hazard_ratios(fit: AnyFit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
         level: The intervals' probability. A point fit's are found as those of `effects` are.
 
     Returns:
-        The columns of `summary()`, indexed by those values, and by period with `effect_breaks`.
+        The columns of `summary()`, indexed by those values, by cause if there are several, and by
+        period with `effect_breaks`.
     """
     fit, level = require_fit(fit), interval_level(level)
     layout, where = fit.layout, fit.parameters
@@ -53,20 +54,22 @@ def hazard_ratios(fit: AnyFit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
         lists = [_values(value, fit.spec.design.groups.get(key, [])) for key, value in at.items()]
         at = pd.DataFrame(itertools.product(*lists), columns=list(at))
     new = NewData(layout, at, names)
-    values, periods = new.modifiers().T, where.effect.stop
-    contrast = np.zeros((len(values) * periods, where.core.stop))
-    contrast[:, where.effect] = np.tile(np.eye(periods), (len(values), 1))
-    contrast[:, where.modifiers] = np.repeat(values, periods, axis=0)
+    values, periods = new.modifiers().T, len(layout.periods)
+    contrast: np.ndarray = np.zeros((len(values), len(where.causes), periods, where.core.stop))
+    for k, cause in enumerate(where.causes):
+        contrast[:, k, :, cause.effect] = np.eye(periods)
+        contrast[:, k, :, cause.modifiers] = values[:, None]
+    row, of_cause, period = np.indices(contrast.shape[:-1]).reshape(3, -1)
+    contrast = contrast.reshape(-1, where.core.stop)
     effect = fit.natural[..., where.core] @ contrast.T
     if not isinstance(fit, Point):
         columns, notes = summarise(effect, level), list[str]()
     else:
         columns, notes = _point_intervals(fit, contrast, effect, level)
-    labels = new.frame.iloc[np.repeat(np.arange(len(values)), periods)]
-    arrays = [labels[name] for name in names] + [list(layout.effect_terms) * len(values)] * (
-        periods > 1
-    )
-    index = pd.MultiIndex.from_arrays(arrays, names=names + ["period"] * (periods > 1))
+    arrays = [(name, new.frame[name].iloc[row]) for name in names]
+    arrays += [("cause", [layout.causes[k] for k in of_cause])] if layout.causes else []
+    arrays += [("period", [layout.effect_terms[k] for k in period])] * (periods > 1)
+    index = pd.MultiIndex.from_arrays([a for _, a in arrays], names=[name for name, _ in arrays])
     table = pd.DataFrame(
         with_hazard_ratios(columns), index if index.nlevels > 1 else index.get_level_values(0)
     )
@@ -79,12 +82,12 @@ def _point_intervals(
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     se, where = np.sqrt(np.sum(contrast @ fit.covariance * contrast, axis=1)), fit.parameters
     limits, notes = effect + np.outer([-1, 1], ndtri(0.5 + level / 2) * se), fit.wald_caution()
-    if fit.ridge is not None and fit.spec.design.rows is not None:
+    if fit.ridges and fit.spec.design.rows is not None:
         slopes = np.pad(contrast @ where.units[0], ((0, 0), (0, where.grid.size))).T
         with limit_cores():
             ridge = Ridge(fit, level)
-            rest = ridge.errors(slopes)[1]
-        limits, notes = ridge.limits(lambda thetas: thetas @ slopes, effect, rest), []
+            errors = ridge.errors(slopes)
+        limits, notes = ridge.limits(lambda thetas: thetas @ slopes, effect, errors), []
     return {"estimate": effect, "se": se, "lower": limits[0], "upper": limits[1]}, notes
 
 

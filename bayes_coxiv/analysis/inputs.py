@@ -8,6 +8,7 @@ import pandas as pd
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.design import Layout
 from bayes_coxiv.data.options import choice
+from bayes_coxiv.likelihood.parameters import full_name
 
 
 def read_numbers(name: str, given: Any, example: str) -> np.ndarray:
@@ -35,7 +36,13 @@ def read_times(given: Any) -> np.ndarray:
     return times
 
 
-def effect_position(layout: Layout, term: str | None) -> int:
-    """The hazard term to follow: by default the treatment, in its first period."""
-    terms = layout.hazard_terms
+def hazard_names(layout: Layout) -> list[str]:
+    """The names of β, as in "age", or with several causes "age: relapse"."""
+    return [term + suffix for suffix in layout.suffixes for term in layout.hazard_terms]
+
+
+def effect_position(layout: Layout, term: Any) -> int:
+    """The hazard term to follow: by default the treatment, in its first period and cause."""
+    terms = hazard_names(layout)
+    term = full_name(term) if isinstance(term, tuple) and len(term) == 2 else term
     return 0 if term is None else terms.index(choice("term", term, terms))

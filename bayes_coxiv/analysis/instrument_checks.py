@@ -36,24 +36,28 @@ def distinct_instruments(design: Design) -> tuple[list[int], np.ndarray]:
     return list(range(1, len(pull))), pull[1:] - pull[0]
 
 
-def reduced_form(design: Design, effect: float | None) -> Check:
-    """A Cox model of the instruments and covariates. `effect` is the fit's one log hazard ratio."""
+def reduced_form(design: Design, effects: np.ndarray | None) -> Check:
+    """A Cox model of the instruments and covariates. `effects` are the fit's, by cause."""
     layout, (used, pull) = design.layout, distinct_instruments(design)
     names = [layout.instruments.names[k] for k in used]
     fit = ordinary_cox(
         with_covariates(design, names, design.people.instruments[used]), with_treatment=False
     )
-    own = slice(1 + len(layout.covariates.names), 1 + len(layout.covariates.names) + len(used))
-    scale = layout.instruments.scale[used]
+    by_cause = np.arange(len(fit.estimate)).reshape(len(layout.suffixes), -1)
+    own = by_cause[:, 1 + len(layout.covariates.names) :][:, : len(used)].ravel()
+    scale = np.tile(layout.instruments.scale[used], len(layout.suffixes))
     estimate, covariance = (
         fit.estimate[own] * scale,
-        fit.covariance[own, own] * np.outer(scale, scale),
+        fit.covariance[np.ix_(own, own)] * np.outer(scale, scale),
     )
     precision = np.linalg.pinv(covariance, hermitian=True)
     statistic = float(estimate @ precision @ estimate)
-    p_value = float(chdtrc(len(used), statistic))
-    along = pull @ precision @ estimate / np.sqrt(pull @ precision @ pull)
-    contradicted = effect is not None and p_value < SIGNIFICANCE and along * np.sign(effect) < -1.96
+    p_value, contradicted = float(chdtrc(len(own), statistic)), False
+    if effects is not None and p_value < SIGNIFICANCE:
+        expected = np.outer(effects, pull).ravel()
+        contradicted = expected @ precision @ estimate < -1.96 * np.sqrt(
+            expected @ precision @ expected
+        )
     if contradicted:
         verdict = (
             "The instruments move the hazard the opposite way to the estimate, so distrust the "
@@ -63,13 +67,13 @@ def reduced_form(design: Design, effect: float | None) -> Check:
         verdict = "The instruments move the hazard, which is evidence of an effect"
     else:
         verdict = "The instruments alone show no clear effect"
-    meaning = f"the log hazard ratio of {names[0]}" if len(used) == 1 else "a chi-squared statistic"
+    meaning = f"the log hazard ratio of {names[0]}" if len(own) == 1 else "a chi-squared statistic"
     advice = (
         f"{verdict} (the value is {meaning}); this test needs none of the normal model, but does "
         "need censoring that does not depend on the treatment."
     )
     return Check(
-        float(fit.estimate[own][0]) if len(used) == 1 else statistic,
+        float(fit.estimate[own][0]) if len(own) == 1 else statistic,
         p_value,
         not contradicted,
         advice,
@@ -100,6 +104,7 @@ def balance(design: Design) -> Check | None:
         return rows - means[:, people.stratum]
 
     covariates = centred(layout.covariates.standardise(people.covariates))
+    covariates *= np.ptp(people.covariates, axis=1, keepdims=True) > 0  # first rows may be alike
     instruments = centred(layout.instruments.standardise(people.instruments)[plain])
     products = (covariates * weight) @ instruments.T
     if layout.sandwich:
@@ -110,7 +115,7 @@ def balance(design: Design) -> Check | None:
     else:
         variance = (covariates**2 * weight) @ (instruments**2).T
     spread = np.sqrt(covariates**2 @ weight / weight.sum())
-    difference = np.abs(products / (instruments**2 @ weight) / spread[:, None])
+    difference = np.abs(products / (instruments**2 @ weight) / np.maximum(spread[:, None], 1e-6))
     z_scores = np.abs(products) / np.sqrt(np.maximum(variance, 1e-300))
     p_value = float(-np.expm1(z_scores.size * np.log1p(-min(2 * ndtr(-z_scores.max()), 1 - 1e-16))))
     x, z = np.unravel_index(np.argmax(z_scores), z_scores.shape)

@@ -56,7 +56,9 @@ def instrument_effects(model: Any, times: Any = None, *, level: float = 0.95) ->
         `complier_survival_difference` and `complier_rmst_difference`, and for a binary treatment
         and instrument `complier_survival_treated` and `complier_survival_untreated`. Those have
         Anderson–Rubin sets, which hold with a weak instrument and may be unbounded.
-        `treated_log_hazard_ratio` is the G-estimate of R's ivtools.
+        `treated_log_hazard_ratio` is the G-estimate of R's ivtools. With several causes those mean
+        free of any event (for illness and death, alive), and each cause has its own
+        `"itt_incidence_difference: relapse"` and `"complier_incidence_difference: relapse"`.
     """
     design, level = specification_of(model).design, interval_level(level)
     with limit_cores():
@@ -65,6 +67,12 @@ def instrument_effects(model: Any, times: Any = None, *, level: float = 0.95) ->
         found = [study.at(time) if time <= study.last else {} for time in times.tolist()]
         warn(doubts := study.doubts(times))
     names = [name for name in _QUANTITIES if study.trial or not name.endswith("treated")]
+    names = names[: -1 if design.layout.has_illness and design.layout.delayed_entry else None]
+    names += [
+        f"{who}_incidence_difference: {label}"
+        for label in design.layout.causes
+        for who in ("itt", "complier")
+    ]
     rows = [at.get(name, (*[np.nan] * 4, False)) for name in names for at in found]
     table = pd.DataFrame(
         [row[:4] for row in rows],
@@ -77,7 +85,7 @@ def instrument_effects(model: Any, times: Any = None, *, level: float = 0.95) ->
             f"The set for {', '.join(split)} is in two pieces at some time, as happens with a "
             "weak instrument. Its hull is shown."
         )
-    if any(np.isnan(at[_QUANTITIES[-1]][0]) for at in found if at):
+    if _QUANTITIES[-1] in names and any(np.isnan(at[_QUANTITIES[-1]][0]) for at in found if at):
         notes.append("Where the G-estimate is missing, its equation has no root.")
     name = design.layout.treatment.names[0]
     title = f"What the instrument alone says of {name}, with {100 * level:g}% intervals"
@@ -87,6 +95,7 @@ def instrument_effects(model: Any, times: Any = None, *, level: float = 0.95) ->
         [*doubts, *notes],
         reading=notes[0],
         level=level,
+        causes=design.layout.causes,
         time_name=design.layout.time_name,
     )
 
@@ -107,6 +116,9 @@ class _Study:
             for side in (residual > 0, residual <= 0)
         ]
         self.last = min(censoring.horizon + people.entry.max(), *(arm.last for arm in self._arms))
+        if people.illness is not None and layout.delayed_entry:  # to enter is to be still well
+            time, event = np.minimum(time, people.illness), 1.0 * (people.fate > 0)
+            design = design.with_people(time=time, upper=time, event=event)
         self.trial, self._g = index.is_trial(design), GEstimator(design, time, index)
         self._lever = residual / (people.weight @ residual**2)
         # With delayed entry, uptake is that among everyone alive at the first entry.
@@ -156,19 +168,21 @@ class _Study:
     def at(self, time: float) -> dict[str, Row]:
         """Every quantity at one time."""
         people, rows = self._design.people, {}
-        outcomes = np.zeros((3, len(people)))
+        names = ["survival_difference", "rmst_difference"]
+        names += [f"incidence_difference: {label}" for label in self._design.layout.causes]
+        outcomes = np.zeros((len(names) + 1, len(people)))
         for arm in self._arms:
-            outcomes[:2, arm.rows] = own = arm.outcomes(time)
+            outcomes[:-1, arm.rows] = own = arm.outcomes(time)
             if self.trial:
-                outcomes[2, arm.rows] = arm.among(people.treatment, time, own[0])
-        for name, outcome in zip(("survival", "rmst"), outcomes, strict=False):
+                outcomes[-1, arm.rows] = arm.among(people.treatment, time, own[0])
+        for name, outcome in zip(names, outcomes, strict=False):
             moments = self._moments(outcome)
-            rows[f"itt_{name}_difference"] = self._plain(moments.outcome, moments.covariance[0, 0])
-            rows[f"complier_{name}_difference"] = self._ratio(moments)
+            rows[f"itt_{name}"] = self._plain(moments.outcome, moments.covariance[0, 0])
+            rows[f"complier_{name}"] = self._ratio(moments)
         rows["uptake_difference"] = self._plain(moments.uptake, moments.covariance[1, 1])
         if self.trial:
-            rows["complier_survival_treated"] = self._ratio(self._moments(outcomes[2]))
-            untreated = self._moments(outcomes[2] - outcomes[0])
+            rows["complier_survival_treated"] = self._ratio(self._moments(outcomes[-1]))
+            untreated = self._moments(outcomes[-1] - outcomes[0])
             rows["complier_survival_untreated"] = self._ratio(untreated)
         return rows | {"treated_log_hazard_ratio": self._g.at(time, self._critical)}
 
@@ -214,4 +228,7 @@ class _Study:
             "assumes that ratio constant, and a Cox model of the observed data.",
         ]
         notes += ["All are adjusted for the covariates and strata."] * (self._adjustment.size > 1)
+        meaning = "death" if layout.has_illness else "any event"
+        notes += [f"Survival, RMST and the G-estimate are of {meaning}."] * bool(layout.causes)
+        notes += ["The treatment's levels count as 0, 1, 2 and so on."] * bool(layout.dose_labels)
         return notes + ["Survival and RMST count from the first entry."] * layout.delayed_entry

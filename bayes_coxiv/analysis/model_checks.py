@@ -41,8 +41,11 @@ def refit(spec: Specification, design: Design, old: Parameters, theta: np.ndarra
     start, known = crude.copy(), dict(zip(old.labels, theta, strict=False))
     for position, label in enumerate(where.labels):
         start[position] = known.get(label, 0.0) if problem.free[position] else crude[position]
-    openings = [0.0, *design.layout.effect_breaks]
-    start[where.effect] = theta[np.searchsorted(old.layout.effect_breaks, openings, "right")]
+    openings = np.searchsorted(old.layout.effect_breaks, [0, *design.layout.effect_breaks], "right")
+    for cause, before in zip(where.causes, old.causes, strict=True):
+        start[cause.effect] = (
+            theta[before.effect].reshape(len(old.layout.periods), -1)[openings].ravel()
+        )
     start[where.core] = np.clip(start[where.core], problem.lower, problem.upper)
     earlier = theta[old.baseline][old.grid.locate(where.grid.right, where.grid.stratum)[0]]
     usable = problem.free[where.baseline] & (earlier > NO_HAZARD / 2)
@@ -83,7 +86,8 @@ def overidentification(fitted: Fitted) -> Check | None:
     names = [f"direct effect {k}" for k in used]
     wider = extend(fitted, with_covariates(design, names, design.people.instruments[used]))
     where = wider.likelihood.parameters
-    result = compare_fits(fitted, wider, np.eye(where.core.stop)[where.covariates][-len(used) :])
+    direct = [k for k, (_, term) in enumerate(where.labels) if term in names]
+    result = compare_fits(fitted, wider, np.eye(where.core.stop)[direct])
     if result is None:
         return None
     if result[1] >= SIGNIFICANCE:
@@ -124,7 +128,7 @@ def proportional_hazards(fitted: Fitted) -> Check | None:
     """
     design, layout = fitted.spec.design, fitted.spec.layout
     splits = _splits(design)
-    if not splits or layout.family.refusal(entry=layout.delayed_entry, breaks=True):
+    if not splits:
         return None
     edges = [
         np.union1d(e, [time for time in splits if e[0] < time < e[-1]]) for e in layout.grid.edges
@@ -132,8 +136,10 @@ def proportional_hazards(fitted: Fitted) -> Check | None:
     null = extend(fitted, design.with_layout(grid=Grid(tuple(edges))))
     breaks = tuple(sorted([*layout.effect_breaks, *splits]))
     wider = extend(null, null.spec.design.with_layout(effect_breaks=breaks))
-    steps = np.diff(np.eye(wider.likelihood.parameters.core.stop), axis=0)
-    result = compare_fits(null, wider, steps[[breaks.index(time) for time in splits]])
+    where = wider.likelihood.parameters
+    terms = np.eye(where.core.stop)[where.effects].reshape(len(where.causes), len(breaks) + 1, -1)
+    steps = np.diff(terms, axis=1)[:, [breaks.index(time) for time in splits]]
+    result = compare_fits(null, wider, steps.reshape(-1, where.core.stop))
     if result is None:
         return None
     listed = ", ".join(f"{time:.4g}" for time in breaks)
@@ -151,21 +157,21 @@ def proportional_hazards(fitted: Fitted) -> Check | None:
     return Check(*result, False, advice)
 
 
-def _effect_variance(fitted: Fitted) -> float:
+def _effect_variances(fitted: Fitted) -> np.ndarray:
     """From the outer product of the scores with ρ free, which is valid away from a maximum too."""
     likelihood, where = (
         subsample(fitted.likelihood) or fitted.likelihood,
         fitted.likelihood.parameters,
     )
     free = fitted.problem.free.copy()
-    free[where.rho] = True
+    free[where.rhos] = True
     scores = np.concatenate(
         list(likelihood.scores(fitted.optimum.theta, np.eye(where.size)[:, free]))
     )
     scores -= np.average(scores, axis=0, weights=likelihood.rows.weight)
     covariance = positive_inverse(scores.T @ (scores * likelihood.rows.weight[:, None]))[0]
-    mean_effect = np.pad(where.centring[where.effect].mean(axis=0), (0, where.grid.size))[free]
-    return float(mean_effect @ covariance @ mean_effect)
+    means = np.pad(where.mean_effects, ((0, 0), (0, where.grid.size)))[:, free]
+    return np.diag(means @ covariance @ means.T)
 
 
 def instrument_information(fitted: Fitted) -> Check:
@@ -173,9 +179,11 @@ def instrument_information(fitted: Fitted) -> Check:
     design, theta = fitted.spec.design, fitted.optimum.theta
     without = design.with_layout(instruments=Scaling.empty(), intercept=True)
     without = without.with_people(instruments=design.people.instruments[:0])
-    rho = float(np.tanh(theta[fitted.likelihood.parameters.rho]))
-    blind = extend(fitted._replace(spec=replace(fitted.spec, rho=rho)), without)
-    lost = max(1 - _effect_variance(fitted) / _effect_variance(blind), 0.0)
+    spec = fitted.spec
+    for k, rho in enumerate(fitted.likelihood.parameters.confounding(theta).rho.tolist()):
+        spec = spec.with_rho(k, rho)
+    blind = extend(fitted._replace(spec=spec), without)
+    lost = max(1 - float(np.mean(_effect_variances(fitted) / _effect_variances(blind))), 0.0)
     if lost >= _ENOUGH_INFORMATION:
         advice = (
             f"The instruments supply {lost:.0%} of the effect's precision, and the normal model "

@@ -1,12 +1,14 @@
 """The people over whom an effect is averaged: the sample, a subgroup, or new data."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.design import Design, People
+from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.new_data import NewData
+from bayes_coxiv.data.people import People
 from bayes_coxiv.data.values import find_levels, level_codes
 from bayes_coxiv.likelihood.rows import collapse
 
@@ -56,9 +58,9 @@ def subgroups(design: Design, *, data: Any, by: Any, treated: bool) -> list[Subg
 
 def _distinct(columns: dict[str, np.ndarray], rows: np.ndarray) -> People:
     idle = ("entry", "time", "upper", "event", "cluster", "position", "groups")
-    taken = {name: values.take(rows, axis=-1) for name, values in columns.items()}
+    taken: dict[str, Any] = {name: values.take(rows, axis=-1) for name, values in columns.items()}
     taken |= {name: np.zeros(len(rows)) for name in (*idle, "treatment")}
     people = People(**taken)
     distinct, row_of = collapse(people)
     weight = np.bincount(row_of, people.weight)
-    return People(**vars(people.take(distinct)) | {"weight": weight / weight.sum()})
+    return replace(people.take(distinct), weight=weight / weight.sum())

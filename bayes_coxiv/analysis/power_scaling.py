@@ -32,6 +32,7 @@ class PowerScaling(Printable):
     idata: Any
     notes: tuple[str, ...]
     _table: pd.DataFrame
+    _draws: dict[tuple[str, str], np.ndarray]
 
     def summary(self) -> pd.DataFrame:
         """By (part, term): the sensitivity to the `prior` and the `likelihood`, and a `diagnosis`.
@@ -48,6 +49,11 @@ class PowerScaling(Printable):
             2,
             self.notes,
         )
+
+
+def draws_of(result: PowerScaling, label: tuple[str, str]) -> np.ndarray:
+    """One parameter's, as (chain, draw)."""
+    return result._draws[label]  # noqa: SLF001
 
 
 def power_scaling(posterior: Any) -> PowerScaling:
@@ -78,7 +84,7 @@ def power_scaling(posterior: Any) -> PowerScaling:
             {name: (("chain", "draw"), v.reshape(shape)) for name, v in values.items()}
         )
 
-    scaled = [variable for variable in prior.variables if variable.name != "baseline_step"]
+    scaled = [v for v in prior.variables if not v.name.startswith("baseline_step")]
     log_prior = {v.name: v.prior.log_density(y[:, v.span]).sum(axis=1) for v in scaled}
     free = [k for k in range(len(labels)) if k not in posterior.fixed]
     groups = {"log_prior": dataset(log_prior), "log_likelihood": dataset({"outcome": total})}
@@ -98,8 +104,8 @@ def power_scaling(posterior: Any) -> PowerScaling:
     table = pd.DataFrame(
         {"prior": sensitivity("prior", list(log_prior))}, posterior.summary().index[free]
     )
-    if "rho" in log_prior:
-        table["rho_prior"] = sensitivity("prior", ["rho"])
+    if prior.rhos:
+        table["rho_prior"] = sensitivity("prior", [v.name for v in prior.rhos.values()])
     table["likelihood"] = sensitivity("likelihood", ["outcome"])
     moved = np.where(
         table["likelihood"] >= THRESHOLD, "prior and data both matter", "mostly the prior"
@@ -116,5 +122,8 @@ def power_scaling(posterior: Any) -> PowerScaling:
         )
     draws = posterior.idata["posterior"].to_dataset().drop_vars("u", errors="ignore")
     return PowerScaling(
-        xarray.DataTree.from_dict({"posterior": draws, **groups}), tuple(notes), table
+        xarray.DataTree.from_dict({"posterior": draws, **groups}),
+        tuple(notes),
+        table,
+        {labels[k]: posterior.natural[:, k].reshape(shape) for k in free},
     )

@@ -13,7 +13,7 @@ from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.options import interval_level, resolve_seed, whole_number
 from bayes_coxiv.data.quantiles import weighted_quantiles
 from bayes_coxiv.data.strength import linear_first_stage
-from bayes_coxiv.likelihood.generate import draw_outcomes, product_limit
+from bayes_coxiv.likelihood.generate import draw_outcomes, observed, product_limit
 from bayes_coxiv.model import specification_of
 from bayes_coxiv.results.display import Page, Printable, ordered_product
 from bayes_coxiv.results.fit import Fit
@@ -105,15 +105,15 @@ def predictive(
         kind, where = "prior", prior.parameters
         natural = list(where.to_natural(prior.to_theta(prior.draw(draws, rng))))
     replicates = [draw_outcomes(design, where, values, rng) for values in natural]
-    observed = {
-        "time": (people.time + people.upper) / 2,
-        "event": people.failed * 1.0,
-        "treatment": people.treatment,
-    }
-
+    seen = observed(people)
     arm, arm_labels = _instrument_groups(design)
     split = float(layout.family.cuts(people.treatment, people.weight, 2)[0])
     dose_labels = layout.family.halves(layout.treatment.names[0], split)
+    if layout.dose_labels:
+        dose_labels = [
+            f"{layout.treatment.names[0]} {sign} {layout.dose_labels[int(split)]}"
+            for sign in ("<=", ">")
+        ]
     origin = min(edges[0] for edges in layout.grid.edges)
     times = np.union1d(origin, people.event_quantiles(np.linspace(0.005, 0.995, 80)))
 
@@ -133,15 +133,13 @@ def predictive(
 
     labels = {"person": person_labels(spec.design)}
     stacked = {
-        n: (("chain", "draw", "person"), np.array([[r[n] for r in replicates]])) for n in observed
+        n: (("chain", "draw", "person"), np.array([[r[n] for r in replicates]])) for n in seen
     }
     groups = {
         f"{'prior' if kind == 'prior' else 'posterior'}_predictive": xarray.Dataset(
             stacked, labels
         ),
-        "observed_data": xarray.Dataset(
-            {n: ("person", v.copy()) for n, v in observed.items()}, labels
-        ),
+        "observed_data": xarray.Dataset({n: ("person", v.copy()) for n, v in seen.items()}, labels),
     }
     index = ordered_product({"instrument": arm_labels, "treatment": dose_labels, "time": times})
     notes = [
@@ -150,13 +148,15 @@ def predictive(
     notes += ["Replicates are of independent people, so the bands ignore clustering."] * (
         layout.cluster is not None
     )
+    meaning = "alive" if layout.has_illness else "free of any event"
+    notes += [f"The curves are of the share {meaning}."] * bool(layout.causes)
     return Predictive(
         kind,
         xarray.DataTree.from_dict(groups),
         layout.time_name,
         tuple(notes),
         index,
-        curves(observed),
+        curves(seen),
         np.array([curves(r) for r in replicates]),
     )
 

@@ -2,7 +2,7 @@
 
 import math
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,13 @@ from scipy.special import ndtri
 
 from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv._notes import texts
-from bayes_coxiv.analysis.inputs import effect_position, read_numbers
+from bayes_coxiv.analysis.inputs import effect_position, hazard_names, read_numbers
 from bayes_coxiv.analysis.refits import run_all
 from bayes_coxiv.data.options import choice, interval_level
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.likelihood.parameters import RHO_LIMIT
 from bayes_coxiv.likelihood.threads import limit_cores
-from bayes_coxiv.mle.newton import Optimum, maximise, move_to
+from bayes_coxiv.mle.newton import Optimum, holding, maximise, move_to
 from bayes_coxiv.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.mle.uncertainty import Uncertainty
 from bayes_coxiv.model import specification_of
@@ -89,9 +89,11 @@ def rho_profile(
     The tipping points are found by further fits between the grid's points, going out from ρ = 0.
 
     Args:
-        model: A model, or a fit of one. Its own `rho` is set aside.
+        model: A model, or a fit of one. Its own `rho` is set aside; with several causes, only
+            that of the cause of `term`.
         rhos: The grid, within ±0.98; by default steps of 0.1.
-        term: The hazard term to follow; by default the treatment (in its first period).
+        term: The hazard term to follow; by default the treatment (in its first period). With
+            several causes it names one, as in `"w: relapse"`.
         level: The intervals' probability.
         baseline: "piecewise" or "breslow".
         executor: Where to run the fits, as one job for each sign of ρ.
@@ -106,10 +108,10 @@ def rho_profile(
             f"rhos must lie within ±{RHO_LIMIT}; got {grid[np.argmax(np.abs(grid))]:g}."
         )
     z = float(ndtri(0.5 + level / 2))
-    jobs = [
-        (replace(spec, rho=None), baseline, position, z, side)
-        for side in (grid[grid < 0][::-1], grid[grid >= 0])
-    ]
+    spec.with_rho(position // len(spec.layout.hazard_terms), 0.0).require_identified(
+        posterior=False
+    )
+    jobs = [(spec, baseline, position, z, side) for side in (grid[grid < 0][::-1], grid[grid >= 0])]
     sides = run_all(_walk, jobs, executor, progressbar)
     points = np.array([*sides[0][0][::-1], *sides[1][0]])
     estimate, se, value, converged = points.T
@@ -131,7 +133,7 @@ def rho_profile(
     warn(doubts)
     tips = [min((s[k] for s in sides if s[k] is not None), key=abs, default=None) for k in (1, 2)]
     return RhoProfile(
-        spec.layout.hazard_terms[position],
+        hazard_names(spec.layout)[position],
         level,
         tips[0],
         tips[1],
@@ -149,8 +151,10 @@ def _walk(job: tuple[Specification, str, int, float, np.ndarray]) -> tuple[Any, 
     spec, baseline, position, z, grid = job
     with limit_cores():
         likelihood = Likelihood(spec.design, baseline)
-        where, problem = likelihood.parameters, likelihood_problem(likelihood, spec)
-        held = likelihood_problem(likelihood, replace(spec, rho=0.0))
+        where, cause = likelihood.parameters, position // len(spec.layout.hazard_terms)
+        spec, own = spec.with_rho(cause, None), where.rhos[cause]
+        problem = likelihood_problem(likelihood, spec)
+        held = holding(problem, own)
         scale = where.units[0][position, position]
 
         def describe(point: Optimum) -> list[float]:
@@ -165,9 +169,9 @@ def _walk(job: tuple[Specification, str, int, float, np.ndarray]) -> tuple[Any, 
             ]
 
         def at(rho: float, near: Optimum) -> Optimum:
-            return move_to(problem, near, where.rho, math.atanh(rho), tolerance=1e-6)
+            return move_to(problem, near, own, math.atanh(rho), tolerance=1e-6)
 
-        previous = 0.0, maximise(problem, starting_point(likelihood, spec), hold=where.rho)
+        previous = 0.0, maximise(problem, starting_point(likelihood, spec), hold=own)
         origin = describe(previous[1])
         sign, rows = math.copysign(1, origin[0]), []
         # The near limit reaches 0 first, and then the estimate.

@@ -3,14 +3,14 @@
 import inspect
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError, warn
-from bayes_coxiv.analysis.inputs import effect_position
+from bayes_coxiv.analysis.inputs import effect_position, hazard_names
 from bayes_coxiv.analysis.refits import run_all
 from bayes_coxiv.bayes import sampling
 from bayes_coxiv.bayes.importance import PARETO_LIMIT, smooth
@@ -149,7 +149,8 @@ def rho_sensitivity(
     Args:
         model: A model, or a fit of one. A posterior's own draws are reused.
         priors: As for `CoxIV`'s `rho`. By default a spread from vague to sceptical, and 0.
-        term: The hazard term to follow; by default the treatment (in its first period).
+        term: The hazard term to follow; by default the treatment (in its first period). With
+            several causes it names one, as in `"w: relapse"`, and the priors are for that one's ρ.
         reweight: False samples afresh for every prior.
         random_seed: Makes the result repeatable.
         executor: Where to run the refits; by default here, one after another.
@@ -169,12 +170,18 @@ def rho_sensitivity(
     seeds = (
         np.random.SeedSequence(resolve_seed(random_seed)).generate_state(len(wanted) + 1).tolist()
     )
-    base = model if isinstance(model, Draws) and spec.rho_is_free else None
+    cause = position // len(spec.layout.hazard_terms)
+    base = (
+        model
+        if isinstance(model, Draws) and not isinstance(spec.each("rho")[cause], float)
+        else None
+    )
+    reweight = reweight and (base is not None or not spec.layout.sandwich)
     if base is not None:
         sample_options = {"method": base.method} | sample_options
     elif reweight and any(isinstance(value, str) for _, value in wanted):
         base = sampling.sample(
-            replace(spec, rho=DEFAULT_RHO),
+            spec.with_rho(cause, DEFAULT_RHO),
             random_seed=seeds[-1],
             progressbar=progressbar,
             **sample_options,
@@ -183,7 +190,7 @@ def rho_sensitivity(
     missing = [k for k, row in enumerate(rows) if row.method == "refitted"]
     options = sample_options if executor is None else {"cores": 1} | sample_options
     jobs = [
-        (replace(spec, rho=wanted[k][1]), options | {"random_seed": seeds[k]}, position)
+        (spec.with_rho(cause, wanted[k][1]), options | {"random_seed": seeds[k]}, position)
         for k in missing
     ]
     for k, (effect, rho, ess, warnings) in zip(
@@ -197,7 +204,7 @@ def rho_sensitivity(
     )
     warn(doubts := [*shared, *(f"With {r.label}: {text}" for r in rows for text in r.doubts)])
     return RhoSensitivity(
-        spec.layout.hazard_terms[position], tuple(doubts), spec.remarks, tuple(rows)
+        hazard_names(spec.layout)[position], tuple(doubts), spec.remarks, tuple(rows)
     )
 
 
@@ -221,14 +228,17 @@ def _reweighted(base: Draws | None, label: str, value: float | str, position: in
     row = Row(label, prior, none, none, none, "refitted", np.nan, np.nan)
     if base is None or prior is None:
         return row
-    old, where = read_prior(base.options["rho"], "rho"), base.parameters
-    rho = base.natural[:, where.rho]
+    own = base.parameters.cause_of(position).rho
+    old, rho = (
+        read_prior(base.spec.assumed(base.parameters.scalars[own]), "rho"),
+        base.natural[:, own],
+    )
     # Weights cannot show what the draws never visited: another mode, or a range ruled out.
     covered = old.form.lower <= prior.form.lower and prior.form.upper <= old.form.upper
     trusted = base.converged and covered and not base.findings["second_mode"]
     trusted &= not base.layout.sandwich  # adjusted draws leave the likelihood's own ridge
     weights = smooth(prior.log_density(rho) - old.log_density(rho))
-    ess = weights.ess * min(np.min(base.mixing[1, [position, where.rho]]) / len(rho), 1)
+    ess = weights.ess * min(np.min(base.mixing[1, [position, own]]) / len(rho), 1)
     if prior != old and not (trusted and weights.pareto_k <= PARETO_LIMIT and ess >= _LEAST_ESS):
         return row._replace(pareto_k=weights.pareto_k)
     return Row(
@@ -248,6 +258,6 @@ def _refit(
 ) -> tuple[np.ndarray, np.ndarray, float, tuple[str, ...]]:
     spec, options, position = job
     fit = sampling.sample(spec, **options)
-    rho = fit.natural[:, fit.parameters.rho]
-    rho = np.full(len(rho), spec.rho) if isinstance(spec.rho, float) else rho
+    own = fit.parameters.cause_of(position).rho
+    rho = np.full(len(fit.natural), fit.fixed[own]) if own in fit.fixed else fit.natural[:, own]
     return fit.natural[:, position], rho, float(fit.mixing[1, position]), fit.warnings

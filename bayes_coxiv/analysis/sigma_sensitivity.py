@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_coxiv._errors import FitWarning, InputError, warn
 from bayes_coxiv.analysis.effects import effects
-from bayes_coxiv.analysis.inputs import effect_position, read_numbers
+from bayes_coxiv.analysis.inputs import effect_position, hazard_names, read_numbers
 from bayes_coxiv.analysis.refits import run_all
 from bayes_coxiv.data.options import between, interval_level
 from bayes_coxiv.mle.exact import fit_mle
@@ -17,6 +17,8 @@ from bayes_coxiv.model import specification_of
 from bayes_coxiv.results.display import Page, Printable
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.specification import Specification
+
+_INCIDENCE = "incidence_difference"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,20 +42,18 @@ class SigmaSensitivity(Printable):
         """By σ: the columns of a fit's summary, then the population effects.
 
         Those are `survival_difference` and `rmst_difference`, each with `_lower` and `_upper`.
-        `rho` and `log_likelihood` are each fit's own.
+        `rho` and `log_likelihood` are each fit's own. With several causes there is the
+        `incidence_difference` of the term's cause too.
         """
         return self._table.copy()
 
     def _page(self) -> Page:
         table = self._table.reset_index()
+        quantity = _INCIDENCE if _INCIDENCE in table else "survival_difference"
         shown = ["sigma", "rho"]
-        shown += [
-            f"{n}{s}"
-            for n in ("hazard_ratio", "survival_difference")
-            for s in ("", "_lower", "_upper")
-        ]
+        shown += [f"{n}{s}" for n in ("hazard_ratio", quantity) for s in ("", "_lower", "_upper")]
         names = ["sigma", "rho", "hazard ratio given U", "lower", "upper"]
-        names += [f"survival difference at {self.time:.4g}", "lower", "upper"]
+        names += [f"{quantity.replace('_', ' ')} at {self.time:.4g}", "lower", "upper"]
         title = f"Sensitivity to sigma: effect of {self.term}, {100 * self.level:g}% intervals"
         return Page(title, (), table[shown].set_axis(names, axis=1), 0, self.notes, self.warnings)
 
@@ -113,22 +113,25 @@ def sigma_sensitivity(
         doubts += [f"With sigma = {sigma:g}: {text}" for text in fit.warnings if text not in doubts]
         summary = fit.summary(level)
         row = summary.iloc[position].to_dict()
-        for name in ("survival_difference", "rmst_difference"):
-            limits = population.loc[(name, times[0])]
+        cause = fit.parameters.cause_of(position)
+        names = {name: name for name in ("survival_difference", "rmst_difference")}
+        names |= {_INCIDENCE: _INCIDENCE + cause.suffix} if cause.suffix else {}
+        for name, quantity in names.items():
+            limits = population.loc[(quantity, times[0])]
             row |= {name: limits["estimate"]} | {
                 f"{name}_{s}": limits[s] for s in ("lower", "upper")
             }
         rows.append(
             row
             | {
-                "rho": summary.loc[("confounding", "rho"), "estimate"],
+                "rho": summary["estimate"].iloc[cause.rho],
                 "log_likelihood": fit.log_likelihood,
             }
         )
     warn(doubts)
     table = pd.DataFrame(rows, pd.Index(values, name="sigma"))
     return SigmaSensitivity(
-        spec.layout.hazard_terms[position],
+        hazard_names(spec.layout)[position],
         float(times[0]),
         level,
         tuple(doubts),

@@ -3,12 +3,12 @@
 import itertools
 import math
 from functools import cache
-from typing import Any, NamedTuple, get_args, get_type_hints
+from typing import Any, get_args, get_type_hints
 
 import numba
 import numpy as np
 from numba import carray, types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from bayes_coxiv.bayes.density import Frame, Target, log_posterior
 from bayes_coxiv.likelihood.compiling import c_callback
@@ -18,13 +18,8 @@ from bayes_coxiv.likelihood.rows import Rows
 _RECOVERABLE = 4  # nutpie counts this as a divergence and carries on
 
 
-class Density(NamedTuple):
-    """The data of `log_posterior`. A C function gets them as one table of addresses and numbers."""
-
-    rows: Rows
-    variant: Variant
-    target: Target
-    frame: Frame
+Density = tuple[Any, Any, Target, Frame]
+"""The data of `log_posterior`. A C function gets them as one table of addresses and numbers."""
 
 
 def _compiled_type(hint: Any) -> Any:
@@ -37,14 +32,15 @@ def _compiled_type(hint: Any) -> Any:
     return types.Array(numba.from_dtype(np.dtype(dtype)), axes, "C")
 
 
-_DENSITY = _compiled_type(Density)
+def _type_of(*kinds: type) -> Any:
+    return types.Tuple([_compiled_type(kind) for kind in (*kinds, Target, Frame)])
 
 
 def address_table(density: Density) -> tuple[np.ndarray, list[np.ndarray]]:
     """The table, and the arrays that it points to, which the caller must keep alive."""
     words, arrays = [], []
-    for part, kinds in zip(density, _DENSITY, strict=True):
-        for value, kind in zip(part, kinds, strict=True):  # type: ignore[call-overload]
+    for part, kinds in zip(density, _type_of(*map(type, density[:2])), strict=True):
+        for value, kind in zip(part, kinds, strict=True):
             if isinstance(kind, types.Array):
                 arrays.append(array := np.ascontiguousarray(value, kind.dtype.name))
                 words += [array.ctypes.data, *array.shape, *array.strides]
@@ -53,8 +49,7 @@ def address_table(density: Density) -> tuple[np.ndarray, list[np.ndarray]]:
     return np.array(words, dtype=np.int64), arrays
 
 
-@intrinsic
-def _read_table(typing_context: Any, table: Any) -> Any:
+def _reading(density: Any) -> Any:
     """The inverse of `address_table`. The arrays have no owner, so threads share no counts."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -80,18 +75,39 @@ def _read_table(typing_context: Any, table: Any) -> Any:
             )
             return array._getvalue()  # noqa: SLF001
 
-        return read(_DENSITY)
+        return read(density)
 
-    return _DENSITY(types.voidptr), generate
+    return density(types.voidptr), generate
 
 
-def _log_density(size: int, x: Any, gradient: Any, value: Any, table: Any) -> int:
-    rows, variant, target, frame = _read_table(table)
+@intrinsic
+def _read_plain(typing_context: Any, table: Any) -> Any:
+    return _reading(_type_of(Rows, Variant))
+
+
+@intrinsic
+def _read_general(typing_context: Any, table: Any) -> Any:
+    from bayes_coxiv.likelihood.general.rows import Form, Segments
+
+    return _reading(_type_of(Segments, Form))
+
+
+@register_jitable(inline="always")
+def _log_density(density: Any, x: Any, gradient: Any, value: Any) -> int:
+    rows, variant, target, frame = density
     point, slopes = carray(x, len(frame.centre)), carray(gradient, len(frame.centre))
     total = value[0] = log_posterior(rows, variant, target, frame, point, slopes)
     for slope in slopes:
         total += slope
     return 0 if math.isfinite(total) else _RECOVERABLE
+
+
+def _plain(size: int, x: Any, gradient: Any, value: Any, table: Any) -> int:
+    return _log_density(_read_plain(table), x, gradient, value)
+
+
+def _general(size: int, x: Any, gradient: Any, value: Any, table: Any) -> int:
+    return _log_density(_read_general(table), x, gradient, value)
 
 
 def _keep_draw(size: int, kept: int, x: Any, out: Any, data: Any) -> int:
@@ -101,10 +117,13 @@ def _keep_draw(size: int, kept: int, x: Any, out: Any, data: Any) -> int:
 
 
 @cache
-def callbacks() -> tuple[Any, Any]:
+def callbacks(plain: bool) -> tuple[Any, Any]:
     """The log density with its gradient, and the function that stores a draw."""
     vector, size = types.CPointer(types.float64), types.uint64
     return (
-        c_callback(types.int64(size, vector, vector, vector, types.voidptr), _log_density),
+        c_callback(
+            types.int64(size, vector, vector, vector, types.voidptr),
+            _plain if plain else _general,
+        ),
         c_callback(types.int64(size, size, vector, vector, types.voidptr), _keep_draw),
     )

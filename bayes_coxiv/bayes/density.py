@@ -5,9 +5,10 @@ sampler moves in x, in which the posterior is close to a standard normal (see `F
 """
 
 import math
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
+from numba.extending import overload
 
 from bayes_coxiv.bayes.families import log_kernel
 from bayes_coxiv.bayes.joint_prior import JointPrior
@@ -15,7 +16,6 @@ from bayes_coxiv.likelihood.compiling import compiled, internal
 from bayes_coxiv.likelihood.kernel import QUADRATURE, Nodes
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.likelihood.parameters import ATANH, LOG
-from bayes_coxiv.likelihood.person import Variant
 from bayes_coxiv.likelihood.recurrences import sum_later_knots
 from bayes_coxiv.likelihood.rows import Rows
 from bayes_coxiv.likelihood.sweep import Details, dot, sweep
@@ -35,21 +35,23 @@ class Frame(NamedTuple):
 
     centre: Vector
     factor: Matrix
-    bend: Matrix
-    """(3, coordinates): the cubic's coefficients, which are 0 for ρ itself."""
-    rho: Positions
-    """Its one entry is ρ's coordinate."""
+    bend: Annotated[np.ndarray, np.float64, 3]
+    """(each ρ, 3, coordinates): the cubics' coefficients, which are 0 for every ρ."""
+    rhos: Positions
+    """The coordinate of each free ρ."""
+
+    def _curve(self, z: np.ndarray) -> np.ndarray:
+        turn = np.tanh(z[..., self.rhos]) - np.tanh(self.centre[self.rhos])
+        return np.tensordot(turn[..., None] ** np.arange(1, 4), self.bend, 2)
 
     def to_unbounded(self, x: np.ndarray) -> np.ndarray:
         """z from x, one draw to a row."""
-        z, rho = self.centre + x @ self.factor.T, self.rho[0]
-        turn = np.tanh(z[..., rho, None]) - np.tanh(self.centre[rho])
-        return z + turn ** np.arange(1, 4) @ self.bend
+        z = self.centre + x @ self.factor.T
+        return z + self._curve(z)
 
     def from_unbounded(self, z: np.ndarray) -> np.ndarray:
         """x from one z."""
-        turn = np.tanh(z[self.rho[0]]) - np.tanh(self.centre[self.rho[0]])
-        return np.linalg.solve(self.factor, z - turn ** np.arange(1, 4) @ self.bend - self.centre)
+        return np.linalg.solve(self.factor, z - self._curve(z) - self.centre)
 
 
 class Target(NamedTuple):
@@ -129,9 +131,33 @@ def prior_terms(table: np.ndarray, z: np.ndarray) -> np.ndarray:
     return terms
 
 
+def _sweep(rows: Any, variant: Any, given: Any) -> float:
+    """Of all the rows. Compiled code gets the one that suits their type, and compiles no other."""
+    raise NotImplementedError
+
+
+@overload(_sweep)
+def _choose_sweep(rows: Any, variant: Any, given: Any) -> Any:
+    def plain(rows: Any, variant: Any, given: Any) -> Any:
+        details = Details(np.empty((0, 0)), np.empty(0, dtype=np.int64), np.empty((0, 0, 0)))
+        core, cumulative, start, stop, nodes, gradient, by_knot = given
+        return sweep(
+            rows, variant, core, cumulative, start, stop, nodes, gradient, by_knot, details
+        )
+
+    if rows.instance_class is Rows:
+        return plain
+    from bayes_coxiv.likelihood.general.sweep import sweep_segments
+
+    def general(rows: Any, variant: Any, given: Any) -> Any:
+        return sweep_segments(rows, variant, *given)[0]
+
+    return general
+
+
 @internal
 def _log_likelihood(
-    rows: Rows, variant: Variant, target: Target, theta: np.ndarray, gradient: np.ndarray
+    rows: Any, variant: Any, target: Target, theta: np.ndarray, gradient: np.ndarray
 ) -> float:
     """The twin of `Likelihood.evaluate`, up to a constant, with no Python in between."""
     intervals = len(target.width)
@@ -142,9 +168,11 @@ def _log_likelihood(
         cumulative[target.right_knot[j]] = cumulative[target.right_knot[j] - 1] + mass[j]
     by_knot, none = np.zeros(len(cumulative) + 1), np.empty((0, 0))
     nodes = Nodes(np.int64(QUADRATURE), none, none, none)  # type: ignore[arg-type]
-    details = Details(none, np.empty(0, dtype=np.int64), np.empty((0, 0, 0)))
-    start, stop = np.int64(0), len(rows.weight)
-    value = sweep(rows, variant, theta, cumulative, start, stop, nodes, gradient, by_knot, details)
+    value = _sweep(
+        rows,
+        variant,
+        (theta[:core], cumulative, np.int64(0), len(rows.weight), nodes, gradient, by_knot),
+    )
     later = np.empty((intervals, 1))
     sum_later_knots(by_knot.reshape(-1, 1), target.right_knot, later)
     for j in range(intervals):
@@ -156,16 +184,17 @@ def _log_likelihood(
 
 @compiled
 def log_posterior(
-    rows: Rows, variant: Variant, target: Target, frame: Frame, x: np.ndarray, gradient: np.ndarray
+    rows: Any, variant: Any, target: Target, frame: Frame, x: np.ndarray, gradient: np.ndarray
 ) -> float:
     """The log density of x, up to a constant. Its gradient is written to `gradient`."""
-    size, rho, bend = len(x), frame.rho[0], frame.bend
+    size, bend = len(x), frame.bend
     z, slope = np.empty(size), np.zeros(size)
     for k in range(size):
         z[k] = frame.centre[k] + dot(frame.factor[k], x, size)
-    turn, turning = math.tanh(z[rho]) - math.tanh(frame.centre[rho]), math.cosh(z[rho]) ** -2
-    for k in range(size):
-        z[k] += turn * (bend[0, k] + turn * (bend[1, k] + turn * bend[2, k]))
+    for j, rho in enumerate(frame.rhos):
+        turn = math.tanh(z[rho]) - math.tanh(frame.centre[rho])
+        for k in range(size):
+            z[k] += turn * (bend[j, 0, k] + turn * (bend[j, 1, k] + turn * bend[j, 2, k]))
     terms, theta = prior_terms(target.priors, z), target.offset.copy()
     for entry, coefficient in enumerate(target.values):
         theta[target.entries[0, entry]] += coefficient * terms[LINKED, target.entries[1, entry]]
@@ -173,13 +202,17 @@ def log_posterior(
     value = _log_likelihood(rows, variant, target, theta, by_theta)
     for entry, coefficient in enumerate(target.values):
         slope[target.entries[1, entry]] += coefficient * by_theta[target.entries[0, entry]]
-    along = 0.0
     for k in range(size):
         value += terms[LOG_PRIOR, k]
         slope[k] = slope[k] * terms[D_LINKED, k] + terms[D_LOG_PRIOR, k]
-        along += slope[k] * (bend[0, k] + turn * (2 * bend[1, k] + 3 * turn * bend[2, k]))
         gradient[k] = 0.0
-    slope[rho] += along * turning
+    for j, rho in enumerate(frame.rhos):
+        turn, along = math.tanh(z[rho]) - math.tanh(frame.centre[rho]), 0.0
+        for k in range(size):
+            along += slope[k] * (
+                bend[j, 0, k] + turn * (2 * bend[j, 1, k] + 3 * turn * bend[j, 2, k])
+            )
+        slope[rho] += along / math.cosh(z[rho]) ** 2
     for k in range(size):
         row = frame.factor[k]
         for j in range(size):

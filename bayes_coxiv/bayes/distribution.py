@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.intervals import increasing_times
 from bayes_coxiv.data.options import between, choice, is_number
-from bayes_coxiv.data.treatments import FAMILIES, Family
+from bayes_coxiv.data.treatments import FAMILIES, HALF_LINE, POINT, Family
 from bayes_coxiv.likelihood import person
 from bayes_coxiv.likelihood.integrand import draw_latent
 from bayes_coxiv.likelihood.op import marginal_terms
@@ -47,15 +47,19 @@ def IVSurvival(
         rho: The correlation of U with the treatment's error.
         sigma: The SD of U.
         tau: The SD of a continuous treatment's error.
-        treatment_model: "probit", "logit" or "continuous".
+        treatment_model: "probit", "logit", "continuous" or "lognormal".
         observed: Three columns: time, event (0/1) and treatment.
         dims: Names for the rows and the columns of `observed`.
     """
-    family = FAMILIES[choice("treatment_model", treatment_model, list(FAMILIES))]
+    offered = [name for name, kind in FAMILIES.items() if kind.region in (HALF_LINE, POINT)]
+    family = FAMILIES[choice("treatment_model", treatment_model, offered)]
     if (tau is None) == family.has_tau:
-        raise InputError('Give tau with treatment_model="continuous", and only then.')
+        raise InputError(
+            'Give tau with treatment_model="continuous" or "lognormal", and only then.'
+        )
     edges = np.array([0.0, *increasing_times(cuts, "cuts"), np.inf])
     data = _read_observed(observed, family)
+    family.check("the treatment", data[:, 2])
     for label, value, limits in (("rho", rho, (-1, 1)), ("sigma", sigma, (0,)), ("tau", tau, (0,))):
         if is_number(value):
             between(label, value, *limits)

@@ -15,7 +15,15 @@ import numpy as np
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.bayes.priors import Prior, make_prior, read_prior
 from bayes_coxiv.data.design import Layout
-from bayes_coxiv.likelihood.parameters import IDENTITY, WIDE, Block, Link, Parameters
+from bayes_coxiv.likelihood.parameters import (
+    IDENTITY,
+    WIDE,
+    Block,
+    Cause,
+    Link,
+    Parameters,
+    numbered,
+)
 from bayes_coxiv.results.specification import Specification
 
 _BASELINE_DRIFT = 1.5
@@ -40,13 +48,18 @@ def read_priors(given: Any, layout: Layout) -> dict[tuple[str, ...], str]:
         return {}
     if not isinstance(given, Mapping):
         raise InputError('priors must be a dict, such as {("hazard", "w"): "Normal(0, 0.5)"}.')
-    terms = [label for label in Parameters(layout).labels if label not in _OWN_OPTIONS]
-    known = [("hazard",), ("treatment",), *terms, ("baseline", "level"), ("baseline", "change")]
+    blocks = {(b.part, term): b for b, _ in Parameters(layout).blocks if b.used for term in b.terms}
+    own = {label for label, block in blocks.items() if block.name in _OWN_OPTIONS}
+    parts = [*dict.fromkeys(["hazard", *(f"hazard{s}" for s in layout.suffixes), "treatment"])]
+    terms = [*(("hazard", term) for term in layout.hazard_terms), *blocks]
+    known = [*((part,) for part in parts), *(t for t in dict.fromkeys(terms) if t not in own)]
+    known += [("baseline", "level"), ("baseline", "change")]
     priors = {}
     for key, prior in given.items():
         label = key if isinstance(key, tuple) else (key,)
-        if label in _OWN_OPTIONS or label in (("rho",), ("sigma",)):
-            raise InputError(f"Give the prior on {label[-1]} as {label[-1]}=..., not in priors.")
+        if label in own or label in [(name,) for name in _OWN_OPTIONS]:
+            name = label[-1].partition(":")[0]
+            raise InputError(f"Give the prior on {name} as {name}=..., not in priors.")
         if label not in known:
             texts = [repr(name if name[1:] else name[0]) for name in known]
             near = difflib.get_close_matches(repr(key), texts, n=1)
@@ -55,12 +68,12 @@ def read_priors(given: Any, layout: Layout) -> dict[tuple[str, ...], str]:
                 f"priors has the key {key!r}, which names no part or term. {hint}The keys are: "
                 f"{', '.join(texts[:15])}."
             )
-        name = "tau" if label == ("confounding", "tau") else repr(key)
+        name = blocks[label].name if label in blocks and blocks[label].link.code else repr(key)
         priors[label] = str(read_prior(prior, name))
     return priors
 
 
-_OWN_OPTIONS = (("confounding", "rho"), ("confounding", "sigma"))
+_OWN_OPTIONS = ("rho", "sigma")
 
 
 class JointPrior:
@@ -82,7 +95,8 @@ class JointPrior:
         for block, span in where.blocks:
             (self._add_scalar if block.link.code else self._add_coefficients)(block, span)
         fixed = {k: where.scalars[k].link(value) for k, value in spec.fixed(where).items()}
-        self._add_baseline()
+        for k, cause in enumerate(where.causes):
+            self._add_baseline(cause, k if cause.suffix else None)
         free = np.setdiff1d(np.arange(where.size), list(fixed))
         forms = np.array(self._forms)[:, free]
         size = np.abs(forms).max(axis=1)  # rows in the data's units can differ by many powers of 10
@@ -104,6 +118,12 @@ class JointPrior:
     def variable(self, name: str) -> Variable | None:
         """The variable of this name, if the model has it."""
         return next((variable for variable in self.variables if variable.name == name), None)
+
+    @cached_property
+    def rhos(self) -> dict[int, Variable]:
+        """Each free ρ's variable, by its position in θ."""
+        where = self.parameters
+        return {k: v for k in where.rhos if (v := self.variable(where.scalars[k].key))}
 
     def to_theta(self, y: np.ndarray) -> np.ndarray:
         """θ from coordinates, one draw to a row."""
@@ -145,13 +165,14 @@ class JointPrior:
             self._shifts += [shift] * len(forms)
 
     def _add_coefficients(self, block: Block, span: slice) -> None:
-        part, name, spread = block.part, block.name, block.prior
+        part, name, spread = block.part.partition(":")[0], block.key, block.prior
         where, priors = self.parameters, self.spec.priors
         units, offset = where.units
         default = []
         for position in range(span.start, span.stop):
             label = where.labels[position]
-            text = priors.get(label, priors.get((part,)))
+            keys = (label, (part, label[1]), label[:1], (part,))  # the most particular first
+            text = next((priors[key] for key in keys if key in priors), None)
             if text is None:
                 default.append(position)
                 text = make_prior(
@@ -169,7 +190,7 @@ class JointPrior:
             f"{name}_scaled",
             make_prior("Normal", 0, spread),
             where.centring[default],
-            dimension=f"default_{part}_term",
+            dimension=numbered(f"default_{part}_term", block.cause),
             labels=[where.labels[position][1] for position in default],
         )
 
@@ -179,32 +200,42 @@ class JointPrior:
             text = f"fixed at {value:g}"
         else:
             prior = read_prior(value, block.name)
-            self._add(block.name, prior, units[span], shift=offset[span.start], link=block.link)
+            self._add(block.key, prior, units[span], shift=offset[span.start], link=block.link)
             text = f"{prior.short()} on ({prior.form.lower:g}, {prior.form.upper:g})"
-        self.described += [(block.part, block.name, text)] * block.used
+        self.described += [(block.part, block.terms[0], text)] * block.used
 
-    def _add_baseline(self) -> None:
+    def _add_baseline(self, cause: Cause, number: int | None) -> None:
         where, layout = self.parameters, self.spec.layout
         grid, counts = where.grid, layout.counts
         each = np.eye(where.size)[where.baseline]
-        later = np.flatnonzero(np.diff(grid.stratum) == 0) + 1
+        later = (
+            np.flatnonzero((np.diff(grid.stratum) == 0) & np.isin(grid.stratum[1:], cause.strata))
+            + 1
+        )
+        rate = counts[f"events{cause.suffix}"] / counts[f"follow_up{cause.suffix}"]
         steps = max(len(later) / len(layout.strata), 1)
         priors = {
-            "level": make_prior("Normal", math.log(counts["events"] / counts["follow_up"]), WIDE),
+            "level": make_prior("Normal", math.log(rate), WIDE),
             "change": make_prior("StudentT", 4, 0, _BASELINE_DRIFT / math.sqrt(steps)),
         }
         for term in priors:
             if text := self.spec.priors.get(("baseline", term)):
                 priors[term] = read_prior(text, term)
-        levels = [each[span].mean(axis=0) for span in grid.spans()]
+        levels = [each[span].mean(axis=0) for span in grid.spans()][
+            cause.strata.start : cause.strata.stop
+        ]
         self._add(
-            "baseline_level", priors["level"], levels, dimension="stratum", labels=layout.strata
+            numbered("baseline_level", number),
+            priors["level"],
+            levels,
+            dimension="stratum",
+            labels=layout.strata,
         )
         self._add(
-            "baseline_step",
+            numbered("baseline_step", number),
             priors["change"],
             each[later] - each[later - 1],
-            dimension="baseline_change",
+            dimension=numbered("baseline_change", number),
             labels=np.array(interval_labels(layout))[later].tolist(),
         )
         meanings = {
@@ -212,13 +243,15 @@ class JointPrior:
             "change": "for each change in log hazard between neighbouring intervals",
         }
         for term in list(priors)[: 1 + bool(len(later))]:
-            self.described.append(("baseline", term, f"{priors[term].short()} {meanings[term]}"))
+            self.described.append(
+                ("baseline" + cause.suffix, term, f"{priors[term].short()} {meanings[term]}")
+            )
 
 
 def interval_labels(layout: Layout) -> list[str]:
     """As in "(30, 60]", or "north (30, 60]" with strata."""
     grid = layout.grid
-    prefixes = [f"{name} " * (len(layout.strata) > 1) for name in layout.strata]
+    prefixes = [f"{name} " * (len(grid.edges) > 1) for name in layout.baselines]
     for digits in range(4, 18):
         ends = zip(grid.stratum, grid.left, grid.right, strict=True)
         labels = [

@@ -10,6 +10,7 @@ import numpy as np
 from bayes_coxiv.bayes import density
 from bayes_coxiv.bayes.density import Frame, prior_terms
 from bayes_coxiv.bayes.joint_prior import JointPrior
+from bayes_coxiv.data.copulas import COPULAS
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.likelihood.information import Information, positive_inverse
 from bayes_coxiv.likelihood.marginal import Derivatives, Likelihood
@@ -32,7 +33,7 @@ class Landscape:
     frame: Frame
     modes: list[np.ndarray]
     """In z, highest first, leaving out those that are far lower."""
-    rival: dict[str, float] | None
+    rival: dict[str, Any] | None
     awkward: bool
     """Whether it is far from normal even in the frame, so that NUTS needs short steps."""
 
@@ -71,17 +72,14 @@ def posterior_problem(
         in_theta = step_length(prior.parameters, matrix @ (change * slope * straight))
         return max(in_theta, float(np.abs(change * ~straight).max()))
 
-    rho, limit = prior.variable("rho"), np.where(straight, np.inf, 5 * _FURTHEST)
-    if rho is not None:
-        limit[rho.span] = _FURTHEST
-    return Problem(
-        evaluate,
-        np.ones(size, dtype=bool),
-        -limit,
-        limit,
-        reach,
-        None if rho is None else rho.span.start,
-    )
+    rhos, corner = tuple(v.span.start for v in prior.rhos.values()), None
+    limit = np.where(straight, np.inf, 5 * _FURTHEST)
+    limit[list(rhos)] = _FURTHEST
+    for rho in prior.rhos.values():
+        form = rho.prior.form
+        if COPULAS[prior.spec.layout.copula].kinked and form.lower < 0 < form.upper:
+            corner = math.atanh((form.lower + form.upper) / (form.lower - form.upper))
+    return Problem(evaluate, np.ones(size, dtype=bool), -limit, limit, reach, rhos, corner)
 
 
 def explore(
@@ -102,7 +100,8 @@ def explore(
         likelihood, problem, start, lambda small: (posterior_problem(prior, small, tick), start)
     )
     best = found.modes[0]
-    near = [point for point in found.modes + found.path if best.value - point.value < _RIDGE_DROP]
+    points = found.modes + [point for path in found.paths.values() for point in path]
+    near = [point for point in points if best.value - point.value < _RIDGE_DROP]
     modes = [
         (mode.theta, mode.value) for mode in found.modes if best.value - mode.value < _RIDGE_DROP
     ]
@@ -135,27 +134,27 @@ def _root(information: np.ndarray) -> np.ndarray:
 
 
 def _frame(problem: Problem, best: Optimum, ridge: list[Optimum]) -> Frame:
-    information, rho, size = best.elimination.schur, problem.rho, len(best.theta)
-    bend = np.zeros((3, size))
-    if rho is None:
-        return Frame(
-            best.theta, np.ascontiguousarray(_root(information)), bend, np.zeros(1, np.int64)
-        )
-    others, factor = np.arange(size) != rho, np.zeros((size, size))
+    information, rhos, size = best.elimination.schur, list(problem.rhos), len(best.theta)
+    others, factor = ~np.isin(np.arange(size), rhos), np.zeros((size, size))
     factor[np.ix_(others, others)] = _root(information[np.ix_(others, others)])
-    factor[rho, rho] = min(math.sqrt(positive_inverse(information)[0][rho, rho]), 1.0)
-    # Fit the cubic to the ridge's points and tangents, favouring those with more mass.
-    turns = np.array([math.tanh(point.theta[rho]) - math.tanh(best.theta[rho]) for point in ridge])
-    reach = max(np.abs(turns).max(), 1e-3)
-    powers = np.arange(1, 4 if reach > 0.03 else 2)
-    left, right = [], []
-    for point, turn in zip(ridge, turns / reach, strict=True):
-        weight = math.exp((point.value - best.value) / 4)
-        along = tangent(problem, point, rho) * math.cosh(point.theta[rho]) ** 2 * reach
-        left += [weight * turn**powers, 0.2 * weight * powers * turn ** (powers - 1)]
-        right += [weight * (point.theta - best.theta), 0.2 * weight * along]
-    bend[powers - 1] = (
-        np.linalg.lstsq(np.array(left), np.array(right))[0] / reach ** powers[:, None]
-    )
-    bend[:, rho] = 0.0
-    return Frame(best.theta, factor, bend, np.array([rho], dtype=np.int64))
+    bend = np.zeros((len(rhos), 3, size))
+    if rhos:
+        values, vectors = np.linalg.eigh(positive_inverse(information)[0][np.ix_(rhos, rhos)])
+        factor[np.ix_(rhos, rhos)] = vectors * np.sqrt(np.clip(values, 1e-24, 1)) @ vectors.T
+        # Fit the cubics to the ridge's points and tangents, favouring those with more mass.
+        turns = np.array(
+            [np.tanh(point.theta[rhos]) - np.tanh(best.theta[rhos]) for point in ridge]
+        )
+        reach, powers = np.maximum(np.abs(turns).max(axis=0), 1e-3)[:, None], np.arange(1, 4)
+        used, left, right = (powers == 1) | (reach > 0.03), [], []
+        for point, turn in zip(ridge, turns[..., None] / reach, strict=True):
+            weight = math.exp((point.value - best.value) / 4)
+            left.append(weight * (turn**powers)[used])
+            right.append(weight * (point.theta - best.theta))
+            for own, rho, unit in zip(np.eye(len(rhos)), rhos, reach, strict=True):
+                along = tangent(problem, point, rho, rhos) * math.cosh(point.theta[rho]) ** 2 * unit
+                left.append(0.2 * weight * (own[:, None] * powers * turn ** (powers - 1))[used])
+                right.append(0.2 * weight * along)
+        bend[used] = np.linalg.lstsq(np.array(left), np.array(right))[0]
+        bend *= others / (reach**powers)[..., None]
+    return Frame(best.theta, factor, bend, np.array(rhos, dtype=np.int64))

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_coxiv._compat import as_tree, nutpie_model
-from bayes_coxiv.bayes.callback import Density, address_table, callbacks
+from bayes_coxiv.bayes.callback import address_table, callbacks
 from bayes_coxiv.bayes.density import make_target
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.mode import Landscape
+from bayes_coxiv.likelihood.rows import Rows
 
 
 class Run(NamedTuple):
@@ -39,9 +40,10 @@ def sample_marginal(landscape: Landscape, run: Run) -> tuple[np.ndarray, Any]:
     """Draws of x as (chain, draw, coordinate), and the sampler's statistics."""
     likelihood, frame, size = landscape.likelihood, landscape.frame, landscape.prior.size
     target, starts = make_target(landscape.prior, likelihood), landscape.modes
-    table, arrays = address_table(Density(likelihood.rows, likelihood.variant, target, frame))
+    table = address_table((likelihood.rows, likelihood.variant, target, frame))
+    functions = callbacks(isinstance(likelihood.rows, Rows))
     if len(starts) == 1 or run.chains == 1:
-        trace = _wait_for(_model(table, arrays, frame.from_unbounded(starts[0]), size), run)
+        trace = _wait_for(_model(functions, table, frame.from_unbounded(starts[0]), size), run)
         x, statistics = trace["posterior"]["x"].values, trace["sample_stats"].to_dataset()
     else:
         import xarray
@@ -49,7 +51,7 @@ def sample_marginal(landscape: Landscape, run: Run) -> tuple[np.ndarray, Any]:
         # Some chains start at each mode, so that R-hat shows it if they cannot cross.
         counts, traces = (run.chains - run.chains // 2, run.chains // 2), []
         for k, (start, chains) in enumerate(zip(starts, counts, strict=True)):
-            model = _model(table, arrays, frame.from_unbounded(start), size)
+            model = _model(functions, table, frame.from_unbounded(start), size)
             traces.append(_wait_for(model, run._replace(chains=chains, seed=run.seed + k)))
         x = np.concatenate([trace["posterior"]["x"].values for trace in traces])
         statistics = xarray.concat(
@@ -59,12 +61,12 @@ def sample_marginal(landscape: Landscape, run: Run) -> tuple[np.ndarray, Any]:
     return x, statistics
 
 
-def _model(table: np.ndarray, arrays: list[np.ndarray], start: np.ndarray, size: int) -> Any:
+def _model(functions: tuple[Any, Any], table: tuple[Any, Any], start: np.ndarray, size: int) -> Any:
     def initial_point(seed: int) -> np.ndarray:
         """Wider than the posterior, so that the chains start apart."""
         return start + np.random.default_rng(seed).uniform(-2, 2, size)
 
-    return nutpie_model(*callbacks(), initial_point, table, arrays, size)
+    return nutpie_model(*functions, initial_point, *table, size)
 
 
 def sample_latent(prior: JointPrior, run: Run) -> tuple[np.ndarray, Any, Any]:

@@ -5,6 +5,7 @@ import difflib
 import math
 import re
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,9 +15,10 @@ import numpy as np
 from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv.bayes.families import FAMILIES, Standard, is_flat, is_possible, scipy_distribution
 from bayes_coxiv.data.options import between, is_number
+from bayes_coxiv.data.values import level_label
 
 _MOST_CHARACTERS = 300
-_RANGES = {"rho": (-1.0, 1.0), "sigma": (0.0, math.inf), "tau": (0.0, math.inf)}
+_RANGES = {"rho": (-1.0, 1.0), **dict.fromkeys(("sigma", "tau", "width"), (0.0, math.inf))}
 _PRELIZ = ("pz.", "preliz.")
 # In every other family, PreliZ lists the arguments as PyMC does.
 _PRELIZ_ORDER = {"SkewNormal": ("mu", "sigma", "alpha"), "Triangular": ("lower", "c", "upper")}
@@ -130,6 +132,21 @@ def read_assumption(given: Any, parameter: str) -> float | str:
     if is_number(given):
         return between(parameter, given, *_RANGES[parameter])
     return str(read_prior(given, parameter))
+
+
+def read_by_cause(given: Any, parameter: str, causes: tuple[str, ...], default: Any) -> Any:
+    """The same, or a dict of such by the label of a cause. One that is left out has `default`."""
+    if not isinstance(given, Mapping):
+        return None if given is None and default is None else read_assumption(given, parameter)
+    values = {level_label(label): value for label, value in given.items()}
+    if not causes or not values.keys() <= set(causes):
+        known = (
+            f"are {', '.join(map(repr, causes))}" if causes else "are not several: give one value"
+        )
+        raise InputError(
+            f"{parameter} is a dict with the keys {list(values)}, but this model's causes {known}."
+        )
+    return {c: read_by_cause(values.get(c, default), parameter, (), default) for c in causes}
 
 
 def _if_possible(name: str, given: dict[str, Any], stretched: bool, shown: str) -> Prior | None:

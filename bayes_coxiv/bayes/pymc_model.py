@@ -10,19 +10,19 @@ import pytensor.tensor as pt
 
 from bayes_coxiv.bayes.families import FAMILIES
 from bayes_coxiv.bayes.joint_prior import JointPrior, Variable
-from bayes_coxiv.bayes.trace import coordinates
+from bayes_coxiv.bayes.trace import coordinates, named
+from bayes_coxiv.data.copulas import COPULAS
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.likelihood import person
-from bayes_coxiv.likelihood.curvature import assumed_dose, hazard_covariates, slope_in_dose
-from bayes_coxiv.likelihood.generate import draw_outcomes
+from bayes_coxiv.likelihood.engine import is_plain
+from bayes_coxiv.likelihood.generate import draw_outcomes, observed
 from bayes_coxiv.likelihood.information import at_knots
-from bayes_coxiv.likelihood.integrand import log_integrand
+from bayes_coxiv.likelihood.integrand import log_integrand, log_place, log_survival_factor
 from bayes_coxiv.likelihood.op import PYTENSOR, marginal_terms
 from bayes_coxiv.likelihood.parameters import Parameters
+from bayes_coxiv.likelihood.plain import assumed_dose, hazard_covariates, slope_in_dose
 from bayes_coxiv.likelihood.rows import pack, variant_of
 from bayes_coxiv.results.pointwise import person_labels, person_rows
-
-MEASURES = ("time", "event", "treatment")
 
 
 def build_model(prior: JointPrior, *, latent: bool) -> Any:
@@ -30,38 +30,43 @@ def build_model(prior: JointPrior, *, latent: bool) -> Any:
     where, original = prior.parameters, prior.spec.design
     people = original.people.take(person_rows(original))
     design = replace(original, rows=replace(people, weight=np.ones(len(people))))
-    labels = {**coordinates(prior), "person": person_labels(original), "measure": list(MEASURES)}
+    columns = observed(people)
+    labels = {**coordinates(prior), "person": person_labels(original), "measure": list(columns)}
     with pm.Model(coords=labels) as model:
         linked = pt.concatenate([_linked(variable) for variable in prior.variables])
         theta = pt.dot(prior.matrix, linked) + prior.offset
         core = pt.dot(where.units[0], theta[where.core]) + where.units[1]
-        shift = pt.dot(where.reference_hazard[where.period], theta[where.core])
-        for block, span in where.blocks:
-            if not block.link.code:
-                pm.Deterministic(block.name, core[span], dims=f"{block.part}_term")
-        pm.Deterministic("log_baseline", theta[where.baseline] - shift, dims="interval")
+        shift = pt.dot(where.reference_hazard[where.reference], theta[where.core])
+        unbounded = pt.concatenate([core, theta[where.baseline] - shift])
+        for name, (dimensions, at) in named(prior).items():
+            values = {"rho": pt.tanh, "sigma": pt.exp}.get(name, lambda x: x)(unbounded[at])
+            pm.Deterministic(name, values, dims=dimensions)
+        several = bool(design.layout.causes)
         # PyTensor can infer the outcome's width only from a parameter that has it.
         given = [
             theta,
-            np.zeros(len(MEASURES)),
-            *([pm.Normal("u", dims="person")] if latent else []),
+            np.zeros(len(columns)),
+            *([pm.Normal("u", dims=("person", "cause")[: 1 + several])] if latent else []),
         ]
 
         def logp(value: Any, theta: Any, _: Any, u: Any = None) -> Any:
             # The value is the design's own, which is already packed into the constants below.
-            return _log_likelihood(design, where, pt.flatten(theta), u)
+            terms = _plain_terms if is_plain(design.layout) else _general_terms
+            return terms(design, where, pt.flatten(theta), u)
 
         def random(theta: np.ndarray, *_: Any, rng: Any = None, size: Any = None) -> np.ndarray:
             drawn = draw_outcomes(design, where, where.to_natural(np.ravel(theta)), rng)
-            return np.column_stack([drawn[name] for name in MEASURES])
+            return np.column_stack([drawn[name] for name in columns])
 
         pm.CustomDist(
             "outcome",
             *given,
             logp=logp,
             random=random,
-            signature="(p),(m),()->(m)" if latent else "(p),(m)->(m)",
-            observed=np.column_stack([getattr(people, name) for name in MEASURES]),
+            signature=f"(p),(m),({'k' * several})->(m)" if latent else "(p),(m)->(m)",
+            observed=np.column_stack(
+                [*(columns | {"time": people.time, "event": people.event}).values()]
+            ),
             dims=("person", "measure"),
         )
     return model
@@ -113,7 +118,7 @@ def _reshaped(variable: Variable, options: dict[str, Any]) -> Any:
     )
 
 
-def _log_likelihood(design: Design, where: Parameters, theta: Any, u: Any) -> Any:
+def _plain_terms(design: Design, where: Parameters, theta: Any, u: Any) -> Any:
     """Each person's term: the twin in PyTensor of what `sweep` does before the kernel."""
     layout, people, grid = design.layout, design.people, where.grid
     rows, everyone = pack(design, where, np.arange(len(people)), people.weight), slice(None)
@@ -154,9 +159,44 @@ def _log_likelihood(design: Design, where: Parameters, theta: Any, u: Any) -> An
         event=rows.event,
         response=rows.response,
         index=predictors[person.INDEX],
-        rho=pt.tanh(theta[where.rho]),
-        sigma=pt.exp(theta[where.sigma]),
+        rho=pt.tanh(theta[where.rhos[0]]),
+        sigma=pt.exp(theta[where.sigmas[0]]),
         tau=pt.exp(theta[where.tau]),
         family=layout.family,
         ops=PYTENSOR,
     )
+
+
+def _general_terms(design: Design, where: Parameters, theta: Any, u: Any) -> Any:
+    """The same for any design."""
+    from bayes_coxiv.likelihood.general.engine import General
+    from bayes_coxiv.likelihood.general.op import predictors_of, segment_terms
+
+    layout, people, causes = design.layout, design.people, len(where.causes)
+    engine = General(design, where, np.arange(len(people)), people.weight)
+    rows, form, log_baseline = engine.rows, engine.variant, theta[where.baseline]
+    cumulative = pt.dot(at_knots(where.grid, np.diag(where.grid.width)), pt.exp(log_baseline))
+    given, scalars = (
+        predictors_of(rows, form, where, theta, cumulative),
+        [theta[k] for k in where.scalars],
+    )
+    own = pt.dot(engine.event_covariates(slice(None)).T.copy(), theta[where.beta])
+    own += pt.sum(engine.event * log_baseline[engine.interval], axis=0)
+    own += where.log_jacobian(people.treatment)
+    if u is None:
+        return own + segment_terms(rows, form, given, scalars)
+    if form.entering:  # −log P(no event by entry), which involves no person's own u
+        unconditional = form._replace(entering=0), [*given[: causes + form.gaps], given[-1]]
+        own += segment_terms(rows, form, given, scalars) - segment_terms(
+            rows, *unconditional, scalars
+        )
+    each = [u[:, k] for k in range(causes)] if causes > 1 else [u]
+    gap = given[causes] * (people.upper > people.time) if form.gaps else pt.zeros(())
+    for k, cause in enumerate(where.causes):
+        confounder = pt.exp(theta[cause.sigma]) * each[k]
+        own += log_survival_factor(confounder, given[k], gap, rows.event[k], PYTENSOR)
+    tau, widths = pt.exp(theta[where.tau]), [pt.exp(theta[k]) for k in where.widths]
+    place = layout.family.place(rows.response, given[-1], tau, widths, PYTENSOR)
+    rho = [pt.tanh(theta[k]) for k in where.rhos]
+    own += log_place(each, rho, place, COPULAS[layout.copula], PYTENSOR)
+    return own - theta[where.tau] * (1.0 * place.point)

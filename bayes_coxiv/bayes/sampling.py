@@ -193,15 +193,12 @@ def _importance_doubts(findings: dict[str, Any]) -> list[Note]:
 
 def _piles_up(spec: Specification, prior: JointPrior, natural: np.ndarray) -> bool:
     """Whether the data press ρ against ±1, in a way that its prior does not."""
-    variable = prior.variable("rho")
-    if variable is None or not spec.has_instrument:
-        return False
-    rho, expected = (
-        natural[:, prior.parameters.rho],
-        variable.prior.quantile(np.linspace(0.005, 0.995, 100)),
+    edge, shares = RHO_LIMIT - 0.08, np.linspace(0.005, 0.995, 100)
+    return spec.has_instrument and any(
+        np.mean(s * natural[:, k] > edge) > 0.2 + np.mean(s * v.prior.quantile(shares) > edge)
+        for k, v in prior.rhos.items()
+        for s in (-1, 1)
     )
-    edge = RHO_LIMIT - 0.08
-    return any(np.mean(s * rho > edge) > 0.2 + np.mean(s * expected > edge) for s in (-1, 1))
 
 
 def _shape_doubts(findings: dict[str, Any], method: str) -> list[Note]:

@@ -5,7 +5,6 @@ that it should. The draws are then stretched until the likelihood's share of the
 sandwich's, which is the adjustment of Williams and Savitsky, as in R's csSampling.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -38,9 +37,11 @@ def tempered(prior: JointPrior, tick: Callable[[], Any]) -> Landscape:
     """The landscape with the likelihood divided by the design effect of ρ, or else the effect's."""
     landscape, where = explore(prior, tick), prior.parameters
     at = _precisions(landscape)
-    target = at.theta[where.rho] if prior.spec.rho_is_free else at.theta[where.effect].mean(axis=0)
-    along = positive_inverse(at.independent + at.prior)[0] @ target
-    effect = float(along @ at.actual @ along / (along @ at.independent @ along))
+    targets = (
+        at.theta[list(prior.rhos)] if prior.rhos else where.mean_effects @ at.theta[where.core]
+    )
+    alongs = targets @ positive_inverse(at.independent + at.prior)[0]
+    effect = float(np.mean([a @ at.actual @ a / (a @ at.independent @ a) for a in alongs]))
     if effect <= 1:
         return landscape
     design = prior.spec.design
@@ -54,15 +55,14 @@ def stretched(landscape: Landscape, x: np.ndarray) -> np.ndarray:
     the curvature strays from the score's variance by chance, so there A is made from the scores.
     """
     at, frame = _precisions(landscape), landscape.frame
-    rho = frame.rho[0]
-    if not landscape.prior.spec.rho_is_free or frame.factor[rho, rho] <= CURVED_RHO:
+    if np.all(frame.factor[frame.rhos, frame.rhos] <= CURVED_RHO):
         precision = at.z.T @ _curvature(landscape) @ at.z
     else:
         precision = at.independent + at.prior
     before = positive_inverse(precision)[0]
     after = before @ (at.actual + at.prior) @ before + 1e-9 * before
     # With ρ first in a triangular map, its draws keep their shape.
-    order = np.roll(np.arange(len(before)), -rho)
+    order = np.roll(np.arange(len(before)), -frame.rhos[:1].sum())
     old, new = (np.linalg.cholesky(matrix[np.ix_(order, order)]) for matrix in (before, after))
     stretch = np.empty_like(before)
     stretch[np.ix_(order, order)] = new @ np.linalg.inv(old)
@@ -72,9 +72,9 @@ def stretched(landscape: Landscape, x: np.ndarray) -> np.ndarray:
 
 def _precisions(landscape: Landscape) -> _Precisions:
     prior, likelihood, frame = landscape.prior, landscape.likelihood, landscape.frame
-    table, z, step, rho = density.prior_table(prior), frame.centre, 1e-3, frame.rho[0]
+    table, z, step, rhos = density.prior_table(prior), frame.centre, 1e-3, frame.rhos
     terms, below, above = (density.prior_terms(table, z + by) for by in (0.0, -step, step))
-    to_z = frame.factor + np.outer(frame.bend[0], frame.factor[rho]) / math.cosh(z[rho]) ** 2
+    to_z = frame.factor + frame.bend[:, 0].T / np.cosh(z[rhos]) ** 2 @ frame.factor[rhos]
     to_theta = prior.matrix * terms[density.D_LINKED] @ to_z
     bowl = np.maximum((below - above)[density.D_LOG_PRIOR] / (2 * step), 0)
     weight, theta = likelihood.rows.weight, prior.to_theta(terms[density.Y])

@@ -11,6 +11,7 @@ def coordinates(prior: JointPrior) -> dict[str, list[str]]:
     """The labels of each dimension but `person`."""
     layout = prior.spec.layout
     return {
+        **({"cause": list(layout.causes)} if layout.causes else {}),
         "hazard_term": list(layout.hazard_terms),
         "treatment_term": list(layout.first_stage.names),
         "interval": interval_labels(layout),
@@ -18,18 +19,28 @@ def coordinates(prior: JointPrior) -> dict[str, list[str]]:
     }
 
 
+def named(prior: JointPrior) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+    """The dimensions, and the positions in θ, of what users read beside the free variables."""
+    where, at = prior.parameters, np.arange(prior.parameters.size)
+    beta, several = at[where.beta].reshape(len(where.causes), -1), len(where.causes) > 1
+    found = {
+        "beta": (("cause", "hazard_term"), beta) if several else (("hazard_term",), beta[0]),
+        "alpha": (("treatment_term",), at[where.alpha]),
+        "log_baseline": (("interval",), at[where.baseline]),
+    }
+    free = {"rho": prior.spec.rho_is_free, "sigma": prior.spec.sigma_is_free}
+    scalars = {"rho": at[where.rhos], "sigma": at[where.sigmas]}
+    return found | {name: (("cause",), scalars[name]) for name in free if free[name] and several}
+
+
 def labelled_draws(prior: JointPrior, y: np.ndarray, natural: np.ndarray) -> Any:
     """An xarray Dataset, from arrays of (chain, draw, parameter)."""
     import xarray
 
-    where, sample = prior.parameters, ("chain", "draw")
+    sample = ("chain", "draw")
     variables: dict[str, Any] = {
-        **{
-            block.name: ((*sample, f"{block.part}_term"), natural[..., span].copy())
-            for block, span in where.blocks
-            if not block.link.code
-        },
-        "log_baseline": ((*sample, "interval"), natural[..., where.baseline].copy()),
+        name: ((*sample, *dimensions), natural[..., at].copy())
+        for name, (dimensions, at) in named(prior).items()
     }
     for v in sorted(prior.variables, key=lambda variable: variable.link.code, reverse=True):
         values = y[..., v.span]

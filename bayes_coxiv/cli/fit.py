@@ -39,7 +39,8 @@ def _add_model_arguments(add: Any) -> None:
     add(
         "--rho",
         type=number_or_prior,
-        help='the confounding correlation: a number, or a prior (default: "Beta(2, 2)")',
+        help='the confounding correlation: a number, or a prior (default: "Beta(2, 2)"); '
+        'by cause, as in "relapse=0.3; death=Beta(2, 2)"',
     )
     add("--sigma", type=number_or_prior, help="the confounder's SD, or a prior (default: 1)")
     add(
@@ -60,6 +61,8 @@ def _add_model_arguments(add: Any) -> None:
         metavar="KIND",
         help="the treatment's equation, such as logit (default: auto, which is probit for 0/1)",
     )
+    add("--copula", metavar="NAME", help="gaussian (the default), frank, clayton or gumbel")
+    add("--id", metavar="COLUMN", help="the column that joins start-stop rows into people")
     add("--missing", choices=["raise", "drop"], help="rows with a missing value (default: raise)")
     add("--weights", metavar="COLUMN", help="a column of weights; needs --weight-type")
     add("--weight-type", choices=["frequency", "sampling"], help="what the weights mean")
@@ -116,7 +119,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.no_rows and arguments.output is None:
         raise InputError("--no-rows needs --output DIR: without it nothing is saved.")
     folder = check_folder(arguments.output, arguments.overwrite, arguments.file)
-    priors, cuts = _priors(arguments.prior or []), arguments.intervals
+    priors, cuts = _priors(arguments.prior or [], arguments.formula), arguments.intervals
 
     from bayes_coxiv.data.files import read_table
     from bayes_coxiv.data.options import resolve_seed
@@ -133,7 +136,7 @@ def run(arguments: argparse.Namespace) -> int:
         data,
         priors=priors,
         intervals=cuts[0] if cuts and len(cuts) == 1 and isinstance(cuts[0], int) else cuts,
-        **_given(arguments, *_MODEL, "effect_breaks"),
+        **_given(arguments, *_MODEL, "effect_breaks", "id", "copula"),
     )
     del data  # the model has its own copy of the columns that it uses
     check_request(specification_of(model), arguments.times, arguments.doses)
@@ -157,7 +160,7 @@ def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
-def _priors(texts: list[str]) -> dict[Any, str]:
+def _priors(texts: list[str], formula: str) -> dict[Any, str]:
     """A term may hold `:` and `=`, and a prior may hold `=`, but only inside its one bracket."""
     priors: dict[Any, str] = {}
     for text in texts:
@@ -166,6 +169,11 @@ def _priors(texts: list[str]) -> dict[Any, str]:
         )
         key, equals, family = head.rpartition("=")
         part, colon, term = (word.strip() for word in key.partition(":"))
+        if key.startswith("hazard: ") and formula.lstrip().startswith(
+            ("Competing", "IllnessDeath")
+        ):
+            cause, colon, term = (word.strip() for word in term.partition(":"))
+            part = f"hazard: {cause}"
         if not equals:
             raise InputError(
                 f'Write --prior as PART=PRIOR or PART:TERM=PRIOR, such as "hazard:age=Normal(0, '

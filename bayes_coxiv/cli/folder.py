@@ -13,16 +13,20 @@ from bayes_coxiv._estimators import ESTIMATORS
 from bayes_coxiv.results.atomic import as_path, keep_permissions, write_atomically
 
 MANIFEST, REPORT = "manifest.json", "report.html"
+_SENSITIVITY = (
+    "rho-profile",
+    *(f"rho-profile-{cause}" for cause in range(2, 6)),
+    *(f"{name}-sensitivity" for name in ("rho", "sigma", "copula")),
+)
 _TABLES = (
     "estimates",
     "effects",
     "anchored-effects",
     "instrument-effects",
     "checks",
-    "rho-profile",
-    "rho-sensitivity",
+    *_SENSITIVITY,
 )
-_PLOTS = ("forest", "anchored", "survival", "rho-profile", "rho-sensitivity", "trace", "em")
+_PLOTS = ("forest", "anchored", "survival", *_SENSITIVITY, "trace", "em")
 NAMES = (
     *(f"{method}.nc" for method in ESTIMATORS),
     *(f"{table}.{kind}" for table in _TABLES for kind in ("csv", "json")),

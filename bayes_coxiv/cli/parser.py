@@ -47,9 +47,17 @@ def count_or_number(text: str) -> int | float:
     return int(text) if text.isdecimal() else number(text)
 
 
-def number_or_prior(text: str) -> float | str:
-    """A number, or else the text of a prior, which the model checks."""
+def number_or_prior(text: str) -> Any:
+    """A number, or else the text of a prior, which the model checks; or those by cause."""
+    if re.match(r"[^(]*=", text):
+        pairs = [part.partition("=") for part in text.split(";")]
+        return {cause.strip(): number_or_prior(value.strip()) for cause, _, value in pairs}
     return number(text) if re.match(r"\s*[-+.\d]", text) else text
+
+
+def number_or_label(text: str) -> float | str:
+    """A dose, or the label of an ordinal treatment's level."""
+    return number(text) if re.fullmatch(r"\s*[-+.\d][\d.,e+-]*", text) else text
 
 
 def add_effect_arguments(group: Any) -> None:
@@ -64,7 +72,7 @@ def add_effect_arguments(group: Any) -> None:
     group.add_argument(
         "--doses",
         nargs=2,
-        type=number,
+        type=number_or_label,
         metavar=("UNTREATED", "TREATED"),
         help="the doses of a continuous treatment to compare (default: its quartiles)",
     )

@@ -31,11 +31,15 @@ def choose_methods(
     points = methods != ["posterior"]
     if arguments.baseline == "breslow" and "posterior" in methods:
         notes.append("--baseline is for the EM and the MLE. The posterior's is piecewise.")
-    if points and (arguments.prior or isinstance(spec.rho, str) or spec.sigma_is_free):
+    if points and (arguments.prior or _has_prior(spec) or spec.sigma_is_free):
         notes.append("The EM and the MLE use no priors: a prior only frees its parameter.")
     if arguments.seed is not None and not any(ESTIMATORS[name].random for name in methods):
         notes.append("These fits draw no random numbers, so --seed changes nothing.")
     return methods, notes
+
+
+def _has_prior(spec: Specification) -> bool:
+    return any(isinstance(value, str) for value in spec.each("rho"))
 
 
 def _obstacle(spec: Specification, method: str) -> str:

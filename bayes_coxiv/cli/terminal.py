@@ -11,7 +11,7 @@ from typing import Any
 from bayes_coxiv._errors import FitWarning
 
 _OPTION = re.compile(
-    r"\b(rho|sigma|intervals|treatment_model|missing|weights|weight_type|cluster|baseline)"
+    r"\b(rho|sigma|intervals|treatment_model|missing|weights|weight_type|cluster|baseline|id|copula)"
     r'=("[^"]*"|-?\d+(?:\.\d+)?)(?![\w)])'
 )
 _CALLS = {

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,21 +11,31 @@ from threadpoolctl import threadpool_limits
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import Note, doubt, remark, texts
-from bayes_coxiv.data import column_checks
+from bayes_coxiv.data import column_checks, spells
 from bayes_coxiv.data import intervals as cutting
 from bayes_coxiv.data.checks import check_design
-from bayes_coxiv.data.design import Design, Layout, People, Scaling
+from bayes_coxiv.data.copulas import COPULAS
+from bayes_coxiv.data.design import Design, Layout, Scaling
+from bayes_coxiv.data.dose_checks import dose_doubts
 from bayes_coxiv.data.encoding import Encoder
 from bayes_coxiv.data.expressions import Evaluator
-from bayes_coxiv.data.formula import Formula, label_of, parse_formula
+from bayes_coxiv.data.formula import Formula, label_of, parse_formula, treatment_name
+from bayes_coxiv.data.grids import choose_grid
 from bayes_coxiv.data.new_data import reading_of
 from bayes_coxiv.data.options import choice
-from bayes_coxiv.data.outcome import read_times, read_treatment, reversed_flags, third_status
+from bayes_coxiv.data.outcome import (
+    Treatment,
+    read_times,
+    read_treatment,
+    reversed_flags,
+    third_status,
+)
+from bayes_coxiv.data.people import People, at_risk
 from bayes_coxiv.data.repeats import repeat_warnings
 from bayes_coxiv.data.rounding import Times
 from bayes_coxiv.data.rows import Rows, rows_in_use
 from bayes_coxiv.data.strength import weak_instrument
-from bayes_coxiv.data.syntax import columns_in, columns_of
+from bayes_coxiv.data.syntax import columns_of
 from bayes_coxiv.data.table import column_names, find_column
 from bayes_coxiv.data.time_checks import coarse_times, nobody_censored, remote_time
 from bayes_coxiv.data.treatments import FAMILIES, Family
@@ -46,57 +57,81 @@ def build_design(
     weight_type: str | None = None,
     cluster: str | None = None,
     effect_breaks: Any = None,
+    id: str | None = None,
+    copula: str = "gaussian",
 ) -> Design:
     """Check everything, and copy what the fits need out of `data`."""
     choice("treatment_model", treatment_model, ("auto", *FAMILIES))
     choice("missing", missing, ("raise", "drop"))
-    _check_weight_options(weights, weight_type, cluster)
+    choice("copula", copula, list(COPULAS))
+    _check_column_options(weights, weight_type, cluster, id)
     wanted = cutting.read_intervals(intervals)
     breaks = _read_breaks(effect_breaks)
     unquoted = column_checks.unquoted_names(formula, data)
     with _explained_by(column_checks.backtick_advice(unquoted)):
         parsed = parse_formula(formula)
-        rows = rows_in_use(parsed, data, missing, weights, weight_type, cluster)
-    frame, position, weight = rows.frame, rows.position, rows.weight
+        if id is not None:
+            spells.check_outcome(parsed)
+        rows = rows_in_use(parsed, data, missing, weights, weight_type, cluster, id)
+    dropped, person = len(data) - len(rows.frame), None
 
-    evaluate = Evaluator(frame, repeats=weight if weight_type == "frequency" else None)
-    times = read_times(parsed, evaluate)
+    def evaluator(rows: Rows) -> Evaluator:
+        return Evaluator(rows.frame, repeats=rows.weight if weight_type == "frequency" else None)
+
+    times = read_times(parsed, evaluate := evaluator(rows))
+    if id is not None:
+        rows, times, person = spells.join(parsed, rows, times, id, weights, cluster)
+        evaluate = evaluator(rows)
+    frame = rows.frame
     with _explained_by(rows.warnings):
-        treatment, family = read_treatment(parsed.treatment, evaluate, treatment_model)
+        treatment = read_treatment(parsed.treatment, evaluate, treatment_model)
+
     encoder = Encoder(evaluate)
     stratum, strata = encoder.strata(parsed.strata)
     covariates, modifiers = encoder.covariates(parsed), encoder.modifiers(parsed)
     instruments = encoder.instruments(parsed)
     groups, group_codes = _small_columns(parsed, frame)
-    people = People(
-        **{role: np.array(getattr(times, role)) for role in ("entry", "time", "upper", "event")},
-        treatment=np.array(treatment),
+    people = by_row = People(
+        entry=np.array(times.entry),
+        time=np.array(times.time),
+        upper=np.array(times.upper),
+        event=np.array(times.event),
+        treatment=np.array(treatment.values),
         covariates=covariates.values,
         modifiers=modifiers.values,
         instruments=instruments.values,
         stratum=stratum,
-        weight=weight,
+        weight=rows.weight,
         cluster=np.arange(len(frame)) if cluster is None else pd.factorize(frame[cluster])[0],
-        position=position,
+        position=rows.position,
         groups=group_codes,
+        cause=times.cause,
+        illness=times.illness,
     )
-    if refusal := family.refusal(entry=bool(people.entry.any()), breaks=bool(breaks)):
-        raise InputError(refusal)
-    grid, of_grid = _choose_grid(people, times.origin, len(strata), wanted, breaks)
+    origins = times.origin
+    if person is not None:
+        people = spells.gather(by_row, person)
+        origins = people.entry
+        if weight_type == "sampling":
+            people = replace(people, weight=people.weight / people.weight.mean())
+    _check_combination(treatment, people, times, parsed, copula)
+
+    causes, weight, by_time = len(times.causes) or 1, people.weight, spells.shares(people)
+    grid, of_grid = choose_grid(people, origins, causes, len(strata), wanted, breaks)
+    staged = [i for i, t in enumerate(covariates.terms) if t in parsed.first_stage_covariates]
+    flat = [i for i in staged if people.spells and not np.ptp(people.covariates[i])]
     stage_strata = range(_first_stratum_dummy(parsed, encoder, len(strata)), len(strata))
     layout = Layout(
         formula=formula,
-        treatment_model=family.name,
-        treatment=Scaling.of([label_of(parsed.treatment)], [treatment], weight),
-        covariates=Scaling.of(covariates.names, covariates.values, weight),
-        modifiers=Scaling.of(modifiers.names, modifiers.values, weight),
-        instruments=Scaling.of(instruments.names, instruments.values, weight),
-        first_stage_covariates=tuple(
-            i for i, term in enumerate(covariates.terms) if term in parsed.first_stage_covariates
-        ),
+        treatment_model=treatment.family.name,
+        treatment=Scaling.of([treatment_name(parsed)], [people.treatment], weight),
+        covariates=Scaling.of(covariates.names, covariates.values, by_time),
+        modifiers=Scaling.of(modifiers.names, modifiers.values, by_time),
+        instruments=Scaling.of(instruments.names, people.instruments, weight),
+        first_stage_covariates=tuple(i for i in staged if i not in flat),
         first_stage_strata=Scaling.of(
             [f"strata({label_of(', '.join(parsed.strata))})[{strata[s]}]" for s in stage_strata],
-            ((stratum == s).astype(float) for s in stage_strata),
+            ((people.stratum == s).astype(float) for s in stage_strata),
             weight,
         ),
         intercept=parsed.first_stage_intercept,
@@ -110,21 +145,32 @@ def build_design(
         weight_type=weight_type,
         cluster=cluster,
         missing=missing,
-        counts=_counts(people, weight_type, family, len(data)),
+        counts=_counts(people, weight_type, treatment.family, times.causes)
+        | {"dropped": float(dropped)},
         encoding=evaluate.state | reading_of(parsed, frame, rows.blanks),
         notes=(
             *rows.notes,
             *remark("times", *["Times are in days."] * times.in_days, *times.notes),
+            *remark("time_varying", *spells.remarks(people, [covariates.names[i] for i in flat])),
         ),
+        causes=times.causes,
+        id=id,
+        copula=copula,
+        doses=treatment.doses,
+        dose_labels=treatment.labels,
+        per_level=bool(treatment.labels),
     )
     design = Design(layout, people, groups)
-    doubts, strays = _input_doubts(design, parsed, data, rows, times, evaluate)
+    doubts, strays = _input_doubts(design, by_row, data, rows, times, evaluate)
     # On a busy machine BLAS's threads wait for each other, and make these checks 50 times slower.
     wide = len(layout.hazard_terms) + len(layout.first_stage.names) > _MANY_COLUMNS
     with threadpool_limits(1, "blas") if wide else nullcontext():
         with _explained_by(texts(doubts)):
             doubts += doubt("cut_points", *of_grid)
             doubts += doubt("thin_data", *check_design(design, parsed, strays))
+        if not any(note.code == "missing_code" for note in doubts):
+            doubts += doubt("few_doses", *dose_doubts(design))
+        doubts += doubt("levels_by_form", *_levels_by_form(layout))
         doubts += doubt("not_excluded", *_unexcluded_instruments(parsed, column_names(data)))
         return design.with_layout(notes=(*doubts, *weak_instrument(design), *layout.notes))
 
@@ -139,41 +185,66 @@ def _explained_by(causes: Sequence[str]) -> Iterator[None]:
 
 
 def _input_doubts(
-    design: Design, parsed: Formula, data: Any, rows: Rows, times: Times, evaluate: Evaluator
+    design: Design, by_row: People, data: Any, rows: Rows, times: Times, evaluate: Evaluator
 ) -> tuple[list[Note], set[str]]:
     """Warnings that the table may not mean what it is read as, one to a cause; and stray labels."""
     layout, people, position = design.layout, design.people, rows.position
+    parsed = layout.parsed
     labels, strays = column_checks.stray_labels(parsed, evaluate, position)
     codes = column_checks.missing_codes(parsed, rows.frame, evaluate.state, position)
     if remote := remote_time(people):
         ends = columns_of([(parsed.time, parsed.upper or parsed.time)])
         codes = {name: text for name, text in codes.items() if name not in ends}
-    coded_dose = codes.keys() & columns_in(parsed.treatment)
     flags = reversed_flags(parsed, people.treatment)
     found: dict[str, Iterable[str]] = {
-        "repeated_people": repeat_warnings(layout, people, times.recorded, data),
+        "repeated_people": []
+        if layout.id
+        else repeat_warnings(layout, people, times.recorded, data),
         "column_names": column_checks.name_warnings(
             layout.formula, parsed, data, evaluate, position
         ),
         "reversed_flag": flags.values(),
         # Read backwards, those censored at the end of the study are a heap of tied events.
         "coarse_times": [] if "the event" in flags else coarse_times(layout, people),
-        "third_status": third_status(parsed, rows.frame, people.failed, position, strays),
+        "third_status": third_status(parsed, rows.frame, by_row.failed, position, strays),
         "selected_rows": rows.warnings or nobody_censored(people),
         "rounding": times.warnings,
         "remote_time": remote,
         "missing_code": codes.values(),
-        "few_doses": []
-        if coded_dose
-        else layout.family.doubts(layout.treatment.names[0], people.treatment),
         "text_codes": column_checks.text_codes(parsed, evaluate),
         "stray_label": labels,
     }
     return [note for code, said in found.items() for note in doubt(code, *said)], strays
 
 
-def _check_weight_options(weights: Any, weight_type: Any, cluster: Any) -> None:
-    for option, value in (("weights", weights), ("cluster", cluster)):
+def _check_combination(
+    treatment: Treatment, people: People, times: Times, parsed: Formula, copula: str
+) -> None:
+    if refusal := treatment.family.refusal(entry=bool(people.entry.any())):
+        raise InputError(refusal)
+    if times.causes and not COPULAS[copula].normal:
+        raise InputError(
+            f'copula="{copula}" cannot be combined with several causes or transitions, whose '
+            'confounders are joined by a normal distribution. Use copula="gaussian".'
+        )
+    if treatment.labels and parsed.modifiers:
+        raise InputError(
+            "A treatment with labelled levels cannot have interactions. Give the levels numbers, "
+            "so that it has one slope, or fit each subgroup apart."
+        )
+
+
+def _levels_by_form(layout: Layout) -> list[str]:
+    ratios, instruments = len(layout.dose_labels) - 1, len(layout.instruments.names)
+    return [
+        f"The treatment's levels have {ratios} hazard ratios, and there are fewer instruments, so "
+        "only the model's form tells them apart. Report model.fit_anchored(), which gives one "
+        "ratio for each step up, or give the levels numbers."
+    ] * (0 < instruments < ratios)
+
+
+def _check_column_options(weights: Any, weight_type: Any, cluster: Any, id: Any) -> None:
+    for option, value in (("weights", weights), ("cluster", cluster), ("id", id)):
         if value is not None and not isinstance(value, str):
             raise InputError(f"{option} must be the name of a column of the data.")
     if weights is None and weight_type is not None:
@@ -230,55 +301,23 @@ def _small_columns(parsed: Formula, frame: pd.DataFrame) -> tuple[dict[str, list
 
 
 def _counts(
-    people: People, weight_type: str | None, family: Family, given: int
+    people: People, weight_type: str | None, family: Family, causes: tuple[str, ...]
 ) -> dict[str, float]:
-    each = people.weight if weight_type == "frequency" else np.ones(len(people))
+    def each(rows: People) -> np.ndarray:
+        return rows.weight if weight_type == "frequency" else np.ones(len(rows))
+
+    def totals(rows: People, suffix: str = "") -> dict[str, Any]:
+        followed = each(rows) @ ((rows.time + rows.upper) / 2 - rows.entry)
+        return {f"events{suffix}": each(rows) @ rows.failed, f"follow_up{suffix}": followed}
+
     counts = {
-        "people": each.sum(),
+        "people": each(people).sum(),
         "rows": len(people),
-        "dropped": given - len(people),
-        "events": each @ people.failed,
-        "follow_up": each @ ((people.time + people.upper) / 2 - people.entry),
+        **totals(people.by_spell()),
         "clusters": people.cluster.max() + 1,
-        **family.counts(people.treatment, each),
+        **family.counts(people.treatment, each(people)),
+        **({"spells": len(people.spells.person)} if people.spells else {}),
     }
+    for label, own in zip(causes, at_risk(people, len(causes)), strict=False):
+        counts |= totals(own.rows, f": {label}")
     return {name: float(count) for name, count in counts.items()}
-
-
-def _choose_grid(
-    people: People,
-    origins: np.ndarray,
-    strata: int,
-    wanted: int | np.ndarray | None,
-    breaks: tuple[float, ...],
-) -> tuple[cutting.Grid, list[str]]:
-    """Each stratum's edges, from its first entry to its last follow-up, and any warnings."""
-    edges, used, failed = [], set(), people.failed
-    for rows in cutting.rows_by_group(people.stratum, strata):
-        origin, last = origins[rows].min(), people.time[rows].max()
-        end = people.upper[rows].max()
-        events, weight = people.upper[rows][failed[rows]], people.weight[rows][failed[rows]]
-        if isinstance(wanted, np.ndarray):
-            cuts = wanted
-        else:
-            count = wanted or cutting.default_count(weight.sum(), strata)
-            cuts = cutting.quantile_cuts(events, weight, count)
-            for time in breaks:
-                # A break is a cut too, and takes the place of a neighbour with no event between.
-                low, high = np.minimum(cuts, time), np.maximum(cuts, time)
-                seen = np.sort(events)
-                cuts = cuts[
-                    np.searchsorted(seen, high, "right") > np.searchsorted(seen, low, "right")
-                ]
-        cuts = np.union1d(cuts[cuts < last], breaks)
-        cuts = cuts[(cuts > origin) & (cuts < end)]
-        used |= set(cuts.tolist())
-        edges.append(np.array([origin, *cuts, end if end > origin else origin + 1]))
-    grid = cutting.Grid(tuple(edges))
-    cutting.check_interval_count(grid.size)
-    idle = sorted(set(wanted.tolist()) - used) if isinstance(wanted, np.ndarray) else []
-    warning = (
-        f"The cut points {', '.join(f'{cut:g}' for cut in idle[:8])} lie outside the follow-up "
-        "and are not used. Check that they are in the units of the time column."
-    )
-    return grid, [warning] * bool(idle)

@@ -6,13 +6,15 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.design import Design, Layout, People
+from bayes_coxiv.data.design import Design, Layout
 from bayes_coxiv.data.encoding import columns_of_factor
 from bayes_coxiv.data.formula import Formula, label_of
+from bayes_coxiv.data.people import People, at_risk
 from bayes_coxiv.data.time_checks import check_times
 
 _CHUNK = 32_768
 _FEW_CLUSTERS = 40
+_FEWEST_EVENTS, _FEW_EVENTS = 5, 25
 _WIDEST_SCALE = 1e100  # a variance in such units would overflow
 _FARTHEST_MODIFIER = 400.0  # in SDs; the baseline must offset that many times the interaction
 
@@ -23,16 +25,19 @@ def check_design(design: Design, parsed: Formula, strays: Collection[str]) -> li
     The labels in `strays` have had their warning, and get no other for having no events.
     """
     layout, people = design.layout, design.people
-    _check_events(layout, people)
+    named = [f"For {label!r}: " for label in layout.causes] or [""]
+    own = [part.rows for part in at_risk(people, len(named))]
+    warnings = _rare_causes(layout)
+    for name, rows in zip(named, own, strict=True):
+        try:
+            _check_events(layout, rows)
+        except InputError as error:
+            raise InputError(f"{name}{error}") from None
     _check_columns(layout, people, parsed)
-    warnings = [*check_times(layout, people), *_separated_columns(layout, people, parsed, strays)]
-    events = np.bincount(people.stratum, people.failed, len(layout.strata))
-    empty = [layout.strata[s] for s in np.flatnonzero(events == 0)]
-    if empty := [label for label in empty if label not in strays][:5]:
-        warnings.append(
-            f"Strata with no events ({', '.join(map(repr, empty))}) say nothing of the hazard "
-            "ratio, and a point fit gives them a hazard of 0. Consider merging strata."
-        )
+    warnings += check_times(layout, people)
+    for name, rows in zip(named, own, strict=True):
+        found = [*_separated_columns(layout, rows, parsed, strays), *_idle(layout, rows, strays)]
+        warnings += [name + text for text in found]
     clusters = layout.counts["clusters"]
     if layout.cluster is not None and clusters < 2:
         raise InputError(f"{layout.cluster!r} has one cluster; sandwich SEs need several.")
@@ -42,6 +47,30 @@ def check_design(design: Design, parsed: Formula, strays: Collection[str]) -> li
             "sandwich standard errors are too small, so read the intervals as too narrow."
         )
     return warnings
+
+
+def _rare_causes(layout: Layout) -> list[str]:
+    way_out = "Merge it with another cause, or count it as censored."
+    if layout.has_illness:
+        way_out = "Use Competing() for the first event, or Surv() for death."
+    warnings = []
+    for label in layout.causes:
+        said = f"The event {label!r} was seen only {layout.counts[f'events: {label}']:.0f} times"
+        if layout.counts[f"events: {label}"] < _FEWEST_EVENTS:
+            raise InputError(f"{said}, too few for a hazard ratio of its own. {way_out}")
+        if layout.counts[f"events: {label}"] < _FEW_EVENTS:
+            warnings.append(f"{said}, so its own estimates and intervals are rough. {way_out}")
+    return warnings
+
+
+def _idle(layout: Layout, people: People, strays: Collection[str]) -> list[str]:
+    events = np.bincount(people.stratum, people.failed, len(layout.strata))
+    empty = [layout.strata[s] for s in np.flatnonzero(events == 0)]
+    empty = [label for label in empty if label not in strays][:5]
+    return [
+        f"Strata with no events ({', '.join(map(repr, empty))}) say nothing of the hazard "
+        "ratio, and a point fit gives them a hazard of 0. Consider merging strata."
+    ] * bool(empty)
 
 
 def _check_events(layout: Layout, people: People) -> None:
@@ -58,7 +87,8 @@ def _check_events(layout: Layout, people: People) -> None:
     earliest = np.where(people.event == 1, people.time, np.nextafter(people.time, np.inf))
     for period in range(len(bounds) - 1):
         inside = failed & (people.upper > bounds[period]) & (earliest <= bounds[period + 1])
-        where = f" in the period {layout.effect_terms[period]!r}" if layout.effect_breaks else ""
+        term = layout.treatment.names[0] + layout.periods[period]
+        where = f" in the period {term!r}" if layout.effect_breaks else ""
         way_out = "Move or remove an effect break." if where else "Check the coding."
         if not inside.any():
             raise InputError(f"There are no events{where}. {way_out}")
@@ -68,6 +98,12 @@ def _check_events(layout: Layout, people: People) -> None:
                     f"There are no events among the {'treated' if arm else 'untreated'} "
                     f"({layout.treatment.names[0]!r} = {arm:g}){where}, so the log hazard ratio is "
                     f"infinite. {way_out}"
+                )
+        for level, label in enumerate(layout.dose_labels):
+            if not np.any(people.treatment[inside] == level):
+                raise InputError(
+                    f"There are no events at the level {label!r}{where}, so its log hazard ratio "
+                    "is infinite. Merge it with a neighbour, or give the levels numbers."
                 )
 
 
@@ -91,7 +127,7 @@ def _check_columns(layout: Layout, people: People, parsed: Formula) -> None:
                 f"In {name!r} the covariate stays near {centre:g}, and the treatment's own term is "
                 "its effect where that is 0. Subtract a typical value first, or use center()."
             )
-    products = _products_within_strata(layout, people, people.stratum)
+    products = _products_within_strata(layout, rows := people.by_spell(), rows.stratum)
     p, k = len(layout.covariates.names), len(layout.instruments.names)
     hazard = [*range(p), *range(p + k, len(names))]
     stratified = len(layout.strata) > 1
@@ -99,8 +135,11 @@ def _check_columns(layout: Layout, people: People, parsed: Formula) -> None:
     if stratified and not layout.first_stage_strata.names:
         products = _products_within_strata(layout, people, np.zeros_like(people.stratum))
         stratified = False
+    elif people.spells is not None:
+        products = _products_within_strata(layout, people, people.stratum)
     # A 0/1 treatment may equal its instrument (full compliance); the hazard's test stands alone.
-    first_stage = list(range(p + k + layout.family.has_tau))
+    first_stage = list(range(p) if people.spells is None else layout.first_stage_covariates)
+    first_stage += range(p, p + k + layout.family.has_tau)
     # With no intercept, the columns of a category or a basis may sum to one.
     single = {label_of(":".join(term)) for term in parsed.instruments}
     spanned = not layout.intercept and not single.issuperset(layout.instruments.names)

@@ -1,6 +1,6 @@
 """The immutable description of a data set under a formula, which every fit starts from."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import Note, Noted
 from bayes_coxiv.data.formula import Formula, parse_formula
 from bayes_coxiv.data.intervals import Grid
-from bayes_coxiv.data.quantiles import weighted_quantiles
+from bayes_coxiv.data.people import People
 from bayes_coxiv.data.treatments import FAMILIES, UNMODELLED, Family
 
 
@@ -80,16 +80,53 @@ class Layout(Noted):
     cluster: str | None
     missing: str
     counts: dict[str, float]
-    """people, rows, dropped, events, follow_up, clusters; and treated, for a binary treatment."""
+    """people, rows, dropped, events, follow_up, clusters; and some that only one design has."""
     encoding: dict[str, Any]
     """The levels, means and knots that code new data as the original was coded."""
     notes: tuple[Note, ...] = ()
+    causes: tuple[str, ...] = ()
+    """The labels of several causes or transitions. `grid` then has each one's strata in turn."""
+    id: str | None = None
+    copula: str = "gaussian"
+    doses: tuple[float, ...] = ()
+    """An ordinal treatment's levels; for labels, their numbers from 0."""
+    dose_labels: tuple[str, ...] = ()
+    per_level: bool = False
+    """Whether each of those levels has a hazard ratio of its own."""
 
-    @property
+    @cached_property
     def family(self) -> Family:
         """The kind of treatment."""
         name = self.treatment_model
-        return UNMODELLED if name == UNMODELLED.name else FAMILIES[name]
+        family = UNMODELLED if name == UNMODELLED.name else FAMILIES[name]
+        return replace(family, levels=self.doses) if self.doses else family
+
+    @property
+    def suffixes(self) -> tuple[str, ...]:
+        """What follows a name to say which cause it is for: nothing, if there is only one."""
+        return tuple(f": {label}" for label in self.causes) or ("",)
+
+    @property
+    def baselines(self) -> tuple[str, ...]:
+        """The labels of the strata of `grid`."""
+        if len(self.strata) == 1:
+            return self.causes or self.strata
+        return tuple(stratum + suffix for suffix in self.suffixes for stratum in self.strata)
+
+    @property
+    def has_illness(self) -> bool:
+        """Whether the causes are the transitions of illness and death."""
+        return self.parsed.illness is not None
+
+    @property
+    def has_spells(self) -> bool:
+        """Whether some people have several rows, between which something changes."""
+        return "spells" in self.counts
+
+    @property
+    def level_names(self) -> tuple[str, ...]:
+        """Of an ordinal treatment."""
+        return self.dose_labels or tuple(f"{dose:g}" for dose in self.doses)
 
     @cached_property
     def parsed(self) -> Formula:
@@ -98,8 +135,8 @@ class Layout(Noted):
 
     @property
     def effect_varies(self) -> bool:
-        """Whether the treatment's hazard ratio differs by period or by covariates."""
-        return bool(self.effect_breaks or self.modifiers.names)
+        """Whether the treatment's hazard ratio differs by period, by level or by covariates."""
+        return bool(self.effect_breaks or self.modifiers.names or self.per_level)
 
     @property
     def sandwich(self) -> bool:
@@ -108,15 +145,26 @@ class Layout(Noted):
 
     @property
     def effect_terms(self) -> tuple[str, ...]:
-        """The treatment's term, or its term in each period."""
+        """The treatment's term; or its term in each period, and within that for each level."""
         (name,) = self.treatment.names
+        names = [f"{name}[T.{level}]" for level in self.dose_labels[1:] * self.per_level] or [name]
+        return tuple(f"{name}{period}" for period in self.periods for name in names)
+
+    @property
+    def periods(self) -> tuple[str, ...]:
+        """As in " (t <= 30)"; with no effect breaks, one empty text."""
         if not self.effect_breaks:
-            return (name,)
+            return ("",)
         marks = [np.format_float_positional(time, trim="-") for time in self.effect_breaks]
         if len({f"{time:g}" for time in self.effect_breaks}) == len(marks):
             marks = [f"{time:g}" for time in self.effect_breaks]
-        middle = [f"{name} ({marks[i]} < t <= {marks[i + 1]})" for i in range(len(marks) - 1)]
-        return (f"{name} (t <= {marks[0]})", *middle, f"{name} (t > {marks[-1]})")
+        middle = [f" ({marks[i]} < t <= {marks[i + 1]})" for i in range(len(marks) - 1)]
+        return (f" (t <= {marks[0]})", *middle, f" (t > {marks[-1]})")
+
+    def dose_columns(self, dose: Any) -> np.ndarray:
+        """The treatment's columns in one period, in its own units, along a new last axis."""
+        dose = np.asarray(dose, dtype=float)[..., None]
+        return 1.0 * (dose == np.array(self.doses[1:])) if self.per_level else dose
 
     @property
     def hazard_terms(self) -> tuple[str, ...]:
@@ -146,52 +194,6 @@ class Layout(Noted):
 
 
 @dataclass(frozen=True, eq=False)
-class People:
-    """The rows, in the input's order and units. The last axis of each array runs over rows."""
-
-    entry: np.ndarray
-    time: np.ndarray
-    """The time of the event or of censoring, or the lower end of an interval."""
-    upper: np.ndarray
-    """The upper end of an interval that holds the event; elsewhere equal to `time`."""
-    event: np.ndarray
-    """1 where the event was seen at exactly `time`."""
-    treatment: np.ndarray
-    covariates: np.ndarray
-    modifiers: np.ndarray
-    instruments: np.ndarray
-    stratum: np.ndarray
-    weight: np.ndarray
-    cluster: np.ndarray
-    position: np.ndarray
-    """The row's position in the input, counting dropped rows."""
-    groups: np.ndarray
-    """Codes of the formula's columns with few values; `Design.groups` has their labels."""
-
-    def __post_init__(self) -> None:
-        for item in fields(self):
-            getattr(self, item.name).flags.writeable = False
-
-    def __len__(self) -> int:
-        return len(self.time)
-
-    @property
-    def failed(self) -> np.ndarray:
-        """Who had the event, at a known time or within an interval."""
-        return (self.event == 1) | (self.upper > self.time)
-
-    def event_quantiles(self, shares: Any) -> np.ndarray:
-        """Of the event times; for an interval, its upper end."""
-        return weighted_quantiles(self.upper[self.failed], self.weight[self.failed], shares)
-
-    def take(self, rows: np.ndarray) -> "People":
-        """The rows at these positions."""
-        return People(
-            **{item.name: getattr(self, item.name).take(rows, axis=-1) for item in fields(self)}
-        )
-
-
-@dataclass(frozen=True, eq=False)
 class Design:
     """A layout with its rows. A fit saved without rows has none."""
 
@@ -213,7 +215,7 @@ class Design:
         """The same rows under a changed layout."""
         return replace(self, layout=replace(self.layout, **changes))
 
-    def with_people(self, **changes: np.ndarray) -> "Design":
+    def with_people(self, **changes: Any) -> "Design":
         """The same layout, scaling and cuts with changed columns."""
         return replace(self, rows=replace(self.people, **changes))
 

@@ -61,6 +61,15 @@ def _is_logical(node: ast.AST) -> bool:
     return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
 
 
+def _in_order(column: pd.Series, levels: list[str]) -> pd.Series:
+    """`C(dose, levels=["none", "some", "full"])`."""
+    found = find_levels(column, str(column.name))
+    if sorted(found) != sorted(levels):
+        raise InputError(f"levels= must list each value of {column.name!r} once: {found[:12]}.")
+    codes = level_codes(column, levels, str(column.name))
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels), True), column.index)
+
+
 @dataclass
 class Evaluator:
     """Computes factors on one table. `state` keeps means and knots for use on new data."""
@@ -85,6 +94,13 @@ class Evaluator:
             raise
         except (TypeError, ValueError, ArithmeticError, LookupError) as error:
             raise InputError(f"Cannot compute {source[:100]!r}: {error}") from None
+
+    def column(self, source: str) -> pd.Series:
+        """A factor that must be one column."""
+        column = self(source)
+        if isinstance(column, pd.DataFrame):
+            raise InputError(f"{source!r} gives several columns where one is needed.")
+        return column
 
     def _numbers(self, node: ast.expr) -> Any:
         return self._as_operand(self._value(node))
@@ -226,6 +242,8 @@ class Evaluator:
         if not options or ast.unparse(options[0]) == "Treatment()":
             return column.astype("category")
         call = options[0]
+        if [keyword.arg for keyword in node.keywords] == ["levels"] and is_list(call):
+            return _in_order(column, [level_label(level) for level in literal(call)])
         if isinstance(call, ast.Call) and function_of(call) in ("Treatment", "contr.treatment"):
             options[:1] = [*call.args, *(keyword.value for keyword in call.keywords)]
         elif dotted(node.func) != "relevel":

@@ -19,6 +19,13 @@ QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 _MASK = re.compile(r"_quoted_(\d+)_")
 _TREATMENT = "_the_treatment_"
 _KEYWORD = re.compile(r"(\w+) ?=(?!=) ?(.*)")
+_OUTCOMES = {
+    "Surv": ("entry time event", "rounded width"),
+    "Interval": ("entry time upper", ""),
+    "Competing": ("entry time event", "censored"),
+    "IllnessDeath": ("entry onset ill time event", ""),
+}
+"""The roles of the arguments, of which the first may be left out, and the options."""
 _NOT_OURS = {
     r"!(?!=)": "R's ! is not allowed in a formula. Write a comparison, such as censored == 0.",
     r"&&|\|\|": "Write && and || once, as in (status == 1) & (age < 60).",
@@ -55,6 +62,10 @@ class Formula:
     rounding: Rounding | None
     idle_removals: tuple[str, ...]
     """Terms that the hazard takes away without having had them."""
+    censored: str | None = None
+    """For `Competing`, the list of the statuses that mean censored. `event` is then the status."""
+    illness: tuple[str, str] | None = None
+    """For `IllnessDeath`, the illness's time and flag. `time` and `event` are then of death."""
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -64,7 +75,8 @@ class Formula:
     @property
     def sources(self) -> list[str]:
         """Every factor, once."""
-        fixed = (self.entry, self.time, self.event, self.upper, self.treatment)
+        fixed = (self.entry, self.time, self.event, self.upper, *(self.illness or ()))
+        fixed = (*fixed, self.treatment)
         every = (source for term in (fixed, *self.terms, self.strata) for source in term)
         return list(dict.fromkeys(filter(None, every)))
 
@@ -141,12 +153,19 @@ def parse_formula(formula: str) -> Formula:
         first_stage_intercept=frozenset() in first_stage,
         rounding=_rounding(outcome.get("rounded"), outcome.get("width")),
         idle_removals=_idle_removals(outside, restore),
+        censored=outcome.get("censored"),
+        illness=(outcome["onset"], outcome["ill"]) if "ill" in outcome else None,
     )
 
 
 def label_of(source: str) -> str:
     """A factor's name in tables: its source text without backticks."""
     return source.replace("`", "")
+
+
+def treatment_name(parsed: Formula) -> str:
+    """Its label, without any list of its levels."""
+    return label_of(re.sub(r"^C\((.+?), ?levels ?=.*\)$", r"\1", parsed.treatment))
 
 
 def _mask(formula: str) -> tuple[str, _Restore]:
@@ -196,24 +215,29 @@ def _split(text: str, separator: str) -> list[str]:
 
 
 def _outcome(text: str) -> dict[str, str]:
-    """The left side's arguments by role, with `rounded` and `width` if they are given."""
-    found = re.fullmatch(r"(Surv|Interval)\s*\((.*)\)", text)
-    given = _split(found[2], ",") if found else []
+    """The left side's arguments by role, with its options."""
+    found = re.fullmatch(rf"({'|'.join(_OUTCOMES)})\s*\((.*)\)", text)
+    kind, given = (found[1], _split(found[2], ",")) if found else ("Interval", [])
+    roles, allowed = (names.split() for names in _OUTCOMES[kind])
     arguments = [argument for argument in given if not _KEYWORD.fullmatch(argument)]
     named = {match[1]: match[2] for match in map(_KEYWORD.fullmatch, given) if match}
     repeated = len(arguments) + len(named) < len(given)
-    surv = found is not None and found[1] == "Surv"
-    options = {key: named.pop(key) for key in ("rounded", "width") if surv and key in named}
+    options = {key: named.pop(key) for key in allowed if key in named}
     for key, place in (("time", 0), ("time2", 1), ("event", len(given))):  # R's names for them
-        if surv and key in named:
+        if kind == "Surv" and key in named:
             arguments.insert(place, named.pop(key))
-    if named or repeated or len(arguments) not in (2, 3) or not all(arguments):
+    if "rounded" in named and kind != "Interval":
+        raise InputError(f"{kind}() cannot be combined with rounded=: it needs exact times.")
+    if named or repeated or len(roles) - len(arguments) not in (0, 1) or not all(arguments):
         raise InputError(
-            "The left of the formula must be Surv(time, event), Surv(entry, time, event), "
-            "Interval(lower, upper) or Interval(entry, lower, upper). Surv also takes rounded= and "
-            "width=, and needs no type=."
+            "The left of the formula must be Surv(time, event), Interval(lower, upper), "
+            "Competing(time, status, censored=0) or IllnessDeath(illness_time, illness, "
+            "death_time, death). Each may start with a time of entry, as in Surv(entry, time, "
+            "event). Surv also takes rounded= and width=, and needs no type=."
         )
-    roles = ["entry", "time", "event" if surv else "upper"]
+    if kind == "Competing":
+        codes = options.get("censored", "0")
+        options["censored"] = codes if re.match(r"c\(|[\[(]", codes) else f"[{codes}]"
     return dict(zip(roles[-len(arguments) :], arguments, strict=True)) | options
 
 

@@ -57,6 +57,11 @@ class Grid:
         return np.arange(self.size) + self.stratum + 1
 
     @cached_property
+    def is_origin(self) -> np.ndarray:
+        """For each knot, whether it is the first of its stratum."""
+        return np.bincount(self.right_knot, minlength=self.size + len(self.edges)) == 0
+
+    @cached_property
     def width(self) -> np.ndarray:
         """What turns an interval's parameter into its share of the cumulative hazard."""
         return np.ones(self.size) if self.jumps else self.right - self.left
@@ -80,6 +85,15 @@ class Grid:
         if self.jumps:
             return interval, (time >= self.right[interval]).astype(float)
         return interval, np.maximum(time - self.left[interval], 0) / self.width[interval]
+
+    def exposure(self, start: Any, stop: Any, stratum: np.ndarray, weight: Any) -> np.ndarray:
+        """For each interval, the weighted sum of the shares of it that some stretches cover."""
+        total = np.zeros(self.size)
+        for end, sign in ((stop, 1), (start, -1)):
+            interval, passed = self.locate(end, stratum)
+            ending = np.bincount(interval, weight, self.size)
+            total += sign * (np.bincount(interval, weight * passed, self.size) - np.cumsum(ending))
+        return total
 
     def period(self, breaks: Sequence[float]) -> np.ndarray:
         """The period of the treatment effect in which each interval lies."""

@@ -1,28 +1,31 @@
 """Read and check the columns that have a fixed role: times, event, treatment and weights."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv.data.causes import with_causes, with_illness
 from bayes_coxiv.data.expressions import Evaluator
 from bayes_coxiv.data.formula import Formula, label_of
 from bayes_coxiv.data.labels import answer
 from bayes_coxiv.data.meanings import ends_follow_up, says_censored, says_untreated
 from bayes_coxiv.data.rounding import Times, unround
 from bayes_coxiv.data.syntax import is_column, uses_in
-from bayes_coxiv.data.table import describe_positions, describe_rows
-from bayes_coxiv.data.treatments import Family, family_for
+from bayes_coxiv.data.table import describe_positions, refuse_rows
+from bayes_coxiv.data.treatments import FAMILIES, MOST_LEVELS, STEPS, Family, family_for
 from bayes_coxiv.data.values import (
     are_padded,
     as_flag,
     as_numbers,
     digit_codes,
+    find_levels,
     is_categorical,
     is_duration,
     is_text,
+    level_codes,
     level_label,
     quoted,
     written,
@@ -31,16 +34,13 @@ from bayes_coxiv.data.values import (
 _MOST_STATUSES = 6
 
 
-def _column(evaluate: Evaluator, source: str) -> pd.Series:
-    column = evaluate(source)
-    if isinstance(column, pd.DataFrame):
-        raise InputError(f"{source!r} gives several columns where one is needed.")
-    return column
+class Treatment(NamedTuple):
+    """Each row's dose; and for an ordinal one, `Layout.doses` and `Layout.dose_labels`."""
 
-
-def _refuse(index: pd.Index, bad: np.ndarray, problem: str, way_out: str) -> None:
-    if bad.any():
-        raise InputError(f"{problem} in {describe_rows(index, bad)}. {way_out}")
+    values: np.ndarray
+    family: Family
+    doses: tuple[float, ...] = ()
+    labels: tuple[str, ...] = ()
 
 
 def _examples(
@@ -60,7 +60,7 @@ def read_times(formula: Formula, evaluate: Evaluator) -> Times:
     """The checked times and events."""
     index = evaluate.frame.index
     sources = {"entry": formula.entry, "time": formula.time, "upper": formula.upper}
-    columns = {role: _column(evaluate, source) for role, source in sources.items() if source}
+    columns = {role: evaluate.column(source) for role, source in sources.items() if source}
     durations = {is_duration(column) for column in columns.values() if column.notna().any()}
     if len(durations) > 1:
         raise InputError("The times mix timedeltas with plain numbers. Give all in one form.")
@@ -70,12 +70,12 @@ def read_times(formula: Formula, evaluate: Evaluator) -> Times:
         for role, column in columns.items()
     }
     for role, values in times.items():
-        _refuse(index, values < 0, f"{names[role]!r} is negative", "Times count up from 0.")
+        refuse_rows(index, values < 0, f"{names[role]!r} is negative", "Times count up from 0.")
     time = times["time"]
     if formula.event:
-        upper, event = time, _read_event(formula, evaluate)
+        upper, event = time, 0 * time if formula.censored else _read_event(formula, evaluate)
     else:
-        _refuse(
+        refuse_rows(
             index,
             times["upper"] < time,
             f"{names['upper']!r} is below {names['time']!r}",
@@ -91,19 +91,21 @@ def read_times(formula: Formula, evaluate: Evaluator) -> Times:
         each = np.ones(len(time)) if evaluate.repeats is None else evaluate.repeats
         result = unround(result, formula.rounding, names["time"], each)
     if formula.entry:
-        _refuse(
+        refuse_rows(
             index,
             result.never_at_risk,
             f"Entry ({names['entry']!r}) is at or after exit ({names['time']!r})",
             "Such people were never at risk: correct or remove them. If they entered and left "
             "within one period of rounded times, say so with rounded= in Surv().",
         )
-    return result
+    if formula.censored:
+        return with_causes(result, formula, evaluate)
+    return with_illness(result, formula, evaluate) if formula.illness else result
 
 
 def _read_event(formula: Formula, evaluate: Evaluator) -> np.ndarray:
     source = formula.event or ""
-    column = _column(evaluate, source)
+    column = evaluate.column(source)
     flag = as_flag(column)
     if flag is not None:
         return flag
@@ -114,17 +116,21 @@ def _read_event(formula: Formula, evaluate: Evaluator) -> np.ndarray:
     likely = [0] if says_censored(label_of(source)) and 0 in values else values
     start = ", ".join(filter(None, (formula.entry, formula.time)))
     examples = _examples((f"Surv({start}, ", ")"), source, likely, ends_follow_up)
+    several = len(values) > 2 and not formula.illness
+    competing = (
+        f" For competing events, write Competing({start}, {source}, censored=...)." * several
+    )
     raise InputError(
         f"The event {label_of(source)!r} must be 0/1, true/false or yes/no, but has the values "
         f"{', '.join(map(quoted, values[:8]))}{', ...' * (len(values) > 8)}. Say which one is "
-        f"the event, as in {examples}."
+        f"the event, as in {examples}.{competing}"
     )
 
 
 def reversed_flags(formula: Formula, treatment: np.ndarray) -> dict[str, str]:
     """By meaning, warnings of an event or a treatment whose name says that it is the opposite."""
     roles = [
-        (formula.event, says_censored, "censored", "the event"),
+        (None if formula.censored else formula.event, says_censored, "censored", "the event"),
         (
             formula.treatment if np.isin(treatment, (0, 1)).all() else None,
             says_untreated,
@@ -149,7 +155,7 @@ def third_status(
     strays: set[str],
 ) -> list[str]:
     """A warning if several codes count as censored, and one of them may be another event."""
-    uses = set(uses_in(formula.event)) if formula.event else set()
+    uses = set(uses_in(formula.event)) if formula.event and not formula.censored else set()
     if len(uses) != 1:
         return []
     ((name, use),) = uses
@@ -163,16 +169,17 @@ def third_status(
     more = ", ..." * (len(rest) > _MOST_STATUSES)
     return [
         f"{name!r} is {' or '.join(map(quoted, doubtful[:_MOST_STATUSES]))}{more} in {where}, "
-        "which are being counted as censored. If that is a competing event, the hazard ratio is "
-        "cause-specific and assumes that the competing event shares no unmeasured cause with this "
-        "one, and the survival curves overstate the risk. To confirm the censoring, write the "
-        f"event as {written(name)} not in [{', '.join(map(quoted, rest[:_MOST_STATUSES]))}{more}]."
+        "which are being counted as censored. If that is a competing event, this biases the hazard "
+        "ratio and overstates the risk: fit all causes together, with Competing("
+        f"{', '.join(filter(None, (formula.entry, formula.time)))}, {written(name)}, censored=...)"
+        ". To confirm the censoring, write the event as "
+        f"{written(name)} not in [{', '.join(map(quoted, rest[:_MOST_STATUSES]))}{more}]."
     ]
 
 
-def read_treatment(source: str, evaluate: Evaluator, model: str) -> tuple[np.ndarray, Family]:
+def read_treatment(source: str, evaluate: Evaluator, model: str) -> Treatment:
     """The treatment, and its family with "auto" resolved."""
-    column, name = _column(evaluate, source), label_of(source)
+    column, name = evaluate.column(source), label_of(source)
     values = as_flag(column)
     if values is not None:
         if values.min() == values.max():
@@ -180,7 +187,9 @@ def read_treatment(source: str, evaluate: Evaluator, model: str) -> tuple[np.nda
                 f"{name!r} is constant: {'everyone' if values[0] else 'nobody'} is treated, so "
                 "there is no effect to estimate. Check the treatment's coding."
             )
-        return values, family_for(model, name, two_valued=True)
+        return Treatment(values, family_for(model, name, two_valued=True))
+    if model in FAMILIES and FAMILIES[model].region == STEPS and column.nunique() > 2:
+        return _read_levels(column, name, FAMILIES[model])
     codes = digit_codes(column)  # reading a file keeps doses such as 01 to 07 as labels
     if is_categorical(column) and not (len(codes) > 2 and are_padded(codes)):
         distinct = _distinct(column)
@@ -199,17 +208,41 @@ def read_treatment(source: str, evaluate: Evaluator, model: str) -> tuple[np.nda
         raise InputError(
             f"The treatment {name!r} has the values {', '.join(map(quoted, distinct[:8]))}. Say "
             f"which one means treated, as in {examples}, or code it 0/1."
+            + ' If they are in order, use treatment_model="ordinal".'
+            * (len(distinct) > 2)
         )
-    return values, family_for(model, name, two_valued=False)
+    family = family_for(model, name, two_valued=False)
+    family.check(name, values)
+    return Treatment(values, family)
+
+
+def _read_levels(column: pd.Series, name: str, family: Family) -> Treatment:
+    """Numbers are doses. Labels count up from 0, in an order that the user must have given."""
+    if column.nunique() > MOST_LEVELS:
+        raise InputError(
+            f"{name!r} has {column.nunique():,} different values, and an ordinal treatment may "
+            f'have {MOST_LEVELS}. Group them, or use treatment_model="continuous".'
+        )
+    labels = find_levels(column, name)
+    if not is_text(column) or pd.to_numeric(pd.Series(labels), errors="coerce").notna().all():
+        values = as_numbers(column, name)
+        return Treatment(values, family, tuple(np.unique(values).tolist()))
+    if not getattr(column.dtype, "ordered", False):
+        raise InputError(
+            f"The order of the levels of {name!r} is not known. List them from least to most, as "
+            f"in [C({name}, levels={labels}) ~ ...], or make the column an ordered Categorical."
+        )
+    doses = tuple(map(float, range(len(labels))))
+    return Treatment(1.0 * level_codes(column, labels, name), family, doses, tuple(labels))
 
 
 def read_weights(column: pd.Series, weight_type: str | None) -> np.ndarray:
     """Frequency or sampling weights, as given."""
     name, index = str(column.name), column.index
     weight = as_numbers(column, name)
-    _refuse(index, weight < 0, f"The weight {name!r} is negative", "Correct or remove them.")
+    refuse_rows(index, weight < 0, f"The weight {name!r} is negative", "Correct or remove them.")
     if weight_type == "frequency":
-        _refuse(
+        refuse_rows(
             index,
             weight != np.round(weight),
             f"The frequency weight {name!r} is not a whole number",

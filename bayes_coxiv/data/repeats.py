@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.design import Layout, People
+from bayes_coxiv.data.design import Layout
 from bayes_coxiv.data.meanings import names_people
+from bayes_coxiv.data.people import People
 from bayes_coxiv.data.table import column_names, describe_positions, describe_rows, raw_column
 from bayes_coxiv.data.values import is_text
 
@@ -17,7 +18,7 @@ _ASSUMED = (
     "Each row is being counted as a separate person, with a confounder and a choice of treatment "
     "of its own, which misstates the estimate and its interval."
 )
-_ONE_ROW = "Give each person one row, from first entry to last exit, with the values at entry."
+_JOIN = "Join each person's rows with id={}."
 
 
 def repeat_warnings(layout: Layout, people: People, spells: pd.DataFrame, data: Any) -> list[str]:
@@ -47,16 +48,18 @@ def repeat_warnings(layout: Layout, people: People, spells: pd.DataFrame, data: 
         follows = joins | ((end[first] <= entry[second]) & (entry[second] > 0))
         many = name == layout.cluster and len(second) > 20
         if follows.mean() > 0.95 and (joins.mean() > 0.5 or many):
+            joining = _JOIN.format(f'"{name}"')
             changes = second[joins & (people.treatment[first] != people.treatment[second])]
             if len(changes):
                 raise InputError(
                     f"The treatment {layout.treatment.names[0]!r} changes within one {name!r}, in "
                     f"{describe_rows(spells.index, np.isin(rows, changes))}. The model needs a "
-                    f"treatment that is fixed at the start. {_ONE_ROW}"
+                    "treatment that is fixed at the start: use the first row's throughout. "
+                    + joining
                 )
             return [
                 f"Follow-up goes on from an earlier row of the same {name!r} in {where}. "
-                f"{_ASSUMED} {_ONE_ROW}"
+                f"{_ASSUMED} {joining}"
             ]
         if name in named and len(people) <= _MOST_ROWS_EACH * (person.max() + 1):
             # Clustering on it says that the rows are, say, a person's two eyes; not so if copies.
@@ -64,14 +67,15 @@ def repeat_warnings(layout: Layout, people: People, spells: pd.DataFrame, data: 
             if not clustered or np.array_equal(end[first], end[second]):
                 shared.append(
                     f"{name!r} repeats an earlier row's value in {where}. {_ASSUMED} Give each "
-                    f'person one row; if the rows are separate units, pass cluster="{name}".'
+                    f'person one row, or join start-stop rows with id="{name}". If the rows are '
+                    f'separate units, pass cluster="{name}".'
                 )
     if joined is None or shared:
         return shared[:1]
     return [
         f"Entry is at the very time when a like row is censored in "
         f"{describe_positions(people.position, joined)}, so people seem to have several rows. "
-        f"{_ASSUMED} The treatment must also be fixed at the start. {_ONE_ROW}"
+        f"{_ASSUMED} The treatment must also be fixed at the start. " + _JOIN.format('"column"')
     ]
 
 

@@ -34,6 +34,9 @@ class Times(NamedTuple):
     in_days: bool
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    causes: tuple[str, ...] = ()
+    cause: np.ndarray | None = None
+    illness: np.ndarray | None = None
 
 
 def unround(times: Times, rounding: Rounding, name: str, each: np.ndarray) -> Times:

@@ -46,17 +46,18 @@ def rows_in_use(
     missing: str,
     weights: str | None,
     weight_type: str | None,
-    cluster: str | None,
+    *groups: str | None,
 ) -> Rows:
     """Refuse or drop incomplete rows, and drop those with no weight."""
-    extra = [name for name in (weights, cluster) if name is not None]
-    required = columns_of([tuple(filter(None, (parsed.entry, parsed.time, parsed.event)))])
-    upper = columns_in(parsed.upper) if parsed.upper else []
+    extra = [name for name in (weights, *groups) if name is not None]
+    onset, ill = parsed.illness or (None, None)
+    required = columns_of([tuple(filter(None, (parsed.entry, parsed.time, parsed.event, ill)))])
+    upper = columns_in(end) if (end := parsed.upper or onset) else []  # blank means no event
     treatment = columns_in(parsed.treatment)
     others = columns_of([*parsed.terms, parsed.strata], leave_out=parsed.treatment)
     frame = select(data, [*required, *upper, *treatment, *others, *extra])
-    outcome = [parsed.time, parsed.event or parsed.upper or ""]
-    _check_separate_roles(column_names(data), treatment, columns_of([tuple(outcome)]), others)
+    for pair in filter(None, [(parsed.time, parsed.event or parsed.upper or ""), parsed.illness]):
+        _check_separate_roles(column_names(data), treatment, columns_of([pair]), others)
     if parsed.upper:
         _check_left_censoring(frame, columns_in(parsed.time), upper)
     blanks = _ticked_columns(parsed, frame, missing == "drop")
@@ -96,7 +97,7 @@ def _ticked_columns(parsed: Formula, frame: pd.DataFrame, drop: bool) -> list[st
     """
     uses: dict[str, set[str]] = {}
     for source in parsed.sources:
-        if source not in (parsed.entry, parsed.time, parsed.upper):
+        if source not in (parsed.entry, parsed.time, parsed.upper, *(parsed.illness or ())[:1]):
             for name, use in uses_in(source):
                 uses.setdefault(name, set()).add(use)
     ticked = []

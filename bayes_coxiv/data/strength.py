@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import fdtrc
 
 from bayes_coxiv._notes import Note, doubt
-from bayes_coxiv.data.design import Design, Layout, People, first_stage_columns
+from bayes_coxiv.data.design import Design, Layout, first_stage_columns
+from bayes_coxiv.data.people import People
 
 WEAK_F = 10.0
 _CHUNK = 16_384

@@ -180,3 +180,9 @@ def complete_rows(
         way_out = advice if complete.any() else "No row is complete: leave such a column out."
         raise InputError(f"There are missing values: {found}. {way_out}")
     return complete
+
+
+def refuse_rows(index: pd.Index, bad: np.ndarray, problem: str, way_out: str) -> None:
+    """Raise `InputError` if any row is bad."""
+    if bad.any():
+        raise InputError(f"{problem} in {describe_rows(index, bad)}. {way_out}")

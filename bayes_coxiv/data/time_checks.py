@@ -3,8 +3,9 @@
 import numpy as np
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.design import Layout, People
+from bayes_coxiv.data.design import Layout
 from bayes_coxiv.data.intervals import rows_by_group
+from bayes_coxiv.data.people import People
 
 _COARSE_HAZARD = 0.02
 _REMOTE = 20.0
@@ -52,6 +53,8 @@ def coarse_times(layout: Layout, people: People) -> list[str]:
         "risk share an event's time. Reading rounded times as exact can bias rho and the hazard "
         "ratio badly. Say how they were rounded, as in Surv(time, event, rounded='down', width=1); "
         "'up' and 'nearest' are the other ways. For uneven visits, use Interval(lower, upper)."
+        + " Those take one cause and one row for each person, so here use finer times if you can."
+        * bool(layout.causes or layout.id)
     ]
 
 
@@ -80,7 +83,7 @@ def remote_time(people: People) -> list[str]:
 
 def _check_periods_are_seen(layout: Layout, people: People) -> None:
     bounds = [0.0, *layout.effect_breaks, np.inf]
-    for period, term in enumerate(layout.effect_terms):
+    for period, term in enumerate(layout.treatment.names[0] + text for text in layout.periods):
         ends = (people.time, people.upper)
         if not any(np.any((end > bounds[period]) & (end <= bounds[period + 1])) for end in ends):
             raise InputError(

@@ -1,12 +1,12 @@
 """The kinds of treatment, in one table.
 
-A treatment says where its error V lies: on a half-line, or at a point. The first stage models a
-*response*, which for these kinds is the treatment itself, and the hazard sees the *dose* as given.
+A treatment says where its error V lies: in an interval, or at a point. The first stage models a
+*response*, such as the treatment's logarithm, and the hazard sees the *dose* as given.
 """
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -14,8 +14,21 @@ from scipy import special
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.quantiles import weighted_quantiles
 
-HALF_LINE, POINT, NOWHERE = range(3)
+HALF_LINE, POINT, NOWHERE, STEPS, FLOORED = range(5)
+FAR = 40.0
+"""An edge of V this far out stands for none."""
+MOST_LEVELS = 12
 _FEW_DOSES = 5
+_HEAP, _PILE = 0.25, 0.05
+_CLEAR_GAIN = 0.02  # in log-likelihood, per person
+
+
+class Place(NamedTuple):
+    """V lies between two edges, or where `point` is true at `high`."""
+
+    low: Any
+    high: Any
+    point: Any
 
 
 @dataclass(frozen=True)
@@ -29,16 +42,23 @@ class Family:
     """What a methods section calls that equation, and ρ."""
     logit: bool = False
     """Whether the index is a log odds, which a normal copula joins to U."""
+    levels: tuple[float, ...] = ()
+    """Every dose, in order, where there are only a few."""
 
     region: ClassVar[int] = NOWHERE
     arms: ClassVar[tuple[float, ...]] = ()
     """The untreated and the treated value, if those are all that there are."""
     linear: ClassVar[bool] = False
     """Whether the dose is linear in V, so that the two add up to one normal term in the hazard."""
+    exponential: ClassVar[bool] = False
+    """Whether the dose is the exponential of the response."""
     has_tau: ClassVar[bool] = False
     subject: ClassVar[str] = "each unit more of {}"
     unit: ClassVar[str] = "per unit"
     assumption: ClassVar[str] = ""
+
+    def check(self, name: str, dose: np.ndarray) -> None:
+        """Refuse doses that this kind cannot have."""
 
     def response(self, dose: np.ndarray) -> np.ndarray:
         """What the first stage models."""
@@ -47,6 +67,10 @@ class Family:
     def log_jacobian(self, dose: np.ndarray) -> np.ndarray:
         """log |d response / d dose|, where V is a point."""
         return np.zeros_like(dose)
+
+    def is_point(self, response: Any) -> Any:
+        """Where the treatment gives V exactly."""
+        return self.region == POINT
 
     def counts(self, dose: np.ndarray, each: np.ndarray) -> dict[str, float]:
         """What a layout keeps of the treatment, beside its centre and scale."""
@@ -60,21 +84,21 @@ class Family:
         """Where V lies, or where its half-line starts: upwards if the response is 1."""
         raise NotImplementedError
 
-    def draw(self, index: np.ndarray, v: np.ndarray, tau: float) -> np.ndarray:
+    def place(self, response: Any, index: Any, tau: Any, widths: Any, ops: Any) -> Place:
+        """All that the treatment says of V. `widths` are those of any middle levels."""
+        return Place(-FAR, self.edge(response, index, tau, ops), self.is_point(response))
+
+    def draw(self, index: np.ndarray, v: np.ndarray, tau: float, widths: Any = ()) -> np.ndarray:
         """The dose that goes with V, all in the data's units."""
         raise NotImplementedError
 
     def start(self, columns: np.ndarray, response: np.ndarray, weight: np.ndarray) -> Any:
-        """Starting values of α and log τ."""
-        return 0.0, 0.0
+        """Starting values of α, log τ and the log widths."""
+        return 0.0, 0.0, 0.0
 
-    def refusal(self, *, entry: bool, breaks: bool) -> str | None:
-        """Why it cannot have delayed entry, or that with effect breaks."""
+    def refusal(self, *, entry: bool) -> str | None:
+        """Why it cannot have delayed entry."""
         return None
-
-    def doubts(self, name: str, dose: np.ndarray) -> list[str]:
-        """Warnings that the values look like those of another kind."""
-        return []
 
     def cuts(self, dose: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:
         """The upper ends of all but the last of at most `count` groups of like dose."""
@@ -108,7 +132,11 @@ class Binary(Family):
         sign = ops.where(index > 0, 1.0, -1.0)  # work in the lower tail, which keeps its precision
         return sign * ops.ndtri(1 / (1 + ops.exp(sign * index)))
 
-    def draw(self, index: np.ndarray, v: np.ndarray, tau: float) -> np.ndarray:
+    def place(self, response: Any, index: Any, tau: Any, widths: Any, ops: Any) -> Place:
+        edge, treated = self.edge(response, index, tau, ops), response > 0
+        return Place(ops.where(treated, edge, -FAR), ops.where(treated, FAR, edge), False)
+
+    def draw(self, index: np.ndarray, v: np.ndarray, tau: float, widths: Any = ()) -> np.ndarray:
         return (index + (special.logit(special.ndtr(v)) if self.logit else v) >= 0) * 1.0
 
     def cuts(self, dose: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:
@@ -139,47 +167,139 @@ class Normal(Family):
     def edge(self, response: Any, index: Any, tau: Any, ops: Any) -> Any:
         return (response - index) / tau
 
-    def draw(self, index: np.ndarray, v: np.ndarray, tau: float) -> np.ndarray:
+    def draw(self, index: np.ndarray, v: np.ndarray, tau: float, widths: Any = ()) -> np.ndarray:
         return index + tau * v
 
     def start(self, columns: np.ndarray, response: np.ndarray, weight: np.ndarray) -> Any:
         weighted = columns * weight
         alpha = np.linalg.lstsq(weighted @ columns.T, weighted @ response)[0]
         variance = weight @ (response - alpha @ columns) ** 2 / weight.sum()
-        return alpha, math.log(max(variance, 1e-12)) / 2
+        return alpha, math.log(max(variance, 1e-12)) / 2, 0.0
 
-    def refusal(self, *, entry: bool, breaks: bool) -> str | None:
-        if entry and not self.linear:
-            return f"Delayed entry cannot be combined with a {self.name} treatment."
-        if entry and breaks:
-            return (
-                "effect_breaks cannot be combined with both delayed entry and a continuous "
-                "treatment: survival to entry is then no longer a one-dimensional integral. Drop "
-                "the breaks."
+    def refusal(self, *, entry: bool) -> str | None:
+        known = self.linear or self.exponential or self.region == FLOORED
+        text = f"Delayed entry cannot be combined with a {self.name} treatment."
+        return text if entry and not known else None
+
+
+class Lognormal(Normal):
+    """log W = a + τV."""
+
+    linear, exponential = False, True
+    assumption = (
+        "has a logarithm that is linear in the instruments and covariates with a normal error, "
+        "and acts linearly, in its own units, on the log hazard."
+    )
+
+    def check(self, name: str, dose: np.ndarray) -> None:
+        if count := np.sum(dose <= 0):
+            raise InputError(
+                f'treatment_model="lognormal" needs values above 0, and {name!r} is 0 or less in '
+                f'{count:,} rows. For a dose that piles up at 0, use treatment_model="tobit".'
             )
-        return None
 
-    def doubts(self, name: str, dose: np.ndarray) -> list[str]:
-        count = len(np.unique(dose[:: max(len(dose) // 5000, 1)]))
-        return [
-            f"The treatment {name!r} has only {count} different values but is modelled as "
-            "continuous with a normal error. If it is binary with a stray code, correct that; if "
-            "it is a set of arms, compare two of them."
-        ] * (count < _FEW_DOSES)
+    def response(self, dose: np.ndarray) -> np.ndarray:
+        return np.log(dose)
+
+    def log_jacobian(self, dose: np.ndarray) -> np.ndarray:
+        return -np.log(dose)
+
+    def counts(self, dose: np.ndarray, each: np.ndarray) -> dict[str, float]:
+        mean = np.average(logs := np.log(dose), weights=each)
+        return {"log_mean": mean, "log_sd": np.average((logs - mean) ** 2, weights=each) ** 0.5}
+
+    def units(self, layout: Any) -> tuple[float, float]:
+        return layout.counts["log_mean"], layout.counts["log_sd"]
+
+    def draw(self, index: np.ndarray, v: np.ndarray, tau: float, widths: Any = ()) -> np.ndarray:
+        return np.exp(np.minimum(index + tau * v, 200))
+
+
+class Tobit(Normal):
+    """W = max(a + τV, 0)."""
+
+    region, linear = FLOORED, False
+    assumption = (
+        "is a linear function of the instruments and covariates with a normal error, or 0 where "
+        "that is negative, and acts linearly on the log hazard."
+    )
+
+    def check(self, name: str, dose: np.ndarray) -> None:
+        if dose.min() != 0:
+            raise InputError(
+                f'treatment_model="tobit" needs a dose that piles up at 0, and the lowest value '
+                f"of {name!r} is {dose.min():g}. Subtract its floor, or use "
+                'treatment_model="continuous".'
+            )
+
+    def is_point(self, response: Any) -> Any:
+        return response > 0
+
+    def counts(self, dose: np.ndarray, each: np.ndarray) -> dict[str, float]:
+        return {"treated": each @ (dose > 0)}
+
+    def units(self, layout: Any) -> tuple[float, float]:
+        return 0.0, float(layout.treatment.scale[0])  # not centred, so that the floor stays at 0
+
+    def draw(self, index: np.ndarray, v: np.ndarray, tau: float, widths: Any = ()) -> np.ndarray:
+        return np.maximum(index + tau * v, 0)
+
+    def counted(self, counts: dict[str, float]) -> str:
+        return f"{counts['treated']:,.0f} with a dose above 0 ({self.name})"
+
+
+class Ordinal(Family):
+    """a + V falls in one of some steps. The first ends at 0, and the others' widths are fitted."""
+
+    region = STEPS
+    assumption = "and follows an ordered probit model."
+
+    def response(self, dose: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.levels, dose) * 1.0
+
+    def place(self, response: Any, index: Any, tau: Any, widths: Any, ops: Any) -> Place:
+        def edge(step: Any) -> Any:
+            return sum((width * (step > k) for k, width in enumerate(widths)), -index)
+
+        low = ops.where(response > 0, edge(response - 1), -FAR)
+        return Place(low, ops.where(response <= len(widths), edge(response), FAR), False)
+
+    def draw(self, index: np.ndarray, v: np.ndarray, tau: float, widths: Any = ()) -> np.ndarray:
+        return np.array(self.levels)[np.searchsorted(np.cumsum([0, *widths]), index + v, "right")]
+
+    def start(self, columns: np.ndarray, response: np.ndarray, weight: np.ndarray) -> Any:
+        sizes = np.bincount(response.astype(np.int64), weight, len(self.levels)) + 0.5
+        edges = special.ndtri(np.cumsum(sizes)[:-1] / sizes.sum())
+        return -edges[0] * np.all(columns == 1, axis=1), 0.0, np.log(np.diff(edges))
+
+    def cuts(self, dose: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:
+        if count >= len(self.levels):
+            return np.array(self.levels[:-1])
+        return np.unique(np.minimum(super().cuts(dose, weight, count), self.levels[-2]))
+
+    def counted(self, counts: dict[str, float]) -> str:
+        return f"{self.name} treatment with {len(self.levels)} levels"
+
+    def fact(self, counts: dict[str, float], mean: str) -> str:
+        return f"{self.name}, with {len(self.levels)} levels"
 
 
 FAMILIES: dict[str, Family] = {
     family.name: family
     for family in (
-        Binary("probit", "W = 1{x_w'alpha + V >= 0}", "probit"),
+        Binary("probit", "W = 1{x_w'alpha + V >= 0}", "probit", levels=Binary.arms),
         Binary(
             "logit",
             "W = 1{x_w'alpha + logit(Phi(V)) >= 0}",
             "logit",
             "Gaussian-copula correlation",
             logit=True,
+            levels=Binary.arms,
         ),
         Normal("continuous", "W = x_w'alpha + tau V", "linear"),
+        Lognormal("lognormal", "log W = x_w'alpha + tau V", "log-linear"),
+        Tobit("tobit", "W = max(x_w'alpha + tau V, 0)", "tobit"),
+        Ordinal("ordinal", "W = the step that holds x_w'alpha + V", "cumulative probit"),
     )
 }
 UNMODELLED = Family("none")
@@ -199,3 +319,32 @@ def family_for(model: str, name: str, *, two_valued: bool) -> Family:
             'values. Use treatment_model="continuous", or make it binary.'
         )
     return family
+
+
+def better_kind(
+    name: str, dose: np.ndarray, columns: np.ndarray, weight: np.ndarray, lowest: float
+) -> list[str]:
+    """A warning if a dose that is taken as normal clearly suits another kind."""
+    values, codes = np.unique(dose, return_inverse=True)
+    shares = np.bincount(codes, weight) / weight.sum()
+
+    def mean_log_density(family: Family) -> float:
+        log_tau = family.start(columns, family.response(dose), weight)[1]
+        return float(np.average(family.log_jacobian(dose), weights=weight) - log_tau)
+
+    if len(values) < _FEW_DOSES or (len(values) <= MOST_LEVELS and shares[[0, -1]].max() > _HEAP):
+        kind, sign = "ordinal", f"has only {len(values)} different values"
+    elif lowest == 0 and shares[0] > max(_PILE, 2 * shares[1:3].max()):
+        kind, sign = "tobit", f"is 0 for {shares[0]:.0%} of people"
+    elif lowest > 0 and (
+        mean_log_density(FAMILIES["lognormal"]) - mean_log_density(FAMILIES["continuous"])
+    ) > max(_CLEAR_GAIN, 10 / weight.sum()):
+        kind, sign = "lognormal", "has skewed residuals, and its logarithm fits clearly better"
+    else:
+        return []
+    stray = " If it is binary with a stray code, correct that." * (len(values) < _FEW_DOSES)
+    return [
+        f"The treatment {name!r} {sign}, but it is modelled as continuous with a normal error. "
+        f'That can make the fit find an effect where there is none. Use treatment_model="{kind}".'
+        + stray
+    ]

@@ -58,7 +58,7 @@ class RiskSets:
 
 def _passed(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     """How many of the points each value has reached. Small whole numbers are looked up."""
-    if values.dtype.kind == "i" and 0 <= values.min() <= values.max() < len(values):
+    if values.dtype.kind == "i" and len(values) and 0 <= values.min() <= values.max() < len(values):
         return np.searchsorted(points, np.arange(values.max() + 1), "right")[values]
     return np.searchsorted(points, values, "right")
 

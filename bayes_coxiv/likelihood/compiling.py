@@ -25,8 +25,9 @@ from numba.core import caching, ccallback, codegen, dispatcher
 def source_digest() -> str:
     """Changes whenever any compiled function's source does."""
     package = Path(__file__).parents[1]
-    sources = [path.read_bytes() for path in sorted(package.glob("*/*.py"))]
-    compiled_sources = [source for source in sources if b"likelihood.compiling import" in source]
+    sources = [path.read_bytes() for path in sorted(package.rglob("*.py"))]
+    marks = (b"likelihood.compiling import", b"Compiled code holds")
+    compiled_sources = [source for source in sources if any(mark in source for mark in marks)]
     digest = hashlib.sha256(b"".join([Path(__file__).read_bytes(), *compiled_sources]))
     return digest.hexdigest()[:16]
 
@@ -100,6 +101,12 @@ def compiled(function: Callable[..., Any]) -> Any:
 def internal(function: Callable[..., Any]) -> Any:
     """Compile a function that only compiled code calls."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return _build(numba.njit, function, **options)
+
+
+def lean(function: Callable[..., Any]) -> Any:
+    """The same for one that allocates nothing, and so need not count references to its arrays."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return _build(numba.njit, function, **options)
 
 

@@ -5,16 +5,22 @@ without interval censoring or effect breaks only neighbours, so that block is tr
 """
 
 from dataclasses import dataclass, field
-from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.likelihood import person
 from bayes_coxiv.likelihood.compiling import compiled
-from bayes_coxiv.likelihood.parameters import Parameters
-from bayes_coxiv.likelihood.rows import Rows
-from bayes_coxiv.likelihood.sweep import Details
+
+
+class Part(NamedTuple):
+    """Terms of a cumulative hazard, each exp(x_t'β) × Σ share × the baseline at a knot."""
+
+    covariates: np.ndarray
+    hazard: np.ndarray
+    knot: np.ndarray
+    share: np.ndarray
+    """With the first factor in it."""
+    row: np.ndarray | slice
 
 
 class Jacobian(NamedTuple):
@@ -24,57 +30,7 @@ class Jacobian(NamedTuple):
     dense: np.ndarray
     knot: np.ndarray | None = None
     share: np.ndarray | None = None
-    periods: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
-    """For a cumulative hazard, each period's covariates and its part of the hazard."""
-
-
-def hazard_covariates(
-    rows: Rows, chunk: slice, dose: np.ndarray | float, period: np.ndarray | int
-) -> np.ndarray:
-    """x_t of each row, under a dose and in a period."""
-    periods = np.arange(rows.knot.shape[1])[:, None]
-    dose = np.broadcast_to(dose, rows.treatment[chunk].shape)
-    modified = rows.modifiers[:, chunk] * (dose - rows.untreated)
-    return np.concatenate([(periods == period) * dose, rows.covariates[:, chunk], modified])
-
-
-def slope_in_dose(rows: Rows, chunk: slice) -> np.ndarray:
-    """What one unit of dose adds to x_t."""
-    return hazard_covariates(rows, chunk, 1.0, 0) - hazard_covariates(rows, chunk, 0.0, 0)
-
-
-def assumed_dose(rows: Rows, predictor: int, chunk: slice) -> np.ndarray | float:
-    """The dose under which a cumulative hazard is taken."""
-    return rows.treatment[chunk] if np.isnan(rows.dose[predictor]) else rows.dose[predictor]
-
-
-def jacobian(
-    predictor: int,
-    rows: Rows,
-    chunk: slice,
-    where: Parameters,
-    core: np.ndarray,
-    cumulative: np.ndarray,
-) -> Jacobian:
-    """The derivatives of one predictor."""
-    count = chunk.stop - chunk.start
-    if predictor > person.INDEX:
-        position = list(where.scalars)[predictor - person.INDEX - 1]
-        return Jacobian(slice(position, position + 1), np.ones((1, count)))
-    if predictor == person.INDEX:
-        return Jacobian(where.alpha, rows.first_stage[:, chunk])
-    if (stretch := rows.stretch[predictor]) == person.PER_DOSE:
-        return Jacobian(where.beta, slope_in_dose(rows, chunk))
-    dose = assumed_dose(rows, predictor, chunk)
-    knot, share = rows.knot[stretch, ..., chunk], rows.share[stretch, ..., chunk]
-    shares, periods = [], []
-    for period in range(len(knot)):
-        covariates = hazard_covariates(rows, chunk, dose, period)
-        shares.append(share[period] * np.exp(np.minimum(core[where.beta] @ covariates, 650)))
-        periods.append((covariates, (shares[-1] * cumulative[knot[period]]).sum(axis=0)))
-    dense = reduce(np.add, (covariates * hazard for covariates, hazard in periods))
-    knot = np.ascontiguousarray(knot.reshape(-1, count))
-    return Jacobian(where.beta, dense, knot, np.concatenate(shares), tuple(periods))
+    parts: tuple[Part, ...] = ()
 
 
 @compiled
@@ -120,21 +76,36 @@ class Curvature:
     borders: list[tuple[int, np.ndarray, np.ndarray, np.ndarray]] = field(default_factory=list)
     pairs: list[tuple[np.ndarray, ...]] = field(default_factory=list)
 
-    def add_to(self, core: np.ndarray, border: np.ndarray, knots: np.ndarray) -> None:
-        """Add the three blocks to the totals."""
+    def add_to(self, core: np.ndarray, border: np.ndarray, knots: Any) -> None:
+        """Add the three blocks to the totals. `knots` may be a list of sparse matrices."""
         core += self.core
         for arguments in self.borders:
             _add_border(border, *arguments)
         for pair in self.pairs:
-            _add_pairs(knots, *pair)
+            if isinstance(knots, list):
+                knots.append(_sparse_pairs(len(border), *pair))
+            else:
+                _add_pairs(knots, *pair)
+
+
+def _sparse_pairs(size: int, *pair: np.ndarray) -> Any:
+    from scipy.sparse import csr_array
+
+    def by_row(knot: np.ndarray, share: np.ndarray) -> Any:
+        term, row = np.nonzero(share)
+        return csr_array((share[term, row], (row, knot[term, row])), (share.shape[1], size))
+
+    return (by_row(pair[0], pair[1] * pair[4]).T @ by_row(*pair[2:4])).tocoo()
 
 
 def chunk_curvature(
-    jacobians: list[Jacobian], details: Details, weight: np.ndarray, core_size: int
+    jacobians: list[Jacobian], slopes: np.ndarray, second: np.ndarray, core_size: int
 ) -> Curvature:
-    """Σ J'hJ, plus each cumulative hazard's slope times its own second derivatives."""
+    """Σ J'hJ, plus each cumulative hazard's slope times its own second derivatives.
+
+    `slopes` and `second` are those in these predictors, with the rows' weights in them.
+    """
     result = Curvature(np.zeros((core_size, core_size)))
-    second = details.curvature * weight
     for k, left in enumerate(jacobians):
         for j, right in enumerate(jacobians):
             # One difference serves both orders, which keeps the matrix exactly symmetric.
@@ -151,11 +122,8 @@ def chunk_curvature(
                 result.borders.append((right.block.start, left.knot, left.share, weighted))
                 if right.knot is not None and right.share is not None:
                     result.pairs.append((left.knot, left.share, right.knot, right.share, mixed))
-        if left.knot is not None and left.share is not None:
-            slope = details.values[details.varied[k]] * weight
-            terms = len(left.knot) // len(left.periods)
-            for period, (covariates, hazard) in enumerate(left.periods):
-                weighted, own = covariates * slope, slice(period * terms, (period + 1) * terms)
-                result.core[left.block, left.block] += (covariates * hazard) @ weighted.T
-                result.borders.append((0, left.knot[own], left.share[own], weighted))
+        for part in left.parts:
+            weighted = part.covariates * slopes[k, part.row]
+            result.core[left.block, left.block] += (part.covariates * part.hazard) @ weighted.T
+            result.borders.append((left.block.start, part.knot, part.share, weighted))
     return result

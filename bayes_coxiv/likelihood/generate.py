@@ -1,11 +1,15 @@
 """Draw new treatments, times and censoring from the model, for the same covariates."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
-from bayes_coxiv.data.design import Design, Layout, People
+from bayes_coxiv.data.copulas import COPULAS
+from bayes_coxiv.data.design import Design, Layout
 from bayes_coxiv.data.intervals import Grid, rows_by_group
-from bayes_coxiv.likelihood.integrand import draw_latent
-from bayes_coxiv.likelihood.parameters import Parameters
+from bayes_coxiv.data.people import DEATH, DEATH_AFTER_ILLNESS, ILLNESS, People
+from bayes_coxiv.likelihood.parameters import Cause, Parameters
 
 _MOST_ROUNDS = 300
 
@@ -13,46 +17,73 @@ _MOST_ROUNDS = 300
 def draw_failures(
     where: Parameters, people: People, natural: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A treatment and an uncensored time for each person, given that they survive to entry."""
-    theta, beta = where.from_natural(natural), natural[where.beta]
-    index, (rho, sigma, tau) = where.index(theta, people), where.confounding(theta)
-    risk = beta[where.covariates] @ people.covariates
-    modified = beta[where.modifiers] @ people.modifiers
-    treatment, time = np.empty(len(people)), np.empty(len(people))
+    """A treatment, and (causes, people) of uncensored times, given no event before entry."""
+    layout, theta = where.layout, where.from_natural(natural)
+    index, given = where.index(theta, people), where.confounding(theta)
+    treatment, time = np.empty(len(people)), np.empty((len(where.causes), len(people)))
     waiting = np.arange(len(people))
     for attempt in range(_MOST_ROUNDS):
-        v, confounder = draw_latent(rho, sigma, len(waiting), rng)
-        dose = where.dose(index[waiting], v, tau)
-        frailty = risk[waiting] + dose * modified[waiting] + confounder
+        v, u = COPULAS[layout.copula].draw(given.rho[:, None], len(waiting), rng)
+        some = replace(people.take(waiting), treatment=where.dose(index[waiting], v, given))
+        treatment[waiting] = some.treatment
         # Whoever almost never survives to entry is at last followed from there regardless.
-        start = people.entry[waiting] * (attempt == _MOST_ROUNDS - 1)
-        treatment[waiting] = dose
-        time[waiting] = _invert(where, natural, people.stratum[waiting], start, dose, frailty, rng)
-        waiting = waiting[(time[waiting] <= people.entry[waiting]) & (people.entry[waiting] > 0)]
+        start = some.entry * (attempt == _MOST_ROUNDS - 1)
+        for k, cause in enumerate(where.causes):
+            if layout.has_illness and k == DEATH_AFTER_ILLNESS:
+                start = time[ILLNESS, waiting]
+            confounder = given.sigma[k] * u[k]
+            time[k, waiting] = _first_event(where, cause, natural, some, start, confounder, rng)
+        waiting = waiting[(time[:, waiting].min(axis=0) <= some.entry) & (some.entry > 0)]
         if not len(waiting):
             break
     return treatment, time
 
 
+def _first_event(
+    where: Parameters,
+    cause: Cause,
+    natural: np.ndarray,
+    people: People,
+    start: np.ndarray,
+    confounder: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Each spell gets a time of its own, and the last goes on for ever."""
+    rows, spells = people.by_spell(), people.spells
+    person = np.arange(len(people)) if spells is None else spells.person
+    frailty = natural[cause.covariates] @ rows.covariates + confounder[person]
+    frailty += rows.treatment * (natural[cause.modifiers] @ rows.modifiers)
+    if spells is None:
+        return _invert(where, cause, natural, rows, start, frailty, rng)
+    start = np.where(spells.first, start[person], spells.start)
+    time = _invert(where, cause, natural, rows, start, frailty, rng)
+    time[(time > spells.stop) & ~spells.last] = np.inf
+    return np.minimum.reduceat(time, np.flatnonzero(spells.first))
+
+
 def _invert(
     where: Parameters,
+    cause: Cause,
     natural: np.ndarray,
-    stratum: np.ndarray,
+    people: People,
     start: np.ndarray,
-    dose: np.ndarray,
     frailty: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """The time after `start` at which each cumulative hazard reaches an exponential draw."""
-    grid, time = where.grid, np.full(len(dose), np.inf)
-    needed, bounds = rng.exponential(size=len(dose)), [-np.inf, *where.layout.effect_breaks, np.inf]
+    layout, grid, time = where.layout, where.grid, np.full(len(people), np.inf)
+    needed, bounds = rng.exponential(size=len(people)), [-np.inf, *layout.effect_breaks, np.inf]
     log_mass = natural[where.baseline] + np.log(grid.width)
-    for span, rows in zip(grid.spans(), rows_by_group(stratum, len(grid.edges)), strict=True):
+    own = (
+        natural[cause.effect].reshape(len(bounds) - 1, -1) @ layout.dose_columns(people.treatment).T
+    )
+    spans = grid.spans()[cause.strata.start : cause.strata.stop]
+    for span, rows in zip(spans, rows_by_group(people.stratum, len(spans)), strict=True):
         edges, shift = np.append(grid.left[span], grid.right[span][-1]), log_mass[span].max()
         total = np.append(0, np.cumsum(np.exp(log_mass[span] - shift)))
         left, found = needed[rows], time[rows]
-        for period, effect in enumerate(natural[where.effect]):
-            relative = np.exp(np.clip(shift + frailty[rows] + effect * dose[rows], -600, 600))
+        for period, effect in enumerate(own):
+            relative = np.exp(np.clip(shift + frailty[rows] + effect[rows], -600, 600))
             opening = np.clip(start[rows], bounds[period], bounds[period + 1])
             begun, ended = (np.interp(end, edges, total) for end in (opening, bounds[period + 1]))
             goal = begun + left / relative
@@ -106,8 +137,33 @@ def draw_censoring(layout: Layout, people: People, rng: np.random.Generator) -> 
 def draw_outcomes(
     design: Design, where: Parameters, natural: np.ndarray, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """`time`, `event` and `treatment` of a replicated study, censored as the real one was."""
-    treatment, failure = draw_failures(where, design.people, natural, rng)
-    censoring = draw_censoring(design.layout, design.people, rng)
-    event = (failure <= censoring).astype(float)
-    return {"time": np.minimum(failure, censoring), "event": event, "treatment": treatment}
+    """The `observed` columns of a replicated study, censored as the real one was."""
+    layout = design.layout
+    treatment, times = draw_failures(where, design.people, natural, rng)
+    censoring = draw_censoring(layout, design.people, rng)
+    failure, cause, illness = times.min(axis=0), times.argmin(axis=0), None
+    if layout.has_illness:
+        ill = (times[ILLNESS] <= censoring) & (times[ILLNESS] < times[DEATH])
+        cause, illness = (
+            np.where(ill, DEATH_AFTER_ILLNESS, DEATH),
+            np.where(ill, times[ILLNESS], np.inf),
+        )
+        failure = np.choose(cause, times)
+    time, event = np.minimum(failure, censoring), (failure <= censoring).astype(float)
+    drawn: dict[str, Any] = {"time": time, "upper": time, "event": event, "treatment": treatment}
+    drawn |= {"cause": cause if layout.causes else None, "illness": illness}
+    return observed(replace(design.people, **drawn))
+
+
+def observed(people: People) -> dict[str, np.ndarray]:
+    """`time`, `event` and `treatment`, with an event in an interval at its middle.
+
+    With several causes there is also the `cause`, counted from 1, or 0 for none. For illness and
+    death there are `illness` and `illness_time`.
+    """
+    time = (people.time + people.upper) / 2
+    columns = {"time": time, "event": 1.0 * people.failed, "treatment": people.treatment}
+    if people.illness is not None:
+        ill = 1.0 * np.isfinite(people.illness)
+        return columns | {"illness": ill, "illness_time": np.minimum(people.illness, time)}
+    return columns if people.cause is None else columns | {"cause": 1.0 * people.fate}

@@ -6,13 +6,15 @@ step and the standard errors of the nonparametric MLE cost O(n).
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from bayes_coxiv.data.intervals import Grid
 from bayes_coxiv.likelihood.recurrences import solve_in_jumps, sum_later_knots
+
+_MOST_ITERATIONS = 300
 
 
 def later_sums(grid: Grid, by_knot: np.ndarray, *, in_place: bool = False) -> np.ndarray:
@@ -54,8 +56,9 @@ class Information:
     core: np.ndarray
     border: np.ndarray
     """(intervals, core)."""
-    knots: np.ndarray
-    """Minus the Hessian in the cumulative hazards at the knots; for Breslow, its diagonal."""
+    knots: Any
+    """Minus the Hessian in the cumulative hazards at the knots; for Breslow, its diagonal, or
+    where rows join knots that are far apart a sparse matrix."""
     diagonal: np.ndarray
     """What the baseline's block has beyond `knots`, since θ holds logarithms."""
     mass: np.ndarray
@@ -79,6 +82,7 @@ class Information:
         if not free.any():
             return Elimination(self.core, np.zeros_like(self.border), np.zeros_like, True)
         factor = self._tridiagonal_solver if self.grid.jumps else self._dense_solver
+        factor = factor if isinstance(self.knots, np.ndarray) else self._iterative_solver
         for damping in (0.0, *np.geomspace(1e-4, 1e12, 17)):
             with np.errstate(all="ignore"):  # a separated fit drives some hazards to extremes
                 solve = factor(free, damping * (np.abs(self.diagonal) + 1e-3))
@@ -95,6 +99,37 @@ class Information:
         block = (self._baseline_block() + np.diag(damping)) * np.outer(free, free) + np.diag(~free)
         factor, failed = lapack.dpotrf(block)
         return None if failed else lambda right: lapack.dpotrs(factor, right * free[:, None])[0]
+
+    def _iterative_solver(
+        self, free: np.ndarray, damping: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """Conjugate gradients, on all columns at once. NaN if the block is not positive definite.
+
+        The block is its diagonal less what U hides, so a few dozen steps do at any size.
+        """
+        mass, diagonal = (self.mass * free)[:, None], ((self.diagonal + damping) * free)[:, None]
+        scale = free[:, None] / np.maximum(np.abs(diagonal), 1e-8)
+
+        def solve(right: np.ndarray) -> np.ndarray:
+            rest, result = right * free[:, None], np.zeros(right.shape)
+            direction = rest * scale
+            size = start = np.einsum("jk,jk->k", rest, direction)
+            for _ in range(_MOST_ITERATIONS):
+                if np.all(size <= 1e-18 * start):
+                    break
+                image = later_sums(self.grid, self.knots @ at_knots(self.grid, mass * direction))
+                image = mass * image + diagonal * direction
+                bend = np.einsum("jk,jk->k", direction, image)
+                if not np.all(bend >= 0):
+                    return result + np.nan
+                length = size / np.maximum(bend, 1e-300)
+                result += length * direction
+                rest -= length * image
+                before, size = size, np.einsum("jk,jk->k", rest, rest * scale)
+                direction = rest * scale + size / np.maximum(before, 1e-300) * direction
+            return result
+
+        return solve
 
     def _tridiagonal_solver(
         self, free: np.ndarray, damping: np.ndarray

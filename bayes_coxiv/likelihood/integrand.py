@@ -8,31 +8,22 @@ which is the joint density in section 3.1 of Orihara (2022) with V integrated ou
 quadrature nodes the integrand is the marginal likelihood, summed over random draws it is the
 E-step, and at one node per person it is the explicit latent model.
 
+With several causes each has its own H, δ, σ and ρ, and a factor for its survival. Each U is
+σ(ρV + √(1 − ρ²) ε), with the ε independent. Other treatments put V between other edges, and other
+copulas give it another distribution given u.
+
 These functions take NumPy arrays, or PyTensor variables with PyTensor's `ops`.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from scipy import special
 
-from bayes_coxiv.data.treatments import POINT, Family
-
-
-class Ops(NamedTuple):
-    """The functions in which the array libraries differ."""
-
-    exp: Callable[..., Any]
-    expm1: Callable[..., Any]
-    log: Callable[..., Any]
-    where: Callable[..., Any]
-    log_ndtr: Callable[..., Any]
-    ndtri: Callable[..., Any]
-
-
-NUMPY = Ops(np.exp, np.expm1, np.log, np.where, special.log_ndtr, special.ndtri)
+from bayes_coxiv.data.array_ops import NUMPY, Ops
+from bayes_coxiv.data.copulas import Archimedean, Copula, log_normal
+from bayes_coxiv.data.treatments import FAR, POINT, Family, Place
 
 
 def log_integrand(
@@ -78,7 +69,35 @@ def log_treatment_factor(
     return ops.log_ndtr((2 * response - 1) * z)
 
 
-def draw_latent(rho: float, sigma: float, count: int, rng: np.random.Generator) -> tuple[Any, Any]:
+def log_place(u: Sequence[Any], rho: Sequence[Any], place: Place, copula: Copula, ops: Ops) -> Any:
+    """`log_treatment_factor` in general, with a u and a ρ for each cause. A point's is of V.
+
+    With several causes it includes the log density of the u, less that of independent ones.
+    """
+    low, high, point = place
+    if isinstance(copula, Archimedean):
+        at, flipped = copula.given(u[0], rho[0], ops), rho[0] < 0
+        density = at(ops.where(flipped, -high, high))[1]
+        low, high = ops.where(flipped, -high, low), ops.where(flipped, -low, high)
+        outer = ops.where(high < FAR, at(high)[0], 0.0)
+        apart = ops.where(low > -FAR, ops.clip(outer - at(low)[0], 1e-300, np.inf), FAR)
+        return ops.where(point, density, outer + ops.log(-ops.expm1(-apart)))
+    sharp = [1 / (1 - r**2) for r in rho]
+    root = (1 + sum(r**2 * s for r, s in zip(rho, sharp, strict=True))) ** 0.5
+    centre = sum(r * s * x for r, s, x in zip(rho, sharp, u, strict=True)) / root
+    joined = sum(ops.log(s) - (s - 1) * x**2 for s, x in zip(sharp, u, strict=True)) + centre**2
+    between = log_between(low * root - centre, high * root - centre, ops) - ops.log(root)
+    return joined / 2 + ops.where(point, log_normal(high * root - centre), between)
+
+
+def log_between(low: Any, high: Any, ops: Ops) -> Any:
+    """log (Φ(high) − Φ(low)), from the tail in which that is precise."""
+    upper = low + high > 0
+    outer, inner = (ops.log_ndtr(ops.where(upper, -a, b)) for a, b in ((low, high), (high, low)))
+    return outer + ops.log(-ops.expm1(-ops.clip(outer - inner, 1e-300, np.inf)))
+
+
+def draw_latent(rho: Any, sigma: Any, count: int, rng: np.random.Generator) -> tuple[Any, Any]:
     """(V, U) ~ Normal(0, [[1, ρσ], [ρσ, σ²]])."""
-    v, other = rng.normal(size=(2, count))
-    return v, sigma * (rho * v + np.sqrt(1 - rho**2) * other)
+    v, u = Copula().draw(rho, count, rng)
+    return v, sigma * u

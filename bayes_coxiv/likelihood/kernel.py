@@ -25,6 +25,8 @@ QUADRATURE, DRAWS, EXPECTED = range(3)
 class Nodes(NamedTuple):
     """Where to evaluate the integrand f, and how to sum it. Arrays are (draws, rows).
 
+    With several causes, `u` has all the draws of one cause and then those of the next.
+
     QUADRATURE: log ∫ f(u) du on nodes of the kernel's choosing.
     DRAWS: log Σ exp(weight) f(u). Each term, up to a factor per row, is written to `share`.
     EXPECTED: Σ weight log f(u), the expected complete-data log-likelihood.

@@ -10,9 +10,9 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
+from bayes_coxiv.data.array_ops import Ops
 from bayes_coxiv.likelihood import person
 from bayes_coxiv.likelihood.compiling import compiled, source_digest
-from bayes_coxiv.likelihood.integrand import Ops
 from bayes_coxiv.likelihood.kernel import QUADRATURE, Nodes
 from bayes_coxiv.likelihood.person import PREDICTORS, Variant, person_terms
 from bayes_coxiv.likelihood.workspace import BLOCK
@@ -26,7 +26,8 @@ def _log_ndtr(z: Any) -> Any:
 
 
 PYTENSOR = Ops(
-    pt.exp, pt.expm1, pt.log, pt.switch, _log_ndtr, lambda p: -np.sqrt(2) * pt.erfcinv(2 * p)
+    *(pt.exp, pt.expm1, pt.log, pt.switch, pt.clip, pt.arcsin, pt.softplus, _log_ndtr),
+    lambda p: -np.sqrt(2) * pt.erfcinv(2 * p),
 )
 
 
@@ -59,7 +60,7 @@ class PersonTerms(Op):
 
     __props__ = ("variant",)
 
-    def __init__(self, variant: Variant) -> None:
+    def __init__(self, variant: Any) -> None:
         self.variant = variant
 
     def make_node(self, predictors: Any, data: Any) -> Any:

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.data.design import Layout, People, first_stage_columns
+from bayes_coxiv.data.design import Layout, first_stage_columns
 from bayes_coxiv.data.intervals import Grid
+from bayes_coxiv.data.people import People
 
 RHO_LIMIT = 0.98
+_RHO_LIMITS = (-RHO_LIMIT, RHO_LIMIT)
 SIGMA_LIMITS = (0.05, 4.0)
 DEFAULT_RHO = "Beta(alpha=2, beta=2)"
 WIDE = 2.5
@@ -59,20 +61,69 @@ class Block(NamedTuple):
     """Whether it is in the M-step's first part, or in the treatment's."""
     used: bool = True
     """A block that the model lacks stays at θ = 0, so that the kernel has one layout."""
+    cause: int | None = None
+    """Which one it belongs to, if there are several."""
+    number: int | None = None
+    """Which one it is, if there are several for another reason."""
+
+    @property
+    def key(self) -> str:
+        """A name that no other block has."""
+        return numbered(self.name, self.cause) + f"_{self.number}" * (self.number is not None)
+
+
+def numbered(name: str, cause: int | None) -> str:
+    """The name of one cause's own variable. A user's label might not do for one."""
+    return name if cause is None else f"{name}_cause_{cause + 1}"
+
+
+def is_hazard(part: str) -> bool:
+    """Whether a part of the summary holds log hazard ratios."""
+    return part.startswith("hazard")
+
+
+def full_name(label: tuple[str, str]) -> str:
+    """A term's name, with that of any cause in its part: "age: relapse"."""
+    part, term = label
+    return term + part.removeprefix("hazard") * is_hazard(part)
+
+
+class Cause(NamedTuple):
+    """Where one cause's parameters lie in θ, and its strata in the grid."""
+
+    suffix: str
+    beta: slice
+    effect: slice
+    covariates: slice
+    modifiers: slice
+    rho: int
+    sigma: int
+    strata: range
+
+
+class Confounding(NamedTuple):
+    """In the standardised response's units. All but τ have a last axis of their own."""
+
+    rho: np.ndarray
+    sigma: np.ndarray
+    tau: np.ndarray
+    widths: np.ndarray
 
 
 class Parameters:
-    """Positions in θ = (β, α, atanh ρ, log σ, log τ, log baseline), and its change of units.
+    """Positions in θ = (β, α, log widths, atanh ρ, log σ, log τ, log baseline), and its units.
 
-    β runs over the treatment's periods, the covariates and the interactions. Everything before
-    the baseline is the *core*. A *natural* vector has the same order, with ρ, σ and τ themselves,
-    in the data's units, and with the baseline of an untreated person whose covariates are all 0.
+    β runs over the treatment's terms, the covariates and the interactions. β, ρ, σ and the baseline
+    have a part for each cause. The widths are those of an ordinal treatment's middle levels.
+    Everything before the baseline is the *core*. A *natural* vector has the same order, with ρ, σ
+    and τ themselves, in the data's units, and with the baseline of an untreated person whose
+    covariates are all 0.
     """
 
     def __init__(self, layout: Layout, grid: Grid | None = None) -> None:
         self.layout, self.grid = layout, grid or layout.grid
-        self.dose_scale = float(layout.treatment.scale[0])
-        self.untreated = -float(layout.treatment.centre[0]) / self.dose_scale
+        self.dose_scale = 1.0 if layout.per_level else float(layout.treatment.scale[0])
+        self.untreated = 0.0 if layout.per_level else -layout.treatment.centre[0] / self.dose_scale
         """Dose 0, standardised."""
         self._centre, self._scale = layout.family.units(layout)
         self.index_offset = 0.0 if layout.intercept else -self._centre / self._scale
@@ -80,15 +131,33 @@ class Parameters:
         self.blocks, end = list[tuple[Block, slice]](), 0
         for block in self._blocks():
             self.blocks.append((block, slice(end, end := end + len(block.terms))))
-        spans = {block.name: span for block, span in self.blocks}
-        self.beta, self.alpha = spans["beta"], spans["alpha"]
-        self.rho, self.sigma, self.tau = (spans[name].start for name in ("rho", "sigma", "tau"))
         self.scalars = {span.start: b for b, span in self.blocks if b.link.code}
-        self.effect = slice(0, len(layout.effect_terms))
-        self.covariates = slice(self.effect.stop, self.effect.stop + len(layout.covariates.names))
-        self.modifiers = slice(self.covariates.stop, self.beta.stop)
+        self.widths, self.rhos, self.sigmas, (self.tau,) = (
+            [k for k, block in self.scalars.items() if block.name == name]
+            for name in ("width", "rho", "sigma", "tau")
+        )
+        self.causes = [self._cause(k, suffix) for k, suffix in enumerate(layout.suffixes)]
+        self.beta, self.alpha = slice(0, self.causes[-1].beta.stop), self.blocks[len(self.rhos)][1]
+        self.effects = [k for c in self.causes for k in range(c.effect.start, c.effect.stop)]
+        """The positions of the treatment's own terms, in all causes."""
         self.core, self.size = slice(0, end), end + self.grid.size
         self.baseline = slice(end, self.size)
+
+    def _cause(self, k: int, suffix: str) -> Cause:
+        layout, beta = self.layout, self.blocks[k][1]
+        effect = slice(beta.start, beta.start + len(layout.effect_terms))
+        covariates = slice(effect.stop, effect.stop + len(layout.covariates.names))
+        spans = beta, effect, covariates, slice(covariates.stop, beta.stop)
+        strata = range(k * len(layout.strata), (k + 1) * len(layout.strata))
+        return Cause(suffix, *spans, self.rhos[k], self.sigmas[k], strata)
+
+    def cause_of(self, position: int) -> Cause:
+        """The one that a coefficient of the hazard, a ρ or a σ belongs to."""
+        return next(
+            c
+            for c in self.causes
+            if c.beta.start <= position < c.beta.stop or position in (c.rho, c.sigma)
+        )
 
     def _blocks(self) -> list[Block]:
         layout, family, dose = self.layout, self.layout.family, self.dose_scale
@@ -97,13 +166,24 @@ class Parameters:
         sizes = [*[dose] * len(layout.effect_terms), *layout.covariates.scale]
         sizes += [*dose * layout.modifiers.scale]
 
-        def scalar(name: str, link: Link, **more: Any) -> Block:
-            block = Block(name, "confounding", (name,), link, stride=0.7, used=joint)
+        def scalar(name: str, link: Link, suffix: str = "", **more: Any) -> Block:
+            block = Block(name, "confounding", (name + suffix,), link, stride=0.7, used=joint)
             return block._replace(**more)
 
-        tau = f"HalfNormal(sigma={spread * self._scale!r})"
+        def by_cause(block: Callable[..., Block]) -> list[Block]:
+            causes = range(len(layout.causes)) or [None]
+            return [
+                block(suffix)._replace(cause=k)
+                for k, suffix in zip(causes, layout.suffixes, strict=True)
+            ]
+
+        def beta(suffix: str) -> Block:
+            terms, scale = layout.hazard_terms, 1 / np.array(sizes)
+            return Block("beta", f"hazard{suffix}", terms, scale=scale, in_hazard=True)
+
+        tau, width = (f"HalfNormal(sigma={spread * self._scale!r})", f"HalfNormal(sigma={WIDE})")
         return [
-            Block("beta", "hazard", layout.hazard_terms, scale=1 / np.array(sizes), in_hazard=True),
+            *by_cause(beta),
             Block(
                 "alpha",
                 "treatment",
@@ -111,8 +191,12 @@ class Parameters:
                 scale=self._scale / stage.scale[kept],
                 prior=spread,
             ),
-            scalar("rho", ATANH, limits=(-RHO_LIMIT, RHO_LIMIT), prior=DEFAULT_RHO),
-            scalar("sigma", LOG, limits=SIGMA_LIMITS, in_hazard=True),
+            *(
+                scalar("width", LOG, f"[{level}]", part="treatment", prior=width, number=k)
+                for k, level in enumerate(layout.level_names[1:-1] * joint, 1)
+            ),
+            *by_cause(partial(scalar, "rho", ATANH, limits=_RHO_LIMITS, prior=DEFAULT_RHO)),
+            *by_cause(partial(scalar, "sigma", LOG, limits=SIGMA_LIMITS, in_hazard=True)),
             scalar("tau", LOG, offset=math.log(self._scale), prior=tau, used=family.has_tau),
         ]
 
@@ -135,8 +219,14 @@ class Parameters:
     def centring(self) -> np.ndarray:
         """Maps the core to the same with the treatment's effect at the modifiers' means."""
         matrix, modifiers = np.eye(self.core.stop), self.layout.modifiers
-        matrix[self.effect, self.modifiers] = modifiers.centre / modifiers.scale
+        for cause in self.causes:
+            matrix[cause.effect, cause.modifiers] = modifiers.centre / modifiers.scale
         return matrix
+
+    @cached_property
+    def mean_effects(self) -> np.ndarray:
+        """(causes, core): the mean of the treatment's terms, at the modifiers' means."""
+        return np.array([self.centring[cause.effect].mean(axis=0) for cause in self.causes])
 
     @cached_property
     def units(self) -> tuple[np.ndarray, np.ndarray]:
@@ -150,17 +240,24 @@ class Parameters:
 
     @cached_property
     def reference_hazard(self) -> np.ndarray:
-        """(periods, core): the log hazard ratio of the average person to the person at 0."""
-        covariates, periods = self.layout.covariates, self.effect.stop
-        matrix = np.zeros((periods, self.core.stop))
-        matrix[:, self.effect] = -self.untreated * np.eye(periods)
-        matrix[:, self.covariates] = covariates.centre / covariates.scale
-        return matrix
+        """(causes × periods, core): the log hazard ratio of the average person to one at 0."""
+        covariates, periods = self.layout.covariates, len(self.layout.periods)
+        matrix = np.zeros((len(self.causes), periods, self.core.stop))
+        for own, cause in zip(matrix, self.causes, strict=True):
+            own[:, cause.effect] = -self.untreated * np.eye(periods, len(self.layout.effect_terms))
+            own[:, cause.covariates] = covariates.centre / covariates.scale
+        return matrix.reshape(-1, self.core.stop)
 
     @cached_property
     def period(self) -> np.ndarray:
         """The period of each baseline interval."""
         return self.grid.period(self.layout.effect_breaks)
+
+    @cached_property
+    def reference(self) -> np.ndarray:
+        """Each baseline interval's row of `reference_hazard`."""
+        cause = self.grid.stratum // len(self.layout.strata)
+        return cause * len(self.layout.periods) + self.period
 
     def to_natural(self, theta: np.ndarray) -> np.ndarray:
         """Convert one vector, or one to a row."""
@@ -169,7 +266,9 @@ class Parameters:
         for k, block in self.scalars.items():
             core[..., k] = block.link.inverse(core[..., k])
         shift = theta[..., self.core] @ self.reference_hazard.T
-        return np.concatenate([core, theta[..., self.baseline] - shift[..., self.period]], axis=-1)
+        return np.concatenate(
+            [core, theta[..., self.baseline] - shift[..., self.reference]], axis=-1
+        )
 
     def from_natural(self, natural: np.ndarray) -> np.ndarray:
         """The inverse of `to_natural`."""
@@ -178,7 +277,7 @@ class Parameters:
             core[..., k] = block.link(core[..., k])
         scale = np.diag(matrix)
         core = ((core - offset) / scale) @ np.linalg.inv(matrix / scale[:, None]).T
-        shift = (core @ self.reference_hazard.T)[..., self.period]
+        shift = (core @ self.reference_hazard.T)[..., self.reference]
         return np.concatenate([core, natural[..., self.baseline] + shift], axis=-1)
 
     def jacobian(self, theta: np.ndarray) -> np.ndarray:
@@ -187,37 +286,43 @@ class Parameters:
         slopes = [block.link.slope(natural[span]) for block, span in self.blocks]
         return np.concatenate(slopes)[:, None] * self.units[0]
 
-    def confounding(self, theta: np.ndarray) -> tuple[Any, ...]:
-        """ρ, σ and τ, the last in the standardised response's units."""
-        return tuple(block.link.inverse(theta[..., k]) for k, block in self.scalars.items())
+    def confounding(self, theta: np.ndarray) -> Confounding:
+        """The scalars, from one vector or one to a row."""
+        logs = (np.exp(theta[..., at]) for at in (self.sigmas, self.tau, self.widths))
+        return Confounding(np.tanh(theta[..., self.rhos]), *logs)
 
     def response(self, dose: np.ndarray) -> np.ndarray:
         """What the first stage models, standardised."""
         return self.layout.family.response(dose) / self._scale - self._centre / self._scale
 
-    def dose(self, index: np.ndarray, v: np.ndarray, tau: float) -> np.ndarray:
-        """The dose, in its own units, from V and the standardised index and τ."""
-        return self.layout.family.draw(self._centre + self._scale * index, v, self._scale * tau)
+    def dose(self, index: np.ndarray, v: np.ndarray, given: Confounding) -> np.ndarray:
+        """The dose, in its own units, from V and the standardised index."""
+        index, tau = self._centre + self._scale * index, self._scale * float(given.tau)
+        extra = [given.widths] * bool(self.widths)
+        return self.layout.family.draw(index, v, tau, *extra)
+
+    def dose_columns(self, dose: Any) -> np.ndarray:
+        """The treatment's columns in one period, standardised, along a new last axis."""
+        return self.layout.dose_columns(dose) / self.dose_scale + self.untreated
 
     def log_jacobian(self, dose: np.ndarray) -> np.ndarray:
         """What a log density gains when the standardised response returns to the dose."""
-        return self.layout.family.log_jacobian(dose) - math.log(self._scale)
+        family = self.layout.family
+        return (family.log_jacobian(dose) - math.log(self._scale)) * family.is_point(dose)
 
     def index(self, theta: np.ndarray, people: People) -> np.ndarray:
         """a = x_w'α, standardised."""
         columns = self.layout.first_stage.standardise(first_stage_columns(self.layout, people))
         return theta[..., self.alpha] @ columns + self.index_offset
 
-    def risk(self, theta: np.ndarray, people: People) -> tuple[np.ndarray, np.ndarray]:
+    def risk(self, theta: np.ndarray, people: Any, cause: Cause) -> tuple[np.ndarray, np.ndarray]:
         """The covariates' term in x_t'β, and what they add to the effect of one unit of dose."""
         layout = self.layout
         modifiers = people.modifiers / (self.dose_scale * layout.modifiers.scale[:, None])
         covariates = layout.covariates.standardise(people.covariates)
-        return theta[..., self.covariates] @ covariates, theta[..., self.modifiers] @ modifiers
+        return theta[..., cause.covariates] @ covariates, theta[..., cause.modifiers] @ modifiers
 
-    def own_term(self, theta: np.ndarray, dose: Any) -> np.ndarray:
+    def own_term(self, theta: np.ndarray, dose: Any, cause: Cause) -> np.ndarray:
         """The rest of x_t'β: the dose's own term in each period, along the last axis."""
-        return (
-            theta[..., self.effect]
-            * (np.asarray(dose) / self.dose_scale + self.untreated)[..., None]
-        )
+        effect = theta[..., cause.effect].reshape(*theta.shape[:-1], len(self.layout.periods), -1)
+        return np.sum(effect * self.dose_columns(dose)[..., None, :], axis=-1)

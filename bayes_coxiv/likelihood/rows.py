@@ -5,8 +5,9 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.design import Design, Layout, People, first_stage_columns
+from bayes_coxiv.data.design import Design, Layout, first_stage_columns
 from bayes_coxiv.data.intervals import Grid, rows_by_group
+from bayes_coxiv.data.people import People, at_risk
 from bayes_coxiv.likelihood.parameters import Parameters
 from bayes_coxiv.likelihood.person import TO_TIME, Variant
 from bayes_coxiv.likelihood.workspace import BLOCK, Matrix, Positions, Vector
@@ -50,11 +51,12 @@ def breslow_grid(design: Design) -> Grid:
             f'baseline="breslow" cannot be combined with {design_name}. Use '
             'baseline="piecewise", with more intervals if you want it finer.'
         )
-    edges = []
-    for stratum, rows in enumerate(rows_by_group(people.stratum, len(layout.strata))):
-        origin, end = layout.grid.edges[stratum][[0, -1]]
-        times = np.unique(people.time[rows][people.event[rows] == 1])
-        edges.append(np.concatenate([[origin], times if len(times) else [end]]))
+    edges: list[np.ndarray] = []
+    for own, _, _ in at_risk(people, len(layout.suffixes), whole=True):
+        for rows in rows_by_group(own.stratum, len(layout.strata)):
+            origin, end = layout.grid.edges[len(edges)][[0, -1]]
+            times = np.unique(own.time[rows][own.event[rows] == 1])
+            edges.append(np.concatenate([[origin], times if len(times) else [end]]))
     return Grid(tuple(edges), jumps=True)
 
 
@@ -66,6 +68,8 @@ def collapse(people: People) -> tuple[np.ndarray, np.ndarray]:
     """
     columns = [people.entry, people.upper, people.treatment]
     columns += [*people.covariates, *people.modifiers, *people.instruments]
+    columns += [1.0 * column for column in (people.cause, people.illness) if column is not None]
+    columns += [1.0 * np.arange(len(people))] if people.spells else []  # each history is its own
     digest = np.zeros(len(people), dtype=np.uint64)
     for column in columns:
         digest ^= (column + 0.0).view(np.uint64)

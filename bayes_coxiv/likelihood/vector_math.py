@@ -107,6 +107,28 @@ def log(x: float) -> float:
 
 
 @inlined
+def expm1(x: float) -> float:
+    """e^x − 1 for x ≥ 0, precise near 0."""
+    series, direct = _small_expm1(at_most(x, 0.3)), exp(x) - 1.0
+    return series if x < 0.3 else direct
+
+
+@inlined
+def log_one_plus(x: float) -> float:
+    """log(1 + x) for |x| ≤ 1, precise near 0."""
+    rounded = 1.0 + x
+    return log(rounded) + (x - (rounded - 1.0)) * (2.0 - rounded)
+
+
+@inlined
+def log_cdf(z: float) -> float:
+    """log Φ(z), precise in both tails."""
+    tail = scaled_tail(abs(z))
+    lower, upper = log(tail) - 0.5 * z * z, log_one_plus(-tail * exp(-0.5 * z * z))
+    return lower if z < 0 else upper
+
+
+@inlined
 def scaled_tail(x: float) -> float:
     """Φ(−x) exp(x²/2) for x ≥ 0."""
     inverse = 1.0 / (x + _TAIL_SCALE)

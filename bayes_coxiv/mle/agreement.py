@@ -1,19 +1,18 @@
 """Hold a fit of the model against what the instrument says by itself."""
 
-import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import chdtrc
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import doubt
 from bayes_coxiv.data.strength import weakness
 from bayes_coxiv.instrument.evidence import evidence_of
 from bayes_coxiv.likelihood.threads import in_order, limit_cores
-from bayes_coxiv.mle.implied import implied_ratio
+from bayes_coxiv.mle.implied import implied_ratios
 from bayes_coxiv.results.display import p_text
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.point import Point
@@ -43,16 +42,23 @@ def against_instrument(fit: Fit) -> tuple[Check, Check]:
     The first is Hausman's test of the intention-to-treat effect that the fit implies.
     """
     evidence, where = evidence_of(fit.spec.design), fit.parameters
-    moments, theta, direction, excludes = evidence.moments, *_overall_effect(fit)
-    implied, nudged = in_order(
-        partial(implied_ratio, evidence, where), [theta, theta + 0.1 * direction]
+    equations, theta, directions, excludes = evidence.equations, *_overall_effects(fit)
+    implied, *nudged = in_order(
+        partial(implied_ratios, evidence, where), [theta, *(theta + 0.1 * directions)]
     )
-    spread = float(moments.spread(implied))
-    supplied = min((10 * (nudged - implied) * moments.uptake / spread) ** 2, 1.0)
-    gap = float(moments.statistic(implied)) / math.sqrt(max(1 - supplied, _LEAST_VARIANCE))
-    p_value, spec = float(2 * ndtr(-abs(gap))), fit.spec
+    moved = 10 * (np.array(nudged) - implied).T * equations.uptake
+    axes, sizes, _ = np.linalg.svd(
+        np.linalg.solve(np.linalg.cholesky(equations.spread(implied)), moved)
+    )
+    shares = np.minimum(sizes**2, 1.0)
+    gaps = equations.standardised(implied) @ axes / np.sqrt(np.maximum(1 - shares, _LEAST_VARIANCE))
+    gap = float(np.linalg.norm(gaps) if len(gaps) > 1 else gaps[0] * axes[0, 0])
+    supplied, p_value, spec = float(shares.mean()), float(chdtrc(len(gaps), gap**2)), fit.spec
     if not spec.rho_is_free:
-        basis, cause = f"rho being fixed at {spec.rho:g}", "that value, or the model's form,"
+        basis, cause = (
+            "rho being fixed" + (f" at {spec.rho:g}" if isinstance(spec.rho, float) else ""),
+            "that value, or the model's form,",
+        )
     elif isinstance(fit, Point) or (spec.rho is None and not spec.priors):
         basis, cause = "the model's form", "the model's form (sigma, normality or a covariate)"
     else:
@@ -65,7 +71,8 @@ def against_instrument(fit: Fit) -> tuple[Check, Check]:
             f"the fit implies ({p_text(p_value)}). If the instrument is valid, {cause} is wrong, "
             f"and so is this estimate. {_WAY_OUT}"
         )
-    unsupported = excludes and evidence.p_value >= 0.05
+    silent = [abs(equations.of(k).statistic(0.0)) <= _Z for k in range(len(excludes))]
+    unsupported = bool(np.any(excludes & silent)) and evidence.p_value >= 0.05
     supports = f"The instrument alone supplies {supplied:.0%} of this fit's precision."
     if unsupported:
         supports = (
@@ -84,26 +91,27 @@ def against_instrument(fit: Fit) -> tuple[Check, Check]:
     )
 
 
-def _overall_effect(fit: Fit) -> tuple[np.ndarray, np.ndarray, bool]:
-    """θ, its move with one SE more of the mean effect, and whether the fit finds an effect."""
-    where, theta = fit.parameters, fit.theta
-    mean, direction = where.centring[where.effect].mean(axis=0), np.zeros(where.size)
+def _overall_effects(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """θ; its independent moves by one SE of the mean effects; and in which causes it finds one."""
+    where, theta, means = fit.parameters, fit.theta, fit.parameters.mean_effects
     if isinstance(fit, Point):
         inverse = np.linalg.inv(where.jacobian(theta))
         covariance = inverse @ fit.covariance @ inverse.T
     else:
         covariance, theta = np.cov(theta[:, where.core].T), np.median(theta, axis=0)
-    variance = max(float(mean @ covariance @ mean), 1e-200)
-    limits = fit.summary()[["lower", "upper"]].to_numpy()[where.effect] * where.dose_scale
-    excludes = bool(np.any((limits[:, 0] > 0) | (limits[:, 1] < 0)))
-    se = math.sqrt(variance)
+    shared = means @ covariance @ means.T + 1e-200 * np.eye(len(means))
+    limits = fit.summary()[["lower", "upper"]].to_numpy()[where.effects] * where.dose_scale
+    excludes = ((limits[:, 0] > 0) | (limits[:, 1] < 0)).reshape(len(means), -1).any(axis=1)
+    se = wald = np.sqrt(np.diag(shared))
     if not where.layout.effect_varies:
-        se = min(float(np.ptp(limits)) / (2 * _Z), 5.0)
+        se = np.minimum(np.ptp(limits, axis=1) / (2 * _Z), 5.0)
     else:
         excludes &= not where.layout.modifiers.names
-        excludes |= abs(mean @ theta[where.core]) > _Z * se
-    direction[where.core] = covariance @ mean / variance * se
-    return theta, direction, excludes
+        excludes |= np.abs(means @ theta[where.core]) > _Z * se
+    values, vectors = np.linalg.eigh(shared / np.outer(wald, wald))
+    moves = np.linalg.solve(shared, se[:, None] * vectors * np.sqrt(np.maximum(values, 0)))
+    directions = np.pad(moves.T @ means @ covariance, ((0, 0), (0, where.grid.size)))
+    return theta, directions, excludes
 
 
 def checked(fit: _Fit) -> _Fit:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_coxiv._notes import Note, doubt, remark
 from bayes_coxiv.likelihood.marginal import Likelihood
-from bayes_coxiv.likelihood.parameters import SIGMA_LIMITS
+from bayes_coxiv.likelihood.parameters import SIGMA_LIMITS, full_name, is_hazard
 from bayes_coxiv.mle.newton import Optimum, Problem
 from bayes_coxiv.mle.uncertainty import Uncertainty
 from bayes_coxiv.results.point import Point
@@ -22,25 +22,33 @@ _INFINITE_SE = 30.0  # on the standardised scale
 
 def rival_mode(
     likelihood: Likelihood, modes: Sequence[tuple[np.ndarray, float]]
-) -> dict[str, float] | None:
+) -> dict[str, Any] | None:
     """The second of some (θ, height), if it is high enough to matter beside the first."""
     if len(modes) < 2 or modes[0][1] - modes[1][1] > RIVAL_DROP:
         return None
-    natural = likelihood.parameters.to_natural(modes[1][0])
-    rho, drop = natural[likelihood.parameters.rho], modes[0][1] - modes[1][1]
-    return {"rho": float(rho), "effect": float(natural[0]), "drop": float(drop)}
+    where = likelihood.parameters
+    top, other = (where.to_natural(theta) for theta, _ in modes[:2])
+    cause = max(where.causes, key=lambda cause: abs(top[cause.rho] - other[cause.rho]))
+    rho, effect, drop = other[cause.rho], other[cause.effect.start], modes[0][1] - modes[1][1]
+    found = {"rho": float(rho), "effect": float(effect), "drop": float(drop)}
+    return found | ({"cause": cause.suffix} if cause.suffix else {})
 
 
-def rival_warning(rival: dict[str, float], surface: str) -> str:
+def rival_rho(rival: dict[str, Any]) -> str:
+    """As in "rho = 0.45"."""
+    return f"rho{rival.get('cause', '')} = {rival['rho']:.2f}"
+
+
+def rival_warning(rival: dict[str, Any], surface: str) -> str:
     """What to say of a second mode. Only the EM can end on the lower of two."""
     if rival["drop"] < 0:
         return (
             "The EM stopped at a lower mode, so this is not the maximum-likelihood estimate. The "
-            f"log-likelihood is higher by {-rival['drop']:.2g} at rho = {rival['rho']:.2f}, with a "
+            f"log-likelihood is higher by {-rival['drop']:.2g} at {rival_rho(rival)}, with a "
             f"log hazard ratio of {rival['effect']:.3g}. Use fit_mle(), and see rho_profile(model)."
         )
     return (
-        f"The {surface} has a second mode, at rho = {rival['rho']:.2f} with a log hazard ratio "
+        f"The {surface} has a second mode, at {rival_rho(rival)} with a log hazard ratio "
         f"of {rival['effect']:.3g}, lower by only {rival['drop']:.1f} on the log scale. One "
         "estimate and its standard error do not describe that: see rho_profile(model)."
     )
@@ -73,11 +81,12 @@ def conclude(
             "The information matrix is not positive definite here, so this may be no maximum and "
             "the standard errors are unreliable. Simplify the model, or fix rho or sigma.",
         )
-    boundary = bool(uncertainty.at_bound[where.rho])
-    if boundary:
+    pressed = [cause for cause in where.causes if uncertainty.at_bound[cause.rho]]
+    if boundary := bool(pressed):
         notes += doubt(
             "rho_boundary",
-            f"rho is at the boundary ({natural[where.rho]:.2f}): the likelihood was still rising "
+            f"rho{pressed[0].suffix} is at the boundary ({natural[pressed[0].rho]:.2f})"
+            f"{', and so is another' * (len(pressed) > 1)}: the likelihood was still rising "
             "there. The estimate is set by that limit and by sigma more than by the data. Its "
             "standard errors are rough, and its interval often misses. Report rho_profile(model), "
             "not this number alone.",
@@ -88,7 +97,7 @@ def conclude(
             "The likelihood is nearly flat in rho here, so the standard errors are rough. Fix "
             "rho, or see rho_profile(model).",
         )
-    if uncertainty.at_bound[where.sigma]:
+    if uncertainty.at_bound[where.sigmas].any():
         notes += doubt(
             "sigma_boundary",
             f"sigma is at the boundary of its range {SIGMA_LIMITS}, and the standard errors treat "
@@ -127,13 +136,14 @@ def infinities(likelihood: Likelihood, problem: Problem, best: Optimum) -> list[
     """A parameter that runs off to infinity ends the search with almost no information."""
     where, notes = likelihood.parameters, []
     moving = best.step.moving.copy()
-    moving[where.rho :] = False
+    moving[where.alpha.stop :] = False
     # Rounding aside, this is the variance with ρ and σ held, so weak instruments do not count.
     full, held = best.step.covariance, best.step.moving & ~moving
     given = full - full[:, held] @ np.linalg.pinv(full[np.ix_(held, held)]) @ full[held]
     variance = np.diag(where.centring @ given @ where.centring.T)
     endless = [where.labels[i] for i in np.flatnonzero(moving & (variance > _INFINITE_SE**2))]
-    hazard, stage = ([repr(t) for p, t in endless if p == part] for part in ("hazard", "treatment"))
+    hazard = [repr(full_name(label)) for label in endless if is_hazard(label[0])]
+    stage = [repr(term) for part, term in endless if not is_hazard(part)]
     if hazard:
         notes += doubt(
             "infinite_estimate",

@@ -44,15 +44,18 @@ class _History:
         natural = where.to_natural(state.theta)
         natural[where.baseline] = np.exp(np.minimum(natural[where.baseline], 300))
         length, self._last = float(np.linalg.norm(natural - self._last)), natural
+        places = {"effect": [c.effect.start for c in where.causes]}
         self.rows.append(
             {
-                "effect": natural[0],
-                "rho": natural[where.rho],
-                "sigma": natural[where.sigma],
+                **{
+                    name + cause.suffix: natural[k]
+                    for name, at in (places | {"rho": where.rhos, "sigma": where.sigmas}).items()
+                    for cause, k in zip(where.causes, at, strict=True)
+                },
                 "log_likelihood": state.value,
                 "score": state.newton.distance,
                 "mc_error": state.mc_error,
-                "draws": len(state.draws.u),
+                "draws": len(state.draws.weight),
                 "step": length,
             }
         )
@@ -82,7 +85,8 @@ def fit_em(
     spec.require_identified(posterior=False)
     with limit_cores(), progress("Stochastic EM", shown=progressbar, unit="iteration") as bar:
         likelihood = Likelihood(spec.design, baseline)
-        if count * len(likelihood.rows.weight) > MAX_DESIGN_CELLS // 2:
+        whole_number("draws", count, 2, min(likelihood.engine.most_draws, MAX_DESIGN_CELLS))
+        if count * likelihood.engine.event.size > MAX_DESIGN_CELLS // 2:
             raise InputError(
                 f"draws times rows is over the limit of {MAX_DESIGN_CELLS // 2:,}. Use fewer "
                 "draws, or fit_mle()."
@@ -97,7 +101,7 @@ def fit_em(
         end = Optimum(state.theta, value, converged, state.newton, state.elimination)
         way_out = "Raise max_iter, lower tol" if accelerate else "Set accelerate=True"
         modes = _exact_modes(likelihood, problem, spec, end)
-        others = [mode for mode in modes[1:] if are_apart(mode, modes[0], problem.rho)]
+        others = [mode for mode in modes[1:] if are_apart(mode, modes[0], problem.rhos)]
         fit = conclude(
             spec,
             likelihood,
@@ -134,7 +138,7 @@ def _exact_modes(
 ) -> list[Optimum]:
     """The top of the EM's own hill, and then those that a search of the exact likelihood finds."""
     modes = []
-    if problem.rho is not None and end.converged:
+    if problem.rhos and end.converged:
         # The EM has converged, and a failure in this second opinion must not undo that.
         with suppress(InputError, ArithmeticError, np.linalg.LinAlgError):
             modes.append(maximise(problem, end.theta, tolerance=1e-4))
@@ -155,12 +159,14 @@ def _start(likelihood: Likelihood, problem: Problem, spec: Specification, start:
     for name, value in (start or {}).items():
         if name == "rho":
             limit = RHO_LIMIT + 1e-12
-            theta[where.rho] = math.atanh(between("The start for rho", value, -limit, limit))
+            theta[list(problem.rhos)] = math.atanh(
+                between("The start for rho", value, -limit, limit)
+            )
         elif name == "sigma":
-            theta[where.sigma] = math.log(between("The start for sigma", value, *SIGMA_LIMITS))
+            free = [k for k in where.sigmas if problem.free[k]]
+            theta[free] = math.log(between("The start for sigma", value, *SIGMA_LIMITS))
         else:
             limit = 20 / where.dose_scale
-            theta[where.effect] = (
-                between("The start for effect", value, -limit, limit) * where.dose_scale
-            )
+            effect = between("The start for effect", value, -limit, limit)
+            theta[where.effects] = effect * where.dose_scale
     return theta

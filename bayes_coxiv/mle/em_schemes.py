@@ -15,6 +15,7 @@ from bayes_coxiv.mle.em_steps import on_nodes, own_draws, shared_draws, step
 from bayes_coxiv.mle.newton import Problem, Step, advance, eliminate, newton_step
 
 _FAR = 5.0
+_FINEST_FOR_CAUSES = 0.06
 _MOST_DRAWS = 2048
 _MOST_NODES = 30_000_000
 
@@ -41,6 +42,8 @@ class Run:
 
     def accelerated(self, theta: np.ndarray, count: int, tol: float, max_iter: int) -> State:
         """EM steps while far from the top, each followed by a Newton step."""
+        # In several dimensions the draws' error falls slowly, and the last digits would be dear.
+        tol = max(tol, _FINEST_FOR_CAUSES * (len(self.likelihood.parameters.causes) > 1))
         for iteration in range(max_iter + 1):
             self.record(state := self._on_own_draws(theta, count, sets=2))
             distance = state.newton.distance
@@ -88,10 +91,8 @@ class Run:
         return State(theta, here.value, newton, elimination, error, draws)
 
     def _on_own_draws(self, theta: np.ndarray, count: int, sets: int) -> State:
-        shape = self.likelihood.details(theta)
-        return self._on(
-            theta, *(own_draws(self.likelihood, shape, count, self.rng) for _ in range(sets))
-        )
+        proposal = self.likelihood.proposal(theta)
+        return self._on(theta, *(own_draws(proposal, count, self.rng) for _ in range(sets)))
 
     def _climb(self, state: State) -> np.ndarray:
         """The longest part of Newton's step that gains on the same draws; or else an EM step."""
@@ -103,5 +104,5 @@ class Run:
         return step(self.likelihood, self.problem, state.theta, state.draws, 1e-6)
 
     def _can_double(self, count: int) -> bool:
-        nodes = 2 * count * len(self.likelihood.rows.weight)
+        nodes = 2 * count * self.likelihood.engine.event.size
         return count < 32 or (2 * count <= _MOST_DRAWS and nodes <= _MOST_NODES)

@@ -2,48 +2,66 @@
 
 import math
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
+from bayes_coxiv.likelihood.engine import Proposal
 from bayes_coxiv.likelihood.kernel import BY_QUADRATURE, DRAWS, EXPECTED, Nodes
 from bayes_coxiv.likelihood.marginal import Likelihood
-from bayes_coxiv.likelihood.sweep import MODE, WIDTH
 from bayes_coxiv.mle.newton import Problem, maximise
-
-_SCALE_PER_WIDTH = 0.085  # a logistic a little wider than the integrand, whose range is 12 SDs
 
 
 def shared_draws(likelihood: Likelihood, count: int, rng: np.random.Generator) -> Nodes:
     """The paper's draws: u_1, ..., u_B ~ Normal(0, 1), the same for everyone."""
-    u = np.repeat(rng.normal(size=(count, 1)), len(likelihood.rows.weight), axis=1)
+    causes, rows = likelihood.engine.event.shape
+    u = np.repeat(rng.normal(size=(causes * count, 1)), rows, axis=1)
     # The kernel's integrand includes φ(u), which these draws already carry.
-    weight = u**2 / 2 + math.log(math.sqrt(2 * math.pi) / count)
-    return Nodes(DRAWS, u, weight, BY_QUADRATURE.share)
+    weight = np.sum(u.reshape(causes, count, rows) ** 2 + math.log(2 * math.pi), axis=0) / 2
+    return Nodes(DRAWS, u, weight - math.log(count), BY_QUADRATURE.share)
 
 
-def own_draws(
-    likelihood: Likelihood, shape: np.ndarray, count: int, rng: np.random.Generator
-) -> Nodes:
-    """Each person's own stratified importance draws. `shape` is `Likelihood.details`.
+def own_draws(proposal: Proposal, count: int, rng: np.random.Generator) -> Nodes:
+    """Each person's own stratified importance draws.
 
     Shared draws give everyone the same Monte Carlo error, which n people then add up: it moves
     the fixed point by several standard errors. Errors of one's own cancel, and stratifying makes
-    each small. The proposal is a logistic about the person's mode, at (b + uniform) / B.
+    each small. The proposal is a logistic about the person's mode, at (b + uniform) / B. With
+    several causes the strata are the points of a lattice.
     """
-    scale = _SCALE_PER_WIDTH * shape[WIDTH]
-    uniform = rng.uniform(1e-9, 1 - 1e-9, len(likelihood.rows.weight))
-    u, weight = np.empty((2, count, len(uniform)))
-    for b in range(count):
-        below, above = np.log(b + uniform), np.log(count - b - uniform)
-        u[b] = shape[MODE] + scale * (below - above)
-        weight[b] = -below - above
-    weight += np.log(scale * count)
-    return Nodes(DRAWS, u, weight, BY_QUADRATURE.share)
+    (causes, rows), (mode, root) = proposal.mode.shape, proposal
+    shift = rng.uniform(1e-9, 1 - 1e-9, (causes, rows))
+    shift[1:] += rng.integers(count, size=(causes - 1, rows))
+    u, weight = np.empty((causes, count, rows)), np.empty((count, rows))
+    for b, point in enumerate(_lattice(count, causes)):
+        place = point[:, None] + shift
+        place[1:] %= count
+        below, above = np.log(place), np.log(count - place)
+        u[:, b] = mode + np.einsum("jki,ki->ji", root, below - above)
+        weight[b] = -np.sum(below + above, axis=0)
+    weight += np.log(np.diagonal(root) * count**2).sum(axis=1) - math.log(count)
+    return Nodes(DRAWS, u.reshape(-1, rows), weight, BY_QUADRATURE.share)
+
+
+@cache
+def _lattice(count: int, dimensions: int) -> np.ndarray:
+    """Korobov's, as whole numbers under `count`, with the multiplier that spreads it best."""
+
+    def points(multiplier: int) -> np.ndarray:
+        powers = [pow(multiplier, k, count) for k in range(dimensions)]
+        return np.outer(np.arange(count), powers) % count
+
+    def unevenness(multiplier: int) -> float:
+        x = points(multiplier) / count
+        return float(np.prod(1 + 3 * (x * x - x + 1 / 6), axis=1).sum())
+
+    coprime = (a for a in range(1, count // 2 + 1) if math.gcd(a, count) == 1)
+    return points(min(coprime, key=unevenness) if dimensions > 1 else 1)
 
 
 def e_step(likelihood: Likelihood, theta: np.ndarray, draws: Nodes) -> Nodes:
     """Weight each draw by f(t, δ | u) f(w | u), so that Σ weight G(u) estimates E[G(U) | data]."""
-    share = np.empty_like(draws.u)
+    share = np.empty_like(draws.weight)
     likelihood.evaluate(theta, nodes=draws._replace(share=share))
     share /= share.sum(axis=0)
     return Nodes(EXPECTED, draws.u, share, BY_QUADRATURE.share)
@@ -73,9 +91,11 @@ def m_step(
 def init(likelihood: Likelihood, problem: Problem, theta: np.ndarray) -> np.ndarray:
     """The ordinary Cox fit and the ordinary first stage, which are an M-step at U = 0."""
     where, naive, free = likelihood.parameters, theta.copy(), problem.free.copy()
-    naive[where.rho], free[[where.rho, where.sigma]] = 0.0, False
+    naive[where.rhos], free[where.rhos + where.sigmas] = 0.0, False
     ones = np.ones((1, len(likelihood.rows.weight)))
-    at_zero = BY_QUADRATURE._replace(mode=EXPECTED, u=0 * ones, weight=ones)
+    at_zero = BY_QUADRATURE._replace(
+        mode=EXPECTED, u=np.zeros(likelihood.engine.event.shape), weight=ones
+    )
     return np.where(
         free, m_step(likelihood, replace(problem, free=free), naive, at_zero, 1e-3), theta
     )

@@ -75,7 +75,8 @@ def search_likelihood(
         theta, coarse = start.copy(), small.grid.locate(grid.right, grid.stratum)[0]
         theta[where.core] = mode.theta[where.core]
         # A rare category may have had no event in the subsample.
-        theta[where.covariates] *= np.diag(mode.step.covariance)[where.covariates] < 25
+        for cause in where.causes:
+            theta[cause.covariates] *= np.diag(mode.step.covariance)[cause.covariates] < 25
         correction = (mode.theta - small_start)[small.parameters.baseline][coarse]
         theta[where.baseline] += np.where(theta[where.baseline] > NO_HAZARD, correction, 0)
         return approach(problem, likelihood.evaluate, theta)

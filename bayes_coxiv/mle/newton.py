@@ -1,9 +1,9 @@
 """Newton's method within bounds, with a line search."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,8 +22,13 @@ class Problem:
     upper: np.ndarray
     reach: Callable[[np.ndarray], float]
     """The length of a step, as a multiple of the longest that is worth trying."""
-    rho: int | None
-    """The position of atanh ρ, if that is free."""
+    rhos: tuple[int, ...]
+    """The position of each atanh ρ that is free."""
+    corner: float | None = None
+    """The value of the one ρ at which the function has a corner, if it has."""
+
+
+Held = int | Sequence[int]
 
 
 class Step(NamedTuple):
@@ -71,13 +76,14 @@ def newton_step(
     theta: np.ndarray,
     gradient: np.ndarray,
     elimination: Elimination,
-    hold: int | None = None,
+    hold: Held = (),
 ) -> Step:
     """Solve Newton's equations, leaving out `hold` and any parameter that a bound stops."""
     size = len(problem.lower)
     own = elimination.solve(gradient[size:, None])[:, 0]
     reduced = gradient[:size] - elimination.response.T @ gradient[size:]
-    moving = problem.free[:size] & (np.arange(size) != hold)
+    moving = problem.free[:size].copy()
+    moving[np.array(hold, dtype=np.int64)] = False
     outward = (theta[:size] >= problem.upper).astype(float) - (theta[:size] <= problem.lower)
     while True:
         covariance, definite = np.zeros((size, size)), True
@@ -133,7 +139,7 @@ def maximise(
     problem: Problem,
     theta: np.ndarray,
     *,
-    hold: int | None = None,
+    hold: Held = (),
     tolerance: float = 1e-6,
     fallback: np.ndarray | None = None,
     max_iterations: int = 100,
@@ -151,8 +157,14 @@ def maximise(
             "The likelihood is not finite at the starting values. Check any start= and priors, "
             "and look for extreme outliers in the covariates and times."
         )
+    crossings = 0
     for iteration in range(max_iterations + 1):
         step = newton_step(problem, theta, derivatives.gradient, elimination, hold)
+        if problem.corner is not None and problem.rhos:
+            side = theta[problem.rhos[0]] - problem.corner
+            crossings += side * (side + step.direction[problem.rhos[0]]) < 0
+            if crossings > 1:
+                return _from_corner(problem, theta, hold, tolerance)
         if step.decrement < tolerance:
             if not step.definite or problem.reach(step.direction) > 1:
                 return Optimum(theta, derivatives.value, True, step, elimination)
@@ -166,10 +178,27 @@ def maximise(
     return Optimum(theta, value, False, step, elimination)
 
 
-def tangent(problem: Problem, optimum: Optimum, position: int) -> np.ndarray:
+def _from_corner(problem: Problem, theta: np.ndarray, hold: Held, tolerance: float) -> Optimum:
+    """Newton's steps go to and fro over a corner. The top is on it, or on a side that rises."""
+    assert problem.corner is not None
+    (rho,), corner, smooth = problem.rhos, problem.corner, replace(problem, corner=None)
+    for sign in (1, -1):
+        theta = theta.copy()
+        theta[rho] = corner + sign * 1e-9
+        best = maximise(smooth, theta, hold=[*np.atleast_1d(hold), rho], tolerance=tolerance)
+        if sign * best.step.score[rho] > 0:
+            bound = (problem.lower if sign > 0 else problem.upper).copy()
+            bound[rho] = theta[rho]
+            side = replace(smooth, lower=bound) if sign > 0 else replace(smooth, upper=bound)
+            return maximise(side, best.theta, hold=hold, tolerance=tolerance)
+        theta = best.theta
+    return best
+
+
+def tangent(problem: Problem, optimum: Optimum, position: int, hold: Held = ()) -> np.ndarray:
     """How the best values of the other parameters move with one of them."""
     schur, moving = optimum.elimination.schur, optimum.step.moving.copy()
-    moving[position] = False
+    moving[np.append(hold, position).astype(np.int64)] = False
     core = np.zeros(len(moving))
     if moving.any():
         core[moving] = -positive_inverse(schur[np.ix_(moving, moving)])[0] @ schur[moving, position]
@@ -178,27 +207,33 @@ def tangent(problem: Problem, optimum: Optimum, position: int) -> np.ndarray:
 
 
 def move_to(
-    problem: Problem, start: Optimum, position: int, value: float, tolerance: float = 1e-3
+    problem: Problem, start: Optimum, hold: Held, values: Any, tolerance: float = 1e-3
 ) -> Optimum:
-    """The best fit with one parameter held at `value`, from a nearby one."""
-    here = start.theta[position]
-    change = value - here
-    if position == problem.rho:  # the others follow ρ nearly linearly, and atanh ρ does not
-        change = (math.tanh(value) - math.tanh(here)) * math.cosh(here) ** 2
-    direction = tangent(problem, start, position) * change
-    direction[position] = 0.0
-    if problem.rho is not None and position != problem.rho:
-        turn = start.theta[problem.rho]
-        rho = np.clip(
-            math.tanh(turn) + direction[problem.rho] / math.cosh(turn) ** 2, -0.999, 0.999
-        )
-        direction[problem.rho] = math.atanh(rho) - turn
+    """The best fit with some parameters held at `values`, from a nearby one."""
+    held, whole = np.atleast_1d(hold).tolist(), np.zeros(len(start.theta))
+    for position, value in zip(held, np.atleast_1d(values), strict=True):
+        here = start.theta[position]
+        change = value - here
+        if position in problem.rhos:  # the others follow ρ nearly linearly, and atanh ρ does not
+            change = (math.tanh(value) - math.tanh(here)) * math.cosh(here) ** 2
+        whole += tangent(problem, start, position, held) * change
+    for position in problem.rhos:
+        turn = start.theta[position]
+        rho = min(max(math.tanh(turn) + whole[position] / math.cosh(turn) ** 2, -0.999), 0.999)
+        whole[position] = 0.0 if position in held else math.atanh(rho) - turn
+    direction = whole.copy()
+    direction[held] = 0.0
     # An effect's interactions may undo most of its move, and must then follow it all the way.
-    whole = direction.copy()
-    whole[position] = 0.0 if position == problem.rho else change
     reach = min(problem.reach(direction), problem.reach(whole))
     guess, plain = start.theta + direction / max(reach / 2, 1), start.theta.copy()
     size = len(problem.lower)
     guess[:size] = np.clip(guess[:size], problem.lower, problem.upper)
-    guess[position] = plain[position] = value
-    return maximise(problem, guess, hold=position, tolerance=tolerance, fallback=plain)
+    guess[held] = plain[held] = values
+    return maximise(problem, guess, hold=held, tolerance=tolerance, fallback=plain)
+
+
+def holding(problem: Problem, hold: Held) -> Problem:
+    """The same problem with some parameters taken as known."""
+    free = problem.free.copy()
+    free[np.array(hold, dtype=np.int64)] = False
+    return replace(problem, free=free, rhos=tuple(k for k in problem.rhos if free[k]))

@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.data.design import Design, Scaling
+from bayes_coxiv.data.copulas import COPULAS
+from bayes_coxiv.data.design import Design, Layout, Scaling
+from bayes_coxiv.data.people import People, at_risk
+from bayes_coxiv.data.spells import shares
 from bayes_coxiv.data.strength import linear_first_stage
 from bayes_coxiv.data.treatments import UNMODELLED
 from bayes_coxiv.likelihood.marginal import Likelihood
@@ -17,7 +20,7 @@ from bayes_coxiv.results.specification import Specification
 
 
 class CoxFit(NamedTuple):
-    """Log hazard ratios in the data's units, in the order of the layout's hazard terms."""
+    """Log hazard ratios in the data's units, in the order of β."""
 
     estimate: np.ndarray
     covariance: np.ndarray
@@ -25,21 +28,25 @@ class CoxFit(NamedTuple):
 
 
 def with_covariates(design: Design, names: list[str], values: np.ndarray) -> Design:
-    """The design with more columns in the hazard, after its covariates."""
+    """The design with more columns in the hazard, with a value for each person or each spell."""
     people, old = design.people, design.layout.covariates
-    new = Scaling.of(names, values, people.weight)
+    by_person = values.shape[1] == len(people)
+    new = Scaling.of(names, values, people.weight if by_person else shares(people))
     joined = Scaling(
         (*old.names, *new.names), np.append(old.centre, new.centre), np.append(old.scale, new.scale)
     )
-    covariates = np.concatenate([people.covariates, values])
-    return design.with_layout(covariates=joined).with_people(covariates=covariates)
+    people = people.changing(
+        "covariates",
+        lambda columns, whose: np.vstack([columns, values[:, whose] if by_person else values]),
+    )
+    return replace(design.with_layout(covariates=joined), rows=people)
 
 
 def ordinary_cox(design: Design, *, with_treatment: bool = True) -> CoxFit:
     """The partial-likelihood fit; piecewise-exponential where Breslow's baseline cannot be had."""
-    design = design.with_layout(treatment_model=UNMODELLED.name)
+    design = design.with_layout(treatment_model=UNMODELLED.name, copula=next(iter(COPULAS)))
     if not with_treatment:
-        design = design.with_layout(effect_breaks=())
+        design = design.with_layout(effect_breaks=(), per_level=False)
     piecewise = design.layout.interval_censored or design.layout.effect_breaks
     spec = Specification(design, 0.0, 1.0, {})
     with limit_cores():
@@ -47,7 +54,8 @@ def ordinary_cox(design: Design, *, with_treatment: bool = True) -> CoxFit:
         where, problem = likelihood.parameters, likelihood_problem(likelihood, spec)
         if not with_treatment:
             free = problem.free.copy()
-            free[where.effect] = free[where.modifiers] = False
+            for cause in where.causes:
+                free[cause.effect] = free[cause.modifiers] = False
             problem = replace(problem, free=free)
         best = maximise(problem, starting_point(likelihood, spec))
         covariance = Uncertainty(likelihood, problem, best.theta, best.elimination).core()
@@ -76,25 +84,32 @@ def control_function(design: Design) -> CoxFit | None:
         return None
     extended = with_covariates(design, ["first-stage residual"], residual[None])
     fit, own = ordinary_cox(extended), len(layout.effect_terms) + len(layout.covariates.names)
-    response = _offset_response(extended, columns) * fit.estimate[own]
+    residuals = own + len(extended.layout.hazard_terms) * np.arange(len(layout.suffixes))
+    response = np.concatenate(
+        [
+            _offset_response(extended.layout, rows, columns[:, person]) * fit.estimate[k]
+            for k, (rows, person, _) in zip(
+                residuals, at_risk(extended.people, len(residuals)), strict=True
+            )
+        ]
+    )
     covariance = fit.covariance + response @ stage.covariance @ response.T
-    kept = np.arange(len(fit.estimate)) != own
+    kept = ~np.isin(np.arange(len(fit.estimate)), residuals)
     return CoxFit(fit.estimate[kept], covariance[np.ix_(kept, kept)], fit.converged)
 
 
-def _offset_response(design: Design, offsets: np.ndarray) -> np.ndarray:
+def _offset_response(layout: Layout, people: People, offsets: np.ndarray) -> np.ndarray:
     """Regress each offset on the hazard's terms, among the events that carry the information.
 
     Each first-stage column but the instruments is one of those terms, and with one instrument
     that is a combination of them too, so this is then exact.
     """
-    people, layout = design.people, design.layout
     failed = people.failed
     period = np.searchsorted(layout.effect_breaks, people.upper[failed])
     dose = people.treatment[failed]
     terms = np.concatenate(
         [
-            dose * (period == np.arange(len(layout.effect_terms))[:, None]),
+            *(layout.dose_columns(dose).T * (period == k) for k in range(len(layout.periods))),
             people.covariates[:, failed],
             people.modifiers[:, failed] * dose,
         ]

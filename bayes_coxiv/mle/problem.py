@@ -1,10 +1,11 @@
 """Maximum likelihood as a bounded problem: what is free, and where to start."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from bayes_coxiv.data.copulas import COPULAS
 from bayes_coxiv.likelihood.information import later_sums
 from bayes_coxiv.likelihood.marginal import Derivatives, Likelihood
 from bayes_coxiv.likelihood.parameters import Parameters
@@ -27,20 +28,16 @@ def crude_baseline(likelihood: Likelihood) -> np.ndarray:
     grid, rows, people = likelihood.grid, likelihood.rows, likelihood.design.people
 
     def exposure(stretch: int, weight: np.ndarray) -> np.ndarray:
-        knots = grid.size + len(grid.edges)
-        totals = np.bincount(
-            rows.knot[stretch].ravel(), (rows.share[stretch] * weight).ravel(), knots
-        )
-        return later_sums(grid, totals) * grid.width
+        return later_sums(grid, likelihood.engine.exposure(stretch, weight)) * grid.width
 
     events = likelihood.linear[likelihood.parameters.baseline].copy()
     at_risk = exposure(TO_TIME, rows.weight)
-    if likelihood.variant.gaps:
+    if likelihood.design.layout.interval_censored:
         gap = (people.upper - people.time)[likelihood.source]
         spread = exposure(OVER_GAP, rows.weight / np.where(gap > 0, gap, np.inf))
         events += np.where(spread > 1e-9 * rows.weight[rows.weight > 0].min(), spread, 0)
         at_risk += exposure(OVER_GAP, rows.weight / 2)
-    if likelihood.variant.entry:
+    if likelihood.design.layout.delayed_entry:
         at_risk -= exposure(TO_ENTRY, rows.weight)
     rate = np.maximum(events, 1e-300) / np.maximum(at_risk, 1e-9 * grid.width)
     return np.where(events > 0, np.log(rate), NO_HAZARD)
@@ -54,7 +51,7 @@ def starting_point(likelihood: Likelihood, spec: Specification) -> np.ndarray:
     for position, value in spec.fixed(where).items():
         theta[position] = where.scalars[position].link(value)
     some = slice(None, None, max(len(rows.weight) // 20_000, 1))
-    theta[where.alpha], theta[where.tau] = where.layout.family.start(
+    theta[where.alpha], theta[where.tau], theta[where.widths] = where.layout.family.start(
         rows.first_stage[:, some], rows.response[some] - rows.offset, rows.weight[some]
     )
     return theta
@@ -77,11 +74,6 @@ def likelihood_problem(
         tick()
         return likelihood.evaluate(theta, varied)
 
-    rho = where.rho if free[where.rho] else None
-    return Problem(evaluate, free, lower, upper, lambda step: step_length(where, step), rho)
-
-
-def holding(problem: Problem, position: int) -> Problem:
-    """The same problem with one parameter taken as known."""
-    free = problem.free & (np.arange(len(problem.free)) != position)
-    return replace(problem, free=free, rho=None if position == problem.rho else problem.rho)
+    rhos, corner = tuple(k for k in where.rhos if free[k]), COPULAS[spec.layout.copula].kinked
+    reach = partial(step_length, where)
+    return Problem(evaluate, free, lower, upper, reach, rhos, 0.0 if corner else None)

@@ -30,16 +30,16 @@ def profiled(fit: Point, likelihood: Likelihood, problem: Problem, modes: list[O
     inflation = Uncertainty(likelihood, problem, best.theta, best.elimination).design_effects()
     # The effect is that where its modifiers are 0, which may lie many of their SDs from the data.
     unit = float(np.abs(where.centring[0]).sum())
-    for k in range(where.effect.stop):
+    for k in where.effects:
         points = trace_profile(problem, modes, k, unit, inflation[k])
         profiles[k] = points * [1 / where.dose_scale, 1, where.dose_scale]
-    if (rho := problem.rho) is not None:
+    for rho in problem.rhos:
         profiles[rho] = trace_profile(problem, modes, rho, 1.0, inflation[rho])
     return replace(
         fit,
         profiles=profiles,
         settings=fit.settings | {"interval": "profile"},
-        findings=fit.findings | {"ridge": rho is not None and fit.is_curved},
+        findings=fit.findings | {"ridge": bool(problem.rhos) and fit.is_curved},
     )
 
 
@@ -86,7 +86,7 @@ def trace_profile(
                 side.append(point)
         for _ in range(_MOST_FILLED):
             side.sort(key=lambda point: sign * point.theta[position])
-            widest = _WIDEST_IN_RHO if position == problem.rho else math.inf
+            widest = _WIDEST_IN_RHO if position in problem.rhos else math.inf
             if (gap := _uneven_gap(np.array([row(point) for point in side]), widest)) is None:
                 break
             value = (side[gap].theta[position] + side[gap + 1].theta[position]) / 2

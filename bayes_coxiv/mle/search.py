@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_coxiv.likelihood.marginal import Likelihood
-from bayes_coxiv.mle.newton import Optimum, Problem, maximise, move_to
+from bayes_coxiv.mle.newton import Optimum, Problem, holding, maximise, move_to
 
 _STARTS = (0.3, 0.55, 0.75, 0.9, 0.98)
 _SUBSAMPLE = 16_000
@@ -19,45 +19,61 @@ _VISIBLE_VALLEY = 3.0
 
 
 class Search(NamedTuple):
-    """The local maxima, highest first, and the best fits along a grid of fixed ρ."""
+    """The local maxima, highest first, and the best fits along a grid of each ρ."""
 
     modes: list[Optimum]
-    path: list[Optimum]
+    paths: dict[int, list[Optimum]]
     subsampled: bool = False
 
 
 def find_modes(problem: Problem, start: np.ndarray) -> Search:
-    """Walk the grid of ρ outwards from 0, and climb from wherever it shows a peak."""
-    rho = problem.rho
-    if rho is None:
-        return Search([maximise(problem, start)], [])
+    """Walk the grid of ρ outwards from 0, and climb from wherever it shows a peak.
+
+    Causes bear little on each other, so each ρ walks alone, and their peaks are then added up.
+    """
+    rhos = problem.rhos
+    if not rhos:
+        return Search([maximise(problem, start)], {})
     start = start.copy()
-    start[rho] = 0.0
-    path = [maximise(problem, start, hold=rho, tolerance=0.01)]
+    start[list(rhos)] = 0.0
+    origin = maximise(problem, start, hold=rhos, tolerance=0.01)
+    paths = {k: _walk(holding(problem, [j for j in rhos if j != k]), origin) for k in rhos}
+    peaks = [[point.theta - origin.theta for point in _peaks(paths[k], k)] for k in rhos]
+    best = origin.theta + sum(own[0] for own in peaks)
+    starts = [best, *(best - own[0] + other for own in peaks for other in own[1:])]
+    found = [maximise(problem, theta, fallback=origin.theta) for theta in starts]
+    return Search(_distinct(found, rhos), paths)
+
+
+def _walk(problem: Problem, origin: Optimum) -> list[Optimum]:
+    path, (rho,) = [origin], problem.rhos
     for sign in (1, -1):
         for value in _STARTS:
             path.append(move_to(problem, path[-1], rho, sign * math.atanh(value), tolerance=0.1))
         path.reverse()
+    return path
+
+
+def _peaks(path: list[Optimum], rho: int) -> list[Optimum]:
+    """The highest first."""
     heights = np.array([-np.inf, *(point.value for point in path), -np.inf])
     rising = np.array([True, *(point.step.score[rho] > 0 for point in path), False])
     peaks = {int(np.argmax(heights))}
     # A peak lies between two neighbours if the way leads up from the higher one to the lower.
     for left in np.flatnonzero(np.where(heights[1:] > heights[:-1], ~rising[1:], rising[:-1])):
         peaks.add(int(left + (heights[left + 1] > heights[left])))
-    return Search(
-        _distinct([maximise(problem, path[k - 1].theta) for k in sorted(peaks)], rho), path
-    )
+    return sorted((path[k - 1] for k in sorted(peaks)), key=lambda point: -point.value)
 
 
-def are_apart(one: Optimum, other: Optimum, rho: int | None) -> bool:
+def are_apart(one: Optimum, other: Optimum, rhos: tuple[int, ...]) -> bool:
     """Whether two climbs ended on different modes."""
-    return abs(math.tanh(one.theta[rho]) - math.tanh(other.theta[rho])) > 0.05
+    return any(abs(math.tanh(one.theta[k]) - math.tanh(other.theta[k])) > 0.05 for k in rhos)
 
 
-def _distinct(found: list[Optimum], rho: int | None) -> list[Optimum]:
+def _distinct(found: list[Optimum], rhos: tuple[int, ...]) -> list[Optimum]:
     modes: list[Optimum] = []
     for optimum in sorted(found, key=lambda optimum: -optimum.value):
-        if not modes or (optimum.converged and all(are_apart(optimum, m, rho) for m in modes)):
+        if not modes or (optimum.converged and all(are_apart(optimum, m, rhos) for m in modes)):
             modes.append(optimum)
     return modes
 
@@ -67,11 +83,11 @@ def subsample(likelihood: Likelihood) -> Likelihood | None:
     weight, design = likelihood.rows.weight, likelihood.design
     if len(weight) <= 1.5 * _SUBSAMPLE:
         return None
-    failed, kept, weights = design.people.failed[likelihood.source], [], []
-    for group in (failed, ~failed):
-        rows = np.flatnonzero(group & (weight > 0))
+    fate, kept, weights = design.people.fate[likelihood.source], [], []
+    for group in range(fate.max(), -1, -1):
+        rows = np.flatnonzero((fate == group) & (weight > 0))
         if len(rows):
-            chosen = rows[:: math.ceil(2 * len(rows) / _SUBSAMPLE)]
+            chosen = rows[:: math.ceil((int(fate.max()) + 1) * len(rows) / _SUBSAMPLE)]
             kept.append(chosen)
             weights.append(weight[chosen] * weight[rows].sum() / weight[chosen].sum())
     people = design.people.take(likelihood.source[np.concatenate(kept)])
@@ -101,13 +117,14 @@ def search(
     hopeful = [mode for mode in rough.modes if (best - mode.value) * share < _HOPELESS]
     starts = (carry_over(small, small_start, m) if carry_over else m.theta for m in hopeful)
     found = [maximise(problem, theta, tolerance=1e-4, fallback=start) for theta in starts]
-    if (rho := problem.rho) is not None:
-        plausible = [p.theta[rho] for p in rough.path if (best - p.value) * share < _HOPELESS]
-        top = max(found, key=lambda optimum: optimum.value)
-        depth = _VISIBLE_VALLEY / share
+    top, depth = max(found, key=lambda optimum: optimum.value), _VISIBLE_VALLEY / share
+    for rho, path in rough.paths.items():
+        highest = best if len(rough.paths) == 1 else max(point.value for point in path)
+        plausible = [p.theta[rho] for p in path if (highest - p.value) * share < _HOPELESS]
         if any(_in_doubt(problem, top, rho, sign, plausible, depth) for sign in (1, -1)):
             found += find_modes(problem, top.theta).modes
-    return Search(_distinct(found, problem.rho), [], True)
+            break
+    return Search(_distinct(found, problem.rhos), {}, True)
 
 
 def _in_doubt(

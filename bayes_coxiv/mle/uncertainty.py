@@ -30,17 +30,17 @@ class Uncertainty:
         self, likelihood: Likelihood, problem: Problem, theta: np.ndarray, elimination: Elimination
     ) -> None:
         self._likelihood, self._theta, self._elimination = likelihood, theta, elimination
-        size, rho = len(problem.lower), problem.rho
+        size = len(problem.lower)
         self.at_bound = (theta[:size] <= problem.lower + 1e-9) | (
             theta[:size] >= problem.upper - 1e-9
         )
-        inner = problem.free[:size] & ~self.at_bound & (np.arange(size) != rho)
+        inner = problem.free[:size] & ~self.at_bound & ~np.isin(np.arange(size), problem.rhos)
         self._inverse = np.zeros((size, size))
         block = np.ix_(inner, inner)
         self._inverse[block], definite = positive_inverse(elimination.schur[block])
         self.definite = definite and elimination.exact
         self.rho_approximate = False
-        if rho is not None:
+        for rho in problem.rhos:
             follow = -self._inverse @ elimination.schur[:, rho]
             follow[rho] = 1.0
             information, to_rho = follow @ elimination.schur @ follow, math.cosh(theta[rho]) ** -4

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
@@ -12,7 +13,7 @@ from bayes_coxiv.data.options import interval_level
 from bayes_coxiv.plots.canvas import COLOURS, GREY, finish, new_figure, percent, wrap
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS
 from bayes_coxiv.plots.ratio_axis import ratio_texts, set_ratio_axis
-from bayes_coxiv.results.display import p_text
+from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.profile import profile_curve
 from bayes_coxiv.results.public import AnyFit, unwrapped
@@ -38,18 +39,34 @@ def plot_anchored(anchored: Any, *fits: AnyFit, level: float = 0.95) -> Figure:
             "fits, as in plot_anchored(anchored, mle)."
         )
     labelled, critical = label_fits([anchored, *fits]), ndtri(0.5 + interval_level(level) / 2) ** 2
-    notes = [f"The instrument's own test of no effect gives {p_text(anchored.p_value)}."]
+    notes = [anchored.own_test()]
     if anchored.findings["overall"]:
         labelled = {name: fit for name, fit in labelled.items() if fit.method == "anchored"}
         notes.append("This is the overall effect, of which the other fits have no profile.")
-    figure, grid = new_figure(3.4 + 0.2 * len(labelled))
-    axes, shown = grid[0, 0], [0.0]
+    causes, layout = anchored.parameters.causes, anchored.layout
+    figure, grid = new_figure((3.4 + 0.2 * len(labelled)) * len(causes) ** 0.75, len(causes))
+    for axes, cause in zip(grid[:, 0], causes, strict=True):
+        _draw(axes, labelled, cause.effect.start, level, critical)
+        unit = f", {layout.family.unit}".rstrip(", ")
+        name = layout.treatment.names[0] + cause.suffix
+        axes.set_xlabel(wrap(f"Hazard ratio of {name}{unit}, given U", 80))
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    notes.append(f"Each {percent(level)} interval holds the ratios under the dotted line.")
+    if any(line.get_linestyle() == "--" for line in axes.lines):
+        notes.append("A dashed curve is a normal approximation, from an estimate and its SE.")
+    return finish(figure, " ".join(notes))
+
+
+def _draw(
+    axes: Axes, labelled: dict[str, Fit], position: int, level: float, critical: float
+) -> None:
+    shown = [0.0]
     for k, (name, fit) in enumerate(labelled.items()):
-        row = fit.summary(level).iloc[0]
-        profiled = isinstance(fit, Point) and 0 in fit.profiles
+        row = fit.summary(level).iloc[position]
+        profiled = isinstance(fit, Point) and position in fit.profiles
         if isinstance(fit, Point) and profiled:
-            effects = np.linspace(fit.profiles[0][0, 0], fit.profiles[0][-1, 0], 600)
-            statistic = 2 * profile_curve(fit.profiles[0], effects)
+            effects = np.linspace(fit.profiles[position][0, 0], fit.profiles[position][-1, 0], 600)
+            statistic = 2 * profile_curve(fit.profiles[position], effects)
         else:
             roots = np.linspace(-3.5, 3.5, 141)
             effects, statistic = row["estimate"] + row["se"] * roots, roots**2
@@ -66,11 +83,3 @@ def plot_anchored(anchored: Any, *fits: AnyFit, level: float = 0.95) -> Figure:
     set_ratio_axis(axes, "x", (np.exp(min(shown) - margin), np.exp(max(shown) + margin)))
     axes.axhline(critical, color=GREY, ls=":", lw=1)
     axes.set(ylim=(0, max(_HIGHEST, 1.2 * critical)), ylabel="Test statistic (χ²)")
-    layout = anchored.layout
-    unit = f", {layout.family.unit}".rstrip(", ")
-    axes.set_xlabel(wrap(f"Hazard ratio of {layout.treatment.names[0]}{unit}, given U", 80))
-    figure.legend(loc="outside upper center", ncols=2, frameon=False)
-    notes.append(f"Each {percent(level)} interval holds the ratios under the dotted line.")
-    if any(line.get_linestyle() == "--" for line in axes.lines):
-        notes.append("A dashed curve is a normal approximation, from an estimate and its SE.")
-    return finish(figure, " ".join(notes))

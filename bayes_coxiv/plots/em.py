@@ -23,9 +23,11 @@ def plot_em(fit: Any) -> Figure:
     history = fit.history if isinstance(fit, Point) else None
     if history is None:
         raise InputError("plot_em needs the result of model.fit_em(): no other fit has a history.")
-    titles = {"effect": describe(fit.parameters.labels[0])}
-    titles |= {"rho": "ρ"} if fit.spec.rho_is_free else {}
-    titles |= {"sigma": "σ"} if fit.spec.sigma_is_free else {}
+    where, titles = fit.parameters, {}
+    for cause in where.causes:
+        titles[f"effect{cause.suffix}"] = describe(where.labels[cause.effect.start])
+    for k in (*where.rhos, *where.sigmas):
+        titles |= {} if k in fit.fixed else {where.labels[k][1]: describe(where.labels[k])}
     titles |= {"log_likelihood": "Monte Carlo log-likelihood"}
     titles |= {"score": "Distance to the maximum, in SEs"}
     titles |= {"draws": "Draws per person"} if len(titles) % 2 else {}

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from matplotlib.figure import Figure
 
 from bayes_coxiv.analysis.comparison import CONDITIONAL, compare, fullest, label_fits
+from bayes_coxiv.likelihood.parameters import full_name, is_hazard
 from bayes_coxiv.plots.canvas import COLOURS, GREY, finish, new_figure, percent
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS, Line, draw_intervals, inches
 from bayes_coxiv.plots.selection import select
@@ -24,13 +25,14 @@ def plot_forest(*fits: AnyFit, terms: Sequence[str] | None = None, level: float 
     """
     labelled = label_fits(fits)
     table, layout = compare(*labelled.values(), level=level), fullest(labelled.values()).layout
-    own = [t for t in table.loc["hazard"].index.unique("term") if t not in layout.covariates.names]
-    chosen, cut = select([("hazard", t) for t in (*own, *layout.covariates.names)], terms, 12)
+    labels = [label for label in table.index.droplevel("method").unique() if is_hazard(label[0])]
+    own = [label for label in labels if label[1] not in layout.covariates.names]
+    chosen, cut = select(list(dict.fromkeys([*own, *labels])), terms, 12)
     colours = {name: COLOURS[k % len(COLOURS)] for k, name in enumerate(labelled)}
     panels: dict[bool, list[Line]] = {}
     for label in chosen:
-        lines = panels.setdefault(label[1] in own, [])
-        lines.append(Line(label[1]))
+        lines = panels.setdefault(label in own, [])
+        lines.append(Line(full_name(label)))
         for method, row in table.xs(label, level=["part", "term"]).iterrows():
             other = row["kind"] != CONDITIONAL
             ratios = row[RATIO_COLUMNS].tolist()
@@ -43,7 +45,7 @@ def plot_forest(*fits: AnyFit, terms: Sequence[str] | None = None, level: float 
         draw_intervals(figure, axes, lines, level)
     grid[-1, 0].set_xlabel(f"Hazard ratio ({percent(level)} interval)")
     notes = ["Filled points are conditional on the confounder U."]
-    if unit := layout.family.unit:
+    if (unit := layout.family.unit) and not layout.per_level:
         notes.append(f"Those of {layout.treatment.names[0]} are {unit}.")
     notes += ["The treatment's own term is its effect where the interacting covariates are 0."] * (
         bool(layout.modifiers.names)

@@ -9,11 +9,11 @@ import xarray
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from bayes_coxiv.analysis.power_scaling import PowerScaling
+from bayes_coxiv.analysis.power_scaling import PowerScaling, draws_of
 from bayes_coxiv.data.options import interval_level
 from bayes_coxiv.plots.canvas import BLUE, ORANGE, finish, new_figure, percent, wrap
 from bayes_coxiv.plots.collection import collection_on
-from bayes_coxiv.plots.selection import Label, describe, expect, select
+from bayes_coxiv.plots.selection import describe, expect, select
 
 _POWERS = {0.8: BLUE, 1.0: "#333333", 1.25: ORANGE}
 _COMPONENTS = ["prior", "likelihood"]
@@ -37,7 +37,7 @@ def plot_power_scaling(
     chosen, cut = select(list(table.index), terms, 3)
     figure, grid = new_figure(0.5 + 1.6 * len(chosen), len(chosen), 2, sharex="row", sharey="row")
     for row, label in zip(grid, chosen, strict=True):
-        draws = _draws(result.idata["posterior"], label)
+        draws = draws_of(result, label)
         # ArviZ puts the intervals at fixed heights, which must follow the density's scale.
         drop = 0.04 / float(draws.std())
         groups = {name: result.idata[name].to_dataset() for name in ("log_prior", "log_likelihood")}
@@ -79,10 +79,3 @@ def plot_power_scaling(
     handles = [Line2D([], [], color=colour, label=f"power {a:g}") for a, colour in _POWERS.items()]
     figure.legend(handles=handles, loc="outside upper center", ncols=3, frameon=False)
     return finish(figure, f"Bars are means and {percent(level)} equal-tailed intervals. {cut}")
-
-
-def _draws(posterior: Any, label: Label) -> np.ndarray:
-    part, term = label
-    if part == "confounding":
-        return posterior[term].to_numpy()
-    return posterior["beta" if part == "hazard" else "alpha"].sel({f"{part}_term": term}).to_numpy()

@@ -3,6 +3,7 @@
 from typing import Any
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv.likelihood.parameters import full_name, is_hazard
 
 _GREEK = {"rho": "ρ", "sigma": "σ", "tau": "τ"}
 Label = tuple[str, str]
@@ -11,7 +12,8 @@ Label = tuple[str, str]
 def select(labels: list[Label], terms: Any, most: int) -> tuple[list[Label], str]:
     """Those asked for, or the first `most` hazard terms and the confounding; and a note."""
     if terms is None:
-        hazard = [label for label in labels if label[0] == "hazard"]
+        hazard = [label for label in labels if is_hazard(label[0])]
+        hazard.sort(key=lambda label: [term for _, term in labels].index(label[1]))
         note = f"Showing {most} of {len(hazard)} hazard terms; choose others with terms=."
         confounding = [label for label in labels if label[0] == "confounding"]
         return hazard[:most] + confounding, note * (len(hazard) > most)
@@ -19,11 +21,12 @@ def select(labels: list[Label], terms: Any, most: int) -> tuple[list[Label], str
     chosen = []
     for term in [terms] if single or not hasattr(terms, "__iter__") else terms:
         # The hazard part comes first, so a bare name means its term there.
-        found = next((label for label in labels if term in (label, label[1])), None)
-        if found is None:
+        found = [label for label in labels if term in (label, full_name(label))][:1]
+        found = found or [label for label in labels if term == label[1]]  # in every cause
+        if not found:
             names = list(dict.fromkeys(name for _, name in labels))
             raise InputError(f"{term!r} is not a term that this plot can show; {names[:20]} are.")
-        chosen.append(found)
+        chosen += found
     if not chosen:
         raise InputError("terms is empty. Name some, or leave it out.")
     return list(dict.fromkeys(chosen)), ""
@@ -33,8 +36,13 @@ def describe(label: Label) -> str:
     """As in "Log hazard ratio of age"."""
     part, term = label
     if part == "confounding":
-        return _GREEK[term]
-    return f"Log hazard ratio of {term}" if part == "hazard" else f"Treatment equation: {term}"
+        name, colon, cause = term.partition(":")
+        return _GREEK[name] + colon + cause
+    return (
+        f"Log hazard ratio of {full_name(label)}"
+        if is_hazard(part)
+        else f"Treatment equation: {term}"
+    )
 
 
 def expect(result: Any, kind: type, function: str) -> None:

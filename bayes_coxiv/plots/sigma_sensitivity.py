@@ -21,7 +21,8 @@ def plot_sigma_sensitivity(result: SigmaSensitivity) -> Figure:
     conditional, population = grid[0]
     limits = ratio_limits(table[RATIO_COLUMNS])
     table[RATIO_COLUMNS] = table[RATIO_COLUMNS].clip(*limits)
-    panels = {"hazard_ratio": (conditional, BLUE), "survival_difference": (population, GREEN)}
+    kind = "incidence" if "incidence_difference" in table else "survival"
+    panels = {"hazard_ratio": (conditional, BLUE), f"{kind}_difference": (population, GREEN)}
     for name, (axes, colour) in panels.items():
         axes.plot(table[name], "o-", color=colour, lw=0.8, ms=5)
         axes.vlines(table.index, table[f"{name}_lower"], table[f"{name}_upper"], color=colour)
@@ -31,5 +32,5 @@ def plot_sigma_sensitivity(result: SigmaSensitivity) -> Figure:
     conditional.set_ylabel(wrap(f"Hazard ratio of {result.term}", 32))
     population.axhline(0, **REFERENCE)
     population.set_title("In the population", loc="left", size="medium")
-    population.set_ylabel(f"Difference in survival at {result.time:.4g}")
+    population.set_ylabel(f"Difference in {kind} at {result.time:.4g}")
     return finish(figure, f"Exact maximum likelihood, with {percent(result.level)} intervals.")

@@ -1,5 +1,6 @@
 """Population survival curves with and without the treatment."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,9 @@ def plot_survival(
 ) -> Figure:
     """Plot survival if everyone were treated and if nobody were, and the difference, with bands.
 
+    With several causes there is a row for each one's cumulative incidence, and for illness and
+    death one for each state.
+
     Args:
         fit: Any fit.
         times: The curves run from the start of follow-up to the last of these, and are exact at
@@ -62,24 +66,36 @@ def plot_survival(
             f"{by!r} has {len(groups)} groups, and a plot has room for {_MOST_GROUPS}. Pass some "
             "of them as data=, or use effects()."
         )
-    height = 3.5 if by is None else 0.8 + 2.2 * len(groups)
-    figure, grid = new_figure(height, len(groups), 2, sharex=True, sharey="col")
-    name, pair = layout.treatment.names[0], table.attrs["doses"]
+    outcomes = {"survival_{}": "survival"}
+    if layout.causes:
+        outcomes = {f"incidence_{{}}: {k}": f"incidence: {k}" for k in layout.causes}
+    if layout.has_illness:
+        outcomes = {f"state_{{}}: {state}": f"share {state}" for state in ("well", "ill", "dead")}
+    panels = list(itertools.product(groups, outcomes.items()))
+    height = 3.5 if by is None and len(panels) == 1 else 0.8 + 2.2 * len(panels)
+    figure, grid = new_figure(
+        height, len(panels), 2, sharex=True, sharey=not layout.causes and "col"
+    )
+    name, pair = layout.treatment.names[0], table.attrs["arms"]
     arms = [f"untreated ({name} = 0)", f"treated ({name} = 1)"]
     if pair is not None:
-        arms = [f"if {name} = {dose:.4g}" for dose in pair]
-    for group, (curves, difference) in zip(groups, grid, strict=True):
+        arms = [f"if {name} = {dose}" for dose in pair]
+    for (group, (quantity, meaning)), (curves, difference) in zip(panels, grid, strict=True):
         rows, steps = table if by is None else table.loc[group], fit.grid.jumps
-        _draw(curves, rows.loc["survival_untreated"], steps, ORANGE, wrap(arms[0], 40), "--")
-        _draw(curves, rows.loc["survival_treated"], steps, BLUE, wrap(arms[1], 40))
-        _draw(difference, rows.loc["survival_difference"], steps, "#333333", "difference")
+        without, within, gap = (
+            rows.loc[quantity.replace("{}", arm, 1)]
+            for arm in ("untreated", "treated", "difference")
+        )
+        _draw(curves, without, steps, ORANGE, wrap(arms[0], 40), "--")
+        _draw(curves, within, steps, BLUE, wrap(arms[1], 40))
+        _draw(difference, gap, steps, "#333333", "difference")
         difference.axhline(0, **REFERENCE)
-        curves.set_ylabel("Survival")
-        difference.set_ylabel("Difference in survival")
+        curves.set_ylabel(wrap(meaning[0].upper() + meaning[1:], 26))
+        difference.set_ylabel(wrap(f"Difference in {meaning}", 26))
         if by is not None:
             curves.set_title(wrap(f"{by} = {group}", 42), loc="left", size="medium")
     survival_panels(grid, layout.time_name, 2)
-    sign = "treated minus untreated" if pair is None else f"{pair[1]:.4g} against {pair[0]:.4g}"
+    sign = "treated minus untreated" if pair is None else f"{pair[1]} against {pair[0]}"
     notes = [
         table.attrs["notes"][0],
         f"The difference is {sign}. Bands are pointwise {percent(level)} intervals.",

@@ -1,5 +1,6 @@
 """The data in totals and means, and what the model assumes of them."""
 
+from bayes_coxiv.data.copulas import COPULAS
 from bayes_coxiv.data.design import Layout
 from bayes_coxiv.reporting.wording import listed
 from bayes_coxiv.results.display import number
@@ -17,6 +18,7 @@ def facts(layout: Layout) -> dict[str, str]:
     if counts["dropped"]:
         found["Rows left out"] = f"{counts['dropped']:,.0f}"
     found["Events"] = share(counts["events"])
+    found |= {f"Events: {label}": share(counts[f"events: {label}"]) for label in layout.causes}
     found["Censored"] = share(counts["people"] - counts["events"])
     found["Mean follow-up"] = (
         f"{number(counts['follow_up'] / counts['people'])} ({layout.time_name})"
@@ -25,6 +27,8 @@ def facts(layout: Layout) -> dict[str, str]:
     for title, columns in (("Instruments", layout.instruments), ("Covariates", layout.covariates)):
         pairs = zip(columns.names, columns.centre.tolist(), strict=True)
         found[title] = listed([f"{n} (mean {number(mean, 3)})" for n, mean in pairs]) or "none"
+    if layout.has_spells:
+        found["Start-stop rows"] = f"{counts['spells']:,.0f} ({layout.id})"
     if len(layout.strata) > 1:
         found["Strata"] = f"{len(layout.strata):,}"
     if layout.cluster is not None:
@@ -63,11 +67,24 @@ def assumptions(fit: Fit) -> dict[str, str]:
     )
     sigma = "Only the model's form identifies its SD, σ"
     if not fit.spec.sigma_is_free:
-        sigma = f"Its SD, σ = {fit.spec.sigma:g}, is assumed"
+        sigma = (
+            f"Its SD, σ = {listed([*{f'{s:g}': 0 for s in fit.spec.each('sigma')}])}, is assumed"
+        )
+    copula = COPULAS[layout.copula]
+    joined = (
+        "jointly normal with V" if copula.normal else f"normal, with a {copula.title} copula to V"
+    )
     found["A normal confounder"] = (
-        f"U is jointly normal with V, and multiplies the hazard by exp(U) at all times. {sigma}. "
+        f"U is {joined}, and multiplies the hazard by exp(U) at all times. {sigma}. "
         "The hazard ratio depends on σ far more than the population effects usually do."
     )
+    if layout.causes:
+        found["Several causes"] = (
+            "Each has a U of its own, and those are related only through V. The data cannot show "
+            "this. The hazard ratios lean on it more than the cumulative incidences do."
+        )
+    if layout.has_spells:
+        found["Changing covariates"] = "Neither the treatment nor U affects how they change."
     within = " within each period" * bool(layout.effect_breaks)
     found["Proportional hazards"] = (
         f"Given U and the covariates, the treatment's hazard ratio is constant in time{within}, "

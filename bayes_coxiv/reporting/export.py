@@ -21,7 +21,9 @@ def tables(results: Results) -> dict[str, pd.DataFrame]:
         "anchored-effects": results.anchored_effects,
         "instrument-effects": results.instrument,
         "checks": results.checks,
-        "rho-profile": results.profile and results.profile.summary(),
+        **{name: profile.summary() for name, profile in results.named_profiles.items()},
+        "sigma-sensitivity": results.sigmas and results.sigmas.summary(),
+        "copula-sensitivity": results.copulas and results.copulas.summary(),
     }
     if results.priors is not None:
         doubts = pd.Series(prior_doubts(results.priors))

@@ -15,7 +15,7 @@ def finding(results: Results) -> list[str]:
     """The main sentence, and then those that qualify it."""
     fit = results.lead
     layout, spec = fit.layout, fit.spec
-    ratios = fit.summary()[RATIO_COLUMNS].to_numpy()[: len(layout.effect_terms)]
+    ratios = fit.summary()[RATIO_COLUMNS].to_numpy()[fit.parameters.effects]
     kind = "credible" if isinstance(fit, Draws) else "confidence"
     periods, (name,) = _periods(layout), layout.treatment.names
     sizes = [
@@ -27,7 +27,11 @@ def finding(results: Results) -> list[str]:
     premise = "if the model's assumptions hold"
     if not spec.has_instrument or not spec.rho_is_free:
         premise += f", with {assumption('ρ', fit.options['rho'])}"
-    subject = layout.family.subject.format(name)
+    subject = (
+        f"{name}, against its lowest level,"
+        if layout.per_level
+        else layout.family.subject.format(name)
+    )
     main = f"{premise}, {subject} multiplies the hazard by an estimated {listed(sizes)}"
     if layout.modifiers.names:
         main += ", where the covariates that interact with it are 0 or at their reference level"
@@ -40,6 +44,8 @@ def finding(results: Results) -> list[str]:
         if not unclear.all():
             names = [period.strip() for period, u in zip(periods, unclear, strict=True) if u]
             which = f"For the time {listed(names)} the interval includes"
+            if layout.causes or layout.per_level:
+                which = f"The interval {listed(names)} includes"
         there = " there" * (bool(layout.modifiers.names) or not unclear.all())
         sentences.append(f"{which} 1, so the data are compatible with no effect{there}.")
     if layout.modifiers.names:
@@ -57,11 +63,14 @@ def finding(results: Results) -> list[str]:
 
 
 def _periods(layout: Layout) -> list[str]:
-    marks = [f"{time:g}" for time in layout.effect_breaks]
-    if not marks:
-        return [""]
-    middle = [f" from {marks[k]} to {marks[k + 1]}" for k in range(len(marks) - 1)]
-    return [f" up to {layout.time_name} = {marks[0]}", *middle, f" after {marks[-1]}"]
+    """When, for which level and for which cause each of the treatment's terms holds."""
+    marks, periods = [f"{time:g}" for time in layout.effect_breaks], [""]
+    if marks:
+        middle = [f" from {marks[k]} to {marks[k + 1]}" for k in range(len(marks) - 1)]
+        periods = [f" up to {layout.time_name} = {marks[0]}", *middle, f" after {marks[-1]}"]
+    levels = [f" at {level!r}" for level in layout.dose_labels[1:] * layout.per_level] or [""]
+    causes = [f" for {label!r}" for label in layout.causes] or [""]
+    return [cause + level + period for cause in causes for period in periods for level in levels]
 
 
 def _caution(results: Results) -> tuple[str, list[str]]:
@@ -77,22 +86,29 @@ def _caution(results: Results) -> tuple[str, list[str]]:
 
 
 def population_sentence(table: pd.DataFrame, layout: Layout) -> str:
-    """The difference in survival at the middle one of the times of `effects`."""
+    """The difference in survival, or in each incidence, at the middle one of the times of `effects`."""
     times = np.sort(table.index.unique("time"))
     time = times[len(times) // 2]
-    treated, untreated, difference = (
-        100 * table.loc[(f"survival_{name}", time)]
-        for name in ("treated", "untreated", "difference")
-    )
     arms = ["everyone were treated", "nobody were"]
-    if (doses := table.attrs["doses"]) is not None:
-        arms = [f"everyone had {layout.treatment.names[0]} = {doses[1]:.4g}"]
-        arms.append(f"everyone had {doses[0]:.4g}")
+    if (doses := table.attrs["arms"]) is not None:
+        arms = [
+            f"everyone had {layout.treatment.names[0]} = {doses[1]}",
+            f"everyone had {doses[0]}",
+        ]
     who = "those event-free at the first entry" if layout.delayed_entry else "the population"
     beyond = time > min(edges[-1] for edges in layout.grid.edges)
-    return (
-        f"At {layout.time_name} = {time:.4g}{' (past the last follow-up)' * bool(beyond)}, "
-        f"{treated['estimate']:.1f}% of {who} would be free of the event if {arms[0]}, and "
-        f"{untreated['estimate']:.1f}% if {arms[1]}: a difference of {difference['estimate']:.1f} "
-        f"percentage points ({difference['lower']:.1f} to {difference['upper']:.1f})."
-    )
+    outcomes = [("incidence", f": {label}", f"have had {label!r}") for label in layout.causes]
+    sentences = []
+    for kind, suffix, outcome in outcomes or [("survival", "", "be free of the event")]:
+        treated, untreated, difference = (
+            100 * table.loc[(f"{kind}_{name}{suffix}", time)]
+            for name in ("treated", "untreated", "difference")
+        )
+        sentences.append(
+            f"{treated['estimate']:.1f}% of {who} would {outcome} if {arms[0]}, and "
+            f"{untreated['estimate']:.1f}% if {arms[1]}: a difference of "
+            f"{difference['estimate']:.1f} percentage points ({difference['lower']:.1f} to "
+            f"{difference['upper']:.1f})."
+        )
+    when = f"At {layout.time_name} = {time:.4g}{' (past the last follow-up)' * bool(beyond)}, "
+    return when + " Also, ".join(sentences)

@@ -1,6 +1,7 @@
 """A methods paragraph, made from what the fits and the analyses record."""
 
 from bayes_coxiv.bayes.joint_prior import JointPrior
+from bayes_coxiv.data.copulas import COPULAS
 from bayes_coxiv.reporting.results import Results
 from bayes_coxiv.reporting.wording import assumption, counted, listed
 from bayes_coxiv.results.fit import Fit
@@ -24,12 +25,15 @@ def methods(results: Results) -> str:
             f"Population effects from the {results.lead_name} were averaged over U and the "
             f"sample's covariates, with intervals from {results.lead.derived_intervals()}."
         )
-    if results.profile is not None:
-        grid = results.profile.summary().index
+    if results.profiles:
+        grid = results.profiles[0].summary().index
         sentences.append(
             f"The effect was estimated again at {len(grid)} fixed values of ρ from {grid[0]:g} to "
             f"{grid[-1]:g}."
         )
+    others = {"with other values of σ": results.sigmas, "under other copulas": results.copulas}
+    if done := [text for text, result in others.items() if result is not None]:
+        sentences.append(f"The likelihood was also maximised {listed(done)}.")
     if results.priors is not None:
         ways = {"reweighted": "importance reweighting", "refitted": "a Laplace approximation"}
         used = [ways[way] for way in results.priors.summary()["method"].iloc[1:].unique()]
@@ -63,6 +67,11 @@ def _model(fit: Fit) -> list[str]:
             layout.effect_breaks
         ),
         f"Each of {len(layout.strata)} strata had its own baseline.": len(layout.strata) > 1,
+        f"Each of {listed(layout.causes)} had its own baseline, coefficients and confounder.": layout.causes,
+        f"U and the treatment's error were joined by a {layout.copula.title()} copula.": not COPULAS[
+            layout.copula
+        ].normal,
+        "Covariates could change over time, within a person's one U.": layout.has_spells,
         "The likelihood was conditioned on survival to entry.": layout.delayed_entry,
         "Some or all event times were interval-censored.": layout.interval_censored,
         f"Rows had {layout.weight_type} weights ({layout.weights}).": layout.weights,
@@ -108,9 +117,9 @@ def _sampled(fit: Draws) -> str:
 def _maximised(fit: Fit) -> str:
     options, given = fit.options, [_baseline(fit)]
     for symbol, value in (("ρ", options["rho"]), ("σ", options["sigma"])):
-        given.append(
-            assumption(symbol, value) if isinstance(value, float) else f"{symbol} estimated"
-        )
+        for label, own in value.items() if isinstance(value, dict) else [("", value)]:
+            text = assumption(symbol, own) if isinstance(own, float) else f"{symbol} estimated"
+            given.append(text + f" for {label!r}" * bool(label))
     if fit.method == "anchored":
         return (
             "The anchored estimate tests the instrument by a log-rank score, adjusted for the "

@@ -5,10 +5,12 @@ from matplotlib.figure import Figure
 
 from bayes_coxiv.plots.anchored import plot_anchored
 from bayes_coxiv.plots.canvas import as_png
+from bayes_coxiv.plots.copula_sensitivity import plot_copula_sensitivity
 from bayes_coxiv.plots.em import plot_em
 from bayes_coxiv.plots.forest import plot_forest
 from bayes_coxiv.plots.rho_profile import plot_rho_profile
 from bayes_coxiv.plots.rho_sensitivity import plot_rho_sensitivity
+from bayes_coxiv.plots.sigma_sensitivity import plot_sigma_sensitivity
 from bayes_coxiv.plots.survival import plot_survival
 from bayes_coxiv.plots.trace import plot_trace
 from bayes_coxiv.reporting.results import Results
@@ -23,14 +25,19 @@ def pictures(results: Results) -> dict[str, bytes]:
     fits, layout = list(results.fits.values()), results.lead.layout
     points = [fit for fit in fits if isinstance(fit, Point)]
     terms = [*results.treatment_terms, *layout.covariates.names]
-    figures: dict[str, Figure | None] = {"forest": plot_forest(*fits, terms=terms[:_MOST_TERMS])}
+    figures: dict[str, Figure | None] = {
+        "forest": plot_forest(*fits, terms=terms[: max(_MOST_TERMS // len(layout.suffixes), 1)])
+    }
     if results.anchored is not None:
         others = [fit for fit in fits if fit is not results.anchored]
         figures["anchored"] = plot_anchored(results.anchored, *others)
     if results.effects is not None:
         figures["survival"] = results.attempt("survival curves", lambda: _survival(results))
-    if results.profile is not None:
-        figures["rho-profile"] = plot_rho_profile(results.profile)
+    figures |= {name: plot_rho_profile(p) for name, p in results.named_profiles.items()}
+    if results.sigmas is not None:
+        figures["sigma-sensitivity"] = plot_sigma_sensitivity(results.sigmas)
+    if results.copulas is not None:
+        figures["copula-sensitivity"] = plot_copula_sensitivity(results.copulas)
     if results.priors is not None:
         figures["rho-sensitivity"] = plot_rho_sensitivity(results.priors)
     if results.posterior is not None:

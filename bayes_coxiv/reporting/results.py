@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -12,13 +12,16 @@ import pandas as pd
 from bayes_coxiv._errors import FitWarning, InputError, warn
 from bayes_coxiv._estimators import BY_METHOD
 from bayes_coxiv.analysis.comparison import compare, label_fits
+from bayes_coxiv.analysis.copula_sensitivity import CopulaSensitivity, copula_sensitivity
 from bayes_coxiv.analysis.diagnostics import diagnose
 from bayes_coxiv.analysis.effects import check_doses, effects
 from bayes_coxiv.analysis.inputs import read_times
 from bayes_coxiv.analysis.instrument_effects import instrument_effects
 from bayes_coxiv.analysis.rho_profile import RhoProfile, rho_profile
 from bayes_coxiv.analysis.rho_sensitivity import RhoSensitivity, prior_doubts, rho_sensitivity
+from bayes_coxiv.analysis.sigma_sensitivity import SigmaSensitivity, sigma_sensitivity
 from bayes_coxiv.bayes.priors import read_prior
+from bayes_coxiv.likelihood.parameters import is_hazard
 from bayes_coxiv.mle.agreement import checked
 from bayes_coxiv.mle.anchored import fit_anchored
 from bayes_coxiv.results.fit import Fit
@@ -30,6 +33,7 @@ _Result = TypeVar("_Result")
 NEEDS_ROWS = "This needs the per-person rows, and the fit was saved without them."
 _OTHER_PRIORS = ("Uniform(-1, 1)", "Normal(0, 0.2)", "Normal(-0.3, 0.15)", "Normal(0.3, 0.15)")
 _REFIT_DRAWS = 1500
+_SIGMAS = (0.5, 1.0, 2.0)
 
 
 def check_request(spec: Specification, times: Any, doses: Any) -> None:
@@ -126,8 +130,10 @@ class Results:
     @property
     def treatment_terms(self) -> list[str]:
         """The hazard terms of `estimates` that hold the treatment."""
-        terms = self.estimates.loc["hazard"].index.unique("term")
-        return [term for term in terms if term not in self.lead.layout.covariates.names]
+        terms = [term for part, term, _ in self.estimates.index if is_hazard(part)]
+        return [
+            term for term in dict.fromkeys(terms) if term not in self.lead.layout.covariates.names
+        ]
 
     @cached_property
     def effects(self) -> pd.DataFrame | None:
@@ -164,20 +170,56 @@ class Results:
         return {} if self.checks is None else self.checks["advice"][~self.checks["ok"]].to_dict()
 
     @cached_property
-    def profile(self) -> RhoProfile | None:
-        """The effect along fixed values of ρ."""
-        baseline = self.lead.options.get("baseline", "piecewise")
-        return self.attempt(
-            "profile", lambda: rho_profile(self.lead, baseline=baseline, progressbar=False)
+    def profiles(self) -> list[RhoProfile]:
+        """For each cause, the effect along fixed values of ρ."""
+        layout, profile = self.lead.layout, partial(rho_profile, self.lead, **self._refitting)
+        terms = [layout.effect_terms[0] + suffix for suffix in layout.suffixes]
+        found = [self.attempt("profile", partial(profile, term=term)) for term in terms]
+        return [result for result in found if result is not None]
+
+    @property
+    def named_profiles(self) -> dict[str, RhoProfile]:
+        """By the name of their table and their picture."""
+        return {"rho-profile" + f"-{k + 1}" * bool(k): p for k, p in enumerate(self.profiles)}
+
+    @property
+    def _refitting(self) -> dict[str, Any]:
+        return {"baseline": self.lead.options.get("baseline", "piecewise"), "progressbar": False}
+
+    @cached_property
+    def sigmas(self) -> SigmaSensitivity | None:
+        """The effect under other values of σ."""
+        refit = partial(sigma_sensitivity, self.lead, _SIGMAS, doses=self.doses, **self._refitting)
+        return self._quietly("sensitivity to sigma", refit)
+
+    @cached_property
+    def copulas(self) -> CopulaSensitivity | None:
+        """The effect under each copula."""
+        refit = partial(copula_sensitivity, self.lead, **self._refitting)
+        return (
+            None if self.lead.layout.causes else self._quietly("sensitivity to the copula", refit)
         )
+
+    def _quietly(self, name: str, refit: Callable[[], _Result]) -> _Result | None:
+        """Refits under other assumptions keep their warnings to their own section."""
+
+        def analysis() -> _Result:
+            with warnings.catch_warnings(action="ignore", category=FitWarning):
+                return refit()
+
+        spec = self.lead.spec
+        return self.attempt(name, analysis) if spec.has_instrument or not spec.rho_is_free else None
 
     @cached_property
     def priors(self) -> RhoSensitivity | None:
-        """The effect under other priors for ρ, where a posterior learned ρ from an instrument."""
+        """The (first) effect under other priors for ρ, where a posterior learned ρ."""
         posterior = self.posterior
-        if posterior is None or not (posterior.spec.rho_is_free and posterior.spec.has_instrument):
+        if posterior is None or not posterior.spec.has_instrument:
             return None
-        own = read_prior(posterior.options["rho"], "rho")
+        where = posterior.parameters
+        if isinstance(given := posterior.spec.assumed(where.scalars[where.rhos[0]]), float):
+            return None
+        own = read_prior(given, "rho")
         others = [text for text in _OTHER_PRIORS if read_prior(text, "rho") != own]
         # The short form is the better label, unless it rounds the prior.
         exact = all(math.isfinite(v) and float(f"{v:.3g}") == v for _, v in own.arguments)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from bayes_coxiv.analysis.comparison import CONDITIONAL
+from bayes_coxiv.likelihood.parameters import full_name, is_hazard
 from bayes_coxiv.plots.diagnostics import CHECK_NAMES
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS
 from bayes_coxiv.plots.ratio_axis import ratio_texts
@@ -42,13 +43,13 @@ def hazard_table(estimates: pd.DataFrame, terms: Any) -> Table:
     """These hazard terms, by each method."""
     rows = [
         [
-            term,
+            full_name((part, term)),
             method + " †" * (row["kind"] != CONDITIONAL),
             _ratio(row),
             *(number(row[name], 3) for name in ("estimate", "se")),
         ]
         for (part, term, method), row in estimates.iterrows()
-        if part == "hazard" and term in terms
+        if is_hazard(part) and term in terms
     ]
     return _grouped(["Term", "Method", _RATIO, "Log ratio", "SE"], rows, 2)
 
@@ -63,10 +64,14 @@ def part_table(estimates: pd.DataFrame, wanted: str) -> Table:
     return _grouped(["Term", "Method", "Estimate (95%)", "SE"], rows, 2)
 
 
-def effects_table(effects: pd.DataFrame) -> Table:
-    """One row for each time."""
-    arms, doses = ["if treated", "if untreated"], effects.attrs["doses"]
-    arms = arms if doses is None else [f"at dose {dose:.4g}" for dose in doses[::-1]]
+def effects_table(effects: pd.DataFrame, cause: str | None = None) -> Table:
+    """One row for each time: of survival, or of one cause's cumulative incidence."""
+    arms, doses = ["if treated", "if untreated"], effects.attrs["arms"]
+    arms = arms if doses is None else [f"at dose {dose}" for dose in doses[::-1]]
+    if cause is not None:
+        titles = [f"Incidence {arms[0]}", f"Incidence {arms[1]}", "Difference"]
+        names = [f"incidence_{arm}: {cause}" for arm in ("treated", "untreated", "difference")]
+        return _by_time(effects, dict(zip(names, titles, strict=True)))
     columns = {
         "survival_treated": f"Survival {arms[0]}",
         "survival_untreated": f"Survival {arms[1]}",
@@ -76,8 +81,13 @@ def effects_table(effects: pd.DataFrame) -> Table:
     return _by_time(effects, columns)
 
 
-def instrument_table(effects: pd.DataFrame) -> Table:
-    """One row for each time."""
+def instrument_table(effects: pd.DataFrame, cause: str | None = None) -> Table:
+    """One row for each time: of survival, or of one cause's cumulative incidence."""
+    if cause is not None:
+        titles = {"itt": "Intention to treat", "complier": "Compliers"}
+        return _by_time(
+            effects, {f"{k}_incidence_difference: {cause}": t for k, t in titles.items()}
+        )
     columns = {
         "itt_survival_difference": "Intention to treat: survival",
         "uptake_difference": "Uptake",

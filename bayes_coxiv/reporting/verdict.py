@@ -3,12 +3,12 @@
 import math
 
 from bayes_coxiv._notes import texts
+from bayes_coxiv.likelihood.parameters import Cause
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS
 from bayes_coxiv.plots.ratio_axis import ratio_texts
 from bayes_coxiv.reporting.finding import finding, population_sentence
 from bayes_coxiv.reporting.results import Results
-from bayes_coxiv.reporting.wording import listed
-from bayes_coxiv.results.display import p_text
+from bayes_coxiv.reporting.wording import hazard_of, listed
 from bayes_coxiv.results.point import Point
 
 _OF_THE_INSTRUMENT = {
@@ -24,12 +24,9 @@ def verdict(results: Results) -> list[str]:
         unanchored = "This is the model's own estimate: it could not be anchored on the instrument."
         return finding(results) + [unanchored] * results.lead.spec.has_instrument
     assert fit.p_value is not None
-    row = fit.summary().iloc[0]
-    bounded = math.isfinite(row["upper"] - row["lower"])
-    sentences = [
-        _answer(fit),
-        f"The instrument's own test of no effect gives {p_text(fit.p_value)}.",
-    ]
+    rows = fit.summary().iloc[fit.parameters.effects]
+    bounded = math.isfinite((rows["upper"] - rows["lower"]).sum())
+    sentences = [" ".join(_answer(fit, cause) for cause in fit.parameters.causes), fit.own_test()]
     if fit.findings["overall"]:
         sentences.append("This is the overall effect; only the model says how it varies.")
     if bounded and results.anchored_effects is not None:
@@ -46,8 +43,12 @@ def verdict(results: Results) -> list[str]:
     return sentences + _beside(results)
 
 
-def _answer(fit: Point) -> str:
-    row, layout = fit.summary().iloc[0], fit.layout
+def _answer(fit: Point, cause: Cause) -> str:
+    row, layout, hazard = (
+        fit.summary().iloc[cause.effect.start],
+        fit.layout,
+        hazard_of(cause.suffix),
+    )
     ratio, lower, upper = ratio_texts(*row[RATIO_COLUMNS])
     (name,), (low, high) = layout.treatment.names, row[["lower", "upper"]]
     subject = layout.family.subject.format(name)
@@ -59,9 +60,9 @@ def _answer(fit: Point) -> str:
     else:
         size = "the 95% confidence interval for the hazard ratio is unbounded both ways"
     if low <= 0 <= high:
-        return f"These data cannot tell whether {subject} raises or lowers the hazard: {size}."
+        return f"These data cannot tell whether {subject} raises or lowers {hazard}: {size}."
     change = "raises" if low > 0 else "lowers"
-    return f"If the instrument is valid, {subject} {change} the hazard: {size}."
+    return f"If the instrument is valid, {subject} {change} {hazard}: {size}."
 
 
 def _beside(results: Results) -> list[str]:
@@ -70,7 +71,7 @@ def _beside(results: Results) -> list[str]:
     for name, fit in results.fits.items():
         if fit.method == "anchored":
             continue
-        single = not fit.layout.effect_varies
+        single = not (fit.layout.effect_varies or fit.layout.causes)
         numbers = "{}, {} to {}".format(*ratio_texts(*fit.summary().iloc[0][RATIO_COLUMNS]))
         standing = results.standing(fit) if fit.converged else "unconverged"
         groups.setdefault(standing, []).append(f"the {name}" + f" ({numbers})" * single)

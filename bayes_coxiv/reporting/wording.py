@@ -1,6 +1,7 @@
 """Lists, counts and assumptions as they stand in a sentence."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from bayes_coxiv.bayes.priors import read_prior
 
@@ -19,8 +20,17 @@ def counted(count: float, noun: str) -> str:
     return f"{count:,.0f} {noun}{'s' * (count != 1)}"
 
 
-def assumption(symbol: str, given: float | str) -> str:
+def assumption(symbol: str, given: Any) -> str:
     """As in "ρ fixed at 0.3", or "the prior Beta(2, 2) on ρ"."""
+    if isinstance(given, dict):
+        return listed(
+            [f"{assumption(symbol, value)} for {label!r}" for label, value in given.items()]
+        )
     if isinstance(given, float):
         return f"{symbol} fixed at {given:g}"
     return f"the prior {read_prior(given, 'rho' if symbol == 'ρ' else 'sigma').short()} on {symbol}"
+
+
+def hazard_of(suffix: str) -> str:
+    """As in "the hazard of 'relapse'", from a cause's suffix."""
+    return "the hazard" + f" of {suffix[2:]!r}" * bool(suffix)

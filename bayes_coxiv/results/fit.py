@@ -12,9 +12,10 @@ import pandas as pd
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import Note, Noted
+from bayes_coxiv.data.copulas import COPULAS
 from bayes_coxiv.data.design import Layout
 from bayes_coxiv.data.intervals import Grid
-from bayes_coxiv.likelihood.parameters import Parameters
+from bayes_coxiv.likelihood.parameters import Parameters, is_hazard
 from bayes_coxiv.results.display import Page, number
 from bayes_coxiv.results.specification import Specification
 
@@ -95,9 +96,12 @@ class Fit(Noted):
             )
         hazard = np.exp(np.atleast_2d(self.natural)[:, self.parameters.baseline])
         total = np.hstack([np.cumsum((hazard * grid.width)[:, s], axis=1) for s in grid.spans()])
+        cause, stratum = np.divmod(grid.stratum, len(self.layout.strata))
+        causes = np.array(self.layout.causes, dtype=object)
         return pd.DataFrame(
             {
-                "stratum": np.array(self.layout.strata, dtype=object)[grid.stratum],
+                **({"cause": causes[cause]} if len(causes) else {}),
+                "stratum": np.array(self.layout.strata, dtype=object)[stratum],
                 "start": grid.left,
                 "stop": grid.right,
                 "hazard": np.median(hazard, axis=0),
@@ -140,7 +144,7 @@ class Fit(Noted):
         table = summary[["estimate", "se", "lower", "upper"]].astype(object)
         ratios = summary[["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper"]].to_numpy()
         table["hazard ratio (95%)"] = [
-            "{} ({}, {})".format(*map(number, row)) if part == "hazard" else ""
+            "{} ({}, {})".format(*map(number, row)) if is_hazard(part) else ""
             for (part, _), row in zip(summary.index, ratios.tolist(), strict=True)
         ]
         if self.method == "nuts":
@@ -148,11 +152,12 @@ class Fit(Noted):
             table["ess"] = ["" if np.isnan(ess) else f"{ess:.0f}" for ess in summary["ess_bulk"]]
         for position in self.fixed:
             table.iloc[position, 1:4] = ["fixed", "", ""]
-        rho = self.parameters.rho
-        for column, name in ((0, "estimate"), (2, "lower"), (3, "upper")):
-            if name in self._rho_at_boundary(summary):
-                table.iloc[rho, column] = f"{summary[name].iloc[rho]:.2f} (boundary)"
-        sigma = "estimated" if self.spec.sigma_is_free else f"{self.spec.sigma:g}"
+        for rho, name in self._rho_at_boundary(summary):
+            table.iloc[rho, list(table).index(name)] = f"{summary[name].iloc[rho]:.2f} (boundary)"
+        sigmas = (
+            f"{s:g}" if isinstance(s, float) else "estimated" for s in self.spec.each("sigma")
+        )
+        sigma = ", ".join(dict.fromkeys(sigmas))
         conditional = (
             f"Hazard ratios are conditional on the confounder U, and depend on its SD (sigma: "
             f"{sigma}). effects() gives population effects, which depend on it less."
@@ -161,8 +166,8 @@ class Fit(Noted):
         notes = [*reading, conditional, *self.remarks]
         return Page(title, lines, table.reset_index(), 2, notes, self.warnings)
 
-    def _rho_at_boundary(self, summary: pd.DataFrame) -> list[str]:
-        """Which of ρ's `estimate`, `lower` and `upper` lie at the limit of the search."""
+    def _rho_at_boundary(self, summary: pd.DataFrame) -> list[tuple[int, str]]:
+        """Which of each ρ's `estimate`, `lower` and `upper` lie at the limit of the search."""
         return []
 
     def wald_caution(self) -> list[str]:
@@ -193,7 +198,11 @@ def describe_data(layout: Layout) -> str:
     """As in "2,000 people, 1,420 events, 1,598 treated (probit)"."""
     counts = layout.counts
     parts = [f"{counts['people']:,.0f} people", f"{counts['events']:,.0f} events"]
+    each = ", ".join(f"{counts[f'events: {label}']:,.0f} {label!r}" for label in layout.causes)
+    parts[1] = f"events: {each}" if layout.has_illness else parts[1] + f" ({each})" * bool(each)
+    parts[0] += f" in {counts.get('spells', 0):,.0f} spells" * layout.has_spells
     parts.append(layout.family.counted(counts))
+    parts += [f"{COPULAS[layout.copula].title} copula"] * (not COPULAS[layout.copula].normal)
     parts += [f"{len(layout.strata)} strata"] * (len(layout.strata) > 1)
     parts += [f"{counts['clusters']:,.0f} clusters"] * (layout.cluster is not None)
     parts += [f"{layout.weight_type} weights"] * (layout.weights is not None)

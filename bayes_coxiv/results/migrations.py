@@ -44,5 +44,12 @@ def _from_1(old: Record) -> Record:
     )
 
 
-MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_1}
+def _from_2(old: Record) -> Record:
+    """Format 2 had one cause, one row to a person, no ordinal treatment and the Gaussian copula."""
+    plain = dict(causes=(), id=None, copula="gaussian", doses=(), dose_labels=(), per_level=False)  # noqa: C408
+    people = old["people"] and Record(old["people"], cause=None, illness=None)
+    return Record(old, layout=Record(old["layout"], **plain), people=people, spells=None)
+
+
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_1, 2: _from_2}
 """Each takes a record of that version to the next."""

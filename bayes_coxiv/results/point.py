@@ -35,6 +35,11 @@ class Point(Fit):
         """For an anchored fit, the instrument's own test of no effect; None for any other."""
         return self.findings.get("p_value")
 
+    def own_test(self) -> str:
+        """A sentence on an anchored fit's test."""
+        which = " on any cause" * bool(self.layout.causes)
+        return f"The instrument's own test of no effect{which} gives {p_text(self.findings['p_value'])}."
+
     def wald(self, level: float) -> dict[str, np.ndarray]:
         where, z = self.parameters, ndtri(0.5 + level / 2) * np.array([-1.0, 1.0])
         estimate, se = self.natural[where.core], np.sqrt(np.diag(self.covariance))
@@ -47,26 +52,29 @@ class Point(Fit):
         return {"se": se, "lower": limits[0], "upper": limits[1]}
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        columns, rho = self.wald(interval_level(level)), self.parameters.rho
+        columns, rhos = self.wald(interval_level(level)), self.parameters.rhos
         for position, points in self.profiles.items():
             limits = profile_limits(points, level)
             for side, limit in zip(("lower", "upper"), limits, strict=True):
-                columns[side][position] = np.tanh(limit) if position == rho else limit
+                columns[side][position] = np.tanh(limit) if position in rhos else limit
         for side, outer in (("lower", np.minimum), ("upper", np.maximum)):
             # An EM that ended on a lower mode may lie outside the profile's interval.
             columns[side] = outer(columns[side], self.natural[: len(columns[side])])
-            columns[side][rho] = np.clip(columns[side][rho], -RHO_LIMIT, RHO_LIMIT)
+            columns[side][rhos] = np.clip(columns[side][rhos], -RHO_LIMIT, RHO_LIMIT)
         return self._table({"estimate": self.natural, **columns})
 
-    def _rho_at_boundary(self, summary: pd.DataFrame) -> list[str]:
-        row = summary.iloc[self.parameters.rho]
-        names = ("estimate", "lower", "upper") if self.spec.rho_is_free else ()
-        return [name for name in names if abs(row[name]) > RHO_LIMIT - 1e-9]
+    def _rho_at_boundary(self, summary: pd.DataFrame) -> list[tuple[int, str]]:
+        return [
+            (rho, name)
+            for rho in self.parameters.rhos
+            for name in ("estimate", "lower", "upper")
+            if abs(summary[name].iloc[rho]) > RHO_LIMIT - 1e-9 and rho not in self.fixed
+        ]
 
     @property
     def rho_spread(self) -> float:
-        rho = self.parameters.rho
-        return float(np.sqrt(self.covariance[rho, rho]) / (1 - self.natural[rho] ** 2))
+        rhos = self.parameters.rhos
+        return float(np.max(np.sqrt(self.covariance[rhos, rhos]) / (1 - self.natural[rhos] ** 2)))
 
     @property
     def is_curved(self) -> bool:
@@ -74,15 +82,18 @@ class Point(Fit):
         return self.rho_spread > CURVED_RHO or self.findings["second_mode"] is not None
 
     @property
-    def ridge(self) -> int | None:
-        """The position of the parameter whose profile other quantities' intervals follow."""
-        rho = self.parameters.rho if self.findings.get("ridge") else None
-        return 0 if self.method == "anchored" else rho
+    def ridges(self) -> list[int]:
+        """The positions of the parameters whose profiles other quantities' intervals follow."""
+        if self.method == "anchored":
+            return self.parameters.effects
+        return [
+            k for k in self.parameters.rhos if k in self.profiles and self.findings.get("ridge")
+        ]
 
     def derived_intervals(self) -> str:
         if self.method == "anchored":
             return "the anchored interval"
-        return "the delta method" if self.ridge is None else "the profile likelihood"
+        return "the profile likelihood" if self.ridges else "the delta method"
 
     def wald_caution(self) -> list[str]:
         """With ρ this vague the likelihood is far from quadratic, and Wald intervals miss often."""
@@ -93,7 +104,7 @@ class Point(Fit):
         return [text] * (self.rho_spread > _VAGUE_RHO)
 
     def derived_caution(self) -> list[str]:
-        return self.wald_caution() if self.ridge is None else []
+        return [] if self.ridges else self.wald_caution()
 
     def effect_caution(self) -> list[str]:
         return [] if self.profiles else self.wald_caution()
@@ -116,7 +127,7 @@ class Point(Fit):
         algorithm = f"{baseline}; log-likelihood {self.log_likelihood:,.3f}; {state}"
         if self.p_value is not None:
             reading = [
-                f"The instrument's own test of no effect gives {p_text(self.p_value)}.",
+                self.own_test(),
                 "The treatment's 95% interval holds the effects that the instrument does not "
                 "reject (Anderson-Rubin). The model only puts them on the hazard's scale, and "
                 "gives the other terms, with Wald intervals.",

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayes_coxiv.data.options import interval_level
 from bayes_coxiv.likelihood.marginal import Likelihood
+from bayes_coxiv.likelihood.parameters import numbered
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.pointwise import pointwise_log_likelihood
 
@@ -42,6 +43,8 @@ class Draws(Fit):
         # Only what is known to be free of people stays: users may have added groups of their own.
         dimensions = {"chain", "draw", "hazard_term", "treatment_term", "interval", "stratum"}
         dimensions |= {"baseline_change", "default_hazard_term", "default_treatment_term"}
+        for k in range(len(self.layout.causes)):
+            dimensions |= {"cause", *(numbered(name, k) for name in dimensions)}
         groups = {}
         for name in ("posterior", "sample_stats"):
             if name in self.idata.children:

@@ -10,22 +10,27 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._notes import Note, Severity
-from bayes_coxiv.data.design import Design, Layout, People, Scaling
+from bayes_coxiv.data.causes import MOST_CAUSES
+from bayes_coxiv.data.design import Design, Layout, Scaling
 from bayes_coxiv.data.intervals import Grid
+from bayes_coxiv.data.people import People, Spells
+from bayes_coxiv.data.treatments import MOST_LEVELS
 from bayes_coxiv.likelihood.parameters import Parameters
 from bayes_coxiv.results.container import Record
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.specification import Specification
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FIT = "method converged random_seed settings findings versions"
 _ASSUMPTIONS = "rho sigma priors"
 _LAYOUT = """formula treatment_model first_stage_covariates intercept strata effect_breaks
-    delayed_entry interval_censored time_name weights weight_type cluster missing counts encoding"""
+    delayed_entry interval_censored time_name weights weight_type cluster missing counts encoding
+    causes id copula doses dose_labels per_level"""
 _SCALINGS = "treatment covariates modifiers instruments first_stage_strata"
 _PEOPLE = """entry time upper event treatment covariates modifiers instruments stratum weight
-    cluster position groups"""
+    cluster position groups cause illness"""
+_SPELLS = "person start stop covariates modifiers"
 
 
 def _take(source: Any, names: str) -> Record:
@@ -37,7 +42,7 @@ def _give(record: Record, names: str) -> dict[str, Any]:
 
 
 def _sizes(where: Parameters) -> dict[str, int]:
-    sizes = {block.name: len(block.terms) for block, _ in where.blocks}
+    sizes = {block.key: len(block.terms) for block, _ in where.blocks}
     return sizes | {"log_baseline": where.grid.size}
 
 
@@ -57,6 +62,7 @@ def to_record(fit: Any) -> Record:
         data_notes=[(code, int(severity), text) for code, severity, text in layout.notes],
         cuts=layout.grid.edges,
         people=None if design.rows is None else _take(design.rows, _PEOPLE),
+        spells=_take(design.rows.spells, _SPELLS) if design.rows and design.rows.spells else None,
         groups=design.groups,
         baseline=_take(fit.grid, "edges jumps"),
         blocks=_sizes(fit.parameters),
@@ -81,7 +87,8 @@ def from_record(record: Record, idata: Any) -> Point | Draws:
         grid=Grid(record["cuts"]),
         notes=_notes(record["data_notes"]),
     )
-    people = record["people"] and People(**_give(record["people"], _PEOPLE))
+    spells = record["spells"] and Spells(**_give(record["spells"], _SPELLS))
+    people = record["people"] and People(**_give(record["people"], _PEOPLE), spells=spells)
     design, grid = Design(layout, people, record["groups"]), Grid(**record["baseline"])
     _check_shapes(layout, people)
     where = Parameters(layout, grid)
@@ -116,11 +123,22 @@ def _positions(saved: dict[str, int], where: Parameters) -> np.ndarray:
 
 def _check_shapes(layout: Layout, people: People | None) -> None:
     """The kernel trusts its arrays' shapes, so a file must prove them."""
-    sound = len(layout.grid.edges) == len(layout.strata) and min(map(len, layout.grid.edges)) > 1
+    sound = len(layout.grid.edges) == len(layout.baselines) and min(map(len, layout.grid.edges)) > 1
+    sound &= len(layout.causes) <= MOST_CAUSES and len(layout.doses) <= MOST_LEVELS
     if people is not None:
         blocks = ("covariates", "modifiers", "instruments")
         sound &= all(len(getattr(people, b)) == len(getattr(layout, b).names) for b in blocks)
-        sound &= {array.shape[-1] for array in vars(people).values()} == {len(people)}
+        sound &= {a.shape[-1] for a in vars(people).values() if hasattr(a, "shape")} == {
+            len(people)
+        }
+        sound &= not (levels := layout.family.levels) or bool(
+            np.isin(people.treatment, levels).all()
+        )
+        if (spells := people.spells) is not None:
+            sound &= {array.shape[-1] for array in vars(spells).values()} == {len(spells.person)}
+            sound &= all(len(getattr(spells, b)) == len(getattr(people, b)) for b in blocks[:2])
+            sound &= np.array_equal(np.cumsum(spells.first) - 1, spells.person)
+            sound &= spells.person[-1] + 1 == len(people)
         sound &= people.stratum.min() >= 0 and people.stratum.max() < len(layout.strata)
     if not sound:
         raise ValueError("its parts do not fit together")

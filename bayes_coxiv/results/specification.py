@@ -1,6 +1,7 @@
 """A model as data, which a `CoxIV` holds and every fit remembers."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 from bayes_coxiv._errors import InputError
@@ -11,11 +12,14 @@ from bayes_coxiv.likelihood.parameters import DEFAULT_RHO, Block, Parameters
 
 @dataclass(frozen=True, eq=False)
 class Specification(Noted):
-    """The design and the assumptions. A number fixes ρ or σ, and the text of a prior frees it."""
+    """The design and the assumptions. A number fixes ρ or σ, and the text of a prior frees it.
+
+    With several causes either may be a dict, which then has an entry for each.
+    """
 
     design: Design
-    rho: float | str | None
-    sigma: float | str
+    rho: float | str | dict[str, Any] | None
+    sigma: float | str | dict[str, Any]
     priors: dict[tuple[str, ...], str]
 
     @property
@@ -23,15 +27,28 @@ class Specification(Noted):
         """The design's layout."""
         return self.design.layout
 
+    def each(self, name: str) -> list[Any]:
+        """What is assumed of "rho" or "sigma", for each cause."""
+        given = {"rho": self.rho, "sigma": self.sigma}[name]
+        if isinstance(given, dict):
+            return [given[label] for label in self.layout.causes]
+        return [given] * len(self.layout.suffixes)
+
+    def with_rho(self, cause: int, value: float | str | None) -> "Specification":
+        """The same but for one cause's ρ."""
+        values = self.each("rho")
+        values[cause] = value
+        return replace(self, rho=dict(zip(self.layout.causes, values, strict=False)) or value)
+
     @property
     def rho_is_free(self) -> bool:
-        """Whether ρ is estimated."""
-        return not isinstance(self.rho, float)
+        """Whether any ρ is estimated."""
+        return not all(isinstance(value, float) for value in self.each("rho"))
 
     @property
     def sigma_is_free(self) -> bool:
-        """Whether σ is estimated."""
-        return not isinstance(self.sigma, float)
+        """Whether any σ is estimated."""
+        return not all(isinstance(value, float) for value in self.each("sigma"))
 
     @property
     def has_instrument(self) -> bool:
@@ -42,8 +59,9 @@ class Specification(Noted):
         """The value of a block of one parameter, or the text of its prior."""
         if not block.used:
             return float(block.link.inverse(0.0))
-        own = {"rho": self.rho, "sigma": self.sigma}
-        given = own.get(block.name, self.priors.get((block.part, block.name)))
+        given = self.priors.get((block.part, *block.terms))
+        if block.name in ("rho", "sigma"):
+            given = self.each(block.name)[block.cause or 0]
         return block.prior if given is None else given
 
     def fixed(self, where: Parameters) -> dict[int, float]:
@@ -62,7 +80,11 @@ class Specification(Noted):
 
     def require_identified(self, *, posterior: bool) -> None:
         """Without an instrument, ρ must come from the user."""
-        if self.has_instrument or not self.rho_is_free or (posterior and self.rho is not None):
+        if (
+            self.has_instrument
+            or not self.rho_is_free
+            or (posterior and None not in self.each("rho"))
+        ):
             return
         prior = ' or give it a prior, as in rho="Normal(0.3, 0.1)"' * posterior
         raise InputError(
@@ -94,21 +116,35 @@ class Specification(Noted):
                 f"With interactions, the effect of {layout.treatment.names[0]} is that where the "
                 "interacting covariates are 0; hazard_ratios() gives it at other values.",
             )
+        if layout.causes:
+            notes += remark(
+                "several_causes",
+                "Each cause has a confounder of its own, and those are related only through the "
+                "treatment's error. The data cannot test that. The hazard ratios lean on it more "
+                "than the cumulative incidences do, so lead with effects().",
+            )
         return tuple(notes)
 
     def options(self) -> dict[str, Any]:
         """The arguments of `CoxIV`, with the cut points that were used."""
         layout = self.layout
         cuts = [edges[1:-1].tolist() for edges in layout.grid.edges]
+        rhos = [DEFAULT_RHO if value is None else value for value in self.each("rho")]
+        further = {"id": layout.id, "copula": layout.copula}
         return {
-            "rho": DEFAULT_RHO if self.rho is None else self.rho,
-            "sigma": self.sigma,
+            "rho": dict(zip(layout.causes, rhos, strict=True))
+            if isinstance(self.rho, dict)
+            else rhos[0],
+            "sigma": copy.copy(self.sigma),
             "priors": {key if key[1:] else key[0]: text for key, text in self.priors.items()},
-            "intervals": cuts[0] if len(cuts) == 1 else dict(zip(layout.strata, cuts, strict=True)),
+            "intervals": cuts[0]
+            if len(cuts) == 1
+            else dict(zip(layout.baselines, cuts, strict=True)),
             "treatment_model": layout.treatment_model,
             "missing": layout.missing,
             "weights": layout.weights,
             "weight_type": layout.weight_type,
             "cluster": layout.cluster,
             "effect_breaks": list(layout.effect_breaks) or None,
+            **further,
         }

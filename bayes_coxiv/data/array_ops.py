@@ -1,0 +1,38 @@
+"""The few functions in which NumPy and PyTensor differ, so that the model is written once."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+
+class Ops(NamedTuple):
+    """One array library's."""
+
+    exp: Callable[..., Any]
+    expm1: Callable[..., Any]
+    log: Callable[..., Any]
+    where: Callable[..., Any]
+    clip: Callable[..., Any]
+    arcsin: Callable[..., Any]
+    softplus: Callable[..., Any]
+    log_ndtr: Callable[..., Any]
+    ndtri: Callable[..., Any]
+
+
+def _softplus(x: Any) -> Any:
+    return np.logaddexp(0, x)
+
+
+NUMPY = Ops(
+    np.exp,
+    np.expm1,
+    np.log,
+    np.where,
+    np.clip,
+    np.arcsin,
+    _softplus,
+    special.log_ndtr,
+    special.ndtri,
+)

@@ -1,0 +1,102 @@
+"""Read outcomes with several kinds of event: competing causes, and illness before death."""
+
+import numpy as np
+import pandas as pd
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.data.expressions import Evaluator
+from bayes_coxiv.data.formula import Formula, label_of
+from bayes_coxiv.data.meanings import ends_follow_up
+from bayes_coxiv.data.people import DEATH, DEATH_AFTER_ILLNESS, TRANSITIONS
+from bayes_coxiv.data.rounding import Times
+from bayes_coxiv.data.table import describe_rows, refuse_rows
+from bayes_coxiv.data.values import (
+    as_flag,
+    as_numbers,
+    find_levels,
+    is_duration,
+    level_codes,
+    level_label,
+    quoted,
+)
+
+MOST_CAUSES = 5
+
+
+def with_causes(times: Times, formula: Formula, evaluate: Evaluator) -> Times:
+    """The events and their causes, from the status of `Competing`."""
+    source = formula.event or ""
+    status, name = evaluate.column(source), label_of(source)
+    values = list(status.unique()[:1000])
+    listed = ", ".join(map(quoted, sorted(values, key=str)[:8])) + ", ..." * (len(values) > 8)
+    try:
+        censored = evaluate.column(f"({source}) in {formula.censored}").to_numpy(bool)
+    except InputError:
+        likely = [value for value in values if ends_follow_up(level_label(value))] or values
+        raise InputError(
+            f"Competing() takes {name} in {formula.censored} as censored, but {name!r} has the "
+            f"values {listed}. Say which means censored, as in censored={quoted(likely[0])}."
+        ) from None
+    events = status[~censored]
+    if events.nunique() > MOST_CAUSES:
+        raise InputError(
+            f"{name!r} has {events.nunique():,} kinds of event ({listed}), and the limit is "
+            f"{MOST_CAUSES}. Merge the rarer ones, or list all that mean censored, as in "
+            "censored=[0, 9]."
+        )
+    labels, times = find_levels(events, name), times._replace(event=1.0 * ~censored)
+    if len(labels) < 2:
+        return times._replace(notes=(f"{name!r} has one kind of event, so nothing competes.",))
+    cause = np.zeros(len(status), dtype=np.int8)
+    cause[~censored] = level_codes(events, labels, name)
+    doubts = [
+        f"{name!r} = {label!r} is being fitted as a cause, but it sounds like the end of "
+        "follow-up. If it is, add it to the list in censored=[...]."
+        for label in labels
+        if ends_follow_up(label)
+    ]
+    return times._replace(cause=cause, causes=tuple(labels), warnings=tuple(doubts))
+
+
+def with_illness(times: Times, formula: Formula, evaluate: Evaluator) -> Times:
+    """The time of illness, beside the `times` of death."""
+    assert formula.illness is not None
+    (when, flagged), index = map(evaluate.column, formula.illness), evaluate.frame.index
+    (name, flag_name), end = map(label_of, formula.illness), label_of(formula.time)
+    if (flag := as_flag(flagged)) is None:
+        raise InputError(
+            f"The illness {flag_name!r} must be 0/1, true/false or yes/no. The order is "
+            "IllnessDeath(illness time, illness, death time, death)."
+        )
+    if when.notna().any() and is_duration(when) != times.in_days:
+        raise InputError("The times mix timedeltas with plain numbers. Give all in one form.")
+    onset, ill = as_numbers(when, name, finite=False), flag == 1
+    problems = {
+        f"{name!r} is missing or negative for an illness": ~(onset >= 0),
+        f"{name!r} is after {end!r}": onset > times.time,
+        f"The illness ({name!r}) is at or before entry": (onset <= times.entry) & (times.entry > 0),
+        "Illness and death are both at time 0": (times.time == 0) & (times.event == 1),
+    }
+    for problem, bad in problems.items():
+        way_out = "People must enter well, and fall ill within their follow-up: correct those rows."
+        refuse_rows(index, bad & ill, problem, way_out)
+    sudden = int(np.sum(ill & (onset == times.time) & (times.event == 1)))
+    rule = (
+        f"In {sudden:,} rows illness and death have the same time. Each counts as an illness of no "
+        "length, and then a death after illness."
+    )
+    return times._replace(
+        cause=np.where(ill, DEATH_AFTER_ILLNESS, DEATH).astype(np.int8),
+        causes=TRANSITIONS,
+        illness=np.where(ill, onset, np.inf),
+        notes=(rule,) * bool(sudden),
+        warnings=_unwatched(~ill & (onset < times.time * (1 - 1e-9)), name, end),
+    )
+
+
+def _unwatched(early: np.ndarray, name: str, end: str) -> tuple[str, ...]:
+    where = describe_rows(pd.RangeIndex(len(early)), early, "position")
+    return (
+        f"With no illness, {name!r} is before {end!r} in {where}. Those people count as well until "
+        f"{end!r}. If an illness could have been missed in between, censor them at {name!r}.",
+    ) * bool(early.any())

@@ -1,0 +1,1 @@
+"""The likelihood of any design, as lists of segments. Only those that need it compile it."""

@@ -1,0 +1,48 @@
+"""What the integrals of one person read and write. Compiled code holds these layouts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_coxiv.data.causes import MOST_CAUSES
+from bayes_coxiv.data.treatments import MOST_LEVELS
+
+_BY_CAUSE = "hazard log_hazard event rho sigma load variance d_hazard d_rho d_sigma slope spread"
+PIECE = np.dtype(
+    [(name, np.float64, MOST_CAUSES) for name in _BY_CAUSE.split()]
+    + [(name, np.float64) for name in ("gap", "log_wider", "d_gap", "d_low", "d_high", "sharpness")]
+    + [("edges", np.float64, MOST_LEVELS), ("causes", np.int64)]
+)
+"""A *piece* is the chance of the outcomes with V between two edges, or their density at a point.
+
+It reads the first `causes` of `hazard` and `event`, and `gap`. It writes the slopes of its
+logarithm: `d_rho` in atanh ρ, `d_sigma` in log σ, and `d_low` and `d_high` in the edges, of which
+the second is also the point. `load` is σρ and `variance` is σ²(1 − ρ²).
+"""
+PIECE_SIZE = PIECE.itemsize // 8
+LEAST_HAZARD = 1e-14
+
+
+class Form(NamedTuple):
+    """Which likelihood applies. A person's predictors are, in order:
+
+    each cause's H; with `gaps`, its rise over the interval that holds the event; for each of the
+    `entering` causes, H at entry in `parts`; where the dose is continuous, the log hazard ratio per
+    unit of it in the same parts; and the index a. The parts are the treatment's levels, or else the
+    periods of its effect. The *scalars* follow: log widths, each atanh ρ, each log σ, and log τ.
+    """
+
+    region: int
+    logit: bool
+    exponential: bool
+    copula: int
+    causes: int
+    gaps: int
+    entering: int
+    parts: int
+    levels: int
+    centre: float
+    scale: float
+    dose_scale: float
+    untreated: float
+    """With the three before, takes a standardised response to a standardised dose."""

@@ -1,0 +1,123 @@
+"""Solve the instrument's one equation, along a path of fits at fixed effects."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.instrument.moments import Equations, Moments
+from bayes_coxiv.mle.newton import Optimum, Problem, maximise, move_to
+
+FARTHEST = 5.0
+"""The search ends at a hazard ratio of e^±5, for a binary treatment or for one SD of a dose."""
+CRITICAL = 3.4  # past the highest level that a summary takes
+TOLERANCE = 0.02
+
+
+class Solution(NamedTuple):
+    """On the standardised scale."""
+
+    best: Optimum
+    solved: bool
+    profiles: list[np.ndarray]
+    """For each effect, rows of its value, half the test's statistic, and the slope of that."""
+    errors: np.ndarray
+    """A square root of the effects' covariance."""
+
+
+def no_path() -> InputError:
+    """For when no fit is found."""
+    return InputError(
+        "The likelihood could not be maximised at a fixed effect. Look for terms that separate the "
+        "events and for extreme outliers, or fix rho or sigma."
+    )
+
+
+def solve_one(
+    problem: Problem,
+    start: np.ndarray,
+    held: list[int],
+    implied: Callable[[np.ndarray], np.ndarray],
+    equations: Equations,
+) -> Solution:
+    """For one cause, whose effect comes first in θ."""
+    moments, origin = equations.of(0), maximise(problem, start, hold=held, tolerance=TOLERANCE)
+    path = _Path(problem, origin, lambda theta: implied(theta).item())
+    lower, upper, _ = moments.accepted(CRITICAL)
+    path.extend(-1, lower)
+    path.extend(1, upper)
+    best, solved = path.solve(moments)
+    effects, ratios = path.curve()
+    drop = moments.statistic(ratios) ** 2 / 2
+    steepness = np.interp(best.theta[0], effects, np.gradient(ratios, effects)) * moments.uptake
+    spread = moments.spread(np.interp(best.theta[0], effects, ratios))
+    profile = np.column_stack([effects, drop, np.gradient(drop, effects)])
+    return Solution(
+        best, solved, [profile], np.array([[spread / max(abs(steepness), spread / 100)]])
+    )
+
+
+class _Path:
+    """Best fits at fixed effects, each with its κ. Each starts from a neighbour, so none jumps."""
+
+    def __init__(
+        self, problem: Problem, origin: Optimum, implied: Callable[[np.ndarray], float]
+    ) -> None:
+        self._problem, self._implied = problem, implied
+        self._points = {0.0: (origin, 0.0)}
+
+    def _add(self, effect: float, tolerance: float = TOLERANCE) -> Optimum:
+        nearest = self._points[min(self._points, key=lambda known: abs(known - effect))][0]
+        point = move_to(self._problem, nearest, 0, effect, tolerance)
+        if point.converged and math.isfinite(ratio := self._implied(point.theta)):
+            self._points[effect] = point, ratio
+        return point
+
+    def extend(self, sign: int, goal: float) -> None:
+        """Go outwards from no effect until κ passes `goal`, or no fit is found."""
+        effect, ratio, stride = 0.0, 0.0, 0.25
+        while sign * ratio <= sign * goal and abs(effect) < FARTHEST and stride > 0.01:
+            trial = sign * min(abs(effect) + stride, FARTHEST)
+            with suppress(InputError):  # the likelihood is not finite there
+                self._add(trial)
+            if trial not in self._points:
+                stride /= 3
+                continue
+            effect, ratio = trial, self._points[trial][1]
+            stride = 0.3 + 0.4 * abs(effect)
+
+    def curve(self) -> tuple[np.ndarray, np.ndarray]:
+        """κ on a fine grid of effects. It may level off, but it is never let turn back."""
+        from scipy.interpolate import PchipInterpolator
+
+        known = np.array(sorted(self._points))
+        if len(known) < 2:
+            raise no_path()
+        ratios = np.array([self._points[effect][1] for effect in known])
+        above = np.maximum.accumulate(np.where(known > 0, ratios, 0))
+        below = np.minimum.accumulate(np.where(known < 0, ratios, 0)[::-1])[::-1]
+        fine = np.interp(np.arange(20 * len(known) - 19) / 20, np.arange(len(known)), known)
+        return fine, PchipInterpolator(known, above + below)(fine)
+
+    def solve(self, moments: Moments) -> tuple[Optimum, bool]:
+        """The fit that the test likes best, and whether it solves the equation."""
+        for tolerance in (TOLERANCE, 1e-4, 1e-4):
+            effects, ratios = self.curve()
+            solved = bool(ratios[0] <= moments.ratio <= ratios[-1])
+            effect = float(np.interp(moments.ratio, ratios, effects))
+            if not solved:
+                distance = np.abs(moments.statistic(ratios)) + 1e-9 * np.abs(effects)
+                effect = float(effects[np.argmin(distance)])
+            best = self._add(effect, tolerance)
+            # Knots this close would turn the fits' rounding into a slope.
+            for near in [k for k in self._points if k and 0 < abs(k - effect) < 0.03]:
+                if effect in self._points and min(self._points) < near < max(self._points):
+                    del self._points[near]
+            if not solved or effect not in self._points:
+                break
+            if tolerance < TOLERANCE and abs(moments.statistic(self._points[effect][1])) < 0.01:
+                break
+        return best, solved
