@@ -56,7 +56,6 @@ class Engine:
     """With `event`, (causes, rows): the baseline interval in which it happened."""
     predictors: list[int]
     """Those that this design has."""
-    most_draws = 2**62
     coupled = False
     """Whether a row may touch knots that are far apart, even in Breslow's baseline."""
     _index: int

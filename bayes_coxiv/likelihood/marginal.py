@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_coxiv.data.design import Design
+from bayes_coxiv.data.treatments import FLOORED
 from bayes_coxiv.likelihood.curvature import Curvature, chunk_curvature
 from bayes_coxiv.likelihood.engine import Engine, Proposal, Swept, is_plain
 from bayes_coxiv.likelihood.information import Information, at_knots, later_sums
@@ -45,7 +46,10 @@ class Likelihood:
         self.design = design
         self.grid = breslow_grid(design) if baseline == "breslow" else layout.grid
         self.parameters = where = Parameters(layout, self.grid)
-        distinct, self.row_of = collapse(people)
+        # The general kernel is quickest on a block whose people all have V in like places.
+        places = layout.family.levels[:-1] or [0.0] * (layout.family.region == FLOORED)
+        kind = 0 if is_plain(layout) else np.searchsorted(places, people.treatment)
+        distinct, self.row_of = collapse(people, kind)
         self.source = source = pad(distinct)
         """For each row, the position of one person that it stands for."""
         weight = np.bincount(self.row_of, people.weight, len(source))

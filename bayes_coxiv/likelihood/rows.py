@@ -1,6 +1,6 @@
 """Pack the people for the kernel: sorted, identical rows collapsed into counts, standardised."""
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.design import Design, Layout, first_stage_columns
 from bayes_coxiv.data.intervals import Grid, rows_by_group
 from bayes_coxiv.data.people import People, at_risk
+from bayes_coxiv.data.treatments import MOST_LEVELS
 from bayes_coxiv.likelihood.parameters import Parameters
 from bayes_coxiv.likelihood.person import TO_TIME, Variant
 from bayes_coxiv.likelihood.workspace import BLOCK, Matrix, Positions, Vector
@@ -60,11 +61,12 @@ def breslow_grid(design: Design) -> Grid:
     return Grid(tuple(edges), jumps=True)
 
 
-def collapse(people: People) -> tuple[np.ndarray, np.ndarray]:
+def collapse(people: People, kind: Any = 0) -> tuple[np.ndarray, np.ndarray]:
     """One position per distinct row, and each person's number among those rows.
 
     The order depends on the values alone, so the input's order cannot change a seeded result.
-    Neighbours have like hazards, which lets a block share its count of nodes.
+    Neighbours have like hazards, which lets a block share its count of nodes. People of one
+    `kind`, a small whole number, are kept together.
     """
     columns = [people.entry, people.upper, people.treatment]
     columns += [*people.covariates, *people.modifiers, *people.instruments]
@@ -79,7 +81,7 @@ def collapse(people: People) -> tuple[np.ndarray, np.ndarray]:
     if np.any(np.diff(people.time[order]) == 0):
         order = np.argsort(digest)
         order = order[np.argsort(people.time[order], kind="stable")]
-    group = (2 * people.stratum + people.failed).astype(np.int16)
+    group = ((2 * people.stratum + people.failed) * MOST_LEVELS + kind).astype(np.int16)
     order = order[np.argsort(group[order], kind="stable")]
     repeats = np.flatnonzero(np.diff(digest[order]) == 0)
     for column in (people.time, people.event, people.stratum, *columns):

@@ -72,8 +72,9 @@ def fit_anchored(
     notes += (
         remark(
             "sigma_too_small",
-            "At this effect the model wants more confounding than sigma allows. The test of no effect "
-            "does not depend on that, but the hazard ratio's size does: try a larger sigma.",
+            "At this effect the model wants more confounding than sigma allows. The test of no "
+            "effect does not depend on that, but the hazard ratio's size does: try a larger "
+            "sigma.",
         )
         * boundary
     )

@@ -85,7 +85,6 @@ def fit_em(
     spec.require_identified(posterior=False)
     with limit_cores(), progress("Stochastic EM", shown=progressbar, unit="iteration") as bar:
         likelihood = Likelihood(spec.design, baseline)
-        whole_number("draws", count, 2, min(likelihood.engine.most_draws, MAX_DESIGN_CELLS))
         if count * likelihood.engine.event.size > MAX_DESIGN_CELLS // 2:
             raise InputError(
                 f"draws times rows is over the limit of {MAX_DESIGN_CELLS // 2:,}. Use fewer "

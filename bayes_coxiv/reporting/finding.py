@@ -86,7 +86,7 @@ def _caution(results: Results) -> tuple[str, list[str]]:
 
 
 def population_sentence(table: pd.DataFrame, layout: Layout) -> str:
-    """The difference in survival, or in each incidence, at the middle one of the times of `effects`."""
+    """The difference in survival, or in each incidence, at the middle time of `effects`."""
     times = np.sort(table.index.unique("time"))
     time = times[len(times) // 2]
     arms = ["everyone were treated", "nobody were"]

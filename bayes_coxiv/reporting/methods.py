@@ -60,6 +60,7 @@ def _model(fit: Fit) -> list[str]:
         f"confounder U, of SD σ, to a {layout.family.stage} model of the treatment whose error has "
         f"{layout.family.correlation} ρ with U."
     ]
+    copula = COPULAS[layout.copula]
     clauses = {
         f"We adjusted for {listed(layout.covariates.names)}.": layout.covariates.names,
         f"The model had the interactions {listed(layout.modifiers.names)}.": layout.modifiers.names,
@@ -67,10 +68,8 @@ def _model(fit: Fit) -> list[str]:
             layout.effect_breaks
         ),
         f"Each of {len(layout.strata)} strata had its own baseline.": len(layout.strata) > 1,
-        f"Each of {listed(layout.causes)} had its own baseline, coefficients and confounder.": layout.causes,
-        f"U and the treatment's error were joined by a {layout.copula.title()} copula.": not COPULAS[
-            layout.copula
-        ].normal,
+        "Each cause had its own baseline, coefficients and confounder.": layout.causes,
+        f"U and that error were joined by a {copula.title} copula.": not copula.normal,
         "Covariates could change over time, within a person's one U.": layout.has_spells,
         "The likelihood was conditioned on survival to entry.": layout.delayed_entry,
         "Some or all event times were interval-censored.": layout.interval_censored,

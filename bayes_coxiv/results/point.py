@@ -37,8 +37,8 @@ class Point(Fit):
 
     def own_test(self) -> str:
         """A sentence on an anchored fit's test."""
-        which = " on any cause" * bool(self.layout.causes)
-        return f"The instrument's own test of no effect{which} gives {p_text(self.findings['p_value'])}."
+        which, p = " on any cause" * bool(self.layout.causes), p_text(self.findings["p_value"])
+        return f"The instrument's own test of no effect{which} gives {p}."
 
     def wald(self, level: float) -> dict[str, np.ndarray]:
         where, z = self.parameters, ndtri(0.5 + level / 2) * np.array([-1.0, 1.0])

@@ -89,7 +89,7 @@ def test_effects_limits_are_those_of_a_constrained_maximum(scenario):
     data = civ.simulate(scenario, 300, 4)
     fit = civ.CoxIV("Surv(time, event) ~ [w ~ z]", data, intervals=1).fit_mle()
     likelihood, where = Likelihood(fit._inner.spec.design), fit._inner.parameters
-    free = [k for k in range(where.size) if k not in (where.sigma, where.tau)]
+    free = [k for k in range(where.size) if k not in (*where.sigmas, where.tau)]
     u = np.linspace(-8, 8, 401)
 
     def whole(values):
@@ -105,7 +105,7 @@ def test_effects_limits_are_those_of_a_constrained_maximum(scenario):
     def room(values):
         return likelihood.evaluate(whole(values)).value - fit.log_likelihood + 1.96**2 / 2
 
-    bounds = [(-np.arctanh(0.98), np.arctanh(0.98)) if k == where.rho else (-9, 9) for k in free]
+    bounds = [(-np.arctanh(0.98), np.arctanh(0.98)) if k in where.rhos else (-9, 9) for k in free]
     ours = civ.effects(fit, 0.5).loc[("survival_difference", 0.5)]
     width = ours["upper"] - ours["lower"]
     for sign, side in ((1, "lower"), (-1, "upper")):

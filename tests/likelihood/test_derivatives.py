@@ -80,7 +80,7 @@ def test_information_on_draws_is_louis_formula():
     study = plain(64, 0)
     likelihood, theta, free = somewhere(study)
     where, edges = likelihood.parameters, likelihood.grid.edges[0]
-    draws = own_draws(likelihood, likelihood.details(theta), 12, np.random.default_rng(0))
+    draws = own_draws(likelihood.proposal(theta), 12, np.random.default_rng(0))
     time, event, w, x, z = (
         study.data[name].to_numpy()[likelihood.source] for name in ("time", "event", "w", "x", "z")
     )

@@ -1,6 +1,7 @@
 """Each kind of treatment agrees with itself, and a new kind needs only its entry in the table."""
 
 import ast
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +10,10 @@ import pytest
 from scipy import integrate, stats
 
 import bayes_coxiv as civ
-from bayes_coxiv.data.treatments import FAMILIES, POINT, Normal
-from bayes_coxiv.likelihood.integrand import log_treatment_factor
+from bayes_coxiv.data.array_ops import NUMPY
+from bayes_coxiv.data.copulas import Copula
+from bayes_coxiv.data.treatments import FAMILIES, FLOORED, HALF_LINE, POINT, STEPS, Normal
+from bayes_coxiv.likelihood.integrand import log_place, log_treatment_factor
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")
 
@@ -38,19 +41,25 @@ class CubeRoot(Normal):
 
 @pytest.mark.parametrize("family", FAMILIES.values(), ids=list(FAMILIES))
 def test_drawn_treatments_have_the_distribution_of_the_integrand(family):
-    u, index, rho, tau = 0.8, 0.4, -0.6, 0.5
+    u, index, rho, tau, widths = 0.8, 0.4, -0.6, 0.5, [0.7] * (family.region == STEPS)
+    family = replace(family, levels=(0.0, 1.0, 5.0)) if widths else family
     shares = (np.arange(100_000) + 0.5) / 100_000
-    doses = family.draw(index, stats.norm.ppf(shares, rho * u, np.sqrt(1 - rho**2)), tau)
+    doses = family.draw(index, stats.norm.ppf(shares, rho * u, np.sqrt(1 - rho**2)), tau, widths)
 
     def chance(dose):
-        factor = log_treatment_factor(u, family.response(dose), index, rho, tau, family)
-        return np.exp(factor + family.log_jacobian(dose))
+        place = family.place(family.response(dose), index, tau, widths, NUMPY)
+        found = log_place([u], [rho], place, Copula(), NUMPY) - np.log(tau) * place.point
+        if family.region in (POINT, HALF_LINE):
+            assert found == pytest.approx(
+                log_treatment_factor(u, family.response(dose), index, rho, tau, family)
+            )
+        return np.exp(found + family.log_jacobian(dose))
 
-    if family.region == POINT:
-        low, high = np.quantile(doses, [0.1, 0.7])
-        assert integrate.quad(chance, low, high)[0] == pytest.approx(0.6, abs=1e-4)
-    for arm in family.arms:
-        assert chance(arm) == pytest.approx(np.mean(doses == arm), abs=1e-4)
+    if family.has_tau:
+        low, high = np.quantile(doses, [0.5, 0.9])
+        assert integrate.quad(chance, low, high)[0] == pytest.approx(0.4, abs=1e-4)
+    for level in family.levels or [0.0] * (family.region == FLOORED):
+        assert chance(level) == pytest.approx(np.mean(doses == level), abs=1e-4)
 
 
 def test_one_entry_in_the_table_makes_a_new_kind_of_treatment(monkeypatch, tmp_path):

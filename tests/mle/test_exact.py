@@ -19,14 +19,14 @@ def best_with_effect(model, fit, effect):
     theta = where.from_natural(fit._inner.natural)
     theta[0] = effect * where.dose_scale
     bounds = [(None, None)] * len(theta)
-    bounds[0], bounds[where.sigma] = (theta[0], theta[0]), (0, 0)
-    bounds[where.rho] = np.arctanh([-0.98, 0.98])
+    bounds[0], bounds[where.sigmas[0]] = (theta[0], theta[0]), (0, 0)
+    bounds[where.rhos[0]] = np.arctanh([-0.98, 0.98])
 
     def loss(at):
         value, gradient, _ = likelihood.evaluate(at)
         return -value, -gradient
 
-    for theta[where.rho] in (-1.5, 0.0, 1.5):
+    for theta[where.rhos[0]] in (-1.5, 0.0, 1.5):
         best = max(best, -optimize.minimize(loss, theta, jac=True, bounds=bounds, tol=1e-11).fun)
     return best
 

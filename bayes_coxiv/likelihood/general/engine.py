@@ -9,7 +9,6 @@ from bayes_coxiv.data.people import at_risk
 from bayes_coxiv.likelihood.curvature import Jacobian, Part
 from bayes_coxiv.likelihood.engine import Engine, Proposal, Swept
 from bayes_coxiv.likelihood.general import rows as field
-from bayes_coxiv.likelihood.general.given_u import MOST_NODES
 from bayes_coxiv.likelihood.general.person import people_terms
 from bayes_coxiv.likelihood.general.rows import form_of, pack
 from bayes_coxiv.likelihood.general.sweep import sweep_segments
@@ -24,7 +23,7 @@ _NUDGE = 2.0**-19
 class General(Engine):
     """See `Form` for its predictors."""
 
-    most_draws, coupled = MOST_NODES, True
+    coupled = True
 
     def __init__(
         self, design: Design, where: Parameters, source: np.ndarray, weight: np.ndarray
@@ -66,10 +65,8 @@ class General(Engine):
         )
         if varied is None:
             return Swept(value)
-        second, again = (
-            np.empty((len(varied), len(varied), len(given))),
-            nodes._replace(share=BY_QUADRATURE.share),
-        )
+        second = np.empty((len(varied), len(varied), chunk.stop - chunk.start))
+        again = nodes._replace(share=BY_QUADRATURE.share)
         for at, k in enumerate(varied.tolist()):
             nudged, scalars = given, core[self.where.alpha.stop :].copy()
             if k > self._index:
@@ -84,8 +81,10 @@ class General(Engine):
             moved = people_terms(
                 form, nudged, scalars, rows.response, rows.event, again, chunk.start
             )
-            second[at] = (moved - terms).T[varied] / np.where(step == 0, np.inf, step)
-        return Swept(value, terms.T[:-1], terms[:, -1], second)
+            scale = 1 / np.where(step == 0, np.inf, step).ravel()
+            second[at] = by_quantity(moved[:, varied] - terms[:, varied]) * scale
+        terms = by_quantity(terms)
+        return Swept(value, terms[:-1], terms[-1], second)
 
     def _columns(self, spell: np.ndarray, own: np.ndarray, modified: np.ndarray) -> np.ndarray:
         """x_t, from the treatment's own columns and what multiplies its modifiers."""
@@ -159,6 +158,7 @@ class General(Engine):
         given = sweep_segments(
             rows, self.variant, core, cumulative, *span, BY_QUADRATURE, none, none
         )[1]
+        given = by_quantity(given).T
         rho, sigma, tau, widths = where.confounding(core)
         low, high, point = where.layout.family.place(
             rows.response, given[:, -1], tau, widths, NUMPY
@@ -182,6 +182,11 @@ class General(Engine):
                 break
         root = np.linalg.cholesky(np.linalg.inv(precision))
         return Proposal(mode.T, root.transpose(1, 2, 0))
+
+
+def by_quantity(blocks: np.ndarray) -> np.ndarray:
+    """(blocks, quantities, BLOCK) as (quantities, rows)."""
+    return blocks.transpose(1, 0, 2).reshape(blocks.shape[1], len(blocks) * blocks.shape[2])
 
 
 def _by_row(

@@ -1,20 +1,21 @@
-"""The joint chance of u and of where V lies, at many nodes: the compiled twin of `copulas`.
+"""The joint chance of u and of where V lies: the compiled twin of `integrand.log_place`.
 
-At each node that chance is exp(`exponent`) × `factor`, and the rows that start with d hold the
-slopes of its logarithm. Loops run over the nodes, with no branches, so that they vectorise.
+At one node that chance is exp(`exponent`) × `factor`. The slopes of its logarithm are `at_low` and
+`at_high` in the edges, and `slope` in each atanh ρ or in a copula's θ.
 """
 
 import math
 
 import numpy as np
 
-from bayes_coxiv.data.causes import MOST_CAUSES
 from bayes_coxiv.data.copulas import CLAYTON, FRANK, GUMBEL, LEAST_TAU, frank_series
 from bayes_coxiv.data.treatments import FAR
 from bayes_coxiv.likelihood.compiling import inlined, lean
+from bayes_coxiv.likelihood.general.over_v import any_edge
 from bayes_coxiv.likelihood.vector_math import (
     LOG_ROOT_TWO_PI,
     at_least,
+    at_most,
     exp,
     expm1,
     log,
@@ -22,17 +23,10 @@ from bayes_coxiv.likelihood.vector_math import (
     log_one_plus,
     one_minus_exp,
 )
-from bayes_coxiv.likelihood.workspace import Record
+from bayes_coxiv.likelihood.workspace import BLOCK, Record
 
-MOST_NODES = 2048
-_ROOM = MOST_NODES + 24  # not a power of 2, whose rows would compete for the same cache lines
-_ROWS = "weight exponent factor d_low d_high share a a_theta x t logistic grown w w_v w_theta"
-NODES = np.dtype(
-    [(name, np.float64, (MOST_CAUSES, _ROOM)) for name in ("u", "frailty", "d_rho")]
-    + [(name, np.float64, _ROOM) for name in _ROWS.split()]
-    + [(name, np.float64) for name in ("theta", "theta_slope", "step")]
-)
-NODES_SIZE = NODES.itemsize // 8
+_V, _B, _B_V, _B_THETA, _TURN, _TURN_THETA = range(6)
+"""The rows of an `edge`: B(v), its slopes in v and θ, and those of log −B′(v)."""
 _FRANK = frank_series()
 
 
@@ -47,46 +41,72 @@ def _parameter(copula: int, tau: float) -> float:
 
 
 @lean
-def set_parameter(nodes: Record, copula: int, rho: float) -> None:
+def set_parameter(work: Record, copula: int) -> None:
     """θ, and its slope in atanh ρ."""
+    rho = work.rho[0]
     tau = 2 / math.pi * math.asin(abs(rho)) + LEAST_TAU
     step, turn = 1e-4 * (1 - tau), 2 / math.pi * math.sqrt(1 - rho * rho)
     rise = _parameter(copula, tau + step) - _parameter(copula, tau - step)
-    nodes.theta = _parameter(copula, tau)
-    nodes.theta_slope = rise / (2 * step) * (-turn if rho < 0 else turn)
+    work.theta = _parameter(copula, tau)
+    work.theta_slope = rise / (2 * step) * (-turn if rho < 0 else turn)
+
+
+@inlined
+def margin(copula: int, u: float) -> tuple[float, float]:
+    """A(u) / θ, and Gumbel's −log Φ(u)."""
+    below = log_cdf(u)
+    chance, inverse = exp(below), -log(-below)
+    slope = chance if copula == FRANK else below if copula == CLAYTON else inverse
+    return slope, -below if copula == GUMBEL else 0.0
 
 
 @lean
-def set_margin(nodes: Record, copula: int, count: int) -> None:
-    """A(u), its slope in θ, and Gumbel's −log Φ(u)."""
-    for j in range(count):
-        below = log_cdf(nodes.u[0, j])
-        slope = exp(below) if copula == FRANK else below if copula == CLAYTON else -log(-below)
-        nodes.a[j], nodes.a_theta[j] = nodes.theta * slope, slope
-        nodes.x[j] = -below if copula == GUMBEL else 0.0
-
-
-@lean
-def _edge(copula: int, v: float, theta: float) -> tuple[float, float, float, float, float]:
-    """B(v), its slopes in v and θ, and those of log −B′(v)."""
-    v = min(max(v, -35.0), 35.0)
-    below, bell = log_cdf(v), -0.5 * v * v - LOG_ROOT_TWO_PI
-    ratio = exp(bell - below)
+def set_edge(
+    work: Record, copula: int, side: int, edges: np.ndarray, sign: float, used: bool
+) -> None:
+    """The lower or the upper `edge`, reflected by `sign`."""
+    theta, edge = work.theta, work.edge[side]
+    for i in range(BLOCK):
+        edge[_V, i] = sign * edges[i]
+    if not used:
+        return
+    for i in range(BLOCK):
+        v = work.v[i] = at_most(at_least(edge[_V, i], -35.0), 35.0)
+        below = work.g0[i] = log_cdf(v)
+        work.g1[i] = exp(-0.5 * v * v - LOG_ROOT_TWO_PI - below)
     if copula == GUMBEL:
-        b_v = theta * ratio / below
-        return theta * log(-below), b_v, log(-below), -v - ratio - ratio / below, 1 / theta
-    if copula == CLAYTON:
-        rest = one_minus_exp(-theta * below)
-        odds, b = (1 - rest) / rest, log(rest) - theta * below
-        turn = odds * theta * ratio - v - ratio
-        return b, -theta * ratio / rest, -below / rest, turn, 1 / theta + odds * below
-    low, high, steep = exp(below), exp(log_cdf(-v)), theta * exp(bell)
-    lower, upper = one_minus_exp(theta * low), one_minus_exp(theta * high)
-    whole = one_minus_exp(theta)
-    b, b_v = log(upper / lower) - theta * low, -steep * whole / (lower * upper)
-    first, second = low * (1 - lower) / lower, high * (1 - upper) / upper
-    turn = steep * (1 / upper - 1 / lower) - v
-    return b, b_v, second - first - low, turn, 1 / theta + (1 - whole) / whole - first - second
+        for i in range(BLOCK):
+            below, ratio = work.g0[i], work.g1[i]
+            work.w_theta[i], work.w_v[i] = log(-below), theta * ratio / below
+            work.w[i], work.t[i] = theta * work.w_theta[i], -ratio - ratio / below
+            work.grown[i] = 0.0
+    elif copula == CLAYTON:
+        for i in range(BLOCK):
+            below, ratio = work.g0[i], work.g1[i]
+            rest = one_minus_exp(-theta * below)
+            odds = (1 - rest) / rest
+            work.w[i], work.w_v[i] = log(rest) - theta * below, -theta * ratio / rest
+            work.w_theta[i], work.t[i] = -below / rest, (odds * theta - 1) * ratio
+            work.grown[i] = odds * below
+    else:
+        whole = one_minus_exp(theta)
+        for i in range(BLOCK):
+            low, high = exp(work.g0[i]), exp(log_cdf(-work.v[i]))
+            steep, lower, upper = (
+                theta * low * work.g1[i],
+                one_minus_exp(theta * low),
+                one_minus_exp(theta * high),
+            )
+            first, second = low * (1 - lower) / lower, high * (1 - upper) / upper
+            work.w[i], work.w_v[i] = (
+                log(upper / lower) - theta * low,
+                -steep * whole / (lower * upper),
+            )
+            work.w_theta[i], work.t[i] = second - first - low, steep * (1 / upper - 1 / lower)
+            work.grown[i] = (1 - whole) / whole - first - second
+    for i in range(BLOCK):
+        edge[_B, i], edge[_B_V, i], edge[_B_THETA, i] = work.w[i], work.w_v[i], work.w_theta[i]
+        edge[_TURN, i], edge[_TURN_THETA, i] = work.t[i] - work.v[i], work.grown[i] + 1 / theta
 
 
 @inlined
@@ -97,110 +117,111 @@ def _linear_part(copula: int, theta: float) -> tuple[float, float]:
 
 
 @lean
-def _rise(nodes: Record, copula: int, v: float, begin: int, end: int) -> tuple:
+def _rise(work: Record, copula: int, side: int) -> None:
     """Fill w and its slopes at one edge."""
-    edge = b, b_v, b_theta, _, _ = _edge(copula, v, nodes.theta)
-    inverse, (linear, linear_slope) = 1 / nodes.theta, _linear_part(copula, nodes.theta)
-    for j in range(begin, end):
-        s = nodes.a[j] + b
-        small = exp(-abs(s))
-        nodes.t[j] = at_least(s, 0.0) + log_one_plus(small)
-        nodes.logistic[j], nodes.grown[j] = (1.0 if s > 0 else small) / (1 + small), 0.0
+    theta, edge = work.theta, work.edge[side]
+    inverse, (linear, linear_slope) = 1 / theta, _linear_part(copula, theta)
+    for i in range(BLOCK):
+        work.a[i] = theta * work.a_theta[i] + edge[_B, i]
+        work.grown[i] = exp(-abs(work.a[i]))
+    for i in range(BLOCK):
+        s, small = work.a[i], work.grown[i]
+        work.t[i] = at_least(s, 0.0) + log_one_plus(small)
+        work.logistic[i], work.grown[i] = (1.0 if s > 0 else small) / (1 + small), 0.0
     if copula == GUMBEL:
-        for j in range(begin, end):
-            nodes.grown[j] = nodes.x[j] * expm1(nodes.t[j] * inverse)
-    for j in range(begin, end):
-        t, steep = nodes.t[j], (nodes.x[j] + nodes.grown[j]) * inverse
-        pull = (linear + steep) * nodes.logistic[j]
-        nodes.w[j], nodes.w_v[j] = linear * t + nodes.grown[j], pull * b_v
-        nodes.w_theta[j] = (
-            pull * (nodes.a_theta[j] + b_theta) + (linear_slope - steep * inverse) * t
-        )
-    return edge
+        for i in range(BLOCK):
+            work.grown[i] = work.x[i] * expm1(work.t[i] * inverse)
+    for i in range(BLOCK):
+        t, steep = work.t[i], (work.x[i] + work.grown[i]) * inverse
+        pull = (linear + steep) * work.logistic[i]
+        work.w[i], work.w_v[i] = linear * t + work.grown[i], pull * edge[_B_V, i]
+        own = (linear_slope - steep * inverse) * t
+        work.w_theta[i] = pull * (work.a_theta[i] + edge[_B_THETA, i]) + own
 
 
 @lean
-def _copula_density(nodes: Record, copula: int, v: float, begin: int, end: int) -> None:
-    b, b_v, b_theta, turn, turn_theta = _rise(nodes, copula, v, begin, end)
-    inverse, (linear, linear_slope) = 1 / nodes.theta, _linear_part(copula, nodes.theta)
-    level = log(-b_v) + b
-    for j in range(begin, end):
-        t, steep = nodes.t[j], (nodes.x[j] + nodes.grown[j]) * inverse
-        bend = steep * inverse / (linear + steep)
-        along = 1 + nodes.logistic[j] * (bend - 1)
-        own = linear_slope / (linear + steep) - bend * (1 + t * inverse) + turn_theta
-        nodes.exponent[j], nodes.factor[j] = nodes.a[j] + level - t - nodes.w[j], linear + steep
-        nodes.d_low[j], nodes.d_high[j] = 0.0, b_v * along + turn - nodes.w_v[j]
-        nodes.d_rho[0, j] = (nodes.a_theta[j] + b_theta) * along + own - nodes.w_theta[j]
+def _copula_density(work: Record, copula: int) -> None:
+    _rise(work, copula, 1)
+    inverse, (linear, linear_slope) = 1 / work.theta, _linear_part(copula, work.theta)
+    for i in range(BLOCK):
+        t, steep, b_v = work.t[i], (work.x[i] + work.grown[i]) * inverse, work.edge[1, _B_V, i]
+        share = 1 / (linear + steep)
+        bend = steep * inverse * share
+        along = 1 + work.logistic[i] * (bend - 1)
+        own = linear_slope * share - bend * (1 + t * inverse) + work.edge[1, _TURN_THETA, i]
+        work.exponent[i], work.factor[i] = work.a[i] - t - work.w[i], -b_v * (linear + steep)
+        work.at_high[i] = b_v * along + work.edge[1, _TURN, i] - work.w_v[i]
+        own += (work.a_theta[i] + work.edge[1, _B_THETA, i]) * along
+        work.at_low[i], work.slope[0, i] = 0.0, own - work.w_theta[i]
 
 
 @lean
-def by_copula(
-    nodes: Record, copula: int, low: float, high: float, point: bool, begin: int, end: int
-) -> None:
-    """For a positive ρ. `d_rho` gets the slope in θ."""
+def by_copula(work: Record, copula: int, point: bool, lower: bool, upper: bool) -> None:
+    """For a positive ρ, and without φ(u). `lower` and `upper` say whether anyone has that edge."""
     if point:
-        _copula_density(nodes, copula, high, begin, end)
-    elif high < FAR:
-        _rise(nodes, copula, high, begin, end)
-        for j in range(begin, end):
-            nodes.exponent[j], nodes.factor[j], nodes.d_low[j] = -nodes.w[j], 1.0, 0.0
-            nodes.d_high[j], nodes.d_rho[0, j] = -nodes.w_v[j], -nodes.w_theta[j]
-    else:
-        for j in range(begin, end):
-            nodes.exponent[j] = nodes.d_high[j] = nodes.d_rho[0, j] = 0.0
-    if not point and low > -FAR:
-        _rise(nodes, copula, low, begin, end)
-        for j in range(begin, end):
-            within = nodes.factor[j] = at_least(
-                one_minus_exp(nodes.w[j] + nodes.exponent[j]), 1e-250
-            )
+        _copula_density(work, copula)
+        return
+    if upper:
+        _rise(work, copula, 1)
+    for i in range(BLOCK):
+        there = upper & (work.edge[1, _V, i] < FAR)
+        work.exponent[i], work.factor[i] = -work.w[i] if there else 0.0, 1.0
+        work.at_low[i], work.at_high[i] = 0.0, -work.w_v[i] if there else 0.0
+        work.slope[0, i] = -work.w_theta[i] if there else 0.0
+    if lower:
+        _rise(work, copula, 0)
+        for i in range(BLOCK):
+            within = at_least(one_minus_exp(work.w[i] + work.exponent[i]), 1e-250)
+            within = work.factor[i] = within if work.edge[0, _V, i] > -FAR else 1.0
             odds = (1 - within) / within
-            nodes.d_low[j], nodes.d_high[j] = odds * nodes.w_v[j], nodes.d_high[j] * (1 + odds)
-            nodes.d_rho[0, j] += odds * (nodes.w_theta[j] + nodes.d_rho[0, j])
-    for j in range(begin, end):
-        nodes.exponent[j] -= 0.5 * nodes.u[0, j] ** 2 + LOG_ROOT_TWO_PI
+            work.at_low[i], work.at_high[i] = odds * work.w_v[i], work.at_high[i] * (1 + odds)
+            work.slope[0, i] += odds * (work.w_theta[i] + work.slope[0, i])
 
 
 @lean
-def by_normal(
-    nodes: Record, work: Record, low: float, high: float, point: bool, count: int
-) -> None:
-    """For any number of causes. Given all of u, V is normal."""
-    mean, square, precision, constant = nodes.t, nodes.w, 1.0, -LOG_ROOT_TWO_PI
-    for j in range(count):
-        mean[j], nodes.exponent[j], nodes.factor[j] = 0.0, 0.0, 1.0
+def by_normal(work: Record, point: bool) -> None:
+    """For any number of causes, and without each φ(u). Given all of u, V is normal."""
+    precision, constant = 1.0, -LOG_ROOT_TWO_PI
+    for i in range(BLOCK):
+        work.v[i], work.exponent[i], work.factor[i] = 0.0, 0.0, 1.0
     for k in range(work.causes):
-        rho, sharp, u = work.rho[k], 1 / (1 - work.rho[k] ** 2), nodes.u[k]
-        precision, constant = (
-            precision + rho**2 * sharp,
-            constant + log(sharp) / 2 - LOG_ROOT_TWO_PI,
-        )
-        for j in range(count):
-            mean[j] += rho * sharp * u[j]
-            nodes.exponent[j] -= 0.5 * sharp * u[j] ** 2
-    root = math.sqrt(precision)
+        rho, sharp = work.rho[k], 1 / (1 - work.rho[k] ** 2)
+        precision, constant = precision + rho**2 * sharp, constant + log(sharp) / 2
+        for i in range(BLOCK):
+            work.v[i] += rho * sharp * work.u[k, i]
+            work.exponent[i] -= 0.5 * (sharp - 1) * work.u[k, i] ** 2
+    # `v` becomes the mean of V given u and the treatment, and `w` that of its square.
     if point:
-        for j in range(count):
-            nodes.exponent[j] += constant + high * (mean[j] - 0.5 * precision * high)
-            nodes.d_low[j], nodes.d_high[j] = 0.0, mean[j] - precision * high
-            mean[j], square[j] = high, high * high
+        for i in range(BLOCK):
+            v = work.high[i]
+            work.exponent[i] += constant + v * (work.v[i] - 0.5 * precision * v)
+            work.at_low[i], work.at_high[i] = 0.0, work.v[i] - precision * v
+            work.v[i], work.w[i] = v, v * v
     else:
+        root = math.sqrt(precision)
         constant += LOG_ROOT_TWO_PI - log(root)
-        for j in range(count):
-            centre = mean[j] / root
-            a, b = low * root - centre, high * root - centre
-            outer, inner = log_cdf(-a if a + b > 0 else b), log_cdf(-b if a + b > 0 else a)
-            chance = outer + log(one_minus_exp(outer - inner))
-            at_low = exp(-0.5 * a * a - LOG_ROOT_TWO_PI - chance)
-            at_high = exp(-0.5 * b * b - LOG_ROOT_TWO_PI - chance)
-            nodes.exponent[j] += constant + 0.5 * centre**2 + chance
-            nodes.d_low[j], nodes.d_high[j] = -at_low * root, at_high * root
+        for i in range(BLOCK):
+            centre = work.v[i] = work.v[i] / root
+            a, b = work.low[i] * root - centre, work.high[i] * root - centre
+            work.g0[i], work.g1[i] = log_cdf(-a if a + b > 0 else b), -b if a + b > 0 else a
+        if any_edge(work.low) and any_edge(work.high):
+            for i in range(BLOCK):
+                work.g0[i] += log(one_minus_exp(work.g0[i] - log_cdf(work.g1[i])))
+        for i in range(BLOCK):
+            centre, chance = work.v[i], work.g0[i]
+            a, b = work.low[i] * root - centre, work.high[i] * root - centre
+            at_low = exp(at_least(-0.5 * a * a - LOG_ROOT_TWO_PI - chance, -200.0))
+            at_high = exp(at_least(-0.5 * b * b - LOG_ROOT_TWO_PI - chance, -200.0))
+            work.exponent[i] += constant + 0.5 * centre**2 + chance
+            work.at_low[i], work.at_high[i] = -at_low * root, at_high * root
             shift, scatter = at_low - at_high, 1 + a * at_low - b * at_high
-            mean[j] = (centre + shift) / root
-            square[j] = (centre * (centre + 2 * shift) + scatter) / precision
+            work.v[i] = (centre + shift) / root
+            work.w[i] = (centre * (centre + 2 * shift) + scatter) / precision
     for k in range(work.causes):
-        rho, sharp, u, slope = work.rho[k], 1 / (1 - work.rho[k] ** 2), nodes.u[k], nodes.d_rho[k]
-        for j in range(count):
-            product = u[j] * mean[j] - rho * square[j]
-            slope[j] = product + rho - rho * sharp * (u[j] * (u[j] - rho * mean[j]) - rho * product)
+        rho, sharp = work.rho[k], 1 / (1 - work.rho[k] ** 2)
+        for i in range(BLOCK):
+            u = work.u[k, i]
+            product = u * work.v[i] - rho * work.w[i]
+            work.slope[k, i] = (
+                product + rho - rho * sharp * (u * (u - rho * work.v[i]) - rho * product)
+            )

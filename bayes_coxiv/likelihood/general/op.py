@@ -16,6 +16,7 @@ from bayes_coxiv.likelihood.general.work import Form
 from bayes_coxiv.likelihood.kernel import QUADRATURE, Nodes
 from bayes_coxiv.likelihood.op import PersonTerms
 from bayes_coxiv.likelihood.parameters import Parameters
+from bayes_coxiv.likelihood.workspace import BLOCK
 
 
 @compiled
@@ -23,9 +24,21 @@ def _evaluate(form: Form, inputs: np.ndarray, data: np.ndarray) -> tuple[np.ndar
     """Rows of predictors and scalars, and rows of the response and the events."""
     count, none = len(inputs) - 1 - 2 * form.causes - max(form.levels - 2, 0), np.empty((0, 0))
     nodes = Nodes(np.int64(QUADRATURE), none, none, none)  # type: ignore[arg-type]
-    given, scalars = inputs[:count].T.copy(), inputs[count:, 0].copy()
-    terms = people_terms(form, given, scalars, data[0].copy(), data[1:].copy(), nodes, np.int64(0))
-    return terms[:, -1].copy(), terms[:, :-1].T.copy()
+    people = inputs.shape[1]
+    blocks = -(-people // BLOCK)
+    given, padded = np.empty((blocks, count, BLOCK)), np.empty((len(data), blocks * BLOCK))
+    for i in range(blocks * BLOCK):
+        for k in range(count):
+            given[i // BLOCK, k, i % BLOCK] = inputs[k, min(i, people - 1)]
+        for k in range(len(data)):
+            padded[k, i] = data[k, min(i, people - 1)]
+    scalars = inputs[count:, 0].copy()
+    terms = people_terms(form, given, scalars, padded[0], padded[1:], nodes, np.int64(0))
+    results = np.empty((len(inputs) + 1, people))
+    for k in range(len(results)):
+        for i in range(people):
+            results[k, i] = terms[i // BLOCK, k, i % BLOCK]
+    return results[-1].copy(), results[:-1].copy()
 
 
 class SegmentTerms(PersonTerms):

@@ -5,150 +5,152 @@ import math
 import numpy as np
 
 from bayes_coxiv.data.copulas import FRANK, GAUSSIAN
-from bayes_coxiv.likelihood.compiling import inlined, lean, reordered
-from bayes_coxiv.likelihood.general.given_u import (
-    MOST_NODES,
-    by_copula,
-    by_normal,
-    set_margin,
-    set_parameter,
+from bayes_coxiv.likelihood.compiling import lean
+from bayes_coxiv.likelihood.general.given_u import by_copula, by_normal, margin, set_edge
+from bayes_coxiv.likelihood.general.over_v import any_edge, clear
+from bayes_coxiv.likelihood.kernel import EXPECTED, QUADRATURE, Nodes
+from bayes_coxiv.likelihood.vector_math import (
+    LOG_ROOT_TWO_PI,
+    at_least,
+    at_most,
+    exp,
+    log,
+    one_minus_exp,
 )
-from bayes_coxiv.likelihood.kernel import EXPECTED, Nodes
-from bayes_coxiv.likelihood.vector_math import exp, log, one_minus_exp
-from bayes_coxiv.likelihood.workspace import Record
+from bayes_coxiv.likelihood.workspace import BLOCK, Record, copy
 
-_REACH = 12.0
-
-
-@lean
-def lay_grid(nodes: Record, work: Record, copula: int) -> None:
-    """Nodes for everyone, close enough for the edges of both survival and the copula."""
-    set_parameter(nodes, copula, work.rho[0])
-    sharpness = (0.3 if copula == FRANK else 2.0) * nodes.theta
-    nodes.step = 1 / math.sqrt(1 + 4.5 * work.sigma[0] ** 2 + sharpness**2)
-    nodes.step = nodes.step if nodes.step > 2 * _REACH / MOST_NODES else 2 * _REACH / MOST_NODES
-    count = int(2 * _REACH / nodes.step) + 8
-    for j in range(count):
-        nodes.u[0, j], nodes.weight[j] = j * nodes.step - _REACH, log(nodes.step)
-        nodes.frailty[0, j] = exp(work.sigma[0] * nodes.u[0, j])
-    set_margin(nodes, copula, count)
-
-
-@reordered
-def _mean(share: np.ndarray, values: np.ndarray, begin: int, end: int) -> float:
-    total = 0.0
-    for j in range(begin, end):
-        total += share[j] * values[j]
-    return total
+_REACH = 14.0
+_LEAST_STEP = 0.01
 
 
 @lean
-def _total(nodes: Record, work: Record, expected: bool, begin: int, end: int) -> float:
-    """Multiply by survival, and sum. Each node's share of the sum is left in `share`."""
-    share, spare, widening = nodes.share[:], nodes.t[:], nodes.w[:]
+def _grid(work: Record, copula: int, point: bool) -> tuple[float, float, int]:
+    """The first node, the step and the count that hold the mass of everyone in the block."""
+    sigma, first, last, outermost = work.sigma[0], -5.4, -1.0, 0.0
+    for i in range(BLOCK):
+        high, wall = work.edge[1, 0, i], -log(work.hazard[0, i] + 1e-300) / sigma
+        low = high if point else work.edge[0, 0, i]
+        # Past `wall` survival falls away, and a large hazard pushes the mass down toward it.
+        pushed = -log(1 + sigma**2 * work.hazard[0, i]) / sigma
+        work.first[i] = at_most(high - 3.5, pushed - 4.6)
+        usual = at_most(5.2 + sigma, at_least(wall, 0.0) + 3.0 / sigma)
+        work.last[i] = at_least(usual, at_most(low + 3.5, wall + 6 / sigma))
+        work.v[i] = at_most(abs(low), abs(high))
+    for i in range(BLOCK):
+        first, last = at_most(work.first[i], first), at_least(work.last[i], last)
+        outermost = at_least(work.v[i], outermost)
+    sharpness = work.theta * (0.3 if copula == FRANK else 0.6 * at_most(outermost + 0.8, 5.0))
+    step = at_least(1 / math.sqrt(1 + 4.0 * sigma**2 + sharpness**2), _LEAST_STEP)
+    first, span = at_least(first, -_REACH), at_most(last, _REACH) - at_least(first, -_REACH)
+    return first, step, int(span / step) + 1 if span / step < 1e4 else 1
+
+
+@lean
+def _survive(work: Record) -> None:
+    """Multiply the node's integrand by φ(u) and by survival."""
     for k in range(work.causes):
-        pull, hazard = work.event[k] * work.sigma[k], work.hazard[k]
-        u, frailty = nodes.u[k], nodes.frailty[k]
-        for j in range(begin, end):
-            nodes.exponent[j] += pull * u[j] - hazard * frailty[j]
-    if work.gap > 0:
-        for j in range(begin, end):
-            within = one_minus_exp(work.gap * nodes.frailty[0, j])
-            nodes.factor[j] *= within
-            widening[j] = nodes.frailty[0, j] * (1 - within) / within
+        sigma = work.sigma[k]
+        for i in range(BLOCK):
+            u, risk = work.u[k, i], work.hazard[k, i] * work.frailty[k, i]
+            work.exponent[i] += u * (work.event[k, i] * sigma - 0.5 * u) - risk - LOG_ROOT_TWO_PI
+    for i in range(BLOCK if work.gaps else 0):
+        within = one_minus_exp(work.gap[i] * work.frailty[0, i]) if work.gap[i] > 0 else 1.0
+        work.factor[i] *= within
+        work.wider[i] = work.frailty[0, i] * (1 - within) / within
+
+
+@lean
+def _add(work: Record, expected: bool) -> None:
+    """Add the node. The sums are kept relative to `peak`, the highest exponent so far."""
     if expected:
-        for j in range(begin, end):
-            share[j], spare[j] = nodes.weight[j], nodes.exponent[j] + log(nodes.factor[j])
-        value, total = _mean(share, spare, begin, end), 1.0
+        for i in range(BLOCK):
+            work.share[i], work.rise[i] = work.weight[i], 1.0
+            work.value[i] += work.weight[i] * (work.exponent[i] + log(work.factor[i]))
     else:
-        peak = -np.inf
-        for j in range(begin, end):
-            peak = nodes.exponent[j] if nodes.exponent[j] > peak else peak
-        for j in range(begin, end):
-            share[j] = exp(nodes.exponent[j] + nodes.weight[j] - peak) * nodes.factor[j]
-            spare[j] = 1.0
-        total = _mean(share, spare, begin, end)
-        value = peak + log(total)
-    work.d_low = _mean(share, nodes.d_low[:], begin, end) / total
-    work.d_high = _mean(share, nodes.d_high[:], begin, end) / total
-    work.d_gap = _mean(share, widening, begin, end) / total if work.gap > 0 else 0.0
+        for i in range(BLOCK):
+            height = work.exponent[i] + work.weight[i]
+            higher, ratio = (
+                height > work.peak[i],
+                exp(at_least(-abs(height - work.peak[i]), -300.0)),
+            )
+            work.share[i] = work.factor[i] * (1.0 if higher else ratio)
+            work.rise[i], work.peak[i] = (
+                ratio if higher else 1.0,
+                height if higher else work.peak[i],
+            )
+    for i in range(BLOCK):
+        share, kept = work.share[i], work.rise[i]
+        work.total[i] = kept * work.total[i] + share
+        work.d_low[i] = kept * work.d_low[i] + share * work.at_low[i]
+        work.d_high[i] = kept * work.d_high[i] + share * work.at_high[i]
+        work.d_gap[i] = kept * work.d_gap[i] + share * work.wider[i]
     for k in range(work.causes):
-        event, hazard, u, frailty = work.event[k], work.hazard[k], nodes.u[k], nodes.frailty[k]
-        for j in range(begin, end):
-            wider = work.gap * widening[j] if work.gap > 0 else 0.0
-            spare[j] = u[j] * (event - hazard * frailty[j] + wider)
-        work.d_hazard[k] = -_mean(share, frailty, begin, end) / total
-        work.d_sigma[k] = _mean(share, spare, begin, end) * work.sigma[k] / total
-        work.d_rho[k] = _mean(share, nodes.d_rho[k], begin, end) / total
-    return value
-
-
-@inlined
-def _reflected(work: Record, low: float, high: float, point: bool) -> tuple[float, float]:
-    if work.rho[0] >= 0:
-        return low, high
-    return (low, -high) if point else (-high, -low)
-
-
-@inlined
-def _reflect_back(nodes: Record, work: Record, point: bool) -> None:
-    work.d_rho[0] *= nodes.theta_slope
-    if work.rho[0] < 0:
-        work.d_low, work.d_high = (0.0, -work.d_high) if point else (-work.d_high, -work.d_low)
+        for i in range(BLOCK):
+            share, kept, frailty = work.share[i], work.rise[i], work.frailty[k, i]
+            pull = work.event[k, i] - work.hazard[k, i] * frailty + work.gap[i] * work.wider[i]
+            work.d_hazard[k, i] = kept * work.d_hazard[k, i] - share * frailty
+            work.d_sigma[k, i] = kept * work.d_sigma[k, i] + share * work.u[k, i] * pull
+            work.d_rho[k, i] = kept * work.d_rho[k, i] + share * work.slope[k, i]
 
 
 @lean
-def over_grid(
-    nodes: Record, work: Record, copula: int, low: float, high: float, point: bool
-) -> float:
-    """See `PIECE`. Only the part of the grid that can hold this person's mass is summed."""
-    low, high = _reflected(work, low, high, point)
-    least, sigma = high if point else low, work.sigma[0]
-    wall = -log(work.hazard[0] + 1e-300) / sigma  # where survival falls away
-    first = max(
-        min(-5.8, high - 3.5, wall - 4 / (1 + sigma) if wall * sigma**2 < -1 else 0), -_REACH
-    )
-    last = max(min(5.5 + sigma, wall + 3.3 / sigma + 2.5 / sigma * (wall < 0)), -1.0)
-    last = max(last, min(least + 3.5, wall + 6 / sigma))
-    if not first < last:
-        return math.nan
-    begin = np.uint64((first + _REACH) / nodes.step)
-    end = begin + np.uint64(4 * int((min(last, _REACH) - first) / nodes.step / 4 + 1.25))
-    by_copula(nodes, copula, low, high, point, begin, end)
-    value = _total(nodes, work, np.bool_(False), begin, end)
-    _reflect_back(nodes, work, point)
-    return value
+def _set_draw(work: Record, copula: int, draws: Nodes, j: int, row: int) -> None:
+    copy(work.weight, draws.weight[j, row:])
+    for k in range(work.causes):
+        sigma = work.sigma[k]
+        copy(work.u[k], draws.u[k * len(draws.weight) + j, row:])
+        for i in range(BLOCK):
+            work.frailty[k, i] = exp(sigma * work.u[k, i])
+    for i in range(0 if copula == GAUSSIAN else BLOCK):
+        work.a_theta[i], work.x[i] = margin(copula, work.u[0, i])
 
 
 @lean
-def over_draws(
-    nodes: Record,
-    work: Record,
-    copula: int,
-    low: float,
-    high: float,
-    point: bool,
-    draws: Nodes,
-    row: int,
-) -> float:
-    """See `PIECE` and `Nodes`."""
-    count, begin = len(draws.weight), np.uint64(0)
-    for k in range(work.causes):
-        u, frailty, sigma = nodes.u[k], nodes.frailty[k], work.sigma[k]
-        for j in range(count):
-            u[j], nodes.weight[j] = draws.u[k * count + j, row], draws.weight[j, row]
-        for j in range(count):
-            frailty[j] = exp(sigma * u[j])
-    if copula == GAUSSIAN:
-        by_normal(nodes, work, low, high, point, count)
-    else:
-        set_parameter(nodes, copula, work.rho[0])
-        set_margin(nodes, copula, count)
-        low, high = _reflected(work, low, high, point)
-        by_copula(nodes, copula, low, high, point, begin, np.uint64(count))
-    value = _total(nodes, work, draws.mode == EXPECTED, begin, np.uint64(count))
+def over_u(work: Record, copula: int, point: bool, draws: Nodes, row: int, own: np.ndarray) -> None:
+    """See `PIECE` and `Nodes`. Shares are written for those whose `own` is 1."""
+    clear(work)
+    reflected, regular = copula != GAUSSIAN and work.rho[0] < 0, draws.mode == QUADRATURE
+    swapped, lower, upper = reflected and not point, False, True
     if copula != GAUSSIAN:
-        _reflect_back(nodes, work, point)
+        low, high = (work.high[:], work.low[:]) if swapped else (work.low[:], work.high[:])
+        lower, upper = any_edge(low), any_edge(high)
+        set_edge(work, copula, 0, low, 1.0 - 2 * reflected, lower and not point)
+        set_edge(work, copula, 1, high, 1.0 - 2 * reflected, upper or point)
+    first, step, count = _grid(work, copula, point) if regular else (0.0, 1.0, len(draws.weight))
+    for i in range(BLOCK):
+        work.value[i], work.peak[i], work.weight[i] = 0.0, -1e300, log(step)
+    for j in range(count):
+        if regular:
+            u = first + j * step
+            frailty, (slope, x) = exp(work.sigma[0] * u), margin(copula, u)
+            for i in range(BLOCK):
+                work.u[0, i], work.frailty[0, i], work.a_theta[i], work.x[i] = u, frailty, slope, x
+        else:
+            _set_draw(work, copula, draws, j, row)
+        if copula == GAUSSIAN:
+            by_normal(work, point)
+        else:
+            by_copula(work, copula, point, lower, upper)
+        _survive(work)
+        _add(work, draws.mode == EXPECTED)
+        for i in range(BLOCK if len(draws.share) else 0):
+            if own[i]:
+                draws.share[j, row + i] = work.exponent[i] + work.weight[i] + log(work.factor[i])
     for j in range(len(draws.share)):
-        draws.share[j, row] = nodes.share[j]
-    return value
+        for i in range(BLOCK):
+            if own[i]:
+                draws.share[j, row + i] = exp(draws.share[j, row + i] - work.peak[i])
+    for i in range(BLOCK):
+        total = work.total[i]
+        work.value[i] = work.value[i] if draws.mode == EXPECTED else work.peak[i] + log(total)
+        work.total[i] = inverse = 1 / total
+        low_slope, high_slope = work.d_low[i] * inverse, work.d_high[i] * inverse
+        work.d_low[i] = -high_slope if swapped else low_slope
+        work.d_high[i] = -low_slope if swapped else -high_slope if reflected else high_slope
+        work.d_gap[i] *= inverse
+    for k in range(work.causes):
+        sigma, turn = work.sigma[k], 1.0 if copula == GAUSSIAN else work.theta_slope
+        for i in range(BLOCK):
+            work.d_hazard[k, i] *= work.total[i]
+            work.d_sigma[k, i] *= work.total[i] * sigma
+            work.d_rho[k, i] *= work.total[i] * turn

@@ -11,202 +11,277 @@ import numpy as np
 from bayes_coxiv.data.copulas import GAUSSIAN
 from bayes_coxiv.data.treatments import FAR, FLOORED, NOWHERE
 from bayes_coxiv.likelihood.compiling import compiled, inlined, lean
-from bayes_coxiv.likelihood.general.given_u import NODES, NODES_SIZE
-from bayes_coxiv.likelihood.general.over_u import lay_grid, over_draws, over_grid
+from bayes_coxiv.likelihood.general.given_u import set_parameter
+from bayes_coxiv.likelihood.general.over_u import over_u
 from bayes_coxiv.likelihood.general.over_v import choose_rule, node, over_v
 from bayes_coxiv.likelihood.general.tables import make_tables
-from bayes_coxiv.likelihood.general.work import PIECE, PIECE_SIZE, Form
+from bayes_coxiv.likelihood.general.work import PIECE, Form
 from bayes_coxiv.likelihood.kernel import QUADRATURE, Nodes
-from bayes_coxiv.likelihood.vector_math import exp, log, logit_to_probit, one_minus_exp
-from bayes_coxiv.likelihood.workspace import Record
+from bayes_coxiv.likelihood.vector_math import (
+    at_least,
+    at_most,
+    exp,
+    log,
+    logit_to_probit,
+    one_minus_exp,
+)
+from bayes_coxiv.likelihood.workspace import BLOCK, Record, copy, fill, rows
+
+_STATE = np.dtype(
+    [("work", PIECE), *rows("link link_slope level share seen first last dose dose_slope v")]
+)
+_STATE_SIZE = _STATE.itemsize // 8
 
 
-@inlined
+@lean
 def _piece(
-    form: Form, work: Record, grid: Record, tables: np.ndarray, low: float, high: float, point: bool
-) -> float:
-    if form.copula == GAUSSIAN:
-        return over_v(work, tables, low, high, point)
-    return over_grid(grid, work, form.copula, low, high, point)
+    form: Form, state: Record, tables: np.ndarray, point: bool, draws: Nodes, row: int
+) -> None:
+    if form.copula == GAUSSIAN and draws.mode == QUADRATURE:
+        over_v(state.work, tables, point)
+    else:
+        over_u(state.work, form.copula, point, draws, row, state.share[:])
 
 
-@inlined
-def _step(form: Form, work: Record, level: int, link: float) -> tuple[float, float]:
-    low = work.edges[level - 1] - link if level else -FAR
-    return low, work.edges[level] - link if level + 1 < form.levels else FAR
+@lean
+def _set_step(form: Form, state: Record) -> None:
+    work = state.work
+    for i in range(BLOCK):
+        level = int(state.level[i])
+        work.low[i] = work.steps[level - 1] - state.link[i] if level else -FAR
+        work.high[i] = work.steps[level] - state.link[i] if level + 1 < form.levels else FAR
 
 
-@inlined
-def _add_step(work: Record, slopes: np.ndarray, index: int, level: int, share: float) -> None:
-    """A level's edges move with the index, and with the widths of the levels below."""
-    slopes[index] -= share * (work.d_low + work.d_high)
-    for k in range(level - (work.d_high == 0)):
-        moved = work.d_high + work.d_low * (k + 1 < level)
-        slopes[index + 1 + k] += share * moved * (work.edges[k + 1] - work.edges[k])
+@lean
+def _add_times(target: np.ndarray, share: np.ndarray, slope: np.ndarray) -> None:
+    for i in range(BLOCK):
+        target[i] += share[i] * slope[i]
 
 
-@inlined
-def _add_confounding(form: Form, work: Record, slopes: np.ndarray, share: float) -> None:
-    rho = len(slopes) - 1 - 2 * form.causes
+@lean
+def _add_scalars(form: Form, state: Record, slopes: np.ndarray) -> None:
+    """`share` times the piece's slopes in ρ and σ, and in whatever moves a level's edges."""
+    work, rho = state.work, len(slopes) - 2 - 2 * form.causes
     for k in range(work.causes):
-        slopes[rho + k] += share * work.d_rho[k]
-        slopes[rho + form.causes + k] += share * work.d_sigma[k]
+        _add_times(slopes[rho + k], state.share[:], work.d_rho[k])
+        _add_times(slopes[rho + form.causes + k], state.share[:], work.d_sigma[k])
+    for k in range(form.levels - 1):  # the index, and then each width
+        slope, size = (
+            slopes[rho - form.levels + 1 + k],
+            work.steps[k] - work.steps[k - 1] if k else -1.0,
+        )
+        for i in range(BLOCK):
+            moved = work.d_high[i] * (state.level[i] >= k) + work.d_low[i] * (state.level[i] > k)
+            slope[i] += state.share[i] * size * moved
 
 
 @inlined
 def _dose(form: Form, response: float) -> tuple[float, float]:
     """The standardised dose, and its slope in the standardised response."""
-    dose = form.centre + form.scale * response
-    dose, slope = (exp(dose), exp(dose)) if form.exponential else (dose, 1.0)
-    return dose / form.dose_scale + form.untreated, slope * form.scale / form.dose_scale
+    linear = form.centre + form.scale * response
+    curved = exp(at_most(linear, 100.0))
+    dose, slope = (curved, curved) if form.exponential else (linear, 1.0)
+    return dose / form.dose_scale + form.untreated, slope * (form.scale / form.dose_scale)
 
 
 @lean
 def _entry_by_level(
-    form: Form,
-    work: Record,
-    grid: Record,
-    tables: np.ndarray,
-    given: np.ndarray,
-    link: float,
-    sums: np.ndarray,
-) -> float:
-    """The chance of no event by entry. Its slopes are added to `sums`."""
-    first, total = form.causes + form.gaps, 0.0
+    form: Form, state: Record, tables: np.ndarray, exact: Nodes, given: np.ndarray, sums: np.ndarray
+) -> None:
+    """The chance of no event by entry, as the last of `sums`; and before it its slopes."""
+    work, first = state.work, form.causes + form.gaps
     for level in range(form.levels):
         for k in range(work.causes):
-            work.hazard[k] = given[first + k * form.parts + level]
-        low, high = _step(form, work, level, link)
-        share = exp(_piece(form, work, grid, tables, low, high, np.bool_(False)))
-        total += share
+            copy(work.hazard[k], given[first + k * form.parts + level])
+        fill(state.level, level)
+        _set_step(form, state)
+        _piece(form, state, tables, np.bool_(False), exact, np.int64(0))
+        for i in range(BLOCK):
+            state.share[i] = exp(work.value[i])
+            sums[-1, i] += state.share[i]
         for k in range(work.causes):
-            sums[first + k * form.parts + level] = share * work.d_hazard[k]
-        _add_step(work, sums, len(given) - 1, level, share)
-        _add_confounding(form, work, sums, share)
-    return total
+            _add_times(sums[first + k * form.parts + level], state.share[:], work.d_hazard[k])
+        _add_scalars(form, state, sums)
+
+
+@lean
+def _doses_to_try(form: Form, state: Record, given: np.ndarray, tau: float) -> tuple[int, int]:
+    """Set a range of V that holds the value that was `seen`, and choose a rule for it."""
+    count, waves = form.entering * form.parts, 0.0
+    slopes = given[form.causes + form.gaps + count :]
+    for i in range(BLOCK):
+        low, high = at_most(state.seen[i] - 2, -5.6), at_least(state.seen[i] + 2, 5.6)
+        low = at_least(-state.link[i] / tau, low - 10) if form.region == FLOORED else low
+        state.first[i], state.last[i], steepest = low, at_least(high, low + 1), 0.0
+        turn = _dose(form, state.link[i] + 2 * tau)[1] * tau
+        for at in range(count):
+            slope = abs(slopes[at, i]) * turn + abs(state.work.load[at // form.parts])
+            steepest = at_least(at_most(slope, 10.0), steepest)
+        waves = at_least((state.last[i] - low) ** 2 * (26 + 30 * steepest**2), waves)
+    return choose_rule(math.sqrt(waves))
 
 
 @lean
 def _entry_by_dose(
     form: Form,
-    work: Record,
-    grid: Record,
+    state: Record,
     tables: np.ndarray,
+    exact: Nodes,
     given: np.ndarray,
     tau: float,
-    seen: float,
     sums: np.ndarray,
-) -> float:
-    """The same over a continuous dose. The range of V holds the value that was `seen`.
+) -> None:
+    """The same over a continuous dose.
 
     At a floor the integrand is continuous, so that moving the floor adds nothing to the slopes.
     """
-    first, count = form.causes + form.gaps, form.entering * form.parts
-    index, low, high = given[-1], min(-5.8, seen - 2), max(5.8, seen + 2)
-    floored, steepest = form.region == FLOORED and -index / tau > low, 0.0
-    if floored:
-        low = -index / tau
-        high = max(high, low + 1)
-    for at in range(count):
-        slope = abs(given[first + count + at]) * _dose(form, index + 2 * tau)[1] * tau
-        steepest = max(steepest, slope + abs(work.load[at // form.parts]))
-    panels, pairs = choose_rule(high - low, math.sqrt(26 + 35 * min(steepest, 10.0) ** 2))
-    total = 0.0
-    for j in range(-floored, 2 * pairs * panels):
-        v, share, dose, slope = low, 1.0, form.untreated, 0.0
-        if j >= 0:
-            v, share = node(low, high, panels, pairs, j // (2 * pairs), j % (2 * pairs))
-            dose, slope = _dose(form, index + tau * v)
+    work, first, count = state.work, form.causes + form.gaps, form.entering * form.parts
+    panels, pairs = _doses_to_try(form, state, given, tau)
+    fill(work.low, -FAR)
+    for j in range(-(form.region == FLOORED), 2 * pairs * panels):
+        place, weight = node(panels, pairs, j) if j >= 0 else (0.0, 0.0)
+        for i in range(BLOCK):
+            width = state.last[i] - state.first[i]
+            work.high[i] = state.first[i] + place * width
+            dose, slope = _dose(form, state.link[i] + tau * work.high[i])
+            state.dose[i], state.dose_slope[i] = (dose, slope) if j >= 0 else (form.untreated, 0.0)
+            state.share[i] = weight * width if j >= 0 else 1.0
         for k in range(work.causes):
-            work.hazard[k] = 0.0
+            fill(work.hazard[k], 0.0)
             for at in range(first + k * form.parts, first + (k + 1) * form.parts):
-                work.hazard[k] += given[at] * exp(min(given[at + count] * dose, 100.0))
-        share *= exp(_piece(form, work, grid, tables, -FAR, v, j >= 0))
-        total += share
-        for k in range(work.causes):
-            for at in range(first + k * form.parts, first + (k + 1) * form.parts):
-                pull = share * work.d_hazard[k] * exp(min(given[at + count] * dose, 100.0))
-                sums[at] += pull
-                sums[at + count] += pull * given[at] * dose
-                sums[len(given) - 1] += pull * given[at] * given[at + count] * slope
-                sums[-1] += pull * given[at] * given[at + count] * slope * tau * v
-        _add_confounding(form, work, sums, share)
-    return total
+                for i in range(BLOCK):
+                    state.v[i] = exp(at_most(given[at + count, i] * state.dose[i], 100.0))
+                _add_times(work.hazard[k], given[at], state.v[:])
+        _piece(form, state, tables, j >= 0, exact, np.int64(0))
+        for i in range(BLOCK):
+            state.share[i] *= exp(work.value[i])
+            sums[-1, i] += state.share[i]
+        for at in range(first, first + count):
+            hazard, slope, pull = (
+                given[at],
+                given[at + count],
+                work.d_hazard[(at - first) // form.parts],
+            )
+            for i in range(BLOCK):
+                state.v[i] = (
+                    state.share[i] * pull[i] * exp(at_most(slope[i] * state.dose[i], 100.0))
+                )
+            for i in range(BLOCK):
+                sums[at, i] += state.v[i]
+                state.v[i] *= hazard[i]
+            _add_times(sums[at + count], state.v[:], state.dose[:])
+            for i in range(BLOCK):
+                state.v[i] *= slope[i] * state.dose_slope[i]
+                sums[len(given) - 1, i] += state.v[i]
+                sums[-2, i] += state.v[i] * tau * work.high[i]
+        _add_scalars(form, state, sums)
+
+
+@lean
+def _own(
+    form: Form,
+    state: Record,
+    tables: np.ndarray,
+    draws: Nodes,
+    row: int,
+    tau: float,
+    index: int,
+    terms: np.ndarray,
+) -> None:
+    """The piece of the treatment that was seen, whose response is in `level`."""
+    work, log_tau = state.work, math.log(tau)
+    if form.levels:
+        _set_step(form, state)
+    else:
+        for i in range(BLOCK):
+            state.seen[i] = (state.level[i] - state.link[i]) / tau
+            work.low[i], work.high[i] = -FAR, state.seen[i]
+    for point in range(2):
+        count = 0
+        for i in range(BLOCK):
+            exactly = (form.levels == 0) & ((form.region != FLOORED) | (state.level[i] > 0))
+            state.share[i] = 1.0 if exactly == point else 0.0
+            count += exactly == point
+        if not count:
+            continue
+        _piece(form, state, tables, point == 1, draws, row)
+        _add_times(terms[-1], state.share[:], work.value[:])
+        for k in range(form.causes + form.gaps):
+            _add_times(
+                terms[k], state.share[:], work.d_hazard[k] if k < form.causes else work.d_gap[:]
+            )
+        _add_scalars(form, state, terms)
+        for i in range(0 if form.levels else BLOCK):
+            terms[index, i] -= state.share[i] * work.d_high[i] / tau
+            terms[-2, i] -= state.share[i] * (work.d_high[i] * state.seen[i] + point)
+            terms[-1, i] -= state.share[i] * log_tau * point
+
+
+@lean
+def _block(
+    form: Form,
+    state: Record,
+    tables: np.ndarray,
+    draws: Nodes,
+    row: int,
+    tau: float,
+    given: np.ndarray,
+    terms: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    work, index = state.work, len(given) - 1
+    work.causes, work.gaps = form.causes, form.gaps
+    for k in range(form.causes + form.gaps):
+        copy(work.hazard[k] if k < form.causes else work.gap[:], given[k])
+    copy(state.link, given[index])
+    for i in range(BLOCK if form.logit else 0):
+        state.link[i], state.link_slope[i] = logit_to_probit(state.link[i])
+    _own(form, state, tables, draws, row, tau, index, terms)
+    if form.entering:
+        work.causes, work.gaps = form.entering, 0
+        exact = Nodes(np.int64(QUADRATURE), draws.u, draws.weight, draws.share[:0])  # type: ignore[arg-type]
+        fill(work.gap, 0.0)
+        for k in range(len(sums)):
+            fill(sums[k], 0.0)
+            fill(work.event[min(k, form.causes - 1)], 0.0)
+        if form.levels:
+            _entry_by_level(form, state, tables, exact, given, sums)
+        else:
+            _entry_by_dose(form, state, tables, exact, given, tau, sums)
+        for i in range(BLOCK):
+            terms[-1, i] -= log(sums[-1, i])
+            state.share[i] = -1 / sums[-1, i]
+        for k in range(len(sums) - 1):
+            _add_times(terms[k], state.share[:], sums[k])
+    for i in range(BLOCK if form.logit else 0):
+        terms[index, i] *= state.link_slope[i]
 
 
 @lean
 def _set_scalars(form: Form, work: Record, scalars: np.ndarray, variances: np.ndarray) -> None:
     rho = len(scalars) - 1 - 2 * form.causes
     for k in range(rho):
-        work.edges[k + 1] = work.edges[k] + math.exp(scalars[k])
+        work.steps[k + 1] = work.steps[k] + math.exp(scalars[k])
     for k in range(form.causes):
         work.rho[k] = math.tanh(scalars[rho + k])
         work.sigma[k] = math.exp(scalars[rho + form.causes + k])
         work.load[k] = work.sigma[k] * work.rho[k]
         work.variance[k] = variances[k] = (work.sigma[k] / math.cosh(scalars[rho + k])) ** 2
         work.sharpness += 2.0 * work.load[k] ** 2 / (1 + 4 * variances[k])
+    if form.copula != GAUSSIAN:
+        set_parameter(work, form.copula)
 
 
 @lean
-def _everyone(
-    form: Form,
-    scratch: tuple,
-    tables: np.ndarray,
-    predictors: np.ndarray,
-    tau: float,
-    response: np.ndarray,
-    event: np.ndarray,
-    draws: Nodes,
-    first: int,
-    results: np.ndarray,
-) -> None:
-    work, grid, nodes, sums = scratch
-    index, log_tau = predictors.shape[1] - 1, math.log(tau)
-    for i in range(len(predictors)):
-        given, slopes, own = predictors[i], results[i, :-1], response[first + i]
-        work.causes, work.gap = form.causes, given[form.causes] if form.gaps else 0.0
-        for k in range(form.causes):
-            work.hazard[k], work.event[k] = given[k], event[k, first + i]
-        link, link_slope = logit_to_probit(given[index]) if form.logit else (given[index], 1.0)
-        point = not form.levels and (form.region != FLOORED or own > 0)
-        low, high = _step(form, work, int(own), link) if form.levels else (-FAR, (own - link) / tau)
-        if draws.mode == QUADRATURE:
-            value = _piece(form, work, grid, tables, low, high, point)
-        else:
-            value = over_draws(nodes, work, form.copula, low, high, point, draws, first + i)
-        for k in range(form.causes + form.gaps):
-            slopes[k] = work.d_hazard[k] if k < form.causes else work.d_gap
-        _add_confounding(form, work, slopes, 1.0)
-        if form.levels:
-            _add_step(work, slopes, index, int(own), 1.0)
-        else:
-            value -= log_tau * point
-            slopes[index], slopes[-1] = -work.d_high / tau, -work.d_high * high - point
-        if form.entering:
-            work.causes, work.gap = form.entering, 0.0
-            for k in range(len(sums)):
-                sums[k] = work.event[min(k, form.causes - 1)] = 0.0
-            if form.levels:
-                total = _entry_by_level(form, work, grid, tables, given, link, sums)
-            else:
-                total = _entry_by_dose(form, work, grid, tables, given, tau, high, sums)
-            value -= log(total)
-            for k in range(len(sums)):
-                slopes[k] -= sums[k] / total
-        slopes[index] *= link_slope
-        results[i, -1] = value
-
-
-@lean
-def _without_confounder(form: Form, predictors: np.ndarray, results: np.ndarray) -> None:
-    for i in range(len(predictors)):
-        for k in range(form.causes):
-            results[i, k] = -1.0
-            results[i, -1] -= predictors[i, k]
-        if form.gaps and predictors[i, form.causes] > 0:
-            within = one_minus_exp(predictors[i, form.causes])
-            results[i, form.causes] = (1 - within) / within
-            results[i, -1] += log(within)
+def _without_confounder(form: Form, given: np.ndarray, terms: np.ndarray) -> None:
+    for k in range(form.causes):
+        for i in range(BLOCK):
+            terms[k, i] = -1.0
+            terms[-1, i] -= given[k, i]
+    for i in range(BLOCK if form.gaps else 0):
+        within = one_minus_exp(given[form.causes, i]) if given[form.causes, i] > 0 else 1.0
+        terms[form.causes, i] = (1 - within) / within
+        terms[-1, i] += log(within)
 
 
 @compiled
@@ -219,30 +294,28 @@ def people_terms(
     draws: Nodes,
     first: int,
 ) -> np.ndarray:
-    """For each row of predictors: the slopes in those, the slopes in the scalars, and the value.
+    """The slopes in the predictors, then those in the scalars, and last the value.
 
-    The rows of `response`, `event` and `draws` are read from `first`.
+    Both those and `predictors` are (blocks, quantities, BLOCK). The rows of `response`, `event`
+    and `draws` are read from `first`.
     """
-    size = predictors.shape[1] + len(scalars)
-    results = np.zeros((len(predictors), size + 1))
-    if form.region == NOWHERE:
-        _without_confounder(form, predictors, results)
-        return results
-    memory, room = np.zeros(PIECE_SIZE), np.empty(2 * NODES_SIZE)
-    work, variances = memory.view(PIECE)[0], np.empty(form.causes)
-    grid, nodes = room.view(NODES)[0], room.view(NODES)[1]
-    _set_scalars(form, work, scalars, variances)
-    if form.copula != GAUSSIAN:
-        lay_grid(grid, work, form.copula)
-    needed = form.copula == GAUSSIAN and (draws.mode == QUADRATURE or form.entering)
-    tables, tau = make_tables(variances[: form.causes if needed else 0]), math.exp(scalars[-1])
-    scratch = (work, grid, nodes, np.empty(size))
-    _everyone(form, scratch, tables, predictors, tau, response, event, draws, first, results)
-    keep(memory, room)  # a record does not keep its memory alive
-    return results
-
-
-@lean
-def keep(first: np.ndarray, second: np.ndarray) -> None:
-    """Name two arrays, so that they last until here."""
-    first[0] = second[0] = 0.0
+    size = predictors.shape[1] + len(scalars) + 1
+    terms, sums = np.zeros((len(predictors), size, BLOCK)), np.empty((size, BLOCK))
+    memory, variances = np.zeros(_STATE_SIZE), np.empty(form.causes)
+    _set_scalars(form, memory.view(_STATE)[0].work, scalars, variances)
+    tabled = form.copula == GAUSSIAN and form.region != NOWHERE
+    tables = make_tables(
+        variances[: form.causes if tabled and (draws.mode == QUADRATURE or form.entering) else 0]
+    )
+    for block in range(len(predictors)):
+        # A record does not keep its memory alive, so each round names that again.
+        state, row = memory.view(_STATE)[0], first + block * BLOCK
+        copy(state.level, response[row:])
+        for k in range(form.causes):
+            copy(state.work.event[k], event[k, row:])
+        if form.region == NOWHERE:
+            _without_confounder(form, predictors[block], terms[block])
+        else:
+            tau = math.exp(scalars[-1])
+            _block(form, state, tables, draws, row, tau, predictors[block], terms[block], sums)
+    return terms
