@@ -9,7 +9,7 @@ from statsmodels.distributions.copula import api as copulas
 
 import bayes_coxiv as civ
 
-EFFECTS, RHOS = (0.5, -0.4, 0.3, 0.0, 0.2), (0.4, -0.3, 0.2, 0.5, 0.0)
+EFFECTS, RHOS = [0.5, -0.4, 0.3, 0.0, 0.2], [0.4, -0.3, 0.2, 0.5, 0.0]
 DOSES = {
     "probit": lambda a: 1.0 * (a > 0),
     "logit": lambda a: 1.0 * (a > 0),

@@ -99,7 +99,7 @@ class Layout(Noted):
         """The kind of treatment."""
         name = self.treatment_model
         family = UNMODELLED if name == UNMODELLED.name else FAMILIES[name]
-        return replace(family, levels=self.doses) if self.doses else family
+        return replace(family, levels=self.doses) if self.doses and family.equation else family
 
     @property
     def suffixes(self) -> tuple[str, ...]:

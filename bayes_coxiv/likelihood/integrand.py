@@ -74,7 +74,7 @@ def log_place(u: Sequence[Any], rho: Sequence[Any], place: Place, copula: Copula
 
     With several causes it includes the log density of the u, less that of independent ones.
     """
-    low, high, point = place
+    low, high, point = place.low, place.high, 1.0 * place.point
     if isinstance(copula, Archimedean):
         at, flipped = copula.given(u[0], rho[0], ops), rho[0] < 0
         density = at(ops.where(flipped, -high, high))[1]

@@ -100,7 +100,7 @@ def fit_em(
         end = Optimum(state.theta, value, converged, state.newton, state.elimination)
         way_out = "Raise max_iter, lower tol" if accelerate else "Set accelerate=True"
         modes = _exact_modes(likelihood, problem, spec, end)
-        others = [mode for mode in modes[1:] if are_apart(mode, modes[0], problem.rhos)]
+        others = [mode for mode in modes[1:] if are_apart(mode, modes[0], problem)]
         fit = conclude(
             spec,
             likelihood,

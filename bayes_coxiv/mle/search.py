@@ -42,13 +42,15 @@ def find_modes(problem: Problem, start: np.ndarray) -> Search:
     best = origin.theta + sum(own[0] for own in peaks)
     starts = [best, *(best - own[0] + other for own in peaks for other in own[1:])]
     found = [maximise(problem, theta, fallback=origin.theta) for theta in starts]
-    return Search(_distinct(found, rhos), paths)
+    return Search(_distinct(found, problem), paths)
 
 
 def _walk(problem: Problem, origin: Optimum) -> list[Optimum]:
     path, (rho,) = [origin], problem.rhos
     for sign in (1, -1):
-        for value in _STARTS:
+        for value in (1e-9, *_STARTS)[
+            problem.corner is None or sign > 0 :
+        ]:  # a corner's other side
             path.append(move_to(problem, path[-1], rho, sign * math.atanh(value), tolerance=0.1))
         path.reverse()
     return path
@@ -65,15 +67,16 @@ def _peaks(path: list[Optimum], rho: int) -> list[Optimum]:
     return sorted((path[k - 1] for k in sorted(peaks)), key=lambda point: -point.value)
 
 
-def are_apart(one: Optimum, other: Optimum, rhos: tuple[int, ...]) -> bool:
-    """Whether two climbs ended on different modes."""
-    return any(abs(math.tanh(one.theta[k]) - math.tanh(other.theta[k])) > 0.05 for k in rhos)
+def are_apart(one: Optimum, other: Optimum, problem: Problem) -> bool:
+    """Whether two climbs ended on different modes. A corner may split one in two."""
+    gaps = (abs(math.tanh(one.theta[k]) - math.tanh(other.theta[k])) for k in problem.rhos)
+    return max(gaps, default=0) > (0.05 if problem.corner is None else _APART)
 
 
-def _distinct(found: list[Optimum], rhos: tuple[int, ...]) -> list[Optimum]:
+def _distinct(found: list[Optimum], problem: Problem) -> list[Optimum]:
     modes: list[Optimum] = []
     for optimum in sorted(found, key=lambda optimum: -optimum.value):
-        if not modes or (optimum.converged and all(are_apart(optimum, m, rhos) for m in modes)):
+        if not modes or (optimum.converged and all(are_apart(optimum, m, problem) for m in modes)):
             modes.append(optimum)
     return modes
 
@@ -124,7 +127,7 @@ def search(
         if any(_in_doubt(problem, top, rho, sign, plausible, depth) for sign in (1, -1)):
             found += find_modes(problem, top.theta).modes
             break
-    return Search(_distinct(found, problem.rhos), {}, True)
+    return Search(_distinct(found, problem), {}, True)
 
 
 def _in_doubt(

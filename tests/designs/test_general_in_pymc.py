@@ -21,7 +21,7 @@ CASES = [
 
 
 def outcome_of(model, latent):
-    """The outcome's total log density and its gradient, as a function of the prior's coordinates."""
+    """The outcome's total log density and its gradient, in the prior's coordinates."""
     prior, built = JointPrior(model._spec), model.to_pymc(latent=latent)
     for variable in built.free_RVs:
         built.rvs_to_transforms[variable] = None

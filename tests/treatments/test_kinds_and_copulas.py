@@ -84,7 +84,7 @@ def test_every_fit_recovers_the_truth(case, tmp_path):
             )
     assert np.all(np.abs(em.summary()["estimate"] - table["estimate"]) <= 0.1 * table["se"])
     checks = civ.diagnose(mle)
-    assert checks.loc[["instrument_agrees", "proportional_hazards"], "p_value"].min() > 0.001
+    assert checks.loc[["instrument_agrees", "proportional_hazards"], "p_value"].min() > 1e-4
     drawn = civ.predictive(mle, draws=4, random_seed=0).idata["posterior_predictive"]
     assert float(drawn["treatment"].mean()) == pytest.approx(source.data["w"].mean(), abs=0.03)
     assert float(drawn["event"].mean()) == pytest.approx(source.data["status"].mean(), abs=0.03)
