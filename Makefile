@@ -6,7 +6,7 @@ EXTRAS := test lint docs notebooks
 # The tests run in parallel, so each process keeps to one thread in BLAS.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint docs notebooks run-notebooks bench anchoring reproduce calibrate
+.PHONY: demo test test-slow lint docs notebooks run-notebooks bench anchoring reproduce calibrate general
 
 demo: $(VENV)/.core
 	$(BIN)/bayes-coxiv demo --output demo-output --overwrite
@@ -43,6 +43,9 @@ reproduce: $(VENV)/.core
 
 calibrate: $(VENV)/.core
 	$(BIN)/python -m validation.calibrate
+
+general: $(VENV)/.test
+	$(BIN)/python -m validation.general
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: try make PYTHON=python3.12")'

@@ -41,6 +41,8 @@ nav:
       - Sensitivity and checks: checks.md
       - Warnings: warnings.md
       - Study designs: designs.md
+      - Several causes, and covariates that change: outcomes.md
+      - Treatments and copulas: treatments.md
       - Extending the model: extending.md
       - Planning a study: studies.md
       - Coming from ivtools or lifelines: coming-from.md

@@ -4,7 +4,7 @@ import nutpie
 import pytest
 
 import bayes_coxiv as civ
-from models import on_our_likelihood, pleiotropy, site_effects, textbook
+from models import competing_risks, on_our_likelihood, pleiotropy, site_effects, textbook
 
 pytestmark = pytest.mark.slow
 
@@ -53,3 +53,10 @@ def test_pleiotropy():
     draws = draws_of(pleiotropy.build(pleiotropy.simulate(2000, 20, random_seed=1)))
     for name, most_sd in (("effect", 0.22), ("rho", 0.22), ("direct_sd", 0.07)):
         assert_recovers(draws[name], pleiotropy.TRUTH[name], most_sd)
+
+
+def test_competing_risks():
+    draws = draws_of(competing_risks.build(competing_risks.simulate(1500, 0.5, 1), shared=0.5))
+    for name, truths in competing_risks.TRUTH.items():
+        for cause, truth in enumerate(truths):
+            assert_recovers(draws[name][..., cause], truth, 0.15)
