@@ -1,5 +1,7 @@
 """The differences between Python 3.11's stack (PyMC 5, ArviZ 0.23) and later ones."""
 
+import sys
+import types
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +14,26 @@ def quiet_arviz() -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         import arviz  # noqa: F401
+
+
+def import_nutpie() -> Any:
+    """nutpie imports ArviZ, and so matplotlib, only to label its draws. Put that off until used."""
+
+    def later(name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        quiet_arviz()
+        return getattr(sys.modules["arviz"], name)
+
+    stand_in = types.ModuleType("arviz")
+    vars(stand_in)["__getattr__"] = later
+    sys.modules.setdefault("arviz", stand_in)
+    try:
+        import nutpie
+    finally:
+        if sys.modules["arviz"] is stand_in:
+            del sys.modules["arviz"]
+    return nutpie
 
 
 def as_tree(trace: Any) -> Any:
@@ -30,7 +52,7 @@ def nutpie_model(
     """nutpie's wrapper for two C functions, which it otherwise builds from a PyMC model."""
     import dataclasses
 
-    quiet_arviz()
+    import_nutpie()
     from nutpie.compile_pymc import CompiledPyMCModel
 
     fields = {
@@ -51,25 +73,6 @@ def nutpie_model(
     }
     known = {field.name for field in dataclasses.fields(CompiledPyMCModel)}
     return CompiledPyMCModel(**{name: value for name, value in fields.items() if name in known})
-
-
-def mixing_statistics(draws: np.ndarray) -> np.ndarray:
-    """ArviZ's R-hat, bulk ESS, tail ESS and MCSE of the mean, for (chain, draw, parameter)."""
-    from arviz_stats.base import array_stats
-
-    axes = {"chain_axis": 0, "draw_axis": 1}
-    with warnings.catch_warnings(action="ignore"):  # a stuck chain gives NaN, which is reported
-        r_hat = (
-            array_stats.rhat(draws, **axes) if len(draws) > 1 else np.full(draws.shape[2], np.nan)
-        )
-        return np.array(
-            [
-                r_hat,
-                array_stats.ess(draws, method="bulk", **axes),
-                array_stats.ess(draws, method="tail", prob=(0.05, 0.95), **axes),
-                array_stats.mcse(draws, method="mean", **axes),
-            ]
-        )
 
 
 def pareto_smooth(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:

@@ -1,10 +1,115 @@
-"""Progress on standard error, shown only once a fit has taken long enough to need it."""
+"""Say on standard error what the package is busy with, once that has taken two seconds.
 
-from typing import Any
+A terminal or a notebook gets a bar. Anything else, such as a log, gets one plain line to a stage.
+"""
 
-from tqdm import tqdm
+import functools
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, ParamSpec, TypeVar
+
+PATIENCE, _TICK = 2.0, 0.25
+COMPILING = "Compiling, which is needed only once"
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
-def progress(description: str, *, shown: bool, total: int | None = None, unit: str = "step") -> Any:
-    """A context manager whose `update(n)` counts finished work."""
-    return tqdm(desc=description, total=total, unit=unit, disable=not shown, delay=2, leave=False)
+@dataclass(eq=False)
+class Stage:
+    """Stages nest. The outermost decides whether anything is said."""
+
+    description: str
+    shown: bool = True
+    total: int | None = None
+    unit: str = "step"
+    own_bar: bool = False
+    """Whether a library draws the bar."""
+    done: int = 0
+
+    def update(self, count: int = 1) -> None:
+        """Count finished work."""
+        self.done += count
+
+
+stages: list[Stage] = []
+
+
+def is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook."""
+    stream = sys.stderr
+    return stream is not None and (stream.isatty() or "ipykernel" in type(stream).__module__)
+
+
+def _innermost() -> Stage | None:
+    """What happens within a hidden stage is hidden too, apart from compiling."""
+    current, hidden = None, False
+    for stage in list(stages):
+        hidden |= not stage.shown
+        current = stage if not hidden or stage.description == COMPILING else current
+    return current
+
+
+def _watch(finished: threading.Event) -> None:
+    if finished.wait(PATIENCE) or sys.stderr is None:
+        return
+    said: set[str] = set()
+    bar: Any = None
+    while not finished.is_set():
+        stage = _innermost()
+        if stage is not None and not is_watched():
+            if stage.description not in said:
+                print(f"{stage.description}...", file=sys.stderr, flush=True)
+        elif bar is not None and stage is not None and bar.desc == stage.description:
+            bar.n = stage.done
+            bar.refresh()
+        else:
+            _ = bar is None or bar.close()
+            bar = None if stage is None or stage.own_bar else _bar(stage)
+        said |= set() if stage is None else {stage.description}
+        finished.wait(_TICK)
+    _ = bar is None or bar.close()
+
+
+def _bar(stage: Stage) -> Any:
+    from tqdm import tqdm
+
+    form = None if stage.total else "{desc} [{elapsed}]"
+    counts = {"total": stage.total, "initial": stage.done, "unit": stage.unit}
+    return tqdm(desc=stage.description, bar_format=form, leave=False, **counts)
+
+
+@contextmanager
+def progress(description: str, **options: Any) -> Iterator[Stage]:
+    """Be in a `Stage`."""
+    stage, finished, watcher = Stage(description, **options), threading.Event(), None
+    if stage.shown and not stages:
+        watcher = threading.Thread(target=_watch, args=(finished,), daemon=True)
+    stages.append(stage)
+    try:
+        if watcher is not None:
+            watcher.start()
+        yield stage
+    finally:
+        stages.remove(stage)
+        finished.set()
+        if watcher is not None and watcher.is_alive():
+            watcher.join()
+
+
+def busy(
+    description: str,
+) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
+    """Make a whole function a stage, which `progressbar=False` hides."""
+
+    def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+        @functools.wraps(function)
+        def staged(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+            with progress(description, shown=bool(options.get("progressbar", True))):
+                return function(*arguments, **options)
+
+        return staged
+
+    return decorate

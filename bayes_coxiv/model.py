@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError, warn
+from bayes_coxiv._progress import busy
 from bayes_coxiv.bayes import sampling
 from bayes_coxiv.bayes.joint_prior import JointPrior, read_priors
 from bayes_coxiv.bayes.priors import read_by_cause
@@ -56,6 +57,7 @@ class CoxIV(Printable):
         InputError: If the data, the formula or an option cannot be used.
     """
 
+    @busy("Checking the data")
     def __init__(
         self,
         formula: str,
@@ -97,6 +99,7 @@ class CoxIV(Printable):
         """The formula as it was given."""
         return self._spec.layout.formula
 
+    @busy("Sampling the posterior")
     def sample(
         self,
         draws: int = 1000,
@@ -107,7 +110,7 @@ class CoxIV(Printable):
         random_seed: int | np.random.Generator | None = None,
         progressbar: bool = True,
         latent: bool = False,
-        method: str = "nuts",
+        method: str = "auto",
         target_accept: float | None = None,
         log_likelihood: bool = False,
     ) -> Posterior:
@@ -117,15 +120,18 @@ class CoxIV(Printable):
 
         Args:
             draws: Draws per chain, or in all for "laplace".
-            tune: Warm-up steps per chain: 250, since chains start near the mode; 1,000 if `latent`.
+            tune: Warm-up steps per chain: 250 for NUTS, since chains start near the mode; 30 for
+                the quicker sampler; and 1,000 if `latent`.
             chains: 4 by default.
             cores: Threads to use; by default all that are available.
             random_seed: Makes the draws repeatable, whatever `cores` is.
             progressbar: Whether to show progress, on standard error.
             latent: Sample each person's U too, as `u` = U / σ. The posterior is the same, slower.
-            method: "nuts"; or for large data "laplace", a heavy-tailed approximation at the mode
-                corrected by Pareto-smoothed importance resampling.
+            method: "auto" takes a quicker exact sampler where the posterior is nearly normal, and
+                "nuts" elsewhere. "laplace" is a heavy-tailed approximation at the mode, corrected
+                by Pareto-smoothed importance resampling.
             target_accept: NUTS's target: 0.8, or 0.95 where the posterior is far from normal.
+                Giving it asks for NUTS.
             log_likelihood: Add the pointwise log-likelihood (draws × people) to `idata`, for LOO.
         """
         fit = sampling.sample(
@@ -143,6 +149,7 @@ class CoxIV(Printable):
         )
         return Posterior(_announced(checked(fit)))
 
+    @busy("Running the stochastic EM")
     def fit_em(
         self,
         *,
@@ -186,6 +193,7 @@ class CoxIV(Printable):
         )
         return PointFit(_announced(checked(fit)))
 
+    @busy("Maximising the likelihood")
     def fit_mle(
         self, *, baseline: str = "piecewise", interval: str = "auto", progressbar: bool = True
     ) -> PointFit:
@@ -201,6 +209,7 @@ class CoxIV(Printable):
         fit = exact.fit_mle(self._spec, baseline, interval, progressbar)
         return PointFit(_announced(checked(fit)))
 
+    @busy("Anchoring the effect")
     def fit_anchored(self, *, baseline: str = "piecewise", progressbar: bool = True) -> PointFit:
         """Take the effect and its interval from the instrument, with the model only as a scale.
 
@@ -215,6 +224,7 @@ class CoxIV(Printable):
         """
         return PointFit(_announced(anchored.fit_anchored(self._spec, baseline, progressbar)))
 
+    @busy("Building the PyMC model")
     def to_pymc(self, latent: bool = False) -> Any:
         """The model as a plain `pm.Model`, to extend or to sample as you like.
 

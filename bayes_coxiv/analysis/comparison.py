@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._estimators import BY_METHOD
 from bayes_coxiv._notes import Note, remark
+from bayes_coxiv._progress import busy
 from bayes_coxiv.data.options import interval_level
 from bayes_coxiv.likelihood.parameters import is_hazard
 from bayes_coxiv.mle.ordinary import control_function, ordinary_cox
@@ -77,6 +78,7 @@ def label_fits(fits: Sequence[Any]) -> dict[str, Fit]:
     return labelled
 
 
+@busy("Comparing the fits")
 def compare(*fits: AnyFit, level: float = 0.95) -> pd.DataFrame:
     """Set fits of one model side by side.
 

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from bayes_coxiv._errors import InputError, warn
+from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis.inputs import effect_position
 from bayes_coxiv.analysis.refits import run_all
 from bayes_coxiv.data.copulas import COPULAS
@@ -55,6 +56,7 @@ class CopulaSensitivity(Printable):
         return Page(title, lines, table.reset_index(), 1, self.notes, self.warnings)
 
 
+@busy("Trying other copulas")
 def copula_sensitivity(
     model: Any,
     *,

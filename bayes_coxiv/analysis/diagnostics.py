@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis import instrument_checks, model_checks
 from bayes_coxiv.analysis.covariate_form import covariate_form
 from bayes_coxiv.analysis.instrument_checks import Check
@@ -19,6 +20,7 @@ from bayes_coxiv.results.public import AnyFit, require_fit
 _ANCHORED = "an anchored fit takes its effect from the instrument"
 
 
+@busy("Checking the model")
 def diagnose(fit: AnyFit) -> pd.DataFrame:
     """Check the instruments, the model and the algorithm.
 

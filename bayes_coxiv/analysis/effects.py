@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from bayes_coxiv._errors import InputError, warn
+from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis.curves import AREA, DENSITY, NODES_PER_TREATED, SURVIVAL, Cohort, Timeline
 from bayes_coxiv.analysis.inputs import read_numbers, read_times
 from bayes_coxiv.analysis.population import subgroups
@@ -30,6 +31,7 @@ _LEAST_DRAWS = 400
 _SOLVE_CELLS = 5_000_000
 
 
+@busy("Averaging the effects")
 def effects(
     fit: AnyFit,
     times: Any = None,

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis.ridge import Ridge
 from bayes_coxiv.data.new_data import NewData
 from bayes_coxiv.data.options import interval_level
@@ -21,6 +22,7 @@ from bayes_coxiv.results.posterior import summarise
 from bayes_coxiv.results.public import AnyFit, require_fit
 
 
+@busy("Finding the hazard ratios")
 def hazard_ratios(fit: AnyFit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
     """The treatment's hazard ratio, given U, at chosen values of the interacting covariates.
 

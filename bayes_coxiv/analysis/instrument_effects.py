@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import ndtri, stdtrit
 
 from bayes_coxiv._errors import warn
+from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis.inputs import read_times
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.options import interval_level
@@ -38,6 +39,7 @@ Row = tuple[float, float, float, float, bool]
 """The estimate, its SE, its limits, and whether those are the hull of two pieces."""
 
 
+@busy("Asking the instrument")
 def instrument_effects(model: Any, times: Any = None, *, level: float = 0.95) -> pd.DataFrame:
     """What the instrument says by itself, with no confounder U and no normal model.
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._progress import busy
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.likelihood.threads import limit_cores
@@ -56,6 +57,7 @@ def draws_of(result: PowerScaling, label: tuple[str, str]) -> np.ndarray:
     return result._draws[label]  # noqa: SLF001
 
 
+@busy("Power-scaling")
 def power_scaling(posterior: Any) -> PowerScaling:
     """How far the posterior moves when the priors, or the likelihood, are raised to a power.
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._progress import busy
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.options import interval_level, resolve_seed, whole_number
@@ -69,6 +70,7 @@ class Predictive(Printable):
         )
 
 
+@busy("Simulating replicates")
 def predictive(
     source: Any, *, draws: int = 200, random_seed: int | np.random.Generator | None = None
 ) -> Predictive:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError, warn
+from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis.inputs import effect_position, hazard_names
 from bayes_coxiv.analysis.refits import run_all
 from bayes_coxiv.bayes import sampling
@@ -129,6 +130,7 @@ def prior_doubts(result: RhoSensitivity) -> dict[str, str]:
     return {row.label: " ".join(row.doubts) for row in rows_of(result)}
 
 
+@busy("Trying other priors")
 def rho_sensitivity(
     model: Any,
     priors: Iterable[Any] | None = None,
@@ -178,7 +180,9 @@ def rho_sensitivity(
     )
     reweight = reweight and (base is not None or not spec.layout.sandwich)
     if base is not None:
-        sample_options = {"method": base.method} | sample_options
+        sample_options = (
+            {"method": "laplace"} if base.method == "laplace" else {}
+        ) | sample_options
     elif reweight and any(isinstance(value, str) for _, value in wanted):
         base = sampling.sample(
             spec.with_rho(cause, DEFAULT_RHO),

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from bayes_coxiv._errors import FitWarning, InputError, warn
+from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis.effects import effects
 from bayes_coxiv.analysis.inputs import effect_position, hazard_names, read_numbers
 from bayes_coxiv.analysis.refits import run_all
@@ -58,6 +59,7 @@ class SigmaSensitivity(Printable):
         return Page(title, (), table[shown].set_axis(names, axis=1), 0, self.notes, self.warnings)
 
 
+@busy("Trying other values of sigma")
 def sigma_sensitivity(
     model: Any,
     sigmas: Any = (0.3, 0.5, 1.0, 1.5, 2.0),

@@ -8,10 +8,10 @@ from typing import Any, get_args, get_type_hints
 import numba
 import numpy as np
 from numba import carray, types
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic
 
 from bayes_coxiv.bayes.density import Frame, Target, log_posterior
-from bayes_coxiv.likelihood.compiling import c_callback
+from bayes_coxiv.likelihood.compiling import c_callback, internal
 from bayes_coxiv.likelihood.person import Variant
 from bayes_coxiv.likelihood.rows import Rows
 
@@ -92,7 +92,7 @@ def _read_general(typing_context: Any, table: Any) -> Any:
     return _reading(_type_of(Segments, Form))
 
 
-@register_jitable(inline="always")
+@internal
 def _log_density(density: Any, x: Any, gradient: Any, value: Any) -> int:
     rows, variant, target, frame = density
     point, slopes = carray(x, len(frame.centre)), carray(gradient, len(frame.centre))

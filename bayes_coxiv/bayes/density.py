@@ -7,18 +7,20 @@ sampler moves in x, in which the posterior is close to a standard normal (see `F
 import math
 from typing import Annotated, Any, NamedTuple
 
+import numba
 import numpy as np
-from numba.extending import overload
+from numba.core.cgutils import unpack_tuple
+from numba.extending import intrinsic
 
 from bayes_coxiv.bayes.families import log_kernel
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.likelihood.compiling import compiled, internal
-from bayes_coxiv.likelihood.kernel import QUADRATURE, Nodes
+from bayes_coxiv.likelihood.kernel import BY_QUADRATURE, QUADRATURE, Nodes
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.likelihood.parameters import ATANH, LOG
 from bayes_coxiv.likelihood.recurrences import sum_later_knots
 from bayes_coxiv.likelihood.rows import Rows
-from bayes_coxiv.likelihood.sweep import Details, dot, sweep
+from bayes_coxiv.likelihood.sweep import NO_DETAILS, Details, dot, sweep
 from bayes_coxiv.likelihood.workspace import Matrix, Positions, Vector
 
 _LOC, _SCALE, _LOWER, _UPPER, _LINK = 1, 2, 5, 6, 7
@@ -49,6 +51,11 @@ class Frame(NamedTuple):
         z = self.centre + x @ self.factor.T
         return z + self._curve(z)
 
+    def tangents(self) -> np.ndarray:
+        """dz/dx at the centre."""
+        turning = self.factor[self.rhos] / np.cosh(self.centre[self.rhos, None]) ** 2
+        return self.factor + self.bend[:, 0].T @ turning
+
     def from_unbounded(self, z: np.ndarray) -> np.ndarray:
         """x from one z."""
         return np.linalg.solve(self.factor, z - self._curve(z) - self.centre)
@@ -66,6 +73,8 @@ class Target(NamedTuple):
     linear: Vector
     width: Vector
     right_knot: Positions
+    sweep: Positions
+    """Its one entry is the address of the compiled sweep."""
 
 
 def prior_table(prior: JointPrior) -> np.ndarray:
@@ -77,7 +86,11 @@ def make_target(prior: JointPrior, likelihood: Likelihood) -> Target:
     """Pack a model for `log_posterior`."""
     entries, grid = np.array(np.nonzero(prior.matrix)), likelihood.grid
     mapping = entries, prior.matrix[entries[0], entries[1]], prior.offset
-    return Target(prior_table(prior), *mapping, likelihood.linear, grid.width, grid.right_knot)
+    code = _sweep_for(numba.typeof(likelihood.rows), numba.typeof(likelihood.variant))
+    address = np.array([code.library.get_pointer_to_function(code.fndesc.llvm_func_name)])
+    return Target(
+        prior_table(prior), *mapping, likelihood.linear, grid.width, grid.right_knot, address
+    )
 
 
 @internal
@@ -131,28 +144,45 @@ def prior_terms(table: np.ndarray, z: np.ndarray) -> np.ndarray:
     return terms
 
 
-def _sweep(rows: Any, variant: Any, given: Any) -> float:
-    """Of all the rows. Compiled code gets the one that suits their type, and compiles no other."""
-    raise NotImplementedError
-
-
-@overload(_sweep)
-def _choose_sweep(rows: Any, variant: Any, given: Any) -> Any:
-    def plain(rows: Any, variant: Any, given: Any) -> Any:
-        details = Details(np.empty((0, 0)), np.empty(0, dtype=np.int64), np.empty((0, 0, 0)))
-        core, cumulative, start, stop, nodes, gradient, by_knot = given
-        return sweep(
-            rows, variant, core, cumulative, start, stop, nodes, gradient, by_knot, details
-        )
-
+def _sweep_for(rows: Any, variant: Any) -> Any:
+    """The compiled sweep that suits these types."""
+    vector, number = numba.typeof(np.empty(0)), numba.int64
+    given = rows, variant, vector, vector, number, number, numba.typeof(BY_QUADRATURE)
     if rows.instance_class is Rows:
-        return plain
-    from bayes_coxiv.likelihood.general.sweep import sweep_segments
+        function, rest = sweep, [vector, vector, numba.typeof(NO_DETAILS)]
+    else:
+        from bayes_coxiv.likelihood.general.sweep import sweep_segments
 
-    def general(rows: Any, variant: Any, given: Any) -> Any:
-        return sweep_segments(rows, variant, *given)[0]
+        function, rest = sweep_segments, [vector, vector]
+    function.compile(kinds := (*given, *rest))
+    return function.overloads[kinds]
 
-    return general
+
+@intrinsic
+def _sweep_at(typing_context: Any, address: Any, given: Any) -> Any:
+    """Call the sweep by its address. Linked in, it would be compiled all over again."""
+    returned = numba.float64
+    if given[0].instance_class is not Rows:
+        returned = numba.types.Tuple([returned, *[numba.typeof(np.empty((0, 0, 0)))] * 2])
+    kinds = given.types if returned == numba.float64 else given.types[:-1]
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = context.call_conv.get_function_type(returned, kinds).as_pointer()
+        function, values = (
+            builder.inttoptr(arguments[0], pointer),
+            unpack_tuple(builder, arguments[1]),
+        )
+        status, result = context.call_conv.call_function(
+            builder, function, returned, kinds, values[: len(kinds)]
+        )
+        with builder.if_then(status.is_error, likely=False):
+            context.call_conv.return_status_propagate(builder, status)
+        if returned == numba.float64:
+            return result
+        context.nrt.decref(builder, returned, result)
+        return builder.extract_value(result, 0)
+
+    return numba.float64(address, given), generate
 
 
 @internal
@@ -168,11 +198,10 @@ def _log_likelihood(
         cumulative[target.right_knot[j]] = cumulative[target.right_knot[j] - 1] + mass[j]
     by_knot, none = np.zeros(len(cumulative) + 1), np.empty((0, 0))
     nodes = Nodes(np.int64(QUADRATURE), none, none, none)  # type: ignore[arg-type]
-    value = _sweep(
-        rows,
-        variant,
-        (theta[:core], cumulative, np.int64(0), len(rows.weight), nodes, gradient, by_knot),
-    )
+    details = Details(none, np.empty(0, dtype=np.int64), np.empty((0, 0, 0)))
+    start, stop = np.int64(0), len(rows.weight)
+    given = rows, variant, theta[:core], cumulative, start, stop, nodes, gradient, by_knot, details
+    value = _sweep_at(target.sweep[0], given)
     later = np.empty((intervals, 1))
     sum_later_knots(by_knot.reshape(-1, 1), target.right_knot, later)
     for j in range(intervals):

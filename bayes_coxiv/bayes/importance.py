@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_coxiv._compat import pareto_smooth
-from bayes_coxiv.bayes.mode import Landscape
+from bayes_coxiv.bayes.heights import Heights
 
 PARETO_LIMIT = 0.7
 _CHEAP_EVALUATIONS = 10_000_000
@@ -42,25 +42,23 @@ def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.nd
 
 
 def sample_laplace(
-    landscape: Landscape, draws: int, rng: np.random.Generator, bar: Callable[[int], Any]
+    heights: Heights, draws: int, rng: np.random.Generator, bar: Callable[[int], Any]
 ) -> tuple[np.ndarray, Weights, float]:
     """Resampled draws of x, the weights, and the effective size of the resample.
 
     The proposal is a multivariate t in the frame. `bar(total)` opens a progress bar.
     """
-    prior, likelihood = landscape.prior, landscape.likelihood
+    prior, likelihood = heights.landscape.prior, heights.likelihood
     affordable = _CHEAP_EVALUATIONS // len(likelihood.rows.weight)
     count = max(min(8 * draws, affordable), draws, _LEAST_PROPOSALS)
     # A t with few degrees of freedom wastes its draws in many dimensions, so they grow together.
     freedom = max(7, 2 * prior.size)
     x = rng.normal(size=(count, prior.size)) * np.sqrt(freedom / rng.chisquare(freedom, (count, 1)))
     log_proposal = -(freedom + prior.size) / 2 * np.log1p(np.sum(x**2, axis=1) / freedom)
-    y, log_ratios = landscape.constrain(x)
-    log_ratios -= log_proposal
-    with bar(count) as shown, np.errstate(all="ignore"):
-        theta = prior.to_theta(y)
-        for batch in np.array_split(np.arange(count), count // 50):
-            log_ratios[batch] += likelihood.values(theta[batch])
+    log_ratios = -log_proposal
+    with bar(count) as shown:
+        for batch in np.array_split(np.arange(count), count // 100):
+            log_ratios[batch] += heights.of_many(x[batch])
             shown.update(len(batch))
             # On large data each draw is dear, so stop once they are worth half of those asked for.
             if (done := batch[-1] + 1) >= max(affordable, _LEAST_PROPOSALS) or done == count:

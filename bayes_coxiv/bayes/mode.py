@@ -17,7 +17,7 @@ from bayes_coxiv.likelihood.marginal import Derivatives, Likelihood
 from bayes_coxiv.mle.conclusion import rival_mode
 from bayes_coxiv.mle.newton import Optimum, Problem, tangent
 from bayes_coxiv.mle.problem import NO_HAZARD, starting_point, step_length
-from bayes_coxiv.mle.search import search
+from bayes_coxiv.mle.search import Search, search
 
 _RIDGE_DROP = 10.0
 _FURTHEST = 8.0
@@ -36,6 +36,8 @@ class Landscape:
     rival: dict[str, Any] | None
     awkward: bool
     """Whether it is far from normal even in the frame, so that NUTS needs short steps."""
+    valley: tuple[int, float] | None = None
+    """Between two modes: the coordinate of the ρ in which they differ, and its lowest point."""
 
     def constrain(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For x, one draw to a row, the prior's coordinates and the log prior of x."""
@@ -110,7 +112,18 @@ def explore(
     kept = [z for z, _ in modes[: 1 + bool(rival)]]
     frame = _frame(problem, best, near)
     awkward = bool(rival) or (not found.subsampled and _has_walls(prior, likelihood, frame))
-    return Landscape(prior, likelihood, frame, kept, rival, awkward)
+    return Landscape(prior, likelihood, frame, kept, rival, awkward, _valley(problem, found, kept))
+
+
+def _valley(problem: Problem, found: Search, modes: list[np.ndarray]) -> tuple[int, float] | None:
+    if len(modes) < 2:
+        return None
+    rho = max(problem.rhos, key=lambda k: abs(math.tanh(modes[0][k]) - math.tanh(modes[1][k])))
+    low, high = sorted(mode[rho] for mode in modes)
+    between = [
+        (p.value, p.theta[rho]) for p in found.paths.get(rho, []) if low < p.theta[rho] < high
+    ]
+    return rho, min(between, default=(0, math.atanh((math.tanh(low) + math.tanh(high)) / 2)))[1]
 
 
 def _has_walls(prior: JointPrior, likelihood: Likelihood, frame: Frame) -> bool:

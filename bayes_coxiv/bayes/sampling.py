@@ -1,19 +1,23 @@
 """Sample a specification's posterior, and say in plain words what went wrong."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 
-from bayes_coxiv._compat import mixing_statistics
 from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv._notes import Note, doubt
 from bayes_coxiv._progress import progress
 from bayes_coxiv.bayes import nuts
+from bayes_coxiv.bayes.heights import Heights
 from bayes_coxiv.bayes.importance import PARETO_LIMIT, sample_laplace
 from bayes_coxiv.bayes.joint_prior import JointPrior
+from bayes_coxiv.bayes.mixing import mixing_statistics
 from bayes_coxiv.bayes.mode import Landscape, explore
+from bayes_coxiv.bayes.rotation import sample_by_rotation
 from bayes_coxiv.bayes.sandwich import stretched, tempered
-from bayes_coxiv.bayes.trace import labelled_draws
+from bayes_coxiv.bayes.trace import labelled_draws, labelled_statistics
+from bayes_coxiv.bayes.two_modes import Trace, weighed
 from bayes_coxiv.data.options import between, choice, resolve_seed, whole_number
 from bayes_coxiv.likelihood.parameters import RHO_LIMIT
 from bayes_coxiv.likelihood.threads import available_cores, limit_cores
@@ -23,6 +27,8 @@ from bayes_coxiv.results.specification import Specification
 
 _MOST_R_HAT = 1.01
 _LEAST_ESS = 400
+_MOST_ROWS_FOR_NUTS = 1024
+_ROTATION_TUNE = 30
 _LONG_SECONDS = 120
 _SECONDS_PER_ROW_AND_DRAW = 7e-7
 
@@ -37,14 +43,14 @@ def sample(
     random_seed: Any = None,
     progressbar: bool = False,
     latent: bool = False,
-    method: str = "nuts",
+    method: str = "auto",
     target_accept: float | None = None,
     log_likelihood: bool = False,
 ) -> Draws:
     """See `CoxIV.sample`. Doubts about the result are recorded in it, and not raised."""
     import xarray
 
-    choice("method", method, ("nuts", "laplace"))
+    choice("method", method, ("auto", "nuts", "laplace"))
     draws, seed = whole_number("draws", draws, least=4), resolve_seed(random_seed)
     cores = available_cores() if cores is None else whole_number("cores", cores)
     nuts_only = {
@@ -75,24 +81,35 @@ def sample(
     with limit_cores(cores):
         with progress("Finding the mode", shown=progressbar) as bar:
             landscape = (tempered if adjusted else explore)(prior, bar.update)
+            heights = Heights(landscape)
         if method == "laplace":
-            x, findings = _laplace(landscape, run)
+            x, findings = _laplace(heights, run)
             settings: dict[str, Any] = {"draws": draws}
         else:
-            if target_accept is None and landscape.awkward:
-                run = run._replace(target_accept=0.95)
-            _say_if_long(landscape, run)
-            if latent:
-                y, groups["sample_stats"], u = nuts.sample_latent(prior, run)
+            short = run._replace(tune=_ROTATION_TUNE if tune is None else run.tune)
+            trace = (
+                _rotated(heights, short)
+                if method == "auto" and not latent and target_accept is None
+                else None
+            )
+            sampler, method, findings = "nuts" if trace is None else "rotation", "nuts", {}
+            if trace is not None:
+                (x, statistics), run = trace, short
             else:
-                x, groups["sample_stats"] = nuts.sample_marginal(landscape, run)
-            # nutpie's text statistics are mostly None, which netCDF cannot hold.
-            text = [name for name, s in groups["sample_stats"].items() if s.dtype.kind in "OUT"]
-            groups["sample_stats"] = groups["sample_stats"].drop_vars(text)
-            findings = {"divergences": int(groups["sample_stats"]["diverging"].sum())}
+                if target_accept is None and landscape.awkward:
+                    run = run._replace(target_accept=0.95)
+                _say_if_long(landscape, run)
+                if latent:
+                    y, statistics, u = nuts.sample_latent(prior, run)
+                else:
+                    (x, statistics), findings = _by_nuts(heights, run)
+            groups["sample_stats"] = labelled_statistics(statistics, sampler)
+            findings["divergences"] = int(statistics["diverging"].sum())
             settings = {
                 name: getattr(run, name) for name in ("draws", "tune", "chains", "target_accept")
             }
+            findings["sampler"] = sampler
+        findings["subsampled"] = heights.subsampled and findings.get("sampler") != "nuts"
         if not latent:
             x = stretched(landscape, x) if adjusted else x
             y = landscape.constrain(x.reshape(-1, prior.size))[0].reshape(x.shape)
@@ -126,11 +143,35 @@ def sample(
     return result.with_log_likelihood() if log_likelihood else result
 
 
-def _laplace(landscape: Landscape, run: nuts.Run) -> tuple[np.ndarray, dict[str, Any]]:
+def _rotated(heights: Heights, run: nuts.Run) -> Trace | None:
+    """A small study's posterior is seldom near normal, and NUTS is quick on it anyway."""
+    landscape = heights.landscape
+    if landscape.awkward or len(landscape.likelihood.source) <= _MOST_ROWS_FOR_NUTS:
+        return None
+    total = run.chains * (run.draws + run.tune)
+    with progress("Sampling", shown=run.progress_bar, total=total, unit="draw") as bar:
+        return sample_by_rotation(heights, run, bar.update)
+
+
+def _by_nuts(heights: Heights, run: nuts.Run) -> tuple[Trace, dict[str, Any]]:
+    landscape = heights.landscape
+    trace = nuts.sample_marginal(landscape, run, range(len(landscape.modes)))
+    if landscape.valley is None:
+        return trace, {}
+    seeds = itertools.count(run.seed + 2, 2)
+
+    def more(mode: int) -> Trace:
+        return nuts.sample_marginal(landscape, run._replace(seed=next(seeds)), [mode])
+
+    trace, share = weighed(heights, trace, more, run.seed)
+    return trace, {"second_share": share}
+
+
+def _laplace(heights: Heights, run: nuts.Run) -> tuple[np.ndarray, dict[str, Any]]:
     def bar(total: int) -> Any:
         return progress("Weighing draws", shown=run.progress_bar, total=total, unit="draw")
 
-    x, weights, ess = sample_laplace(landscape, run.draws, np.random.default_rng(run.seed), bar)
+    x, weights, ess = sample_laplace(heights, run.draws, np.random.default_rng(run.seed), bar)
     return x[None], {
         "pareto_k": weights.pareto_k,
         "importance_ess": weights.ess,
@@ -195,7 +236,8 @@ def _piles_up(spec: Specification, prior: JointPrior, natural: np.ndarray) -> bo
     """Whether the data press ρ against ±1, in a way that its prior does not."""
     edge, shares = RHO_LIMIT - 0.08, np.linspace(0.005, 0.995, 100)
     return spec.has_instrument and any(
-        np.mean(s * natural[:, k] > edge) > 0.2 + np.mean(s * v.prior.quantile(shares) > edge)
+        (seen := np.mean(s * natural[:, k] > edge)) > 0.2
+        and seen > 0.2 + np.mean(s * v.prior.quantile(shares) > edge)
         for k, v in prior.rhos.items()
         for s in (-1, 1)
     )
@@ -211,5 +253,7 @@ def _shape_doubts(findings: dict[str, Any], method: str) -> list[Note]:
         )
     if rival := findings["second_mode"]:
         unseen = " The Laplace draws cover the higher mode only; use NUTS." * (method == "laplace")
+        if (share := findings.get("second_share")) is not None:
+            unseen = f" That mode holds {share:.0%} of the posterior."
         doubts += doubt("second_mode", rival_warning(rival, "posterior") + unseen)
     return doubts

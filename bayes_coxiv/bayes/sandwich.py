@@ -72,9 +72,9 @@ def stretched(landscape: Landscape, x: np.ndarray) -> np.ndarray:
 
 def _precisions(landscape: Landscape) -> _Precisions:
     prior, likelihood, frame = landscape.prior, landscape.likelihood, landscape.frame
-    table, z, step, rhos = density.prior_table(prior), frame.centre, 1e-3, frame.rhos
+    table, z, step = density.prior_table(prior), frame.centre, 1e-3
     terms, below, above = (density.prior_terms(table, z + by) for by in (0.0, -step, step))
-    to_z = frame.factor + frame.bend[:, 0].T / np.cosh(z[rhos]) ** 2 @ frame.factor[rhos]
+    to_z = frame.tangents()
     to_theta = prior.matrix * terms[density.D_LINKED] @ to_z
     bowl = np.maximum((below - above)[density.D_LOG_PRIOR] / (2 * step), 0)
     weight, theta = likelihood.rows.weight, prior.to_theta(terms[density.Y])

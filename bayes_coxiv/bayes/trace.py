@@ -1,10 +1,12 @@
 """Label draws for ArviZ."""
 
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
 
 from bayes_coxiv.bayes.joint_prior import JointPrior, interval_labels
+from bayes_coxiv.results.fit import installed_versions
 
 
 def coordinates(prior: JointPrior) -> dict[str, list[str]]:
@@ -49,3 +51,17 @@ def labelled_draws(prior: JointPrior, y: np.ndarray, natural: np.ndarray) -> Any
         )
     numbers = {name: np.arange(size) for name, size in zip(sample, y.shape, strict=False)}
     return xarray.Dataset(variables, {**numbers, **coordinates(prior)})
+
+
+def labelled_statistics(statistics: dict[str, np.ndarray], sampler: str) -> Any:
+    """An xarray Dataset, from arrays of (chain, draw)."""
+    import xarray
+
+    sample, library = ("chain", "draw"), "nutpie" if sampler == "nuts" else "bayes-coxiv"
+    numbers = dict(zip(sample, map(np.arange, statistics["diverging"].shape), strict=True))
+    about = {"created_at": datetime.now(UTC).isoformat(), "sample_dims": list(sample)}
+    about |= {
+        "inference_library": library,
+        "inference_library_version": dict(installed_versions())[library],
+    }
+    return xarray.Dataset({name: (sample, s) for name, s in statistics.items()}, numbers, about)

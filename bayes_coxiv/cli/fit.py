@@ -1,6 +1,7 @@
 """`bayes-coxiv fit`: from a file to tables and a report."""
 
 import argparse
+from functools import partial
 from typing import Any
 
 from bayes_coxiv._errors import InputError
@@ -121,11 +122,17 @@ def run(arguments: argparse.Namespace) -> int:
     folder = check_folder(arguments.output, arguments.overwrite, arguments.file)
     priors, cuts = _priors(arguments.prior or [], arguments.formula), arguments.intervals
 
-    from bayes_coxiv.data.files import read_table
+    from bayes_coxiv.data.files.options import Options
+    from bayes_coxiv.data.files.reader import read_with
+    from bayes_coxiv.data.needed import needed_columns
     from bayes_coxiv.data.options import resolve_seed
 
     seed = resolve_seed(arguments.seed)
-    data = read_table(arguments.file, **_given(arguments, *_READING, *_READING_FLAGS))
+    others = _given(arguments, "weights", "cluster", "id").values()
+    choose = partial(needed_columns, arguments.formula, list(others))
+    data = read_with(
+        arguments.file, Options(**_given(arguments, *_READING, *_READING_FLAGS), choose=choose)
+    )
 
     from bayes_coxiv.cli import plan, running
     from bayes_coxiv.model import CoxIV, specification_of
@@ -144,7 +151,7 @@ def run(arguments: argparse.Namespace) -> int:
     for note in notes:
         say(note)
     sampling = _given(arguments, "draws", "tune", "chains", "cores")
-    sampling["method"] = "laplace" if arguments.laplace else "nuts"
+    sampling["method"] = "laplace" if arguments.laplace else "auto"
     fits = running.fit_each(model, methods, seed, arguments.baseline, **sampling)
     results = Results.of(fits, arguments.times, arguments.doses)
     running.print_results(results)

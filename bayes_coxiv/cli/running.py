@@ -7,7 +7,7 @@ from typing import Any
 
 from bayes_coxiv._estimators import BY_METHOD, ESTIMATORS
 from bayes_coxiv.cli.folder import REPORT, replacing
-from bayes_coxiv.cli.terminal import is_watched, say
+from bayes_coxiv.cli.terminal import say
 from bayes_coxiv.model import CoxIV
 from bayes_coxiv.reporting import export
 from bayes_coxiv.reporting.results import Results
@@ -25,7 +25,7 @@ def fit_each(
     for estimator in (e for e in ESTIMATORS.values() if e.name in methods):
         say(f"{estimator.doing}{f' (seed {seed})' * estimator.random}...")
         options = sampling if estimator.name == "posterior" else {"baseline": baseline}
-        fits.append(estimator.fit(model, seed, progressbar=is_watched(), **options))
+        fits.append(estimator.fit(model, seed, **options))
     return fits
 
 

@@ -71,11 +71,6 @@ def say(text: str) -> None:
         print(text, file=sys.stderr)
 
 
-def is_watched() -> bool:
-    """Whether progress bars would reach a person, and not a log."""
-    return sys.stderr is not None and sys.stderr.isatty()
-
-
 def with_flags(message: str) -> str:
     """Add the flag to each Python option that a message names."""
 

@@ -13,7 +13,7 @@ from bayes_coxiv.data.table import column_names, describe_positions, describe_ro
 from bayes_coxiv.data.values import is_text
 
 _MOST_ROWS_EACH = 20
-_MOST_COLUMNS_TRIED = 30
+MOST_COLUMNS_TRIED = 30
 _ASSUMED = (
     "Each row is being counted as a separate person, with a confounder and a choice of treatment "
     "of its own, which misstates the estimate and its interval."
@@ -32,7 +32,7 @@ def repeat_warnings(layout: Layout, people: People, spells: pd.DataFrame, data: 
     # In trial files only USUBJID is unique across sites.
     named = [name for name in named if str(name).lower() == "usubjid"] or named
     joined = _joined_rows(people, entry, end) if entry.any() else None
-    tried = [*named, *(columns if joined is not None else [])][:_MOST_COLUMNS_TRIED]
+    tried = [*named, *(columns if joined is not None else [])][:MOST_COLUMNS_TRIED]
     cluster = None if layout.cluster is None else people.cluster
     codes = {} if cluster is None else {layout.cluster: cluster}
     codes |= {name: _codes(data, name, people) for name in dict.fromkeys(tried)}

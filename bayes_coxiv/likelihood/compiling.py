@@ -13,12 +13,15 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numba
 import platformdirs
 from llvmlite import binding
-from numba.core import caching, ccallback, codegen, dispatcher
+from numba.core import caching, ccallback, codegen, compiler, dispatcher, event
+
+from bayes_coxiv._progress import COMPILING, Stage, stages
 
 
 @cache
@@ -80,14 +83,56 @@ def _use_cache(kind: type) -> None:
         vars(module)["FunctionCache"] = kind
 
 
+class _Unfinished(codegen.JITCodeLibrary):
+    """Code that is only ever linked into other code.
+
+    numba would optimise it and turn it into machine code, and do so again for each function that
+    calls it, and for each that calls those. That is half of the time that compiling takes.
+    """
+
+    @property
+    def codegen(self) -> Any:
+        return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+
+class _LinkOnly(compiler.Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _Unfinished(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
+class _Announce(event.Listener):
+    """Compiling is a stage of whatever asked for it."""
+
+    def on_start(self, _: Any) -> None:
+        stages.append(Stage(COMPILING))
+
+    def on_end(self, _: Any) -> None:
+        stages.remove(next(stage for stage in stages[::-1] if stage.description == COMPILING))
+
+
+event.register("numba:compile", _Announce())
+# Fused multiply-adds only: reordering would undo the rounding trick in `exp`.
+_OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy"}
+
+
 def _build(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
     folder, before = _cache_folder(), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = folder or before
     _use_cache(_ForgivingCache)
     try:
-        # Fused multiply-adds only: reordering would undo the rounding trick in `exp`.
-        options = {"fastmath": {"contract"}, "error_model": "numpy", **options}
-        return decorator(cache=folder is not None, **options)(function)
+        return decorator(cache=folder is not None, **_OPTIONS | options)(function)
     finally:
         numba.config.CACHE_DIR = before
         _use_cache(caching.FunctionCache)
@@ -98,26 +143,25 @@ def compiled(function: Callable[..., Any]) -> Any:
     return _build(numba.njit, function, nogil=True)
 
 
-def internal(function: Callable[..., Any]) -> Any:
-    """Compile a function that only compiled code calls."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return _build(numba.njit, function, **options)
+def internal(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile a function that only compiled code calls. It cannot be called from Python."""
+    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": _LinkOnly}
+    return numba.njit(**_OPTIONS | options)(function)
 
 
 def lean(function: Callable[..., Any]) -> Any:
     """The same for one that allocates nothing, and so need not count references to its arrays."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return _build(numba.njit, function, **options)
+    return internal(function, _nrt=False)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a scalar function into the loops that call it, so that they vectorise."""
-    return _build(numba.njit, function, forceinline=True)
+    return internal(function, forceinline=True)
 
 
 def reordered(function: Callable[..., Any]) -> Any:
     """Compile a sum, whose terms may be added in any order."""
-    return _build(numba.njit, function, forceinline=True, fastmath={"contract", "reassoc", "nsz"})
+    return internal(function, forceinline=True, fastmath={"contract", "reassoc", "nsz"})
 
 
 def c_callback(signature: Any, function: Callable[..., Any]) -> Any:

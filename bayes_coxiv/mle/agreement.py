@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import doubt
+from bayes_coxiv._progress import progress
 from bayes_coxiv.data.strength import weakness
 from bayes_coxiv.instrument.evidence import evidence_of
 from bayes_coxiv.likelihood.threads import in_order, limit_cores
@@ -119,7 +120,7 @@ def checked(fit: _Fit) -> _Fit:
     if not fit.spec.has_instrument:
         return fit
     try:
-        with limit_cores():
+        with limit_cores(), progress("Checking the fit against the instrument"):
             agrees, supports = against_instrument(fit)
         standing = "contradicted" if not agrees.ok else "agrees" if supports.ok else "unsupported"
         doubts = [check.advice for check in (agrees, supports) if not check.ok][:1]

@@ -83,7 +83,10 @@ def fit_em(
         raise InputError(f"accelerate must be True or False; got {accelerate!r}.")
     seed = resolve_seed(random_seed)
     spec.require_identified(posterior=False)
-    with limit_cores(), progress("Stochastic EM", shown=progressbar, unit="iteration") as bar:
+    with (
+        limit_cores(),
+        progress("Running the stochastic EM", shown=progressbar, unit="iteration") as bar,
+    ):
         likelihood = Likelihood(spec.design, baseline)
         if count * likelihood.engine.event.size > MAX_DESIGN_CELLS // 2:
             raise InputError(

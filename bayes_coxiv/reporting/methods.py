@@ -38,7 +38,11 @@ def methods(results: Results) -> str:
         ways = {"reweighted": "importance reweighting", "refitted": "a Laplace approximation"}
         used = [ways[way] for way in results.priors.summary()["method"].iloc[1:].unique()]
         sentences.append(f"Posteriors under other priors on ρ were found by {' or '.join(used)}.")
-    packages = [*_SOFTWARE, *["nutpie"] * any(fit.method == "nuts" for fit in fits)]
+    packages = [
+        *_SOFTWARE,
+        *["nutpie"]
+        * any(fit.method == "nuts" and fit.findings.get("sampler") != "rotation" for fit in fits),
+    ]
     versions = [f"{name} {dict(fit.versions).get(name, '')}" for name in packages for fit in fits]
     return " ".join([*sentences, f"The fits were made with {listed([*dict.fromkeys(versions)])}."])
 
@@ -97,8 +101,10 @@ def _sampled(fit: Draws) -> str:
         )
     else:
         r_hat = f"; largest R-hat {fit.findings['r_hat']:.3f}" * (options["chains"] > 1)
+        rotated = fit.findings.get("sampler") == "rotation"
         how = (
-            f"NUTS{', with each U as a parameter' * options['latent']} "
+            f"{'preconditioned Crank–Nicolson Metropolis' if rotated else 'NUTS'}"
+            f"{', with each U as a parameter' * options['latent']} "
             f"({counted(options['chains'], 'chain')} of {options['draws']:,} draws after "
             f"{options['tune']:,} of warm-up; "
             f"{counted(fit.findings['divergences'] or 0, 'divergence')}{r_hat}"

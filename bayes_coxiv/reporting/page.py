@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis.rho_sensitivity import prior_doubts
 from bayes_coxiv.plots.diagnostics import CHECK_NAMES
 from bayes_coxiv.reporting import tables
@@ -22,6 +23,7 @@ from bayes_coxiv.results.atomic import as_path, write_atomically
 _ALSO_WARNINGS = ("instrument_agrees", "instrument_supports")
 
 
+@busy("Making the report")
 def report(
     fits: Any,
     path: str | os.PathLike[str],

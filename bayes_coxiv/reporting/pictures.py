@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from bayes_coxiv._progress import busy
 from bayes_coxiv.plots.anchored import plot_anchored
 from bayes_coxiv.plots.canvas import as_png
 from bayes_coxiv.plots.copula_sensitivity import plot_copula_sensitivity
@@ -20,6 +21,7 @@ _MOST_TERMS = 6
 """More would not fit on a printed page, and the table has them all."""
 
 
+@busy("Drawing the plots")
 def pictures(results: Results) -> dict[str, bytes]:
     """Those that these fits allow, by name."""
     fits, layout = list(results.fits.values()), results.lead.layout

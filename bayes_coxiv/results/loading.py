@@ -4,6 +4,7 @@ import errno
 from typing import Any
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._progress import busy
 from bayes_coxiv.results.atomic import as_path, write_atomically
 from bayes_coxiv.results.container import pack, unpack
 from bayes_coxiv.results.display import as_text
@@ -13,12 +14,14 @@ from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.schema import FORMAT_VERSION, from_record, to_record
 
 
+@busy("Saving the fit")
 def write_fit(fit: Any, path: Any, *, overwrite: bool) -> None:
     """See `Fitted.save`."""
     content = pack(to_record(fit), getattr(fit, "idata", None), FORMAT_VERSION, fit.formula)
     write_atomically(path, content, overwrite=overwrite)
 
 
+@busy("Opening the fit")
 def read_fit(path: Any) -> Point | Draws:
     """See `load`."""
     file = as_path(path)

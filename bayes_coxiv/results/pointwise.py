@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._progress import busy
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.limits import MAX_DESIGN_CELLS
 from bayes_coxiv.likelihood.marginal import Likelihood
@@ -24,6 +25,7 @@ def person_labels(design: Design) -> np.ndarray:
     return design.people.position
 
 
+@busy("Finding each log-likelihood")
 def pointwise_log_likelihood(likelihood: Likelihood, natural: np.ndarray) -> Any:
     """A Dataset of each person's joint log-likelihood of time and treatment, at each draw."""
     import xarray

@@ -64,10 +64,19 @@ class Draws(Fit):
             title = (
                 "Posterior (NUTS, explicit latent U)" if settings["latent"] else "Posterior (NUTS)"
             )
+            title = (
+                "Posterior (Metropolis with rotations)"
+                if found.get("sampler") == "rotation"
+                else title
+            )
             run = f"{settings['chains']} x {settings['draws']:,} draws"
             run += f"; {found['divergences']} divergences"
         prior = f" Prior on rho: {self.options['rho']}." * self.spec.rho_is_free
         reading = [f"Posterior means, SDs and 95% equal-tailed intervals.{prior}"]
+        reading += [
+            "The likelihood was taken from a subsample with a quadratic correction, which matched "
+            "the whole one at trial points."
+        ] * bool(found.get("subsampled"))
         if self.layout.sandwich:
             design = "clusters" if self.layout.cluster is not None else "sampling weights"
             reading += [f"The draws are adjusted for the {design}, by the sandwich formula."]

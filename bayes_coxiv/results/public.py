@@ -29,7 +29,7 @@ class Fitted(Printable):
     _inner: Fit
 
     method = _forwarded("method")
-    """One of "mle", "em", "anchored", "nuts" and "laplace"."""
+    """One of "mle", "em", "anchored", "laplace", and "nuts" for any Markov chains."""
     converged = _forwarded("converged")
     """Whether the algorithm passed its own checks."""
     random_seed = _forwarded("random_seed")

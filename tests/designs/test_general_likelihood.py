@@ -2,6 +2,7 @@
 
 from itertools import pairwise
 
+import numba
 import numpy as np
 import pytest
 from general_studies import CASES, LABELS, statsmodels_copula, study
@@ -194,12 +195,17 @@ def test_it_is_so_for_a_strong_copula_and_any_hazard(copula, dose):
         assert_as_brute_force(source, likelihood, moved, count=6, tolerance=1e-4)
 
 
+@numba.njit
+def from_table(variance, x):
+    return look_up(make_tables(np.array([variance])), 0, x)
+
+
 @given(st.floats(0, 9), st.floats(-20, 6))
 def test_the_table_is_the_lognormal_mixture(variance, x):
     e = np.linspace(-40, 12, 20_001)
     risk = np.exp(x + np.sqrt(variance) * e)
     logs = stats.norm.logpdf(e) - risk + np.log(e[1] - e[0])
-    value, slope, _ = look_up(make_tables(np.array([variance])), 0, x)
+    value, slope, _ = from_table(variance, x)
     assert value == pytest.approx(special.logsumexp(logs), rel=1e-6, abs=1e-7)
     assert slope == pytest.approx(-special.softmax(logs) @ risk, rel=1e-5)
 

@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -51,6 +51,16 @@ class Cells:
 
 def survey(name: str, text: pa.Array, notes: list[str]) -> Cells:
     """Make the gaps missing and try every cell as a number."""
+    if isinstance(text, pa.DictionaryArray):
+        labels = text.dictionary.cast(pa.large_string())
+        few = survey(name, labels, [])
+        if few.numerals.is_number.any():
+            return survey(name, labels.take(text.indices), notes)
+        tidy = pc.dictionary_encode(few.text)  # labels alone, which need no look at each cell
+        codes = pa.DictionaryArray.from_arrays(
+            tidy.indices.take(text.indices), tidy.dictionary, safe=False
+        )
+        return replace(few, text=codes)
     text = blank(trim(text), MISSING)
     if pc.any(pc.or_(pc.starts_with(text, "#"), pc.starts_with(text, "Err:"))).as_py():
         text = pc.if_else(pc.match_substring_regex(text, _SHEET_ERROR), None, text)
@@ -154,12 +164,17 @@ def long_integers(digits: pa.Array, kinds: tuple[str, ...] = ("int64",)) -> pd.S
 
 def whole_if_possible(values: np.ndarray) -> pd.Series:
     """Integers where nothing is lost, so that every format gives a column the same type."""
-    whole = (np.abs(values) < LARGEST_EXACT_FLOAT).all() and (values == np.rint(values)).all()
-    return pd.Series(values.astype(np.int64) if whole else values)
+    whole = all(
+        (np.abs(part) < LARGEST_EXACT_FLOAT).all() and (part == np.rint(part)).all()
+        for part in np.array_split(values, len(values) // 50_000 + 1)
+    )
+    return pd.Series(values.astype(np.int64) if whole else values, copy=False)
 
 
 def _dates_or_labels(name: str, text: pa.Array, notes: list[str]) -> pd.Series:
-    if pc.all(pc.match_substring_regex(text, _ISO_DATE)).as_py():
+    text = pc.dictionary_encode(text)
+    if pc.all(pc.match_substring_regex(text.dictionary, _ISO_DATE)).as_py():
         with suppress(pa.ArrowInvalid):
-            return pd.Series(text.cast(pa.timestamp("us")).to_numpy(zero_copy_only=False))
+            dates = text.dictionary.cast(pa.timestamp("us")).take(text.indices)
+            return pd.Series(dates.to_numpy(zero_copy_only=False))
     return read_text(name, text, notes)

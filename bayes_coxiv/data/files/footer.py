@@ -44,6 +44,18 @@ def count_footer_rows(columns: list[pa.Array], numbers: np.ndarray, given: int |
     return 0
 
 
+def may_be_footer(last_rows: list[list[str]], numbers: list[np.ndarray]) -> bool:
+    """False only where `count_footer_rows` would surely find none."""
+    rows = [tuple(cell.strip() for cell in row) for row in last_rows]
+    if any(_is_note(row) or _SUMMARY.fullmatch(next(filter(None, row), "")) for row in rows):
+        return True
+    return any(
+        0 < np.nansum(column[:-1]) <= 1.001 * column[-1]
+        for column in numbers
+        if column[-1] > 0 and np.nanmin(column) >= 0
+    )
+
+
 def _is_note(row: tuple[str, ...]) -> bool:
     cells = [cell for cell in row if cell]
     return len(row) > 2 and len(cells) == 1 and bool(re.search(r"[^\W\d]{2}[\s:)]", cells[0]))

@@ -1,16 +1,16 @@
 """From any format's raw columns to the frame that the user gets."""
 
-import unicodedata
-from collections import Counter
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.files.cells import Cells, read_cells, survey
+from bayes_coxiv.data.files.names import chosen
 from bayes_coxiv.data.files.numerals import Evidence
-from bayes_coxiv.data.files.options import Options, spell
+from bayes_coxiv.data.files.options import Options
 from bayes_coxiv.data.files.raw import Coded, RawTable, text_column
 from bayes_coxiv.data.files.text import read_factor, trim
 from bayes_coxiv.data.files.value_labels import read_coded
@@ -19,14 +19,20 @@ from bayes_coxiv.data.files.value_labels import read_coded
 def build_frame(table: RawTable, options: Options, notes: list[str]) -> pd.DataFrame:
     """Name the columns, and read each as numbers, dates or labels."""
     pending: dict[str, Any] = {}
-    headings = trim(text_column(table.names)).to_pylist()
-    names = _unique_names(headings, options.rename_duplicates)
-    for heading, name, raw in zip(headings, names, table.columns, strict=True):
+    names, headings = chosen(table.names, options), trim(text_column(table.names)).to_pylist()
+    for at, name in names.items():
+        raw = table.columns[at]
         column = survey(name, raw, notes) if isinstance(raw, pa.Array) else raw
-        if heading or not (isinstance(column, Cells) and column.text.null_count == len(raw)):
+        if headings[at] or not (isinstance(column, Cells) and column.text.null_count == len(raw)):
             pending[name] = column
-    numeric = [c for c in pending.values() if isinstance(c, Cells) and c.mostly_numbers]
-    proven = {mark for column in numeric for mark in column.numerals.marks}
+    surveyed = [column for column in pending.values() if isinstance(column, Cells)]
+    if any(column.numerals.ambiguous.any() for column in surveyed):  # the others may settle that
+        others = (raw for at, raw in enumerate(table.columns) if at not in names)
+        surveyed += [survey("", raw, []) for raw in others if isinstance(raw, pa.Array)]
+    proven = {
+        mark for column in surveyed if column.mostly_numbers for mark in column.numerals.marks
+    }
+    proven |= table.proven
     evidence = Evidence(options.decimal, proven, table.delimiter)
 
     columns: dict[str, pd.Series] = {}
@@ -41,11 +47,18 @@ def build_frame(table: RawTable, options: Options, notes: list[str]) -> pd.DataF
             columns[name] = column
     if len({len(column) for column in columns.values()}) > 1:
         raise InputError("Its columns differ in length, so it is damaged. Save it again.")
-    frame = pd.DataFrame(columns, copy=True)
+    # Arrow lends its memory read-only, and pandas complains of many columns that lie apart.
+    lent = {
+        n for n, c in columns.items() if isinstance(c.values, np.ndarray) and not _is_own(c.values)
+    }
+    frame = pd.DataFrame(
+        {name: c.copy() if name in lent else c for name, c in columns.items()},
+        copy=len(columns) > 50,
+    )
     if frame.empty:
         raise InputError("It has no rows of data under the column names.")
     about = {name: column.attrs for name, column in columns.items()}
-    for name in {names[at] for at in table.logical if at < len(names)} & columns.keys():
+    for name in {names[at] for at in table.logical if at in names} & columns.keys():
         own = about[name].get("spellings", {})
         about[name]["spellings"] = {"TRUE": own.get("1", "1"), "FALSE": own.get("0", "0"), **own}
     for key in ("unreadable", "value_labels", "spellings"):
@@ -54,26 +67,7 @@ def build_frame(table: RawTable, options: Options, notes: list[str]) -> pd.DataF
     return frame
 
 
-def _unique_names(headings: list[str], rename: bool) -> list[str]:
-    # A keyboard types é as one character; some programs save it as two.
-    headings = [unicodedata.normalize("NFC", heading) for heading in headings]
-    counts = Counter(headings)
-    repeated = [name for name, count in counts.items() if name and count > 1]
-    if repeated and not rename:
-        name = repeated[0]
-        places = [str(at) for at, heading in enumerate(headings, 1) if heading == name]
-        raise InputError(
-            f"Columns {' and '.join(places[:5])} have the same name, {name!r}. Rename one, or give "
-            f"{spell('rename_duplicates', True)} to read them as '{name}_1', '{name}_2'."
-        )
-    taken, names = set(headings), []
-    seen: Counter[str] = Counter()
-    for at, name in enumerate(headings, 1):
-        if not name or counts[name] > 1:
-            seen[name] += 1
-            name = f"{name}_{seen[name]}" if name else f"column_{at}"
-            while name in taken:
-                name += "_"
-            taken.add(name)
-        names.append(name)
-    return names
+def _is_own(values: np.ndarray) -> bool:
+    while isinstance(values.base, np.ndarray):
+        values = values.base
+    return bool(values.flags.writeable)

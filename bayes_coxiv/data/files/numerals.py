@@ -78,12 +78,17 @@ def _read_plain(cells: pa.Array) -> Numerals | None:
     except pa.ArrowInvalid:
         return None
     dotted = pc.match_substring(cells, ".").fill_null(False)
-    proof = pc.and_not(dotted[:1000], pc.match_substring_regex(first, _EITHER_WAY))
     if not pc.any(dotted).as_py():
         return Numerals(point, point)
-    if pc.any(proof).as_py():
+    if proves_point(first):
         return Numerals(point, np.where(dotted.to_numpy(zero_copy_only=False), np.nan, point))
     return None
+
+
+def proves_point(numbers: pa.Array) -> bool:
+    """Whether some point among plain numbers can only be a decimal one."""
+    dotted = pc.match_substring(numbers, ".")
+    return bool(pc.any(pc.and_not(dotted, pc.match_substring_regex(numbers, _EITHER_WAY))).as_py())
 
 
 def _strip_unit(cells: pa.Array) -> tuple[pa.Array, bool]:

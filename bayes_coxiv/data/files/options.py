@@ -1,6 +1,7 @@
 """The options of `read_table`: checked once, and spelled in messages for both kinds of user."""
 
 import shlex
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -32,15 +33,17 @@ def spell(name: str, value: str | int | bool) -> str:
 class Options:
     """What the user settled. `None` leaves a choice to the file's own evidence."""
 
-    sheet: str | None
-    encoding: str | None
-    delimiter: str | None
-    decimal: str | None
-    header_row: int | None
-    skip_footer: int | None
-    allow_ragged: bool
-    rename_duplicates: bool
-    keep_codes: bool
+    sheet: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header_row: int | None = None
+    skip_footer: int | None = None
+    allow_ragged: bool = False
+    rename_duplicates: bool = False
+    keep_codes: bool = False
+    choose: Callable[[list[str]], list[str] | None] | None = None
+    """From the file's names to those that are wanted; None means all."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -1,49 +1,76 @@
 """Parquet files, whose footer gives their size before anything is unpacked."""
 
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayes_coxiv.data.files.cells import LARGEST_EXACT_FLOAT, long_integers
+from bayes_coxiv.data.files.names import chosen
 from bayes_coxiv.data.files.options import Options
 from bayes_coxiv.data.files.raw import RawTable
 from bayes_coxiv.data.files.sizes import check_bytes, check_shape
 
+_SHORT = 100
 
-def read(content: bytes, options: Options, notes: list[str]) -> RawTable:
+
+def read(content: bytes | Path, options: Options, notes: list[str]) -> RawTable:
     """Read the columns that hold one value for each row."""
     import pyarrow.parquet as pq
 
-    file = pq.ParquetFile(pa.BufferReader(content))
-    about, schema = file.metadata, file.schema_arrow
-    groups = [about.row_group(at) for at in range(about.num_row_groups)]
-    check_shape(max(about.num_rows, sum(group.num_rows for group in groups)), about.num_columns)
-    check_bytes(sum(group.total_byte_size for group in groups), len(content))
+    with (
+        pa.BufferReader(content)
+        if isinstance(content, bytes)
+        else pa.OSFile(str(content)) as source
+    ):
+        return _read(pq, source, options, notes)
 
-    fields = []
+
+def _read(pq: Any, source: Any, options: Options, notes: list[str]) -> RawTable:
+    file = pq.ParquetFile(source)
+    about, schema = file.metadata, file.schema_arrow
+    fields, left_out = [], []
     for field in schema:
         if pa.types.is_nested(field.type) or "binary" in str(field.type):
-            notes.append(f"Column {field.name!r} holds lists or raw bytes, and was left out.")
+            left_out.append(f"Column {field.name!r} holds lists or raw bytes, and was left out.")
         elif not field.name.startswith("__index_level_"):
             fields.append(field)
+    names, wanted = (
+        [field.name for field in fields],
+        chosen([field.name for field in fields], options),
+    )
+    notes += left_out * (len(wanted) == len(names))
+    fields, groups = (
+        [fields[at] for at in wanted],
+        map(about.row_group, range(about.num_row_groups)),
+    )
+    rows, size = np.sum(
+        [(0, 0), *((group.num_rows, group.total_byte_size) for group in groups)], axis=0
+    )
+    check_shape(max(about.num_rows, int(rows)), len(fields))
+    check_bytes(int(size), source.size())
     # Text is read as a dictionary, so that its full size is known before it is written out.
     text = [field.name for field in fields if _is_text(field.type)]
     # Spark's and Impala's timestamps would wrap round after 2262 as nanoseconds.
     file = pq.ParquetFile(
-        pa.BufferReader(content), read_dictionary=text, coerce_int96_timestamp_unit="us"
+        source, metadata=about, read_dictionary=text, coerce_int96_timestamp_unit="us"
     )
-    table = file.read(list(dict.fromkeys(field.name for field in fields)), use_threads=False)
+    table = file.read(list(dict.fromkeys(field.name for field in fields)))
     table.validate(full=True)
     # Arrow restores only categories of text. Those of numbers would be fitted as one slope.
     described = (schema.pandas_metadata or {}).get("columns", [])
     coded = {str(c.get("name")) for c in described if c.get("pandas_type") == "categorical"}
-    columns = []
-    for name, cells in zip(table.column_names, table.columns, strict=True):
+    read = dict[str, list[Any]]()
+    for name in table.column_names:  # one at a time, so that Arrow's copy of each is let go
+        cells, table = table.column(0), table.remove_column(0)
         column = _column(cells, name in text)
         numeric = pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type)
-        columns.append(column.astype("category") if numeric and name in coded else column)
-    return RawTable(table.column_names, columns)
+        read.setdefault(name, []).append(
+            column.astype("category") if numeric and name in coded else column
+        )
+    return RawTable(names, [read[name].pop(0) if read.get(name) else None for name in names])
 
 
 def _is_text(kind: pa.DataType) -> bool:
@@ -55,8 +82,10 @@ def _column(column: pa.ChunkedArray, is_text: bool) -> Any:
         cells = column.combine_chunks()
         labels = cells.dictionary.cast(pa.large_string())
         # One long text, repeated, could swamp the memory.
-        check_bytes(pc.sum(pc.binary_length(labels).take(cells.indices)).as_py() or 0)
-        return labels.take(cells.indices)
+        lengths = pc.binary_length(labels)
+        if (pc.max(lengths).as_py() or 0) > _SHORT:
+            check_bytes(pc.sum(lengths.take(cells.indices)).as_py() or 0)
+        return cells
     if _is_text(column.type):
         return column.cast(pa.large_string()).combine_chunks()
     if pa.types.is_integer(column.type) or getattr(column.type, "scale", None) == 0:

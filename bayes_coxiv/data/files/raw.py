@@ -21,12 +21,15 @@ class RawTable:
 
     names: list[str]
     columns: list[Any]
+    """One that was not asked for may be None."""
     delimiter: str | None = None
     """Set for delimited text, where it hints at the decimal mark."""
     typed: bool = True
     """Whether the file itself says which columns are text."""
     logical: frozenset[int] = frozenset()
     """The columns in which a sheet's TRUE and FALSE were written as 1 and 0."""
+    proven: frozenset[str] = frozenset()
+    """The decimal marks of any columns that were read as numbers already."""
 
 
 def text_column(cells: Any) -> pa.Array:

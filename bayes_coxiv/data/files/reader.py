@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import io
 import os
 import warnings
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 from bayes_coxiv._errors import InputError, warn
+from bayes_coxiv._progress import busy
 from bayes_coxiv.data.files.options import Options
-from bayes_coxiv.data.files.source import Format, detect_format, read_bytes
+from bayes_coxiv.data.files.source import Format, detect_format, plain_format, read_bytes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,6 +23,7 @@ if TYPE_CHECKING:
 def read_table(
     path: str | os.PathLike[str],
     *,
+    columns: Sequence[str] | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -36,6 +40,8 @@ def read_table(
 
     Args:
         path: The file. Its content decides the format, not its extension.
+        columns: The names of the columns to read; by default all. A wide CSV or Parquet file is
+            then far quicker.
         sheet: The name of the sheet, or of the data frame in an R file.
         encoding: The text encoding, such as ``"cp1250"``.
         delimiter: The character between cells, or ``"tab"`` or ``"space"``.
@@ -58,8 +64,6 @@ def read_table(
     Raises:
         InputError: The file is absent, damaged, ambiguous or past a limit.
     """
-    from bayes_coxiv.data.files.frame import build_frame
-
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_table takes the path of a file, not a {type(path).__name__}.")
     options = Options(
@@ -72,7 +76,27 @@ def read_table(
         allow_ragged=allow_ragged,
         rename_duplicates=rename_duplicates,
         keep_codes=keep_codes,
+        choose=None if columns is None else _choosing(columns),
     )
+    return read_with(path, options)
+
+
+def _choosing(columns: Any) -> Callable[[list[str]], list[str]]:
+    from bayes_coxiv.data.table import find_column
+
+    wanted = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else []
+    if not wanted or not all(isinstance(name, str) for name in wanted):
+        raise InputError(
+            f'columns must be a list of names, such as ["time", "event"]; got {columns!r}.'
+        )
+    return lambda names: [find_column(name, names) for name in wanted]
+
+
+@busy("Reading the file")
+def read_with(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
+    """See `read_table`."""
+    from bayes_coxiv.data.files.frame import build_frame
+
     notes: list[str] = []
     try:
         frame = build_frame(_read_raw(Path(path), options, notes), options, notes)
@@ -88,12 +112,19 @@ def read_table(
 
 
 def _read_raw(path: Path, options: Options, notes: list[str]) -> RawTable:
-    from bayes_coxiv.data.files import delimited, excel, parquet, r_data, statistical
+    from bayes_coxiv.data.files import clean, delimited, excel, parquet, r_data, statistical
 
-    content = read_bytes(path)
-    kind = detect_format(content, path)
+    # A plain CSV or Parquet file need not be in memory all at once.
+    plain, content = plain_format(path), cast(Any, path)
+    if plain not in (Format.TEXT, Format.PARQUET):
+        plain, content = None, read_bytes(path)
+    kind = plain or detect_format(content, path)
     options.check_for(kind)
     if kind is Format.TEXT:
+        with path.open("rb") if plain else io.BytesIO(content) as stream:
+            if (table := clean.read(stream, options)) is not None:
+                return table
+        content = read_bytes(path) if plain else content
         return delimited.read(content, options, notes)
     readers = {Format.WORKBOOK: excel.read, Format.PARQUET: parquet.read, Format.R: r_data.read}
     try:

@@ -7,6 +7,7 @@ import lzma
 import re
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from enum import Enum
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from zipfile import BadZipFile, ZipFile
 import pyarrow as pa
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv.data import limits
 from bayes_coxiv.data.files.sizes import check_bytes
 
 _CHUNK = 2**22
@@ -77,6 +79,17 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(
             f"It cannot be unpacked ({error}). It may be damaged or cut short: copy it again."
         ) from None
+
+
+def plain_format(path: Path) -> Format | None:
+    """That of an ordinary file that is not packed, from its first bytes alone."""
+    with suppress(OSError, ValueError, RuntimeError):
+        if path.is_file() and path.stat().st_size <= limits.MAX_UNPACKED_BYTES:
+            with path.open("rb") as stream:
+                start = stream.read(512)
+            if not any(re.match(signature, start) for signature in (*_PACKINGS, re.escape(_ZIP))):
+                return detect_format(start, path)
+    return None
 
 
 def detect_format(content: bytes, path: Path) -> Format:

@@ -45,7 +45,7 @@ def read_text(name: str, cells: pa.Array, notes: list[str]) -> pd.Series:
     encoded = pc.dictionary_encode(cells)
     codes = encoded.indices.fill_null(-1).to_numpy()
     labels = _tidy(name, encoded.dictionary, codes, notes)
-    column = pd.Series(np.append(labels, np.full(1, None))[codes])
+    column = pd.Series(pd.Series(np.append(labels, np.full(1, None))).array.take(codes), copy=False)
     return _with_spellings(column, encoded.dictionary, labels)
 
 
