@@ -72,7 +72,7 @@ def _score(design: Design, pattern: np.ndarray) -> np.ndarray:
     """The index without the covariates, since taking them out would balance them by force."""
     people = design.people
     bare = design.with_people(covariates=people.covariates[:0], stratum=0 * people.stratum)
-    score = instrument_index(bare, Adjustment(bare, pilot_sample(bare))).values
+    score = instrument_index(bare, Adjustment(bare, pilot_sample(design))).values
     # The jackknife would part people with the same instruments by their own treatment.
     size = np.bincount(pattern, people.weight)
     mean = np.bincount(pattern, people.weight * score) / size
