@@ -3,6 +3,9 @@
 import io
 import textwrap
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -35,6 +38,19 @@ class Canvas(Figure):
     def _repr_png_(self) -> bytes:
         """A notebook knows how to show a plain figure only once pyplot has drawn one."""
         return as_png(self, dpi=100)
+
+
+_OFFSCREEN = ContextVar("offscreen", default=False)
+
+
+@contextmanager
+def offscreen() -> Iterator[None]:
+    """Keep new figures from pyplot, so that none opens a window or stays open. Also a decorator."""
+    token = _OFFSCREEN.set(True)
+    try:
+        yield
+    finally:
+        _OFFSCREEN.reset(token)
 
 
 def as_png(figure: Figure, dpi: int = 150) -> bytes:

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from bayes_coxiv._progress import busy
 from bayes_coxiv.plots.anchored import plot_anchored
-from bayes_coxiv.plots.canvas import as_png
+from bayes_coxiv.plots.canvas import as_png, offscreen
 from bayes_coxiv.plots.copula_sensitivity import plot_copula_sensitivity
 from bayes_coxiv.plots.em import plot_em
 from bayes_coxiv.plots.forest import plot_forest
@@ -22,6 +22,7 @@ _MOST_TERMS = 6
 
 
 @busy("Drawing the plots")
+@offscreen()
 def pictures(results: Results) -> dict[str, bytes]:
     """Those that these fits allow, by name."""
     fits, layout = list(results.fits.values()), results.lead.layout
