@@ -55,6 +55,14 @@ class CoxIV(Printable):
 
     Raises:
         InputError: If the data, the formula or an option cannot be used.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", civ.simulate(1, 2000, 1))
+        >>> effect = model.fit_anchored().summary().loc[("hazard", "w")]
+        >>> fits = model.sample(250, random_seed=1), model.fit_em(random_seed=1), model.fit_mle()
+        >>> [fit.method for fit in fits]
+        ['nuts', 'em', 'mle']
     """
 
     @busy("Checking the data")

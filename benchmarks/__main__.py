@@ -7,7 +7,17 @@ side. Keep the machine otherwise idle.
 import sys
 from importlib import import_module
 
-NAMES = ("sampling", "start_up", "point_fits", "checks", "designs", "general", "large", "reading")
+NAMES = (
+    "release",
+    "sampling",
+    "start_up",
+    "point_fits",
+    "checks",
+    "designs",
+    "general",
+    "large",
+    "reading",
+)
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"There is no benchmark {unknown.pop()!r}. Choose from: {', '.join(NAMES)}.")

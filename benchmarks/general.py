@@ -1,7 +1,5 @@
 """What several causes, spells, other treatments and copulas cost, at n = 2,000."""
 
-import resource
-import sys
 from typing import Any
 
 import numpy as np
@@ -9,7 +7,7 @@ import pandas as pd
 
 import bayes_coxiv as civ
 from bayes_coxiv.likelihood.marginal import Likelihood
-from benchmarks.measuring import RUNS, run_python, show, show_ratio, timed
+from benchmarks.measuring import RUNS, peak_gigabytes, run_python, show, show_ratio, timed
 from validation.general_worlds import GeneralWorld
 
 METHODS: dict[str, dict[str, Any]] = {
@@ -95,7 +93,4 @@ def main() -> None:
 if __name__ == "__main__":
     large = model_of(GeneralWorld("competing"), 500_000)
     print(timed(large.fit_mle, progressbar=False)[0])
-    print(
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        / (1e9 if sys.platform == "darwin" else 1e6)
-    )
+    print(peak_gigabytes())

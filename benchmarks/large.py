@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_coxiv as civ
-from benchmarks.measuring import RUNS, run_python, show, show_ratio, timed
+from benchmarks.measuring import RUNS, peak_gigabytes, run_python, show, show_ratio, timed
 
 COVARIATES, INSTRUMENTS = ([f"{letter}{k}" for k in range(10)] for letter in "xz")
 FORMULA = f"Surv(time, event) ~ {' + '.join(COVARIATES)} + [w ~ {' + '.join(INSTRUMENTS)}]"
@@ -64,12 +64,7 @@ def measure(method: str, n: int) -> dict[str, float]:
     """Seconds and peak gigabytes, after a small fit has loaded the code."""
     fit(method, simulate(3000))
     seconds, found = timed(fit, method, simulate(n))
-    status = Path("/proc/self/status").read_text()  # ru_maxrss would inherit the parent's peak
-    return {
-        "seconds": seconds,
-        "memory": int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9,
-        **found,
-    }
+    return {"seconds": seconds, "memory": peak_gigabytes(), **found}
 
 
 def time_coxph() -> list[float]:

@@ -38,6 +38,11 @@ def run_python(*arguments: str, **environment: str) -> str:
     return done.stdout
 
 
+def peak_gigabytes() -> float:
+    """Of this process, on Linux. `ru_maxrss` would inherit the parent's peak."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+
+
 def show(label: str, values: Sequence[float], unit: str = "") -> None:
     """One line: the median, and the range."""
     middle, low, high = (f"{float(f'{f(values):.3g}'):g}" for f in (statistics.median, min, max))

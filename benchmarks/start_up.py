@@ -1,7 +1,5 @@
 """Whole processes, from import to summary, at n = 500."""
 
-import tempfile
-
 from benchmarks.measuring import FORMULA, RUNS, run_python, show, show_ratio, timed
 
 _MODEL = f"""
@@ -12,6 +10,7 @@ OURS = f"""{_MODEL}
 summary = model.sample(progressbar=False).summary()
 assert summary["ess_bulk"].min() >= 1000
 """
+MLE = f"{_MODEL}model.fit_mle().summary()"
 BASELINE = """
 import arviz, nutpie, bayes_coxiv as civ
 from models import textbook
@@ -30,7 +29,7 @@ assert not {"pymc", "matplotlib"} & set(sys.modules)
 
 
 def main() -> None:
-    scripts = {"ours": OURS, "baseline": BASELINE, "mle": f"{_MODEL}model.fit_mle()", "help": HELP}
+    scripts = {"ours": OURS, "baseline": BASELINE, "mle": MLE, "help": HELP}
     runs = [
         {name: timed(run_python, "-c", code)[0] for name, code in scripts.items()}
         for _ in range(RUNS + 1)
@@ -43,8 +42,3 @@ def main() -> None:
     )
     show("fit_mle(), warm caches", warm["mle"], "s")
     show("--help, which loads neither PyMC nor matplotlib", warm["help"], "s")
-    cold = []
-    for _ in range(RUNS):
-        with tempfile.TemporaryDirectory() as empty:
-            cold.append(timed(run_python, "-c", OURS, NUMBA_CACHE_DIR=empty)[0])
-    show("sample(), cold caches", cold, "s")

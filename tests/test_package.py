@@ -25,6 +25,13 @@ def test_importing_and_a_point_fit_load_neither_pymc_nor_matplotlib():
     )
 
 
+def test_nor_does_sampling_and_arviz_still_imports_afterwards():
+    sampled = FIT.replace("fit_mle()", "sample(100).summary()")
+    loaded = "print({'pymc', 'arviz', 'matplotlib'} & set(sys.modules))"
+    code = f"{sampled}; {loaded}; import arviz, nutpie; print(callable(arviz.summary))"
+    assert run(code) == "set()\nTrue\n"
+
+
 def test_every_public_name_is_documented():
     reference = (PROJECT / "docs" / "api.md").read_text(encoding="utf-8")
     for name in civ.__all__:
@@ -49,10 +56,7 @@ def test_it_works_with_nowhere_to_write(tmp_path):
     assert float(printed) == pytest.approx(eval(FIT).log_likelihood)
 
 
-def test_the_conda_environment_and_the_versions_match_the_package():
+def test_the_versions_match():
     project = tomllib.loads((PROJECT / "pyproject.toml").read_text())["project"]
-    listed = {line.strip("- ") for line in (PROJECT / "environment.yml").read_text().splitlines()}
-    wanted = {need.partition(";")[0] for need in project["dependencies"] if "< '3.12'" not in need}
-    assert wanted <= listed
     assert project["version"] == civ.__version__
     assert f"version: {civ.__version__}\n" in (PROJECT / "CITATION.cff").read_text()

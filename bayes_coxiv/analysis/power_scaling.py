@@ -62,6 +62,13 @@ def power_scaling(posterior: Any) -> PowerScaling:
     """How far the posterior moves when the priors, or the likelihood, are raised to a power.
 
     The baseline's smoothing prior is part of the model's structure, and is not scaled.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", civ.simulate(1, 2000, 1))
+        >>> scaling = civ.power_scaling(model.sample(250, random_seed=1))
+        >>> scaling.summary().loc[("hazard", "x"), "diagnosis"]
+        'little moved by the prior'
     """
     import arviz_stats
     import xarray

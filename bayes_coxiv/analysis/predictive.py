@@ -70,6 +70,19 @@ class Predictive(Printable):
         )
 
 
+def replicable(design: Design, draws: int) -> Design:
+    """With a row for each person, if this many replicates of them fit in memory."""
+    if draws * (count := design.layout.counts["people"]) > _MOST_CELLS:
+        raise InputError(
+            f"draws times people is over the limit of {_MOST_CELLS:,}. "
+            f"Use draws={int(_MOST_CELLS // count)}."
+        )
+    people = design.people.take(person_rows(design))
+    if design.layout.weight_type == "frequency":
+        people = replace(people, weight=np.ones(len(people)))
+    return replace(design, rows=people)
+
+
 @busy("Simulating replicates")
 def predictive(
     source: Any, *, draws: int = 200, random_seed: int | np.random.Generator | None = None
@@ -84,20 +97,20 @@ def predictive(
             a point fit, to hold them at its estimate.
         draws: The number of replicated studies.
         random_seed: Makes them repeatable.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", civ.simulate(1, 2000, 1))
+        >>> check = civ.predictive(model.fit_mle(), draws=20, random_seed=1)
+        >>> list(check.summary().columns)
+        ['observed', 'estimate', 'lower', 'upper']
     """
     import xarray
 
     spec, rng = specification_of(source), np.random.default_rng(resolve_seed(random_seed))
     layout, draws = spec.layout, whole_number("draws", draws, least=2)
-    if draws * layout.counts["people"] > _MOST_CELLS:
-        most = int(_MOST_CELLS // layout.counts["people"])
-        raise InputError(
-            f"draws times people is over the limit of {_MOST_CELLS:,}. Use draws={most}."
-        )
-    people = spec.design.people.take(person_rows(spec.design))
-    if layout.weight_type == "frequency":
-        people = replace(people, weight=np.ones(len(people)))
-    design = replace(spec.design, rows=people)
+    design = replicable(spec.design, draws)
+    people = design.people
     if isinstance(source := unwrapped(source), Fit):
         kind, where = "posterior" if isinstance(source, Draws) else "fitted", source.parameters
         pool = np.atleast_2d(source.natural)

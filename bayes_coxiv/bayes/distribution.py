@@ -50,6 +50,19 @@ def IVSurvival(
         treatment_model: "probit", "logit", "continuous" or "lognormal".
         observed: Three columns: time, event (0/1) and treatment.
         dims: Names for the rows and the columns of `observed`.
+
+    Examples:
+        >>> import bayes_coxiv as civ, pymc as pm
+        >>> data = civ.simulate(1, 200, 1)
+        >>> with pm.Model():
+        ...     outcome = civ.IVSurvival(
+        ...         "outcome",
+        ...         effect=pm.Normal("effect"),
+        ...         treatment_predictor=pm.Normal("pull") * data["z"].to_numpy(),
+        ...         log_baseline=pm.Normal("log_baseline"),
+        ...         rho=pm.Uniform("rho", -0.9, 0.9),
+        ...         observed=data[["time", "event", "w"]].to_numpy(),
+        ...     )
     """
     offered = [name for name, kind in FAMILIES.items() if kind.region in (HALF_LINE, POINT)]
     family = FAMILIES[choice("treatment_model", treatment_model, offered)]

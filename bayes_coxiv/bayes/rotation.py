@@ -31,7 +31,7 @@ class _Chain:
     def __init__(self, height: Callable[[np.ndarray], Any], size: int, seed: Any) -> None:
         self._height, self._rng = height, np.random.default_rng(seed)
         self._u = 1.5 * self._rng.normal(size=size)  # wider than the posterior, to start apart
-        self._value, self._misfit = -math.inf, 0.0
+        self._value, self._misfit = height(self._u)[0], 0.0
         self.draws: list[np.ndarray] = []
         self.records: list[tuple[Any, ...]] = []
 

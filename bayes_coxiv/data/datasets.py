@@ -55,6 +55,11 @@ def load(name: str) -> pd.DataFrame:
 
     Raises:
         InputError: The name is unknown, the download failed, or the file's SHA-256 is wrong.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> len(civ.datasets.load("vitd"))
+        2571
     """
     study = _STUDIES.get(str(name).strip().lower())
     if study is None:

@@ -137,7 +137,10 @@ def draw_censoring(layout: Layout, people: People, rng: np.random.Generator) -> 
 def draw_outcomes(
     design: Design, where: Parameters, natural: np.ndarray, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """The `observed` columns of a replicated study, censored as the real one was."""
+    """The `observed` columns of a replicated study, censored as the real one was.
+
+    Its `event_time` is not censored, and is infinite past the end of the baseline.
+    """
     layout = design.layout
     treatment, times = draw_failures(where, design.people, natural, rng)
     censoring = draw_censoring(layout, design.people, rng)
@@ -152,7 +155,7 @@ def draw_outcomes(
     time, event = np.minimum(failure, censoring), (failure <= censoring).astype(float)
     drawn: dict[str, Any] = {"time": time, "upper": time, "event": event, "treatment": treatment}
     drawn |= {"cause": cause if layout.causes else None, "illness": illness}
-    return observed(replace(design.people, **drawn))
+    return observed(replace(design.people, **drawn)) | {"event_time": failure}
 
 
 def observed(people: People) -> dict[str, np.ndarray]:

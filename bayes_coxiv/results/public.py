@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import pandas as pd
 
@@ -28,19 +28,19 @@ class Fitted(Printable):
 
     _inner: Fit
 
-    method = _forwarded("method")
+    method = cast("str", _forwarded("method"))
     """One of "mle", "em", "anchored", "laplace", and "nuts" for any Markov chains."""
-    converged = _forwarded("converged")
+    converged = cast("bool", _forwarded("converged"))
     """Whether the algorithm passed its own checks."""
-    random_seed = _forwarded("random_seed")
+    random_seed = cast("int | None", _forwarded("random_seed"))
     """The seed that repeats the fit; one is drawn if none was given."""
-    warnings = _forwarded("warnings")
+    warnings = cast("tuple[str, ...]", _forwarded("warnings"))
     """The doubts that were raised as `FitWarning`s, as a tuple of strings."""
-    notes = _forwarded("remarks")
+    notes = cast("tuple[str, ...]", _forwarded("remarks"))
     """Facts about the data and the method that a reader should know, as a tuple of strings."""
-    formula = _forwarded("formula")
+    formula = cast("str", _forwarded("formula"))
     """The model's formula."""
-    options = _forwarded("options")
+    options = cast("dict[str, Any]", _forwarded("options"))
     """The options of the model and of the algorithm, as a dictionary."""
 
     @property
@@ -89,9 +89,9 @@ class PointFit(Fitted):
 
     _inner: Point
 
-    log_likelihood = _forwarded("log_likelihood")
+    log_likelihood = cast("float", _forwarded("log_likelihood"))
     """The marginal log-likelihood at the estimate, with every constant, in the data's own units."""
-    p_value = _found("p_value")
+    p_value = cast("float | None", _found("p_value"))
     """For an anchored fit, the instrument's own test of no effect; None for any other."""
 
     @property
@@ -120,11 +120,11 @@ class Posterior(Fitted):
     """An xarray DataTree for ArviZ. Its posterior has `beta`, `alpha`, `log_baseline` and
     whichever of `rho`, `sigma` and `tau` are free, in the data's own units, beside the free
     variables of `CoxIV.to_pymc()`."""
-    pareto_k = _found("pareto_k")
+    pareto_k = cast("float | None", _found("pareto_k"))
     """For `method="laplace"`, the tail index of the importance weights; under 0.7 is good."""
-    importance_ess = _found("importance_ess")
+    importance_ess = cast("float | None", _found("importance_ess"))
     """For `method="laplace"`, the effective number of importance draws."""
-    divergences = _found("divergences")
+    divergences = cast("int | None", _found("divergences"))
     """For NUTS, the number of divergent transitions after warm-up."""
 
     def with_log_likelihood(self) -> Self:
@@ -143,6 +143,13 @@ def load(path: str | os.PathLike[str]) -> PointFit | Posterior:
 
     Raises:
         InputError: If the file is missing, damaged, not a saved fit, or from a newer release.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", civ.simulate(1, 2000, 1))
+        >>> model.fit_mle().save("fit.nc")
+        >>> civ.load("fit.nc").method
+        'mle'
     """
     fit = read_fit(path)
     return Posterior(fit) if isinstance(fit, Draws) else PointFit(fit)

@@ -54,6 +54,11 @@ def simulate(
         "competing" has `status` (0, 1 or 2) in place of `event`. "illness-death" has
         `illness_time`, `illness`, `death_time` and `death`. "start-stop" has `id`, `start`, `stop`
         and `event`, with several rows for a person.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> civ.simulate(scenario=1, n=500, random_seed=1).shape
+        (500, 6)
     """
     scenario, n = whole_number("scenario", scenario, most=7), whole_number("n", n, most=50_000_000)
     choice("design", design, list(FORMULAS))

@@ -74,6 +74,12 @@ def run_study(
 
     Raises:
         InputError: If an argument cannot be used, or `path` holds a different study.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> study = civ.run_study(1, 500, methods="mle", replications=5, cores=1, random_seed=1)
+        >>> len(study.replications)
+        5
     """
     plan = make_plan(scenarios, n, methods, replications, formula, truth)
     cores = _check_workers(cores, executor)

@@ -105,7 +105,7 @@ def test_every_format_is_read_by_content_and_refused_when_cut_short(tmp_path, ex
 def test_a_missing_extra_says_how_to_install_it(tmp_path, monkeypatch, extension, library):
     WRITERS[extension](pd.DataFrame(CLEAN), tmp_path / f"a.{extension}")
     monkeypatch.setitem(sys.modules, library, None)
-    with pytest.raises(InputError, match=r'pip install "bayes-coxiv\[files\]"'):
+    with pytest.raises(InputError, match="pip install python-calamine pyreadstat"):
         read_table(tmp_path / f"a.{extension}")
 
 

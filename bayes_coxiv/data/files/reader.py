@@ -63,6 +63,12 @@ def read_table(
 
     Raises:
         InputError: The file is absent, damaged, ambiguous or past a limit.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> civ.simulate(1, 500, 1).to_csv("cohort.csv", index=False)
+        >>> civ.read_table("cohort.csv", columns=["time", "event"]).shape
+        (500, 2)
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_table takes the path of a file, not a {type(path).__name__}.")
@@ -139,7 +145,7 @@ def _read_raw(path: Path, options: Options, notes: list[str]) -> RawTable:
     except ImportError as error:
         raise InputError(
             f"Reading this format needs {(error.name or 'a library').replace('_', '-')}, which is "
-            'not installed. Install it with: pip install "bayes-coxiv[files]"'
+            'not installed. Install it with: python -m pip install python-calamine pyreadstat'
         ) from None
     except BaseException as error:  # A damaged file makes these libraries raise nearly anything.
         if not isinstance(error, Exception) and type(error).__name__ != "PanicException":

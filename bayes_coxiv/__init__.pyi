@@ -1,0 +1,44 @@
+# The public names, for editors and type checkers, and for `__init__.py` to import when first used.
+from ._errors import FitWarning as FitWarning
+from ._errors import InputError as InputError
+from .analysis.arviz_groups import to_arviz as to_arviz
+from .analysis.comparison import compare as compare
+from .analysis.copula_sensitivity import copula_sensitivity as copula_sensitivity
+from .analysis.describe import describe as describe
+from .analysis.diagnostics import diagnose as diagnose
+from .analysis.effects import effects as effects
+from .analysis.hazard_ratios import hazard_ratios as hazard_ratios
+from .analysis.instrument_effects import instrument_effects as instrument_effects
+from .analysis.power_scaling import power_scaling as power_scaling
+from .analysis.predict import predict as predict
+from .analysis.predictive import predictive as predictive
+from .analysis.rho_profile import rho_profile as rho_profile
+from .analysis.rho_sensitivity import rho_sensitivity as rho_sensitivity
+from .analysis.sigma_sensitivity import sigma_sensitivity as sigma_sensitivity
+from .bayes.distribution import IVSurvival as IVSurvival
+from .data import datasets as datasets
+from .data.files import read_table as read_table
+from .model import CoxIV as CoxIV
+from .plots.anchored import plot_anchored as plot_anchored
+from .plots.copula_sensitivity import plot_copula_sensitivity as plot_copula_sensitivity
+from .plots.diagnostics import plot_diagnostics as plot_diagnostics
+from .plots.em import plot_em as plot_em
+from .plots.forest import plot_forest as plot_forest
+from .plots.kaplan_meier import plot_kaplan_meier as plot_kaplan_meier
+from .plots.power_scaling import plot_power_scaling as plot_power_scaling
+from .plots.predictive import plot_predictive as plot_predictive
+from .plots.rho_profile import plot_rho_profile as plot_rho_profile
+from .plots.rho_sensitivity import plot_rho_sensitivity as plot_rho_sensitivity
+from .plots.sigma_sensitivity import plot_sigma_sensitivity as plot_sigma_sensitivity
+from .plots.study import plot_study as plot_study
+from .plots.survival import plot_survival as plot_survival
+from .plots.trace import plot_trace as plot_trace
+from .reporting.page import report as report
+from .reporting.table import table as table
+from .results.public import PointFit as PointFit
+from .results.public import Posterior as Posterior
+from .results.public import load as load
+from .simulation.scenarios import simulate as simulate
+from .simulation.study import run_study as run_study
+
+__version__: str

@@ -1,0 +1,118 @@
+"""A posterior's `idata` with ArviZ's other groups: the prior, the log prior and replicates."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv._progress import busy
+from bayes_coxiv.analysis.predictive import replicable
+from bayes_coxiv.bayes.joint_prior import JointPrior
+from bayes_coxiv.bayes.trace import labelled_draws
+from bayes_coxiv.data.design import Design
+from bayes_coxiv.data.options import choice, resolve_seed, whole_number
+from bayes_coxiv.likelihood.generate import draw_outcomes, observed
+from bayes_coxiv.results.pointwise import person_labels
+from bayes_coxiv.results.posterior import Draws
+from bayes_coxiv.results.public import Posterior, unwrapped
+
+GROUPS = ("prior", "log_prior", "log_likelihood", "prior_predictive", "posterior_predictive")
+_SAMPLE = ("chain", "draw")
+
+
+@busy("Adding ArviZ's groups")
+def to_arviz(
+    posterior: Posterior,
+    groups: Sequence[str] = GROUPS,
+    *,
+    draws: int = 200,
+    random_seed: int | np.random.Generator | None = None,
+) -> Any:
+    """A copy of `posterior.idata` with more of ArviZ's usual groups.
+
+    The predictive groups and `observed_data` hold each person's `time`, `event` and `treatment`,
+    censored as in `predictive`. ArviZ's `plot_ppc_censored` needs times that are not censored:
+    give it `var_names="event_time"`. Its curves hold until follow-up ends, and drop to 0 there.
+    That variable is absent with delayed entry, intervals or rounded times, which ArviZ's curves
+    do not allow for.
+
+    Args:
+        posterior: The result of `CoxIV.sample`.
+        groups: Those to add; by default all. With clusters or sampling weights, leave out
+            "log_likelihood".
+        draws: About how many replicated studies each predictive group holds. They come from evenly
+            spaced draws of each chain. The prior has as many draws as the posterior.
+        random_seed: Makes them repeatable.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", civ.simulate(1, 2000, 1))
+        >>> idata = civ.to_arviz(model.sample(250, random_seed=1), ["prior"], random_seed=1)
+        >>> sorted(idata.children)
+        ['posterior', 'prior', 'sample_stats']
+    """
+    fit, rng = unwrapped(posterior), np.random.default_rng(resolve_seed(random_seed))
+    if not isinstance(fit, Draws):
+        raise InputError("to_arviz needs a posterior: pass the result of model.sample().")
+    groups, draws = [groups] if isinstance(groups, str) else groups, whole_number("draws", draws)
+    for group in groups:
+        choice("Each of groups", group, GROUPS)
+    if "log_likelihood" in groups and "log_likelihood" not in fit.idata.children:
+        fit.spec.require_independent("LOO by person", 'Give groups= without "log_likelihood".')
+        fit = fit.with_log_likelihood()
+    idata, prior = fit.idata.copy(), JointPrior(fit.spec)
+    shape = (fit.settings.get("chains", 1), fit.settings["draws"], -1)
+    natural = {"posterior": fit.natural.reshape(shape)}
+    if "prior" in groups or "prior_predictive" in groups:
+        y = prior.draw(len(fit.natural), rng).reshape(shape)
+        natural["prior"] = prior.parameters.to_natural(prior.to_theta(y))
+        idata["prior"] = labelled_draws(prior, y, natural["prior"])
+    if "log_prior" in groups:
+        y = prior.from_theta(fit.theta).reshape(shape)
+        densities = [v.prior.log_density(y[..., v.span]) for v in prior.variables]
+        labelled = labelled_draws(prior, np.concatenate(densities, axis=-1), natural["posterior"])
+        idata["log_prior"] = labelled[[v.name for v in prior.variables]]
+    for kind, values in natural.items():
+        if f"{kind}_predictive" in groups:
+            for name, group in _replicates(fit, kind, values, draws, rng).items():
+                idata[name] = group
+    return idata
+
+
+def _replicates(
+    fit: Draws, kind: str, natural: np.ndarray, draws: int, rng: np.random.Generator
+) -> dict[str, Any]:
+    import xarray
+
+    chains, length, _ = natural.shape
+    kept = np.linspace(0, length - 1, min(-(-draws // chains), length)).astype(np.int64)
+    design, people = replicable(fit.spec.design, draws), {"person": person_labels(fit.spec.design)}
+    studies = [[draw_outcomes(design, fit.parameters, v, rng) for v in c[kept]] for c in natural]
+    seen, status = observed(design.people), {}
+    drawn = {n: np.array([[s[n] for s in chain] for chain in studies]) for n in studies[0][0]}
+    uncensored = drawn.pop("event_time")
+    if (end := _common_end(design)) is not None:
+        # ArviZ counts equal times once, so each survivor gets a time of their own, at the very end.
+        own = end * (1 + 1e-6 * np.linspace(0.5, 1, len(design.people)))
+        drawn["event_time"] = np.where(uncensored > end, own, uncensored)
+        seen["event_time"] = np.minimum(seen["time"], end)
+        status["event_time"] = seen["event"] * (seen["time"] <= end)
+    numbers = {"chain": np.arange(chains), "draw": kept}
+    return {
+        f"{kind}_predictive": xarray.Dataset(
+            {name: ((*_SAMPLE, "person"), v) for name, v in drawn.items()}, numbers | people
+        ),
+        **{
+            group: xarray.Dataset({n: ("person", v.copy()) for n, v in columns.items()}, people)
+            for group, columns in (("observed_data", seen), ("constant_data", status))
+            if columns
+        },
+    }
+
+
+def _common_end(design: Design) -> float | None:
+    """How far every stratum is followed; None where a plain Kaplan–Meier curve would mislead."""
+    if design.layout.interval_censored or design.people.entry.any():
+        return None
+    return float(min(edges[-1] for edges in design.layout.grid.edges))

@@ -1,0 +1,83 @@
+"""The rotation sampler, the shortcut for very large studies, and the weights of two modes."""
+
+import numpy as np
+import pytest
+from arviz_stats.base import array_stats
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import signal
+
+import bayes_coxiv as civ
+from bayes_coxiv.bayes.heights import Heights
+from bayes_coxiv.bayes.joint_prior import JointPrior
+from bayes_coxiv.bayes.mixing import mixing_statistics
+from bayes_coxiv.bayes.mode import explore
+
+FORMULA = "Surv(time, event) ~ x + [w ~ z]"
+
+
+@settings(max_examples=30)
+@given(st.integers(2, 4), st.integers(20, 301), st.floats(-0.7, 0.95), st.integers(0, 999))
+def test_r_hat_and_ess_are_arvizs(chains, length, memory, seed):
+    noise = np.random.default_rng(seed).normal(size=(chains, length, 2))
+    draws = signal.lfilter([1], [1, -memory], noise, axis=1)
+    draws[..., 1] = np.round(draws[..., 1] + np.arange(chains)[:, None] / 4, 1)  # ties, and apart
+    axes = {"chain_axis": 0, "draw_axis": 1}
+    expected = [
+        array_stats.rhat(draws, **axes),
+        array_stats.ess(draws, method="bulk", **axes),
+        array_stats.ess(draws, method="tail", prob=(0.05, 0.95), **axes),
+        array_stats.mcse(draws, method="mean", **axes),
+    ]
+    np.testing.assert_allclose(mixing_statistics(draws), expected, rtol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def cohort():
+    from design_simulators import plain
+
+    return civ.CoxIV(FORMULA, plain(4000, 1).data, intervals=4)
+
+
+def test_rotation_gives_nutss_posterior(cohort):
+    quick = cohort.sample(2000, random_seed=1)
+    nuts = cohort.sample(500, method="nuts", random_seed=1)
+    assert "rotations" in str(quick) and "(NUTS)" in str(nuts)
+    ours, theirs = (fit.summary().query("se > 0") for fit in (quick, nuts))
+    for column, tolerance in (("estimate", 0.12), ("se", 0.12), ("lower", 0.35), ("upper", 0.35)):
+        assert ((ours[column] - theirs[column]).abs() / theirs["se"]).max() < tolerance, column
+    assert quick.converged and quick.method == "nuts" and quick.divergences == 0
+    for group in ("posterior", "sample_stats"):
+        kinds = ({n: (v.dims, v.dtype) for n, v in f.idata[group].items()} for f in (quick, nuts))
+        assert next(kinds).items() >= next(kinds).items()
+
+
+def test_its_draws_do_not_depend_on_the_cores(cohort):
+    with pytest.warns(civ.FitWarning):
+        one, two = (cohort.sample(40, cores=cores, random_seed=3) for cores in (1, 2))
+    assert "rotations" in str(one)
+    np.testing.assert_array_equal(one.idata["posterior"]["beta"], two.idata["posterior"]["beta"])
+
+
+@pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")
+def test_a_posterior_that_is_far_from_normal_falls_back_to_nuts():
+    model = civ.CoxIV(FORMULA, civ.simulate(4, 1100, 1), sigma="HalfNormal(1)", intervals=3)
+    assert "(NUTS)" in str(model.sample(30, tune=50, chains=2, random_seed=1))
+
+
+@pytest.mark.slow
+def test_the_shortcut_gives_the_whole_likelihoods_posterior():
+    from design_simulators import plain
+
+    model = civ.CoxIV(FORMULA, plain(300_000, 1).data, intervals=5)
+    heights = Heights(landscape := explore(JointPrior(model._spec), lambda: None))
+    assert heights.subsampled
+    x = np.random.default_rng(5).normal(size=(30, landscape.prior.size))
+    y, log_prior = landscape.constrain(x)
+    exact = log_prior + landscape.likelihood.values(landscape.prior.to_theta(y))
+    assert np.std(heights.of_many(x) - exact) < 0.05
+    posterior, mle = (
+        fit.summary().query("se > 0") for fit in (model.sample(random_seed=1), model.fit_mle())
+    )
+    assert ((posterior["estimate"] - mle["estimate"]).abs() / mle["se"]).max() < 0.15
+    np.testing.assert_allclose(posterior["se"], mle["se"], rtol=0.08)

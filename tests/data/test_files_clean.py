@@ -1,0 +1,149 @@
+"""The quick reader gives what the careful one gives, or leaves the file to it."""
+
+import io
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import bayes_coxiv as civ
+from bayes_coxiv.data.files import clean
+from bayes_coxiv.data.files.options import Options
+from bayes_coxiv.data.needed import needed_columns
+
+rng = np.random.default_rng(1)
+TABLE = pd.DataFrame(
+    {
+        "time": rng.exponential(size=400).round(5),
+        "event": rng.integers(0, 2, 400),
+        "site": rng.choice(["north", "south", "São Paulo"], 400),
+        "dose": np.where(rng.uniform(size=400) < 0.1, np.nan, rng.integers(0, 90, 400)),
+        "day": (pd.Timestamp("2020-01-01") + pd.to_timedelta(np.arange(400), "D")).astype(str),
+    }
+)
+LINES = TABLE.to_csv(index=False, lineterminator="\n").splitlines()
+CELLS = [
+    "",
+    " ",
+    "NA",
+    "n/a",
+    ".",
+    "-",
+    "007",
+    "1,5",
+    '"1,5"',
+    '"1,500"',
+    "1.500",
+    "1e3",
+    "inf",
+    "0x1F",
+]
+CELLS += [
+    "+3",
+    " 4",
+    "4 ",
+    "TRUE",
+    "North",
+    "north ",
+    '"a""b"',
+    'a"b',
+    '"',
+    "#DIV/0!",
+    "<0.1",
+    "5%",
+]
+CELLS += [
+    "9007199254740993",
+    "1_000",
+    "٣",
+    "\x00",
+    "\r",
+    '"a\nb"',
+    "nan",
+    "NAN",
+    "-0",
+    "-007",
+    "2020-13-01",
+]
+ROWS = [
+    "",
+    ",,,,",
+    LINES[0],
+    "Total,200,,,",
+    "1,1",
+    "1,1,a,1,2020-01-01,9",
+    "Source: the registry,,,,",
+]
+
+
+def outcome(path, **options):
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        try:
+            return civ.read_table(path, **options), [str(w.message) for w in said]
+        except civ.InputError as error:
+            return pd.DataFrame(), [str(error)]
+
+
+def assert_both_ways_agree(path, **options):
+    quick = outcome(path, **options)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(clean, "read", lambda *_: None)
+        careful = outcome(path, **options)
+    pd.testing.assert_frame_equal(quick[0], careful[0], check_exact=True)
+    assert (quick[1], quick[0].attrs) == (careful[1], careful[0].attrs)
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+@pytest.mark.parametrize("ending", ["\n", "\r\n"])
+def test_a_clean_file_takes_the_quick_way(tmp_path, delimiter, ending):
+    content = TABLE.to_csv(index=False, sep=delimiter, lineterminator=ending).encode()
+    assert clean.read(io.BytesIO(content), Options()) is not None
+    (path := tmp_path / "a.csv").write_bytes(content)
+    assert_both_ways_agree(path)
+    read = civ.read_table(path)
+    pd.testing.assert_frame_equal(read.iloc[:, :4], TABLE.iloc[:, :4], check_dtype=False)
+    read.loc[0, "time"] = 5.0  # and its memory is the user's own
+
+
+@settings(max_examples=250)
+@given(
+    st.sampled_from([1, 300, 399, 400]),
+    st.sampled_from(ROWS) | st.tuples(st.integers(0, 4), st.sampled_from(CELLS)),
+    st.sampled_from([None, ["time", "event"], ["dose", "site"]]),
+)
+def test_a_surprise_anywhere_is_read_as_the_careful_reader_would(
+    tmp_path_factory, row, surprise, columns
+):
+    lines, cells = list(LINES), LINES[row].split(",")
+    if isinstance(surprise, tuple):
+        cells[surprise[0]] = surprise[1]
+    lines[row] = ",".join(cells) if isinstance(surprise, tuple) else surprise
+    (path := tmp_path_factory.getbasetemp() / "surprise.csv").write_bytes(
+        "\n".join([*lines, ""]).encode()
+    )
+    assert_both_ways_agree(path, columns=columns)
+
+
+@pytest.mark.parametrize("kind", ["csv", "parquet", "xlsx"])
+def test_columns_are_those_of_the_whole_table_in_the_order_asked(tmp_path, kind):
+    path = tmp_path / f"a.{kind}"
+    getattr(TABLE, f"to_{kind.replace('xlsx', 'excel')}")(path, index=False)
+    wanted = ["site", "time"]
+    pd.testing.assert_frame_equal(
+        civ.read_table(path, columns=wanted), civ.read_table(path)[wanted]
+    )
+    with pytest.raises(civ.InputError, match="'event'"):
+        civ.read_table(path, columns=["evnt"])
+    with pytest.raises(civ.InputError, match="list of names"):
+        civ.read_table(path, columns="time")
+
+
+def test_the_command_reads_what_its_formula_and_checks_need():
+    names = ["notes", "time", "status", "age", "w", "z", "patient_id", "site", "other"]
+    formula = "Surv(time, status == 2) ~ log(age) + [w ~ z]"
+    assert needed_columns(formula, ["site"], names) == names[1:-1]
+    assert needed_columns(formula.replace("age", "aeg"), [], names) is None
