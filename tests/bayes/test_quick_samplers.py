@@ -5,13 +5,13 @@ import pytest
 from arviz_stats.base import array_stats
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import signal
+from scipy import signal, special
 
 import bayes_coxiv as civ
 from bayes_coxiv.bayes.heights import Heights
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.mixing import mixing_statistics
-from bayes_coxiv.bayes.mode import explore
+from bayes_coxiv.bayes.mode import explore, posterior_problem
 
 FORMULA = "Surv(time, event) ~ x + [w ~ z]"
 
@@ -81,3 +81,24 @@ def test_the_shortcut_gives_the_whole_likelihoods_posterior():
     )
     assert ((posterior["estimate"] - mle["estimate"]).abs() / mle["se"]).max() < 0.15
     np.testing.assert_allclose(posterior["se"], mle["se"], rtol=0.08)
+
+
+@pytest.mark.slow
+def test_the_vitamin_d_modes_have_the_weights_that_integration_over_rho_gives(vitd):
+    model = civ.CoxIV("Surv(time, death) ~ age + [vitd ~ filaggrin]", vitd)
+    landscape = explore(JointPrior(model._spec))
+    problem = posterior_problem(landscape.prior, landscape.likelihood, lambda: None)
+    rho, grid, masses = problem.rhos[0], np.linspace(4.9, -4.9, 50), []
+    others, z = np.arange(landscape.prior.size) != rho, landscape.modes[0].copy()
+    for z[rho] in grid:  # at each ρ, Laplace's integral over all else
+        for _ in range(6):
+            value, gradient, information = problem.evaluate(z, problem.free)
+            curvature = information.core[others][:, others]
+            z[others] += np.linalg.solve(curvature, gradient[others])
+        masses.append(value - np.linalg.slogdet(curvature)[1] / 2)
+    with pytest.warns(civ.FitWarning) as said:
+        drawn = model.sample(500, random_seed=1).idata["posterior"]["rho"].values
+    assert any("That mode holds" in str(warning.message) for warning in said)
+    expected = special.softmax(masses)[grid < 0].sum()
+    assert (drawn < 0).mean() == pytest.approx(expected, abs=0.02)
+    assert 0.02 < expected < 0.1

@@ -218,20 +218,23 @@ def test_loo_and_compare_see_the_joint_likelihood():
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
-def test_a_long_run_suggests_laplace_and_stops_on_ctrl_c():
+@pytest.mark.parametrize(
+    ("method", "said"), [("nuts", 'method="laplace"'), ("auto", "Sampling...")]
+)
+def test_a_long_run_says_so_and_stops_on_ctrl_c(method, said):
     code = (
-        f"import bayes_coxiv as c; c.CoxIV({FORMULA!r}, c.simulate(1, 20000, 1)).sample(50000); "
-        "print('finished')"
+        f"import bayes_coxiv as c; model = c.CoxIV({FORMULA!r}, c.simulate(1, 20000, 1)); "
+        f"model.sample(50000, method={method!r}); print('finished')"
     )
     restore = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
     with subprocess.Popen(
-        [sys.executable, "-c", restore + "import nutpie; " + code],
+        [sys.executable, "-c", restore + code],
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
     ) as process:
         try:
-            assert any('method="laplace"' in line for line in process.stderr)
+            assert any(said in line for line in process.stderr)
             time.sleep(3)
             process.send_signal(signal.SIGINT)
             output, errors = process.communicate(timeout=60)  # to finish would take an hour
