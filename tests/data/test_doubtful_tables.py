@@ -57,7 +57,7 @@ def test_rows_that_join_up_are_one_person(name, options):
     )
     text = only_doubt(rows, SPELLS, **options)
     assert f"same {name!r} in {len(rows) - N} rows" in text
-    assert "id=" not in text
+    assert f'id="{name}"' in text
     with pytest.raises(civ.InputError, match=f"'w' changes within one {name!r}"):
         doubts(rows.assign(w=rows["w"] * (rows["begin"] > 0)), SPELLS, **options)
 
@@ -333,7 +333,8 @@ def test_simulated_studies_get_no_doubt_about_their_input(scenario, seed):
 
 def test_public_studies_get_no_doubt_about_their_input(jtpa, illinois, vitd):
     assert not doubts(jtpa, "Surv(days, delta) ~ age + children + married + [jtpa ~ treatment]")
-    assert "weak" in only_doubt(vitd, "Surv(time, death) ~ age + [vitd ~ filaggrin]")
+    formula = "Surv(time, death) ~ age + [vitd ~ filaggrin]"
+    assert "weak" in only_doubt(vitd, formula, treatment_model="lognormal")
     formula = "Surv(weeks, event{}) ~ age + base_earn + benefit + [agree ~ offer]"
     assert "rounded='down'" in only_doubt(illinois, formula.format(""))
     assert not doubts(illinois, formula.format(", rounded='down', width=1"))

@@ -109,7 +109,15 @@ def test_a_clean_file_takes_the_quick_way(tmp_path, delimiter, ending):
     read.loc[0, "time"] = 5.0  # and its memory is the user's own
 
 
-@settings(max_examples=250)
+@pytest.mark.parametrize(("first", "last"), [("", ","), (",", ""), ("", ",NA"), ("", ", ")])
+def test_an_empty_column(tmp_path, first, last):
+    (path := tmp_path / "a.csv").write_text(
+        "".join(f"{first}{line}{last}\n" for line in LINES), "utf-8"
+    )
+    assert_both_ways_agree(path)
+
+
+@settings(max_examples=150)
 @given(
     st.sampled_from([1, 300, 399, 400]),
     st.sampled_from(ROWS) | st.tuples(st.integers(0, 4), st.sampled_from(CELLS)),

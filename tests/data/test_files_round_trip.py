@@ -68,6 +68,9 @@ def test_every_format_gives_the_same_design(tmp_path_factory, table):
         design = civ.CoxIV(FORMULA, read, missing="drop")._spec.design
         assert design.layout.covariates.names == expected.layout.covariates.names, extension
         for name, array in dataclasses.asdict(expected.rows).items():
+            if array is None:
+                assert getattr(design.rows, name) is None
+                continue
             np.testing.assert_allclose(
                 getattr(design.rows, name), array, 1e-12, 1e-12, err_msg=f"{name} in {extension}"
             )

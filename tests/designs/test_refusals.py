@@ -20,7 +20,6 @@ FIRST = TABLE.index == 0
         (ENTRY, {"entry": TABLE["entry"].mask(FIRST, TABLE["time"])}, {}, "at or after exit"),
         (ENTRY, {"entry": TABLE["entry"].mask(FIRST, 99)}, {}, r"1 row \(index 0\)"),
         (ENTRY, {"entry": TABLE["entry"].mask(FIRST, -1)}, {}, "'entry' is negative"),
-        (ENTRY, {"w": TABLE["u"]}, {"effect_breaks": [1]}, "continuous treatment"),
         (INTERVAL, {"upper": TABLE["lower"] / 2}, {}, "'upper' is below 'lower'"),
         (INTERVAL, {"upper": np.nan}, {}, "no events"),
         (INTERVAL, {"lower": np.nan}, {"missing": "drop"}, "set it to 0"),

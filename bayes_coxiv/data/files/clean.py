@@ -170,4 +170,6 @@ def _read(stream: BinaryIO, options: Options) -> RawTable:
     _require(not may_be_footer(list(csv.reader(last, delimiter=delimiter)), numbers))
     proven = frozenset("." for column in columns if column.numeric and column.proven)
     by_key = dict(zip(wanted, whole, strict=True))
+    unnamed = (column for key, column in by_key.items() if not names[int(key)])
+    _require(all(isinstance(column, pd.Series) and column.notna().any() for column in unnamed))
     return RawTable(names, [by_key.get(key) for key in keys], delimiter, False, proven=proven)

@@ -49,7 +49,7 @@ def build_frame(table: RawTable, options: Options, notes: list[str]) -> pd.DataF
         raise InputError("Its columns differ in length, so it is damaged. Save it again.")
     # Arrow lends its memory read-only, and pandas complains of many columns that lie apart.
     lent = {
-        n for n, c in columns.items() if isinstance(c.values, np.ndarray) and not _is_own(c.values)
+        n for n, c in columns.items() if isinstance(c.dtype, np.dtype) and not _is_own(c.to_numpy())
     }
     frame = pd.DataFrame(
         {name: c.copy() if name in lent else c for name, c in columns.items()},

@@ -145,7 +145,7 @@ def _read_raw(path: Path, options: Options, notes: list[str]) -> RawTable:
     except ImportError as error:
         raise InputError(
             f"Reading this format needs {(error.name or 'a library').replace('_', '-')}, which is "
-            'not installed. Install it with: python -m pip install python-calamine pyreadstat'
+            "not installed. Install it with: python -m pip install python-calamine pyreadstat"
         ) from None
     except BaseException as error:  # A damaged file makes these libraries raise nearly anything.
         if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
