@@ -8,6 +8,7 @@ validation:
   unrecognized_links: warn
   anchors: warn
 markdown_extensions:
+  - attr_list
   - pymdownx.superfences
   - tables
   - toc:
@@ -27,29 +28,45 @@ plugins:
             show_root_full_path: false
             show_root_heading: true
             show_source: false
+hooks: [docs/_build/hooks.py]
+exclude_docs: _build/
 nav:
   - Getting started: index.md
+  - Your study:
+      - A trial with non-compliance: guides/trial.md
+      - Mendelian randomisation: guides/mendelian-randomisation.md
+      - A prescriber's preference: guides/prescriber.md
+      - Competing risks: guides/competing-risks.md
+      - Which answer to report: which-answer.md
+  - Notebooks:
+      - notebooks/1-first-fit.md
+      - notebooks/2-three-ways.md
+      - notebooks/3-sensitivity.md
+      - notebooks/4-trial-jtpa.md
+      - notebooks/5-mendelian-randomisation.md
+      - notebooks/6-competing-risks.md
+  - Analysis:
+      - Formulas and data: data.md
+      - Study designs: designs.md
+      - Several causes, and covariates that change: outcomes.md
+      - Treatments and copulas: treatments.md
+      - Choosing priors: priors.md
+      - Results, tables and plots: results.md
+      - Sensitivity and checks: checks.md
+      - Warnings: warnings.md
+      - ArviZ and PyMC: extending.md
+      - Planning a study: studies.md
   - Method:
       - The model: model.md
       - Anchoring on the instrument: anchoring.md
       - Departures from the paper: departures.md
       - Validation: validation.md
-  - Analysis:
-      - Formulas and data: data.md
-      - Choosing priors: priors.md
-      - Reading the results: results.md
-      - Sensitivity and checks: checks.md
-      - Warnings: warnings.md
-      - Study designs: designs.md
-      - Several causes, and covariates that change: outcomes.md
-      - Treatments and copulas: treatments.md
-      - Extending the model: extending.md
-      - Planning a study: studies.md
-      - Coming from ivtools or lifelines: coming-from.md
+      - Full validation tables: validation-tables.md
+      - Other packages: coming-from.md
   - Reference:
       - Files and limits: files.md
       - Saving fits: saving.md
-      - Command line: command-line.md
+      - Command line and report: command-line.md
       - Performance: performance.md
       - API: api.md
       - Architecture: architecture.md

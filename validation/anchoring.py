@@ -15,7 +15,7 @@ from validation import runs
 from validation.estimators import SHORT_CHAINS, survival_difference
 from validation.measures import covers
 from validation.placebos import PLACEBOS
-from validation.publish import figure, save_table, show_table
+from validation.publish import save_table
 from validation.worlds import WORLDS
 
 REPLICATIONS, EFFECT = 400, 0.5
@@ -105,37 +105,12 @@ def with_effect(table: pd.DataFrame) -> dict[str, Any]:
     return row
 
 
-def _shown(table: pd.DataFrame, columns: dict[str, str], **plain: Any) -> list[dict[str, str]]:
-    return [
-        {"World": row["world"]}
-        | {title: text.format(row[name]).replace("-", "−") for name, (title, text) in plain.items()}
-        | {title: figure(100 * row[name], 1) for name, title in columns.items()}
-        for _, row in table.iterrows()
-    ]
-
-
 def main() -> None:
     """Run or resume each study, and then rewrite its tables."""
     null = pd.DataFrame([without_effect(saved_study(name, 0.0)) for name in _EVERYWHERE])
     save_table("anchoring_null", null)
-    columns = {
-        "anchored_misses": "Anchored: finds an effect, %",
-        "unbounded": "Unbounded, %",
-        "mle_misses": "MLE: finds an effect, %",
-        "mle_unwarned": "And is not warned, %",
-    }
-    show_table("no effect", _shown(null, columns, n=("People", "{:,}")))
     effect = pd.DataFrame([with_effect(saved_study(name, EFFECT)) for name in WORLDS])
     save_table("anchoring_effect", effect)
-    numbers = {"truth": ("Truth", "{:.3f}"), "median": ("Median estimate", "{:.3f}")}
-    show_table("an effect", _shown(effect, {"coverage": "Covered, %"}, **numbers))
-    columns = {
-        "hazard_ratio_coverage": "Hazard ratio covered, %",
-        "mle_power": "MLE's power, %",
-        "mle_warned": "MLE warned, %",
-    }
-    width = ("Width over the MLE's", "{:.2f}")
-    show_table("price", _shown(effect.dropna(), columns, width_ratio=width))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from bayes_coxiv.simulation.methods import record_of
 from validation import runs
 from validation.estimators import HORIZON, SHORT_CHAINS, survival_difference
 from validation.measures import covers
-from validation.publish import figure, save_table, show_table
+from validation.publish import save_table
 from validation.worlds import Generator, People, World
 
 REPLICATIONS, EFFECT, CLUSTERS = 300, 0.5, 50
@@ -88,13 +88,3 @@ def publish_clustered() -> None:
     """Rewrite the table."""
     table = pd.DataFrame([coverage(name) for name in WORLDS])
     save_table("clustered", table)
-    rows = [
-        {
-            "World": row.world,
-            "Log hazard ratio": figure(100 * row.effect, 1),
-            "Survival difference": figure(100 * row.survival, 1),
-            "Log hazard ratio, design ignored": figure(100 * row.plain, 1),
-        }
-        for row in table.itertuples()
-    ]
-    show_table("clustered", rows)

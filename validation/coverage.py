@@ -7,7 +7,7 @@ import pandas as pd
 
 from validation import runs, wrong
 from validation.measures import COUNTS, MEASURES, as_survival, chain_health, summarise
-from validation.publish import figure, percent, save_table, show_table, with_error
+from validation.publish import save_table
 
 
 def coverage(fits: pd.DataFrame) -> pd.DataFrame:
@@ -72,68 +72,6 @@ def misses(fits: pd.DataFrame) -> pd.DataFrame:
     return counts.groupby(["n", "scenario"]).sum().reset_index()
 
 
-def _show_coverage(table: pd.DataFrame) -> None:
-    rows = []
-    for (n, scenario), cell in table.groupby(["n", "scenario"]):
-        by = cell.set_index("method")
-        rows.append(
-            {
-                "n": f"{n:,}",
-                "Scenario": scenario,
-                **{k.title(): percent(r.coverage, r.coverage_mcse) for k, r in by.iterrows()},
-                "Fits, posterior / MLE": f"{by.replications.posterior} / {by.replications.wald}",
-                "Mean widths": " / ".join(map(figure, by["width"])),
-            }
-        )
-    show_table("coverage", rows)
-
-
-def _show_rmse(table: pd.DataFrame, gaps: pd.DataFrame) -> None:
-    bias = table.set_index(["n", "scenario", "method"])[["bias", "bias_mcse"]]
-    rows = [
-        {
-            "n": f"{row.n:,}",
-            "Scenario": row.scenario,
-            "Posterior bias": with_error(*bias.loc[(row.n, row.scenario, "posterior")]),
-            "MLE bias": with_error(*bias.loc[(row.n, row.scenario, "profile")]),
-            "Posterior RMSE": figure(row.posterior),
-            "MLE RMSE": figure(row.mle),
-            "Difference": with_error(row.gap, row.gap_mcse, 3),
-        }
-        for _, row in gaps.iterrows()
-    ]
-    show_table("rmse", rows)
-
-
-def _show_population(table: pd.DataFrame) -> None:
-    rows = [
-        {"n": f"{n:,}"}
-        | {
-            f"Scenario {r.scenario}": percent(r.coverage, r.coverage_mcse)
-            for r in cell.itertuples()
-        }
-        for n, cell in table.groupby("n")
-    ]
-    show_table("population", rows)
-
-
-def _show_misses(counts: pd.DataFrame) -> None:
-    rows = [
-        {
-            "n": f"{row.n:,}",
-            "Scenario": row.scenario,
-            "Fits at the boundary": f"{row.boundary / row.fits:.0%}",
-            "Profile misses at the boundary": (
-                f"{row.profile_missed_at_boundary} of {row.profile_missed}"
-            ),
-            "Fits with the Wald caution": f"{row.cautioned / row.fits:.0%}",
-            "Wald misses with the caution": f"{row.wald_missed_with_caution} of {row.wald_missed}",
-        }
-        for row in counts.itertuples()
-    ]
-    show_table("misses", rows)
-
-
 def publish_coverage() -> None:
     """Run or resume the fits, and rewrite every table that is made of them."""
     settings = product(runs.REPLICATIONS, (200, 500, 5000))
@@ -146,7 +84,3 @@ def publish_coverage() -> None:
     population, counts = population_coverage(fits), misses(fits)
     save_table("population", population)
     save_table("misses", counts)
-    _show_coverage(table)
-    _show_rmse(table, gaps)
-    _show_population(population)
-    _show_misses(counts)

@@ -12,7 +12,7 @@ from bayes_coxiv.simulation.methods import record_of
 from validation import runs
 from validation.estimators import SHORT_CHAINS
 from validation.general_worlds import EFFECTS, GeneralWorld
-from validation.publish import figure, save_table, show_table, with_error
+from validation.publish import save_table
 
 REPLICATIONS, PEOPLE, MANY_PEOPLE = 300, 600, 200_000
 OUTCOMES = {
@@ -101,26 +101,6 @@ def publish_general() -> None:
     table = pd.DataFrame([row for name in WORLDS for row in coverage(name)])
     save_table("general", table)
     save_table("independence", independence())
-    show_general(table)
-
-
-def show_general(table: pd.DataFrame) -> None:
-    """Put the saved tables on the page."""
-    cells = table.groupby(["world", "fit"], sort=False)["coverage"].agg(
-        lambda shares: ", ".join(figure(100 * share, 1) for share in shares)
-    )
-    show_table("general", [{"World": w} | {k.title(): cells[w, k] for k in FITS} for w in WORLDS])
-    rows = [
-        {
-            "Correlation of the ε": figure(row.shared, 1),
-            "Fit": row.fit,
-            f"Log hazard ratio (truth {EFFECTS[0]})": with_error(row.effect, row.se),
-            "Difference in incidence": with_error(row.risk, row.risk_se, 3),
-            "Its truth": figure(row.true_risk, 3),
-        }
-        for row in pd.read_csv(runs.RAW.parent / "validation/tables/independence.csv").itertuples()
-    ]
-    show_table("independence", rows)
 
 
 if __name__ == "__main__":

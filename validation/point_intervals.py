@@ -12,7 +12,7 @@ from bayes_coxiv.simulation.scenarios import FORMULA, NORMAL_SCENARIOS
 from validation import runs, wrong
 from validation.estimators import survival_difference
 from validation.measures import covers
-from validation.publish import figure, save_table, show_table
+from validation.publish import save_table
 
 REPLICATIONS = 400
 SETTINGS = [
@@ -62,14 +62,3 @@ def publish_point_intervals() -> None:
     """Rewrite the table."""
     table = pd.DataFrame([coverage(*setting) for setting in SETTINGS])
     save_table("point_intervals", table)
-    rows = [
-        {
-            "Fit": row.method.replace("mle", "MLE").replace("em", "EM"),
-            "n": f"{row.n:,}",
-            "Scenario": row.scenario,
-            "Log hazard ratio": figure(100 * row.effect, 1),
-            "Survival difference": figure(100 * row.survival, 1),
-        }
-        for row in table.itertuples()
-    ]
-    show_table("point intervals", rows)

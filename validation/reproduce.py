@@ -6,7 +6,7 @@ import pandas as pd
 from bayes_coxiv.simulation.result import Study
 from validation import runs
 from validation.pictures import plot_against_paper
-from validation.publish import HERE, figure, save_picture, save_table, show_table, with_error
+from validation.publish import HERE, save_picture, save_table
 
 LABELS = {
     "printed ordinary": "*Printed: Ordinary*",
@@ -72,34 +72,6 @@ def spreads(fits: pd.DataFrame) -> pd.DataFrame:
     return table[kept].reset_index()
 
 
-def _as_printed(row: pd.Series, digits: int) -> dict[str, str]:
-    low, high = figure(row["min"]), figure(row["max"])
-    return {
-        "Method": LABELS[row["method"]],
-        "Mean (SD)": with_error(row["mean"], row["sd"], digits),
-        "Median (range)": f"{figure(row['median'], digits)} ({low} to {high})",
-        "RMSE": figure(row["rmse"], digits),
-    }
-
-
-def _show_hazard_ratios(table: pd.DataFrame) -> None:
-    for n, part in table.groupby("n"):
-        rows = []
-        for scenario, cell in part.groupby("scenario"):
-            for k, (_, row) in enumerate(cell.iterrows()):
-                counts = row[["replications", "failed", "unconverged", "boundary"]].dropna()
-                rows.append(
-                    {
-                        "Scenario": "" if k else f"**{scenario}**",
-                        **_as_printed(row, 2),
-                        "Fits / failed / unconverged / boundary": " / ".join(
-                            f"{c:.0f}" for c in counts
-                        ),
-                    }
-                )
-        show_table(f"paper {n}", rows)
-
-
 def main() -> None:
     """Run or resume the study, and then rewrite its tables and its picture."""
     fits = runs.paper()
@@ -108,26 +80,6 @@ def main() -> None:
     save_table("paper_scenario_3", parameters)
     save_table("paper_spreads", spread)
     save_picture("validation-paper", plot_against_paper(ratios, LABELS))
-    _show_hazard_ratios(ratios)
-    rows = [
-        {
-            "Parameter (truth)": f"`{row['quantity']}` ({SCENARIO_3[row['quantity']]:g})",
-            **_as_printed(row, 3),
-            "CV": figure(row["cv"]),
-        }
-        for _, row in parameters.iterrows()
-        if row["sd"] > 0  # we fix σ
-    ]
-    show_table("scenario 3", rows)
-    rows = [
-        {
-            "Scenario": row["scenario"],
-            **{label: figure(row[name]) for name, label in LABELS.items() if name in row},
-            "Median steps of the paper's EM": figure(row["median_steps"], 0),
-        }
-        for _, row in spread.iterrows()
-    ]
-    show_table("spreads", rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The notebooks, and the code in the README and the manual, run as they are written."""
+"""The notebooks and the README's code run as they are written. `make docs` runs the manual's."""
 
 import json
 import re
@@ -26,18 +26,6 @@ def run(page):
     for code in blocks(page, "python"):
         exec(compile(code, page.name, "exec"), namespace)
     plt.close("all")
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("error::bayes_coxiv.FitWarning")
-@pytest.mark.parametrize(
-    "page",
-    [page for page in sorted(PROJECT.glob("docs/*.md")) if blocks(page, "python")],
-    ids=lambda page: page.name,
-)
-def test_the_manuals_code_runs_with_no_doubtful_fit(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    run(page)
 
 
 @pytest.mark.slow
@@ -83,3 +71,8 @@ def test_the_manual_maps_the_paper_to_functions_that_exist():
         assert re.search(
             rf"(def|class) {name}\b", (PROJECT / "bayes_coxiv" / file).read_text(encoding="utf-8")
         )
+
+
+def test_the_manual_stays_short_enough_to_finish():
+    pages = PROJECT.glob("docs/**/*.md")
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in pages) <= 18_000
