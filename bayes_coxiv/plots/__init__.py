@@ -1,1 +1,1 @@
-"""One file for each plot. Each returns a matplotlib figure, and never shows it."""
+"""One file for each plot. Each draws on a `Sheet`, and returns its matplotlib figure."""

@@ -1,7 +1,5 @@
 """The instrument's test of each effect, beside the likelihood's."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -10,9 +8,12 @@ from scipy.special import ndtri
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.analysis.comparison import label_fits
 from bayes_coxiv.data.options import interval_level
-from bayes_coxiv.plots.canvas import COLOURS, GREY, finish, new_figure, percent, wrap
+from bayes_coxiv.plots.colours import GREY, colour_of
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS
+from bayes_coxiv.plots.outcomes import cause_names
 from bayes_coxiv.plots.ratio_axis import ratio_texts, set_ratio_axis
+from bayes_coxiv.plots.sheet import Panels, Sheet
+from bayes_coxiv.plots.ticks import percent
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.profile import profile_curve
@@ -21,7 +22,9 @@ from bayes_coxiv.results.public import AnyFit, unwrapped
 _HIGHEST = 11.0
 
 
-def plot_anchored(anchored: Any, *fits: AnyFit, level: float = 0.95) -> Figure:
+def plot_anchored(
+    anchored: AnyFit, *fits: AnyFit, level: float = 0.95, ax: Panels = None
+) -> Figure:
     """Plot the instrument's test statistic over the hazard ratio, beside other fits' profiles.
 
     Each fit's interval is where its curve lies under the line. A curve that is much narrower than
@@ -31,6 +34,13 @@ def plot_anchored(anchored: Any, *fits: AnyFit, level: float = 0.95) -> Figure:
         anchored: The result of `CoxIV.fit_anchored`.
         *fits: Other fits of the same model. One with no profile is drawn as a dashed parabola.
         level: The intervals' probability.
+        ax: One Axes to draw in, or one for each cause.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> data = civ.simulate(n=300, random_seed=1)
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", data)
+        >>> figure = civ.plot_anchored(model.fit_anchored(), model.fit_mle())
     """
     anchored = unwrapped(anchored)
     if not isinstance(anchored, Point) or anchored.p_value is None:
@@ -44,22 +54,23 @@ def plot_anchored(anchored: Any, *fits: AnyFit, level: float = 0.95) -> Figure:
         labelled = {name: fit for name, fit in labelled.items() if fit.method == "anchored"}
         notes.append("This is the overall effect, of which the other fits have no profile.")
     causes, layout = anchored.parameters.causes, anchored.layout
-    figure, grid = new_figure((3.4 + 0.2 * len(labelled)) * len(causes) ** 0.75, len(causes))
-    for axes, cause in zip(grid[:, 0], causes, strict=True):
-        _draw(axes, labelled, cause.effect.start, level, critical)
+    sheet = Sheet(ax, 3.2 * len(causes) ** 0.75, len(causes))
+    legend, names = [], [f" ({name})" for name in cause_names(None, layout.causes).values()]
+    for axes, cause, name in zip(sheet.grid[:, 0], causes, names or [""], strict=True):
+        _draw(axes, labelled, cause.effect.start, level, critical, name)
+        legend += axes.lines[: len(labelled)]
         unit = f", {layout.family.unit}".rstrip(", ")
-        name = layout.treatment.names[0] + cause.suffix
-        axes.set_xlabel(wrap(f"Hazard ratio of {name}{unit}, given U", 80))
-        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+        axes.set_xlabel(f"Hazard ratio of {layout.treatment.names[0]}{cause.suffix}{unit}, given U")
     notes.append(f"Each {percent(level)} interval holds the ratios under the dotted line.")
-    if any(line.get_linestyle() == "--" for line in axes.lines):
+    if any(line.get_linestyle() == "--" for line in legend):
         notes.append("A dashed curve is a normal approximation, from an estimate and its SE.")
-    return finish(figure, " ".join(notes))
+    return sheet.finish(notes, legend)
 
 
 def _draw(
-    axes: Axes, labelled: dict[str, Fit], position: int, level: float, critical: float
+    axes: Axes, labelled: dict[str, Fit], position: int, level: float, critical: float, cause: str
 ) -> None:
+    colours = [colour_of(fit.method) for fit in labelled.values()]
     shown = [0.0]
     for k, (name, fit) in enumerate(labelled.items()):
         row = fit.summary(level).iloc[position]
@@ -75,9 +86,12 @@ def _draw(
             np.exp(effects),
             statistic,
             "-" if profiled else "--",
-            color=COLOURS[(k - 1) % len(COLOURS)] if k else "black",
+            color=colours[k],
+            marker=("", "o", "s", "^")[colours[:k].count(colours[k]) % 4],
+            markevery=0.1,
+            ms=3.5,
             lw=1.4 if k else 2.2,
-            label="{}: {} ({}, {})".format(name, *ratio_texts(*row[RATIO_COLUMNS])),
+            label="{}: {} ({}, {})".format(name + cause, *ratio_texts(*row[RATIO_COLUMNS])),
         )
     margin = 0.03 * np.ptp(shown)
     set_ratio_axis(axes, "x", (np.exp(min(shown) - margin), np.exp(max(shown) + margin)))

@@ -4,15 +4,17 @@ from typing import Any
 
 import numpy as np
 import xarray
-from matplotlib.figure import Figure
 
 
 def collection_on(
-    figure: Figure, axes: np.ndarray, facets: dict[str, Any], data: xarray.Dataset, **mapping: Any
+    axes: np.ndarray, facets: dict[str, Any], data: xarray.Dataset, **mapping: Any
 ) -> Any:
     """An ArviZ `PlotCollection`. `facets` names and labels each dimension of `axes`."""
     from arviz_plots import PlotCollection
 
-    targets = {"figure": np.array(figure, dtype=object), "plot": (list(facets), axes)}
+    targets = {
+        "figure": np.array(axes.flat[0].figure.figure, dtype=object),
+        "plot": (list(facets), axes),
+    }
     viz = xarray.DataTree(xarray.Dataset(targets, facets))
     return PlotCollection(data, viz, backend="matplotlib", **mapping)

@@ -8,7 +8,10 @@ from matplotlib.figure import Figure
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.analysis.diagnostics import diagnose
 from bayes_coxiv.analysis.instrument_checks import SIGNIFICANCE
-from bayes_coxiv.plots.canvas import BLUE, ORANGE, REFERENCE, finish, new_figure
+from bayes_coxiv.plots.colours import AMBER, INK, REFERENCE
+from bayes_coxiv.plots.selection import wrap
+from bayes_coxiv.plots.sheet import Panels, Sheet
+from bayes_coxiv.plots.ticks import use_log_scale
 from bayes_coxiv.results.display import number
 from bayes_coxiv.results.public import AnyFit
 
@@ -29,41 +32,46 @@ CHECK_NAMES = {
 _SMALLEST = 1e-4
 
 
-def plot_diagnostics(checks: pd.DataFrame | AnyFit) -> Figure:
+def plot_diagnostics(checks: pd.DataFrame | AnyFit, *, ax: Panels = None) -> Figure:
     """Plot each check's verdict, value and p-value.
 
     Args:
         checks: The result of `diagnose`, or a fit to diagnose.
+        ax: One Axes to draw in, or two for its two panels.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> data = civ.simulate(n=300, random_seed=1)
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", data)
+        >>> figure = civ.plot_diagnostics(model.fit_mle())
     """
     table = diagnose(checks) if isinstance(checks, AnyFit) else checks
     if not isinstance(table, pd.DataFrame) or {"value", "p_value", "ok"} - set(table.columns):
         raise InputError(
             f"Expected a fit or the result of diagnose(), not {type(checks).__name__}."
         )
-    figure, grid = new_figure(0.85 + 0.28 * len(table), 1, 2, sharey=True, width_ratios=[2, 3])
-    words, tests = grid[0]
+    sheet = Sheet(ax, 0.85 + 0.32 * len(table), 1, 2, width_ratios=[4, 3])
+    words, tests = sheet.grid[0]
     for y, row in enumerate(table.itertuples()):
-        colour, marker, verdict = (BLUE, "o", "ok") if row.ok else (ORANGE, "X", "in doubt")
-        words.plot(0.06, y, marker, color=colour, ms=7)
-        words.text(0.14, y, verdict, va="center", color=colour, size="small", weight="bold")
-        words.text(0.92, y, number(float(row.value), 3), va="center", ha="right", size="small")
+        colour, marker, verdict = (INK, "o", "ok") if row.ok else (AMBER, "X", "in doubt")
+        weight, value = "normal" if row.ok else "bold", number(float(row.value), 3)
+        words.plot(0.05, y, marker, color=colour, ms=6 if row.ok else 8, clip_on=False)
+        words.text(0.14, y, verdict, va="center", size="small", weight=weight)
+        words.text(1, y, value.replace("-", "−"), va="center", ha="right", size="small")
         if not math.isnan(row.p_value):
             tests.axhline(y, color="0.9", lw=0.8, zorder=0)
             marker = "<" if row.p_value < _SMALLEST else marker
-            tests.plot(max(row.p_value, _SMALLEST), y, marker, color=colour, ms=7)
-    words.set(xlim=(0, 1), ylim=(len(table) - 0.5, -0.5), xticks=[])
-    words.set_yticks(range(len(table)), [CHECK_NAMES.get(name, name) for name in table.index])
-    words.text(
-        0.92, 1.01, "Value", transform=words.transAxes, ha="right", va="bottom", size="small"
-    )
+            tests.plot(max(row.p_value, _SMALLEST), y, marker, color=colour, ms=6 if row.ok else 8)
+    words.set(xlim=(0, 1), xticks=[])
+    names = [wrap(CHECK_NAMES.get(name, name), 26) for name in table.index]
+    words.set_yticks(range(len(table)), names)
+    words.text(1, 1.01, "Value", transform=words.transAxes, ha="right", va="bottom", size="small")
     words.spines["bottom"].set_visible(False)
-    tests.set(xscale="log", xlim=(_SMALLEST / 1.6, 1.4), xlabel="p-value")
-    tests.set_xticks(
-        [_SMALLEST, 0.001, 0.01, SIGNIFICANCE, 1], ["≤0.0001", ".001", ".01", ".05", "1"]
-    )
-    tests.minorticks_off()
+    use_log_scale(tests.xaxis, _p_ticks, 5)
+    tests.set(xlim=(_SMALLEST / 2, 1.6), xlabel="p-value", yticks=[])
     tests.axvline(SIGNIFICANCE, **REFERENCE)
-    for axes in grid[0]:
+    for axes in (words, tests):
+        axes.set_ylim(len(table) - 0.5, -0.5)
         axes.spines["left"].set_visible(False)
         axes.tick_params(axis="y", length=0)
     note = (
@@ -71,4 +79,9 @@ def plot_diagnostics(checks: pd.DataFrame | AnyFit) -> Figure:
         "instrument's support is evidence of an effect. Elsewhere it is a doubt. No check can "
         "show an instrument valid."
     )
-    return finish(figure, note)
+    marks = f"The line is at {SIGNIFICANCE:g}, and an arrowhead means under {_SMALLEST:.4f}."
+    return sheet.finish([marks, note])
+
+
+def _p_ticks(low: float, high: float, most: int) -> list[float]:
+    return sorted([SIGNIFICANCE, _SMALLEST, 1, 0.001, 0.01][:most])

@@ -1,27 +1,35 @@
 """The path of the stochastic EM."""
 
+from functools import partial
 from typing import Any
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.mle.em import CONVERGED_WITHIN
-from bayes_coxiv.plots.canvas import BLUE, GREY, ORANGE, finish, new_figure, wrap
+from bayes_coxiv.plots.colours import GREY, INK, METHOD_COLOURS
 from bayes_coxiv.plots.selection import describe
+from bayes_coxiv.plots.sheet import Panels, Sheet, set_title
+from bayes_coxiv.plots.ticks import RoomyLocator, even_ticks, log_ticks, use_log_scale
 from bayes_coxiv.results.point import Point
-from bayes_coxiv.results.public import unwrapped
+from bayes_coxiv.results.public import AnyFit, unwrapped
 
 
-def plot_em(fit: Any) -> Figure:
+def plot_em(fit: AnyFit, *, ax: Panels = None) -> Figure:
     """Plot the EM's estimates, log-likelihood and score at each iteration.
 
     Args:
         fit: The result of `CoxIV.fit_em`.
+        ax: One Axes to draw in, or one for each panel.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> data = civ.simulate(n=300, random_seed=1)
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", data)
+        >>> figure = civ.plot_em(model.fit_em(random_seed=1))
     """
     fit = unwrapped(fit)
-    history = fit.history if isinstance(fit, Point) else None
-    if history is None:
+    if not isinstance(fit, Point) or (history := fit.history) is None:
         raise InputError("plot_em needs the result of model.fit_em(): no other fit has a history.")
     where, titles = fit.parameters, {}
     for cause in where.causes:
@@ -31,22 +39,21 @@ def plot_em(fit: Any) -> Figure:
     titles |= {"log_likelihood": "Monte Carlo log-likelihood"}
     titles |= {"score": "Distance to the maximum, in SEs"}
     titles |= {"draws": "Draws per person"} if len(titles) % 2 else {}
-    figure, grid = new_figure(0.3 + 1.05 * len(titles), len(titles) // 2, 2, sharex=True)
-    style = {"marker": "o" if len(history) <= 40 else "", "markersize": 3.5}
-    for axes, (column, title) in zip(grid.flat, titles.items(), strict=True):
-        axes.plot(history[column], color=BLUE, label="score" if column == "score" else "", **style)
-        axes.set_title(wrap(title, 42), loc="left", size="medium")
-        axes.ticklabel_format(axis="y", useOffset=False)
+    sheet = Sheet(ax, 0.3 + 1.05 * len(titles), len(titles) // 2, 2, share={"x": "all"})
+    style: dict[str, Any] = {"marker": "o" if len(history) <= 40 else "", "markersize": 3.5}
+    legend = []
+    for axes, (column, title) in zip(sheet.grid.flat, titles.items(), strict=True):
+        axes.plot(history[column], color=METHOD_COLOURS["em"], **style)
+        set_title(axes, title)
+        axes.xaxis.set_major_locator(RoomyLocator(partial(even_ticks, whole=True)))
         if column == "score":
             if history["mc_error"].notna().any():
-                axes.plot(history["mc_error"], color=ORANGE, label="its Monte Carlo error", **style)
-            axes.axhline(CONVERGED_WITHIN, color=GREY, ls="--", lw=0.8, label="converged below")
-            axes.set_yscale("log")
-            axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-            axes.yaxis.set_minor_locator(NullLocator())
-            axes.legend(frameon=False, fontsize="x-small")
-    for axes in grid[-1]:
+                label = "the distance's Monte Carlo error"
+                legend += axes.plot(history["mc_error"], color=INK, lw=1, label=label, **style)
+            label = "converged below"
+            legend.append(axes.axhline(CONVERGED_WITHIN, color=GREY, ls="--", lw=0.8, label=label))
+            use_log_scale(axes.yaxis, log_ticks)
+    for axes in sheet.grid[-1]:
         axes.set_xlabel("Iteration")
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     state = "converged" if fit.converged else "had NOT converged"
-    return finish(figure, f"The EM {state} after {len(history) - 1} iterations.")
+    return sheet.finish([f"The EM {state} after {len(history) - 1} iterations."], legend)

@@ -1,7 +1,8 @@
 """Find installed fonts for the letters that matplotlib's own lacks, such as Chinese ones."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache
 
 from matplotlib import font_manager
@@ -36,6 +37,15 @@ def choose_fonts(texts: Sequence[Text]) -> bool:
             "and Korean it is Noto Sans CJK (the package fonts-noto-cjk on Debian and Ubuntu)."
         )
     return not letters
+
+
+@contextmanager
+def without_glyph_warnings(lacks_letters: bool) -> Iterator[None]:
+    """Silence matplotlib about each letter of which `choose_fonts` has warned."""
+    with warnings.catch_warnings():
+        if lacks_letters:
+            warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does")
+        yield
 
 
 def _drawn_by(file: str, letters: set[str]) -> set[str]:

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import xarray
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from bayes_coxiv.plots.canvas import wrap
 from bayes_coxiv.plots.collection import collection_on
 from bayes_coxiv.plots.ratio_axis import ratio_limits, ratio_texts, set_ratio_axis
+from bayes_coxiv.plots.selection import wrap
 
 RATIO_COLUMNS = ["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper"]
-_LABEL_WIDTH = 34
+_LABEL_WIDTH = 26
 
 
 class Line(NamedTuple):
@@ -35,7 +34,7 @@ def inches(lines: Sequence[Line]) -> float:
     return 0.21 * float(_heights(lines).sum())
 
 
-def draw_intervals(figure: Figure, axes: Axes, lines: Sequence[Line], level: float) -> None:
+def draw_intervals(axes: Axes, lines: Sequence[Line], level: float) -> None:
     """Labels on the left, numbers on the right, and an arrowhead where a limit is off the scale."""
     from arviz_plots import plot_forest
 
@@ -54,7 +53,6 @@ def draw_intervals(figure: Figure, axes: Axes, lines: Sequence[Line], level: flo
     # ArviZ is given each fit's own limits, since a profile interval has no draws behind it.
     data = points.expand_dims(draw=1)
     collection = collection_on(
-        figure,
         np.array([axes, axes]),
         {"column": ["labels", "forest"]},
         data,
@@ -93,4 +91,14 @@ def draw_intervals(figure: Figure, axes: Axes, lines: Sequence[Line], level: flo
     axes.spines["left"].set_visible(False)
     for row, height in zip(rows, y, strict=True):
         text = "{} ({}, {})".format(*ratio_texts(*row.ratios))
-        axes.text(1.03, height, text, transform=axes.get_yaxis_transform(), va="center", size=8.5)
+        where = axes.get_yaxis_transform()
+        axes.annotate(
+            text,
+            (1, height),
+            (6, 0),
+            where,
+            "offset points",
+            va="center",
+            size="small",
+            annotation_clip=False,
+        )

@@ -3,44 +3,68 @@
 from matplotlib.figure import Figure
 
 from bayes_coxiv.analysis.predictive import Predictive
-from bayes_coxiv.plots.canvas import (
-    BAND,
-    BLUE,
-    GREY,
-    finish,
-    new_figure,
-    percent,
-    survival_panels,
-    wrap,
+from bayes_coxiv.plots.colours import BAND, GREY, INK, METHOD_COLOURS, SKY
+from bayes_coxiv.plots.outcomes import (
+    curve_name,
+    event_name,
+    read_incidence,
+    scale_shares,
+    sentence,
 )
 from bayes_coxiv.plots.selection import expect
+from bayes_coxiv.plots.sheet import Panels, Sheet, set_title
+from bayes_coxiv.plots.ticks import percent
 
 
-def plot_predictive(result: Predictive, *, level: float = 0.95) -> Figure:
+def plot_predictive(
+    result: Predictive,
+    *,
+    level: float = 0.95,
+    incidence: bool = False,
+    event: str | None = None,
+    ax: Panels = None,
+) -> Figure:
     """Plot the observed survival by instrument and treatment, inside the model's bands.
 
     Args:
         result: The result of `predictive`.
         level: The share of replicated curves that a band holds, at each time.
+        incidence: Whether to draw cumulative incidence, and not survival.
+        event: The event's name, for the axis.
+        ax: One Axes to draw in, or one for each panel.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> data = civ.simulate(n=300, random_seed=1)
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", data)
+        >>> check = civ.predictive(model.fit_mle(), draws=20, random_seed=1)
+        >>> figure = civ.plot_predictive(check)
     """
     expect(result, Predictive, "predictive")
-    table = result.summary(level)
+    table, incidence = result.summary(level), read_incidence(incidence)
+    table, meaning = 1 - table if incidence else table, curve_name(event_name(event), incidence)
     arms, doses = table.index.unique(0), table.index.unique(1)
-    figure, grid = new_figure(0.8 + 2.2 * len(arms), len(arms), 2, sharex=True, sharey=True)
-    for arm, row in zip(arms, grid, strict=True):
+    colour = METHOD_COLOURS["posterior"] if result.kind == "posterior" else SKY
+    sheet = Sheet(ax, 0.6 + 2.2 * len(arms), len(arms), 2, share={"x": "all", "y": "all"})
+    for arm, row in zip(arms, sheet.grid, strict=True):
         for dose, axes in zip(doses, row, strict=True):
             curve = table.loc[(arm, dose)]
-            band = f"its {percent(level)} band"
-            axes.plot(curve["observed"], color="black", lw=1.2, label="Kaplan–Meier", zorder=3)
-            axes.plot(curve["estimate"], color=BLUE, ls="--", label=f"{result.kind} predictive")
-            axes.fill_between(
-                curve.index, curve["lower"], curve["upper"], color=BLUE, label=band, **BAND
-            )
-            axes.set_title(wrap(f"{arm}, {dose}", 42), loc="left", size="medium")
+            limits, band = (curve["lower"], curve["upper"]), f"its {percent(level)} band"
+            legend = [
+                *axes.plot(curve["observed"], color=INK, lw=1.2, label="Kaplan–Meier", zorder=3),
+                *axes.plot(
+                    curve["estimate"], "--", color=colour, label=f"{result.kind} predictive"
+                ),
+                axes.fill_between(curve.index, *limits, color=colour, label=band, **BAND),
+            ]
+            set_title(axes, f"{arm}, {dose}")
             axes.margins(x=0)
             if curve["observed"].isna().all():
                 where = axes.transAxes
                 axes.text(0.5, 0.5, "Nobody in the data", transform=where, ha="center", color=GREY)
-        row[0].set_ylabel("Survival")
-    survival_panels(grid, result.time_name, 3)
-    return finish(figure, " ".join(result.notes))
+        row[0].set_ylabel(sentence(meaning))
+    scale_shares(sheet.grid[0, 0])
+    for axes in sheet.grid[-1]:
+        axes.set_xlabel(result.time_name)
+    turned = "of the share no longer" if incidence else "of the share"
+    return sheet.finish([note.replace("of the share", turned) for note in result.notes], legend)

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
-from bayes_coxiv.plots.canvas import REFERENCE
+from bayes_coxiv.plots.colours import REFERENCE
+from bayes_coxiv.plots.ticks import log_ticks, plain, use_log_scale
 
 _FARTHEST = math.log(1e8)
-_STEPS = ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,))
 
 
 def ratio_limits(ratios: Any) -> tuple[float, float]:
@@ -22,37 +21,23 @@ def ratio_limits(ratios: Any) -> tuple[float, float]:
     return math.exp(logs.min() - margin), math.exp(logs.max() + margin)
 
 
-def set_ratio_axis(axes: Axes, side: str, limits: tuple[float, float], most: int = 7) -> None:
-    """Make the "x" or "y" axis logarithmic, with at most `most` ticks and a line at no effect."""
-    axes.set(**{f"{side}scale": "log", f"{side}lim": limits})
-    axis = axes.xaxis if side == "x" else axes.yaxis
-    axis.set_major_locator(FixedLocator(_ticks(*limits, most)))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.12g}"))
-    axis.set_minor_locator(NullLocator())
+def set_ratio_axis(axes: Axes, side: str, limits: tuple[float, float]) -> None:
+    """Make the "x" or "y" axis logarithmic, with a line at no effect."""
+    use_log_scale(axes.xaxis if side == "x" else axes.yaxis, log_ticks)
+    axes.set(**{f"{side}lim": limits})
     (axes.axvline if side == "x" else axes.axhline)(1, **REFERENCE)
-
-
-def _ticks(low: float, high: float, most: int) -> list[float]:
-    if high / low < 3.5:
-        even = MaxNLocator(most - 1, steps=[1, 2, 5, 10]).tick_values(low, high)
-        return [float(tick) for tick in even if low <= tick <= high]
-    powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
-    for steps in _STEPS:
-        ticks = [s * 10.0**p for p in powers for s in steps if low <= s * 10.0**p <= high]
-        if len(ticks) <= most:
-            return ticks
-    stride = math.ceil(len(ticks) / (most - 2))
-    return [tick for tick in ticks if round(math.log10(tick)) % stride == 0]
 
 
 def ratio_texts(estimate: float, lower: float, upper: float) -> tuple[str, ...]:
     """Three ratios, with enough decimals to tell apart those per unit of a large number."""
     width = upper - lower
-    decimals = min(max(2, 1 - math.floor(math.log10(width))), 12) if 0 < width < 1 else 2
+    decimals = min(max(2, 1 - math.floor(math.log10(width))), 12) if 0 < width < 0.05 else 2
 
     def text(value: float) -> str:
         if not math.isfinite(value):
             return "∞" if value > 0 else "?"
+        if 100 <= value < 1e6:
+            return plain(float(f"{value:.3g}"))
         return f"{value:.{decimals}f}" if 0.1 <= value < 100 else f"{value:.3g}"
 
     return tuple(map(text, (estimate, lower, upper)))

@@ -8,50 +8,65 @@ from matplotlib.patches import Patch
 from scipy.ndimage import gaussian_filter1d
 
 from bayes_coxiv.analysis.rho_sensitivity import RhoSensitivity, Row, rows_of
-from bayes_coxiv.plots.canvas import BLUE, ORANGE, finish, new_figure, percent, wrap
+from bayes_coxiv.plots.colours import INK, METHOD_COLOURS
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS, Line, draw_intervals, inches
 from bayes_coxiv.plots.selection import expect
+from bayes_coxiv.plots.sheet import Panels, Sheet
+from bayes_coxiv.plots.ticks import percent
 
 _EDGES = np.linspace(-1, 1, 801)
 _RHO = (_EDGES[1:] + _EDGES[:-1]) / 2
 _ROW_INCHES = 0.52
+_COLOUR = METHOD_COLOURS["posterior"]
 
 
-def plot_rho_sensitivity(result: RhoSensitivity, *, level: float = 0.95) -> Figure:
+def plot_rho_sensitivity(
+    result: RhoSensitivity, *, level: float = 0.95, ax: Panels = None
+) -> Figure:
     """Plot the hazard ratio under each prior, and beside it ρ's prior over its posterior.
 
     Args:
         result: The result of `rho_sensitivity`.
         level: The intervals' probability.
+        ax: One Axes to draw in, or two for its two panels.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> data = civ.simulate(n=300, random_seed=1)
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", data)
+        >>> posterior = model.sample(draws=500, random_seed=1, progressbar=False)
+        >>> by_prior = civ.rho_sensitivity(posterior, ["Beta(2, 2)", "Beta(5, 5)"], random_seed=1)
+        >>> figure = civ.plot_rho_sensitivity(by_prior)
     """
     expect(result, RhoSensitivity, "rho_sensitivity")
     table = result.summary(level)
     ratios = table[RATIO_COLUMNS].to_numpy()
-    lines = [Line(label, values, BLUE) for label, values in zip(table.index, ratios, strict=True)]
+    lines = [
+        Line(label, values, _COLOUR) for label, values in zip(table.index, ratios, strict=True)
+    ]
     height = max(_ROW_INCHES * len(lines), inches(lines))
-    figure, grid = new_figure(1.1 + height, 1, 2, width_ratios=[5, 4])
-    forest, densities = grid[0]
-    draw_intervals(figure, forest, lines, level)
-    forest.set_xlabel(wrap(f"Hazard ratio of {result.term} ({percent(level)} interval)", 40))
+    sheet = Sheet(ax, 0.9 + height, 1, 2, width_ratios=[5, 4])
+    forest, densities = sheet.grid[0]
+    draw_intervals(forest, lines, level)
+    forest.set_xlabel(f"Hazard ratio of {result.term} ({percent(level)} interval)")
     room = forest.get_ylim()[0] / len(lines)
     for row, centre in zip(rows_of(result), forest.get_yticks(), strict=True):
         _draw_densities(densities, row, centre + 0.4 * room, 0.85 * room)
     densities.set(xlim=(-1, 1), ylim=forest.get_ylim(), yticks=[], xlabel="ρ")
-    densities.set_xticks([-1, -0.5, 0, 0.5, 1])
     densities.spines["left"].set_visible(False)
     handles = [
-        Line2D([], [], color=ORANGE, ls="--", label="prior of ρ"),
-        Patch(color=BLUE, alpha=0.45, lw=0, label="posterior of ρ"),
+        Line2D([], [], color=INK, ls="--", label="prior of ρ"),
+        Patch(color=_COLOUR, alpha=0.45, lw=0, label="posterior of ρ"),
     ]
-    figure.legend(handles=handles, loc="outside upper right", ncols=2, frameon=False)
-    return finish(figure, "Hazard ratios are conditional on U. A Beta is stretched over (−1, 1).")
+    note = "Hazard ratios are conditional on U. A Beta is stretched over (−1, 1)."
+    return sheet.finish([note], handles)
 
 
 def _draw_densities(axes: Axes, row: Row, floor: float, height: float) -> None:
     """The y axis runs downwards, as the forest's does."""
     axes.axhline(floor, color="0.85", lw=0.6, zorder=0)
     if row.prior is None:
-        axes.plot([row.rho[0]] * 2, [floor, floor - height], color=ORANGE)
+        axes.plot([row.rho[0]] * 2, [floor, floor - height], color=INK)
         return
     step = _EDGES[1] - _EDGES[0]
     spread = np.sqrt(np.cov(row.rho, aweights=row.weight))
@@ -61,5 +76,5 @@ def _draw_densities(axes: Axes, row: Row, floor: float, height: float) -> None:
     posterior = gaussian_filter1d(shares, bandwidth, mode="reflect") / step
     prior = np.exp(row.prior.log_density(_RHO))
     scale = height / max(posterior.max(), prior.max())
-    axes.fill_between(_RHO, floor, floor - scale * posterior, color=BLUE, alpha=0.45, lw=0)
-    axes.plot(_RHO, floor - scale * prior, color=ORANGE, ls="--", lw=1.2)
+    axes.fill_between(_RHO, floor, floor - scale * posterior, color=_COLOUR, alpha=0.45, lw=0)
+    axes.plot(_RHO, floor - scale * prior, color=INK, ls="--", lw=1.2)

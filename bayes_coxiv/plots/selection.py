@@ -1,5 +1,6 @@
 """What a plot takes, which parameters it shows, and what it calls them."""
 
+import textwrap
 from typing import Any
 
 from bayes_coxiv._errors import InputError
@@ -14,9 +15,8 @@ def select(labels: list[Label], terms: Any, most: int) -> tuple[list[Label], str
     if terms is None:
         hazard = [label for label in labels if is_hazard(label[0])]
         hazard.sort(key=lambda label: [term for _, term in labels].index(label[1]))
-        note = f"Showing {most} of {len(hazard)} hazard terms; choose others with terms=."
         confounding = [label for label in labels if label[0] == "confounding"]
-        return hazard[:most] + confounding, note * (len(hazard) > most)
+        return hazard[:most] + confounding, left_out(hazard, hazard[:most])
     single = isinstance(terms, str) or (isinstance(terms, tuple) and terms in labels)
     chosen = []
     for term in [terms] if single or not hasattr(terms, "__iter__") else terms:
@@ -30,6 +30,16 @@ def select(labels: list[Label], terms: Any, most: int) -> tuple[list[Label], str
     if not chosen:
         raise InputError("terms is empty. Name some, or leave it out.")
     return list(dict.fromkeys(chosen)), ""
+
+
+def left_out(labels: list[Label], chosen: list[Label]) -> str:
+    """A sentence on the hazard terms that a plot does not show, if there are any."""
+    names = [full_name(label) for label in labels if label not in chosen]
+    listed = ("; " if ":" in "".join(names) else ", ").join(
+        names[:4]
+    ) + f" and {len(names) - 4} more" * (len(names) > 4)
+    shown = f"Showing {len(chosen)} of {len(labels)} hazard terms"
+    return f"{shown}. Left out: {listed}." * bool(names)
 
 
 def describe(label: Label) -> str:
@@ -49,3 +59,8 @@ def expect(result: Any, kind: type, function: str) -> None:
     """Refuse what is not the result of the analysis that a plot draws."""
     if not isinstance(result, kind):
         raise InputError(f"Expected the result of {function}(), not a {type(result).__name__}.")
+
+
+def wrap(label: str, width: int) -> str:
+    """Break a row's long label into lines, so that it cannot squeeze the axes."""
+    return textwrap.fill(label, width, break_on_hyphens=False, max_lines=6, placeholder=" …")

@@ -2,13 +2,15 @@
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.lines import Line2D
+from matplotlib.ticker import PercentFormatter
 
-from bayes_coxiv.plots.canvas import REFERENCE, Canvas, finish
-from bayes_coxiv.plots.selection import expect
+from bayes_coxiv.plots.colours import GREY, INK, METHOD_COLOURS, REFERENCE
+from bayes_coxiv.plots.selection import expect, wrap
+from bayes_coxiv.plots.sheet import Panels, Sheet, set_title
+from bayes_coxiv.plots.ticks import RoomyLocator
 from bayes_coxiv.simulation.result import Study
 
 _PANELS = {
@@ -18,69 +20,81 @@ _PANELS = {
     "width": ("Interval width", 0.0),
     "power": ("Power", None),
 }
+_MARKERS = "osD^vP*X"
+_OTHER_KINDS = ("ordinary", "two_stage", "control_function")
 
 
-def plot_study(study: Study) -> Figure:
+def plot_study(study: Study, *, ax: Panels = None) -> Figure:
     """Plot the bias, RMSE, coverage, interval width and power of each method.
 
-    There is a row of panels for each scenario and a colour for each sample size. Bars reach 1.96
+    There is a row of panels for each scenario and a marker for each sample size. Bars reach 1.96
     Monte Carlo standard errors each way. The last column counts failed and boundary fits.
 
     Args:
         study: The result of `run_study`.
+        ax: One Axes to draw in, or six for each scenario.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> study = civ.run_study(1, 200, replications=3, cores=1, random_seed=1)
+        >>> figure = civ.plot_study(study)
     """
     expect(study, Study, "run_study")
     summary = study.summary()
     scenarios, sizes, methods = (summary.index.unique(level) for level in range(3))
     height = len(scenarios) * (0.5 + len(methods) * (0.16 + 0.15 * len(sizes)))
-    figure = Canvas(figsize=(12, 1.2 + height), layout="constrained")
-    grid = figure.subplots(len(scenarios), len(_PANELS) + 1, sharey=True, squeeze=False)
-    colours = colormaps["viridis"](np.linspace(0.1, 0.75, len(sizes)))
-    for scenario, axes in zip(scenarios, grid, strict=True):
+    sheet = Sheet(ax, 0.5 + height, len(scenarios), len(_PANELS) + 1, width=12)
+    colours = [METHOD_COLOURS.get(m, GREY if m in _OTHER_KINDS else INK) for m in methods]
+    markers = [_MARKERS[k % len(_MARKERS)] for k in range(len(sizes))]
+    labels = [wrap(method + " †" * (method in _OTHER_KINDS), 18) for method in methods]
+    for scenario, axes in zip(scenarios, sheet.grid, strict=True):
         for k, n in enumerate(sizes):
             heights = np.arange(len(methods)) + 0.8 * ((k + 0.5) / len(sizes) - 0.5)
-            _draw(axes, summary.loc[(scenario, n)], heights, colours[k], f"n = {n:,}")
+            _draw(axes, summary.loc[(scenario, n)], heights, colours, markers[k])
         for panel, (name, (_, reference)) in zip(axes, _PANELS.items(), strict=False):
             _style(panel, reference, share=name in ("coverage", "power"))
+        for panel in axes:
+            panel.set(ylim=(len(methods) - 0.5, -0.5), yticks=range(len(methods)), yticklabels=[])
+        axes[0].set_yticklabels(labels)
         axes[0].set_ylabel(f"Scenario {scenario}" if scenario.isdigit() else scenario)
         axes[-1].set_axis_off()
     titles = [*(title for title, _ in _PANELS.values()), "Failed / at boundary"]
-    for panel, title in zip(grid[0], titles, strict=True):
-        panel.set_title(title, fontsize="medium")
-    grid[0, 0].set_yticks(range(len(methods)), list(methods))
-    grid[0, 0].set_ylim(len(methods) - 0.5, -0.5)
-    figure.legend(
-        *grid[0, 0].get_legend_handles_labels(),
-        loc="outside lower center",
-        ncols=min(len(sizes), 8),
-        frameon=False,
-    )
+    for panel, title in zip(sheet.grid[0], titles, strict=True):
+        set_title(panel, title)
+    legend = [
+        Line2D([], [], color=INK, ls="", marker=marker, ms=4, label=f"n = {n:,}")
+        for n, marker in zip(sizes, markers, strict=True)
+    ]
     count = summary["replications"].iloc[0]
-    figure.suptitle(f"The log hazard ratio and its 95% interval, over {count:,} replications")
-    return finish(figure)
+    notes = [f"The log hazard ratio and its 95% interval, over {count:,} replications."]
+    if set(methods) & set(_OTHER_KINDS):
+        notes.append(
+            "† A hazard ratio of another kind: it averages over U, so it differs from a truth "
+            "that is conditional on U even with no confounding."
+        )
+    return sheet.finish(notes, legend, crowded=True)
 
 
 def _draw(
-    axes: np.ndarray, rows: pd.DataFrame, heights: np.ndarray, colour: np.ndarray, label: str
+    axes: np.ndarray, rows: pd.DataFrame, heights: np.ndarray, colours: list[str], marker: str
 ) -> None:
-    for panel, name in zip(axes, _PANELS, strict=False):
-        values, errors = rows[name].to_numpy(), 1.96 * rows[f"{name}_mcse"].to_numpy()
-        shown = np.where(np.isfinite(values), values, np.nan)
-        panel.errorbar(shown, heights, xerr=errors, fmt="o", ms=4, color=colour, label=label)
-        for height in heights[np.isinf(values)]:
-            where = panel.get_yaxis_transform()
-            panel.text(0.98, height, "∞", transform=where, ha="right", va="center", color=colour)
-    for height, failed, boundary in zip(heights, rows["failed"], rows["boundary"], strict=True):
-        text = f"{failed:,} / {boundary:,}"
-        axes[-1].text(0.5, height, text, ha="center", va="center", color=colour, size="small")
+    for (_, row), height, colour in zip(rows.iterrows(), heights, colours, strict=True):
+        style = {"color": colour, "va": "center", "size": "small"}
+        for panel, name in zip(axes, _PANELS, strict=False):
+            if np.isinf(row[name]):
+                panel.text(
+                    0.98, height, "∞", transform=panel.get_yaxis_transform(), ha="right", **style
+                )
+            elif not np.isnan(row[name]):
+                error = 1.96 * row[f"{name}_mcse"]
+                panel.errorbar([row[name]], [height], xerr=error, fmt=marker, ms=4, color=colour)
+        axes[-1].text(0, height, f"{row['failed']:,.0f} / {row['boundary']:,.0f}", **style)
 
 
 def _style(panel: Axes, reference: float | None, *, share: bool) -> None:
     if reference is not None:
         panel.axvline(reference, **REFERENCE)
-    panel.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+    panel.xaxis.set_major_locator(RoomyLocator(most=4 if share else 5))
     if share:
         panel.set_xlim(-0.04, 1.04)
-        panel.xaxis.set_major_locator(MaxNLocator(3, steps=[5]))
-        panel.xaxis.set_major_formatter(PercentFormatter(1))
-    panel.spines[["top", "right"]].set_visible(False)
+        panel.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))

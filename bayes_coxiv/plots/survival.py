@@ -1,27 +1,31 @@
 """Population survival curves with and without the treatment."""
 
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._estimators import BY_METHOD
 from bayes_coxiv.analysis.effects import effects
 from bayes_coxiv.analysis.inputs import read_numbers
-from bayes_coxiv.plots.canvas import (
-    BAND,
-    BLUE,
-    ORANGE,
-    REFERENCE,
-    finish,
-    new_figure,
-    percent,
-    survival_panels,
-    wrap,
+from bayes_coxiv.data.design import Layout
+from bayes_coxiv.plots.colours import BAND, INK, REFERENCE, colour_of
+from bayes_coxiv.plots.outcomes import (
+    EventName,
+    cause_names,
+    curve_name,
+    event_name,
+    read_incidence,
+    scale_shares,
+    sentence,
 )
+from bayes_coxiv.plots.sheet import Panels, Sheet, set_title
+from bayes_coxiv.plots.ticks import percent
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.public import AnyFit, require_fit
 
@@ -38,6 +42,9 @@ def plot_survival(
     data: Any = None,
     by: str | None = None,
     doses: tuple[float, float] | None = None,
+    incidence: bool = False,
+    event: EventName = None,
+    ax: Panels = None,
 ) -> Figure:
     """Plot survival if everyone were treated and if nobody were, and the difference, with bands.
 
@@ -54,9 +61,20 @@ def plot_survival(
         data: As for `effects`.
         by: As for `effects`. Each subgroup has a row of panels.
         doses: As for `effects`.
+        incidence: Whether to draw cumulative incidence, and not survival. For illness and death,
+            that of illness and that of death take the place of the states.
+        event: The event's name, for the axis. With several, a dict such as `{1: "relapse"}`.
+        ax: One Axes to draw in, or two for each row: for the curves, and for their difference.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> data = civ.simulate(n=300, random_seed=1)
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", data)
+        >>> figure = civ.plot_survival(model.fit_mle(), incidence=True, event="relapse")
     """
     fit = require_fit(fit)
     layout = fit.layout
+    outcomes = _outcomes(layout, read_incidence(incidence), event)
     table = effects(
         fit, _times(fit, times), level=level, population=population, data=data, by=by, doses=doses
     )
@@ -66,44 +84,79 @@ def plot_survival(
             f"{by!r} has {len(groups)} groups, and a plot has room for {_MOST_GROUPS}. Pass some "
             "of them as data=, or use effects()."
         )
-    outcomes = {"survival_{}": "survival"}
-    if layout.causes:
-        outcomes = {f"incidence_{{}}: {k}": f"incidence: {k}" for k in layout.causes}
-    if layout.has_illness:
-        outcomes = {f"state_{{}}: {state}": f"share {state}" for state in ("well", "ill", "dead")}
-    panels = list(itertools.product(groups, outcomes.items()))
-    height = 3.5 if by is None and len(panels) == 1 else 0.8 + 2.2 * len(panels)
-    figure, grid = new_figure(
-        height, len(panels), 2, sharex=True, sharey=not layout.causes and "col"
-    )
+    panels = list(itertools.product(groups, outcomes))
+    height = 3.3 if by is None and len(panels) == 1 else 0.6 + 2.2 * len(panels)
+    share = {"x": "all"} | ({} if layout.causes else {"y": "col"})
+    sheet, colour = Sheet(ax, height, len(panels), 2, share=share), colour_of(fit.method)
     name, pair = layout.treatment.names[0], table.attrs["arms"]
     arms = [f"untreated ({name} = 0)", f"treated ({name} = 1)"]
     if pair is not None:
         arms = [f"if {name} = {dose}" for dose in pair]
-    for (group, (quantity, meaning)), (curves, difference) in zip(panels, grid, strict=True):
+    for (group, outcome), (curves, difference) in zip(panels, sheet.grid, strict=True):
         rows, steps = table if by is None else table.loc[group], fit.grid.jumps
         without, within, gap = (
-            rows.loc[quantity.replace("{}", arm, 1)]
-            for arm in ("untreated", "treated", "difference")
+            outcome.of(rows, arm) for arm in ("untreated", "treated", "difference")
         )
-        _draw(curves, without, steps, ORANGE, wrap(arms[0], 40), "--")
-        _draw(curves, within, steps, BLUE, wrap(arms[1], 40))
-        _draw(difference, gap, steps, "#333333", "difference")
+        legend = [
+            _draw(curves, without, steps, color=INK, label=arms[0], ls="--"),
+            _draw(curves, within, steps, color=colour, label=arms[1]),
+        ]
+        _draw(difference, gap, steps, color=colour)
         difference.axhline(0, **REFERENCE)
-        curves.set_ylabel(wrap(meaning[0].upper() + meaning[1:], 26))
-        difference.set_ylabel(wrap(f"Difference in {meaning}", 26))
+        curves.set_ylabel(sentence(outcome.meaning))
+        difference.set_ylabel(f"Difference in {outcome.meaning}")
         if by is not None:
-            curves.set_title(wrap(f"{by} = {group}", 42), loc="left", size="medium")
-    survival_panels(grid, layout.time_name, 2)
+            set_title(curves, f"{by} = {group}")
+    for curves in sheet.grid[:, 0]:
+        scale_shares(curves)
+    for axes in sheet.grid[-1]:
+        axes.set_xlabel(layout.time_name)
     sign = "treated minus untreated" if pair is None else f"{pair[1]} against {pair[0]}"
     notes = [
+        f"From the {BY_METHOD[fit.method].label} fit.",
         table.attrs["notes"][0],
         f"The difference is {sign}. Bands are pointwise {percent(level)} intervals.",
         *["They are likely to be too narrow: the data say little about ρ."]
         * bool(fit.derived_caution()),
-        *["Survival counts from the first entry."] * layout.delayed_entry,
+        *["The curves count from the first entry."] * layout.delayed_entry,
     ]
-    return finish(figure, " ".join(notes))
+    return sheet.finish(notes, legend)
+
+
+class _Outcome(NamedTuple):
+    """A quantity of `effects`, with {} for its arm, which may be turned into its complement."""
+
+    quantity: str
+    meaning: str
+    turned: bool = False
+
+    def of(self, table: pd.DataFrame, arm: str) -> pd.DataFrame:
+        rows = table.loc[self.quantity.replace("{}", arm, 1), ["estimate", "lower", "upper"]]
+        if not self.turned:
+            return rows
+        return ((arm != "difference") - rows).rename(columns={"lower": "upper", "upper": "lower"})
+
+
+def _outcomes(layout: Layout, incidence: bool, event: EventName) -> list[_Outcome]:
+    if not layout.causes:
+        return [
+            _Outcome(
+                "survival_{}",
+                curve_name(event_name(event, layout if incidence else None), incidence),
+                incidence,
+            )
+        ]
+    if not layout.has_illness:
+        names = cause_names(event, layout.causes)
+        return [_Outcome(f"incidence_{{}}: {k}", curve_name(n, True)) for k, n in names.items()]
+    illness, death = cause_names(event, ("illness", "death")).values()
+    if incidence:
+        return [
+            _Outcome("incidence_{}: illness", curve_name(illness, True)),
+            _Outcome("state_{}: dead", curve_name(death, True)),
+        ]
+    states = {"well": "well", "ill": f"alive with {illness}", "dead": "dead"}
+    return [_Outcome(f"state_{{}}: {state}", f"share {words}") for state, words in states.items()]
 
 
 def _times(fit: Fit, given: Any) -> np.ndarray:
@@ -123,17 +176,11 @@ def _times(fit: Fit, given: Any) -> np.ndarray:
     return np.unique(np.concatenate([np.linspace(start, end, 41), cuts, breaks, asked]))
 
 
-def _draw(
-    axes: Axes, rows: pd.DataFrame, steps: bool, colour: str, label: str, dashes: str = "-"
-) -> None:
-    drawstyle = "steps-post" if steps else "default"
-    axes.plot(rows["estimate"], color=colour, label=label, ls=dashes, drawstyle=drawstyle)
+def _draw(axes: Axes, rows: pd.DataFrame, steps: bool, **style: Any) -> Line2D:
+    (line,) = axes.plot(rows["estimate"], drawstyle="steps-post" if steps else "default", **style)
+    limits = rows["lower"], rows["upper"]
     axes.fill_between(
-        rows.index,
-        rows["lower"],
-        rows["upper"],
-        color=colour,
-        step="post" if steps else None,
-        **BAND,
+        rows.index, *limits, color=style["color"], step="post" if steps else None, **BAND
     )
     axes.margins(x=0)
+    return line

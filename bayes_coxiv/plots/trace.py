@@ -10,18 +10,21 @@ from matplotlib.lines import Line2D
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.analysis.comparison import label_fits, labels_of
-from bayes_coxiv.plots.canvas import COLOURS, finish, new_figure, wrap
 from bayes_coxiv.plots.collection import collection_on
+from bayes_coxiv.plots.colours import METHOD_COLOURS, SKY, colour_of
 from bayes_coxiv.plots.selection import describe, select
+from bayes_coxiv.plots.sheet import Panels, Sheet, set_title
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.public import AnyFit, unwrapped
 
-_CHAIN_COLOURS = ("#0072B2", "#56B4E9", "#3B4A6B", "#8FA9C4")
+_CHAIN_COLOURS = (METHOD_COLOURS["posterior"], SKY, "#3B4A6B", "#8FA9C4")
 _DASHES = ("--", ":", "-.")
 
 
-def plot_trace(posterior: Any, *point_fits: AnyFit, terms: Sequence[Any] | None = None) -> Figure:
+def plot_trace(
+    posterior: AnyFit, *point_fits: AnyFit, terms: Sequence[Any] | None = None, ax: Panels = None
+) -> Figure:
     """Plot each chain's density and trace, with the point fits' estimates as lines.
 
     Args:
@@ -29,6 +32,14 @@ def plot_trace(posterior: Any, *point_fits: AnyFit, terms: Sequence[Any] | None 
         *point_fits: EM or exact fits of the same model.
         terms: Names, or (part, term) pairs of the summary. By default the first 5 hazard terms,
             and whichever of ρ, σ and τ are free.
+        ax: One Axes to draw in, or two for each term.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> data = civ.simulate(n=300, random_seed=1)
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", data)
+        >>> posterior = model.sample(draws=500, random_seed=1, progressbar=False)
+        >>> figure = civ.plot_trace(posterior, model.fit_mle(), terms=["w", "rho"])
     """
     from arviz_plots import plot_trace_dist
 
@@ -53,9 +64,9 @@ def plot_trace(posterior: Any, *point_fits: AnyFit, terms: Sequence[Any] | None 
         groups["sample_stats"] = xarray.Dataset(
             {"diverging": (dimensions[:2], diverging)}, {n: coordinates[n] for n in dimensions[:2]}
         )
-    figure, grid = new_figure(0.6 + 1.45 * len(chosen), len(chosen), 2, width_ratios=[2, 3])
+    sheet = Sheet(ax, 0.4 + 1.45 * len(chosen), len(chosen), 2, width_ratios=[2, 3])
+    grid = sheet.grid
     collection = collection_on(
-        figure,
         grid,
         {"parameter": coordinates["parameter"], "column": ["dist", "trace"]},
         groups["posterior"],
@@ -77,12 +88,16 @@ def plot_trace(posterior: Any, *point_fits: AnyFit, terms: Sequence[Any] | None 
         },
     )
     styles: list[dict[str, Any]] = [
-        {"color": COLOURS[1 + k % 4], "linestyle": _DASHES[k % 3], "linewidth": 1.8, "label": name}
-        for k, (name, _) in enumerate(marked)
+        {
+            "color": colour_of(fit.method),
+            "linestyle": _DASHES[k % 3],
+            "linewidth": 1.8,
+            "label": name,
+        }
+        for k, (name, fit) in enumerate(marked)
     ]
     for (density, trace), label in zip(grid, chosen, strict=True):
-        density.set_title(wrap(describe(label), 40), loc="left", size="medium")
-        density.locator_params(axis="x", nbins=4)
+        set_title(density, describe(label))
         trace.margins(x=0)
         for (_, fit), style in zip(marked, styles, strict=True):
             if label in (own := labels_of(fit)):
@@ -93,8 +108,7 @@ def plot_trace(posterior: Any, *point_fits: AnyFit, terms: Sequence[Any] | None 
     name = "posterior draws" if laplace else f"posterior ({chains} chain{'s' * (chains > 1)})"
     handles = [Line2D([], [], color=_CHAIN_COLOURS[0], label=name)]
     handles += [Line2D([], [], **style) for style in styles]
-    figure.legend(handles=handles, loc="outside upper center", ncols=3, frameon=False)
-    notes = [cut] * bool(cut)
+    notes = [cut]
     notes += ["The draws are resampled from a Laplace approximation: there is no chain."] * laplace
     notes += ["Black ticks mark divergences."] * bool(posterior.findings.get("divergences"))
-    return finish(figure, " ".join(notes))
+    return sheet.finish(notes, handles)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from matplotlib.legend import Legend
 from scipy.integrate import trapezoid
 
 import bayes_coxiv as civ
@@ -72,4 +73,12 @@ def test_power_scaling_has_the_posterior_interval_at_the_level_asked_for(posteri
     bars = [line.get_xdata() for line in figure.axes[1].lines if len(line.get_xdata()) == 2]
     assert bars[1] == pytest.approx(expected, abs=0.01)
     assert np.ptp(bars[0]) > np.ptp(bars[1]) > np.ptp(bars[2])
-    assert len(figure.legends) == 1
+    assert len(figure.findobj(Legend)) == 1
+
+
+def test_the_predictive_check_can_be_drawn_as_incidence(mle):
+    result = civ.predictive(mle, draws=5, random_seed=1)
+    axes = civ.plot_predictive(result, incidence=True, event="relapse").axes[0]
+    _, table = next(iter(result.summary().groupby(level=[0, 1], sort=False)))
+    np.testing.assert_allclose(axes.lines[0].get_ydata(), 1 - table["observed"])
+    assert axes.get_ylabel() == "Cumulative incidence of relapse"

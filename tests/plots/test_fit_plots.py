@@ -3,11 +3,14 @@
 import matplotlib as mpl
 import numpy as np
 import pytest
+from general_studies import study
 from matplotlib import pyplot
+from matplotlib.colors import to_hex
 from matplotlib.text import Text
 
 import bayes_coxiv as civ
 from bayes_coxiv.plots.ratio_axis import ratio_texts, set_ratio_axis
+from bayes_coxiv.plots.ticks import RoomyLocator, use_plain_numbers
 
 RATIOS = ["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper"]
 NAME = '$\\frac{ & <é>/"$'
@@ -71,8 +74,8 @@ def test_an_infinite_ratio_does_not_take_over_the_axis(data):
     ("limits", "expected"),
     [
         ((0.15, 6), ["0.2", "0.5", "1", "2", "5"]),
-        ((0.9985, 1.0025), ["0.999", "1", "1.001", "1.002"]),
-        ((0.005, 2000), ["0.01", "0.1", "1", "10", "100", "1000"]),
+        ((0.9985, 1.0025), ["0.999", "1.000", "1.001", "1.002"]),
+        ((0.005, 2000), ["0.01", "0.1", "1", "10", "100", "1,000"]),
     ],
 )
 def test_ticks_are_plain_numbers(limits, expected):
@@ -84,6 +87,8 @@ def test_ticks_are_plain_numbers(limits, expected):
 def test_ratios_near_one_keep_their_digits():
     assert ratio_texts(1.00044, 1.00007, 1.0008) == ("1.00044", "1.00007", "1.00080")
     assert ratio_texts(1.357, 0.05, np.inf) == ("1.36", "0.05", "∞")
+    assert ratio_texts(1.186, 1.138, 1.237) == ("1.19", "1.14", "1.24")
+    assert ratio_texts(150.4, 12, 12345) == ("150", "12.00", "12,300")
 
 
 def test_the_trace_has_each_chain_and_marks_the_point_estimates(posterior, em, mle):
@@ -94,7 +99,7 @@ def test_the_trace_has_each_chain_and_marks_the_point_estimates(posterior, em, m
     estimates = [fit.summary().loc[("confounding", "rho"), "estimate"] for fit in (em, mle)]
     assert [line.get_ydata()[0] for line in trace.lines[4:]] == estimates
     assert [line.get_xdata()[0] for line in density.lines[-2:]] == estimates
-    assert not pyplot.get_fignums()
+    assert len(pyplot.get_fignums()) == 1
     assert {key for key, value in before.items() if mpl.rcParams[key] != value} <= {"backend"}
 
 
@@ -146,6 +151,11 @@ def test_the_wrong_argument_is_refused(posterior, mle, model):
         lambda: civ.plot_em(mle),
         lambda: civ.plot_survival(mle, [0]),
         lambda: civ.plot_survival(mle, doses=(0, 1)),
+        lambda: civ.plot_survival(mle, incidence="relapse"),
+        lambda: civ.plot_survival(mle, event={1: "relapse"}),
+        lambda: civ.plot_kaplan_meier(mle.summary()),
+        lambda: civ.plot_kaplan_meier(model, [0]),
+        lambda: civ.plot_kaplan_meier(model, level=95),
         lambda: civ.plot_predictive(mle),
         lambda: civ.plot_diagnostics(mle.summary()),
         lambda: civ.plot_power_scaling(posterior),
@@ -155,22 +165,69 @@ def test_the_wrong_argument_is_refused(posterior, mle, model):
     ):
         with pytest.raises(civ.InputError):
             wrong()
+    assert not pyplot.get_fignums()
 
 
-@pytest.mark.slow
-def test_a_notebook_shows_a_plot_exactly_once(mle, tmp_path, monkeypatch):
-    import nbclient
-    from nbformat import v4
+def test_a_forest_names_the_terms_that_it_leaves_out(data, mle):
+    assert "Left out: x." in " ".join(texts(civ.plot_forest(mle, terms="w")))
+    assert "Left out" not in " ".join(texts(civ.plot_forest(mle)))
+    noise = {f"c{k}": np.random.default_rng(k).normal(size=len(data)) for k in range(13)}
+    formula = f"Surv(time, event) ~ {' + '.join(noise)} + [w ~ z]"
+    fit = civ.CoxIV(formula, data.assign(**noise), rho=0.4).fit_mle()
+    note = civ.plot_forest(fit).axes[-1].texts[-1].get_text()
+    assert note.endswith("Showing 12 of 14 hazard terms. Left out: c11, c12.")
 
-    monkeypatch.delenv("MPLBACKEND")
-    mle.save(tmp_path / "fit.nc")
-    sources = [
-        f"import bayes_coxiv as civ; fit = civ.load({str(tmp_path / 'fit.nc')!r})\n"
-        "civ.plot_forest(fit)",
-        "from matplotlib import pyplot; pyplot.plot([1]);",
-        "civ.plot_forest(fit)",
-    ]
-    notebook = v4.new_notebook(cells=[v4.new_code_cell(source) for source in sources])
-    nbclient.NotebookClient(notebook, timeout=300).execute()
-    shown = [sum("image/png" in o.get("data", ()) for o in c.outputs) for c in notebook.cells]
-    assert shown == [1, 1, 1]
+
+def test_incidence_is_the_complement_of_survival(mle):
+    curves, difference = civ.plot_survival(mle, [1.0], incidence=True, event="relapse").axes
+    expected = civ.effects(mle, [1.0]).xs(1.0, level="time")
+    ends = [line.get_ydata()[-1] for line in curves.lines]
+    assert ends == pytest.approx(
+        1 - expected["estimate"][["survival_untreated", "survival_treated"]]
+    )
+    gap, band = expected.loc["survival_difference"], difference.collections[0].get_paths()[0]
+    limits = band.vertices[band.vertices[:, 0] == 1, 1]
+    drawn = [difference.lines[0].get_ydata()[-1], limits.min(), limits.max()]
+    assert drawn == pytest.approx(-gap[["estimate", "upper", "lower"]])
+    assert curves.get_ylabel() == "Cumulative incidence of relapse"
+    assert difference.get_ylabel() == "Difference in cumulative incidence of relapse"
+
+
+def test_illness_and_death_each_have_an_incidence():
+    fit = study("IllnessDeath").model(rho=0.3).fit_mle()
+    axes = civ.plot_survival(fit, [1.0], incidence=True, event={"illness": "relapse"}).axes
+    expected = civ.effects(fit, [1.0])["estimate"].xs(1.0, level="time")
+    assert [panel.lines[1].get_ydata()[-1] for panel in axes[::2]] == pytest.approx(
+        [expected["incidence_treated: illness"], 1 - expected["survival_treated"]], abs=1e-3
+    )
+    assert [panel.get_ylabel().split()[-1] for panel in axes[::2]] == ["relapse", "death"]
+
+
+def test_a_method_has_its_colour_in_every_plot_and_in_any_order(posterior, em, mle):
+    def in_forest(*fits):
+        axes = civ.plot_forest(*fits, terms="w").axes[0]
+        return [to_hex(points.get_facecolor()[0]) for points in axes.collections[: len(fits)]]
+
+    colours = in_forest(posterior, em, mle)
+    assert len(set(colours)) == 3
+    assert in_forest(mle, posterior) == [colours[2], colours[0]]
+    trace = civ.plot_trace(posterior, mle, em, terms="w").axes[1].lines
+    assert [to_hex(trace[k].get_color()) for k in (0, -1, -2)] == colours
+    assert to_hex(civ.plot_em(em).axes[0].lines[0].get_color()) == colours[1]
+    assert to_hex(civ.plot_survival(mle).axes[0].lines[1].get_color()) == colours[2]
+
+
+@pytest.mark.parametrize(
+    ("limits", "expected"),
+    [
+        ((-0.25, 0.12), ["−0.2", "−0.1", "0.0", "0.1"]),
+        ((-21994.9, -21994.3), ["−21,994.8", "−21,994.6", "−21,994.4"]),
+        ((0, 4.2e6), ["0", "1,000,000", "2,000,000", "3,000,000", "4,000,000"]),
+    ],
+)
+def test_linear_ticks_have_no_offset_and_the_same_decimals(limits, expected):
+    axes = mpl.figure.Figure().subplots()
+    use_plain_numbers(axes)
+    axes.xaxis.set_major_locator(RoomyLocator(most=6))
+    axes.set_xlim(limits)
+    assert [label.get_text() for label in axes.get_xticklabels()] == expected

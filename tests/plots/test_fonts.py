@@ -9,7 +9,8 @@ from matplotlib import font_manager
 
 from bayes_coxiv import FitWarning
 from bayes_coxiv.plots import fonts
-from bayes_coxiv.plots.canvas import as_png, finish, new_figure
+from bayes_coxiv.plots.canvas import as_png
+from bayes_coxiv.plots.sheet import Sheet
 
 LABELS = ["年齢", "나이", "ρ ± σ"]
 
@@ -46,11 +47,11 @@ def write_font(path, letters):
 
 
 def warnings_of_drawing():
-    figure, grid = new_figure(2)
+    grid = (sheet := Sheet(None, 2)).grid
     grid[0, 0].set_yticks(range(3), LABELS)
     grid[0, 0].set_title(LABELS[0])
     with warnings.catch_warnings(record=True, action="always") as caught:
-        as_png(finish(figure, LABELS[1]), dpi=40)
+        as_png(sheet.finish([LABELS[1]]), dpi=40)
     return caught
 
 
