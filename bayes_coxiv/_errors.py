@@ -2,7 +2,11 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_HELD_BACK = ContextVar("held_back", default=False)
 
 
 class InputError(ValueError):
@@ -21,3 +25,18 @@ def warn(messages: str | Iterable[str]) -> None:
         level, frame = level + 1, frame.f_back
     for message in [messages] if isinstance(messages, str) else messages:
         warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def announce(messages: Iterable[str]) -> None:
+    """Raise a finished fit's warnings, unless they are `held_back`."""
+    warn(() if _HELD_BACK.get() else messages)
+
+
+@contextmanager
+def held_back() -> Iterator[None]:
+    """For a caller that makes several fits, and gives their warnings itself, merged."""
+    token = _HELD_BACK.set(True)
+    try:
+        yield
+    finally:
+        _HELD_BACK.reset(token)

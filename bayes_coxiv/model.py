@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_coxiv._errors import InputError, warn
+from bayes_coxiv._errors import InputError, announce, warn
 from bayes_coxiv._progress import busy
 from bayes_coxiv.bayes import sampling
 from bayes_coxiv.bayes.joint_prior import JointPrior, read_priors
@@ -267,7 +267,7 @@ class CoxIV(Printable):
 
 
 def _announced(fit: Fit) -> Fit:
-    warn(fit.warnings)
+    announce(fit.warnings)
     return fit
 
 

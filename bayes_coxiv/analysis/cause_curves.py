@@ -36,17 +36,21 @@ class CauseCohort:
         centre: np.ndarray,
         doses: tuple[float, float],
         treated: bool,
+        apart: bool,
     ) -> None:
         self.where, self._doses, self._treated = where, doses, treated
+        self._kept = len(people) if apart else 1
         strata = [cause.strata[people.stratum[0]] for cause in where.causes]
         marks = _marks(where, strata, times, centre)
         self.lines = [Timeline(where, stratum, times, centre, marks) for stratum in strata]
         self.timeline = self.lines[0]
+        self.reached = np.repeat(self.timeline.reached, self._kept)
         load = np.abs(np.tanh(centre[where.rhos]) * np.exp(centre[where.sigmas])).max()
         self._count = math.ceil(6 + 6 * min(load, 3) ** 2)
         risk = sum(where.risk(centre, people, cause)[0] for cause in where.causes)
         share, order = people.weight.sum(), np.argsort(risk)
-        self._few = few = _standing_for(people, order, math.ceil(_FEW_PEOPLE * share**0.5))
+        count = len(people) if apart else math.ceil(_FEW_PEOPLE * share**0.5)
+        self._few = few = _standing_for(people, order, count)
         self._correction: np.ndarray | float = 0.0
         if few is not people:
             many = _standing_for(people, order, math.ceil(_MOST_PEOPLE * share**0.5))
@@ -76,7 +80,7 @@ class CauseCohort:
         (v, mass), illness = self._nodes(people, theta), where.layout.has_illness
         doses = np.array(self._doses)
         ratios = np.exp([where.own_term(theta, doses, c)[:, line.period] for c in where.causes])
-        steps = (ratios * rises[:, None]).transpose(1, 0, 2)[:, None]
+        steps = np.repeat((ratios * rises[:, None]).transpose(1, 0, 2)[:, None], self._kept, axis=0)
         frailty = np.empty((2, *mass.shape, len(rises)))
         for k, cause in enumerate(where.causes):
             risk, modified = where.risk(theta, people, cause)
@@ -84,7 +88,8 @@ class CauseCohort:
                 k
             ] * v
             frailty[..., k] = np.exp(np.minimum(total, 300))
-        lives, masses = frailty.reshape(2, -1, len(rises), 1), np.tile(mass.ravel(), (2, 1))
+        lives = frailty.reshape(len(steps), -1, len(rises), 1)
+        masses = np.tile(mass.reshape(self._kept, -1), (2, 1))
         variances, size = given.sigma**2 * (1 - given.rho**2), max(_BATCH_CELLS // steps.size, 1)
         states = np.sum(
             [
@@ -95,7 +100,7 @@ class CauseCohort:
                     illness,
                     False,
                 )
-                for at in (slice(start, start + size) for start in range(0, mass.size, size))
+                for at in (slice(start, start + size) for start in range(0, masses.shape[1], size))
             ],
             axis=0,
         )
@@ -110,7 +115,9 @@ class CauseCohort:
             mean = -np.expm1(-fall) / fall
         area = np.pad(np.cumsum(alive[:, :-1] * mean * line.duration, axis=1), ((0, 0), (1, 0)))
         kinds = [alive[:, None], area[:, None], states[:, EVENTS:], states[:, : 2 * illness]]
-        return np.concatenate(kinds, axis=1)[..., line.reached]
+        curves = np.concatenate(kinds, axis=1)[..., line.reached]
+        by_person = np.moveaxis(curves.reshape(2, self._kept, *curves.shape[1:]), 1, -1)
+        return by_person.reshape(2, curves.shape[1], -1)
 
     def slopes(self, theta: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """Differences of `curves`: in the core, and for each line in the log rise of each piece."""

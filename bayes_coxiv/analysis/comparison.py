@@ -88,6 +88,13 @@ def compare(*fits: AnyFit, level: float = 0.95) -> pd.DataFrame:
         `posterior_quantile`; a posterior has ArviZ's `r_hat`, `ess_bulk`, `ess_tail` and `mcse`.
         The ordinary Cox and control-function estimates follow each hazard term. `kind` says what
         each hazard ratio is a ratio of: theirs are not estimates of this model's.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", civ.simulate(1, 2000, 1))
+        >>> both = civ.compare(model.fit_mle(), model.fit_anchored())
+        >>> list(both.loc["hazard", "w"].index)
+        ['MLE', 'anchored', 'ordinary Cox', 'control function (2SRI)']
     """
     labelled, level = label_fits(fits), interval_level(level)
     first = fullest(labelled.values())

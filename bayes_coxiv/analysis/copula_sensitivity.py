@@ -9,19 +9,19 @@ import pandas as pd
 from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis.inputs import effect_position
-from bayes_coxiv.analysis.refits import run_all
+from bayes_coxiv.analysis.refits import Refitted, own_doubts, run_all
 from bayes_coxiv.data.copulas import COPULAS
 from bayes_coxiv.data.options import choice, interval_level
 from bayes_coxiv.mle.anchored import fit_anchored
 from bayes_coxiv.mle.exact import fit_mle
 from bayes_coxiv.model import specification_of
-from bayes_coxiv.results.display import Page, Printable, number
+from bayes_coxiv.results.display import Page, number
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.specification import Specification
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CopulaSensitivity(Printable):
+class CopulaSensitivity(Refitted):
     """The result of `copula_sensitivity`.
 
     Attributes:
@@ -75,6 +75,12 @@ def copula_sensitivity(
         baseline: "piecewise" or "breslow".
         executor: Where to run the fits; by default here, one after another.
         progressbar: Whether to show progress.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", civ.simulate(1, 500, 1))
+        >>> sorted(civ.copula_sensitivity(model, progressbar=False).summary().index)
+        ['clayton', 'frank', 'gaussian', 'gumbel']
     """
     spec, level = specification_of(model), interval_level(level)
     layout, position = spec.layout, effect_position(spec.layout, term)
@@ -85,10 +91,11 @@ def copula_sensitivity(
             "confounders are always Gaussian. Use rho_profile() and sigma_sensitivity()."
         )
     jobs = [(replace(spec, design=spec.design.with_layout(copula=c)), baseline) for c in COPULAS]
-    rows, doubts = [], list(layout.warnings)
+    rows, doubts, by_copula = [], list(layout.warnings), {}
     for name, fit in zip(COPULAS, run_all(_refit, jobs, executor, progressbar), strict=True):
-        where, own = fit.parameters, [text for text in fit.warnings if text not in layout.warnings]
-        doubts += [f"With the {name} copula: {text}" for text in own]
+        where, own = fit.parameters, own_doubts(fit)
+        by_copula[f"the {COPULAS[name].title} copula"] = own
+        doubts += [f"With the {name} copula: {note.text}" for note in own]
         size = len(where.labels) - len(fit.fixed) + where.grid.size
         more = {"rho": fit.natural[where.rhos[0]], "log_likelihood": fit.log_likelihood}
         more["aic"] = 2 * (size - fit.log_likelihood)
@@ -112,7 +119,13 @@ def copula_sensitivity(
     warn(doubts)
     table = pd.DataFrame(rows, pd.Index(list(COPULAS), name="copula"))
     return CopulaSensitivity(
-        layout.hazard_terms[position], level, anchored, tuple(doubts), tuple(notes), table
+        layout.hazard_terms[position],
+        level,
+        anchored,
+        tuple(doubts),
+        tuple(notes),
+        table,
+        _doubts=by_copula,
     )
 
 

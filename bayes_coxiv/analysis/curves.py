@@ -92,6 +92,13 @@ class Cohort:
     timeline: Timeline
     doses: tuple[float, float]
     treated: bool
+    apart: bool = False
+    """Whether each person has curves of their own. They then follow each other within a time."""
+
+    @property
+    def reached(self) -> np.ndarray:
+        """The timeline's, for each place along the curves' last axis."""
+        return np.repeat(self.timeline.reached, len(self.people) if self.apart else 1)
 
     @property
     def lines(self) -> list[Timeline]:
@@ -107,7 +114,7 @@ class Cohort:
         def under(dose: float) -> Masses:
             total = risk + modified * dose
             if not self.treated:
-                return frailty.everyone(total, people.weight, sigma)
+                return frailty.everyone(total, people.weight, sigma, apart=self.apart)
             index = where.index(theta, people)
             return frailty.the_treated(total, people.weight, sigma, rho, index, layout)
 
@@ -115,7 +122,7 @@ class Cohort:
 
     def curves(self, theta: np.ndarray) -> np.ndarray:
         """(draws, dose, SURVIVAL or AREA or DENSITY, time), weighted by the stratum's share."""
-        cells = len(self.people) * (NODES_PER_TREATED if self.treated else 1)
+        cells = len(self.people) * (NODES_PER_TREATED if self.treated or self.apart else 1)
         size = max(_BATCH_CELLS // max(cells, 60 * len(self.timeline.duration)), 1)
         batches = [theta[start : start + size] for start in range(0, len(theta), size)]
         return np.concatenate(
@@ -125,6 +132,7 @@ class Cohort:
     def _from(self, masses: list[Masses], theta: np.ndarray, rises: np.ndarray) -> np.ndarray:
         line, where, results = self.timeline, self.where, []
         current = np.maximum(line.reached - 1, 0)
+        passed = line.duration * (np.arange(len(line.duration)) < line.reached[:, None])
         for dose, points in zip(self.doses, masses, strict=True):
             ratio = np.exp(where.own_term(theta, dose, *where.causes)[:, line.period])
             steps = (rises * ratio)[..., None] * points.frailty[:, None, :]
@@ -134,12 +142,9 @@ class Cohort:
             else:
                 steps = np.maximum(steps, 1e-300)
                 mean, rate = -np.expm1(-steps) / steps, (rises * ratio / line.duration)[:, current]
-            mass, now = points.mass[..., None], alive[:, line.reached]
-            area = np.cumsum(((alive[:, :-1] * mean) @ mass)[..., 0] * line.duration, axis=1)
-            density = rate * (now @ (mass * points.frailty[..., None]))[..., 0]
-            results.append(
-                [(now @ mass)[..., 0], np.pad(area, ((0, 0), (1, 0)))[:, line.reached], density]
-            )
+            now, area = alive[:, line.reached], passed @ (alive[:, :-1] * mean)
+            density = rate[..., None] * now * points.frailty[:, None]
+            results.append([points.average(values) for values in (now, area, density)])
         return np.moveaxis(np.array(results), 2, 0)
 
     def slopes(self, theta: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -151,7 +156,7 @@ class Cohort:
             *where.sigmas,
         ]
         rises, masses = self.timeline.rises(theta[None]), self.masses(theta[None, where.core])
-        by_core = np.zeros((where.core.stop, 2, 3, len(self.timeline.reached)))
+        by_core = np.zeros((where.core.stop, 2, 3, len(self.reached)))
         for position in used:
             # Wider than the grid's own error, and narrower where a modifier is far from 0.
             change = step / np.abs(where.centring[:, position]).max()

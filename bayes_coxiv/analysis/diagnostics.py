@@ -34,6 +34,13 @@ def diagnose(fit: AnyFit) -> pd.DataFrame:
         `value`, `p_value`, `ok` and a sentence of `advice`, indexed by check. A formal test is
         `ok` where p ≥ 0.05, or 0.025 for `instrument_agrees`. In `instrument_supports` and
         `reduced_form`, p is that of no effect.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", civ.simulate(1, 2000, 1))
+        >>> checks = civ.diagnose(model.fit_mle())
+        >>> bool(checks.loc["partial_f", "ok"])
+        True
     """
     fit = require_fit(fit)
     spec, layout, design = fit.spec, fit.layout, fit.spec.design

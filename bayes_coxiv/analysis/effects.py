@@ -4,31 +4,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
 
 from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv._progress import busy
-from bayes_coxiv.analysis.curves import AREA, DENSITY, NODES_PER_TREATED, SURVIVAL, Cohort, Timeline
+from bayes_coxiv.analysis.averages import Averager, quantities
 from bayes_coxiv.analysis.inputs import read_numbers, read_times
 from bayes_coxiv.analysis.population import subgroups
-from bayes_coxiv.analysis.ridge import Ridge
 from bayes_coxiv.data.design import Layout
 from bayes_coxiv.data.options import choice, interval_level
-from bayes_coxiv.data.people import DEATH, DEATH_AFTER_ILLNESS, People
 from bayes_coxiv.data.quantiles import weighted_quantiles
-from bayes_coxiv.likelihood.parameters import Parameters
 from bayes_coxiv.likelihood.threads import limit_cores
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import Fit
-from bayes_coxiv.results.point import Point
-from bayes_coxiv.results.posterior import summarise
 from bayes_coxiv.results.public import AnyFit, require_fit
-
-_ARMS = ("treated", "untreated", "difference")
-_RATIO = "marginal_hazard_ratio"
-_AFFORDABLE_CELLS = 30_000_000
-_LEAST_DRAWS = 400
-_SOLVE_CELLS = 5_000_000
 
 
 @busy("Averaging the effects")
@@ -69,6 +57,13 @@ def effects(
         mean free of any event, and the same three for `incidence` take the ratio's place, as in
         `"incidence_treated: relapse"`. For illness and death they mean alive, and the chances of
         the states follow, as in `"state_treated: ill"`.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", civ.simulate(1, 2000, 1))
+        >>> found = civ.effects(model.fit_mle(), times=[0.5, 1])
+        >>> list(found.loc["survival_difference"].index)
+        [0.5, 1.0]
     """
     fit, level = require_fit(fit), interval_level(level)
     design, layout = fit.spec.design, fit.layout
@@ -77,30 +72,15 @@ def effects(
         raise InputError(
             'population="treated" needs a binary treatment. Compare two doses instead.'
         )
-    times = _read_times(fit, times)
-    pair = _read_doses(fit, doses)
+    times = times_of(fit, times)
+    pair = doses_of(fit, doses)
     groups = subgroups(design, data=data, by=by, treated=treated)
-    notes, tables = _notes(fit, treated, pair, data is not None), {}
+    who, tables = f"{'the treated in ' * treated}the {'sample' if data is None else 'new data'}", {}
     with limit_cores():
-        ridge = Ridge(fit, level) if isinstance(fit, Point) else None
-        where, theta = fit.parameters, fit.theta
-        if ridge is None:
-            cells = sum(len(g.people) for g in groups) * (NODES_PER_TREATED if treated else 1)
-            cells += _AFFORDABLE_CELLS * bool(layout.causes)
-            stride = min(
-                -(-len(theta) * cells // _AFFORDABLE_CELLS), max(len(theta) // _LEAST_DRAWS, 1)
-            )
-            theta = theta[::stride]
-            notes.append(f"Posterior means and equal-tailed intervals, from {len(theta):,} draws.")
-        else:
-            notes += [f"Intervals are from {fit.derived_intervals()}.", *fit.derived_caution()]
+        size = sum(len(group.people) for group in groups)
+        averager = Averager(fit, times, pair, level, size, treated=treated)
         for label, people in groups:
-            cohorts = cohorts_of(where, people, times, theta, pair, treated)
-            if ridge is None:
-                columns = _from_draws(cohorts, theta, level)
-            else:
-                columns = _from_estimate(cohorts, theta, ridge)
-            tables[label] = {name: values.ravel() for name, values in columns.items()}
+            tables[label] = {name: values.ravel() for name, values in averager.of(people).items()}
     levels, names = [pd.Index(quantities(layout)), pd.Index(times)], ["quantity", "time"]
     if by is not None:
         levels, names = [pd.Index(list(tables)), *levels], [by, *names]
@@ -110,7 +90,7 @@ def effects(
     return NotedFrame.of(
         pd.DataFrame(stacked, pd.MultiIndex(levels, codes, names=names)),
         f"Population effects of {layout.treatment.names[0]}, with {100 * level:g}% intervals",
-        notes,
+        [f"Averaged over U and the covariates of {who}.", *reading(fit, pair), *averager.notes],
         level=level,
         doses=None if layout.family.arms else pair,
         time_name=layout.time_name,
@@ -120,41 +100,13 @@ def effects(
     )
 
 
-def quantities(layout: Layout) -> list[str]:
-    """Those that `effects` gives for a design, in order."""
-    kinds = [("survival", ""), ("rmst", ""), *(("incidence", f": {c}") for c in layout.causes)]
-    kinds += [("state", f": {state}") for state in ("well", "ill", "dead")] * layout.has_illness
-    names = [f"{kind}_{arm}{suffix}" for kind, suffix in kinds for arm in _ARMS]
-    return names + [_RATIO] * (not layout.causes)
-
-
 def dose_name(layout: Layout, dose: float) -> str:
     """A dose as people read it."""
     return layout.dose_labels[int(dose)] if layout.dose_labels else f"{dose:.4g}"
 
 
-def cohorts_of(
-    where: Parameters,
-    people: People,
-    times: np.ndarray,
-    theta: np.ndarray,
-    doses: tuple[float, float],
-    treated: bool,
-) -> list[Any]:
-    """One for each stratum. `theta` is the estimate, or the draws."""
-    strata = [people.take(np.flatnonzero(people.stratum == s)) for s in np.unique(people.stratum)]
-    centre = np.atleast_2d(theta).mean(axis=0)
-    if where.layout.causes:
-        from bayes_coxiv.analysis.cause_curves import CauseCohort
-
-        return [CauseCohort(where, own, times, centre, doses, treated) for own in strata]
-    return [
-        Cohort(where, own, Timeline(where, own.stratum[0], times, centre), doses, treated)
-        for own in strata
-    ]
-
-
-def _read_times(fit: Fit, given: Any) -> np.ndarray:
+def times_of(fit: Fit, given: Any) -> np.ndarray:
+    """The times asked for, or else the quartiles of the event times."""
     if given is None:
         return pd.unique(fit.spec.design.people.event_quantiles([0.25, 0.5, 0.75]))
     times, edges = read_times(given), fit.layout.grid.edges
@@ -189,7 +141,8 @@ def check_doses(layout: Layout, doses: Any) -> np.ndarray:
     return pair
 
 
-def _read_doses(fit: Fit, doses: Any) -> tuple[float, float]:
+def doses_of(fit: Fit, doses: Any) -> tuple[float, float]:
+    """The untreated and the treated dose: those asked for, or else the usual pair."""
     if doses is None and (levels := fit.layout.family.levels):
         return levels[0], levels[-1]
     if doses is None:
@@ -208,10 +161,9 @@ def _read_doses(fit: Fit, doses: Any) -> tuple[float, float]:
     return float(pair[0]), float(pair[1])
 
 
-def _notes(fit: Fit, treated: bool, doses: tuple[float, float], new: bool) -> list[str]:
-    layout = fit.layout
-    who = f"{'the treated in ' * treated}the {'new data' if new else 'sample'}"
-    notes = [f"Averaged over U and the covariates of {who}."]
+def reading(fit: Fit, doses: tuple[float, float]) -> list[str]:
+    """How to read a fit's curves."""
+    layout, notes = fit.layout, []
     if not layout.family.arms:
         name = layout.treatment.names[0]
         low, high = (dose_name(layout, d) if layout.dose_labels else f"{d:g}" for d in doses)
@@ -226,111 +178,3 @@ def _notes(fit: Fit, treated: bool, doses: tuple[float, float], new: bool) -> li
     if fit.warnings:
         notes.append(f"The fit has {len(fit.warnings)} warning(s), which hold here too.")
     return notes
-
-
-def _linear(curves: np.ndarray, layout: Layout) -> list[np.ndarray]:
-    """All quantities but the ratio, which are linear in curves of (..., dose, kind, time)."""
-    kinds = range(curves.shape[-2]) if layout.causes else (SURVIVAL, AREA)
-    each = [curves[..., kind, :] for kind in kinds]
-    if layout.has_illness:
-        each.append(each[AREA + 1 + DEATH] + each[AREA + 1 + DEATH_AFTER_ILLNESS])
-    pairs = [(kind[..., 1, :], kind[..., 0, :]) for kind in each]
-    return [value for high, low in pairs for value in (high, low, high - low)]
-
-
-def _log_ratio(logs: np.ndarray) -> np.ndarray:
-    hazards = logs[..., DENSITY, :] - logs[..., SURVIVAL, :]
-    return hazards[..., 1, :] - hazards[..., 0, :]
-
-
-def _total(cohorts: list[Cohort], theta: np.ndarray) -> np.ndarray:
-    curves = np.maximum(np.sum([cohort.curves(theta) for cohort in cohorts], axis=0), 0)
-    started = np.any([cohort.timeline.reached > 0 for cohort in cohorts], axis=0)
-    curves[..., SURVIVAL, :] = np.where(started, np.minimum(curves[..., SURVIVAL, :], 1), 1.0)
-    return curves
-
-
-def _quantities(curves: np.ndarray, layout: Layout) -> np.ndarray:
-    """(..., quantity, time), with the hazard ratio as its logarithm; NaN once all have died."""
-    if layout.causes:
-        return np.stack(_linear(curves, layout), axis=-2)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = _log_ratio(np.log(curves))
-    ratio = np.where(curves[..., SURVIVAL, :].min(axis=-2) > 1e-9, ratio, np.nan)
-    return np.stack([*_linear(curves, layout), ratio], axis=-2)
-
-
-def _from_draws(cohorts: list[Cohort], theta: np.ndarray, level: float) -> dict[str, np.ndarray]:
-    layout = cohorts[0].where.layout
-    draws, ratio = (
-        _quantities(_total(cohorts, theta), layout),
-        np.array(quantities(layout)) == _RATIO,
-    )
-    typical, draws[:, ratio] = np.exp(draws[:, ratio].mean(axis=0)), np.exp(draws[:, ratio])
-    columns = summarise(draws, level)
-    columns["estimate"][ratio] = typical  # as in summary(): the exponential of the mean logarithm
-    return columns
-
-
-def _errors(cohorts: list[Cohort], theta: np.ndarray, curves: np.ndarray, ridge: Ridge) -> Any:
-    """`Ridge.errors` of each quantity at each time, in one row."""
-    where, layout = cohorts[0].where, cohorts[0].where.layout
-
-    def of_quantities(slopes: np.ndarray) -> np.ndarray:
-        ratio = [] if layout.causes else [_log_ratio(slopes / np.maximum(curves, 1e-300))]
-        return np.stack([*_linear(slopes, layout), *ratio], axis=-2).reshape(len(slopes), -1)
-
-    found = [cohort.slopes(theta) for cohort in cohorts]
-    by_core = sum(of_quantities(core) for core, _ in found)
-    by_line = [
-        (line, of_quantities(slopes))
-        for cohort, (_, rises) in zip(cohorts, found, strict=True)
-        for line, slopes in zip(cohort.lines, rises, strict=True)
-    ]
-    size, errors = np.shape(by_core)[1], []
-    rows = len(theta) + len(layout.strata) + int(layout.counts["rows"]) * layout.sandwich
-    for batch in np.array_split(np.arange(size), min(-(-size * rows // _SOLVE_CELLS), size)):
-        gradient = np.zeros((len(theta), len(batch)))
-        gradient[where.core] = np.take(by_core, batch, axis=1)
-        for line, slopes in by_line:
-            gradient[line.parameters] = line.pull_back(slopes[:, batch], theta)
-        errors.append(ridge.errors(gradient))
-    return np.concatenate(errors, axis=1)
-
-
-def _from_estimate(cohorts: list[Cohort], theta: np.ndarray, ridge: Ridge) -> dict[str, np.ndarray]:
-    layout, curves = cohorts[0].where.layout, _total(cohorts, theta[None])[0]
-    estimate, names = _quantities(curves, layout), quantities(layout)
-    ratio, times, gaps = (
-        np.array([word in name.partition(":")[0] for name in names])
-        for word in (_RATIO, "rmst", "difference")
-    )
-    shares = ~(ratio | times | gaps)
-    errors = _errors(cohorts, theta, curves, ridge).reshape(-1, *estimate.shape)
-    errors[:, ~ratio] *= np.any([cohort.timeline.reached > 0 for cohort in cohorts], axis=0)
-
-    def unbounded(values: np.ndarray) -> np.ndarray:
-        """Chances on the logit scale, where their intervals are nearer to symmetric."""
-        values = values.copy()
-        values[..., shares, :] = logit(np.clip(values[..., shares, :], 1e-300, 1 - 1e-16))
-        return values
-
-    chance, stretch = estimate[shares], np.ones(estimate.shape)
-    inside = (chance > 0) & (chance < 1)
-    stretch[shares] = np.where(inside, chance * (1 - chance), np.inf)
-    limits = ridge.limits(
-        lambda thetas: unbounded(_quantities(_total(cohorts, thetas), layout)),
-        unbounded(estimate),
-        errors / stretch,
-    )
-    with np.errstate(over="ignore"):
-        limits[:, shares] = np.where(inside, expit(limits[:, shares]), chance)
-        limits[:, ratio], estimate[ratio] = np.exp(limits[:, ratio]), np.exp(estimate[ratio])
-    if ridge.followed:  # an unbounded effect still cannot take more than everyone's whole time
-        span = np.max(
-            [np.append(0, c.timeline.duration.cumsum())[c.timeline.reached] for c in cohorts], 0
-        )
-        most = np.where(times[:, None], span, 1.0)
-        limits[:, ~ratio] = limits.clip(-most * gaps[:, None], most)[:, ~ratio]
-    errors[0, ratio] *= estimate[ratio]
-    return {"estimate": estimate, "se": errors[0], "lower": limits[0], "upper": limits[1]}

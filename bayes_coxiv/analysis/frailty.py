@@ -25,14 +25,25 @@ class Masses(NamedTuple):
 
     low: np.ndarray
     mass: np.ndarray
+    places: np.ndarray | None = None
+    """To keep people apart, (draws, shifts, people): `mass` is then U's, which each one shifts."""
 
     @property
     def frailty(self) -> np.ndarray:
         """e^{x'β + U} at each point."""
-        return np.exp(np.minimum(self.low[:, None] + STEP * np.arange(self.mass.shape[1]), 300))
+        count = self.mass.shape[1] + (0 if self.places is None else self.places.shape[1] - 1)
+        return np.exp(np.minimum(self.low[:, None] + STEP * np.arange(count), 300))
+
+    def average(self, values: np.ndarray) -> np.ndarray:
+        """From (draws, times, points) to (draws, times), or to each person's within each time."""
+        if self.places is None:
+            return (values @ self.mass[..., None])[..., 0]
+        windows = np.lib.stride_tricks.sliding_window_view(values, self.mass.shape[1], axis=-1)
+        shifted = np.einsum("dtsu,du->dts", windows, self.mass)
+        return (shifted @ self.places).reshape(len(values), -1)
 
 
-def _bin(values: np.ndarray, weight: np.ndarray) -> Masses:
+def _bin(values: np.ndarray, weight: np.ndarray, *, apart: bool = False) -> Masses:
     # The grid stays put when the parameters are nudged, so that differences are smooth. Beyond
     # e^±40 of the middle, survival is 0 or 1 anyway.
     middle = np.round(np.mean(values, axis=1, keepdims=True))
@@ -42,13 +53,15 @@ def _bin(values: np.ndarray, weight: np.ndarray) -> Masses:
     width = int((below.max(axis=1) - low).max()) + _POINTS[-1] + 1
     cell = (below - low[:, None] + width * np.arange(len(values))[:, None]).astype(np.int64).ravel()
     gaps = [fraction - point for point in _POINTS]
-    mass = np.zeros(len(values) * width)
+    kept = values.shape[1] if apart else 1
+    cell = cell * kept + np.arange(len(cell)) % kept if apart else cell
+    mass = np.zeros(len(values) * width * kept)
     for k, point in enumerate(_POINTS):
         share = weight / math.prod(point - other for other in _POINTS if other != point)
         for gap in gaps[:k] + gaps[k + 1 :]:
             share = share * gap
-        mass += np.bincount(cell + point, share.ravel(), len(mass))
-    return Masses(low * STEP, mass.reshape(len(values), width))
+        mass += np.bincount(cell + point * kept, share.ravel(), len(mass))
+    return Masses(low * STEP, mass.reshape(len(values), width, *[kept] * apart))
 
 
 def _nodes(sigma: np.ndarray, sharpness: float = 1.0, shift: float = 0.0) -> np.ndarray:
@@ -57,11 +70,13 @@ def _nodes(sigma: np.ndarray, sharpness: float = 1.0, shift: float = 0.0) -> np.
     return np.arange(-_REACH - shift, _REACH + shift + sigma.max() + step, step)
 
 
-def everyone(risk: np.ndarray, weight: np.ndarray, sigma: np.ndarray) -> Masses:
+def everyone(risk: np.ndarray, weight: np.ndarray, sigma: np.ndarray, *, apart: bool) -> Masses:
     """For U independent of the covariates. `risk` is x'β, as (draws, people)."""
     u = _nodes(sigma)
     normal = np.exp(-(u**2) / 2)
-    first, second = _bin(risk, weight), _bin(sigma[:, None] * u, normal / normal.sum())
+    first, second = _bin(risk, weight, apart=apart), _bin(sigma[:, None] * u, normal / normal.sum())
+    if apart:
+        return Masses(first.low + second.low, second.mass, first.mass)
     short, long = sorted((first.mass, second.mass), key=lambda mass: mass.shape[1])
     mass = np.zeros((len(risk), short.shape[1] + long.shape[1] - 1))
     for k, column in enumerate(short.T):

@@ -35,6 +35,13 @@ def hazard_ratios(fit: AnyFit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
     Returns:
         The columns of `summary()`, indexed by those values, by cause if there are several, and by
         period with `effect_breaks`.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + w:x + [w ~ z]", civ.simulate(1, 2000, 1))
+        >>> ratios = civ.hazard_ratios(model.fit_mle(), {"x": [-0.5, 0.5]})
+        >>> list(ratios.index)
+        [-0.5, 0.5]
     """
     fit, level = require_fit(fit), interval_level(level)
     layout, where = fit.layout, fit.parameters

@@ -27,6 +27,14 @@ def strength(design: Design) -> Check:
     return Check(f, p_value, False, advice)
 
 
+def partial_r_squared(design: Design) -> float:
+    """The share of the treatment's variance left by the covariates that the instruments explain."""
+    # It is a function of the classical F, and not of the sandwich one.
+    plain = design.with_layout(cluster=None, weight_type=None)
+    explained = partial_f(plain)[0] * len(distinct_instruments(plain)[0])
+    return explained / (explained + linear_first_stage(plain).freedom)
+
+
 def distinct_instruments(design: Design) -> tuple[list[int], np.ndarray]:
     """The instruments that vary beyond an intercept, and their pull on the treatment per SD."""
     stage = linear_first_stage(design)

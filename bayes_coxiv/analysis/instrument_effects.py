@@ -61,6 +61,13 @@ def instrument_effects(model: Any, times: Any = None, *, level: float = 0.95) ->
         `treated_log_hazard_ratio` is the G-estimate of R's ivtools. With several causes those mean
         free of any event (for illness and death, alive), and each cause has its own
         `"itt_incidence_difference: relapse"` and `"complier_incidence_difference: relapse"`.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", civ.simulate(1, 2000, 1))
+        >>> found = civ.instrument_effects(model, times=[0.5])
+        >>> bool(found.loc[("uptake_difference", 0.5), "lower"] > 0)
+        True
     """
     design, level = specification_of(model).design, interval_level(level)
     with limit_cores():

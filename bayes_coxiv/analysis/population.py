@@ -56,11 +56,16 @@ def subgroups(design: Design, *, data: Any, by: Any, treated: bool) -> list[Subg
     return [Subgroup(label, _distinct(columns, np.flatnonzero(rows))) for label, rows in parts]
 
 
-def _distinct(columns: dict[str, np.ndarray], rows: np.ndarray) -> People:
+def as_people(columns: dict[str, np.ndarray], rows: np.ndarray) -> People:
+    """Some rows of the columns that an average needs, with the other fields at 0."""
     idle = ("entry", "time", "upper", "event", "cluster", "position", "groups")
     taken: dict[str, Any] = {name: values.take(rows, axis=-1) for name, values in columns.items()}
     taken |= {name: np.zeros(len(rows)) for name in (*idle, "treatment")}
-    people = People(**taken)
+    return People(**taken)
+
+
+def _distinct(columns: dict[str, np.ndarray], rows: np.ndarray) -> People:
+    people = as_people(columns, rows)
     distinct, row_of = collapse(people)
     weight = np.bincount(row_of, people.weight)
     return replace(people.take(distinct), weight=weight / weight.sum())

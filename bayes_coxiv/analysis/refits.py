@@ -2,10 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._notes import Note
 from bayes_coxiv._progress import progress
+from bayes_coxiv.results.display import Printable
+from bayes_coxiv.results.fit import Fit
 
 _Result = TypeVar("_Result")
 
@@ -27,3 +31,20 @@ def run_all(
         for future in futures[len(results) :]:
             future.cancel()
     return results
+
+
+def own_doubts(fit: Fit) -> tuple[Note, ...]:
+    """A refit's warnings, apart from those of its data."""
+    return tuple(note for note in fit.notes if note.severity and note not in fit.layout.notes)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Refitted(Printable):
+    """A result of several fits, each under another assumption."""
+
+    _doubts: dict[str, tuple[Note, ...]] = field(default_factory=dict, kw_only=True)
+
+
+def doubts_by_refit(result: Refitted) -> dict[str, tuple[Note, ...]]:
+    """Each one's `own_doubts`, by its assumption."""
+    return result._doubts  # noqa: SLF001

@@ -1,13 +1,14 @@
 """The treatment effect along a grid of fixed ρ, and where the conclusion tips."""
 
 import math
+import textwrap
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import chdtrc, ndtri
 
 from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv._notes import texts
@@ -21,7 +22,7 @@ from bayes_coxiv.mle.newton import Optimum, holding, maximise, move_to
 from bayes_coxiv.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.mle.uncertainty import Uncertainty
 from bayes_coxiv.model import specification_of
-from bayes_coxiv.results.display import Page, Printable
+from bayes_coxiv.results.display import Page, Printable, p_text
 from bayes_coxiv.results.fit import with_hazard_ratios
 from bayes_coxiv.results.specification import Specification
 
@@ -50,28 +51,43 @@ class RhoProfile(Printable):
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     _table: pd.DataFrame
+    _p_values: dict[float, float]
+    """Of the likelihood-ratio test of each tipping point's ρ."""
 
     def summary(self) -> pd.DataFrame:
         """By ρ: the columns of a fit's summary, with Wald limits, and the `log_likelihood`."""
         return self._table.copy()
 
     def _page(self) -> Page:
-        tips = {
-            "interval first includes no effect": self.includes_no_effect,
-            "estimate changes sign": self.changes_sign,
-        }
-        lines = [
-            f"The {what} " + ("nowhere in this range." if rho is None else f"at rho = {rho:.3f}.")
-            for what, rho in tips.items()
-        ]
-        if self.includes_no_effect == 0:
-            lines[0] = "The interval includes no effect even with no confounding (rho = 0)."
+        lines = textwrap.wrap(" ".join(tipping_sentences(self)), 100)
         kind = "Profile over rho" if self.has_instrument else "Sensitivity analysis over rho"
         title = f"{kind}: log hazard ratio of {self.term}, {100 * self.level:g}% intervals"
         table = self._table[["estimate", "se", "lower", "upper", "hazard_ratio"]].reset_index()
         table["rho"] = [f"{rho:g}" for rho in table["rho"]]
         table["log_likelihood"] = [f"{value:,.2f}" for value in self._table["log_likelihood"]]
         return Page(title, lines, table, 0, self.notes, self.warnings)
+
+
+def tipping_sentences(profile: RhoProfile, rho: str = "rho") -> list[str]:
+    """Where the conclusion tips, and whether the data reject that ρ."""
+    tips = {
+        "interval first includes no effect": profile.includes_no_effect,
+        "estimate changes sign": profile.changes_sign,
+    }
+    sentences, p_values = [], profile._p_values  # noqa: SLF001
+    for what, tip in tips.items():
+        if tip is None:
+            sentences.append(f"The {what} nowhere in this range.")
+            continue
+        text = f"The {what} at {rho} = {tip:.2f}."
+        if tip == 0:
+            text = f"The interval includes no effect even with no confounding ({rho} = 0)."
+        if profile.has_instrument:
+            verb = "reject" if p_values[tip] < 1 - profile.level else "do not reject"
+            text += f" Given the model, the data {verb} that value ({p_text(p_values[tip])})."
+        sentences.append(text)
+    unknown = f"With no instrument, the data cannot reject any value of {rho}."
+    return sentences + [unknown] * (not profile.has_instrument)
 
 
 def rho_profile(
@@ -87,6 +103,7 @@ def rho_profile(
     """Maximise the likelihood at each of several fixed values of ρ. It needs no instrument.
 
     The tipping points are found by further fits between the grid's points, going out from ρ = 0.
+    The printed result says whether the data reject each, by a likelihood-ratio test.
 
     Args:
         model: A model, or a fit of one. Its own `rho` is set aside; with several causes, only
@@ -98,6 +115,13 @@ def rho_profile(
         baseline: "piecewise" or "breslow".
         executor: Where to run the fits, as one job for each sign of ρ.
         progressbar: Whether to show progress.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", civ.simulate(1, 2000, 1))
+        >>> profile = civ.rho_profile(model, [-0.4, 0, 0.4], progressbar=False)
+        >>> profile.summary()["hazard_ratio"].is_monotonic_decreasing
+        True
     """
     spec, level = specification_of(model), interval_level(level)
     position = effect_position(spec.layout, term)
@@ -132,6 +156,9 @@ def rho_profile(
         )
     warn(doubts)
     tips = [min((s[k] for s in sides if s[k] is not None), key=abs, default=None) for k in (1, 2)]
+    top, inflation = max(side[4] for side in sides)
+    heights = sides[0][3] | sides[1][3]
+    deviances = {rho: 2 * max(top - height, 0) / inflation for rho, height in heights.items()}
     return RhoProfile(
         hazard_names(spec.layout)[position],
         level,
@@ -141,11 +168,15 @@ def rho_profile(
         tuple(doubts),
         spec.remarks,
         table,
+        {rho: float(chdtrc(1, deviance)) for rho, deviance in deviances.items()},
     )
 
 
 def _walk(job: tuple[Specification, str, int, float, np.ndarray]) -> tuple[Any, ...]:
-    """Rows of (estimate, se, log-likelihood, converged) out from 0, and the two tipping points."""
+    """Rows of (estimate, se, log-likelihood, converged) out from 0, and the two tipping points.
+
+    Then the log-likelihood at those, and at the nearest peak with its design effect for ρ.
+    """
     from scipy.optimize import brentq
 
     spec, baseline, position, z, grid = job
@@ -174,6 +205,7 @@ def _walk(job: tuple[Specification, str, int, float, np.ndarray]) -> tuple[Any, 
         previous = 0.0, maximise(problem, starting_point(likelihood, spec), hold=own)
         origin = describe(previous[1])
         sign, rows = math.copysign(1, origin[0]), []
+        best, heights = previous[1], {0.0: previous[1].value}
         # The near limit reaches 0 first, and then the estimate.
         tips: dict[float, float | None] = {
             z: 0.0 if abs(origin[0]) <= z * origin[1] else None,
@@ -189,6 +221,9 @@ def _walk(job: tuple[Specification, str, int, float, np.ndarray]) -> tuple[Any, 
             rows.append(describe(point))
             for width, found in tips.items():
                 if found is None and sign * rows[-1][0] - width * rows[-1][1] < 0:
-                    tips[width] = brentq(margin, previous[0], rho, (previous[1], width), xtol=1e-4)
-            previous = rho, point
-    return rows, *tips.values()
+                    tip = brentq(margin, previous[0], rho, (previous[1], width), xtol=1e-4)
+                    tips[width], heights[tip] = tip, at(tip, previous[1]).value
+            previous, best = (rho, point), max(best, point, key=lambda fit: fit.value)
+        peak = maximise(problem, best.theta, tolerance=1e-4) if spec.has_instrument else best
+        inflation = Uncertainty(likelihood, problem, peak.theta, peak.elimination).design_effects()
+    return rows, *tips.values(), heights, (max(peak.value, best.value), inflation[own])

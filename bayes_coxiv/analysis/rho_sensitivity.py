@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError, warn
+from bayes_coxiv._notes import Note, texts
 from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis.inputs import effect_position, hazard_names
-from bayes_coxiv.analysis.refits import run_all
+from bayes_coxiv.analysis.refits import Refitted, doubts_by_refit, own_doubts, run_all
 from bayes_coxiv.bayes import sampling
 from bayes_coxiv.bayes.importance import PARETO_LIMIT, smooth
 from bayes_coxiv.bayes.priors import Prior, read_assumption, read_prior
@@ -20,7 +21,7 @@ from bayes_coxiv.data.options import interval_level, resolve_seed
 from bayes_coxiv.data.quantiles import weighted_quantiles
 from bayes_coxiv.likelihood.parameters import DEFAULT_RHO
 from bayes_coxiv.model import specification_of
-from bayes_coxiv.results.display import Page, Printable
+from bayes_coxiv.results.display import Page
 from bayes_coxiv.results.fit import with_hazard_ratios
 from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.public import unwrapped
@@ -48,12 +49,10 @@ class Row(NamedTuple):
     method: str
     pareto_k: float
     ess: float
-    doubts: tuple[str, ...] = ()
-    """The warnings of its own refit."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RhoSensitivity(Printable):
+class RhoSensitivity(Refitted):
     """The result of `rho_sensitivity`.
 
     Attributes:
@@ -127,7 +126,7 @@ def rows_of(result: RhoSensitivity) -> tuple[Row, ...]:
 
 def prior_doubts(result: RhoSensitivity) -> dict[str, str]:
     """The warnings of each prior's own refit, by its label."""
-    return {row.label: " ".join(row.doubts) for row in rows_of(result)}
+    return {label: " ".join(texts(own)) for label, own in doubts_by_refit(result).items()}
 
 
 @busy("Trying other priors")
@@ -158,6 +157,14 @@ def rho_sensitivity(
         executor: Where to run the refits; by default here, one after another.
         progressbar: Whether to show progress.
         **sample_options: Passed to `CoxIV.sample`, such as `draws` or `method`.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", civ.simulate(1, 2000, 1))
+        >>> priors = ["Beta(2, 2)", "Normal(0.4, 0.2)"]
+        >>> found = civ.rho_sensitivity(model, priors, method="laplace", random_seed=1)
+        >>> list(found.summary().index)
+        ['Beta(2, 2)', 'Normal(0.4, 0.2)']
     """
     spec, model = specification_of(model), unwrapped(model)
     position, wanted = effect_position(spec.layout, term), _read(priors)
@@ -197,18 +204,23 @@ def rho_sensitivity(
         (spec.with_rho(cause, wanted[k][1]), options | {"random_seed": seeds[k]}, position)
         for k in missing
     ]
-    for k, (effect, rho, ess, warnings) in zip(
+    by_prior: dict[str, tuple[Note, ...]] = {row.label: () for row in rows}
+    for k, (effect, rho, ess, own) in zip(
         missing, run_all(_refit, jobs, executor, progressbar), strict=True
     ):
-        own = tuple(text for text in warnings if text not in spec.layout.warnings)
+        by_prior[rows[k].label] = own
         weight = np.full(len(rho), 1 / len(rho))
-        rows[k] = rows[k]._replace(effect=effect, rho=rho, weight=weight, ess=ess, doubts=own)
+        rows[k] = rows[k]._replace(effect=effect, rho=rho, weight=weight, ess=ess)
     shared = (
         base.warnings if base is not None and len(missing) < len(rows) else spec.layout.warnings
     )
-    warn(doubts := [*shared, *(f"With {r.label}: {text}" for r in rows for text in r.doubts)])
+    warn(doubts := [*shared, *(f"With {k}: {n.text}" for k, own in by_prior.items() for n in own)])
     return RhoSensitivity(
-        hazard_names(spec.layout)[position], tuple(doubts), spec.remarks, tuple(rows)
+        hazard_names(spec.layout)[position],
+        tuple(doubts),
+        spec.remarks,
+        tuple(rows),
+        _doubts=by_prior,
     )
 
 
@@ -259,9 +271,9 @@ def _reweighted(base: Draws | None, label: str, value: float | str, position: in
 
 def _refit(
     job: tuple[Specification, dict[str, Any], int],
-) -> tuple[np.ndarray, np.ndarray, float, tuple[str, ...]]:
+) -> tuple[np.ndarray, np.ndarray, float, tuple[Note, ...]]:
     spec, options, position = job
     fit = sampling.sample(spec, **options)
     own = fit.parameters.cause_of(position).rho
     rho = np.full(len(fit.natural), fit.fixed[own]) if own in fit.fixed else fit.natural[:, own]
-    return fit.natural[:, position], rho, float(fit.mixing[1, position]), fit.warnings
+    return fit.natural[:, position], rho, float(fit.mixing[1, position]), own_doubts(fit)

@@ -11,11 +11,11 @@ from bayes_coxiv._errors import FitWarning, InputError, warn
 from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis.effects import effects
 from bayes_coxiv.analysis.inputs import effect_position, hazard_names, read_numbers
-from bayes_coxiv.analysis.refits import run_all
+from bayes_coxiv.analysis.refits import Refitted, own_doubts, run_all
 from bayes_coxiv.data.options import between, interval_level
 from bayes_coxiv.mle.exact import fit_mle
 from bayes_coxiv.model import specification_of
-from bayes_coxiv.results.display import Page, Printable
+from bayes_coxiv.results.display import Page
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.specification import Specification
 
@@ -23,7 +23,7 @@ _INCIDENCE = "incidence_difference"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SigmaSensitivity(Printable):
+class SigmaSensitivity(Refitted):
     """The result of `sigma_sensitivity`.
 
     Attributes:
@@ -84,6 +84,13 @@ def sigma_sensitivity(
         baseline: "piecewise" or "breslow".
         executor: Where to run the fits; by default here, one after another.
         progressbar: Whether to show progress.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", civ.simulate(1, 2000, 1))
+        >>> found = civ.sigma_sensitivity(model, [1, 1.5], time=0.5, progressbar=False)
+        >>> list(found.summary().index)
+        [1.0, 1.5]
     """
     spec, level = specification_of(model), interval_level(level)
     position = effect_position(spec.layout, term)
@@ -139,6 +146,7 @@ def sigma_sensitivity(
         tuple(doubts),
         tuple(population.attrs["notes"]),
         table,
+        _doubts={f"σ = {s:g}": own_doubts(fit) for s, fit in zip(values, fits, strict=True)},
     )
 
 

@@ -4,6 +4,7 @@ import argparse
 import math
 import textwrap
 
+from bayes_coxiv._errors import held_back
 from bayes_coxiv._estimators import ESTIMATORS
 from bayes_coxiv.cli.folder import check_folder
 from bayes_coxiv.cli.parser import add_folder_arguments
@@ -24,36 +25,46 @@ def run(arguments: argparse.Namespace) -> int:
 
     import pandas as pd
 
-    from bayes_coxiv.cli import running
+    from bayes_coxiv.analysis.comparison import CONDITIONAL, ORDINARY_COX
+    from bayes_coxiv.cli import running, screen
     from bayes_coxiv.model import CoxIV
     from bayes_coxiv.reporting.results import Results
     from bayes_coxiv.results.display import Page, as_text
     from bayes_coxiv.simulation.scenarios import FORMULA, NORMAL_SCENARIOS, TRUE_EFFECT, simulate
 
-    model, truth = CoxIV(FORMULA, simulate(1, _PEOPLE, _SEED)), math.exp(TRUE_EFFECT)
+    data, truth = simulate(1, _PEOPLE, _SEED), math.exp(TRUE_EFFECT)
     story = (
         f"These data are simulated (scenario 1, seed {_SEED}). The true hazard ratio of w is "
         f"{truth:.2f}. People at higher unmeasured risk are more often treated (rho = "
         f"{NORMAL_SCENARIOS[1]['rho']}), and the instrument z moves the treatment alone."
     )
-    results = Results.of(running.fit_each(model, ESTIMATORS, _SEED), None, None, story)
-    estimates = results.estimates.xs(("hazard", "w"), level=["part", "term"])
-    rows = [("truth", f"{truth:.2f}", "", "")]
-    for method in [*results.fits, "ordinary Cox"]:
-        ratio, lower, upper = estimates.loc[method].filter(like="hazard_ratio")
-        covers = "yes" if lower <= truth <= upper else "no"
-        rows.append((method, f"{ratio:.2f}", f"{lower:.2f} to {upper:.2f}", covers))
-    table = pd.DataFrame(rows, columns=["", "hazard ratio", "95% interval", "holds the truth"])
-    moral = (
-        "Ordinary Cox ignores the unmeasured risk, so it is biased however narrow its interval. "
-        "The instrumental-variable fits allow for that risk, and pay with wider intervals. "
-        "This is one sample; `bayes-coxiv study --n 10000` shows the bias of each over many."
+    results = Results.of(
+        running.fit_each(CoxIV(FORMULA, data), ESTIMATORS, _SEED), None, None, story
     )
-    running.print_verdict(results)
-    print(results.estimates, end="\n\n")
+    estimates = results.estimates.xs(("hazard", "w"), level=["part", "term"])
+    with held_back():  # the instrument contradicts this one, as it should
+        naive = CoxIV(FORMULA, data, rho=0.0).fit_mle(interval="wald").summary().iloc[0]
+    found = {method: estimates.loc[method] for method in results.fits}
+    found |= {"MLE, if no confounding": naive, ORDINARY_COX: estimates.loc[ORDINARY_COX]}
+    rows = [("truth", CONDITIONAL, f"{truth:.2f}", "", "")]
+    for method, row in found.items():
+        ratio, lower, upper = row.filter(like="hazard_ratio")
+        kind, covers = CONDITIONAL, "yes" if lower <= truth <= upper else "no"
+        if method == ORDINARY_COX:
+            kind, covers = "marginal over U", "another kind"
+        rows.append((method, kind, f"{ratio:.2f}", f"{lower:.2f} to {upper:.2f}", covers))
+    header = ["", "kind of ratio", "hazard ratio", "95% interval", "holds the truth"]
+    table = pd.DataFrame(rows, columns=header)
+    moral = (
+        "A fit that assumes no confounding (rho = 0) is biased, however narrow its interval. The "
+        "instrumental-variable fits allow for it, and pay with wider intervals. Ordinary Cox is "
+        "confounded too, but it also averages over the unmeasured risk U, which draws a ratio "
+        "towards 1. This is one sample; `bayes-coxiv study --n 10000` shows the bias over many."
+    )
+    screen.print_verdict(results)
     print(
         as_text(
-            Page("The truth beside the estimates", textwrap.wrap(story, 100), table, 1, [moral])
+            Page("The truth beside the estimates", textwrap.wrap(story, 100), table, 2, [moral])
         )
     )
     if folder is None:

@@ -32,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     results = parser.add_argument_group("results")
     add_effect_arguments(results)
     add_folder_arguments(results)
+    results.add_argument("--full", action="store_true", help="print every table, not one screen")
     results.add_argument("--no-rows", action="store_true", help="save no per-person values")
     _add_reading_arguments(parser.add_argument_group("reading FILE").add_argument)
 
@@ -60,7 +61,8 @@ def _add_model_arguments(add: Any) -> None:
     add(
         "--treatment-model",
         metavar="KIND",
-        help="the treatment's equation, such as logit (default: auto, which is probit for 0/1)",
+        help="probit, logit, continuous, ordinal, lognormal or tobit (default: auto, which is "
+        "probit for 0/1)",
     )
     add("--copula", metavar="NAME", help="gaussian (the default), frank, clayton or gumbel")
     add("--id", metavar="COLUMN", help="the column that joins start-stop rows into people")
@@ -134,7 +136,7 @@ def run(arguments: argparse.Namespace) -> int:
         arguments.file, Options(**_given(arguments, *_READING, *_READING_FLAGS), choose=choose)
     )
 
-    from bayes_coxiv.cli import plan, running
+    from bayes_coxiv.cli import plan, running, screen
     from bayes_coxiv.model import CoxIV, specification_of
     from bayes_coxiv.reporting.results import Results, check_request
 
@@ -154,7 +156,10 @@ def run(arguments: argparse.Namespace) -> int:
     sampling["method"] = "laplace" if arguments.laplace else "auto"
     fits = running.fit_each(model, methods, seed, arguments.baseline, **sampling)
     results = Results.of(fits, arguments.times, arguments.doses)
-    running.print_results(results)
+    screen.print_verdict(results)
+    (screen.print_in_full if arguments.full else screen.print_screen)(results)
+    if folder is None and not arguments.full:
+        say("Add --output DIR for the report, or --full to print every table.")
     if folder is not None:
         rows = not arguments.no_rows
         running.write_results(results, folder, overwrite=arguments.overwrite, rows=rows)

@@ -19,6 +19,7 @@ _SENSITIVITY = (
     *(f"{name}-sensitivity" for name in ("rho", "sigma", "copula")),
 )
 _TABLES = (
+    "description",
     "estimates",
     "effects",
     "anchored-effects",
@@ -26,7 +27,7 @@ _TABLES = (
     "checks",
     *_SENSITIVITY,
 )
-_PLOTS = ("forest", "anchored", "survival", *_SENSITIVITY, "trace", "em")
+_PLOTS = ("kaplan-meier", "forest", "anchored", "survival", *_SENSITIVITY, "trace", "em")
 NAMES = (
     *(f"{method}.nc" for method in ESTIMATORS),
     *(f"{table}.{kind}" for table in _TABLES for kind in ("csv", "json")),

@@ -7,7 +7,7 @@ from bayes_coxiv._estimators import BY_METHOD
 from bayes_coxiv.cli.folder import REPORT, check_writable
 from bayes_coxiv.cli.parser import add_effect_arguments
 from bayes_coxiv.cli.terminal import say
-from bayes_coxiv.results.atomic import as_path
+from bayes_coxiv.results.atomic import as_path, write_atomically
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,18 +33,18 @@ def run(arguments: argparse.Namespace) -> int:
     if target.exists() and not arguments.overwrite:
         raise InputError(f"{target} exists already. Name another --output, or add --overwrite.")
 
-    from bayes_coxiv.reporting.page import report
+    from bayes_coxiv.cli.screen import print_verdict
+    from bayes_coxiv.reporting.page import render
+    from bayes_coxiv.reporting.pictures import pictures
     from bayes_coxiv.reporting.results import Results
     from bayes_coxiv.results.public import load
 
     # In the order of `fit`, and not of the shell's *.nc, so that the page comes out the same.
     fits = sorted(map(load, arguments.fits), key=lambda fit: list(BY_METHOD).index(fit.method))
-    for text in dict.fromkeys(text for fit in fits for text in fit.warnings):
-        say(f"Warning: {text}")
-    Results.of(fits, arguments.times, arguments.doses)  # a refusal must leave no new folder
+    results = Results.of(fits, arguments.times, arguments.doses)
+    print_verdict(results)
+    page = render(results, pictures(results))
     target.parent.mkdir(parents=True, exist_ok=True)
-    report(
-        fits, target, times=arguments.times, doses=arguments.doses, overwrite=arguments.overwrite
-    )
+    write_atomically(target, page, overwrite=arguments.overwrite)
     say(f"Wrote {target}.")
     return 0

@@ -1,17 +1,17 @@
-"""Fit, print and write: the steps that `fit` and `demo` share."""
+"""Fit and write: the steps that `fit` and `demo` share."""
 
-import textwrap
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from bayes_coxiv._errors import held_back, warn
 from bayes_coxiv._estimators import BY_METHOD, ESTIMATORS
+from bayes_coxiv._notes import texts
 from bayes_coxiv.cli.folder import REPORT, replacing
 from bayes_coxiv.cli.terminal import say
-from bayes_coxiv.model import CoxIV
+from bayes_coxiv.model import CoxIV, specification_of
 from bayes_coxiv.reporting import export
 from bayes_coxiv.reporting.results import Results
-from bayes_coxiv.reporting.verdict import verdict
 from bayes_coxiv.results.atomic import write_atomically
 from bayes_coxiv.results.loading import write_fit
 from bayes_coxiv.results.public import Fitted
@@ -20,33 +20,18 @@ from bayes_coxiv.results.public import Fitted
 def fit_each(
     model: CoxIV, methods: Collection[str], seed: int, baseline: str = "piecewise", **sampling: Any
 ) -> list[Fitted]:
-    """`sampling` is for the posterior, and `baseline` for the others."""
+    """`sampling` is for the posterior, and `baseline` for the others.
+
+    Doubts about the data are given at once. The fits' own wait for the verdict, which merges them.
+    """
+    warn(texts(specification_of(model).apart_from("weak_instrument")))
     fits = []
     for estimator in (e for e in ESTIMATORS.values() if e.name in methods):
         say(f"{estimator.doing}{f' (seed {seed})' * estimator.random}...")
         options = sampling if estimator.name == "posterior" else {"baseline": baseline}
-        fits.append(estimator.fit(model, seed, **options))
+        with held_back():
+            fits.append(estimator.fit(model, seed, **options))
     return fits
-
-
-def print_verdict(results: Results) -> None:
-    """The main sentence in a paragraph of its own, and then those that qualify it."""
-    first, *rest = verdict(results)
-    for text in (first, " ".join(rest)):
-        print(textwrap.fill(text, 100, break_on_hyphens=False), end="\n\n")
-
-
-def print_results(results: Results) -> None:
-    """The verdict, the model's best fit, the comparison, the effects and the checks."""
-    from bayes_coxiv.results.display import as_text
-
-    print_verdict(results)
-    shown: list[Any] = [as_text(results.lead.page()), results.estimates]
-    by_fit = {results.lead_name: results.effects, "anchored fit": results.anchored_effects}
-    for name, table in by_fit.items():
-        if table is not None and name != "anchored":
-            shown.append(f"From the {name}:\n{table!r}")
-    print(*(part for part in (*shown, results.checks) if part is not None), sep="\n\n")
 
 
 def write_results(results: Results, folder: Path, *, overwrite: bool, rows: bool = True) -> None:

@@ -144,7 +144,7 @@ def _cluster(address: str | None) -> Iterator[Executor | None]:
         from distributed import Client
     except ImportError:
         raise InputError(
-            '--scheduler needs Dask. Install it with: python -m pip install distributed'
+            "--scheduler needs Dask. Install it with: python -m pip install distributed"
         ) from None
     try:
         client = Client(address, set_as_default=False)

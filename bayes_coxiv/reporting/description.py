@@ -8,7 +8,7 @@ from bayes_coxiv.results.fit import Fit
 
 
 def facts(layout: Layout) -> dict[str, str]:
-    """Nothing here is any one person's value."""
+    """Nothing here is any one person's value, so a fit without its rows has them too."""
     counts, (name,) = layout.counts, layout.treatment.names
 
     def share(count: float) -> str:
@@ -17,7 +17,8 @@ def facts(layout: Layout) -> dict[str, str]:
     found = {"People": f"{counts['people']:,.0f}"}
     if counts["dropped"]:
         found["Rows left out"] = f"{counts['dropped']:,.0f}"
-    found["Events"] = share(counts["events"])
+    ending = "Deaths" if layout.has_illness else "Events"
+    found[ending] = share(counts["events"])
     found |= {f"Events: {label}": share(counts[f"events: {label}"]) for label in layout.causes}
     found["Censored"] = share(counts["people"] - counts["events"])
     found["Mean follow-up"] = (

@@ -16,6 +16,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 def tables(results: Results) -> dict[str, pd.DataFrame]:
     """Those that these fits allow, by name, with their indexes as columns."""
     found = {
+        "description": results.described,
         "estimates": results.estimates,
         "effects": results.effects,
         "anchored-effects": results.anchored_effects,
@@ -41,7 +42,8 @@ def as_csv(table: pd.DataFrame) -> bytes:
         return f"'{cell}" if runs else cell
 
     # Quoted, text stays one cell even in a spreadsheet that splits at semicolons.
-    text = table.map(inert).to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    table = table.map(inert).rename(columns=inert)
+    text = table.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     return text.encode(errors="backslashreplace")
 
 

@@ -6,8 +6,9 @@ import pandas as pd
 from bayes_coxiv.data.design import Layout
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS
 from bayes_coxiv.plots.ratio_axis import ratio_texts
+from bayes_coxiv.reporting.concerns import Rank, concerns
 from bayes_coxiv.reporting.results import Results
-from bayes_coxiv.reporting.wording import assumption, counted, listed
+from bayes_coxiv.reporting.wording import assumption, counted, listed, points
 from bayes_coxiv.results.posterior import Draws
 
 
@@ -77,9 +78,8 @@ def _caution(results: Results) -> tuple[str, list[str]]:
     """A word to put before the finding, and its reason."""
     if not results.lead.converged:
         return "Not to be reported", ["The fit has not passed its own checks of convergence."]
-    counts = {"warning": len(results.fit_warnings), "failed check": len(results.failed_checks)}
-    reasons = [counted(count, noun) for noun, count in counts.items() if count]
-    sentences = [f"Read the {listed(reasons)} before relying on this."] * bool(reasons)
+    reasons = sum(concern.rank < Rank.MINOR for concern in concerns(results))
+    sentences = [f"Read the {counted(reasons, 'warning')} before relying on this."] * bool(reasons)
     if results.checks is None:
         sentences.append("The checks of the model and the instruments could not be run.")
     return "In doubt" if reasons else "Unchecked" if sentences else "", sentences
@@ -101,14 +101,12 @@ def population_sentence(table: pd.DataFrame, layout: Layout) -> str:
     sentences = []
     for kind, suffix, outcome in outcomes or [("survival", "", "be free of the event")]:
         treated, untreated, difference = (
-            100 * table.loc[(f"{kind}_{name}{suffix}", time)]
+            table.loc[(f"{kind}_{name}{suffix}", time)]
             for name in ("treated", "untreated", "difference")
         )
         sentences.append(
-            f"{treated['estimate']:.1f}% of {who} would {outcome} if {arms[0]}, and "
-            f"{untreated['estimate']:.1f}% if {arms[1]}: a difference of "
-            f"{difference['estimate']:.1f} percentage points ({difference['lower']:.1f} to "
-            f"{difference['upper']:.1f})."
+            f"{treated['estimate']:.1%} of {who} would {outcome} if {arms[0]}, and "
+            f"{untreated['estimate']:.1%} if {arms[1]}: a difference of {points(difference)}."
         )
     when = f"At {layout.time_name} = {time:.4g}{' (past the last follow-up)' * bool(beyond)}, "
     return when + " Also, ".join(sentences)

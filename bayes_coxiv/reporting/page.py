@@ -2,42 +2,47 @@
 
 import base64
 import os
+from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import jinja2
+from numpy.typing import ArrayLike
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._notes import texts
 from bayes_coxiv._progress import busy
+from bayes_coxiv.analysis.refits import doubts_by_refit, own_doubts
+from bayes_coxiv.analysis.rho_profile import tipping_sentences
 from bayes_coxiv.analysis.rho_sensitivity import prior_doubts
-from bayes_coxiv.plots.diagnostics import CHECK_NAMES
 from bayes_coxiv.reporting import tables
+from bayes_coxiv.reporting.concerns import Rank, concerns, of_refits
 from bayes_coxiv.reporting.description import assumptions, facts
+from bayes_coxiv.reporting.glance import glance
 from bayes_coxiv.reporting.methods import methods, priors
 from bayes_coxiv.reporting.pictures import pictures
 from bayes_coxiv.reporting.results import Results
 from bayes_coxiv.reporting.verdict import verdict
 from bayes_coxiv.results.atomic import as_path, write_atomically
-
-_ALSO_WARNINGS = ("instrument_agrees", "instrument_supports")
+from bayes_coxiv.results.public import AnyFit
 
 
 @busy("Making the report")
 def report(
-    fits: Any,
+    fits: AnyFit | Sequence[AnyFit],
     path: str | os.PathLike[str],
     *,
-    times: Any = None,
-    doses: tuple[float, float] | None = None,
+    times: ArrayLike | None = None,
+    doses: tuple[float, float] | tuple[str, str] | None = None,
     overwrite: bool = True,
 ) -> Path:
     """Write one self-contained HTML page, which needs no network and shows no person's row.
 
     It leads with the anchored fit's answer, and says whether the model's fits agree. Then come the
-    warnings, the data, the estimates beside ordinary Cox, survival curves, the sensitivity to ρ,
-    the checks, the assumptions and a methods paragraph. For a fit that was saved without its rows,
-    it says which sections need them.
+    warnings, one to a cause; who was studied; the instrument's strength; Kaplan–Meier curves and
+    the intention-to-treat effect; the estimates beside ordinary Cox; survival curves; the
+    sensitivity to ρ, σ and the copula; the checks, the assumptions and a methods paragraph. For a
+    fit that was saved without its rows, it says which sections need them.
 
     Args:
         fits: A fit, or a list of fits of one model. The anchored fit is made if it is not among
@@ -49,6 +54,12 @@ def report(
 
     Returns:
         The path of the page.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", civ.simulate(1, 500, 1))
+        >>> civ.report(model.fit_mle(), "report.html").name
+        'report.html'
     """
     results, target = Results.of(fits, times, doses), as_path(path)
     if target.is_dir() or not target.parent.is_dir():
@@ -65,21 +76,21 @@ def render(results: Results, images: dict[str, bytes]) -> bytes:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     source = resources.files("bayes_coxiv.reporting").joinpath("page.html").read_text("utf-8")
-    _ = results.instrument  # it may add to the doubts
-    lead, posterior, sentences = results.lead, results.posterior, verdict(results)
-    alerts = [
-        (", ".join(names) * (len(names) < len(results.fits)), text)
-        for text, names in results.fit_warnings.items()
-    ]
-    alerts += [
-        (CHECK_NAMES.get(name, name), text)
-        for name, text in results.failed_checks.items()
-        if name not in _ALSO_WARNINGS or "standing" not in lead.findings
-    ]
+    lead, posterior, overview = results.lead, results.posterior, glance(results)
+    sentences, found = verdict(results), concerns(results)
+    own: dict[str, list[str]] = {}
+    for name, fit in results.fits.items():
+        for text in texts(own_doubts(fit)):
+            own.setdefault(text, []).append(name)
     page = environment.from_string(source).render(
         results=results,
         layout=lead.layout,
-        alerts=alerts + [("", text) for text in results.doubts],
+        alerts=[concern.text for concern in found if concern.rank < Rank.MINOR],
+        asides=[concern.text for concern in found if concern.rank == Rank.MINOR],
+        own_warnings=own,
+        glance=overview,
+        tipping=tipping_sentences,
+        of_refits=lambda result: of_refits(doubts_by_refit(result)) if result else [],
         finding=sentences,
         wald_caution=lead.derived_caution(),
         facts=facts(lead.layout),

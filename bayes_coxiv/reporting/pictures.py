@@ -9,6 +9,7 @@ from bayes_coxiv.plots.canvas import as_png, offscreen
 from bayes_coxiv.plots.copula_sensitivity import plot_copula_sensitivity
 from bayes_coxiv.plots.em import plot_em
 from bayes_coxiv.plots.forest import plot_forest
+from bayes_coxiv.plots.kaplan_meier import plot_kaplan_meier
 from bayes_coxiv.plots.rho_profile import plot_rho_profile
 from bayes_coxiv.plots.rho_sensitivity import plot_rho_sensitivity
 from bayes_coxiv.plots.sigma_sensitivity import plot_sigma_sensitivity
@@ -31,6 +32,10 @@ def pictures(results: Results) -> dict[str, bytes]:
     figures: dict[str, Figure | None] = {
         "forest": plot_forest(*fits, terms=terms[: max(_MOST_TERMS // len(layout.suffixes), 1)])
     }
+    if results.described is not None:
+        figures["kaplan-meier"] = results.attempt(
+            "Kaplan-Meier curves", lambda: plot_kaplan_meier(results.lead)
+        )
     if results.anchored is not None:
         others = [fit for fit in fits if fit is not results.anchored]
         figures["anchored"] = plot_anchored(results.anchored, *others)

@@ -13,12 +13,13 @@ from bayes_coxiv._errors import FitWarning, InputError, warn
 from bayes_coxiv._estimators import BY_METHOD
 from bayes_coxiv.analysis.comparison import compare, label_fits
 from bayes_coxiv.analysis.copula_sensitivity import CopulaSensitivity, copula_sensitivity
+from bayes_coxiv.analysis.describe import DIFFERENCE, describe
 from bayes_coxiv.analysis.diagnostics import diagnose
 from bayes_coxiv.analysis.effects import check_doses, effects
 from bayes_coxiv.analysis.inputs import read_times
 from bayes_coxiv.analysis.instrument_effects import instrument_effects
 from bayes_coxiv.analysis.rho_profile import RhoProfile, rho_profile
-from bayes_coxiv.analysis.rho_sensitivity import RhoSensitivity, prior_doubts, rho_sensitivity
+from bayes_coxiv.analysis.rho_sensitivity import RhoSensitivity, rho_sensitivity
 from bayes_coxiv.analysis.sigma_sensitivity import SigmaSensitivity, sigma_sensitivity
 from bayes_coxiv.bayes.priors import read_prior
 from bayes_coxiv.likelihood.parameters import is_hazard
@@ -33,6 +34,7 @@ _Result = TypeVar("_Result")
 NEEDS_ROWS = "This needs the per-person rows, and the fit was saved without them."
 _OTHER_PRIORS = ("Uniform(-1, 1)", "Normal(0, 0.2)", "Normal(-0.3, 0.15)", "Normal(0.3, 0.15)")
 _REFIT_DRAWS = 1500
+_FEWEST_DESCRIBED = 5
 _SIGMAS = (0.5, 1.0, 2.0)
 
 
@@ -114,13 +116,19 @@ class Results:
         return next((f for f in (self.lead, *self.given.values()) if isinstance(f, Draws)), None)
 
     @cached_property
-    def fit_warnings(self) -> dict[str, list[str]]:
-        """Each warning once, with the fits that gave it."""
-        found: dict[str, list[str]] = {}
-        for name, fit in self.fits.items():
-            for text in fit.warnings:
-                found.setdefault(text, []).append(name)
-        return found
+    def described(self) -> pd.DataFrame | None:
+        """Who was studied. A group so small that its means could expose someone has only counts."""
+        table = self.attempt("description", lambda: describe(self.lead))
+        if table is not None:
+            small = table.columns[table.loc[("People", "count")] < _FEWEST_DESCRIBED]
+            if len(small):
+                hidden = table.index.get_level_values("statistic") != "count"
+                table.loc[hidden, [*small, DIFFERENCE]] = math.nan
+                table.attrs["notes"].append(
+                    f"A group of under {_FEWEST_DESCRIBED} people is only counted, so that "
+                    "nobody's own values show."
+                )
+        return table
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
@@ -256,7 +264,7 @@ class Results:
 def _other_priors(posterior: Draws, priors: list[str]) -> RhoSensitivity:
     """In full, the refits' warnings would read as if they were of the user's own fit."""
     with warnings.catch_warnings(action="ignore", category=FitWarning):
-        result = rho_sensitivity(
+        return rho_sensitivity(
             posterior,
             priors,
             method="laplace",
@@ -264,9 +272,3 @@ def _other_priors(posterior: Draws, priors: list[str]) -> RhoSensitivity:
             random_seed=posterior.random_seed,
             progressbar=False,
         )
-    if doubted := [label for label, text in prior_doubts(result).items() if text]:
-        warn(
-            f"The report's quick refits under other priors on rho are in doubt for "
-            f"{'; '.join(doubted)}. Its sensitivity section says why."
-        )
-    return result

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from bayes_coxiv.analysis.comparison import CONDITIONAL
+from bayes_coxiv.analysis.describe import worded
 from bayes_coxiv.likelihood.parameters import full_name, is_hazard
 from bayes_coxiv.plots.diagnostics import CHECK_NAMES
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS
@@ -23,11 +24,13 @@ class Table(NamedTuple):
     labels: int = 1
 
 
-def _ratio(row: pd.Series) -> str:
+def ratio_text(row: pd.Series) -> str:
+    """As in "1.38 (1.23, 1.56)", from a row of a summary."""
     return "{} ({}, {})".format(*ratio_texts(*row[RATIO_COLUMNS]))
 
 
-def _interval(row: pd.Series, columns: Any = ("estimate", "lower", "upper")) -> str:
+def interval_text(row: pd.Series, columns: Any = ("estimate", "lower", "upper")) -> str:
+    """The same for any other estimate, and nothing for a missing one."""
     values = [number(float(row[name]), 3) for name in columns]
     return "{} ({}, {})".format(*values) if values[0] else ""
 
@@ -45,7 +48,7 @@ def hazard_table(estimates: pd.DataFrame, terms: Any) -> Table:
         [
             full_name((part, term)),
             method + " †" * (row["kind"] != CONDITIONAL),
-            _ratio(row),
+            ratio_text(row),
             *(number(row[name], 3) for name in ("estimate", "se")),
         ]
         for (part, term, method), row in estimates.iterrows()
@@ -57,7 +60,7 @@ def hazard_table(estimates: pd.DataFrame, terms: Any) -> Table:
 def part_table(estimates: pd.DataFrame, wanted: str) -> Table:
     """The treatment equation or the confounding, by each method."""
     rows = [
-        [term, method, _interval(row), number(row["se"], 3)]
+        [term, method, interval_text(row), number(row["se"], 3)]
         for (part, term, method), row in estimates.iterrows()
         if part == wanted
     ]
@@ -81,25 +84,38 @@ def effects_table(effects: pd.DataFrame, cause: str | None = None) -> Table:
     return _by_time(effects, columns)
 
 
-def instrument_table(effects: pd.DataFrame, cause: str | None = None) -> Table:
-    """One row for each time: of survival, or of one cause's cumulative incidence."""
+def itt_table(effects: pd.DataFrame, cause: str | None = None) -> Table:
+    """The instrument's own effects: on survival, or on one cause's cumulative incidence."""
     if cause is not None:
-        titles = {"itt": "Intention to treat", "complier": "Compliers"}
-        return _by_time(
-            effects, {f"{k}_incidence_difference: {cause}": t for k, t in titles.items()}
-        )
+        return _by_time(effects, {f"itt_incidence_difference: {cause}": "Difference"})
     columns = {
-        "itt_survival_difference": "Intention to treat: survival",
-        "uptake_difference": "Uptake",
-        "complier_survival_difference": "Compliers: survival",
-        "complier_rmst_difference": "Compliers: restricted mean",
+        "itt_survival_difference": "Difference in survival",
+        "itt_rmst_difference": "Difference in restricted mean",
+        "uptake_difference": "Difference in treatment",
     }
     return _by_time(effects, columns)
 
 
+def complier_table(effects: pd.DataFrame, cause: str | None = None) -> Table:
+    """The same effects for each unit of treatment."""
+    if cause is not None:
+        return _by_time(effects, {f"complier_incidence_difference: {cause}": "Difference"})
+    columns = {
+        "complier_survival_difference": "Difference in survival",
+        "complier_rmst_difference": "Difference in restricted mean",
+    }
+    return _by_time(effects, columns)
+
+
+def people_table(described: pd.DataFrame) -> Table:
+    """Who was studied."""
+    table = worded(described)
+    return Table(list(table.columns), table.to_numpy().tolist())
+
+
 def _by_time(effects: pd.DataFrame, columns: dict[str, str]) -> Table:
     rows = [
-        [f"{time:.4g}", *(_interval(effects.loc[(name, time)]) for name in columns)]
+        [f"{time:.4g}", *(interval_text(effects.loc[(name, time)]) for name in columns)]
         for time in effects.index.unique("time")
     ]
     return Table([effects.attrs["time_name"], *columns.values()], rows)
@@ -112,8 +128,8 @@ def priors_table(summary: pd.DataFrame, doubts: dict[str, str]) -> Table:
         [
             str(prior),
             (found[row["method"]] if k else "as fitted") + ", in doubt" * bool(doubts[str(prior)]),
-            _ratio(row),
-            _interval(row, ("rho", "rho_lower", "rho_upper")),
+            ratio_text(row),
+            interval_text(row, ("rho", "rho_lower", "rho_upper")),
         ]
         for k, (prior, row) in enumerate(summary.iterrows())
     ]

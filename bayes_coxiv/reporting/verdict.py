@@ -2,19 +2,14 @@
 
 import math
 
-from bayes_coxiv._notes import texts
 from bayes_coxiv.likelihood.parameters import Cause
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS
 from bayes_coxiv.plots.ratio_axis import ratio_texts
+from bayes_coxiv.reporting.concerns import concerns
 from bayes_coxiv.reporting.finding import finding, population_sentence
 from bayes_coxiv.reporting.results import Results
 from bayes_coxiv.reporting.wording import hazard_of, listed
 from bayes_coxiv.results.point import Point
-
-_OF_THE_INSTRUMENT = {
-    "balance": "the covariates differ across the instrument",
-    "overidentification": "the instruments disagree with each other",
-}
 
 
 def verdict(results: Results) -> list[str]:
@@ -32,12 +27,9 @@ def verdict(results: Results) -> list[str]:
     if bounded and results.anchored_effects is not None:
         sentences.append("The ratio compares people alike in the unmeasured confounder U.")
         sentences.append(population_sentence(results.anchored_effects, fit.layout))
-    doubts = [text for check, text in _OF_THE_INSTRUMENT.items() if check in results.failed_checks]
-    if texts(fit.apart_from("unbounded")):  # that is the answer, and no doubt about it
-        doubts.append("the anchored fit has a warning")
-    if doubts:
+    if doubts := list(dict.fromkeys(c.reason for c in concerns(results) if c.reason)):
         sentences[0] = f"In doubt: {sentences[0][0].lower()}{sentences[0][1:]}"
-        sentences.append(f"It is in doubt because {listed(doubts)}.")
+        sentences.insert(1, f"It is in doubt because {listed(doubts)}.")
     if "proportional_hazards" in results.failed_checks:
         sentences.append("The ratio may change with time, so read it as an average.")
     return sentences + _beside(results)

@@ -1,5 +1,6 @@
 """Lists, counts and assumptions as they stand in a sentence."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,6 +19,14 @@ def listed(items: Sequence[str]) -> str:
 def counted(count: float, noun: str) -> str:
     """As in "2 warnings"."""
     return f"{count:,.0f} {noun}{'s' * (count != 1)}"
+
+
+def points(row: Any) -> str:
+    """As in "-4.5 percentage points (-6.5 to -2.6)", from a row of differences in a share."""
+    estimate, lower, upper = (100 * row[name] for name in ("estimate", "lower", "upper"))
+    decimals = 1 - math.floor(math.log10(upper - lower)) if 0 < upper - lower < 1 else 1
+    estimate, lower, upper = (f"{value:.{decimals}f}" for value in (estimate, lower, upper))
+    return f"{estimate} percentage points ({lower} to {upper})"
 
 
 def assumption(symbol: str, given: Any) -> str:

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayes_coxiv.likelihood.parameters import is_hazard
+
 _WIDTH = 100
 
 
@@ -134,3 +136,30 @@ class NotedFrame(Printable, pd.DataFrame):
             repeated = table.iloc[:, :level].eq(table.iloc[:, :level].shift()).all(axis=1)
             table.isetitem(level - 1, table.iloc[:, level - 1].astype(object).mask(repeated, ""))
         return Page(self.attrs.get("title", ""), (), table, self.index.nlevels, notes)
+
+
+class Summary(pd.DataFrame):
+    """A fit's estimates. Programs read every exponential, but only hazard ratios print as such."""
+
+    @property
+    def _constructor(self) -> type["Summary"]:
+        return Summary
+
+    def _shown(self) -> pd.DataFrame:
+        table = pd.DataFrame(self, copy=True)
+        if "part" in table.index.names:
+            parts = table.index.get_level_values("part")
+        elif "part" in table.columns:
+            parts = table["part"]
+        else:
+            return table
+        others = [not is_hazard(str(part)) for part in parts]
+        table.loc[others, [str(name).startswith("hazard_ratio") for name in table]] = np.nan
+        return table
+
+    def to_string(self, *arguments: Any, **options: Any) -> Any:
+        """As it prints."""
+        return self._shown().to_string(*arguments, **options)
+
+    def _repr_html_(self) -> str | None:
+        return self._shown()._repr_html_()

@@ -16,7 +16,7 @@ from bayes_coxiv.data.copulas import COPULAS
 from bayes_coxiv.data.design import Layout
 from bayes_coxiv.data.intervals import Grid
 from bayes_coxiv.likelihood.parameters import Parameters, is_hazard
-from bayes_coxiv.results.display import Page, number
+from bayes_coxiv.results.display import Page, Summary, number
 from bayes_coxiv.results.specification import Specification
 
 _PACKAGES = ("bayes-coxiv", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie", "arviz")
@@ -120,7 +120,7 @@ class Fit(Noted):
         for position, value in self.fixed.items():
             for name in table:
                 table[name][position] = 0.0 if name == "se" else value
-        return pd.DataFrame(with_hazard_ratios(table), self.index)
+        return Summary(with_hazard_ratios(table), self.index)
 
     @property
     def index(self) -> pd.MultiIndex:

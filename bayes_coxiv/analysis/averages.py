@@ -1,0 +1,185 @@
+"""From the curves of some people to the quantities of `effects`, with their intervals."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit
+
+from bayes_coxiv.analysis.curves import AREA, DENSITY, NODES_PER_TREATED, SURVIVAL, Cohort, Timeline
+from bayes_coxiv.analysis.ridge import Ridge
+from bayes_coxiv.data.design import Layout
+from bayes_coxiv.data.people import DEATH, DEATH_AFTER_ILLNESS, People
+from bayes_coxiv.results.fit import Fit
+from bayes_coxiv.results.point import Point
+from bayes_coxiv.results.posterior import summarise
+
+_ARMS = ("treated", "untreated", "difference")
+_RATIO = "marginal_hazard_ratio"
+_AFFORDABLE_CELLS = 30_000_000
+_LEAST_DRAWS = 400
+_SOLVE_CELLS = 5_000_000
+
+
+def quantities(layout: Layout) -> list[str]:
+    """Those that `effects` gives for a design, in order."""
+    kinds = [("survival", ""), ("rmst", ""), *(("incidence", f": {c}") for c in layout.causes)]
+    kinds += [("state", f": {state}") for state in ("well", "ill", "dead")] * layout.has_illness
+    names = [f"{kind}_{arm}{suffix}" for kind, suffix in kinds for arm in _ARMS]
+    return names + [_RATIO] * (not layout.causes)
+
+
+class Averager:
+    """A fit's uncertainty, ready for any people. `size` counts the distinct ones in all."""
+
+    def __init__(
+        self,
+        fit: Fit,
+        times: np.ndarray,
+        doses: tuple[float, float],
+        level: float,
+        size: int,
+        *,
+        treated: bool = False,
+    ) -> None:
+        self._where, self._times, self._doses = fit.parameters, times, doses
+        self._level, self._treated, theta = level, treated, fit.theta
+        self._ridge = Ridge(fit, level) if isinstance(fit, Point) else None
+        self.notes = [f"Intervals are from {fit.derived_intervals()}.", *fit.derived_caution()]
+        if self._ridge is None:
+            cells = size * (NODES_PER_TREATED if treated else 1)
+            cells += _AFFORDABLE_CELLS * bool(fit.layout.causes)
+            most = max(len(theta) // _LEAST_DRAWS, 1)
+            theta = theta[:: min(-(-len(theta) * cells // _AFFORDABLE_CELLS), most)]
+            self.notes = [f"Posterior means and equal-tailed intervals, from {len(theta):,} draws."]
+        self.theta = theta
+        """The estimate, or the draws that are used."""
+
+    def of(self, people: People, *, apart: bool = False) -> dict[str, np.ndarray]:
+        """`estimate`, `se`, `lower` and `upper`, each as (quantity, time).
+
+        With `apart` the people must share a stratum, and the last axis is (time, person), flat.
+        """
+        strata = np.unique(people.stratum)
+        cohorts = [
+            self._cohort(people.take(np.flatnonzero(people.stratum == s)), apart) for s in strata
+        ]
+        if self._ridge is None:
+            return _from_draws(cohorts, self.theta, self._level)
+        return _from_estimate(cohorts, self.theta, self._ridge)
+
+    def _cohort(self, people: People, apart: bool) -> Any:
+        where, centre = self._where, np.atleast_2d(self.theta).mean(axis=0)
+        if where.layout.causes:
+            from bayes_coxiv.analysis.cause_curves import CauseCohort
+
+            return CauseCohort(
+                where, people, self._times, centre, self._doses, self._treated, apart
+            )
+        timeline = Timeline(where, people.stratum[0], self._times, centre)
+        return Cohort(where, people, timeline, self._doses, self._treated, apart)
+
+
+def _linear(curves: np.ndarray, layout: Layout) -> list[np.ndarray]:
+    """All quantities but the ratio, which are linear in curves of (..., dose, kind, time)."""
+    kinds = range(curves.shape[-2]) if layout.causes else (SURVIVAL, AREA)
+    each = [curves[..., kind, :] for kind in kinds]
+    if layout.has_illness:
+        each.append(each[AREA + 1 + DEATH] + each[AREA + 1 + DEATH_AFTER_ILLNESS])
+    pairs = [(kind[..., 1, :], kind[..., 0, :]) for kind in each]
+    return [value for high, low in pairs for value in (high, low, high - low)]
+
+
+def _log_ratio(logs: np.ndarray) -> np.ndarray:
+    hazards = logs[..., DENSITY, :] - logs[..., SURVIVAL, :]
+    return hazards[..., 1, :] - hazards[..., 0, :]
+
+
+def _total(cohorts: list[Cohort], theta: np.ndarray) -> np.ndarray:
+    curves = np.maximum(np.sum([cohort.curves(theta) for cohort in cohorts], axis=0), 0)
+    started = np.any([cohort.reached > 0 for cohort in cohorts], axis=0)
+    curves[..., SURVIVAL, :] = np.where(started, np.minimum(curves[..., SURVIVAL, :], 1), 1.0)
+    return curves
+
+
+def _quantities(curves: np.ndarray, layout: Layout) -> np.ndarray:
+    """(..., quantity, time), with the hazard ratio as its logarithm; NaN once all have died."""
+    if layout.causes:
+        return np.stack(_linear(curves, layout), axis=-2)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = _log_ratio(np.log(curves))
+    ratio = np.where(curves[..., SURVIVAL, :].min(axis=-2) > 1e-9, ratio, np.nan)
+    return np.stack([*_linear(curves, layout), ratio], axis=-2)
+
+
+def _from_draws(cohorts: list[Cohort], theta: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    layout = cohorts[0].where.layout
+    draws, ratio = (
+        _quantities(_total(cohorts, theta), layout),
+        np.array(quantities(layout)) == _RATIO,
+    )
+    typical, draws[:, ratio] = np.exp(draws[:, ratio].mean(axis=0)), np.exp(draws[:, ratio])
+    columns = summarise(draws, level)
+    columns["estimate"][ratio] = typical  # as in summary(): the exponential of the mean logarithm
+    return columns
+
+
+def _errors(cohorts: list[Cohort], theta: np.ndarray, curves: np.ndarray, ridge: Ridge) -> Any:
+    """`Ridge.errors` of each quantity at each time, in one row."""
+    where, layout = cohorts[0].where, cohorts[0].where.layout
+
+    def of_quantities(slopes: np.ndarray) -> np.ndarray:
+        ratio = [] if layout.causes else [_log_ratio(slopes / np.maximum(curves, 1e-300))]
+        return np.stack([*_linear(slopes, layout), *ratio], axis=-2).reshape(len(slopes), -1)
+
+    found = [cohort.slopes(theta) for cohort in cohorts]
+    by_core = sum(of_quantities(core) for core, _ in found)
+    by_line = [
+        (line, of_quantities(slopes))
+        for cohort, (_, rises) in zip(cohorts, found, strict=True)
+        for line, slopes in zip(cohort.lines, rises, strict=True)
+    ]
+    size, errors = np.shape(by_core)[1], []
+    rows = len(theta) + len(layout.strata) + int(layout.counts["rows"]) * layout.sandwich
+    for batch in np.array_split(np.arange(size), min(-(-size * rows // _SOLVE_CELLS), size)):
+        gradient = np.zeros((len(theta), len(batch)))
+        gradient[where.core] = np.take(by_core, batch, axis=1)
+        for line, slopes in by_line:
+            gradient[line.parameters] = line.pull_back(slopes[:, batch], theta)
+        errors.append(ridge.errors(gradient))
+    return np.concatenate(errors, axis=1)
+
+
+def _from_estimate(cohorts: list[Cohort], theta: np.ndarray, ridge: Ridge) -> dict[str, np.ndarray]:
+    layout, curves = cohorts[0].where.layout, _total(cohorts, theta[None])[0]
+    estimate, names = _quantities(curves, layout), quantities(layout)
+    ratio, times, gaps = (
+        np.array([word in name.partition(":")[0] for name in names])
+        for word in (_RATIO, "rmst", "difference")
+    )
+    shares = ~(ratio | times | gaps)
+    errors = _errors(cohorts, theta, curves, ridge).reshape(-1, *estimate.shape)
+    errors[:, ~ratio] *= np.any([cohort.reached > 0 for cohort in cohorts], axis=0)
+
+    def unbounded(values: np.ndarray) -> np.ndarray:
+        """Chances on the logit scale, where their intervals are nearer to symmetric."""
+        values = values.copy()
+        values[..., shares, :] = logit(np.clip(values[..., shares, :], 1e-300, 1 - 1e-16))
+        return values
+
+    chance, stretch = estimate[shares], np.ones(estimate.shape)
+    inside = (chance > 0) & (chance < 1)
+    stretch[shares] = np.where(inside, chance * (1 - chance), np.inf)
+    limits = ridge.limits(
+        lambda thetas: unbounded(_quantities(_total(cohorts, thetas), layout)),
+        unbounded(estimate),
+        errors / stretch,
+    )
+    with np.errstate(over="ignore"):
+        limits[:, shares] = np.where(inside, expit(limits[:, shares]), chance)
+        limits[:, ratio], estimate[ratio] = np.exp(limits[:, ratio]), np.exp(estimate[ratio])
+    if ridge.followed:  # an unbounded effect still cannot take more than everyone's whole time
+        span = np.max([np.append(0, c.timeline.duration.cumsum())[c.reached] for c in cohorts], 0)
+        most = np.where(times[:, None], span, 1.0)
+        limits[:, ~ratio] = limits.clip(-most * gaps[:, None], most)[:, ~ratio]
+    errors[0, ratio] *= estimate[ratio]
+    return {"estimate": estimate, "se": errors[0], "lower": limits[0], "upper": limits[1]}

@@ -1,0 +1,192 @@
+"""Who was studied, by what the instrument gave them: a paper's first table."""
+
+import itertools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayes_coxiv.analysis.arms import instrument_arms
+from bayes_coxiv.data.design import Design
+from bayes_coxiv.data.encoding import columns_of_factor
+from bayes_coxiv.data.formula import label_of
+from bayes_coxiv.data.people import at_risk
+from bayes_coxiv.model import specification_of
+from bayes_coxiv.results.display import NotedFrame, Page, number
+
+if TYPE_CHECKING:
+    from bayes_coxiv.model import CoxIV
+    from bayes_coxiv.results.public import AnyFit
+
+EVERYONE, DIFFERENCE = "All", "Standardised difference"
+_STATISTICS = ("count", "total", "share", "mean", "sd")
+_MOST_STRATA = 12
+
+
+class Description(NotedFrame):
+    """The numbers, which print as a journal sets them."""
+
+    def _page(self) -> Page:
+        return Page(self.attrs["title"], (), worded(self), 1, self.attrs["notes"])
+
+
+def describe(model: "CoxIV | AnyFit") -> pd.DataFrame:
+    """Who is in the study, by level of the instrument.
+
+    An instrument with more than five values is cut into thirds, and several instruments into
+    thirds of the treatment that they predict. `table` sets the result for a paper.
+
+    Args:
+        model: A model, or a fit of one.
+
+    Returns:
+        A column for each level, one for `"All"`, and the `"Standardised difference"`: the largest
+        gap between two levels' means, over the root of their mean variance. It is indexed by
+        (characteristic, statistic). The people and the events have a `count`, the person-time a
+        `total`, a category or a 0/1 column its `share`, and any other column its `mean` and `sd`.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", civ.simulate(1, 600, 1))
+        >>> civ.describe(model).loc["People", "count"].tolist()[:4]
+        [200.0, 200.0, 200.0, 600.0]
+    """
+    design = specification_of(model).design
+    layout, people, arms = design.layout, design.people, instrument_arms(design)
+    several = len(arms.labels) > 1
+    members = [np.flatnonzero(arms.code == k) for k in range(len(arms.labels) * several)]
+    members.append(np.arange(len(people)))
+    each = people.weight if layout.weight_type == "frequency" else np.ones(len(people))
+    rows = {
+        label: [*((each * values)[own].sum() for own in members), np.nan]
+        for label, values in _totals(design)
+    }
+    for name, values in _characteristics(design):
+        binary = bool(np.all((values == 0) | (values == 1)))
+        mean, variance = np.transpose(
+            [_moments(values[own], people.weight[own], each[own].sum(), binary) for own in members]
+        )
+        rows[name, "share" if binary else "mean"] = [*mean, _difference(mean[:-1], variance[:-1])]
+        if not binary:
+            rows[name, "sd"] = [*np.sqrt(variance), np.nan]
+    # Levels in the order of the rows keep the index sorted, so that pandas can slice it.
+    names = list(dict.fromkeys(name for name, _ in rows))
+    codes = [[names.index(name) for name, _ in rows], [_STATISTICS.index(s) for _, s in rows]]
+    table = pd.DataFrame(
+        list(rows.values()),
+        pd.MultiIndex([names, _STATISTICS], codes, names=["characteristic", "statistic"]),
+        [*arms.labels * several, EVERYONE, DIFFERENCE],
+    )
+    title = "Who was studied" + f", by {arms.meaning}" * several
+    return Description.of(table if several else table[[EVERYONE]], title, _notes(design, several))
+
+
+def worded(table: pd.DataFrame) -> pd.DataFrame:
+    """One row of text for each characteristic, whose name is in the first column."""
+    plain, rows = pd.DataFrame(table), []
+    groups = plain.drop(columns=DIFFERENCE, errors="ignore")
+    for (name, statistic), values in zip(groups.index, groups.to_numpy().tolist(), strict=True):
+        if statistic == "sd":
+            continue
+        if statistic == "mean":
+            pairs = zip(values, groups.loc[(name, "sd")].tolist(), strict=True)
+            label, cells = f"{name}, mean (SD)", [_mean_and_sd(*pair) for pair in pairs]
+        elif statistic == "share":
+            label, cells = f"{name}, %", [number(v, 3) and f"{100 * v:.1f}" for v in values]
+        else:
+            whole = statistic == "count" or np.nanmax(values) >= 1000
+            label, cells = name, [number(v) and f"{v:,.0f}" if whole else number(v) for v in values]
+        if DIFFERENCE in plain:
+            gap = float(plain.loc[(name, statistic), DIFFERENCE])
+            cells.append(number(gap) and f"{gap:.2f}")
+        rows.append([label, *cells])
+    return pd.DataFrame(rows, columns=["", *plain.columns])
+
+
+def _mean_and_sd(mean: float, sd: float) -> str:
+    if not sd > 0:
+        return number(mean, 3)
+    decimals = max(2 - int(np.floor(np.log10(sd))), 0)
+    return f"{mean:z,.{decimals}f} ({sd:,.{decimals}f})"
+
+
+def _totals(design: Design) -> Iterator[tuple[tuple[str, str], np.ndarray]]:
+    """What each person adds to each count."""
+    layout, people = design.layout, design.people
+    yield ("People", "count"), np.ones(len(people))
+    if not layout.has_illness:
+        yield ("Events", "count"), people.failed
+    for label, own in zip(layout.causes, at_risk(people, len(layout.causes)), strict=False):
+        yield (f"Events: {label}", "count"), np.bincount(own.person, own.rows.failed, len(people))
+    rows = people.by_spell()
+    time = (rows.time + rows.upper) / 2 - rows.entry
+    followed = time if people.spells is None else np.bincount(people.spells.person, time)
+    yield (f"Person-time ({layout.time_name})", "total"), followed
+
+
+def _characteristics(design: Design) -> Iterator[tuple[str, np.ndarray]]:
+    """The treatment, the covariates with every level of each category, and the strata."""
+    layout, people = design.layout, design.people
+    (treatment,) = layout.treatment.names
+    for label, dose in zip(layout.level_names, layout.doses, strict=True):
+        yield f"Treatment: {treatment} = {label}", 1.0 * (people.treatment == dose)
+    if not layout.dose_labels:
+        yield f"Treatment: {treatment}", people.treatment
+    columns = dict(zip(layout.covariates.names, people.covariates, strict=True))
+    for name, values in zip(layout.modifiers.names, people.modifiers, strict=False):
+        columns.setdefault(name.removeprefix(f"{treatment}:").removesuffix(f":{treatment}"), values)
+    names, levels = list(columns), dict[int, dict[str, np.ndarray]]()
+    for source in {source for term in layout.parsed.terms for source in term}:
+        known, own = layout.encoding.get(source), columns_of_factor(source, names, layout.encoding)
+        if isinstance(known, list) and own:
+            dummies = [columns[names[k]] for k in own]
+            dummies = [1 - sum(dummies)] * (len(known) - len(own)) + dummies
+            labels = [f"{label_of(source)} = {level}" for level in known]
+            levels |= {k: {} for k in own} | {own[0]: dict(zip(labels, dummies, strict=True))}
+    for k, name in enumerate(names):
+        yield from levels.get(k, {name: columns[name]}).items()
+    if 1 < len(layout.strata) <= _MOST_STRATA:
+        for k, label in enumerate(layout.strata):
+            yield f"Stratum {label}", 1.0 * (people.stratum == k)
+
+
+def _moments(
+    values: np.ndarray, weight: np.ndarray, count: float, binary: bool
+) -> tuple[float, float]:
+    mean = float(np.average(values, weights=weight))
+    variance = float(np.average((values - mean) ** 2, weights=weight))
+    return mean, variance if binary else variance * count / max(count - 1, 1)
+
+
+def _difference(mean: np.ndarray, variance: np.ndarray) -> float:
+    """Austin's (2009), for the two levels that differ most."""
+    gaps = [0.0]
+    for a, b in itertools.combinations(range(len(mean)), 2):
+        gap, spread = abs(mean[a] - mean[b]), np.sqrt((variance[a] + variance[b]) / 2)
+        if gap > 1e-12 * abs(mean[a]):
+            gaps.append(gap / spread if spread else np.inf)
+    return max(gaps)
+
+
+def _notes(design: Design, several: bool) -> list[str]:
+    layout = design.layout
+    notes = {
+        "A standardised difference is the largest gap between two columns, in SDs. A good "
+        "instrument makes the treatment's large. Chance alone gives the covariates some.": several,
+        "Counts are of the people sampled. Shares, means and SDs are weighted.": (
+            layout.weight_type == "sampling"
+        ),
+        "Covariates are at each person's first values.": layout.has_spells,
+        "An event between two visits ends the person-time at their midpoint.": (
+            layout.interval_censored
+        ),
+        "A transformed covariate is shown as the model's columns have it.": any(
+            name.endswith(")[1]") for name in layout.covariates.names
+        ),
+        f"The {len(layout.strata):,} strata are not listed.": len(layout.strata) > _MOST_STRATA,
+        f"Rows with a missing value or no weight are left out: {layout.counts['dropped']:,.0f}.": (
+            layout.counts["dropped"]
+        ),
+    }
+    return [text for text, applies in notes.items() if applies]

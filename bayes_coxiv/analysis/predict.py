@@ -1,0 +1,111 @@
+"""Each new person's curves, with and without treatment."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv._progress import busy
+from bayes_coxiv.analysis.averages import Averager, quantities
+from bayes_coxiv.analysis.effects import doses_of, reading, times_of
+from bayes_coxiv.analysis.population import as_people
+from bayes_coxiv.data.new_data import NewData
+from bayes_coxiv.data.options import interval_level
+from bayes_coxiv.likelihood.rows import collapse
+from bayes_coxiv.likelihood.threads import limit_cores
+from bayes_coxiv.results.display import NotedFrame
+from bayes_coxiv.results.public import AnyFit, require_fit
+
+_MOST_ROWS = 20_000_000
+_BATCH_CELLS = 12_000_000
+_POINT_DRAWS = 300
+"""A point fit's intervals take about the memory of this many draws."""
+
+
+@busy("Predicting")
+def predict(
+    fit: AnyFit,
+    data: Any,
+    times: ArrayLike | None = None,
+    *,
+    level: float = 0.95,
+    doses: tuple[float, float] | tuple[str, str] | None = None,
+) -> pd.DataFrame:
+    """Each person's survival with and without treatment, given their covariates.
+
+    Nobody's U is known, so each curve is averaged over it. The mean over people is
+    `effects(fit, data=data)`. An interval is for the chance among people with those covariates,
+    and not for one person's fate.
+
+    Args:
+        fit: Any fit.
+        data: A table with one row for each person, and the formula's covariates and strata. It
+            needs no outcome, treatment or instrument.
+        times: As for `effects`.
+        level: The intervals' probability.
+        doses: As for `effects`.
+
+    Returns:
+        `estimate`, `se`, `lower` and `upper`, indexed by (person, quantity, time). `person` is the
+        table's index. The quantities are those of `effects`, but for the marginal hazard ratio.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> import pandas as pd
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", civ.simulate(1, 2000, 1))
+        >>> people = pd.DataFrame({"x": [-1.0, 1.0]}, index=["Ann", "Bob"])
+        >>> curves = civ.predict(model.fit_mle(), people, times=[0.5, 1])
+        >>> curves.loc["Ann", "survival_treated"].shape
+        (2, 4)
+    """
+    fit, level = require_fit(fit), interval_level(level)
+    layout, at, pair = fit.layout, times_of(fit, times), doses_of(fit, doses)
+    columns = NewData.people(layout, data, treated=False)
+    names = [name for name in quantities(layout) if name != "marginal_hazard_ratio"]
+    count, each = len(columns["weight"]), len(names) * len(at)
+    if count * each > _MOST_ROWS:
+        raise InputError(
+            f"{count:,} people at {len(at):,} times would make {count * each:,} rows, and the "
+            f"limit is {_MOST_ROWS:,}. Give fewer people or times, or use effects() for their mean."
+        )
+    everyone = replace(as_people(columns, np.arange(count)), weight=np.ones(count))
+    distinct, row_of = collapse(everyone)
+    people, found = everyone.take(distinct), np.empty((len(distinct), len(names), len(at), 4))
+    with limit_cores():
+        averager = Averager(fit, at, pair, level, len(people))
+        draws = max(len(np.atleast_2d(averager.theta)), _POINT_DRAWS)
+        for stratum in np.unique(people.stratum):
+            own = np.flatnonzero(people.stratum == stratum)
+            batches = min(-(-len(own) * each * draws // _BATCH_CELLS), len(own))
+            for rows in np.array_split(own, batches):
+                table = averager.of(people.take(rows), apart=True)
+                values = np.stack(list(table.values()), axis=-1)[: len(names)]
+                found[rows] = np.moveaxis(values.reshape(len(names), len(at), len(rows), 4), 2, 0)
+    notes = ["Each row of the table is one person, whose curves are averaged over U."]
+    notes += [
+        "An anchored fit has only the overall effect, so here it is the same for everyone."
+    ] * bool(fit.findings.get("overall"))
+    notes += [
+        f"effects() would weight these people by {layout.weights}, and so differ from their mean."
+    ] * bool(np.ptp(columns["weight"]))
+    return NotedFrame.of(
+        pd.DataFrame(found[row_of].reshape(-1, 4), _index(data, count, names, at), list(table)),
+        f"Predictions under {layout.treatment.names[0]}, with {100 * level:g}% intervals",
+        [*notes, *reading(fit, pair), *averager.notes],
+        level=level,
+        time_name=layout.time_name,
+    )
+
+
+def _index(data: Any, count: int, names: list[str], times: np.ndarray) -> pd.MultiIndex:
+    labels = data.index.to_flat_index() if isinstance(data, pd.DataFrame) else pd.RangeIndex(count)
+    person, persons = pd.factorize(labels, use_na_sentinel=False)
+    row, quantity, time = np.indices((count, len(names), len(times))).reshape(3, -1)
+    return pd.MultiIndex(
+        [persons.to_flat_index(), names, times],
+        [person[row], quantity, time],
+        names=["person", "quantity", "time"],
+    )

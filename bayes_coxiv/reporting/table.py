@@ -1,0 +1,173 @@
+"""Fits side by side, as a paper prints them."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv._estimators import BY_METHOD
+from bayes_coxiv.analysis.comparison import label_fits, labels_of
+from bayes_coxiv.analysis.describe import Description, worded
+from bayes_coxiv.data.options import interval_level
+from bayes_coxiv.likelihood.parameters import full_name, is_hazard
+from bayes_coxiv.reporting.formats import FORMATS, as_file
+from bayes_coxiv.reporting.tables import interval_text, ratio_text
+from bayes_coxiv.reporting.wording import counted, listed
+from bayes_coxiv.results.atomic import as_path, write_atomically
+from bayes_coxiv.results.display import Page, Printable, p_text
+from bayes_coxiv.results.fit import Fit
+from bayes_coxiv.results.point import Point
+from bayes_coxiv.results.public import AnyFit, require_fit
+
+_EFFECT, _HAZARD, _CONFOUNDING, _STUDY, _CHECK = range(5)
+_STANDINGS = {
+    "agrees": "agrees",
+    "contradicted": "contradicts it",
+    "unsupported": "does not support it",
+    "unchecked": "not checked",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PaperTable(Printable):
+    """The result of `table`. It prints in a terminal, and shows in a notebook."""
+
+    _content: Page
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = True) -> Path:
+        """Write it with its notes, atomically, and return the path.
+
+        Args:
+            path: Its ending chooses the format: .html, .tex, .md, .csv or .docx. The LaTeX is a
+                `table` to `\\input`, and needs the package booktabs.
+            overwrite: False refuses to replace a file.
+        """
+        target, suffix = as_path(path), Path(path).suffix.lower()
+        if suffix not in FORMATS:
+            raise InputError(f"Cannot tell a format from {path}. End it in {', '.join(FORMATS)}.")
+        write_atomically(path, as_file(self._content, suffix), overwrite=overwrite)
+        return target
+
+    def _page(self) -> Page:
+        return self._content
+
+
+def table(
+    *fits: AnyFit | Sequence[AnyFit] | pd.DataFrame,
+    names: Sequence[str] | None = None,
+    level: float = 0.95,
+) -> PaperTable:
+    """Set fits side by side for a paper, in HTML, LaTeX, Markdown, CSV or Word.
+
+    Each column has a fit's hazard ratios, its ρ and σ, its people and events, and how it stands
+    with the instrument. The notes say what kind of ratio and interval each is.
+
+    Args:
+        *fits: Any fits, of one model or of several. Or else the result of `describe`, alone.
+        names: A heading for each fit; by default its method.
+        level: The intervals' probability.
+
+    Returns:
+        A table that prints, shows in a notebook, and has `save(path)`.
+
+    Examples:
+        >>> import bayes_coxiv as civ
+        >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", civ.simulate(1, 2000, 1))
+        >>> civ.table(model.fit_mle(), model.fit_anchored()).save("estimates.docx").name
+        'estimates.docx'
+    """
+    level = interval_level(level)
+    if len(fits) == 1 and isinstance(study := fits[0], Description):
+        if names is not None:
+            raise InputError("names is for fits. A description has its own headings.")
+        return PaperTable(Page(study.attrs["title"], (), worded(study), 1, study.attrs["notes"]))
+    given = [fit for part in fits for fit in (part if isinstance(part, list | tuple) else [part])]
+    named = _named([require_fit(fit) for fit in given], names)
+    columns = [_column(fit, level) for fit in named.values()]
+    keys = sorted(dict.fromkeys(key for column in columns for key in column), key=lambda k: k[0])
+    rows = [[key[1], *(column.get(key, "") for column in columns)] for key in keys]
+    title = f"Hazard ratios conditional on the confounder U, with {100 * level:g}% intervals"
+    return PaperTable(Page(title, (), pd.DataFrame(rows, columns=["", *named]), 1, _notes(named)))
+
+
+def _named(fits: list[Fit], names: Sequence[str] | None) -> dict[str, Fit]:
+    if not fits:
+        raise InputError("Give at least one fit, such as the result of model.fit_mle().")
+    if names is not None:
+        usable = pd.api.types.is_list_like(names)
+        headings = [str(name) for name in names] if usable else []
+        if not len(headings) == len(set(headings)) == len(fits):
+            raise InputError(f"names must list {counted(len(fits), 'different heading')}.")
+        return dict(zip(headings, fits, strict=True))
+    try:
+        return label_fits(fits)
+    except InputError:  # they are of different models, which the notes then name
+        return {f"({k}) {BY_METHOD[fit.method].label}": fit for k, fit in enumerate(fits, 1)}
+
+
+def _column(fit: Fit, level: float) -> dict[tuple[int, str], str]:
+    """Each cell, by its block and the label of its row."""
+    layout, cells = fit.layout, {}
+    rows = zip(labels_of(fit), fit.summary(level).iterrows(), strict=True)
+    for k, ((part, term), (_, row)) in enumerate(rows):
+        if is_hazard(part):
+            block = _HAZARD if term in layout.covariates.names else _EFFECT
+            cells[block, full_name((part, term))] = ratio_text(row)
+        elif k in (*fit.parameters.rhos, *fit.parameters.sigmas):
+            fixed = k in fit.fixed
+            cells[_CONFOUNDING, term] = f"{fit.fixed[k]:g} (fixed)" if fixed else interval_text(row)
+    counts = {"People": "people"} | ({} if layout.has_illness else {"Events": "events"})
+    counts |= {f"Events: {label}": f"events: {label}" for label in layout.causes}
+    cells |= {(_STUDY, label): f"{layout.counts[name]:,.0f}" for label, name in counts.items()}
+    if fit.method == "anchored":
+        cells[_CHECK, "The instrument"] = f"{p_text(fit.findings['p_value'])} for no effect"
+    elif fit.spec.has_instrument:
+        cells[_CHECK, "The instrument"] = _STANDINGS[fit.findings.get("standing", "unchecked")]
+    if not fit.converged:
+        cells[_CHECK, "Converged"] = "NO"
+    return cells
+
+
+def _notes(fits: dict[str, Fit]) -> list[str]:
+    notes = [
+        "The ratios compare people alike in the unmeasured confounder U, so they are not of the "
+        "same kind as an ordinary Cox model's. sigma is the SD of U, and rho its correlation with "
+        "the treatment's error; neither is a ratio."
+    ]
+    shared: dict[str, list[str]] = {}
+    for name, fit in fits.items():
+        layout, (treatment,) = fit.layout, fit.layout.treatment.names
+        per_unit = layout.family.unit and not layout.per_level
+        said = [f"Model: {fit.formula}.", _intervals(fit), *fit.effect_caution()]
+        said += [f"The ratio of {treatment} is {layout.family.unit}."] * bool(per_unit)
+        said += [f"The treatment's equation is {layout.treatment_model}."] * (
+            len({other.layout.treatment_model for other in fits.values()}) > 1
+        )
+        said += [f"Rows have {layout.weight_type} weights."] * (layout.weights is not None)
+        said += [f"Intervals allow for clusters of {layout.cluster}."] * (
+            layout.cluster is not None
+        )
+        said += fit.saying("no_instrument", "overall_effect")
+        said += [
+            f"The ratio of {treatment} is that where the covariates it interacts with are 0."
+        ] * (bool(layout.modifiers.names))
+        said += ["The fit has warnings: read them before you report it."] * bool(fit.warnings)
+        for text in said:
+            shared.setdefault(text, []).append(name)
+    return notes + [
+        text if len(names) == len(fits) else f"{listed(names)}: {text}"
+        for text, names in shared.items()
+    ]
+
+
+def _intervals(fit: Fit) -> str:
+    if not isinstance(fit, Point):
+        return "Intervals are equal-tailed credible intervals."
+    if fit.method == "anchored":
+        return "Confidence intervals are Anderson-Rubin for the treatment, and Wald for the rest."
+    if fit.profiles:
+        return "Confidence intervals are profile for the treatment and rho, and Wald for the rest."
+    return "Confidence intervals are Wald."
