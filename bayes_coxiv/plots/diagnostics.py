@@ -1,6 +1,7 @@
 """The checks of a fit at a glance."""
 
 import math
+from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -50,30 +51,33 @@ def plot_diagnostics(checks: pd.DataFrame | AnyFit, *, ax: Panels = None) -> Fig
         raise InputError(
             f"Expected a fit or the result of diagnose(), not {type(checks).__name__}."
         )
-    sheet = Sheet(ax, 0.85 + 0.32 * len(table), 1, 2, width_ratios=[4, 3])
+    sheet = Sheet(ax, 0.85 + 0.32 * len(table), 1, 2, width_ratios=[1, 4])
     words, tests = sheet.grid[0]
     for y, row in enumerate(table.itertuples()):
         colour, marker, verdict = (INK, "o", "ok") if row.ok else (AMBER, "X", "in doubt")
-        weight, value = "normal" if row.ok else "bold", number(float(row.value), 3)
-        words.plot(0.05, y, marker, color=colour, ms=6 if row.ok else 8, clip_on=False)
-        words.text(0.14, y, verdict, va="center", size="small", weight=weight)
-        words.text(1, y, value.replace("-", "−"), va="center", ha="right", size="small")
+        style: dict[str, Any] = {"size": "small", "weight": "normal" if row.ok else "bold"}
+        words.plot(0, y, marker, color=colour, ms=6 if row.ok else 8, clip_on=False)
+        words.annotate(verdict, (0, y), (8, 0), textcoords="offset points", va="center", **style)
         if not math.isnan(row.p_value):
             tests.axhline(y, color="0.9", lw=0.8, zorder=0)
             marker = "<" if row.p_value < _SMALLEST else marker
             tests.plot(max(row.p_value, _SMALLEST), y, marker, color=colour, ms=6 if row.ok else 8)
-    words.set(xlim=(0, 1), xticks=[])
+    words.set(xlim=(-0.1, 1), xticks=[])
     names = [wrap(CHECK_NAMES.get(name, name), 26) for name in table.index]
     words.set_yticks(range(len(table)), names)
-    words.text(1, 1.01, "Value", transform=words.transAxes, ha="right", va="bottom", size="small")
+    values = [number(float(value), 3).replace("-", "−") for value in table["value"]]
+    tests.set_yticks(range(len(table)), values)
+    tests.annotate(
+        "Value", (0, 1), (-6, 2), "axes fraction", "offset points", ha="right", size="small"
+    )
     words.spines["bottom"].set_visible(False)
     use_log_scale(tests.xaxis, _p_ticks, 5)
-    tests.set(xlim=(_SMALLEST / 2, 1.6), xlabel="p-value", yticks=[])
+    tests.set(xlim=(_SMALLEST / 2, 1.6), xlabel="p-value")
     tests.axvline(SIGNIFICANCE, **REFERENCE)
     for axes in (words, tests):
         axes.set_ylim(len(table) - 0.5, -0.5)
         axes.spines["left"].set_visible(False)
-        axes.tick_params(axis="y", length=0)
+        axes.tick_params(axis="y", length=0, pad=6)
     note = (
         "A small p-value is wanted of the instruments' strength, and in the reduced form and the "
         "instrument's support is evidence of an effect. Elsewhere it is a doubt. No check can "

@@ -49,13 +49,11 @@ class Fitting(Artist):
         host.add_artist(self)
 
     def get_tightbbox(self, renderer: Any = None) -> Bbox | None:
-        boxes = [part.get_window_extent(renderer) for part in self._footer()]
+        if not (footer := self._footer()):
+            return None
+        bottom = min(part.get_window_extent(renderer).y0 for part in footer)
         middle = self._host.bbox.intervalx.mean()
-        return (
-            Bbox([[middle, Bbox.union(boxes).y0], [middle + 1, self._host.bbox.y0]])
-            if boxes
-            else None
-        )
+        return Bbox([[middle, bottom], [middle + 1, self._host.bbox.y0]])
 
     def texts(self) -> list[Text]:
         """All of the plot's."""
@@ -83,7 +81,8 @@ class Fitting(Artist):
 
     def _lines(self) -> list[int]:
         texts = [self._note, *(text for panel in self._panels for text in _labels(panel))]
-        height = 0 if self._legend is None else round(self._legend.get_window_extent().height)
+        legend: Any = self._legend
+        height = round(legend.get_window_extent().height) if legend in self._footer() else 0
         return [height, *(text.get_text().count("\n") for text in texts)]
 
     def _wrap_footer(self, room: float) -> None:
@@ -254,10 +253,7 @@ def _tight_layout(figure: Figure, *, rect: Any = None, **options: Any) -> None:
     if not isinstance(engine := figure.get_layout_engine(), FittedLayout):
         Figure.tight_layout(figure, rect=rect, **options)
     elif rect is not None:
-        left, bottom, right, top = rect
-        figure.set_layout_engine(
-            FittedLayout(**engine.get() | {"rect": (left, bottom, right - left, top - bottom)})
-        )
+        engine.set(rect=Bbox.from_extents(*rect).bounds)
 
 
 def fit_within(figure: Figure, fitting: Fitting) -> None:

@@ -111,7 +111,7 @@ def plot_survival(
         scale_shares(curves)
     for axes in sheet.grid[-1]:
         axes.set_xlabel(layout.time_name)
-    sign = "treated minus untreated" if pair is None else f"{pair[1]} against {pair[0]}"
+    sign = "treated minus untreated" if pair is None else "the solid curve minus the dashed"
     notes = [
         f"From the {BY_METHOD[fit.method].label} fit.",
         table.attrs["notes"][0],

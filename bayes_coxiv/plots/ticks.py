@@ -20,7 +20,7 @@ def plain(value: float, decimals: int | None = None) -> str:
     decimals = _decimals(value) if decimals is None else decimals
     if value and (abs(value) >= 1e9 or decimals > 8):
         return f"{value:.6g}".replace("-", "−")
-    return f"{round(value, decimals) + 0.0:,.{decimals * (decimals <= 8)}f}".replace("-", "−")
+    return f"{round(value, decimals) + 0.0:,.{decimals if decimals <= 8 else 0}f}".replace("-", "−")
 
 
 def percent(level: float) -> str:
@@ -41,8 +41,9 @@ class PlainFormatter(Formatter):
         return plain(x)
 
     def format_ticks(self, values: Any) -> list[str]:
+        axis: Any = self.axis
         steps = np.diff(values)
-        if len(values) < 2 or not np.allclose(steps, steps[0], atol=0):
+        if len(values) < 2 or axis.get_scale() == "log" or not np.allclose(steps, steps[0], atol=0):
             return [plain(value) for value in values]
         values = [0.0 if abs(value) < 1e-9 * abs(steps[0]) else value for value in values]
         decimals = max(map(_decimals, values))
