@@ -76,7 +76,7 @@ def run(arguments: argparse.Namespace) -> int:
         )
     print(study)
     if folder is not None:
-        from bayes_coxiv.plots.canvas import as_png
+        from bayes_coxiv.plots.canvas import as_png, offscreen
         from bayes_coxiv.plots.study import plot_study
         from bayes_coxiv.reporting.export import as_csv
         from bayes_coxiv.results.atomic import write_atomically
@@ -84,7 +84,8 @@ def run(arguments: argparse.Namespace) -> int:
         summary, replications, picture = (folder / name for name in _OUTPUTS)
         write_atomically(summary, as_csv(study.summary().reset_index()))
         write_atomically(replications, as_csv(study.replications))
-        write_atomically(picture, as_png(plot_study(study), dpi=120))
+        with offscreen():
+            write_atomically(picture, as_png(plot_study(study), dpi=120))
     return 0
 
 
