@@ -90,8 +90,7 @@ def worded(table: pd.DataFrame) -> pd.DataFrame:
         if statistic == "sd":
             continue
         if statistic == "mean":
-            pairs = zip(values, groups.loc[(name, "sd")].tolist(), strict=True)
-            label, cells = f"{name}, mean (SD)", [_mean_and_sd(*pair) for pair in pairs]
+            label, cells = f"{name}, mean (SD)", _means(values, groups.loc[(name, "sd")].tolist())
         elif statistic == "share":
             label, cells = f"{name}, %", [number(v, 3) and f"{100 * v:.1f}" for v in values]
         else:
@@ -104,11 +103,13 @@ def worded(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["", *plain.columns])
 
 
-def _mean_and_sd(mean: float, sd: float) -> str:
-    if not sd > 0:
-        return number(mean, 3)
-    decimals = max(2 - int(np.floor(np.log10(sd))), 0)
-    return f"{mean:z,.{decimals}f} ({sd:,.{decimals}f})"
+def _means(means: list[float], sds: list[float]) -> list[str]:
+    """To the decimals that give three digits of everyone's SD, which is the last."""
+    decimals = max(2 - int(np.floor(np.log10(sds[-1] or 1))), 0)
+    return [
+        number(mean) and f"{mean:z,.{decimals}f} ({sd:,.{decimals}f})"
+        for mean, sd in zip(means, sds, strict=True)
+    ]
 
 
 def _totals(design: Design) -> Iterator[tuple[tuple[str, str], np.ndarray]]:
@@ -173,7 +174,7 @@ def _notes(design: Design, several: bool) -> list[str]:
     layout = design.layout
     notes = {
         "A standardised difference is the largest gap between two columns, in SDs. A good "
-        "instrument makes the treatment's large. Chance alone gives the covariates some.": several,
+        "instrument makes it large for the treatment, and small for each covariate.": several,
         "Counts are of the people sampled. Shares, means and SDs are weighted.": (
             layout.weight_type == "sampling"
         ),

@@ -50,9 +50,22 @@ def count_or_number(text: str) -> int | float:
 def number_or_prior(text: str) -> Any:
     """A number, or else the text of a prior, which the model checks; or those by cause."""
     if re.match(r"[^(]*=", text):
-        pairs = [part.partition("=") for part in text.split(";")]
-        return {cause.strip(): number_or_prior(value.strip()) for cause, _, value in pairs}
+        return _by_cause(text)
     return number(text) if re.match(r"\s*[-+.\d]", text) else text
+
+
+def _by_cause(text: str) -> dict[str, Any]:
+    values = {}
+    for part in filter(str.strip, text.split(";")):
+        cause, _, value = (piece.strip() for piece in part.partition("="))
+        if not value or re.match(r"[^(]*=", value):
+            raise argparse.ArgumentTypeError(
+                f'{part.strip()!r} is not CAUSE=VALUE. Write them as in "relapse=0.3; death=0"'
+            )
+        if cause in values:
+            raise argparse.ArgumentTypeError(f"it names {cause!r} twice")
+        values[cause] = number_or_prior(value)
+    return values
 
 
 def number_or_label(text: str) -> float | str:

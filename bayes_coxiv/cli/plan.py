@@ -60,7 +60,8 @@ def _refuse_idle_options(arguments: argparse.Namespace, methods: list[str], why:
 
     if "posterior" not in methods:
         idle = given("draws", "tune", "chains", "cores", "laplace", "prior")
-        idle += ["A prior in --rho"] * isinstance(arguments.rho, str)
+        rhos = arguments.rho.values() if isinstance(arguments.rho, dict) else [arguments.rho]
+        idle += ["A prior in --rho" for rho in rhos if isinstance(rho, str)]
         if idle:
             raise InputError(f"{idle[0]} is for the posterior, which is not being fitted.{why}")
         if arguments.baseline == "breslow" and given("intervals"):

@@ -72,20 +72,19 @@ def _differences(results: Results) -> str:
     if effects is None:
         return ""
     layout, doses = results.lead.layout, effects.attrs["arms"]
-    share = "alive" if layout.has_illness else "event-free"
-    columns = {
-        f"difference in share {share}": "survival_difference",
-        f"in mean time {share}": "rmst_difference",
-    }
+    columns = {f"incidence: {cause}": f"incidence_difference: {cause}" for cause in layout.causes}
+    columns = columns or {"survival": "survival_difference", "restricted mean": "rmst_difference"}
     rows = [
         [f"{time:.4g}", *(interval_text(effects.loc[(q, time)]) for q in columns.values())]
         for time in effects.index.unique("time")
     ]
-    contrast = "Everyone treated against nobody"
+    contrast = "everyone treated and nobody"
     if doses is not None:
-        contrast = f"{layout.treatment.names[0]} = {doses[1]} against {doses[0]}"
+        contrast = f"{layout.treatment.names[0]} = {doses[1]} and {doses[0]}"
     table = pd.DataFrame(rows, columns=[layout.time_name, *columns])
-    return _block(table, _MOST_TIMES, [f"{contrast}, from the {name} fit."])
+    return _block(
+        table, _MOST_TIMES, [f"These are differences between {contrast}, from the {name} fit."]
+    )
 
 
 def print_in_full(results: Results) -> None:

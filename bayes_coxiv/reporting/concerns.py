@@ -112,7 +112,7 @@ def _of_fits(results: Results, signals: Sequence[_Signal]) -> str:
     if len(results.fits) == 1 or text in results.lead.layout.warnings:
         return text
     also = f" The same goes for {listed([f'the {name}' for name in others])}." * bool(others)
-    return f"Of the {first} fit: {text}{also}"
+    return f"For the {first}{' fit' * (first == 'anchored')}: {text}{also}"
 
 
 def _alone(results: Results, signals: list[_Signal]) -> Concern:
@@ -137,6 +137,8 @@ def _merged(results: Results, rank: Rank, signals: list[_Signal]) -> Concern:
     codes = {signal.code for signal in signals}
     if rank == Rank.UNCONVERGED and results.fits[own[0].fit] is results.anchored:
         return Concern(Rank.ANSWER, own[0].text, "the anchored fit has not converged")
+    if codes == {"instrument_information"} and results.standing(results.lead) == "agrees":
+        rank = Rank.MINOR  # the direct comparison with the instrument outweighs this rougher one
     if results.anchored is not None and codes & {"weak_instrument", "partial_f", "unbounded"}:
         text, said = _weak(results, own), ""
     else:

@@ -7,8 +7,8 @@ from bayes_coxiv.results.display import number
 from bayes_coxiv.results.fit import Fit
 
 
-def facts(layout: Layout) -> dict[str, str]:
-    """Nothing here is any one person's value, so a fit without its rows has them too."""
+def facts(layout: Layout, *, tabled: bool) -> dict[str, str]:
+    """Nothing here is any one person's value. With `tabled`, a table has the covariates."""
     counts, (name,) = layout.counts, layout.treatment.names
 
     def share(count: float) -> str:
@@ -28,6 +28,8 @@ def facts(layout: Layout) -> dict[str, str]:
     for title, columns in (("Instruments", layout.instruments), ("Covariates", layout.covariates)):
         pairs = zip(columns.names, columns.centre.tolist(), strict=True)
         found[title] = listed([f"{n} (mean {number(mean, 3)})" for n, mean in pairs]) or "none"
+    if tabled:
+        del found["Covariates"]
     if layout.has_spells:
         found["Start-stop rows"] = f"{counts['spells']:,.0f} ({layout.id})"
     if len(layout.strata) > 1:

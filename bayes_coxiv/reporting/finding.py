@@ -8,7 +8,7 @@ from bayes_coxiv.plots.intervals import RATIO_COLUMNS
 from bayes_coxiv.plots.ratio_axis import ratio_texts
 from bayes_coxiv.reporting.concerns import Rank, concerns
 from bayes_coxiv.reporting.results import Results
-from bayes_coxiv.reporting.wording import assumption, counted, listed, points
+from bayes_coxiv.reporting.wording import assumption, cause_name, counted, listed, points
 from bayes_coxiv.results.posterior import Draws
 
 
@@ -70,7 +70,7 @@ def _periods(layout: Layout) -> list[str]:
         middle = [f" from {marks[k]} to {marks[k + 1]}" for k in range(len(marks) - 1)]
         periods = [f" up to {layout.time_name} = {marks[0]}", *middle, f" after {marks[-1]}"]
     levels = [f" at {level!r}" for level in layout.dose_labels[1:] * layout.per_level] or [""]
-    causes = [f" for {label!r}" for label in layout.causes] or [""]
+    causes = [f" for {cause_name(layout, label)}" for label in layout.causes] or [""]
     return [cause + level + period for cause in causes for period in periods for level in levels]
 
 
@@ -97,7 +97,10 @@ def population_sentence(table: pd.DataFrame, layout: Layout) -> str:
         ]
     who = "those event-free at the first entry" if layout.delayed_entry else "the population"
     beyond = time > min(edges[-1] for edges in layout.grid.edges)
-    outcomes = [("incidence", f": {label}", f"have had {label!r}") for label in layout.causes]
+    outcomes = [
+        ("incidence", f": {label}", f"have had {cause_name(layout, label)}")
+        for label in layout.causes
+    ]
     sentences = []
     for kind, suffix, outcome in outcomes or [("survival", "", "be free of the event")]:
         treated, untreated, difference = (

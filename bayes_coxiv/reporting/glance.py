@@ -7,7 +7,7 @@ from bayes_coxiv.analysis.instrument_checks import partial_r_squared
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.strength import WEAK_F, partial_f
 from bayes_coxiv.reporting.results import Results
-from bayes_coxiv.reporting.wording import listed, points
+from bayes_coxiv.reporting.wording import cause_name, listed, points
 from bayes_coxiv.results.fit import describe_data
 
 
@@ -49,7 +49,10 @@ def _intention_to_treat(results: Results) -> str:
     if not len(times):
         return ""
     time, layout = times[len(times) // 2], design.layout
-    shares = {f"itt_incidence_difference: {c}": f"who have had {c!r}" for c in layout.causes}
+    shares = {
+        f"itt_incidence_difference: {c}": f"who have had {cause_name(layout, c)}"
+        for c in layout.causes
+    }
     changes = [
         f"the share {who} by {points(table.loc[(name, time)])}"
         for name, who in (shares or {"itt_survival_difference": "free of the event"}).items()

@@ -20,6 +20,11 @@ def methods(results: Results) -> str:
             sentences.append(f"The next fit is of {fit.formula}.")
         sentences.append(_sampled(fit) if isinstance(fit, Draws) else _maximised(fit))
         sentences += ["It did not pass its checks of convergence."] * (not fit.converged)
+    if results.instrument is not None:
+        sentences.append(
+            "The instrument's strength was measured by its partial F and R² in a linear model. "
+            "Intention-to-treat effects allowed for any covariates and for censoring."
+        )
     if results.effects is not None:
         sentences.append(
             f"Population effects from the {results.lead_name} were averaged over U and the "

@@ -2,7 +2,7 @@
 
 import base64
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from importlib import resources
 from pathlib import Path
 
@@ -23,7 +23,9 @@ from bayes_coxiv.reporting.methods import methods, priors
 from bayes_coxiv.reporting.pictures import pictures
 from bayes_coxiv.reporting.results import Results
 from bayes_coxiv.reporting.verdict import verdict
+from bayes_coxiv.reporting.wording import cause_name
 from bayes_coxiv.results.atomic import as_path, write_atomically
+from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.public import AnyFit
 
 
@@ -78,24 +80,22 @@ def render(results: Results, images: dict[str, bytes]) -> bytes:
     source = resources.files("bayes_coxiv.reporting").joinpath("page.html").read_text("utf-8")
     lead, posterior, overview = results.lead, results.posterior, glance(results)
     sentences, found = verdict(results), concerns(results)
-    own: dict[str, list[str]] = {}
-    for name, fit in results.fits.items():
-        for text in texts(own_doubts(fit)):
-            own.setdefault(text, []).append(name)
     page = environment.from_string(source).render(
         results=results,
         layout=lead.layout,
         alerts=[concern.text for concern in found if concern.rank < Rank.MINOR],
         asides=[concern.text for concern in found if concern.rank == Rank.MINOR],
-        own_warnings=own,
+        own_warnings=_by_text(results, lambda fit: texts(own_doubts(fit))),
         glance=overview,
+        cause_name=cause_name,
         tipping=tipping_sentences,
         of_refits=lambda result: of_refits(doubts_by_refit(result)) if result else [],
         finding=sentences,
         wald_caution=lead.derived_caution(),
-        facts=facts(lead.layout),
-        notes=dict.fromkeys(
-            [*results.remarks, *(n for f in results.fits.values() for n in f.remarks)]
+        facts=facts(lead.layout, tabled=results.described is not None),
+        notes=[*results.remarks, *lead.spec.remarks],
+        own_remarks=_by_text(
+            results, lambda fit: [t for t in fit.remarks if t not in lead.spec.remarks]
         ),
         tables=tables,
         prior_doubts=results.priors and prior_doubts(results.priors),
@@ -105,3 +105,12 @@ def render(results: Results, images: dict[str, bytes]) -> bytes:
         priors=posterior and tables.Table(["Part", "Term", "Prior"], priors(posterior), 3),
     )
     return page.encode(errors="backslashreplace")
+
+
+def _by_text(results: Results, said: Callable[[Fit], Iterable[str]]) -> dict[str, list[str]]:
+    """Each text once, with the fits that say it."""
+    found: dict[str, list[str]] = {}
+    for name, fit in results.fits.items():
+        for text in said(fit):
+            found.setdefault(text, []).append(name)
+    return found

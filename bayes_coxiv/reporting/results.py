@@ -35,6 +35,7 @@ NEEDS_ROWS = "This needs the per-person rows, and the fit was saved without them
 _OTHER_PRIORS = ("Uniform(-1, 1)", "Normal(0, 0.2)", "Normal(-0.3, 0.15)", "Normal(0.3, 0.15)")
 _REFIT_DRAWS = 1500
 _FEWEST_DESCRIBED = 5
+_MOST_FOR_COPULAS = 20_000
 _SIGMAS = (0.5, 1.0, 2.0)
 
 
@@ -101,7 +102,7 @@ class Results:
 
     def standing(self, fit: Fit) -> str:
         """How a fit of the model stands with the instrument."""
-        if fit.spec.design.rows is None:
+        if fit.spec.design.rows is None or not fit.spec.has_instrument:
             return fit.findings.get("standing", "unchecked")
         return fit.findings.get("standing") or checked(fit).findings["standing"]
 
@@ -203,10 +204,16 @@ class Results:
     @cached_property
     def copulas(self) -> CopulaSensitivity | None:
         """The effect under each copula."""
-        refit = partial(copula_sensitivity, self.lead, **self._refitting)
-        return (
-            None if self.lead.layout.causes else self._quietly("sensitivity to the copula", refit)
-        )
+        layout, name = self.lead.layout, "sensitivity to the copula"
+        if layout.causes:
+            return None
+        if layout.counts["rows"] > _MOST_FOR_COPULAS:
+            self.omitted[name] = (
+                f"Other copulas are not tried above {_MOST_FOR_COPULAS:,} people, since that is "
+                "slow. copula_sensitivity(model) tries them."
+            )
+            return None
+        return self._quietly(name, partial(copula_sensitivity, self.lead, **self._refitting))
 
     def _quietly(self, name: str, refit: Callable[[], _Result]) -> _Result | None:
         """Refits under other assumptions keep their warnings to their own section."""

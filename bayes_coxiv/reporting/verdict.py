@@ -8,7 +8,7 @@ from bayes_coxiv.plots.ratio_axis import ratio_texts
 from bayes_coxiv.reporting.concerns import concerns
 from bayes_coxiv.reporting.finding import finding, population_sentence
 from bayes_coxiv.reporting.results import Results
-from bayes_coxiv.reporting.wording import hazard_of, listed
+from bayes_coxiv.reporting.wording import cause_name, listed
 from bayes_coxiv.results.point import Point
 
 
@@ -36,14 +36,11 @@ def verdict(results: Results) -> list[str]:
 
 
 def _answer(fit: Point, cause: Cause) -> str:
-    row, layout, hazard = (
-        fit.summary().iloc[cause.effect.start],
-        fit.layout,
-        hazard_of(cause.suffix),
-    )
+    row, layout = fit.summary().iloc[cause.effect.start], fit.layout
+    hazard = "the hazard" + f" of {cause_name(layout, cause.suffix[2:])}" * bool(cause.suffix)
     ratio, lower, upper = ratio_texts(*row[RATIO_COLUMNS])
     (name,), (low, high) = layout.treatment.names, row[["lower", "upper"]]
-    subject = layout.family.subject.format(name)
+    subject = ("each step up in {}" if layout.dose_labels else layout.family.subject).format(name)
     if math.isfinite(high - low):
         size = f"the hazard ratio is {ratio} (95% confidence interval {lower} to {upper})"
     elif math.isfinite(low) or math.isfinite(high):

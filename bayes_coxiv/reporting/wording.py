@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from bayes_coxiv.bayes.priors import read_prior
+from bayes_coxiv.data.design import Layout
+from bayes_coxiv.data.people import DEATH, TRANSITIONS
 
 _MOST_LISTED = 12
 
@@ -40,6 +42,8 @@ def assumption(symbol: str, given: Any) -> str:
     return f"the prior {read_prior(given, 'rho' if symbol == 'ρ' else 'sigma').short()} on {symbol}"
 
 
-def hazard_of(suffix: str) -> str:
-    """As in "the hazard of 'relapse'", from a cause's suffix."""
-    return "the hazard" + f" of {suffix[2:]!r}" * bool(suffix)
+def cause_name(layout: Layout, label: str) -> str:
+    """As in "'relapse'", "cause 2" or "death without illness"."""
+    if layout.has_illness:
+        return label + " without illness" * (label == TRANSITIONS[DEATH])
+    return f"cause {label}" if label.isdecimal() else repr(label)

@@ -141,21 +141,36 @@ class NotedFrame(Printable, pd.DataFrame):
 class Summary(pd.DataFrame):
     """A fit's estimates. Programs read every exponential, but only hazard ratios print as such."""
 
+    _metadata = ["_others"]  # noqa: RUF012
+    _others: frozenset[tuple[str, float]] = frozenset()
+    """(term, estimate) outside the hazard, which tells those rows once `.loc` drops the part."""
+
+    @classmethod
+    def of(cls, columns: Mapping[str, Any], index: pd.MultiIndex) -> "Summary":
+        """From columns, and their (part, term)."""
+        table = cls(columns, index)
+        rows = table["estimate"].items()
+        table._others = frozenset((term, x) for (part, term), x in rows if not is_hazard(part))
+        return table
+
     @property
     def _constructor(self) -> type["Summary"]:
         return Summary
 
     def _shown(self) -> pd.DataFrame:
-        table = pd.DataFrame(self, copy=True)
-        if "part" in table.index.names:
-            parts = table.index.get_level_values("part")
-        elif "part" in table.columns:
-            parts = table["part"]
+        table = pd.DataFrame(self)
+        parts = (
+            table.index.get_level_values("part")
+            if "part" in table.index.names
+            else table.get("part")
+        )
+        if parts is not None:
+            others = [not is_hazard(str(part)) for part in parts]
+        elif isinstance(estimates := table.get("estimate"), pd.Series):
+            others = [(str(term), x) in self._others for term, x in estimates.items()]
         else:
             return table
-        others = [not is_hazard(str(part)) for part in parts]
-        table.loc[others, [str(name).startswith("hazard_ratio") for name in table]] = np.nan
-        return table
+        return table.mask(np.outer(others, ["hazard_ratio" in str(name) for name in table]) > 0)
 
     def to_string(self, *arguments: Any, **options: Any) -> Any:
         """As it prints."""

@@ -120,7 +120,7 @@ class Fit(Noted):
         for position, value in self.fixed.items():
             for name in table:
                 table[name][position] = 0.0 if name == "se" else value
-        return Summary(with_hazard_ratios(table), self.index)
+        return Summary.of(with_hazard_ratios(table), self.index)
 
     @property
     def index(self) -> pd.MultiIndex:

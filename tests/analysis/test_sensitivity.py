@@ -4,6 +4,7 @@ import design_simulators as simulators
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import bayes_coxiv as civ
 
@@ -160,3 +161,14 @@ def test_power_scaling_says_that_it_cannot_move_a_flat_prior(data, mle):
     assert "cannot move a flat prior" in repr(result)
     with pytest.raises(civ.InputError, match="needs a posterior"):
         civ.power_scaling(mle)
+
+
+def test_a_tipping_point_says_whether_the_data_reject_it(model, mle, data):
+    profile = civ.rho_profile(model, [-0.5, 0.9], progressbar=False)
+    held = civ.CoxIV(mle.formula, data, rho=profile.changes_sign).fit_mle(interval="wald")
+    p_value = stats.chi2.sf(2 * (mle.log_likelihood - held.log_likelihood), 1)
+    verb = "reject" if p_value < 0.05 else "do not reject"
+    assert (
+        f"changes sign at rho = {profile.changes_sign:.2f}. Given the model, the data {verb} that "
+        f"value (p = {p_value:.3f})"
+    ) in " ".join(repr(profile).split())

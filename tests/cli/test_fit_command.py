@@ -1,6 +1,7 @@
 """Each option reaches the model, or is refused before any fitting."""
 
 import json
+import math
 import re
 from pathlib import Path
 
@@ -31,7 +32,8 @@ def test_all_three_methods_run_on_jtpa(fit, study_file):
     effects = json.loads(Path("out/effects.json").read_text(), parse_constant=pytest.fail)
     assert (effects[0]["time"], effects[0]["estimate"]) == pytest.approx((365, 0.295), abs=0.005)
     assert civ.load("out/posterior.nc").idata["posterior"]["rho"].shape == (2, 150)
-    assert number(effect["MLE"]) in run.out
+    assert run.out.startswith("If the instrument is valid")
+    assert f"{math.exp(effect['anchored']):.2f} (" in run.out and len(run.out.splitlines()) <= 32
     assert "Sampling" in run.err and "Sampling" not in run.out
 
 
@@ -50,7 +52,7 @@ def test_all_three_methods_run_on_jtpa(fit, study_file):
 )
 def test_the_command_prints_the_fit_that_python_gives(fit, cohort, flags, options, tmp_path):
     expected = civ.CoxIV(FORMULA, civ.read_table(cohort), **options).fit_mle()
-    assert repr(expected) in fit(f"--method mle {flags}").out
+    assert repr(expected) in fit(f"--method mle --full {flags}").out
     assert not list(tmp_path.iterdir())
 
 
@@ -59,7 +61,7 @@ def test_priors_and_laplace_reach_the_posterior(fit, cohort):
     priors = {("hazard", "w:x"): "Normal(mu=1, sigma=0.05)", "treatment": "Normal(0, 3)"}
     model = civ.CoxIV(formula, civ.read_table(cohort), rho="Beta(4, 4)", priors=priors)
     run = fit(
-        "--method posterior --laplace --draws 900 --seed 3 --rho 'Beta(4, 4)' "
+        "--full --method posterior --laplace --draws 900 --seed 3 --rho 'Beta(4, 4)' "
         "--prior 'hazard:w:x=Normal(mu=1, sigma=0.05)' --prior 'treatment = Normal(0, 3)'",
         formula,
     )
@@ -70,7 +72,7 @@ def test_priors_and_laplace_reach_the_posterior(fit, cohort):
 def test_doses_and_the_baseline_reach_the_effects(fit, cohort):
     formula = "Surv(time, event) ~ [u ~ z]"
     expected = civ.CoxIV(formula, civ.read_table(cohort), rho=0.0).fit_mle(baseline="breslow")
-    run = fit("--method mle --rho 0 --baseline breslow --doses -1 1 --times 0.5 1", formula)
+    run = fit("--full --method mle --rho 0 --baseline breslow --doses -1 1 --times 0.5 1", formula)
     assert repr(civ.effects(expected, [0.5, 1], doses=(-1, 1))) in run.out
 
 
@@ -81,7 +83,7 @@ def test_the_reading_options_reach_the_reader(fit, data):
     Path("odd.txt").write_bytes(text.encode("cp850"))
     run = fit(
         "--method mle --rho 0 --encoding cp850 --delimiter '|' --decimal , --header-row 2 "
-        "--skip-footer 1 --allow-ragged --rename-duplicates --keep-codes --missing drop",
+        "--skip-footer 1 --allow-ragged --rename-duplicates --keep-codes --missing drop --full",
         file="odd.txt",
     )
     assert f"Dropped 1 of {len(clean) + 1:,} rows" in run.err
@@ -97,7 +99,7 @@ def test_the_reading_options_reach_the_reader(fit, data):
 def test_a_method_that_the_design_forbids_is_left_out_with_its_reason(
     fit, flags, formula, ran, reason
 ):
-    run = fit(f"{flags} --seed 1", formula)
+    run = fit(f"{flags} --seed 1 --full", formula)
     assert run.status == 0
     assert re.search(reason, run.err)
     assert [name for name in ("EM", "MLE") if f"  {name}  " in run.out] == ran

@@ -71,7 +71,7 @@ def test_a_weak_instrument_puts_the_finding_in_doubt():
     fit = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", civ.simulate(4, 400, 1)).fit_mle()
     text = words(fit)
     assert text.startswith("In doubt:")
-    assert " warnings and " in text and "failed check" in text
+    assert "Read the 1 warning before" in text
 
 
 def test_a_fit_that_did_not_converge_never_leads_and_alone_is_disowned(model, mle):

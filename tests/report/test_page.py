@@ -8,12 +8,16 @@ import subprocess
 from html import unescape
 
 import pytest
+import statsmodels.formula.api as smf
 from design_simulators import DESIGNS
 
 import bayes_coxiv as civ
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")
 NAME = '=<b id="injected">é & $x$ {{ 1 }}'
+ORDER = ["finding", "data", "instrument", "estimates", "survival", "sensitivity"]
+PLOTS = ["kaplan-meier", "forest", "anchored", "survival", "rho-profile"]
+PLOTS += ["sigma-sensitivity", "copula-sensitivity"]
 PHRASES = {
     "delayed_entry": "conditioned on survival to entry",
     "strata": "strata had its own baseline",
@@ -25,6 +29,7 @@ PHRASES = {
     "continuous": "linear model of the treatment",
     "effect_break": "could change at 0.5",
 }
+QUICK = ("delayed_entry", "sampling_weights", "continuous")
 
 
 def sections(path):
@@ -62,15 +67,18 @@ def test_the_page_has_the_fits_own_numbers(page, posterior, em, mle, data):
     assert "censoring is independent" in text["assumptions"]
     assert "4 chains of 1,000 draws" in text["methods"]
     assert f"stochastic EM ({len(em.history) - 1} iterations; seed 1)" in text["methods"]
-    assert plots(page) == [
-        "forest",
-        "anchored",
-        "survival",
-        "rho-profile",
-        "rho-sensitivity",
-        "trace",
-        "em",
-    ]
+    assert plots(page) == [*PLOTS[:5], "rho-sensitivity", *PLOTS[5:], "trace", "em"]
+
+
+def test_the_page_is_in_a_referees_order(page, model, data):
+    text = sections(page)
+    assert [name for name in text if name not in ("warnings", "asides")][:6] == ORDER
+    full, short = (smf.ols(f"w ~ {terms}", data).fit() for terms in ("x + z", "x"))
+    strength = f"partial F is {full.compare_f_test(short)[0]:.0f}, and its partial R² is "
+    assert f"{strength}{1 - full.ssr / short.ssr:.1%}" in text["finding"]
+    estimate, _, lower, upper = 100 * civ.instrument_effects(model).iloc[1]
+    assert f"{estimate:.1f} percentage points ({lower:.1f} to {upper:.1f})" in text["finding"]
+    assert "Standardised difference" in text["data"]
 
 
 def test_the_page_needs_nothing_else(page):
@@ -94,20 +102,23 @@ def test_without_rows_the_page_says_which_sections_need_them(posterior, tmp_path
     bare = civ.load(tmp_path / "fit.nc")
     text = sections(path := civ.report(bare, tmp_path / "page.html"))
     lacking = [name for name, body in text.items() if "saved without them" in body]
-    assert lacking == ["estimates", "survival", "sensitivity", "checks"]
+    assert lacking == [*ORDER[1:], "checks"]
     assert "could not be anchored" in text["finding"]
     assert plots(path) == ["forest", "trace"]
     with pytest.raises(civ.InputError, match="per-person rows"):
         civ.report(bare, path, times=[1])
 
 
-@pytest.mark.parametrize("design", PHRASES)
+@pytest.mark.parametrize(
+    "design",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in PHRASES],
+)
 def test_every_design_has_every_section(design, tmp_path):
     fit = DESIGNS[design](400, 1).model().fit_mle(interval="wald")
     text = " ".join(sections(path := civ.report(fit, tmp_path / "page.html")).values())
     assert PHRASES[design] in text
     assert "could not be" not in text
-    assert plots(path) == ["forest", "anchored", "survival", "rho-profile"]
+    assert plots(path) == PLOTS
 
 
 def test_a_bad_request_leaves_the_earlier_page(mle, model, tmp_path):
@@ -132,35 +143,56 @@ function measure(frame) {
   out.textContent += [
     frame.name, "overflow=" + (root.scrollWidth > root.clientWidth),
     "pictures=" + [...page.images].filter(image => image.naturalWidth > 0).length,
+    "answered=" + (page.querySelector(".lead").getBoundingClientRect().bottom < frame.height),
     "injected=" + !!page.getElementById("injected"), page.querySelector("h1").innerText,
   ].join(" ") + "\\n";
 }</script>"""
 
 
-def test_chromium_shows_it_wide_and_narrow(page, awkward_page, tmp_path):
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if chromium is None:
+@pytest.fixture
+def chromium(tmp_path):
+    """Run it with more arguments, and return what it prints."""
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if program is None:
         (pytest.fail if os.environ.get("CI") else pytest.skip)("needs chromium on the PATH")
-    # The page runs no script, so another one holds it in frames and measures it.
-    frames = [
-        f'<iframe name="{width}" width="{width}" src="{path.as_uri()}" onload="measure(this)">'
-        "</iframe>"
-        for path in (page, awkward_page)
-        for width in (1200, 360)
-    ]
-    (probe := tmp_path / "probe.html").write_text(PROBE + "".join(frames))
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync --dump-dom"
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync"
     flags += " --disable-background-networking --disable-component-update"
     flags += " --allow-file-access-from-files"
     flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command = [chromium, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", probe.as_uri()]
-    shown = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=300).stdout
+    command = [program, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}"]
+    return lambda *more: (
+        subprocess.run([*command, *more], capture_output=True, encoding="utf-8", timeout=300).stdout
+    )
+
+
+def test_chromium_shows_it_on_a_desk_a_phone_and_paper(page, awkward_page, chromium, tmp_path):
+    # Under the print rules at the width of A4's text, a wide table would spill off the paper.
+    (paper := tmp_path / "paper.html").write_bytes(
+        page.read_bytes().replace(b"@media print", b"@media all")
+    )
+    views = [(path, width) for path in (page, awkward_page) for width in (1200, 360)]
+    # The page runs no script, so another one holds it in frames and measures it.
+    frames = [
+        f'<iframe name="{width}" width="{width}" height="640" src="{path.as_uri()}" '
+        'onload="measure(this)"></iframe>'
+        for path, width in [*views, (paper, 672)]
+    ]
+    (probe := tmp_path / "probe.html").write_text(PROBE + "".join(frames))
+    shown = chromium("--dump-dom", probe.as_uri())
     lines = unescape(re.search('<pre id="out">(.*?)</pre>', shown, re.S)[1]).splitlines()
     assert set(lines) == {
-        f"{width} overflow=false pictures={count} injected=false The effect of {name} on the hazard"
-        for name, count in (("w", 7), (NAME, 4))
-        for width in (1200, 360)
+        f"{width} overflow=false pictures={len(plots(path))} answered=true injected=false "
+        f"The effect of {NAME if path == awkward_page else 'w'} on the hazard"
+        for path, width in [*views, (paper, 672)]
     }
+
+
+def test_chromium_prints_every_picture(page, chromium, tmp_path):
+    chromium(f"--print-to-pdf={tmp_path / 'page.pdf'}", page.as_uri())
+    printed = (tmp_path / "page.pdf").read_bytes()
+    assert 6 <= len(re.findall(rb"/Type /Page\b", printed)) <= 14
+    masks = printed.count(b"/SMask ")  # each is stored as one more image
+    assert printed.count(b"/Subtype /Image") - masks == len(plots(page))
 
 
 @pytest.mark.slow
@@ -168,6 +200,6 @@ def test_doubts_of_the_quick_refits_stand_beside_their_rows(vitd, tmp_path):
     model = civ.CoxIV("Surv(time, death) ~ age + [vitd ~ filaggrin]", vitd)
     fit = model.sample(method="laplace", random_seed=1, progressbar=False)
     text = sections(civ.report(fit, tmp_path / "page.html"))
-    assert "other priors on rho are in doubt for Uniform(-1, 1)" in text["warnings"]
+    assert "Uniform(-1, 1)" not in text["warnings"]
     assert "Uniform(-1, 1) refitted (Laplace), in doubt" in text["sensitivity"]
-    assert "The refit under Uniform(-1, 1): " in text["sensitivity"]
+    assert "In doubt. With Uniform(-1, 1)" in text["sensitivity"]
