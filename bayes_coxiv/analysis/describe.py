@@ -100,7 +100,9 @@ def worded(table: pd.DataFrame) -> pd.DataFrame:
             gap = float(plain.loc[(name, statistic), DIFFERENCE])
             cells.append(number(gap) and f"{gap:.2f}")
         rows.append([label, *cells])
-    return pd.DataFrame(rows, columns=["", *plain.columns])
+    return pd.DataFrame(
+        rows, columns=["", *groups.columns, *["Std. diff."] * (DIFFERENCE in plain)]
+    )
 
 
 def _means(means: list[float], sds: list[float]) -> list[str]:
@@ -178,6 +180,7 @@ def _notes(design: Design, several: bool) -> list[str]:
         "Counts are of the people sampled. Shares, means and SDs are weighted.": (
             layout.weight_type == "sampling"
         ),
+        "Among the events, death means death without illness.": layout.has_illness,
         "Covariates are at each person's first values.": layout.has_spells,
         "An event between two visits ends the person-time at their midpoint.": (
             layout.interval_censored

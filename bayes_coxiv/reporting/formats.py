@@ -60,8 +60,9 @@ def _latex(page: Page) -> bytes:
         r"\begin{table}",
         r"\centering",
         rf"\caption{{{page.title}}}",
+        r"\footnotesize\setlength{\tabcolsep}{4pt}",
         styler.hide(axis="index").to_latex(column_format=sides, hrules=True).rstrip(),
-        r"\par\smallskip\footnotesize\raggedright",
+        r"\par\smallskip\raggedright",
         *page.notes,
         r"\end{table}",
     ]

@@ -14,7 +14,7 @@ from bayes_coxiv.analysis.describe import Description, worded
 from bayes_coxiv.data.options import interval_level
 from bayes_coxiv.likelihood.parameters import full_name, is_hazard
 from bayes_coxiv.reporting.formats import FORMATS, as_file
-from bayes_coxiv.reporting.tables import interval_text, ratio_text
+from bayes_coxiv.reporting.tables import ratio_text
 from bayes_coxiv.reporting.wording import counted, listed
 from bayes_coxiv.results.atomic import as_path, write_atomically
 from bayes_coxiv.results.display import Page, Printable, p_text
@@ -117,8 +117,8 @@ def _column(fit: Fit, level: float) -> dict[tuple[int, str], str]:
             block = _HAZARD if term in layout.covariates.names else _EFFECT
             cells[block, full_name((part, term))] = ratio_text(row)
         elif k in (*fit.parameters.rhos, *fit.parameters.sigmas):
-            fixed = k in fit.fixed
-            cells[_CONFOUNDING, term] = f"{fit.fixed[k]:g} (fixed)" if fixed else interval_text(row)
+            free = "{estimate:.2f} ({lower:.2f}, {upper:.2f})".format(**row)
+            cells[_CONFOUNDING, term] = f"{fit.fixed[k]:g} (fixed)" if k in fit.fixed else free
     counts = {"People": "people"} | ({} if layout.has_illness else {"Events": "events"})
     counts |= {f"Events: {label}": f"events: {label}" for label in layout.causes}
     cells |= {(_STUDY, label): f"{layout.counts[name]:,.0f}" for label, name in counts.items()}
@@ -150,6 +150,7 @@ def _notes(fits: dict[str, Fit]) -> list[str]:
         said += [f"Intervals allow for clusters of {layout.cluster}."] * (
             layout.cluster is not None
         )
+        said += ["The transition death is death without illness."] * layout.has_illness
         said += fit.saying("no_instrument", "overall_effect")
         said += [
             f"The ratio of {treatment} is that where the covariates it interacts with are 0."

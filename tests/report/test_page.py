@@ -78,7 +78,7 @@ def test_the_page_is_in_a_referees_order(page, model, data):
     assert f"{strength}{1 - full.ssr / short.ssr:.1%}" in text["finding"]
     estimate, _, lower, upper = 100 * civ.instrument_effects(model).iloc[1]
     assert f"{estimate:.1f} percentage points ({lower:.1f} to {upper:.1f})" in text["finding"]
-    assert "Standardised difference" in text["data"]
+    assert "All Std. diff. People" in text["data"]
 
 
 def test_the_page_needs_nothing_else(page):
