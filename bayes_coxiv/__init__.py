@@ -4,6 +4,7 @@ Only the names in `__init__.pyi` are public. Each is imported when first used, s
 package loads neither PyMC nor matplotlib.
 """
 
+import gc as _gc
 import re as _re
 from pathlib import Path as _Path
 from typing import Any
@@ -18,7 +19,14 @@ __all__ = sorted(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    value = globals()[name] = getattr(__import__(__name__ + _HOMES[name], fromlist=[name]), name)
+    collecting = _gc.isenabled()
+    _gc.disable()  # imports make many objects and no garbage, so collecting only wastes time
+    try:
+        home = __import__(__name__ + _HOMES[name], fromlist=[name])
+    finally:
+        if collecting:
+            _gc.enable()
+    value = globals()[name] = getattr(home, name)
     return value
 
 

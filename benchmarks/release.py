@@ -76,26 +76,24 @@ def _python(source: Path, *arguments: str, **environment: str) -> str:
 
 
 def _starting(release: Path) -> None:
+    """The two take turns, so that a drift in the machine's speed touches both."""
     for name, code in (("fit_mle()", start_up.MLE), ("sample()", start_up.OURS)):
-        times: dict[str, list[list[float]]] = {
-            "empty caches (0.5)": [[], []],
-            "warm (0.7)": [[], []],
-        }
-        for side, source in enumerate((PROJECT, release)):
-            with tempfile.TemporaryDirectory() as cache:
-                cold, *warm = (
-                    timed(_python, source, "-c", code, NUMBA_CACHE_DIR=cache)[0]
-                    for _ in range(RUNS + 1)
-                )
-            for sides, seconds in zip(times.values(), ([cold], warm), strict=True):
-                sides[side] = seconds
-        for state, (now, then) in times.items():
+        with tempfile.TemporaryDirectory() as cache:
+            cold, *warm = (
+                [
+                    timed(_python, s, "-c", code, NUMBA_CACHE_DIR=cache)[0]
+                    for s in (PROJECT, release)
+                ]
+                for _ in range(2 * RUNS)
+            )
+        for state, pairs in (("empty caches", [cold]), ("warm", warm)):
+            now, then = zip(*pairs, strict=True)
             show(f"{name}, {state}: whole process", now, "s")
             show_ratio(f"{name}, {state}: share of the release's", now, then)
 
 
 def _sampling(release: Path) -> None:
-    for study, runs in (("500", RUNS), ("5000", RUNS), ("JTPA", RUNS), ("50000", 1)):
+    for study, runs in (("500", 3 * RUNS), ("5000", RUNS), ("JTPA", RUNS), ("50000", 1)):
         pairs = [
             [_measured(s, "posterior", study, run=k) for s in (PROJECT, release)]
             for k in range(runs)

@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 
 from bayes_coxiv.bayes.families import log_kernel
 from bayes_coxiv.bayes.joint_prior import JointPrior
-from bayes_coxiv.likelihood.compiling import compiled, internal
+from bayes_coxiv.likelihood.compiling import compiled, internal, lean
 from bayes_coxiv.likelihood.kernel import BY_QUADRATURE, QUADRATURE, Nodes
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.likelihood.parameters import ATANH, LOG
@@ -93,7 +93,7 @@ def make_target(prior: JointPrior, likelihood: Likelihood) -> Target:
     )
 
 
-@internal
+@lean
 def _constrain(form: np.ndarray, z: float) -> tuple[float, float, float]:
     """y, dy/dz, and the log prior of z."""
     lower, upper = form[_LOWER], form[_UPPER]

@@ -6,6 +6,7 @@ read-only install works. numba numbers its files without a lock, so machines tha
 folder could get each other's code: each kind of processor has a folder of its own.
 """
 
+import gc
 import hashlib
 import os
 import tempfile
@@ -20,6 +21,7 @@ import numba
 import platformdirs
 from llvmlite import binding
 from numba.core import caching, ccallback, codegen, compiler, dispatcher, event
+from numba.core.runtime import rtsys
 
 from bayes_coxiv._progress import COMPILING, Stage, stages
 
@@ -56,9 +58,10 @@ def _cache_folder() -> str | None:
 class _ForgivingCache(caching.FunctionCache):
     """A file that cannot be read or written is a miss, where numba would raise in every fit."""
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)  # numba would also load its compiler, which a hit does not need
         try:
-            return super().load_overload(*arguments)
+            return self._load_overload(signature, context)
         except Exception:  # unpickling a cut file raises nearly anything
             self._discard()
             return None
@@ -113,13 +116,21 @@ class _LinkOnly(compiler.Compiler):
 
 
 class _Announce(event.Listener):
-    """Compiling is a stage of whatever asked for it."""
+    """Compiling is a stage of whatever asked for it. Python's collector would only slow it."""
+
+    def __init__(self) -> None:
+        self._open: list[tuple[Stage, bool]] = []
 
     def on_start(self, _: Any) -> None:
-        stages.append(Stage(COMPILING))
+        self._open.append((Stage(COMPILING), gc.isenabled()))
+        stages.append(self._open[-1][0])
+        gc.disable()
 
     def on_end(self, _: Any) -> None:
-        stages.remove(next(stage for stage in stages[::-1] if stage.description == COMPILING))
+        stage, collecting = self._open.pop()
+        stages.remove(stage)
+        if collecting:
+            gc.enable()
 
 
 event.register("numba:compile", _Announce())
@@ -140,7 +151,7 @@ def _build(decorator: Callable[..., Any], function: Callable[..., Any], **option
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls. It releases the GIL."""
-    return _build(numba.njit, function, nogil=True)
+    return _build(numba.njit, function, nogil=True, no_cfunc_wrapper=True)
 
 
 def internal(function: Callable[..., Any], **options: Any) -> Any:
@@ -156,12 +167,13 @@ def lean(function: Callable[..., Any]) -> Any:
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a scalar function into the loops that call it, so that they vectorise."""
-    return internal(function, forceinline=True)
+    return internal(function, forceinline=True, _nrt=False)
 
 
 def reordered(function: Callable[..., Any]) -> Any:
     """Compile a sum, whose terms may be added in any order."""
-    return internal(function, forceinline=True, fastmath={"contract", "reassoc", "nsz"})
+    fastmath = {"contract", "reassoc", "nsz"}
+    return internal(function, forceinline=True, _nrt=False, fastmath=fastmath)
 
 
 def c_callback(signature: Any, function: Callable[..., Any]) -> Any:

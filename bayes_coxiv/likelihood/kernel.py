@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.likelihood.compiling import inlined, internal
+from bayes_coxiv.likelihood.compiling import inlined, lean
 from bayes_coxiv.likelihood.vector_math import (
     LOG_ROOT_TWO_PI,
     NORMAL_PEAK,
@@ -72,7 +72,7 @@ def _add(work: Record, i: int, u: float, frailty: float, value: float, slope: fl
     work.d_sigma[i] += u * value * (work.event[i] - work.hazard[i] * frailty)
 
 
-@internal
+@lean
 def _evaluate_node(work: Record, point: bool, gaps: bool) -> None:
     if point:
         for i in range(BLOCK):
@@ -95,7 +95,7 @@ def _evaluate_node(work: Record, point: bool, gaps: bool) -> None:
             work.slope[i] *= within if censored else 1.0
 
 
-@internal
+@lean
 def _add_node(work: Record, gaps: bool) -> None:
     """Add `share` times the node's derivatives to the running sums."""
     for i in range(BLOCK):
@@ -108,7 +108,7 @@ def _add_node(work: Record, gaps: bool) -> None:
             work.d_sigma[i] += widening * work.gap[i] * work.node[i]
 
 
-@internal
+@lean
 def _sum_common_case(work: Record) -> bool:
     """Quadrature for a binary treatment and exact times, fused into one loop.
 
@@ -137,7 +137,7 @@ def _sum_common_case(work: Record) -> bool:
     return True
 
 
-@internal
+@lean
 def integrate(work: Record, point: bool, gaps: bool, nodes: Nodes, first: int) -> None:
     """Fill `value` and its derivatives for one block, whose rows in `nodes` start at `first`.
 
@@ -180,7 +180,7 @@ def integrate(work: Record, point: bool, gaps: bool, nodes: Nodes, first: int) -
     _finish(work, point, nodes.mode)
 
 
-@internal
+@lean
 def _finish(work: Record, point: bool, mode: int) -> None:
     """Turn the sums into derivatives of the logarithm, in a and ρ in place of z."""
     for i in range(BLOCK):

@@ -10,7 +10,7 @@ Placement needs only the integrand's rough shape, so log Φ(z) stands as −min(
 
 import math
 
-from bayes_coxiv.likelihood.compiling import inlined, internal
+from bayes_coxiv.likelihood.compiling import inlined, lean
 from bayes_coxiv.likelihood.vector_math import at_least, at_most, exp, log
 from bayes_coxiv.likelihood.workspace import BLOCK, Record
 
@@ -42,7 +42,7 @@ def _shape(work: Record, i: int, u: float, point: bool) -> tuple[float, float, f
     )
 
 
-@internal
+@lean
 def _find_modes(work: Record, point: bool) -> None:
     knee = 0.0 if point else _KNEE
     for i in range(BLOCK):
@@ -60,7 +60,7 @@ def _find_modes(work: Record, point: bool) -> None:
         work.mode[i] += slope / curvature
 
 
-@internal
+@lean
 def place_nodes(work: Record, point: bool) -> None:
     """Set the range, step and count of the nodes for a block of people."""
     _find_modes(work, point)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_coxiv.data.treatments import HALF_LINE, NOWHERE, POINT, Family
-from bayes_coxiv.likelihood.compiling import internal
+from bayes_coxiv.likelihood.compiling import internal, lean
 from bayes_coxiv.likelihood.kernel import QUADRATURE, Nodes, integrate
 from bayes_coxiv.likelihood.nodes import place_nodes
 from bayes_coxiv.likelihood.vector_math import (
@@ -22,7 +22,7 @@ from bayes_coxiv.likelihood.vector_math import (
     logit_to_probit,
     one_minus_exp,
 )
-from bayes_coxiv.likelihood.workspace import BLOCK, WORK, Record, copy, fill, rows
+from bayes_coxiv.likelihood.workspace import BLOCK, WORK, Record, copy, fill, record_in, rows
 
 PREDICTORS = 8
 HAZARD, GAP, ENTRY, ENTRY_OTHER, INDEX, ATANH_RHO, LOG_SIGMA, LOG_TAU = range(PREDICTORS)
@@ -71,7 +71,7 @@ class Variant(NamedTuple):
         return np.array([term[0] for term in terms], np.int64), np.array([t[1] for t in terms])
 
 
-@internal
+@lean
 def person_terms(state: Record, variant: Variant, nodes: Nodes, first: int, moved: int) -> None:
     """Fill `value` and `slopes` from the predictors.
 
@@ -118,7 +118,7 @@ def person_terms(state: Record, variant: Variant, nodes: Nodes, first: int, move
             _divide_by_binary_entry(state, rho, sigma, exact, moved)
 
 
-@internal
+@lean
 def _divide_by_binary_entry(
     state: Record, rho: float, sigma: float, nodes: Nodes, moved: int
 ) -> None:
@@ -149,7 +149,7 @@ def _divide_by_binary_entry(
         slopes[LOG_SIGMA, i] -= sigma * d_sigma
 
 
-@internal
+@lean
 def _divide_by_continuous_entry(
     state: Record, rho: float, sigma: float, tau: float, nodes: Nodes, moved: int
 ) -> None:
@@ -176,7 +176,7 @@ def _divide_by_continuous_entry(
         slopes[LOG_TAU, i] -= d_spread * spread
 
 
-@internal
+@lean
 def _entry_integral(work: Record, point: bool, nodes: Nodes, moved: int, own: int) -> None:
     if moved == EVERYTHING:
         place_nodes(work, point)
@@ -184,7 +184,7 @@ def _entry_integral(work: Record, point: bool, nodes: Nodes, moved: int, own: in
         integrate(work, point, np.bool_(False), nodes, np.int64(0))
 
 
-@internal
+@lean
 def _without_confounder(state: Record) -> None:
     """The ordinary Cox model, where σ = 0 and ENTRY is H at entry under the actual treatment."""
     given, slopes = state.predictors, state.slopes
@@ -212,7 +212,7 @@ def second_derivatives(
     Louis's identity: the mean complete-data Hessian plus the variance of that score.
     """
     saved, step = memory.copy(), np.empty(BLOCK)
-    state, before = memory.view(STATE)[0], saved.view(STATE)[0]
+    state, before = record_in(memory, STATE), record_in(saved, STATE)
     for k, moved in enumerate(varied):
         predictor = state.predictors[moved]
         floor = 0.0 if moved == GAP else 0.01 if moved <= ENTRY_OTHER else 1.0

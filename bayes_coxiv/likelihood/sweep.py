@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_coxiv.likelihood import person, workspace
-from bayes_coxiv.likelihood.compiling import compiled, internal, reordered
+from bayes_coxiv.likelihood.compiling import compiled, lean, reordered
 from bayes_coxiv.likelihood.kernel import Nodes
 from bayes_coxiv.likelihood.person import INDEX, Variant, person_terms, second_derivatives
 from bayes_coxiv.likelihood.rows import Rows
 from bayes_coxiv.likelihood.vector_math import exp
-from bayes_coxiv.likelihood.workspace import BLOCK, Record, copy, fill
+from bayes_coxiv.likelihood.workspace import BLOCK, Record, copy, fill, record_in
 
 LOG_LIKELIHOOD, MODE, WIDTH = range(person.PREDICTORS, person.PREDICTORS + 3)
 DETAIL_ROWS = WIDTH + 1
@@ -42,7 +42,7 @@ def dot(first: np.ndarray, second: np.ndarray, count: int) -> float:
     return total
 
 
-@internal
+@lean
 def _combine(target: np.ndarray, columns: np.ndarray, by: np.ndarray, first: int) -> None:
     for j in range(len(columns)):
         column, coefficient = columns[j, first:], by[j]
@@ -50,13 +50,13 @@ def _combine(target: np.ndarray, columns: np.ndarray, by: np.ndarray, first: int
             target[i] += coefficient * column[i]
 
 
-@internal
+@lean
 def _project(gradient: np.ndarray, columns: np.ndarray, slope: np.ndarray, first: int) -> None:
     for j in range(len(columns)):
         gradient[j] += dot(columns[j, first:], slope, BLOCK)
 
 
-@internal
+@lean
 def _set_dose(sums: Record, rows: Rows, predictor: int, first: int) -> None:
     if np.isnan(rows.dose[predictor]):
         copy(sums.dose, rows.treatment[first:])
@@ -91,7 +91,7 @@ def sweep(
     total = 0.0
     for first in range(start, stop, BLOCK):
         # A record does not keep its memory alive, so each round names that again.
-        state, sums = memory.view(person.STATE)[0], scratch.view(_SUMS)[0]
+        state, sums = record_in(memory, person.STATE), record_in(scratch, _SUMS)
         for i in range(BLOCK):
             sums.covariates[i] = sums.modifiers[i] = 0.0
             sums.d_covariates[i] = sums.d_modifiers[i] = 0.0
@@ -155,7 +155,7 @@ def sweep(
     return total
 
 
-@internal
+@lean
 def _gather(
     exposure: np.ndarray, rows: Rows, stretch: int, period: int, cumulative: np.ndarray, first: int
 ) -> None:
@@ -167,7 +167,7 @@ def _gather(
             exposure[i] += share[i] * cumulative[knot[i]]
 
 
-@internal
+@lean
 def _scatter(
     knot_gradient: np.ndarray, rows: Rows, stretch: int, period: int, slope: np.ndarray, first: int
 ) -> None:
@@ -188,7 +188,7 @@ def _scatter(
         knot_gradient[current + 1] += high
 
 
-@internal
+@lean
 def _add_hazard(
     hazard: np.ndarray,
     relative: np.ndarray,
@@ -207,7 +207,7 @@ def _add_hazard(
         hazard[i] += relative[i] * exposure[i]
 
 
-@internal
+@lean
 def _pull_back(
     slope: np.ndarray,
     relative: np.ndarray,
@@ -226,7 +226,7 @@ def _pull_back(
     return dot(sums.term[:], sums.dose[:], BLOCK)
 
 
-@internal
+@lean
 def _report(values: np.ndarray, state: Record, column: int) -> None:
     for k in range(person.PREDICTORS):
         copy(values[k, column:], state.slopes[k])

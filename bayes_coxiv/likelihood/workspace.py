@@ -7,6 +7,7 @@ constant offsets, so LLVM can see that they do not overlap and vectorises those 
 from typing import Annotated, Any
 
 import numpy as np
+from numba.extending import intrinsic
 
 from bayes_coxiv.likelihood.compiling import inlined
 
@@ -35,6 +36,17 @@ WORK = np.dtype(
     # 1 / √(1 − ρ²), e^{σ step}, the node's share of the sum, and two spare rows.
     + rows("sharpness growth share spare spare_too")
 )
+
+
+@intrinsic
+def record_in(typing_context: Any, memory: Any, kind: Any) -> Any:
+    """`memory.view(kind)[0]`, which is far slower to compile. It does not keep `memory` alive."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(memory)(context, builder, arguments[0])
+        return builder.bitcast(array.data, context.get_value_type(kind.dtype))
+
+    return kind.dtype(memory, kind), generate
 
 
 @inlined

@@ -6,6 +6,8 @@ otherwise, anywhere in the file, this gives up, and that reader starts afresh.
 
 import csv
 import io
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, BinaryIO
 
@@ -27,7 +29,7 @@ from bayes_coxiv.data.files.sizes import check_shape
 from bayes_coxiv.data.files.text import trim
 
 _SAMPLE_LINES, _SAMPLE_BYTES = 200, 2**18
-_BLOCK = 2**21
+_BLOCK, _LARGEST_BLOCK, _BYTES_PER_COLUMN = 2**21, 2**26, 2**14
 _GAPS = ["", ".", "NA", "N/A", "NaN", "nan", "null", "NULL", "#N/A"]
 
 
@@ -63,7 +65,7 @@ class _Column:
         self.parts: list[Any] = []
         self.proven, self.numeric = False, True
         try:
-            self._numbers(first)
+            self._numbers(first[:_SAMPLE_LINES])
         except (_SurpriseError, pa.ArrowInvalid):
             self.numeric = False
 
@@ -134,25 +136,43 @@ def _layout_of_file(stream: BinaryIO, options: Options) -> tuple[list[str], str]
     return top.names, delimiter
 
 
-def _read(stream: BinaryIO, options: Options) -> RawTable:
-    names, delimiter = _layout_of_file(stream, options)
-    stream.seek(0)
-    keys, counted = [str(at) for at in range(len(names))], _Counting(stream)
-    wanted = [keys[at] for at in chosen(names, options)]
+def _add_all(columns: list[_Column], batch: list[pa.Array]) -> None:
+    for column, cells in zip(columns, batch, strict=True):
+        column.add(cells)
+
+
+def _columns(
+    stream: _Counting, keys: list[str], wanted: list[str], delimiter: str
+) -> tuple[list[_Column], int]:
+    """The wanted columns and the count of rows. A second thread converts what this one splits."""
+    block = min(max(_BLOCK, len(wanted) * _BYTES_PER_COLUMN), _LARGEST_BLOCK)
     reader = arrow_csv.open_csv(
-        counted,
-        arrow_csv.ReadOptions(column_names=keys, skip_rows=1, block_size=_BLOCK),
+        stream,
+        arrow_csv.ReadOptions(column_names=keys, skip_rows=1, block_size=block),
         arrow_csv.ParseOptions(delimiter=delimiter),
         arrow_csv.ConvertOptions(
             include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string())
         ),
     )
-    columns, rows = list[_Column](), 0
-    for batch in reader:
-        check_shape(rows := rows + len(batch), len(wanted))
-        columns = columns or [_Column(cells) for cells in batch.columns]
-        for column, cells in zip(columns, batch.columns, strict=True):
-            column.add(cells)
+    columns, rows, jobs = list[_Column](), 0, deque[Future[Any]]()
+    with ThreadPoolExecutor(1) as converter:
+        for batch in reader:
+            check_shape(rows := rows + len(batch), len(wanted))
+            columns = columns or [_Column(cells) for cells in batch.columns]
+            jobs.append(converter.submit(_add_all, columns, batch.columns))
+            if len(jobs) > 2:
+                jobs.popleft().result()
+    for job in jobs:
+        job.result()
+    return columns, rows
+
+
+def _read(stream: BinaryIO, options: Options) -> RawTable:
+    names, delimiter = _layout_of_file(stream, options)
+    stream.seek(0)
+    keys, counted = [str(at) for at in range(len(names))], _Counting(stream)
+    wanted = [keys[at] for at in chosen(names, options)]
+    columns, rows = _columns(counted, keys, wanted, delimiter)
     ending = counted.tail.rstrip(b"\r\n")
     _require(counted.lines - counted.tail[len(ending) :].count(b"\n") == rows)
     last = ending.decode(errors="replace").split("\n")[1:][-10:]
