@@ -1,5 +1,6 @@
-"""Offer the compiled density to nutpie as C functions, which its threads call without the GIL."""
+"""The compiled density as a C function, which nutpie's threads and ours call without the GIL."""
 
+import ctypes
 import itertools
 import math
 from functools import cache
@@ -10,8 +11,10 @@ import numpy as np
 from numba import carray, types
 from numba.extending import intrinsic
 
-from bayes_coxiv.bayes.density import Frame, Target, log_posterior
+from bayes_coxiv.bayes.density import Frame, Target, log_posterior, make_target
+from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.likelihood.compiling import c_callback, internal
+from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.likelihood.person import Variant
 from bayes_coxiv.likelihood.rows import Rows
 
@@ -36,7 +39,7 @@ def _type_of(*kinds: type) -> Any:
     return types.Tuple([_compiled_type(kind) for kind in (*kinds, Target, Frame)])
 
 
-def address_table(density: Density) -> tuple[np.ndarray, list[np.ndarray]]:
+def _address_table(density: Density) -> tuple[np.ndarray, list[np.ndarray]]:
     """The table, and the arrays that it points to, which the caller must keep alive."""
     words, arrays = [], []
     for part, kinds in zip(density, _type_of(*map(type, density[:2])), strict=True):
@@ -50,7 +53,7 @@ def address_table(density: Density) -> tuple[np.ndarray, list[np.ndarray]]:
 
 
 def _reading(density: Any) -> Any:
-    """The inverse of `address_table`. The arrays have no owner, so threads share no counts."""
+    """The inverse of `_address_table`. The arrays have no owner, so threads share no counts."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         integer, positions = context.get_value_type(types.int64), itertools.count()
@@ -117,7 +120,7 @@ def _keep_draw(size: int, kept: int, x: Any, out: Any, data: Any) -> int:
 
 
 @cache
-def callbacks(plain: bool) -> tuple[Any, Any]:
+def _callbacks(plain: bool) -> tuple[Any, Any]:
     """The log density with its gradient, and the function that stores a draw."""
     vector, size = types.CPointer(types.float64), types.uint64
     return (
@@ -127,3 +130,21 @@ def callbacks(plain: bool) -> tuple[Any, Any]:
         ),
         c_callback(types.int64(size, size, vector, vector, types.voidptr), _keep_draw),
     )
+
+
+class CompiledDensity:
+    """One model's `log_posterior`."""
+
+    def __init__(self, prior: JointPrior, likelihood: Likelihood, frame: Frame) -> None:
+        target = make_target(prior, likelihood)
+        self.table = _address_table((likelihood.rows, likelihood.variant, target, frame))
+        self.functions, self._size = _callbacks(isinstance(likelihood.rows, Rows)), prior.size
+        kind = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
+        self._call = kind(self.functions[0].address)
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value, and the gradient."""
+        size, words = self._size, np.empty(2 * self._size + 1)
+        words[:size], at = x, words.ctypes.data
+        self._call(size, at, at + 8 * size, at + 16 * size, self.table[0].ctypes.data)
+        return float(words[-1]), words[size:-1]

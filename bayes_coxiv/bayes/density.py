@@ -211,7 +211,7 @@ def _log_likelihood(
     return value + dot(target.linear, theta, len(theta))
 
 
-@compiled
+@internal
 def log_posterior(
     rows: Any, variant: Any, target: Target, frame: Frame, x: np.ndarray, gradient: np.ndarray
 ) -> float:

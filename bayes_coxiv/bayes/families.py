@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.likelihood.compiling import compiled
+from bayes_coxiv.likelihood.compiling import lean
 from bayes_coxiv.likelihood.vector_math import scaled_tail
 
 (
@@ -144,7 +144,7 @@ class _Kumaraswamy(NamedTuple):
         return np.log(self.a * self.b * x ** (self.a - 1) * (1 - x**self.a) ** (self.b - 1))
 
 
-@compiled
+@lean
 def log_kernel(form: np.ndarray, y: float) -> float:
     """The log density at y, up to a constant, of a `Standard` held as an array."""
     shape, x, first, second = int(form[0]), (y - form[1]) / form[2], form[3], form[4]

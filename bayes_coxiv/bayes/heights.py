@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_coxiv.bayes.density import Target, log_posterior, make_target
+from bayes_coxiv.bayes.callback import CompiledDensity
 from bayes_coxiv.bayes.mode import Landscape, posterior_problem
 from bayes_coxiv.mle.search import subsample
 
@@ -27,8 +27,8 @@ class Heights:
             self._try_shortcut()
 
     @cached_property
-    def _target(self) -> Target:
-        return make_target(self.landscape.prior, self.likelihood)
+    def _density(self) -> CompiledDensity:
+        return CompiledDensity(self.landscape.prior, self.likelihood, self.landscape.frame)
 
     @property
     def subsampled(self) -> bool:
@@ -69,8 +69,7 @@ class Heights:
 
     def of_one(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """With another constant, and with the gradient; that of any shortcut only roughly."""
-        rows, variant, frame = self.likelihood.rows, self.likelihood.variant, self.landscape.frame
-        value = log_posterior(rows, variant, self._target, frame, x, gradient := np.empty(len(x)))
+        (value, gradient), frame = self._density(x), self.landscape.frame
         if self._rest is None:
             return value, gradient
         (slope, curvature), away = self._rest, frame.to_unbounded(x) - frame.centre

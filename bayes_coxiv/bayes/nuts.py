@@ -8,11 +8,9 @@ import pyarrow as pa
 
 from bayes_coxiv._compat import as_tree, import_nutpie, nutpie_model, quiet_arviz
 from bayes_coxiv._progress import is_watched, progress
-from bayes_coxiv.bayes.callback import address_table, callbacks
-from bayes_coxiv.bayes.density import make_target
+from bayes_coxiv.bayes.callback import CompiledDensity
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.mode import Landscape
-from bayes_coxiv.likelihood.rows import Rows
 
 
 class Run(NamedTuple):
@@ -49,12 +47,12 @@ def sample_marginal(
     The chains' starts are shared among these of the landscape's modes.
     """
     likelihood, frame, size = landscape.likelihood, landscape.frame, landscape.prior.size
-    target = make_target(landscape.prior, likelihood)
-    table = address_table((likelihood.rows, likelihood.variant, target, frame))
-    functions, draws, records = callbacks(isinstance(likelihood.rows, Rows)), [], []
+    density, draws, records = CompiledDensity(landscape.prior, likelihood, frame), [], []
     for k, chains in zip(modes, np.array_split(np.arange(run.chains), len(modes)), strict=True):
         if len(chains):
-            model = _model(functions, table, frame.from_unbounded(landscape.modes[k]), size)
+            model = _model(
+                density.functions, density.table, frame.from_unbounded(landscape.modes[k]), size
+            )
             own = run._replace(chains=len(chains), seed=run.seed + k)
             batches = _wait_for(model, own, return_raw_trace=True).get_arrow_trace()
             draws += [

@@ -56,6 +56,7 @@ def _fitted_normal(heights: Heights, seed: Any) -> tuple[np.ndarray, np.ndarray]
     size = heights.landscape.prior.size
     x = np.random.default_rng(seed).normal(size=(size + 40, size))
     x = np.vstack([x, -x])
+    heights.of_one(x[0])  # any compiling is done once, and not by each thread
     found = [
         each
         for part in in_order(lambda rows: [*map(heights.of_one, rows)], np.array_split(x, 8))

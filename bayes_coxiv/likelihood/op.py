@@ -15,7 +15,7 @@ from bayes_coxiv.likelihood import person
 from bayes_coxiv.likelihood.compiling import compiled, source_digest
 from bayes_coxiv.likelihood.kernel import QUADRATURE, Nodes
 from bayes_coxiv.likelihood.person import PREDICTORS, Variant, person_terms
-from bayes_coxiv.likelihood.workspace import BLOCK
+from bayes_coxiv.likelihood.workspace import BLOCK, record_in
 
 
 def _log_ndtr(z: Any) -> Any:
@@ -41,7 +41,7 @@ def evaluate_people(inputs: np.ndarray, variant: Variant) -> np.ndarray:
     outputs, memory = np.empty((PREDICTORS + 1, count)), np.zeros(person.STATE_SIZE)
     nodes = Nodes(np.int64(QUADRATURE), none, none, none)  # type: ignore[arg-type]
     for first in range(0, count, BLOCK):
-        state = memory.view(person.STATE)[0]
+        state = record_in(memory, person.STATE)
         for i in range(BLOCK):
             column = inputs[:, min(first + i, count - 1)]
             state.response[i], state.event[i] = column[PREDICTORS], column[PREDICTORS + 1]

@@ -6,9 +6,11 @@ integrated over a continuous one.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
 from bayes_coxiv.data.treatments import HALF_LINE, NOWHERE, POINT, Family
 from bayes_coxiv.likelihood.compiling import internal, lean
@@ -44,7 +46,7 @@ STATE_SIZE, _SIZE_WITHOUT_ENTRY = STATE.itemsize // 8, (STATE.itemsize - 2 * WOR
 
 
 class Variant(NamedTuple):
-    """Which form of the likelihood applies. It is data to the kernel, which compiles once."""
+    """Which form of the likelihood applies. It is data to the kernel, but see `_FromTheStart`."""
 
     region: int
     logit: bool
@@ -54,7 +56,7 @@ class Variant(NamedTuple):
     @classmethod
     def of(cls, family: Family, gaps: bool = False, entry: bool = False) -> "Variant":
         """That of a kind of treatment."""
-        return cls(family.region, family.logit, gaps, entry)
+        return (cls if entry else _FromTheStart)(family.region, family.logit, gaps, entry)
 
     def hazard_predictors(self, untreated: float) -> tuple[np.ndarray, np.ndarray]:
         """For each predictor before INDEX, its stretch of time and its standardised dose.
@@ -69,6 +71,22 @@ class Variant(NamedTuple):
         terms = [(TO_TIME, np.nan), (OVER_GAP if self.gaps else UNUSED, np.nan)]
         terms += at_entry[self.region] if self.entry else [(UNUSED, np.nan)] * 2
         return np.array([term[0] for term in terms], np.int64), np.array([t[1] for t in terms])
+
+
+class _FromTheStart(Variant):
+    """With no delayed entry. The kernel for this type leaves that out, and so compiles sooner."""
+
+
+@intrinsic
+def _entry_of(typing_context: Any, variant: Any) -> Any:
+    """`variant.entry`, or None where the type rules it out, which lets numba prune a branch."""
+    ruled_out = variant.instance_class is _FromTheStart
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        flag = builder.extract_value(arguments[0], Variant._fields.index("entry"))
+        return context.get_dummy_value() if ruled_out else flag
+
+    return (types.none if ruled_out else types.boolean)(variant), generate
 
 
 @lean
@@ -110,12 +128,20 @@ def person_terms(state: Record, variant: Variant, nodes: Nodes, first: int, move
         slopes[ATANH_RHO, i] = sign * work.d_rho[i] * (1 - rho * rho)
         slopes[LOG_SIGMA, i] = work.d_sigma[i] * sigma
         slopes[LOG_TAU, i] = -work.d_index[i] * work.index[i] - 1.0 if point else 0.0
-    if variant.entry:
-        exact = Nodes(QUADRATURE, nodes.u, nodes.weight, nodes.share[:0])
-        if point:
-            _divide_by_continuous_entry(state, rho, sigma, tau, exact, moved)
-        else:
-            _divide_by_binary_entry(state, rho, sigma, exact, moved)
+    _divide_by_entry(_entry_of(variant), state, point, (rho, sigma, tau), nodes, moved)
+
+
+@lean
+def _divide_by_entry(
+    entry: bool | None, state: Record, point: bool, scalars: Any, nodes: Nodes, moved: int
+) -> None:
+    if entry is None:
+        return
+    (rho, sigma, tau), exact = scalars, Nodes(QUADRATURE, nodes.u, nodes.weight, nodes.share[:0])
+    if entry and point:
+        _divide_by_continuous_entry(state, rho, sigma, tau, exact, moved)
+    elif entry:
+        _divide_by_binary_entry(state, rho, sigma, exact, moved)
 
 
 @lean

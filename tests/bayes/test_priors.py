@@ -1,5 +1,6 @@
 import contextlib
 
+import numba
 import numpy as np
 import preliz
 import pytest
@@ -43,6 +44,11 @@ TEXTS = [
 ]
 
 
+@numba.njit
+def compiled_kernel(form, y):
+    return log_kernel(form, y)
+
+
 @pytest.mark.parametrize("text", TEXTS)
 def test_a_prior_means_what_it_means_in_pymc(text):
     import pymc as pm
@@ -52,7 +58,7 @@ def test_a_prior_means_what_it_means_in_pymc(text):
     distribution = eval(f"pm.{text.replace('(', '.dist(', 1)}", {"pm": pm})
     expected = pm.logp(distribution, values).eval(mode="FAST_COMPILE")
     np.testing.assert_allclose(prior.log_density(values), expected, atol=1e-6)
-    compiled = [log_kernel(np.array(prior.form, dtype=float), value) for value in values]
+    compiled = [compiled_kernel(np.array(prior.form, dtype=float), value) for value in values]
     np.testing.assert_allclose(np.diff(compiled), np.diff(expected), atol=1e-6)
     assert read_prior(str(prior), "beta") == prior
 

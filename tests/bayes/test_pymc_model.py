@@ -8,6 +8,7 @@ from scipy.special import logsumexp
 
 import bayes_coxiv as civ
 from bayes_coxiv.bayes import density
+from bayes_coxiv.bayes.callback import CompiledDensity
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.mode import explore
 from models import textbook
@@ -76,12 +77,7 @@ def test_the_compiled_density_is_the_pymc_models(name):
     in_pymc = as_function(pymc_model, outputs)
     likelihood, frame, where = landscape.likelihood, landscape.frame, prior.parameters
     target = density.make_target(prior, likelihood)
-
-    def compiled(x):
-        gradient = np.empty(len(x))
-        return density.log_posterior(
-            likelihood.rows, likelihood.variant, target, frame, x, gradient
-        ), gradient
+    compiled = CompiledDensity(prior, likelihood, frame)
 
     gaps = []
     for x in np.random.default_rng(0).normal(size=(3, prior.size)) * 0.7:

@@ -6,7 +6,7 @@ import pytest
 from general_studies import study
 from scipy import special, stats
 
-from bayes_coxiv.bayes import density
+from bayes_coxiv.bayes.callback import CompiledDensity
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.mode import explore
 from bayes_coxiv.likelihood.kernel import BY_QUADRATURE, EXPECTED
@@ -69,16 +69,7 @@ def test_the_compiled_density_with_several_rhos():
     prior = JointPrior(study("IllnessDeath").model(rho={"death": 0.2})._spec)
     landscape = explore(prior)
     likelihood = landscape.likelihood
-    given = (
-        likelihood.rows,
-        likelihood.variant,
-        density.make_target(prior, likelihood),
-        landscape.frame,
-    )
-
-    def compiled(x):
-        return density.log_posterior(*given, x, gradient := np.empty(len(x))), gradient
-
+    compiled = CompiledDensity(prior, likelihood, landscape.frame)
     x = special.erf(np.random.default_rng(0).normal(size=(3, prior.size)))
     y, log_prior = landscape.constrain(x)
     expected = log_prior + likelihood.values(prior.to_theta(y))
