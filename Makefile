@@ -12,7 +12,7 @@ demo: $(VENV)/.core
 	$(BIN)/bayes-coxiv demo --output demo-output --overwrite
 
 test: $(VENV)/.test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow" $(ARGS)
 
 test-slow: $(VENV)/.test
 	$(PYTEST) -m slow

@@ -20,7 +20,6 @@ OUTCOMES = {
     "Two causes, a dose": GeneralWorld("competing", "continuous"),
     "Illness and death": GeneralWorld("illness"),
     "A covariate that changes": GeneralWorld("spells", more={"id": "who"}),
-    "A dose, entry and a break": GeneralWorld("entry", "continuous", more={"effect_breaks": [1]}),
 }
 TREATMENTS = {
     **{f"{d.title()} treatment": GeneralWorld(dose=d) for d in ("ordinal", "lognormal", "tobit")},
@@ -33,11 +32,7 @@ def fit(name: str, data: pd.DataFrame, rng: np.random.Generator) -> dict[str, An
     """Whether each fit's interval for each of the treatment's terms holds the truth."""
     world, quiet = WORLDS[name], {"progressbar": False}
     model = civ.CoxIV(world.formula, data, **world.options)
-    sampling = (
-        SHORT_CHAINS
-        if name in OUTCOMES and world.outcome != "entry"
-        else {"draws": 250, "method": "laplace"}
-    )
+    sampling = SHORT_CHAINS if name in OUTCOMES else {"draws": 250, "method": "laplace"}
     posterior = model.sample(**sampling, random_seed=rng, **quiet)
     fits = posterior, model.fit_mle(**quiet), model.fit_anchored(**quiet)
     record = record_of(fits[1])

@@ -31,7 +31,10 @@ def set_ratio_axis(axes: Axes, side: str, limits: tuple[float, float]) -> None:
 def ratio_texts(estimate: float, lower: float, upper: float) -> tuple[str, ...]:
     """Three ratios, with enough decimals to tell apart those per unit of a large number."""
     width = upper - lower
-    decimals = min(max(2, 1 - math.floor(math.log10(width))), 12) if 0 < width < 0.1 else 2
+    decimals = min(max(2, 1 - math.floor(math.log10(width))), 12) if 0 < width < 0.05 else 2
+    decimals += (
+        round(estimate, decimals) in (round(lower, decimals), round(upper, decimals)) and width > 0
+    )
 
     def text(value: float) -> str:
         if not math.isfinite(value):

@@ -60,6 +60,7 @@ def test_a_tighter_and_tighter_prior_on_rho_ends_at_the_fixed_value(study, adjus
     np.testing.assert_allclose(table["se"], expected["se"], rtol=0.12)
 
 
+@pytest.mark.slow
 def test_it_says_that_it_is_adjusted_when_printed_reloaded_and_reported(adjusted, tmp_path):
     adjusted.save(tmp_path / "fit.nc")
     assert "adjusted for the clusters" in " ".join(repr(civ.load(tmp_path / "fit.nc")).split())

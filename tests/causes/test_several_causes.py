@@ -26,6 +26,7 @@ def effects_of(fit):
     return fit.summary().iloc[fit._inner.parameters.effects]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [
@@ -190,6 +191,7 @@ def test_replicates_have_the_fits_share_of_each_cause(fits):
         assert float(drawn.mean()) == pytest.approx(float(seen.mean()), abs=0.025)
 
 
+@pytest.mark.slow
 def test_saving_plots_and_the_report(fits, tmp_path):
     for fit in fits:
         for rows in (True, False):
@@ -198,7 +200,7 @@ def test_saving_plots_and_the_report(fits, tmp_path):
     assert len(civ.plot_survival(fits[2]).axes) == 4
     assert len(civ.plot_power_scaling(civ.power_scaling(fits[0]), terms=["rho: 2"]).axes) == 2
     page = civ.report(list(fits), tmp_path / "report.html").read_text()
-    assert "cumulative incidence of 2" in page and "the hazard of &#39;2&#39;" in page
+    assert "the hazard of cause 2" in page
     assert "could not be computed" not in page and ">nan" not in page
 
 

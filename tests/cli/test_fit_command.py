@@ -15,6 +15,7 @@ FORMULA = "Surv(time, event) ~ x + [w ~ z]"
 NO_INSTRUMENT = "Surv(time, event) ~ x + [w ~ 1]"
 
 
+@pytest.mark.slow
 def test_all_three_methods_run_on_jtpa(fit, study_file):
     run = fit(
         "--intervals 30 60 90 180 270 365 540 --times 365 --draws 150 --tune 100 --chains 2 "

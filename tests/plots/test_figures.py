@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 from general_studies import study
-from matplotlib import pyplot
+from matplotlib import pyplot, rc_context
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.text import Text
@@ -60,7 +60,8 @@ def drawn_text(figure, monkeypatch, **options):
             box = Text.get_window_extent(text, renderer)
             found[text] = box.transformed(figure.dpi_scale_trans.inverted().frozen())
 
-    with monkeypatch.context() as patch:
+    # Importing PreliZ turns on tight boxes, which would move the figure's edges.
+    with monkeypatch.context() as patch, rc_context({"savefig.bbox": None}):
         patch.setattr(Text, "draw", record)
         figure.savefig(io.BytesIO(), **options)
     return found

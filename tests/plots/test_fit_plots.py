@@ -88,6 +88,7 @@ def test_ratios_near_one_keep_their_digits():
     assert ratio_texts(1.00044, 1.00007, 1.0008) == ("1.00044", "1.00007", "1.00080")
     assert ratio_texts(1.357, 0.05, np.inf) == ("1.36", "0.05", "∞")
     assert ratio_texts(1.186, 1.138, 1.237) == ("1.19", "1.14", "1.24")
+    assert ratio_texts(0.9631, 0.9553, 1.022) == ("0.963", "0.955", "1.022")
     assert ratio_texts(150.4, 12, 12345) == ("150", "12.00", "12,300")
 
 

@@ -84,6 +84,7 @@ def rerun(method, scenario, n):
     return civ.run_study(scenario, n, methods=methods, progressbar=False, **options).replications
 
 
+@pytest.mark.slow
 def test_a_committed_row_of_the_papers_table_recomputes():
     ratios = np.exp(rerun("ordinary", 1, 200)["estimate"])
     row = table("tables/paper_hazard_ratios.csv").set_index(["method", "scenario", "n"])

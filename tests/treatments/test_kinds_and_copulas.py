@@ -58,6 +58,7 @@ def test_the_ordinal_first_stage_is_statsmodels_with_no_confounding():
     assert list(found.index[-2:]) == ["width[0.5]", "width[1]"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [
