@@ -22,6 +22,10 @@ def import_nutpie() -> Any:
     def later(name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
+        if sys.modules.get("arviz") is stand_in:  # nutpie is still being imported
+            if name == "InferenceData":
+                return object  # for its annotations
+            del sys.modules["arviz"]
         quiet_arviz()
         return getattr(sys.modules["arviz"], name)
 
@@ -31,7 +35,7 @@ def import_nutpie() -> Any:
     try:
         import nutpie
     finally:
-        if sys.modules["arviz"] is stand_in:
+        if sys.modules.get("arviz") is stand_in:
             del sys.modules["arviz"]
     return nutpie
 
