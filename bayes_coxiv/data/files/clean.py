@@ -70,6 +70,11 @@ class _Column:
             self.numeric = False
 
     def _numbers(self, cells: pa.Array) -> np.ndarray:
+        starts, text = _layout(cells)
+        if starts[-1] - starts[0] == len(cells) and np.diff(starts).all():  # flags and genotypes
+            digits = text[starts[0] : starts[-1]] - np.uint8(ord("0"))
+            if digits.max(initial=0) <= 9:
+                return digits
         gaps = pc.is_in(cells, pa.array(_GAPS)) if _may_have_gaps(cells) else None
         cells = cells if gaps is None else pc.if_else(gaps, None, cells)
         values = pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False)
@@ -89,6 +94,8 @@ class _Column:
 
     def whole(self) -> Any:
         parts, self.parts = self.parts, []
+        if self.numeric and all(part.dtype == np.uint8 for part in parts):
+            return pd.Series(np.concatenate(parts, dtype=np.int64), copy=False)
         if self.numeric:
             return whole_if_possible(np.concatenate(parts))
         cells = pa.chunked_array(parts).unify_dictionaries().combine_chunks()

@@ -52,7 +52,9 @@ def may_be_footer(last_rows: list[list[str]], numbers: list[np.ndarray]) -> bool
     return any(
         0 < np.nansum(column[:-1]) <= 1.001 * column[-1]
         for column in numbers
-        if column[-1] > 0 and np.nanmin(column) >= 0
+        if column[-1] > 0
+        and np.nansum(column[:-1][:1000]) <= 1.001 * column[-1]  # spares most columns a full pass
+        and np.nanmin(column) >= 0
     )
 
 
