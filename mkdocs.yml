@@ -2,7 +2,7 @@ site_name: bayes-coxiv
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections]
+  features: [content.code.copy, navigation.sections, toc.integrate]
 validation:
   omitted_files: warn
   unrecognized_links: warn
