@@ -9,15 +9,12 @@ import pandas as pd
 from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis.inputs import effect_position
-from bayes_coxiv.analysis.refits import Refitted, own_doubts, run_all
+from bayes_coxiv.analysis.refits import Refitted, own_doubts, refit_mle, run_all
 from bayes_coxiv.data.copulas import COPULAS
 from bayes_coxiv.data.options import choice, interval_level
 from bayes_coxiv.mle.anchored import fit_anchored
-from bayes_coxiv.mle.exact import fit_mle
 from bayes_coxiv.model import specification_of
 from bayes_coxiv.results.display import Page, number
-from bayes_coxiv.results.point import Point
-from bayes_coxiv.results.specification import Specification
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,7 +89,7 @@ def copula_sensitivity(
         )
     jobs = [(replace(spec, design=spec.design.with_layout(copula=c)), baseline) for c in COPULAS]
     rows, doubts, by_copula = [], list(layout.warnings), {}
-    for name, fit in zip(COPULAS, run_all(_refit, jobs, executor, progressbar), strict=True):
+    for name, fit in zip(COPULAS, run_all(refit_mle, jobs, executor, progressbar), strict=True):
         where, own = fit.parameters, own_doubts(fit)
         by_copula[f"the {COPULAS[name].title} copula"] = own
         doubts += [f"With the {name} copula: {note.text}" for note in own]
@@ -127,7 +124,3 @@ def copula_sensitivity(
         table,
         _doubts=by_copula,
     )
-
-
-def _refit(job: tuple[Specification, str]) -> Point:
-    return fit_mle(*job)

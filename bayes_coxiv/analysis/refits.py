@@ -8,8 +8,11 @@ from typing import Any, TypeVar
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import Note
 from bayes_coxiv._progress import progress
+from bayes_coxiv.mle.exact import fit_mle
 from bayes_coxiv.results.display import Printable
 from bayes_coxiv.results.fit import Fit
+from bayes_coxiv.results.point import Point
+from bayes_coxiv.results.specification import Specification
 
 _Result = TypeVar("_Result")
 
@@ -31,6 +34,11 @@ def run_all(
         for future in futures[len(results) :]:
             future.cancel()
     return results
+
+
+def refit_mle(job: tuple[Specification, str]) -> Point:
+    """A job for `run_all`: the exact MLE of a specification, with this baseline."""
+    return fit_mle(*job)
 
 
 def own_doubts(fit: Fit) -> tuple[Note, ...]:

@@ -11,13 +11,10 @@ from bayes_coxiv._errors import FitWarning, InputError, warn
 from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis.effects import effects
 from bayes_coxiv.analysis.inputs import effect_position, hazard_names, read_numbers
-from bayes_coxiv.analysis.refits import Refitted, own_doubts, run_all
+from bayes_coxiv.analysis.refits import Refitted, own_doubts, refit_mle, run_all
 from bayes_coxiv.data.options import between, interval_level
-from bayes_coxiv.mle.exact import fit_mle
 from bayes_coxiv.model import specification_of
 from bayes_coxiv.results.display import Page
-from bayes_coxiv.results.point import Point
-from bayes_coxiv.results.specification import Specification
 
 _INCIDENCE = "incidence_difference"
 
@@ -105,7 +102,7 @@ def sigma_sensitivity(
     if len(times) != 1 or times[0] < 0:
         raise InputError(f"time must be one number, and not negative; got {time!r}.")
     fits = run_all(
-        _refit, [(replace(spec, sigma=s), baseline) for s in values], executor, progressbar
+        refit_mle, [(replace(spec, sigma=s), baseline) for s in values], executor, progressbar
     )
     rows, doubts = [], list(spec.layout.warnings)
     for sigma, fit in zip(values, fits, strict=True):
@@ -148,7 +145,3 @@ def sigma_sensitivity(
         table,
         _doubts={f"σ = {s:g}": own_doubts(fit) for s, fit in zip(values, fits, strict=True)},
     )
-
-
-def _refit(job: tuple[Specification, str]) -> Point:
-    return fit_mle(*job)

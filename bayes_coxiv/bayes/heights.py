@@ -50,29 +50,29 @@ class Heights:
         if not np.std(self.of_many(x) - exact, ddof=1) < _MOST_ERROR:
             self.likelihood, self._rest = whole, None
 
-    def _others(self, x: np.ndarray) -> np.ndarray | float:
-        if self._rest is None:
-            return 0.0
+    @cached_property
+    def _tangents(self) -> np.ndarray:
+        return self.landscape.frame.tangents()
+
+    def _others(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What the people outside the subsample add, and its slope in z."""
+        assert self._rest is not None
         (slope, curvature), frame = self._rest, self.landscape.frame
         away = frame.to_unbounded(x) - frame.centre
-        return np.sum(away * (slope - away @ curvature / 2), axis=-1)
+        bent = away @ curvature
+        return np.sum(away * (slope - bent / 2), axis=-1), slope - bent
 
     def of_many(self, x: np.ndarray) -> np.ndarray:
         """One draw to a row."""
         y, log_prior = self.landscape.constrain(x)
         with np.errstate(all="ignore"):
-            return (
-                log_prior
-                + self.likelihood.values(self.landscape.prior.to_theta(y))
-                + self._others(x)
-            )
+            values = log_prior + self.likelihood.values(self.landscape.prior.to_theta(y))
+            return values + self._others(x)[0] if self.subsampled else values
 
     def of_one(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """With another constant, and with the gradient; that of any shortcut only roughly."""
-        (value, gradient), frame = self._density(x), self.landscape.frame
-        if self._rest is None:
+        value, gradient = self._density(x)
+        if not self.subsampled:
             return value, gradient
-        (slope, curvature), away = self._rest, frame.to_unbounded(x) - frame.centre
-        return value + float(self._others(x)), gradient + (
-            slope - away @ curvature
-        ) @ frame.tangents()
+        rest, slope = self._others(x)
+        return value + float(rest), gradient + slope @ self._tangents

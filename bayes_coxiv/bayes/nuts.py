@@ -12,6 +12,9 @@ from bayes_coxiv.bayes.callback import CompiledDensity
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.mode import Landscape
 
+Trace = tuple[np.ndarray, dict[str, np.ndarray]]
+"""(chain, draw, coordinate) of x, and the sampler's statistics."""
+
 
 class Run(NamedTuple):
     """nutpie's settings."""
@@ -39,20 +42,13 @@ def _wait_for(model: Any, run: Run, **options: Any) -> Any:
             raise
 
 
-def sample_marginal(
-    landscape: Landscape, run: Run, modes: Sequence[int]
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Draws of x as (chain, draw, coordinate), and the sampler's statistics.
-
-    The chains' starts are shared among these of the landscape's modes.
-    """
+def sample_marginal(landscape: Landscape, run: Run, modes: Sequence[int]) -> Trace:
+    """The chains' starts are shared among these of the landscape's modes."""
     likelihood, frame, size = landscape.likelihood, landscape.frame, landscape.prior.size
     density, draws, records = CompiledDensity(landscape.prior, likelihood, frame), [], []
     for k, chains in zip(modes, np.array_split(np.arange(run.chains), len(modes)), strict=True):
         if len(chains):
-            model = _model(
-                density.functions, density.table, frame.from_unbounded(landscape.modes[k]), size
-            )
+            model = _model(density, frame.from_unbounded(landscape.modes[k]), size)
             own = run._replace(chains=len(chains), seed=run.seed + k)
             batches = _wait_for(model, own, return_raw_trace=True).get_arrow_trace()
             draws += [
@@ -76,12 +72,12 @@ def _numbers(column: pa.Array) -> np.ndarray:
     return column.fill_null(filler).to_numpy(zero_copy_only=False)
 
 
-def _model(functions: tuple[Any, Any], table: tuple[Any, Any], start: np.ndarray, size: int) -> Any:
+def _model(density: CompiledDensity, start: np.ndarray, size: int) -> Any:
     def initial_point(seed: int) -> np.ndarray:
         """Wider than the posterior, so that the chains start apart."""
         return start + np.random.default_rng(seed).uniform(-2, 2, size)
 
-    return nutpie_model(*functions, initial_point, *table, size)
+    return nutpie_model(*density.functions, initial_point, *density.table, size)
 
 
 def sample_latent(prior: JointPrior, run: Run) -> tuple[np.ndarray, Any, Any]:

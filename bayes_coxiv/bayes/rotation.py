@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from bayes_coxiv.bayes.heights import Heights
-from bayes_coxiv.bayes.nuts import Run
+from bayes_coxiv.bayes.nuts import Run, Trace
 from bayes_coxiv.likelihood.threads import in_order
 
 _ANGLE = 2.0
@@ -74,9 +74,7 @@ def _fitted_normal(heights: Heights, seed: Any) -> tuple[np.ndarray, np.ndarray]
     return (mean, axes / np.sqrt(sizes)) if misfit < _MOST_MISFIT else None
 
 
-def sample_by_rotation(
-    heights: Heights, run: Run, tick: Callable[[int], Any]
-) -> tuple[np.ndarray, dict[str, np.ndarray]] | None:
+def sample_by_rotation(heights: Heights, run: Run, tick: Callable[[int], Any]) -> Trace | None:
     """As `sample_marginal`; or None where the posterior turns out to be too far from normal."""
     first, *seeds = np.random.SeedSequence(run.seed).spawn(run.chains + 1)
     if (normal := _fitted_normal(heights, first)) is None:

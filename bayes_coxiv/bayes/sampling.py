@@ -17,7 +17,7 @@ from bayes_coxiv.bayes.mode import Landscape, explore
 from bayes_coxiv.bayes.rotation import sample_by_rotation
 from bayes_coxiv.bayes.sandwich import stretched, tempered
 from bayes_coxiv.bayes.trace import labelled_draws, labelled_statistics
-from bayes_coxiv.bayes.two_modes import Trace, weighed
+from bayes_coxiv.bayes.two_modes import weighed
 from bayes_coxiv.data.options import between, choice, resolve_seed, whole_number
 from bayes_coxiv.likelihood.parameters import RHO_LIMIT
 from bayes_coxiv.likelihood.threads import available_cores, limit_cores
@@ -143,7 +143,7 @@ def sample(
     return result.with_log_likelihood() if log_likelihood else result
 
 
-def _rotated(heights: Heights, run: nuts.Run) -> Trace | None:
+def _rotated(heights: Heights, run: nuts.Run) -> nuts.Trace | None:
     """A small study's posterior is seldom near normal, and NUTS is quick on it anyway."""
     landscape = heights.landscape
     if landscape.awkward or len(landscape.likelihood.source) <= _MOST_ROWS_FOR_NUTS:
@@ -153,14 +153,14 @@ def _rotated(heights: Heights, run: nuts.Run) -> Trace | None:
         return sample_by_rotation(heights, run, bar.update)
 
 
-def _by_nuts(heights: Heights, run: nuts.Run) -> tuple[Trace, dict[str, Any]]:
+def _by_nuts(heights: Heights, run: nuts.Run) -> tuple[nuts.Trace, dict[str, Any]]:
     landscape = heights.landscape
     trace = nuts.sample_marginal(landscape, run, range(len(landscape.modes)))
     if landscape.valley is None:
         return trace, {}
     seeds = itertools.count(run.seed + 2, 2)
 
-    def more(mode: int) -> Trace:
+    def more(mode: int) -> nuts.Trace:
         return nuts.sample_marginal(landscape, run._replace(seed=next(seeds)), [mode])
 
     trace, share = weighed(heights, trace, more, run.seed)
@@ -235,6 +235,7 @@ def _importance_doubts(findings: dict[str, Any]) -> list[Note]:
 def _piles_up(spec: Specification, prior: JointPrior, natural: np.ndarray) -> bool:
     """Whether the data press ρ against ±1, in a way that its prior does not."""
     edge, shares = RHO_LIMIT - 0.08, np.linspace(0.005, 0.995, 100)
+    # The first test mostly spares the second, whose quantiles would import scipy.stats.
     return spec.has_instrument and any(
         (seen := np.mean(s * natural[:, k] > edge)) > 0.2
         and seen > 0.2 + np.mean(s * v.prior.quantile(shares) > edge)

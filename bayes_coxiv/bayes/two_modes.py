@@ -10,9 +10,8 @@ import numpy as np
 from scipy import special
 
 from bayes_coxiv.bayes.heights import Heights
+from bayes_coxiv.bayes.nuts import Trace
 
-Trace = tuple[np.ndarray, dict[str, np.ndarray]]
-"""(chain, draw, coordinate) of x, and the sampler's statistics."""
 _ENOUGH_CROSSINGS = 0.05
 _MOST_BRIDGED = 1000
 

@@ -59,22 +59,6 @@ class Plain(Engine):
         self.interval = where.grid.locate(people.time[source], people.stratum[source])[0][None]
         self.predictors = self._listed(self.rows.stretch != person.UNUSED)
 
-    def _sweep(
-        self,
-        chunk: slice,
-        core: np.ndarray,
-        cumulative: np.ndarray,
-        nodes: Nodes,
-        slopes: np.ndarray,
-        varied: np.ndarray | None,
-    ) -> tuple[float, Details]:
-        count, details = chunk.stop - chunk.start, NO_DETAILS
-        if varied is not None:
-            shape = (len(varied), len(varied), count)
-            details = Details(np.empty((DETAIL_ROWS, count)), varied, np.empty(shape))
-        given = (self.rows, self.variant, core, cumulative, chunk.start, chunk.stop, nodes)
-        return float(sweep(*given, slopes[: len(core)], slopes[len(core) :], details)), details
-
     def sweep(
         self,
         chunk: slice,
@@ -84,10 +68,15 @@ class Plain(Engine):
         slopes: np.ndarray,
         varied: np.ndarray | None,
     ) -> Swept:
-        total, (values, _, second) = self._sweep(chunk, core, cumulative, nodes, slopes, varied)
-        return (
-            Swept(total) if varied is None else Swept(total, values, values[LOG_LIKELIHOOD], second)
-        )
+        count, details = chunk.stop - chunk.start, NO_DETAILS
+        if varied is not None:
+            shape = (len(varied), len(varied), count)
+            details = Details(np.empty((DETAIL_ROWS, count)), varied, np.empty(shape))
+        given = (self.rows, self.variant, core, cumulative, chunk.start, chunk.stop, nodes)
+        total = float(sweep(*given, slopes[: len(core)], slopes[len(core) :], details))
+        if varied is None:
+            return Swept(total)
+        return Swept(total, details.values, details.values[LOG_LIKELIHOOD], details.curvature)
 
     def event_covariates(self, chunk: slice) -> np.ndarray:
         period = self.where.period[self.interval[0, chunk]]
@@ -117,6 +106,8 @@ class Plain(Engine):
 
     def proposal(self, core: np.ndarray, cumulative: np.ndarray) -> Proposal:
         everyone, none = slice(0, len(self.rows.weight)), np.empty(0)
-        details = self._sweep(everyone, core, cumulative, BY_QUADRATURE, none, NO_DETAILS.varied)[1]
-        values = details.values
+        # Here the slopes are followed by the other rows of `Details.values`.
+        values = self.sweep(
+            everyone, core, cumulative, BY_QUADRATURE, none, NO_DETAILS.varied
+        ).slopes
         return Proposal(values[None, MODE], _SPREAD_PER_WIDTH * values[None, None, WIDTH])
