@@ -1,5 +1,6 @@
 """The quick reader gives what the careful one gives, or leaves the file to it."""
 
+import csv
 import io
 import warnings
 
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 
 import bayes_coxiv as civ
 from bayes_coxiv.data.files import clean
+from bayes_coxiv.data.files.clean_cells import Lines, SurpriseError
 from bayes_coxiv.data.files.options import Options
 from bayes_coxiv.data.needed import needed_columns
 
@@ -122,9 +124,10 @@ def test_an_empty_column(tmp_path, first, last):
     st.sampled_from([1, 300, 399, 400]),
     st.sampled_from(ROWS) | st.tuples(st.integers(0, 4), st.sampled_from(CELLS)),
     st.sampled_from([None, ["time", "event"], ["dose", "site"]]),
+    st.sampled_from([1, 999, 2**20]),
 )
 def test_a_surprise_anywhere_is_read_as_the_careful_reader_would(
-    tmp_path_factory, row, surprise, columns
+    tmp_path_factory, row, surprise, columns, piece
 ):
     lines, cells = list(LINES), LINES[row].split(",")
     if isinstance(surprise, tuple):
@@ -133,7 +136,54 @@ def test_a_surprise_anywhere_is_read_as_the_careful_reader_would(
     (path := tmp_path_factory.getbasetemp() / "surprise.csv").write_bytes(
         "\n".join([*lines, ""]).encode()
     )
-    assert_both_ways_agree(path, columns=columns)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(clean, "_LARGEST_PIECE", piece)
+        assert_both_ways_agree(path, columns=columns)
+
+
+@settings(max_examples=300)
+@given(
+    st.lists(st.sampled_from([*'",,\n\r a1', '"a,b"', '""', "x" * 61]), max_size=14).map("".join)
+)
+def test_cells_are_those_of_the_standard_library_or_a_surprise(text):
+    rows = list(csv.reader(io.StringIO(f"{text}\n", newline=""), skipinitialspace=True))
+    width = max(len(rows[0]), 2)
+    try:
+        lines = Lines(width, ",", text.encode(), text.count("\n") + 1)
+    except SurpriseError:
+        assert '"' in text or "\r" in text or {len(row) for row in rows} != {width}
+    else:
+        cells = lines.spans(np.arange(width)).cells().to_pylist()
+        found = [cell.decode().replace('""', '"').strip() for cell in cells]
+        assert found == [cell.strip() for row in rows for cell in row]
+
+
+@pytest.mark.parametrize("quoting", [csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
+def test_pieces_that_differ_make_one_column(tmp_path, monkeypatch, quoting):
+    """A column turns fractional, long or empty far down, and labels first appear there."""
+    late = np.arange(400) > 350
+    table = TABLE.assign(
+        event=np.where(late, 12, TABLE.event),
+        age=[str(age) for age in [*range(20, 400), *np.arange(20) + 0.5]],
+        flag=np.where(late, "NA", "1"),
+        site=np.where(late, "Leeds, West", TABLE.site),
+        day=TABLE.day.where(~late),
+    )
+    table.to_csv(path := tmp_path / "a.csv", index=False, quoting=quoting, lineterminator="\r\n")
+    monkeypatch.setattr(clean, "_LARGEST_PIECE", 500)
+    assert clean.read(io.BytesIO(path.read_bytes()), Options()) is not None
+    assert_both_ways_agree(path)
+    read, expected = civ.read_table(path), pd.read_csv(path)
+    pd.testing.assert_frame_equal(read.drop(columns="day"), expected.drop(columns="day"))
+
+
+def test_a_parquet_files_columns_can_be_changed(tmp_path):
+    table = TABLE.iloc[:, :4].assign(small=np.arange(400, dtype=np.int16), twin=TABLE.time)
+    table.to_parquet(path := tmp_path / "a.parquet", row_group_size=150)
+    read = civ.read_table(path)
+    for frame in (read, table):
+        frame.loc[0, ["time", "small"]] = 5
+    pd.testing.assert_frame_equal(read, table)
 
 
 @pytest.mark.parametrize("kind", ["csv", "parquet", "xlsx"])

@@ -1,202 +1,164 @@
 """The quick way through delimited text, for a file as a program writes it.
 
-Arrow splits the cells and reads the numbers. At anything that the careful reader might treat
-otherwise, anywhere in the file, this gives up, and that reader starts afresh.
+The file is cut into pieces at line ends. Several threads split them into cells, and Arrow reads
+the numbers, which go straight to their place in the result. At anything that the careful reader
+might treat otherwise, anywhere in the file, this gives up, and that reader starts afresh.
 """
 
 import csv
 import io
-from collections import deque
-from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import replace
-from typing import Any, BinaryIO
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow import csv as arrow_csv
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.files import delimited
-from bayes_coxiv.data.files.cells import LARGEST_EXACT_FLOAT, whole_if_possible
-from bayes_coxiv.data.files.footer import may_be_footer
+from bayes_coxiv.data.files.clean_cells import Lines, SurpriseError, require
+from bayes_coxiv.data.files.clean_numbers import Numbers, find_numbers
+from bayes_coxiv.data.files.footer import LAST_ROWS, may_be_footer
 from bayes_coxiv.data.files.names import chosen
-from bayes_coxiv.data.files.numerals import proves_point, read_numerals
+from bayes_coxiv.data.files.numerals import read_numerals
 from bayes_coxiv.data.files.options import Options
 from bayes_coxiv.data.files.raw import RawTable
 from bayes_coxiv.data.files.sizes import check_shape
 from bayes_coxiv.data.files.text import trim
 
-_SAMPLE_LINES, _SAMPLE_BYTES = 200, 2**18
-_BLOCK, _LARGEST_BLOCK, _BYTES_PER_COLUMN = 2**21, 2**26, 2**14
-_GAPS = ["", ".", "NA", "N/A", "NaN", "nan", "null", "NULL", "#N/A"]
+_LONGEST_LINE, _MOST_THREADS = 2**21, 8
+# The first lines show the header, and more of them show which columns hold numbers.
+_FEWEST_LINES, _MOST_LINES, _HEADER_BYTES, _SAMPLE_BYTES = 12, 200, 2**18, 2**21
+# A piece fits a core's cache, unless there are many columns of labels, which each cost a call.
+_PIECE, _LARGEST_PIECE, _BYTES_PER_LABEL_COLUMN = 2**20, 2**23, 2**14
 
 
-class _SurpriseError(Exception):
-    """The file is not as clean as its first rows."""
+class _Piece(NamedTuple):
+    offset: int
+    size: int
+    first_row: int
+    rows: int
 
 
-def _require(condition: Any) -> None:
-    if not condition:
-        raise _SurpriseError
+class _Kinds(NamedTuple):
+    """The wanted columns' positions. Single digits are kept apart, since they need no parsing."""
 
-
-class _Counting(io.RawIOBase):
-    """Counts lines as they pass, since a stray quotation mark would make one row of several."""
-
-    def __init__(self, stream: BinaryIO) -> None:
-        self._stream, self.lines, self.tail = stream, 0, b""
-
-    def readable(self) -> bool:
-        return True
-
-    def read(self, size: int = -1) -> bytes:
-        chunk = self._stream.read(size)
-        self.lines += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
-        self.tail = (self.tail + chunk[-_SAMPLE_BYTES:])[-_SAMPLE_BYTES:]
-        return chunk
-
-
-class _Column:
-    """Its first cells say whether it holds numbers."""
-
-    def __init__(self, first: pa.Array) -> None:
-        self.parts: list[Any] = []
-        self.proven, self.numeric = False, True
-        try:
-            self._numbers(first[:_SAMPLE_LINES])
-        except (_SurpriseError, pa.ArrowInvalid):
-            self.numeric = False
-
-    def _numbers(self, cells: pa.Array) -> np.ndarray:
-        starts, text = _layout(cells)
-        if starts[-1] - starts[0] == len(cells) and np.diff(starts).all():  # flags and genotypes
-            digits = text[starts[0] : starts[-1]] - np.uint8(ord("0"))
-            if digits.max(initial=0) <= 9:
-                return digits
-        gaps = pc.is_in(cells, pa.array(_GAPS)) if _may_have_gaps(cells) else None
-        cells = cells if gaps is None else pc.if_else(gaps, None, cells)
-        values = pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False)
-        _require(
-            np.count_nonzero(np.abs(values) < LARGEST_EXACT_FLOAT) + cells.null_count == len(cells)
-        )
-        starts, text = _layout(cells)
-        long = starts[:-1][np.diff(starts) > 1]
-        _require(not np.any((text[long] == ord("0")) & (text[long + 1] != ord("."))))  # as in 007
-        if not self.proven and np.any(text[starts[0] : starts[-1]] == ord(".")):
-            _require(proves_point(cells[:1000]) or proves_point(cells))
-            self.proven = True
-        return values
-
-    def add(self, cells: pa.Array) -> None:
-        self.parts.append(self._numbers(cells) if self.numeric else pc.dictionary_encode(cells))
-
-    def whole(self) -> Any:
-        parts, self.parts = self.parts, []
-        if self.numeric and all(part.dtype == np.uint8 for part in parts):
-            return pd.Series(np.concatenate(parts, dtype=np.int64), copy=False)
-        if self.numeric:
-            return whole_if_possible(np.concatenate(parts))
-        cells = pa.chunked_array(parts).unify_dictionaries().combine_chunks()
-        _require(
-            not pc.any(pc.match_substring_regex(cells.dictionary, '["\r\n\x1a\0\ufeff]')).as_py()
-        )
-        return cells
-
-
-def _layout(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
-    """Where each cell starts, and the bytes."""
-    _, starts, text = cells.buffers()
-    return np.frombuffer(starts, np.int32, len(cells) + 1, 4 * cells.offset), np.frombuffer(
-        text or b"", np.uint8
-    )
-
-
-def _may_have_gaps(cells: pa.Array) -> bool:
-    """Whether any cell is empty, or ends in something other than a digit."""
-    starts, text = _layout(cells)
-    return not np.diff(starts).all() or bool(np.any(text[starts[1:] - 1] - np.uint8(ord("0")) > 9))
+    digits: np.ndarray
+    numbers: np.ndarray
+    labels: np.ndarray
 
 
 def read(stream: BinaryIO, options: Options) -> RawTable | None:
     """None unless the file is clean throughout."""
     try:
         return _read(stream, options)
-    except (_SurpriseError, InputError, pa.ArrowException, UnicodeError, csv.Error):
+    except (SurpriseError, InputError, pa.ArrowException, UnicodeError, csv.Error):
         return None
 
 
-def _layout_of_file(stream: BinaryIO, options: Options) -> tuple[list[str], str]:
-    """The names and the delimiter, if the careful reader finds nothing to remark on at the top."""
-    _require(options.decimal != "," and options.encoding is None)
-    _require(options.header_row is None and options.skip_footer is None)
-    lines, notes = list[bytes](), list[str]()
-    while len(lines) < _SAMPLE_LINES and (len(lines) < 12 or stream.tell() < _SAMPLE_BYTES):
-        lines.append(stream.readline(_BLOCK))
-        _require(lines[-1].endswith(b"\n"))  # a short file is quick either way
-    top = delimited.read(b"".join(lines), replace(options, skip_footer=0), notes)
-    delimiter = top.delimiter or ","
-    header = next(csv.reader([lines[0].decode("utf-8-sig")], delimiter=delimiter))
-    _require(not notes and delimiter != " " and len(top.columns[0]) == len(lines) - 1)
-    _require([name.strip() for name in header] == top.names)
-    return top.names, delimiter
+def _read(stream: BinaryIO, options: Options) -> RawTable:
+    require(options.decimal != "," and options.encoding is None)
+    require(options.header_row is None and options.skip_footer is None)
+    layout = delimited.plain_layout(b"".join(_first_lines(stream, _HEADER_BYTES)), options)
+    if layout is None or not layout[1].isascii():
+        raise SurpriseError
+    names, delimiter = layout
+    wanted, split = np.sort(list(chosen(names, options))), partial(Lines, len(names), delimiter)
+    header, *sample = _first_lines(stream, _SAMPLE_BYTES)
+    kinds = _kinds(split(b"".join(sample)[:-1], len(sample)), wanted)
+    last, end = _last_rows(stream, 4 * stream.tell(), delimiter)
+    pieces = _cut(stream, len(header), end, kinds)
+    numbers, labels, proven = _columns(stream, pieces, split, kinds)
+
+    require(not _has_row_without_numbers(list(numbers.values())))
+    require(not may_be_footer(last, list(numbers.values())))
+    if len(wanted) < len(names):  # other columns may settle how these numbers are written
+        require(not any(read_numerals(trim(c.dictionary)).ambiguous.any() for c in labels.values()))
+    unnamed = (at for at in wanted if not names[at])
+    require(all(at in numbers and not np.isnan(numbers[at]).all() for at in unnamed))
+    columns = list(map((labels | numbers).get, range(len(names))))
+    return RawTable(names, columns, delimiter, False, proven=frozenset("." * proven))
 
 
-def _add_all(columns: list[_Column], batch: list[pa.Array]) -> None:
-    for column, cells in zip(columns, batch, strict=True):
-        column.add(cells)
+def _first_lines(stream: BinaryIO, size: int) -> list[bytes]:
+    lines = list[bytes]()
+    stream.seek(0)
+    while len(lines) < _MOST_LINES and (len(lines) < _FEWEST_LINES or stream.tell() < size):
+        lines.append(stream.readline(_LONGEST_LINE))
+        require(lines[-1].endswith(b"\n"))  # a short file is quick either way
+    return lines
+
+
+def _kinds(sample: Lines, wanted: np.ndarray) -> _Kinds:
+    spans = sample.spans(wanted)
+    numeric, narrow = find_numbers(spans), (spans.stop - spans.start == 1).all(axis=0)
+    require(numeric.any())
+    return _Kinds(wanted[numeric & narrow], wanted[numeric & ~narrow], wanted[~numeric])
+
+
+def _last_rows(stream: BinaryIO, size: int, delimiter: str) -> tuple[list[list[str]], int]:
+    """Those that could be a footer, and where the last one ends."""
+    start = stream.seek(max(stream.seek(0, io.SEEK_END) - size, 0))
+    tail = stream.read().rstrip(b"\r\n")
+    lines = [line.decode(errors="replace") for line in tail.rsplit(b"\n", LAST_ROWS)[1:]]
+    require(len(lines) == LAST_ROWS)
+    return list(csv.reader(lines, delimiter=delimiter)), start + len(tail)
+
+
+def _cut(stream: BinaryIO, offset: int, end: int, kinds: _Kinds) -> list[_Piece]:
+    """Whole lines, without the last one's ending."""
+    size = min(max(_PIECE, len(kinds.labels) * _BYTES_PER_LABEL_COLUMN), _LARGEST_PIECE)
+    pieces, rows = list[_Piece](), 0
+    stream.seek(offset)
+    while offset < end:
+        block = np.frombuffer(stream.read(min(size, end - offset)), np.uint8)
+        rest = stream.readline(min(_LONGEST_LINE, end - stream.tell()))
+        require(rest.endswith(b"\n") or stream.tell() == end)
+        lines = int(np.count_nonzero(block == ord("\n"))) + 1
+        pieces.append(_Piece(offset, len(block) + len(rest.removesuffix(b"\n")), rows, lines))
+        offset, rows = stream.tell(), rows + lines
+        check_shape(rows, sum(map(len, kinds)))
+    return pieces
 
 
 def _columns(
-    stream: _Counting, keys: list[str], wanted: list[str], delimiter: str
-) -> tuple[list[_Column], int]:
-    """The wanted columns and the count of rows. A second thread converts what this one splits."""
-    block = min(max(_BLOCK, len(wanted) * _BYTES_PER_COLUMN), _LARGEST_BLOCK)
-    reader = arrow_csv.open_csv(
-        stream,
-        arrow_csv.ReadOptions(column_names=keys, skip_rows=1, block_size=block),
-        arrow_csv.ParseOptions(delimiter=delimiter),
-        arrow_csv.ConvertOptions(
-            include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string())
-        ),
-    )
-    columns, rows, jobs = list[_Column](), 0, deque[Future[Any]]()
-    with ThreadPoolExecutor(1) as converter:
-        for batch in reader:
-            check_shape(rows := rows + len(batch), len(wanted))
-            columns = columns or [_Column(cells) for cells in batch.columns]
-            jobs.append(converter.submit(_add_all, columns, batch.columns))
-            if len(jobs) > 2:
-                jobs.popleft().result()
-    for job in jobs:
-        job.result()
-    return columns, rows
+    stream: BinaryIO, pieces: list[_Piece], split: Callable[[bytes, int], Lines], kinds: _Kinds
+) -> tuple[dict[int, np.ndarray], dict[int, pa.Array], bool]:
+    """Numbers and labels by position, and whether the numbers prove a decimal point."""
+    rows, lock = sum(piece.rows for piece in pieces), threading.Lock()
+    blocks = [(at, Numbers(len(at), rows)) for at in (kinds.digits, kinds.numbers) if len(at)]
+
+    def convert(piece: _Piece) -> list[pa.Array]:
+        with lock:
+            stream.seek(piece.offset)
+            content = stream.read(piece.size)
+        lines = split(content, piece.rows)
+        for positions, block in blocks:
+            block.fill(piece.first_row, lines.spans(positions))
+        return [pc.dictionary_encode(lines.spans(at).cells()) for at in kinds.labels[:, None]]
+
+    # Once glibc has freed a large block it keeps that much, so each piece reuses the same pages.
+    np.empty(2 * _LARGEST_PIECE, np.uint8)
+    with ThreadPoolExecutor(min(pa.cpu_count(), _MOST_THREADS)) as pool:
+        labels = pool.map(_joined, zip(*pool.map(convert, pieces), strict=True))
+        numbers = {at: n for g, block in blocks for at, n in zip(g, block.finish(), strict=True)}
+        proven = any(block.proven.any() for _, block in blocks)
+        return numbers, dict(zip(kinds.labels, labels, strict=True)), proven
 
 
-def _read(stream: BinaryIO, options: Options) -> RawTable:
-    names, delimiter = _layout_of_file(stream, options)
-    stream.seek(0)
-    keys, counted = [str(at) for at in range(len(names))], _Counting(stream)
-    wanted = [keys[at] for at in chosen(names, options)]
-    columns, rows = _columns(counted, keys, wanted, delimiter)
-    ending = counted.tail.rstrip(b"\r\n")
-    _require(counted.lines - counted.tail[len(ending) :].count(b"\n") == rows)
-    last = ending.decode(errors="replace").split("\n")[1:][-10:]
-    _require(last and not last[-1].count('"') % 2)
-    whole = [column.whole() for column in columns]
-    numbers = [column.to_numpy() for column in whole if isinstance(column, pd.Series)]
-    # An empty row, or one that repeats the names, has no number.
-    _require(
-        numbers
-        and (any(n.dtype.kind == "i" for n in numbers) or not np.isnan(numbers).all(axis=0).any())
-    )
-    if len(wanted) < len(names):  # other columns may settle how these numbers are written
-        labels = (column.dictionary for column in whole if isinstance(column, pa.Array))
-        _require(not any(read_numerals(trim(cells)).ambiguous.any() for cells in labels))
-    _require(not may_be_footer(list(csv.reader(last, delimiter=delimiter)), numbers))
-    proven = frozenset("." for column in columns if column.numeric and column.proven)
-    by_key = dict(zip(wanted, whole, strict=True))
-    unnamed = (column for key, column in by_key.items() if not names[int(key)])
-    _require(all(isinstance(column, pd.Series) and column.notna().any() for column in unnamed))
-    return RawTable(names, [by_key.get(key) for key in keys], delimiter, False, proven=proven)
+def _joined(parts: tuple[pa.Array, ...]) -> pa.Array:
+    cells = pa.chunked_array(parts).unify_dictionaries().combine_chunks()
+    labels = cells.dictionary.cast(pa.string())  # which checks that they are UTF-8
+    require(not pc.any(pc.match_substring_regex(labels, '["\x1a\0\ufeff]')).as_py())
+    return pa.DictionaryArray.from_arrays(cells.indices, labels, safe=False)
+
+
+def _has_row_without_numbers(columns: list[np.ndarray]) -> bool:
+    """Such a row may be empty, or repeat the names."""
+    rows = np.flatnonzero(np.isnan(columns[0]))
+    for column in columns[1:]:
+        rows = rows[np.isnan(column[rows])]
+    return bool(len(rows))

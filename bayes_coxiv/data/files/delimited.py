@@ -17,7 +17,8 @@ import pyarrow.compute as pc
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data import limits
 from bayes_coxiv.data.files.decoding import choose_encoding
-from bayes_coxiv.data.files.grid import read_grid
+from bayes_coxiv.data.files.grid import first_rows, read_grid
+from bayes_coxiv.data.files.header import find_header
 from bayes_coxiv.data.files.options import Options
 from bayes_coxiv.data.files.raw import RawTable
 from bayes_coxiv.data.files.sizes import check_shape
@@ -26,6 +27,7 @@ from bayes_coxiv.data.files.sizes import check_shape
 _DELIMITERS = "\t;|,"
 _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 2**20
+_DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*\n?', re.I)
 _END = "\uffff"
 
 
@@ -47,7 +49,7 @@ def _read(content: bytes, options: Options, notes: list[str]) -> RawTable:
     lines = _lines(content, encoding)
     sample = _sample(lines, above)
     delimiter = options.separator
-    if sample and (declared := re.fullmatch(r'"?sep=(.)"?[,;\t ]*\n?', sample[0], re.I)):
+    if sample and (declared := _DECLARED.fullmatch(sample[0])):
         delimiter = delimiter or declared[1].replace('"', ",")
         sample[0] = "\n"
     delimiter = delimiter or _detect_delimiter(sample[above:])
@@ -61,6 +63,19 @@ def _read(content: bytes, options: Options, notes: list[str]) -> RawTable:
     if b'"' in content:
         _note_swallowed_rows(table, delimiter, notes)
     return replace(table, delimiter=delimiter)
+
+
+def plain_layout(top: bytes, options: Options) -> tuple[list[str], str] | None:
+    """The names and the delimiter, if a file's first lines are a header and then only data."""
+    notes: list[str] = []
+    sample = list(_lines(top, choose_encoding(top, None, notes)))
+    delimiter = options.separator or _detect_delimiter(sample)
+    head = first_rows(_rows(sample, delimiter), None)
+    if find_header(head, None, notes) != (1, 1) or notes or delimiter == " ":
+        return None
+    exact = next(csv.reader(sample[:1], delimiter=delimiter, strict=True))
+    plain = [name.strip() for name in exact] == head[1] and not _DECLARED.fullmatch(sample[0])
+    return (head[1], delimiter) if plain else None
 
 
 def _lines(content: bytes, encoding: str) -> Iterator[str]:

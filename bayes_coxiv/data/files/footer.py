@@ -10,7 +10,7 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.files.numerals import read_numerals
 from bayes_coxiv.data.files.options import spell
 
-_LAST_ROWS = 10
+LAST_ROWS = 10
 _SUMMARY = re.compile(
     r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|suma|somme|gesamt\w*|mean|average|median"
     r"|mittelwert|moyenne|count|overall)\s*(:|\(.*\)|of .*)?",
@@ -23,7 +23,7 @@ def count_footer_rows(columns: list[pa.Array], numbers: np.ndarray, given: int |
     if given is not None:
         return given
     count = len(numbers)
-    start = max(count - _LAST_ROWS, 1)
+    start = max(count - LAST_ROWS, 1)
     tail = list(zip(*(column[start:].to_pylist() for column in columns), strict=True))
     end = count
     while end > start and _is_note(tail[end - 1 - start]):

@@ -35,7 +35,7 @@ def build_frame(table: RawTable, options: Options, notes: list[str]) -> pd.DataF
     proven |= table.proven
     evidence = Evidence(options.decimal, proven, table.delimiter)
 
-    columns: dict[str, pd.Series] = {}
+    columns: dict[str, pd.Series | np.ndarray] = {}
     for name, column in pending.items():
         if isinstance(column, Cells):
             columns[name] = read_cells(name, column, evidence, table.typed, notes)
@@ -49,7 +49,9 @@ def build_frame(table: RawTable, options: Options, notes: list[str]) -> pd.DataF
         raise InputError("Its columns differ in length, so it is damaged. Save it again.")
     # Arrow lends its memory read-only, and pandas complains of many columns that lie apart.
     lent = {
-        n for n, c in columns.items() if isinstance(c.dtype, np.dtype) and not _is_own(c.to_numpy())
+        n
+        for n, c in columns.items()
+        if isinstance(c.dtype, np.dtype) and not _is_own(np.asarray(c))
     }
     frame = pd.DataFrame(
         {name: c.copy() if name in lent else c for name, c in columns.items()},
@@ -57,7 +59,7 @@ def build_frame(table: RawTable, options: Options, notes: list[str]) -> pd.DataF
     )
     if frame.empty:
         raise InputError("It has no rows of data under the column names.")
-    about = {name: column.attrs for name, column in columns.items()}
+    about = {name: getattr(column, "attrs", {}) for name, column in columns.items()}
     for name in {names[at] for at in table.logical if at in names} & columns.keys():
         own = about[name].get("spellings", {})
         about[name]["spellings"] = {"TRUE": own.get("1", "1"), "FALSE": own.get("0", "0"), **own}

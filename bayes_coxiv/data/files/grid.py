@@ -24,7 +24,7 @@ def read_grid(
     rows: Iterator[list[str]], options: Options, notes: list[str], *, delimited: bool
 ) -> RawTable:
     """Find the table among titles, empty rows and totals. Rows are numbered from 1."""
-    head = _head(rows, options.header_row)
+    head = first_rows(rows, options.header_row)
     header, last_heading = find_header(head, options.header_row, notes)
     names = head[header]
     if not delimited:
@@ -58,7 +58,8 @@ def read_grid(
     return RawTable(names, [column[:count] for column in columns], typed=False)
 
 
-def _head(rows: Iterator[list[str]], header_row: int | None) -> dict[int, list[str]]:
+def first_rows(rows: Iterator[list[str]], header_row: int | None) -> dict[int, list[str]]:
+    """Those among which the header is sought, by number, with their cells trimmed."""
     head: dict[int, list[str]] = {}
     cells = 0
     for number, row in enumerate(rows, 1):

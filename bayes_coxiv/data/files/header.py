@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from functools import cache
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.files.options import spell
@@ -27,6 +28,7 @@ def find_header(rows: dict[int, list[str]], given: int | None, notes: list[str])
     numeric = _numeric_columns([rows[number] for number in numbers[len(rows) // 2 :]])
     filled = {number: sum(map(bool, row)) for number, row in rows.items()}
 
+    @cache
     def words(number: int) -> int:
         return sum(_is_word(cell) for at, cell in enumerate(rows[number]) if at in numeric)
 

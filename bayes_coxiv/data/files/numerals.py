@@ -80,15 +80,15 @@ def _read_plain(cells: pa.Array) -> Numerals | None:
     dotted = pc.match_substring(cells, ".").fill_null(False)
     if not pc.any(dotted).as_py():
         return Numerals(point, point)
-    if proves_point(first):
+    if pc.any(point_proofs(first)).as_py():
         return Numerals(point, np.where(dotted.to_numpy(zero_copy_only=False), np.nan, point))
     return None
 
 
-def proves_point(numbers: pa.Array) -> bool:
-    """Whether some point among plain numbers can only be a decimal one."""
+def point_proofs(numbers: pa.Array) -> pa.Array:
+    """Which of some plain numbers have a point that can only be a decimal one."""
     dotted = pc.match_substring(numbers, ".")
-    return bool(pc.any(pc.and_not(dotted, pc.match_substring_regex(numbers, _EITHER_WAY))).as_py())
+    return pc.and_not(dotted, pc.match_substring_regex(numbers, _EITHER_WAY)).fill_null(False)
 
 
 def _strip_unit(cells: pa.Array) -> tuple[pa.Array, bool]:

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -63,18 +64,25 @@ def _read(pq: Any, source: Any, options: Options, notes: list[str]) -> RawTable:
     described = (schema.pandas_metadata or {}).get("columns", [])
     coded = {str(c.get("name")) for c in described if c.get("pandas_type") == "categorical"}
     read = dict[str, list[Any]]()
-    for name in table.column_names:  # one at a time, so that Arrow's copy of each is let go
-        cells, table = table.column(0), table.remove_column(0)
+    unread = list(zip(table.column_names, table.columns, strict=True))[::-1]
+    del table
+    while unread:  # one at a time, so that Arrow's copy of each is let go
+        name, cells = unread.pop()
         column = _column(cells, name in text)
-        numeric = pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type)
         read.setdefault(name, []).append(
-            column.astype("category") if numeric and name in coded else column
+            pd.Series(column, dtype="category")
+            if name in coded and _is_number(cells.type)
+            else column
         )
     return RawTable(names, [read[name].pop(0) if read.get(name) else None for name in names])
 
 
 def _is_text(kind: pa.DataType) -> bool:
     return str(kind) in ("string", "large_string", "string_view")
+
+
+def _is_number(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind))
 
 
 def _column(column: pa.ChunkedArray, is_text: bool) -> Any:
@@ -98,4 +106,9 @@ def _column(column: pa.ChunkedArray, is_text: bool) -> Any:
         column = column.cast(pa.string()).cast(pa.float64())
     if pa.types.is_boolean(column.type) and column.null_count:
         return column.to_pandas().astype("boolean")
+    if _is_number(column.type) and column.num_chunks == 1 and len(column) > column.null_count == 0:
+        # Nothing else holds this memory. Arrow would lend it read-only, which forces a copy.
+        cells = column.chunk(0)
+        memory = np.frombuffer(cells.buffers()[1], cells.type.to_pandas_dtype())
+        return memory[cells.offset :][: len(cells)]
     return column.to_pandas(date_as_object=False)

@@ -17,7 +17,7 @@ class Coded:
 
 @dataclass(frozen=True)
 class RawTable:
-    """Columns by position. An Arrow array is text yet to be read; a series has its type."""
+    """Columns by position. An Arrow array is text yet to be read; any other has its type."""
 
     names: list[str]
     columns: list[Any]
