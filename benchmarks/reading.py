@@ -1,4 +1,4 @@
-"""`read_table` against pandas: 5,000,000 rows of 6 columns, and 20 columns of 5,000.
+"""`read_table` against pandas: a long cohort, records that are half text, and a wide table.
 
 Each read is a fresh process. Memory is its peak beyond what the imports and a tiny file take.
 """
@@ -35,6 +35,18 @@ def long(rows: int) -> pa.Table:
     )
 
 
+def records(rows: int) -> pa.Table:
+    """An export with an identifier, a date and gaps."""
+    rng, table = np.random.default_rng(1), long(rows).drop_columns(["z", "w"])
+    more = {
+        "id": pd.Series(np.arange(rows)).map("P{:08d}".format),
+        "day": (np.datetime64("2010-01-01") + rng.integers(0, 3000, rows)).astype(str),
+        "sex": rng.choice(["F", "M"], rows),
+        "bmi": pa.array(rng.normal(25, 3, rows).round(1), mask=rng.uniform(size=rows) < 0.1),
+    }
+    return pa.table(dict(zip(table.column_names, table.columns, strict=True)) | more)
+
+
 def wide(rows: int) -> pa.Table:
     """5,000 columns of numbers."""
     rng = np.random.default_rng(1)
@@ -55,9 +67,16 @@ def measure(reader: str, path: str, tiny: str) -> dict[str, float]:
 
 
 def main() -> None:
-    tables = {"tiny": long(1000), "long": long(5_000_000), "wide": wide(5000)}
+    tables = {
+        "tiny": long(1000),
+        "long": long(5_000_000),
+        "records": records(2_000_000),
+        "wide": wide(5000),
+    }
     pairs = [
         ("long", "ours", "pandas"),
+        ("records", "ours", "pandas"),
+        ("wide", "ours", "pandas"),
         ("wide", "ours-some", "pandas-some"),
         ("wide", "ours-some", "ours"),
     ]
@@ -72,7 +91,7 @@ def main() -> None:
                         json.loads(run_python("-m", __name__, r, paths[name], paths["tiny"]))
                         for r in readers
                     ]
-                    for _ in range(RUNS)
+                    for _ in range(3 * RUNS)
                 ]
                 for key, unit in (("time", "s"), ("memory", "GB")):
                     first, second = ([run[side][key] for run in runs] for side in (0, 1))

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_coxiv as civ
-from bayes_coxiv.data.files import clean
+from bayes_coxiv.data.files import clean, frame
 from bayes_coxiv.data.files.clean_cells import Lines, SurpriseError
 from bayes_coxiv.data.files.options import Options
 from bayes_coxiv.data.needed import needed_columns
@@ -181,8 +181,8 @@ def test_a_parquet_files_columns_can_be_changed(tmp_path):
     table = TABLE.iloc[:, :4].assign(small=np.arange(400, dtype=np.int16), twin=TABLE.time)
     table.to_parquet(path := tmp_path / "a.parquet", row_group_size=150)
     read = civ.read_table(path)
-    for frame in (read, table):
-        frame.loc[0, ["time", "small"]] = 5
+    for either in (read, table):
+        either.loc[0, ["time", "small"]] = 5
     pd.testing.assert_frame_equal(read, table)
 
 
@@ -205,3 +205,22 @@ def test_the_command_reads_what_its_formula_and_checks_need():
     formula = "Surv(time, status == 2) ~ log(age) + [w ~ z]"
     assert needed_columns(formula, ["site"], names) == names[1:-1]
     assert needed_columns(formula.replace("age", "aeg"), [], names) is None
+
+
+@settings(max_examples=100)
+@given(
+    st.sampled_from(["P{:04d}", "id_{}", "Pat-{}", "e{}", "{}a", "é{}"]),
+    st.sampled_from([None, "p0001", "ID_1", "P0002", "NA", "", " P7", "P 7", "inf", "7", "E+5"]),
+    st.sampled_from(["csv", "parquet"]),
+)
+def test_identifiers_are_read_as_any_labels_are(tmp_path_factory, pattern, last, kind):
+    table = TABLE.assign(id=[*map(pattern.format, range(399)), last])
+    path = tmp_path_factory.getbasetemp() / f"ids.{kind}"
+    getattr(table, f"to_{kind}")(path, index=False)
+    quick = outcome(path)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(clean, "read", lambda *_: None)
+        patch.setattr(frame, "read_identifiers", lambda _: None)
+        careful = outcome(path)
+    pd.testing.assert_frame_equal(quick[0], careful[0])
+    assert (quick[1], quick[0].attrs) == (careful[1], careful[0].attrs)

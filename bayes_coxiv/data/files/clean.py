@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -22,6 +22,7 @@ from bayes_coxiv.data.files import delimited
 from bayes_coxiv.data.files.clean_cells import Lines, SurpriseError, require
 from bayes_coxiv.data.files.clean_numbers import Numbers, find_numbers
 from bayes_coxiv.data.files.footer import LAST_ROWS, may_be_footer
+from bayes_coxiv.data.files.identifiers import read_identifiers
 from bayes_coxiv.data.files.names import chosen
 from bayes_coxiv.data.files.numerals import read_numerals
 from bayes_coxiv.data.files.options import Options
@@ -76,7 +77,8 @@ def _read(stream: BinaryIO, options: Options) -> RawTable:
     require(not _has_row_without_numbers(list(numbers.values())))
     require(not may_be_footer(last, list(numbers.values())))
     if len(wanted) < len(names):  # other columns may settle how these numbers are written
-        require(not any(read_numerals(trim(c.dictionary)).ambiguous.any() for c in labels.values()))
+        words = (cells.dictionary for cells in labels.values() if isinstance(cells, pa.Array))
+        require(not any(read_numerals(trim(cells)).ambiguous.any() for cells in words))
     unnamed = (at for at in wanted if not names[at])
     require(all(at in numbers and not np.isnan(numbers[at]).all() for at in unnamed))
     columns = list(map((labels | numbers).get, range(len(names))))
@@ -126,7 +128,7 @@ def _cut(stream: BinaryIO, offset: int, end: int, kinds: _Kinds) -> list[_Piece]
 
 def _columns(
     stream: BinaryIO, pieces: list[_Piece], split: Callable[[bytes, int], Lines], kinds: _Kinds
-) -> tuple[dict[int, np.ndarray], dict[int, pa.Array], bool]:
+) -> tuple[dict[int, np.ndarray], dict[int, Any], bool]:
     """Numbers and labels by position, and whether the numbers prove a decimal point."""
     rows, lock = sum(piece.rows for piece in pieces), threading.Lock()
     blocks = [(at, Numbers(len(at), rows)) for at in (kinds.digits, kinds.numbers) if len(at)]
@@ -138,7 +140,7 @@ def _columns(
         lines = split(content, piece.rows)
         for positions, block in blocks:
             block.fill(piece.first_row, lines.spans(positions))
-        return [pc.dictionary_encode(lines.spans(at).cells()) for at in kinds.labels[:, None]]
+        return [_coded(lines.spans(at).cells()) for at in kinds.labels[:, None]]
 
     # Once glibc has freed a large block it keeps that much, so each piece reuses the same pages.
     np.empty(2 * _LARGEST_PIECE, np.uint8)
@@ -149,9 +151,23 @@ def _columns(
         return numbers, dict(zip(kinds.labels, labels, strict=True)), proven
 
 
-def _joined(parts: tuple[pa.Array, ...]) -> pa.Array:
-    cells = pa.chunked_array(parts).unify_dictionaries().combine_chunks()
-    labels = cells.dictionary.cast(pa.string())  # which checks that they are UTF-8
+def _coded(cells: pa.Array) -> pa.Array:
+    """As a dictionary, unless that would save nothing."""
+    first = cells[:_MOST_LINES]
+    return cells if len(pc.unique(first)) == len(first) else pc.dictionary_encode(cells)
+
+
+def _joined(parts: tuple[pa.Array, ...]) -> Any:
+    if not any(isinstance(part, pa.DictionaryArray) for part in parts):
+        parts = (pa.concat_arrays([part.cast(pa.large_binary()) for part in parts]),)
+        if (identifiers := read_identifiers(parts[0])) is not None:
+            return identifiers
+    cells = (
+        pa.chunked_array([pc.dictionary_encode(p) for p in parts])
+        .unify_dictionaries()
+        .combine_chunks()
+    )
+    labels = cells.dictionary.cast(pa.large_string())  # which checks that they are UTF-8
     require(not pc.any(pc.match_substring_regex(labels, '["\x1a\0\ufeff]')).as_py())
     return pa.DictionaryArray.from_arrays(cells.indices, labels, safe=False)
 

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.files.cells import Cells, read_cells, survey
+from bayes_coxiv.data.files.identifiers import read_identifiers
 from bayes_coxiv.data.files.names import chosen
 from bayes_coxiv.data.files.numerals import Evidence
 from bayes_coxiv.data.files.options import Options
@@ -22,7 +23,8 @@ def build_frame(table: RawTable, options: Options, notes: list[str]) -> pd.DataF
     names, headings = chosen(table.names, options), trim(text_column(table.names)).to_pylist()
     for at, name in names.items():
         raw = table.columns[at]
-        column = survey(name, raw, notes) if isinstance(raw, pa.Array) else raw
+        column = read_identifiers(raw) if isinstance(raw, pa.Array) else raw
+        column = survey(name, raw, notes) if column is None else column
         if headings[at] or not (isinstance(column, Cells) and column.text.null_count == len(raw)):
             pending[name] = column
     surveyed = [column for column in pending.values() if isinstance(column, Cells)]

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 _SPACES = " '’\u00a0\u202f\u2009"
 _CURRENCIES = "$€£¥"
+_MAY_BE_NUMBER = r"(?i)^[^a-df-z]*$|inf"
 _EITHER_WAY = r"^[-+]?[1-9]\d{0,2}\.\d{3}$"
 
 
@@ -60,6 +61,8 @@ def read_numerals(cells: pa.Array) -> Numerals:
     plain = _read_plain(cells)
     if plain is not None:
         return plain
+    if not pc.any(pc.match_substring_regex(cells, _MAY_BE_NUMBER)).as_py():
+        return Numerals(*np.full((2, len(cells)), np.nan))
     cells = pc.replace_substring_regex(cells, "^[−–]", "-")
     if pc.any(pc.match_substring_regex(cells, "[０-９]")).as_py():
         for wide, narrow in zip("０１２３４５６７８９．，－", "0123456789.,-", strict=True):

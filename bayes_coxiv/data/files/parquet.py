@@ -87,13 +87,13 @@ def _is_number(kind: pa.DataType) -> bool:
 
 def _column(column: pa.ChunkedArray, is_text: bool) -> Any:
     if is_text and pa.types.is_dictionary(column.type):
-        cells = column.combine_chunks()
-        labels = cells.dictionary.cast(pa.large_string())
         # One long text, repeated, could swamp the memory.
-        lengths = pc.binary_length(labels)
-        if (pc.max(lengths).as_py() or 0) > _SHORT:
-            check_bytes(pc.sum(lengths.take(cells.indices)).as_py() or 0)
-        return cells
+        lengths = [(pc.binary_length(part.dictionary), part.indices) for part in column.chunks]
+        if any((pc.max(each).as_py() or 0) > _SHORT for each, _ in lengths):
+            check_bytes(sum(pc.sum(each.take(rows)).as_py() or 0 for each, rows in lengths))
+        if 2 * sum(len(each) for each, _ in lengths) < len(column):
+            return column.combine_chunks()
+        return column.cast(pa.large_string()).combine_chunks()  # too many labels to merge quickly
     if _is_text(column.type):
         return column.cast(pa.large_string()).combine_chunks()
     if pa.types.is_integer(column.type) or getattr(column.type, "scale", None) == 0:
