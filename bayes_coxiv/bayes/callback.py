@@ -3,7 +3,6 @@
 import ctypes
 import itertools
 import math
-from functools import cache
 from typing import Any, get_args, get_type_hints
 
 import numba
@@ -13,6 +12,7 @@ from numba.extending import intrinsic
 
 from bayes_coxiv.bayes.density import Frame, Target, log_posterior, make_target
 from bayes_coxiv.bayes.joint_prior import JointPrior
+from bayes_coxiv.likelihood.ahead import Ahead
 from bayes_coxiv.likelihood.compiling import c_callback, internal
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.likelihood.person import Variant
@@ -119,8 +119,8 @@ def _keep_draw(size: int, kept: int, x: Any, out: Any, data: Any) -> int:
     return 0
 
 
-@cache
-def _callbacks(plain: bool) -> tuple[Any, Any]:
+@Ahead
+def callbacks(plain: bool) -> tuple[Any, Any]:
     """The log density with its gradient, and the function that stores a draw."""
     vector, size = types.CPointer(types.float64), types.uint64
     return (
@@ -138,7 +138,7 @@ class CompiledDensity:
     def __init__(self, prior: JointPrior, likelihood: Likelihood, frame: Frame) -> None:
         target = make_target(prior, likelihood)
         self.table = _address_table((likelihood.rows, likelihood.variant, target, frame))
-        self.functions, self._size = _callbacks(isinstance(likelihood.rows, Rows)), prior.size
+        self.functions, self._size = callbacks(isinstance(likelihood.rows, Rows)), prior.size
         kind = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
         self._call = kind(self.functions[0].address)
 

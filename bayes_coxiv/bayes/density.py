@@ -14,13 +14,14 @@ from numba.extending import intrinsic
 
 from bayes_coxiv.bayes.families import log_kernel
 from bayes_coxiv.bayes.joint_prior import JointPrior
+from bayes_coxiv.likelihood.addresses import call_at
 from bayes_coxiv.likelihood.compiling import compiled, internal, lean
-from bayes_coxiv.likelihood.kernel import BY_QUADRATURE, QUADRATURE, Nodes
+from bayes_coxiv.likelihood.kernel import QUADRATURE, Nodes
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.likelihood.parameters import ATANH, LOG
 from bayes_coxiv.likelihood.recurrences import sum_later_knots
 from bayes_coxiv.likelihood.rows import Rows
-from bayes_coxiv.likelihood.sweep import NO_DETAILS, Details, dot, sweep
+from bayes_coxiv.likelihood.sweep import Details, dot
 from bayes_coxiv.likelihood.workspace import Matrix, Positions, Vector
 
 _LOC, _SCALE, _LOWER, _UPPER, _LINK = 1, 2, 5, 6, 7
@@ -73,8 +74,8 @@ class Target(NamedTuple):
     linear: Vector
     width: Vector
     right_knot: Positions
-    sweep: Positions
-    """Its one entry is the address of the compiled sweep."""
+    code: Positions
+    """`Engine.addresses`."""
 
 
 def prior_table(prior: JointPrior) -> np.ndarray:
@@ -86,10 +87,9 @@ def make_target(prior: JointPrior, likelihood: Likelihood) -> Target:
     """Pack a model for `log_posterior`."""
     entries, grid = np.array(np.nonzero(prior.matrix)), likelihood.grid
     mapping = entries, prior.matrix[entries[0], entries[1]], prior.offset
-    code = _sweep_for(numba.typeof(likelihood.rows), numba.typeof(likelihood.variant))
-    address = np.array([code.library.get_pointer_to_function(code.fndesc.llvm_func_name)])
+    code = np.array(likelihood.engine.addresses())
     return Target(
-        prior_table(prior), *mapping, likelihood.linear, grid.width, grid.right_knot, address
+        prior_table(prior), *mapping, likelihood.linear, grid.width, grid.right_knot, code
     )
 
 
@@ -144,39 +144,17 @@ def prior_terms(table: np.ndarray, z: np.ndarray) -> np.ndarray:
     return terms
 
 
-def _sweep_for(rows: Any, variant: Any) -> Any:
-    """The compiled sweep that suits these types."""
-    vector, number = numba.typeof(np.empty(0)), numba.int64
-    given = rows, variant, vector, vector, number, number, numba.typeof(BY_QUADRATURE)
-    if rows.instance_class is Rows:
-        function, rest = sweep, [vector, vector, numba.typeof(NO_DETAILS)]
-    else:
-        from bayes_coxiv.likelihood.general.sweep import sweep_segments
-
-        function, rest = sweep_segments, [vector, vector]
-    function.compile(kinds := (*given, *rest))
-    return function.overloads[kinds]
-
-
 @intrinsic
 def _sweep_at(typing_context: Any, address: Any, given: Any) -> Any:
-    """Call the sweep by its address. Linked in, it would be compiled all over again."""
+    """Call either engine's sweep. The general one lacks the last two arguments."""
     returned = numba.float64
     if given[0].instance_class is not Rows:
         returned = numba.types.Tuple([returned, *[numba.typeof(np.empty((0, 0, 0)))] * 2])
-    kinds = given.types if returned == numba.float64 else given.types[:-1]
+    kinds = given.types if returned == numba.float64 else given.types[:-2]
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = context.call_conv.get_function_type(returned, kinds).as_pointer()
-        function, values = (
-            builder.inttoptr(arguments[0], pointer),
-            unpack_tuple(builder, arguments[1]),
-        )
-        status, result = context.call_conv.call_function(
-            builder, function, returned, kinds, values[: len(kinds)]
-        )
-        with builder.if_then(status.is_error, likely=False):
-            context.call_conv.return_status_propagate(builder, status)
+        values = unpack_tuple(builder, arguments[1])[: len(kinds)]
+        result = call_at(context, builder, arguments[0], returned, kinds, values)
         if returned == numba.float64:
             return result
         context.nrt.decref(builder, returned, result)
@@ -200,8 +178,8 @@ def _log_likelihood(
     nodes = Nodes(np.int64(QUADRATURE), none, none, none)  # type: ignore[arg-type]
     details = Details(none, np.empty(0, dtype=np.int64), np.empty((0, 0, 0)))
     start, stop = np.int64(0), len(rows.weight)
-    given = rows, variant, theta[:core], cumulative, start, stop, nodes, gradient, by_knot, details
-    value = _sweep_at(target.sweep[0], given)
+    given = rows, variant, theta[:core], cumulative, start, stop, nodes, gradient, by_knot
+    value = _sweep_at(target.code[0], (*given, details, target.code[-1]))
     later = np.empty((intervals, 1))
     sum_later_knots(by_knot.reshape(-1, 1), target.right_knot, later)
     for j in range(intervals):

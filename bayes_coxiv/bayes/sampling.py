@@ -9,6 +9,7 @@ from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv._notes import Note, doubt
 from bayes_coxiv._progress import progress
 from bayes_coxiv.bayes import nuts
+from bayes_coxiv.bayes.callback import callbacks
 from bayes_coxiv.bayes.heights import Heights
 from bayes_coxiv.bayes.importance import PARETO_LIMIT, sample_laplace
 from bayes_coxiv.bayes.joint_prior import JointPrior
@@ -19,6 +20,7 @@ from bayes_coxiv.bayes.sandwich import stretched, tempered
 from bayes_coxiv.bayes.trace import labelled_draws, labelled_statistics
 from bayes_coxiv.bayes.two_modes import weighed
 from bayes_coxiv.data.options import between, choice, resolve_seed, whole_number
+from bayes_coxiv.likelihood.engine import is_plain
 from bayes_coxiv.likelihood.parameters import RHO_LIMIT
 from bayes_coxiv.likelihood.threads import available_cores, limit_cores
 from bayes_coxiv.mle.conclusion import rival_warning
@@ -79,6 +81,7 @@ def sample(
         spec.require_independent(option, "Leave it out.")
     prior, groups, adjusted = JointPrior(spec), {}, spec.layout.sandwich
     with limit_cores(cores):
+        callbacks.start(is_plain(spec.layout))
         with progress("Finding the mode", shown=progressbar) as bar:
             landscape = (tempered if adjusted else explore)(prior, bar.update)
             heights = Heights(landscape)

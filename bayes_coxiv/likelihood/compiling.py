@@ -44,7 +44,8 @@ def _processor_digest() -> str:
 
 
 @cache
-def _cache_folder() -> str | None:
+def cache_folder() -> str | None:
+    """Where the machine code is kept, if anywhere."""
     root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("bayes-coxiv")
     folder = Path(root, f"compiled-{source_digest()}-{_processor_digest()}")
     try:
@@ -109,10 +110,24 @@ class _Unfinished(codegen.JITCodeLibrary):
         return 0
 
 
+class _NeverInlined(_Unfinished):
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            if function.blocks and function.linkage in ("", "external"):
+                function.attributes.add("noinline")
+        super().add_ir_module(module)
+
+
 class _LinkOnly(compiler.Compiler):
+    library = _Unfinished
+
     def compile_extra(self, function: Any) -> Any:
-        self.state.library = _Unfinished(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library = self.library(self.state.targetctx.codegen(), function.__qualname__)
         return super().compile_extra(function)
+
+
+class _LinkOnlyOnce(_LinkOnly):
+    library = _NeverInlined
 
 
 class _Announce(event.Listener):
@@ -139,7 +154,7 @@ _OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy"}
 
 
 def _build(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
-    folder, before = _cache_folder(), numba.config.CACHE_DIR
+    folder, before = cache_folder(), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = folder or before
     _use_cache(_ForgivingCache)
     try:
@@ -154,15 +169,25 @@ def compiled(function: Callable[..., Any]) -> Any:
     return _build(numba.njit, function, nogil=True, no_cfunc_wrapper=True)
 
 
+def addressed(function: Callable[..., Any]) -> Any:
+    """Compile a function that allocates nothing, for compiled code to call by its address."""
+    return _build(numba.njit, function, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
+
+
 def internal(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function that only compiled code calls. It cannot be called from Python."""
-    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": _LinkOnly}
-    return numba.njit(**_OPTIONS | options)(function)
+    usual = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": _LinkOnly}
+    return numba.njit(**_OPTIONS | usual | options)(function)
 
 
 def lean(function: Callable[..., Any]) -> Any:
     """The same for one that allocates nothing, and so need not count references to its arrays."""
     return internal(function, _nrt=False)
+
+
+def outlined(function: Callable[..., Any]) -> Any:
+    """The same for a loop over a block, which LLVM would unroll again at each place of use."""
+    return internal(function, _nrt=False, pipeline_class=_LinkOnlyOnce)
 
 
 def inlined(function: Callable[..., Any]) -> Any:

@@ -2,13 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 
 from bayes_coxiv.data.copulas import COPULAS
 from bayes_coxiv.data.design import Layout
 from bayes_coxiv.data.treatments import FLOORED, POINT, STEPS
 from bayes_coxiv.likelihood.curvature import Jacobian
-from bayes_coxiv.likelihood.kernel import Nodes
+from bayes_coxiv.likelihood.kernel import BY_QUADRATURE, Nodes
 from bayes_coxiv.likelihood.parameters import Parameters
 
 _NOTHING = np.empty(0)
@@ -61,6 +62,10 @@ class Engine:
     _index: int
     """The index's number among the predictors. Those before it are the hazard's."""
 
+    def addresses(self) -> list[int]:
+        """Of the compiled sweep, and then of any code whose address it takes."""
+        raise NotImplementedError
+
     def sweep(
         self,
         chunk: slice,
@@ -95,6 +100,12 @@ class Engine:
         moved = [free[where.beta].any() or free[where.baseline].any()] * self._index
         moved += [free[where.alpha].any(), *free[list(where.scalars)]]
         return np.array([k for k in self.predictors if moved[k]], dtype=np.int64)
+
+    def _sweep_types(self, *last: Any) -> list[Any]:
+        """The types of the arguments that every sweep takes, and of these."""
+        vector, row = np.empty(0), np.int64(0)
+        given = self.rows, self.variant, vector, vector, row, row, BY_QUADRATURE, vector, vector
+        return [numba.typeof(argument) for argument in (*given, *last)]
 
     def _listed(self, of_hazard: Any) -> list[int]:
         where = self.where

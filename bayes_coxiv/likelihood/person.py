@@ -13,7 +13,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from bayes_coxiv.data.treatments import HALF_LINE, NOWHERE, POINT, Family
-from bayes_coxiv.likelihood.compiling import internal, lean
+from bayes_coxiv.likelihood.compiling import lean
 from bayes_coxiv.likelihood.kernel import QUADRATURE, Nodes, integrate
 from bayes_coxiv.likelihood.nodes import place_nodes
 from bayes_coxiv.likelihood.vector_math import (
@@ -24,7 +24,7 @@ from bayes_coxiv.likelihood.vector_math import (
     logit_to_probit,
     one_minus_exp,
 )
-from bayes_coxiv.likelihood.workspace import BLOCK, WORK, Record, copy, fill, record_in, rows
+from bayes_coxiv.likelihood.workspace import BLOCK, WORK, Record, copy, fill, rows
 
 PREDICTORS = 8
 HAZARD, GAP, ENTRY, ENTRY_OTHER, INDEX, ATANH_RHO, LOG_SIGMA, LOG_TAU = range(PREDICTORS)
@@ -42,11 +42,11 @@ STATE = np.dtype(
     + [(name, WORK) for name in ("main", "first", "second")]
 )
 """A block's data and results, and a workspace for each of up to three integrals."""
-STATE_SIZE, _SIZE_WITHOUT_ENTRY = STATE.itemsize // 8, (STATE.itemsize - 2 * WORK.itemsize) // 8
+STATE_SIZE, SIZE_WITHOUT_ENTRY = STATE.itemsize // 8, (STATE.itemsize - 2 * WORK.itemsize) // 8
 
 
 class Variant(NamedTuple):
-    """Which form of the likelihood applies. It is data to the kernel, but see `_FromTheStart`."""
+    """Which form of the likelihood applies. It is data to the kernel, but see `FromTheStart`."""
 
     region: int
     logit: bool
@@ -56,7 +56,7 @@ class Variant(NamedTuple):
     @classmethod
     def of(cls, family: Family, gaps: bool = False, entry: bool = False) -> "Variant":
         """That of a kind of treatment."""
-        return (cls if entry else _FromTheStart)(family.region, family.logit, gaps, entry)
+        return (cls if entry else FromTheStart)(family.region, family.logit, gaps, entry)
 
     def hazard_predictors(self, untreated: float) -> tuple[np.ndarray, np.ndarray]:
         """For each predictor before INDEX, its stretch of time and its standardised dose.
@@ -73,14 +73,14 @@ class Variant(NamedTuple):
         return np.array([term[0] for term in terms], np.int64), np.array([t[1] for t in terms])
 
 
-class _FromTheStart(Variant):
+class FromTheStart(Variant):
     """With no delayed entry. The kernel for this type leaves that out, and so compiles sooner."""
 
 
 @intrinsic
 def _entry_of(typing_context: Any, variant: Any) -> Any:
     """`variant.entry`, or None where the type rules it out, which lets numba prune a branch."""
-    ruled_out = variant.instance_class is _FromTheStart
+    ruled_out = variant.instance_class is FromTheStart
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         flag = builder.extract_value(arguments[0], Variant._fields.index("entry"))
@@ -220,36 +220,3 @@ def _without_confounder(state: Record) -> None:
         within = one_minus_exp(given[GAP, i]) if given[GAP, i] > 0 else 1.0
         state.value[i] = given[ENTRY, i] - given[HAZARD, i] + log(within)
         slopes[HAZARD, i], slopes[GAP, i], slopes[ENTRY, i] = -1.0, (1.0 - within) / within, 1.0
-
-
-@internal
-def second_derivatives(
-    memory: np.ndarray,
-    variant: Variant,
-    nodes: Nodes,
-    first: int,
-    varied: np.ndarray,
-    curvature: np.ndarray,
-    column: int,
-) -> None:
-    """Difference the exact slopes on unmoved nodes, after `person_terms` on the state in `memory`.
-
-    A slope is a weighted mean of the complete-data score, so its derivative on the same nodes is
-    Louis's identity: the mean complete-data Hessian plus the variance of that score.
-    """
-    saved, step = memory.copy(), np.empty(BLOCK)
-    state, before = record_in(memory, STATE), record_in(saved, STATE)
-    for k, moved in enumerate(varied):
-        predictor = state.predictors[moved]
-        floor = 0.0 if moved == GAP else 0.01 if moved <= ENTRY_OTHER else 1.0
-        for i in range(BLOCK):
-            step[i] = 2.0**-23 * (abs(predictor[i]) + floor)
-            predictor[i] += step[i]
-            step[i] = 1.0 / step[i] if step[i] > 0 else 0.0
-        person_terms(state, variant, nodes, first, moved)
-        for j, other in enumerate(varied):
-            target = curvature[k, j, column:]
-            for i in range(BLOCK):
-                target[i] = (state.slopes[other, i] - before.slopes[other, i]) * step[i]
-        for i in range(STATE_SIZE if variant.entry else _SIZE_WITHOUT_ENTRY):
-            memory[i] = saved[i]

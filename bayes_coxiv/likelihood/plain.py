@@ -6,6 +6,8 @@ import numpy as np
 
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.likelihood import person
+from bayes_coxiv.likelihood.addresses import address_of
+from bayes_coxiv.likelihood.apart import terms_address
 from bayes_coxiv.likelihood.curvature import Jacobian, Part
 from bayes_coxiv.likelihood.engine import Engine, Proposal, Swept
 from bayes_coxiv.likelihood.kernel import BY_QUADRATURE, Nodes
@@ -53,11 +55,20 @@ class Plain(Engine):
         self, design: Design, where: Parameters, source: np.ndarray, weight: np.ndarray
     ) -> None:
         people = design.people
-        self.where, self.variant = where, variant_of(design.layout)
+        self.where, self.variant = (
+            where,
+            person.Variant(*variant_of(design.layout)),
+        )  # one sweep for all
         self.rows = pack(design, where, source, weight)
         self.event = self.rows.event[None]
         self.interval = where.grid.locate(people.time[source], people.stratum[source])[0][None]
         self.predictors = self._listed(self.rows.stretch != person.UNUSED)
+        self._terms = self.addresses()[1]
+
+    def addresses(self) -> list[int]:
+        terms_address.start(self.variant.entry)
+        own = address_of(sweep, self._sweep_types(NO_DETAILS, np.int64(0)))
+        return [own, terms_address(self.variant.entry)]
 
     def sweep(
         self,
@@ -73,7 +84,7 @@ class Plain(Engine):
             shape = (len(varied), len(varied), count)
             details = Details(np.empty((DETAIL_ROWS, count)), varied, np.empty(shape))
         given = (self.rows, self.variant, core, cumulative, chunk.start, chunk.stop, nodes)
-        total = float(sweep(*given, slopes[: len(core)], slopes[len(core) :], details))
+        total = float(sweep(*given, slopes[: len(core)], slopes[len(core) :], details, self._terms))
         if varied is None:
             return Swept(total)
         return Swept(total, details.values, details.values[LOG_LIKELIHOOD], details.curvature)

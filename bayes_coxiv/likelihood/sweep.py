@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_coxiv.likelihood import person, workspace
-from bayes_coxiv.likelihood.compiling import compiled, lean, reordered
+from bayes_coxiv.likelihood.apart import second_derivatives, terms_at
+from bayes_coxiv.likelihood.compiling import compiled, lean, outlined, reordered
 from bayes_coxiv.likelihood.kernel import Nodes
-from bayes_coxiv.likelihood.person import INDEX, Variant, person_terms, second_derivatives
+from bayes_coxiv.likelihood.person import INDEX, Variant
 from bayes_coxiv.likelihood.rows import Rows
 from bayes_coxiv.likelihood.vector_math import exp
 from bayes_coxiv.likelihood.workspace import BLOCK, Record, copy, fill, record_in
@@ -42,7 +43,7 @@ def dot(first: np.ndarray, second: np.ndarray, count: int) -> float:
     return total
 
 
-@lean
+@outlined
 def _combine(target: np.ndarray, columns: np.ndarray, by: np.ndarray, first: int) -> None:
     for j in range(len(columns)):
         column, coefficient = columns[j, first:], by[j]
@@ -50,7 +51,7 @@ def _combine(target: np.ndarray, columns: np.ndarray, by: np.ndarray, first: int
             target[i] += coefficient * column[i]
 
 
-@lean
+@outlined
 def _project(gradient: np.ndarray, columns: np.ndarray, slope: np.ndarray, first: int) -> None:
     for j in range(len(columns)):
         gradient[j] += dot(columns[j, first:], slope, BLOCK)
@@ -76,11 +77,12 @@ def sweep(
     gradient: np.ndarray,
     knot_gradient: np.ndarray,
     details: Details,
+    terms: int,
 ) -> float:
     """The weighted log-likelihood of rows `start` to `stop`, without the events' log hazards.
 
     Its derivatives in the core and in `cumulative`, the baseline at the knots, are added to
-    `gradient` and `knot_gradient`, unless those are empty.
+    `gradient` and `knot_gradient`, unless those are empty. `terms` is from `terms_address`.
     """
     periods = rows.knot.shape[1]
     modifiers = periods + len(rows.covariates)
@@ -118,13 +120,14 @@ def sweep(
                         predictor, relative[k, p], exposure[k, p], sums, core[p], rows.untreated
                     )
 
-        person_terms(state, variant, nodes, first, np.int64(person.EVERYTHING))
+        terms_at(terms, state, variant, nodes, first, person.EVERYTHING)
         if len(details.values):
             _report(details.values, state, first - start)
         if len(details.varied):
             again = Nodes(nodes.mode, nodes.u, nodes.weight, nodes.share[:0])
+            varied, curvature = details.varied, details.curvature
             second_derivatives(
-                memory, variant, again, first, details.varied, details.curvature, first - start
+                terms, memory, variant, again, first, varied, curvature, first - start
             )
 
         weight = rows.weight[first:]
@@ -155,7 +158,7 @@ def sweep(
     return total
 
 
-@lean
+@outlined
 def _gather(
     exposure: np.ndarray, rows: Rows, stretch: int, period: int, cumulative: np.ndarray, first: int
 ) -> None:
@@ -167,7 +170,7 @@ def _gather(
             exposure[i] += share[i] * cumulative[knot[i]]
 
 
-@lean
+@outlined
 def _scatter(
     knot_gradient: np.ndarray, rows: Rows, stretch: int, period: int, slope: np.ndarray, first: int
 ) -> None:
@@ -188,7 +191,7 @@ def _scatter(
         knot_gradient[current + 1] += high
 
 
-@lean
+@outlined
 def _add_hazard(
     hazard: np.ndarray,
     relative: np.ndarray,
@@ -207,7 +210,7 @@ def _add_hazard(
         hazard[i] += relative[i] * exposure[i]
 
 
-@lean
+@outlined
 def _pull_back(
     slope: np.ndarray,
     relative: np.ndarray,
@@ -230,7 +233,8 @@ def _pull_back(
 def _report(values: np.ndarray, state: Record, column: int) -> None:
     for k in range(person.PREDICTORS):
         copy(values[k, column:], state.slopes[k])
+    copy(values[LOG_LIKELIHOOD, column:], state.value)
+    copy(values[MODE, column:], state.main.mode)
     for i in range(BLOCK):
-        values[LOG_LIKELIHOOD, column + i] = state.value[i]
-        values[MODE, column + i] = state.main.mode[i]
-        values[WIDTH, column + i] = state.main.high[i] - state.main.low[i]
+        state.main.spare[i] = state.main.high[i] - state.main.low[i]
+    copy(values[WIDTH, column:], state.main.spare)

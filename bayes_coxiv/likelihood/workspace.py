@@ -7,6 +7,8 @@ constant offsets, so LLVM can see that they do not overlap and vectorises those 
 from typing import Annotated, Any
 
 import numpy as np
+from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from bayes_coxiv.likelihood.compiling import inlined
@@ -56,8 +58,15 @@ def fill(row: np.ndarray, value: float) -> None:
         row[i] = value
 
 
-@inlined
-def copy(target: np.ndarray, source: np.ndarray) -> None:
-    """Copy one block's values, without the overlap checks of a slice assignment."""
-    for i in range(BLOCK):
-        target[i] = source[i]
+@intrinsic
+def copy(typing_context: Any, target: Any, source: Any) -> Any:
+    """Copy one block's values. A loop would be unrolled into 64 moves, in case the two overlap."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(signature.args, arguments, strict=True)
+        to, out_of = (context.make_array(kind)(context, builder, row).data for kind, row in pairs)
+        cgutils.raw_memmove(builder, to, out_of, context.get_constant(types.intp, BLOCK), 8)
+        return context.get_dummy_value()
+
+    rows_of_floats = all(a.dtype == types.float64 and a.layout == "C" for a in (target, source))
+    return (types.none(target, source), generate) if rows_of_floats else None

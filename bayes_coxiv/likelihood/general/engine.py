@@ -6,6 +6,7 @@ from bayes_coxiv.data.array_ops import NUMPY
 from bayes_coxiv.data.copulas import log_normal
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.people import at_risk
+from bayes_coxiv.likelihood.addresses import address_of
 from bayes_coxiv.likelihood.curvature import Jacobian, Part
 from bayes_coxiv.likelihood.engine import Engine, Proposal, Swept
 from bayes_coxiv.likelihood.general import rows as field
@@ -41,6 +42,9 @@ class General(Engine):
         by_dose = range(0 if layout.family.levels else self.variant.entering * self.variant.parts)
         self._index = self._hazards + len(by_dose)
         self.predictors = self._listed([True] * self._index)
+
+    def addresses(self) -> list[int]:
+        return [address_of(sweep_segments, self._sweep_types())]
 
     def sweep(
         self,

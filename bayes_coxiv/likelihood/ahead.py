@@ -1,0 +1,75 @@
+"""Compile on a second core. numba holds one lock while it works, so that takes a second process.
+
+The process only fills the cache on disk. If it cannot start, or fails, the work is done here.
+"""
+
+import atexit
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Generic, TypeVar
+
+from bayes_coxiv._progress import COMPILING, progress
+from bayes_coxiv.likelihood.compiling import cache_folder
+from bayes_coxiv.likelihood.threads import available_cores
+
+_Code = TypeVar("_Code")
+
+
+class Ahead(Generic[_Code]):
+    """A module's function that compiles one of two kinds of code. Its results are kept."""
+
+    def __init__(self, function: Callable[[bool], _Code]) -> None:
+        self._function, self._lock = function, threading.Lock()
+        self._results: dict[bool, _Code] = {}
+        self._helpers: dict[bool, subprocess.Popen[bytes]] = {}
+
+    def _receipt(self, kind: bool) -> Path | None:
+        """A file that says that the code is in the cache."""
+        folder = cache_folder()
+        return None if folder is None else Path(folder, f"{self._function.__name__}-{kind}.done")
+
+    def start(self, kind: bool) -> None:
+        """Have the work begun elsewhere, if it is needed and a core is free."""
+        if kind in self._results or kind in self._helpers:
+            return
+        receipt, program = self._receipt(kind), Path(sys.executable or "").name.lower()
+        # Where Python is embedded, `sys.executable` may be the host program.
+        if receipt is None or not program.startswith("python") or available_cores() < 2:
+            return
+        code = f"from {self._function.__module__} import {self._function.__name__} as f; f({kind})"
+        with suppress(OSError):
+            if not receipt.exists():
+                self._helpers[kind] = _launch(code)
+
+    def __call__(self, kind: bool) -> _Code:
+        """The function's result."""
+        with self._lock:
+            if kind not in self._results:
+                if kind in self._helpers:
+                    with progress(COMPILING):
+                        self._helpers[kind].wait()
+                self._results[kind] = self._function(kind)
+                with suppress(OSError):
+                    if receipt := self._receipt(kind):
+                        receipt.touch()
+            return self._results[kind]
+
+
+def _launch(code: str) -> "subprocess.Popen[bytes]":
+    """A silent process that imports what this one does, and does not outlive it."""
+    helper = subprocess.Popen(
+        [sys.executable, "-P", "-c", f"import gc, os; gc.disable(); {code}; os._exit(0)"],
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+    )
+    atexit.register(helper.wait)
+    atexit.register(helper.kill)  # the last comes first
+    return helper
