@@ -25,6 +25,11 @@ def __getattr__(name: str) -> Any:
         home = __import__(__name__ + _HOMES[name], fromlist=[name])
     finally:
         if collecting:
+            # Thawed objects count as old, and are seldom visited. Python freezes a few hundred of
+            # its own; more than that are the program's choice, which must stand.
+            if _gc.get_freeze_count() < 1000:
+                _gc.freeze()
+                _gc.unfreeze()
             _gc.enable()
     value = globals()[name] = getattr(home, name)
     return value

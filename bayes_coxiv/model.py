@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayes_coxiv._errors import InputError, announce, warn
 from bayes_coxiv._progress import busy
-from bayes_coxiv.bayes import sampling
 from bayes_coxiv.bayes.joint_prior import JointPrior, read_priors
 from bayes_coxiv.bayes.priors import read_by_cause
 from bayes_coxiv.data.build import build_design
@@ -142,6 +141,8 @@ class CoxIV(Printable):
                 Giving it asks for NUTS.
             log_likelihood: Add the pointwise log-likelihood (draws × people) to `idata`, for LOO.
         """
+        from bayes_coxiv.bayes import sampling
+
         fit = sampling.sample(
             self._spec,
             draws=draws,

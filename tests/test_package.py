@@ -20,9 +20,14 @@ def run(code, **environment):
 
 
 def test_importing_and_a_point_fit_load_neither_pymc_nor_matplotlib():
-    assert (
-        run(f"{FIT}; print({{'pymc', 'pytensor', 'matplotlib'}} & set(sys.modules))") == "set()\n"
-    )
+    heavy = {"pymc", "pytensor", "matplotlib", "formulaic"}
+    assert run(f"{FIT}; print({heavy} & set(sys.modules))") == "set()\n"
+
+
+def test_importing_leaves_the_collector_as_the_program_set_it():
+    state = "print(gc.isenabled(), gc.get_freeze_count() > 1000)"
+    code = f"import gc; civ.simulate; {state}; gc.freeze(); gc.disable(); civ.CoxIV; {state}"
+    assert run(code) == "True False\nFalse True\n"
 
 
 def test_nor_does_sampling_and_arviz_still_imports_afterwards():
@@ -47,6 +52,17 @@ def test_compiled_code_is_cached_outside_the_package(mle):
         "print(len(sweep.stats.cache_misses))"
     )
     assert run(code) == "0\n"
+
+
+@pytest.mark.slow
+def test_code_from_the_second_process_is_used_and_gives_the_same_draws(tmp_path):
+    sampled = FIT.replace("fit_mle()", "sample(50, random_seed=1).summary()['estimate'].sum()")
+    code = (
+        "from bayes_coxiv.likelihood import ahead, apart; ahead.available_cores = lambda: 2; "
+        f"from bayes_coxiv.bayes.callback import callbacks; print({sampled}, "
+        "len(apart._terms.stats.cache_hits), callbacks(True)[0].cache_hits)"
+    )
+    assert run(code, NUMBA_CACHE_DIR=str(tmp_path)) == f"{eval(sampled)} 1 1\n"
 
 
 @pytest.mark.slow

@@ -18,6 +18,7 @@ _EXAMPLE = "Surv(time, event) ~ x + [w ~ z]"
 QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 _MASK = re.compile(r"_quoted_(\d+)_")
 _TREATMENT = "_the_treatment_"
+_NAME_OR_ONE = re.compile(r"[A-Za-z_][A-Za-z0-9_]*|1")
 _KEYWORD = re.compile(r"(\w+) ?=(?!=) ?(.*)")
 _OUTCOMES = {
     "Surv": ("entry time event", "rounded width"),
@@ -280,7 +281,15 @@ def _cut_brackets(text: str) -> tuple[str, str, str]:
 
 
 def _expand(source: str, restore: _Restore) -> list[Term]:
-    """Apply formulaic's term algebra. The intercept is the empty term."""
+    """The terms of a formula's side. The intercept is the empty term."""
+    parts = [part.strip() for part in source.split("+")]
+    if len(parts) < MAX_DESIGN_COLUMNS and all(map(_NAME_OR_ONE.fullmatch, parts)):
+        return [(), *((name,) for name in dict.fromkeys(parts) if name != "1")]
+    return _by_algebra(source, restore)
+
+
+def _by_algebra(source: str, restore: _Restore) -> list[Term]:
+    """Any but a plain sum needs formulaic, whose import takes as long as a small fit."""
     from formulaic.parser import DefaultFormulaParser
 
     parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.NONE)

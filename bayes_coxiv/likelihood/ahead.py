@@ -35,16 +35,16 @@ class Ahead(Generic[_Code]):
 
     def start(self, kind: bool) -> None:
         """Have the work begun elsewhere, if it is needed and a core is free."""
-        if kind in self._results or kind in self._helpers:
-            return
+        with self._lock, suppress(OSError):
+            if kind not in {*self._results, *self._helpers} and self._is_worth_a_process(kind):
+                module, name = self._function.__module__, self._function.__name__
+                self._helpers[kind] = _launch(f"from {module} import {name}; {name}({kind})")
+
+    def _is_worth_a_process(self, kind: bool) -> bool:
         receipt, program = self._receipt(kind), Path(sys.executable or "").name.lower()
         # Where Python is embedded, `sys.executable` may be the host program.
-        if receipt is None or not program.startswith("python") or available_cores() < 2:
-            return
-        code = f"from {self._function.__module__} import {self._function.__name__} as f; f({kind})"
-        with suppress(OSError):
-            if not receipt.exists():
-                self._helpers[kind] = _launch(code)
+        usable = program.startswith("python") and available_cores() > 1
+        return usable and receipt is not None and not receipt.exists()
 
     def __call__(self, kind: bool) -> _Code:
         """The function's result."""

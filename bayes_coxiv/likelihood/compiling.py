@@ -21,6 +21,7 @@ import numba
 import platformdirs
 from llvmlite import binding
 from numba.core import caching, ccallback, codegen, compiler, dispatcher, event
+from numba.core.environment import Environment
 from numba.core.runtime import rtsys
 
 from bayes_coxiv._progress import COMPILING, Stage, stages
@@ -56,8 +57,21 @@ def cache_folder() -> str | None:
     return str(folder)
 
 
+class _OwnEnvironmentOnly(caching.CompileResultCacheImpl):
+    """Inner functions touch no Python object. Loading their globals would import numba's source."""
+
+    def reduce(self, result: Any) -> Any:
+        return tuple(() if _are_environments(part) else part for part in super().reduce(result))
+
+
+def _are_environments(part: Any) -> bool:
+    return type(part) is tuple and all(isinstance(each, Environment) for each in part)
+
+
 class _ForgivingCache(caching.FunctionCache):
     """A file that cannot be read or written is a miss, where numba would raise in every fit."""
+
+    _impl_class = _OwnEnvironmentOnly
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         rtsys.initialize(context)  # numba would also load its compiler, which a hit does not need
@@ -131,21 +145,26 @@ class _LinkOnlyOnce(_LinkOnly):
 
 
 class _Announce(event.Listener):
-    """Compiling is a stage of whatever asked for it. Python's collector would only slow it."""
+    """Compiling is a stage of whatever asked for it. The collector is paused for our own code."""
 
     def __init__(self) -> None:
         self._open: list[tuple[Stage, bool]] = []
 
-    def on_start(self, _: Any) -> None:
-        self._open.append((Stage(COMPILING), gc.isenabled()))
+    def on_start(self, happening: Any) -> None:
+        self._open.append((Stage(COMPILING), gc.isenabled() and _is_ours(happening)))
         stages.append(self._open[-1][0])
-        gc.disable()
+        if self._open[-1][1]:
+            gc.disable()
 
     def on_end(self, _: Any) -> None:
-        stage, collecting = self._open.pop()
+        stage, paused = self._open.pop()
         stages.remove(stage)
-        if collecting:
+        if paused:
             gc.enable()
+
+
+def _is_ours(happening: Any) -> bool:
+    return str(happening.data["dispatcher"].py_func.__module__).startswith("bayes_coxiv.")
 
 
 event.register("numba:compile", _Announce())
@@ -166,7 +185,10 @@ def _build(decorator: Callable[..., Any], function: Callable[..., Any], **option
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls. It releases the GIL."""
-    return _build(numba.njit, function, nogil=True, no_cfunc_wrapper=True)
+    made = _build(numba.njit, function, nogil=True, no_cfunc_wrapper=True)
+    # numba would search every installed package for plug-ins, which a cached function cannot need.
+    vars(made)["_compilation_chain_init_hook"] = lambda: None
+    return made
 
 
 def addressed(function: Callable[..., Any]) -> Any:

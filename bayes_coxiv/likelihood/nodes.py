@@ -10,28 +10,48 @@ Placement needs only the integrand's rough shape, so log Φ(z) stands as −min(
 
 import math
 
-from bayes_coxiv.likelihood.compiling import inlined, lean
+import numpy as np
+
+from bayes_coxiv.likelihood.compiling import inlined, lean, outlined
 from bayes_coxiv.likelihood.vector_math import at_least, at_most, exp, log
-from bayes_coxiv.likelihood.workspace import BLOCK, Record
+from bayes_coxiv.likelihood.workspace import BLOCK, Record, copy
 
 _DROP = 17.0  # the range ends where the integrand has fallen by e^17
 _KNEE = 0.5
 _MOST_NODES = 2000
 
 
-@inlined
-def _mode_of(mean: float, variance: float, hazard: float, sigma: float) -> float:
-    """The mode of Normal(mean, variance) × exp(−H e^{σu}), by Winitzki's form of Lambert's W."""
-    rough = log(1.0 + at_most(sigma * sigma * variance * hazard * exp(sigma * mean), 1e300))
-    return mean - rough * (1.0 - log(1.0 + rough) / (2.0 + rough)) / sigma
+@outlined
+def _to_modes(work: Record) -> None:
+    """Move `mode` from the mean to the mode of Normal(mean, `spare`) × exp(−H e^{σu}).
+
+    This is Winitzki's form of Lambert's W. In one loop, each step would wait for the one before.
+    """
+    for i in range(BLOCK):
+        sigma = work.sigma[i]
+        work.spare[i] *= sigma * sigma * work.hazard[i] * exp(sigma * work.mode[i])
+    for i in range(BLOCK):
+        work.spare[i] = log(1.0 + at_most(work.spare[i], 1e300))
+    for i in range(BLOCK):
+        work.share[i] = log(1.0 + work.spare[i])
+    for i in range(BLOCK):
+        rough = work.spare[i]
+        work.mode[i] -= rough * (1.0 - work.share[i] / (2.0 + rough)) / work.sigma[i]
+
+
+@outlined
+def _move_to(work: Record, u: np.ndarray) -> None:
+    copy(work.node, u)
+    for i in range(BLOCK):
+        work.frailty[i] = exp(work.sigma[i] * work.node[i])
 
 
 @inlined
-def _shape(work: Record, i: int, u: float, point: bool) -> tuple[float, float, float]:
-    """The rough log integrand at u, its slope and its curvature."""
+def _shape(work: Record, i: int, point: bool) -> tuple[float, float, float]:
+    """The rough log integrand at the node, its slope and its curvature."""
     sigma, rho, sharpness = work.sigma[i], work.rho[i], work.sharpness[i]
     pull = sigma if (work.event[i] > 0) | (work.gap[i] > 0) else 0.0
-    risk = work.hazard[i] * exp(sigma * u)
+    u, risk = work.node[i], work.hazard[i] * work.frailty[i]
     z = (work.index[i] + rho * u) * sharpness
     short = z if point else at_most(z - _KNEE, 0.0)
     tilt = rho * sharpness if short != 0.0 else 0.0
@@ -44,30 +64,49 @@ def _shape(work: Record, i: int, u: float, point: bool) -> tuple[float, float, f
 
 @lean
 def _find_modes(work: Record, point: bool) -> None:
+    """The mode is that without Φ(z) if Φ(z) is flat there, and otherwise that with its tail."""
     knee = 0.0 if point else _KNEE
     for i in range(BLOCK):
-        hazard, sigma = work.hazard[i], work.sigma[i]
-        index, rho = work.index[i], work.rho[i]
-        pull = sigma if (work.event[i] > 0) | (work.gap[i] > 0) else 0.0
-        variance = 1.0 - rho * rho
-        offset = index - knee * math.sqrt(variance)
+        pull = work.sigma[i] if (work.event[i] > 0) | (work.gap[i] > 0) else 0.0
+        variance = 1.0 - work.rho[i] * work.rho[i]
+        work.low[i] = work.index[i] - knee * math.sqrt(variance)
         work.sharpness[i] = 1.0 / math.sqrt(variance)
-        free = _mode_of(pull, 1.0, hazard, sigma)
-        held = _mode_of(variance * pull - rho * offset, variance, hazard, sigma)
-        work.mode[i] = held if point | (offset + rho * free < 0.0) else free
+        work.mode[i], work.spare[i] = variance * pull - work.rho[i] * work.low[i], variance
+    _to_modes(work)
+    if not point:
+        for i in range(BLOCK):
+            work.high[i], work.spare[i] = work.mode[i], 1.0
+            work.mode[i] = work.sigma[i] if (work.event[i] > 0) | (work.gap[i] > 0) else 0.0
+        _to_modes(work)
+        for i in range(BLOCK):
+            in_tail = work.low[i] + work.rho[i] * work.mode[i] < 0.0
+            work.mode[i] = work.high[i] if in_tail else work.mode[i]
+    _move_to(work, work.mode[:])
     for i in range(BLOCK):
-        _, slope, curvature = _shape(work, i, work.mode[i], point)
+        _, slope, curvature = _shape(work, i, point)
         work.mode[i] += slope / curvature
+
+
+@outlined
+def _draw_in(work: Record, end: np.ndarray, point: bool) -> None:
+    """Take two of Newton's steps from an end of the range towards where the drop is reached."""
+    for _ in range(2):
+        _move_to(work, end)
+        for i in range(BLOCK):
+            value, slope, _ = _shape(work, i, point)
+            work.node[i] += (work.peak[i] - _DROP - value) / slope
+        copy(end, work.node)
 
 
 @lean
 def place_nodes(work: Record, point: bool) -> None:
     """Set the range, step and count of the nodes for a block of people."""
     _find_modes(work, point)
+    _move_to(work, work.mode[:])
     for i in range(BLOCK):
         mode, sigma, sharpness = work.mode[i], work.sigma[i], work.sharpness[i]
-        risk = work.hazard[i] * exp(sigma * mode)
-        work.peak[i] = _shape(work, i, mode, point)[0]
+        risk = work.hazard[i] * work.frailty[i]
+        work.peak[i] = _shape(work, i, point)[0]
         # Both ends start outside the range, from bounds on the curvature.
         least = sharpness * sharpness if point else 1.0
         reach = _DROP / at_least(risk, 1e-100)
@@ -81,13 +120,8 @@ def place_nodes(work: Record, point: bool) -> None:
         work.step[i] = 1.0 / math.sqrt(
             0.92 * sharpness * sharpness + sigma * sigma * (edges + 1.05 * risk)
         )
-    for _ in range(2):
-        for i in range(BLOCK):
-            floor = work.peak[i] - _DROP
-            value, slope, _ = _shape(work, i, work.low[i], point)
-            work.low[i] += (floor - value) / slope
-            value, slope, _ = _shape(work, i, work.high[i], point)
-            work.high[i] += (floor - value) / slope
+    _draw_in(work, work.low[:], point)
+    _draw_in(work, work.high[:], point)
     for i in range(BLOCK):
         # An interval-censored integrand lies between an event's and a censored one's.
         work.low[i] -= work.sigma[i] if work.gap[i] > 0 else 0.0

@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_coxiv as civ
+from bayes_coxiv.data import formula as formulas
 from bayes_coxiv.data.build import build_design
 from bayes_coxiv.data.design import first_stage_columns
 from bayes_coxiv.data.encoding import Encoder
@@ -209,3 +210,12 @@ def test_any_formula_gives_a_model_or_an_input_error(place, text):
         people = civ.CoxIV(place.format(text), DATA)._spec.design.people
         for values in (people.time, people.treatment, people.covariates, people.instruments):
             assert np.isfinite(values).all()
+
+
+@given(
+    st.lists(st.sampled_from(["1", "x", "X", "_a1", "in", "None", "e1", "_quoted_0_"]), min_size=1),
+    st.sampled_from(["+", " + ", " +"]),
+)
+def test_a_plain_sum_has_the_terms_that_formulaic_finds(names, plus):
+    source = f" {plus.join(names)} "
+    assert formulas._expand(source, str) == formulas._by_algebra(source, str)

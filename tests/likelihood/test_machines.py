@@ -32,7 +32,7 @@ callback = c_callback("float64(float64)", less)
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.setattr(compiling, "_cache_folder", compiling._cache_folder.__wrapped__)
+    monkeypatch.setattr(compiling, "cache_folder", compiling.cache_folder.__wrapped__)
     return tmp_path / "cache"
 
 
@@ -69,10 +69,10 @@ def test_a_full_disk_is_a_miss(hits, cache, monkeypatch):
 
 
 def test_unlike_processors_do_not_share_a_cache(cache, monkeypatch):
-    own = compiling._cache_folder()
-    assert compiling._cache_folder() == own
+    own = compiling.cache_folder()
+    assert compiling.cache_folder() == own
     monkeypatch.setattr(numba.config, "CPU_NAME", "another")
-    assert compiling._cache_folder() != own
+    assert compiling.cache_folder() != own
 
 
 def test_a_containers_quota_limits_the_cores(monkeypatch):
