@@ -41,19 +41,29 @@ def costs(fits: pd.DataFrame) -> pd.DataFrame:
     return table.join([population.add_prefix("survival_"), flags, cautioned]).reset_index()
 
 
-def publish_ranks() -> None:
-    """Simulation-based calibration."""
-    fits = runs.calibration()
+def _publish_calibration(name: str, fits: pd.DataFrame) -> None:
     counts = rank_counts(fits)
     tested = counts.assign(p_value=chisquare(counts.to_numpy(), axis=1).pvalue)
-    save_table("sbc", tested.reset_index())
-    save_picture("validation-ranks", plot_ranks(counts))
+    save_table(name, tested.reset_index())
     rows = []
     for treatment, cell in fits.groupby("scenario"):
         health = chain_health(cell)
         covers = ((cell["lower"] <= 0) & (cell["upper"] >= 0)).to_numpy()
         rows.append({"treatment": treatment, **health, "coverage": covers.mean()})
-    save_table("sbc_chains", pd.DataFrame(rows))
+    save_table(f"{name}_chains", pd.DataFrame(rows))
+
+
+def publish_ranks() -> None:
+    """Simulation-based calibration of NUTS."""
+    fits = runs.calibration(200)
+    _publish_calibration("sbc", fits)
+    save_picture("validation-ranks", plot_ranks(rank_counts(fits)))
+
+
+def publish_quick_ranks() -> None:
+    """The same for the quicker sampler. A choice that the data make leaves the ranks uniform."""
+    fits = runs.calibration(3000)
+    _publish_calibration("sbc_quick", fits[fits["quick"].ne(0)])
 
 
 def publish_costs() -> None:
@@ -65,6 +75,7 @@ def publish_costs() -> None:
 def main() -> None:
     """Run or resume each study, and then rewrite its tables and its picture."""
     publish_ranks()
+    publish_quick_ranks()
     publish_costs()
     publish_coverage()
     publish_point_intervals()

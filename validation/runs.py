@@ -80,10 +80,10 @@ def coverage(method: str, n: int) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True).assign(method=method)
 
 
-def calibration() -> pd.DataFrame:
+def calibration(n: int) -> pd.DataFrame:
     """Truths drawn from the default prior, for each kind of treatment."""
     kinds = {kind: partial(sbc.from_prior, treatment=kind) for kind in ("binary", "continuous")}
-    return _run("sbc", kinds, 200, {"posterior": sbc.ranks}, SBC_REPLICATIONS, truth=0.0)
+    return _run("sbc", kinds, n, {"posterior": sbc.ranks}, SBC_REPLICATIONS, truth=0.0)
 
 
 def being_wrong() -> pd.DataFrame:

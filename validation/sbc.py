@@ -72,4 +72,5 @@ def ranks(data: pd.DataFrame, rng: np.random.Generator) -> dict[str, Any]:
         **{f"rank {name}": np.sum(value[1:] < value[0]) for name, value in quantities.items()},
         **{name: fit.findings[name] for name in ("r_hat", "ess", "divergences")},
         "events": event.sum(),
+        "quick": float(fit.findings["sampler"] == "rotation"),
     }

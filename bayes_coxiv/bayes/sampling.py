@@ -1,7 +1,7 @@
 """Sample a specification's posterior, and say in plain words what went wrong."""
 
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -84,35 +84,23 @@ def sample(
         callbacks.start(is_plain(spec.layout))
         with progress("Finding the mode", shown=progressbar) as bar:
             landscape = (tempered if adjusted else explore)(prior, bar.update)
-            heights = Heights(landscape)
         if method == "laplace":
-            x, findings = _laplace(heights, run)
+            x, findings = _laplace(Heights(landscape), run)
             settings: dict[str, Any] = {"draws": draws}
         else:
+            quick = method == "auto" and not latent and target_accept is None
             short = run._replace(tune=_ROTATION_TUNE if tune is None else run.tune)
-            trace = (
-                _rotated(heights, short)
-                if method == "auto" and not latent and target_accept is None
-                else None
-            )
-            sampler, method, findings = "nuts" if trace is None else "rotation", "nuts", {}
-            if trace is not None:
-                (x, statistics), run = trace, short
-            else:
-                if target_accept is None and landscape.awkward:
-                    run = run._replace(target_accept=0.95)
-                _say_if_long(landscape, run)
-                if latent:
-                    y, statistics, u = nuts.sample_latent(prior, run)
-                else:
-                    (x, statistics), findings = _by_nuts(heights, run)
-            groups["sample_stats"] = labelled_statistics(statistics, sampler)
+            chained = _by_rotation(landscape, short) if quick else None
+            if target_accept is None and landscape.awkward:
+                run = run._replace(target_accept=0.95)
+            (x, statistics), run, findings, u = chained or _by_nuts(landscape, run, latent)
+            groups["sample_stats"] = labelled_statistics(statistics, findings["sampler"])
             findings["divergences"] = int(statistics["diverging"].sum())
             settings = {
                 name: getattr(run, name) for name in ("draws", "tune", "chains", "target_accept")
             }
-            findings["sampler"] = sampler
-        findings["subsampled"] = heights.subsampled and findings.get("sampler") != "nuts"
+            method = "nuts"
+        y = x  # the latent model is sampled in the prior's own coordinates
         if not latent:
             x = stretched(landscape, x) if adjusted else x
             y = landscape.constrain(x.reshape(-1, prior.size))[0].reshape(x.shape)
@@ -146,28 +134,41 @@ def sample(
     return result.with_log_likelihood() if log_likelihood else result
 
 
-def _rotated(heights: Heights, run: nuts.Run) -> nuts.Trace | None:
+class _Chains(NamedTuple):
+    trace: nuts.Trace
+    run: nuts.Run
+    findings: dict[str, Any]
+    u: Any = None
+
+
+def _by_rotation(landscape: Landscape, run: nuts.Run) -> _Chains | None:
     """A small study's posterior is seldom near normal, and NUTS is quick on it anyway."""
-    landscape = heights.landscape
     if landscape.awkward or len(landscape.likelihood.source) <= _MOST_ROWS_FOR_NUTS:
         return None
     total = run.chains * (run.draws + run.tune)
     with progress("Sampling", shown=run.progress_bar, total=total, unit="draw") as bar:
-        return sample_by_rotation(heights, run, bar.update)
+        heights = Heights(landscape)
+        trace = sample_by_rotation(heights, run, bar.update)
+    findings = {"sampler": "rotation", "subsampled": heights.subsampled}
+    return None if trace is None else _Chains(trace, run, findings)
 
 
-def _by_nuts(heights: Heights, run: nuts.Run) -> tuple[nuts.Trace, dict[str, Any]]:
-    landscape = heights.landscape
+def _by_nuts(landscape: Landscape, run: nuts.Run, latent: bool) -> _Chains:
+    _say_if_long(landscape, run)
+    findings = {"sampler": "nuts", "subsampled": False}
+    if latent:
+        y, statistics, u = nuts.sample_latent(landscape.prior, run)
+        return _Chains((y, statistics), run, findings, u)
     trace = nuts.sample_marginal(landscape, run, range(len(landscape.modes)))
     if landscape.valley is None:
-        return trace, {}
+        return _Chains(trace, run, findings)
     seeds = itertools.count(run.seed + 2, 2)
 
     def more(mode: int) -> nuts.Trace:
         return nuts.sample_marginal(landscape, run._replace(seed=next(seeds)), [mode])
 
-    trace, share = weighed(heights, trace, more, run.seed)
-    return trace, {"second_share": share}
+    trace, share = weighed(Heights(landscape), trace, more, run.seed)
+    return _Chains(trace, run, findings | {"second_share": share})
 
 
 def _laplace(heights: Heights, run: nuts.Run) -> tuple[np.ndarray, dict[str, Any]]:
@@ -176,6 +177,7 @@ def _laplace(heights: Heights, run: nuts.Run) -> tuple[np.ndarray, dict[str, Any
 
     x, weights, ess = sample_laplace(heights, run.draws, np.random.default_rng(run.seed), bar)
     return x[None], {
+        "subsampled": heights.subsampled,
         "pareto_k": weights.pareto_k,
         "importance_ess": weights.ess,
         "resampled_ess": ess,

@@ -25,7 +25,7 @@ from bayes_coxiv.likelihood.vector_math import (
     logit_to_probit,
     one_minus_exp,
 )
-from bayes_coxiv.likelihood.workspace import BLOCK, Record, copy, fill, rows
+from bayes_coxiv.likelihood.workspace import BLOCK, Record, copy, fill, record_in, rows
 
 _STATE = np.dtype(
     [("work", PIECE), *rows("link link_slope level share seen first last dose dose_slope v")]
@@ -302,14 +302,14 @@ def people_terms(
     size = predictors.shape[1] + len(scalars) + 1
     terms, sums = np.zeros((len(predictors), size, BLOCK)), np.empty((size, BLOCK))
     memory, variances = np.zeros(_STATE_SIZE), np.empty(form.causes)
-    _set_scalars(form, memory.view(_STATE)[0].work, scalars, variances)
+    _set_scalars(form, record_in(memory, _STATE).work, scalars, variances)
     tabled = form.copula == GAUSSIAN and form.region != NOWHERE
     tables = make_tables(
         variances[: form.causes if tabled and (draws.mode == QUADRATURE or form.entering) else 0]
     )
     for block in range(len(predictors)):
         # A record does not keep its memory alive, so each round names that again.
-        state, row = memory.view(_STATE)[0], first + block * BLOCK
+        state, row = record_in(memory, _STATE), first + block * BLOCK
         copy(state.level, response[row:])
         for k in range(form.causes):
             copy(state.work.event[k], event[k, row:])
