@@ -20,7 +20,7 @@ from typing import Any
 import numba
 import platformdirs
 from llvmlite import binding
-from numba.core import caching, ccallback, codegen, compiler, dispatcher, event
+from numba.core import caching, ccallback, codegen, compiler, dispatcher, event, sigutils
 from numba.core.environment import Environment
 from numba.core.runtime import rtsys
 
@@ -76,10 +76,13 @@ class _ForgivingCache(caching.FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         rtsys.initialize(context)  # numba would also load its compiler, which a hit does not need
         try:
-            return self._load_overload(signature, context)
+            code = self._load_overload(signature, context)
         except Exception:  # unpickling a cut file raises nearly anything
             self._discard()
             return None
+        # Two processes that save at the same moment can give two signatures one file.
+        wanted = tuple(sigutils.normalize_signature(signature)[0])
+        return code if code is not None and code.signature.args == wanted else None
 
     def save_overload(self, *arguments: Any) -> None:
         try:

@@ -19,6 +19,8 @@ TITLES = {
     "chains": "Health of the short chains",
     "sbc": "Calibration: ranks in each tenth",
     "sbc_chains": "Calibration: the chains, and the effect's coverage",
+    "sbc_quick": "Calibration of the quicker sampler: ranks in each tenth",
+    "sbc_quick_chains": "Calibration of the quicker sampler: the chains, and the effect's coverage",
     "wrong": "The MLE under a wrong assumption, and how often each check fails",
     "paper_hazard_ratios": "The paper's hazard ratios, and ours",
     "paper_scenario_3": "All parameters in the paper's scenario 3",

@@ -59,6 +59,14 @@ def test_a_cut_file_is_a_miss_and_is_written_again(hits, cache, pattern):
     assert [hits(), hits()] == [0, 2]
 
 
+def test_code_that_was_saved_for_other_types_is_a_miss(hits, cache):
+    hits()
+    runpy.run_module("tiny", run_name="builtins")["more"](3)
+    for_floats, for_integers = sorted(cache.rglob("*more*.nbc"))
+    for_floats.write_bytes(for_integers.read_bytes())
+    assert [hits(), hits()] == [1, 2]
+
+
 def test_a_full_disk_is_a_miss(hits, cache, monkeypatch):
     def full(*arguments):
         raise OSError(errno.ENOSPC, "No space left on device")
