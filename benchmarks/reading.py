@@ -91,7 +91,7 @@ def main() -> None:
                         json.loads(run_python("-m", __name__, r, paths[name], paths["tiny"]))
                         for r in readers
                     ]
-                    for _ in range(3 * RUNS)
+                    for _ in range(2 * RUNS - 1)
                 ]
                 for key, unit in (("time", "s"), ("memory", "GB")):
                     first, second = ([run[side][key] for run in runs] for side in (0, 1))

@@ -28,7 +28,7 @@ REPLICATIONS = {
 """By sample size. Every point method has the MLE's. Raising one adds to the saved fits."""
 CLOSE_CALLS = {("mle", 200, 3): 4000, ("posterior", 5000, 1): 400, ("posterior", 5000, 3): 400}
 """More replications, by method, size and scenario, where coverage is near a bound."""
-SBC_REPLICATIONS, WRONG_REPLICATIONS = 1000, 200
+SBC_REPLICATIONS, WRONG_REPLICATIONS = {200: 1000, 3000: 500}, 200
 
 
 def folder_for(study: str, world: str) -> Path:
@@ -83,7 +83,7 @@ def coverage(method: str, n: int) -> pd.DataFrame:
 def calibration(n: int) -> pd.DataFrame:
     """Truths drawn from the default prior, for each kind of treatment."""
     kinds = {kind: partial(sbc.from_prior, treatment=kind) for kind in ("binary", "continuous")}
-    return _run("sbc", kinds, n, {"posterior": sbc.ranks}, SBC_REPLICATIONS, truth=0.0)
+    return _run("sbc", kinds, n, {"posterior": sbc.ranks}, SBC_REPLICATIONS[n], truth=0.0)
 
 
 def being_wrong() -> pd.DataFrame:

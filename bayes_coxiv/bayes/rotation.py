@@ -9,12 +9,13 @@ successive draws antithetic, as NUTS's are.
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from bayes_coxiv.bayes.heights import Heights
 from bayes_coxiv.bayes.nuts import Run, Trace
+from bayes_coxiv.bayes.tails import Height, Stretch, stretch_along
 from bayes_coxiv.likelihood.threads import in_order
 
 _ANGLE = 2.0
@@ -28,9 +29,9 @@ _ROWS_PER_JOB = 2_000_000
 class _Chain:
     """It moves in u, where the fitted normal is standard."""
 
-    def __init__(self, height: Callable[[np.ndarray], Any], size: int, seed: Any) -> None:
+    def __init__(self, height: Height, size: int, seed: Any) -> None:
         self._height, self._rng = height, np.random.default_rng(seed)
-        self._u = 1.5 * self._rng.normal(size=size)  # wider than the posterior, to start apart
+        self._u: np.ndarray = 1.5 * self._rng.normal(size=size)  # wide, so as to start apart
         self._value, self._misfit = height(self._u)[0], 0.0
         self.draws: list[np.ndarray] = []
         self.records: list[tuple[Any, ...]] = []
@@ -41,7 +42,7 @@ class _Chain:
             u = math.cos(_ANGLE) * self._u + math.sin(_ANGLE) * momentum
             value, slope = self._height(u)
             energy = momentum @ momentum / 2 - self._value
-            error = self._value - value + (self._u @ self._u - u @ u) / 2
+            error = self._value - value + float(self._u @ self._u - u @ u) / 2
             error = math.inf if math.isnan(error) else error
             if moved := error < self._rng.exponential():
                 self._u, self._value, self._misfit = u, value, float(np.sum((slope + u) ** 2))
@@ -85,7 +86,12 @@ def sample_by_rotation(heights: Heights, run: Run, tick: Callable[[int], Any]) -
         value, gradient = heights.of_one(mean + root @ u)
         return value, gradient @ root
 
-    chains = [_Chain(height, len(mean), seed) for seed in seeds]
+    frame, target, stretches = heights.landscape.frame, cast(Height, height), list[Stretch]()
+    for direction in np.linalg.qr((frame.factor[frame.rhos] @ root).T).Q.T:
+        if (stretch := stretch_along(height, direction)) is None:
+            return None
+        target, stretches = stretch.before(target), [stretch, *stretches]
+    chains = [_Chain(target, len(mean), seed) for seed in seeds]
     length, stride = run.tune + run.draws, max(_ROWS_PER_JOB // len(heights.likelihood.source), 1)
     for done in range(0, length, stride):
         steps = min(stride, length - done)
@@ -117,4 +123,7 @@ def sample_by_rotation(heights: Heights, run: Run, tick: Callable[[int], Any]) -
         "divergence_draw": none,
         "divergence_energy_error": np.nan * one,
     }
-    return mean + np.array([c.draws[run.tune :] for c in chains]) @ root.T, statistics
+    u = np.array([chain.draws[run.tune :] for chain in chains])
+    for stretch in stretches:
+        u = stretch.of(u)
+    return mean + u @ root.T, statistics

@@ -5,13 +5,14 @@ import pytest
 from arviz_stats.base import array_stats
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import signal, special
+from scipy import signal, special, stats
 
 import bayes_coxiv as civ
 from bayes_coxiv.bayes.heights import Heights
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.mixing import mixing_statistics
 from bayes_coxiv.bayes.mode import explore, posterior_problem
+from bayes_coxiv.bayes.tails import stretch_along
 
 FORMULA = "Surv(time, event) ~ x + [w ~ z]"
 
@@ -50,6 +51,28 @@ def test_rotation_gives_nutss_posterior(cohort):
     for group in ("posterior", "sample_stats"):
         kinds = ({n: (v.dims, v.dtype) for n, v in f.idata[group].items()} for f in (quick, nuts))
         assert next(kinds).items() >= next(kinds).items()
+
+
+@pytest.mark.parametrize(
+    "law", [stats.norm(0.2, 0.8), stats.gumbel_r(0, 0.7), stats.logistic(0, 0.5)]
+)
+def test_a_stretch_gives_a_laws_quantiles_and_keeps_its_mass(law):
+    direction, across = np.array([0.6, 0.8]), np.array([-0.8, 0.6])
+
+    def height(u):
+        return law.logpdf(u @ direction) + stats.norm.logpdf(u @ across), np.zeros(2)
+
+    stretch, steps = stretch_along(height, direction), np.linspace(-3, 3, 7)
+    moved = stretch.of(steps[:, None] * direction + across)
+    np.testing.assert_allclose(moved @ direction, law.ppf(special.ndtr(steps)), atol=0.06)
+    np.testing.assert_allclose(moved @ across, 1)
+    before = stretch.before(height)
+    mass = sum(np.exp(before(s * direction)[0]) for s in np.arange(-7.975, 8, 0.05)) * 0.05
+    assert mass == pytest.approx(stats.norm.pdf(0), rel=1e-3)
+
+
+def test_tails_that_do_not_fall_away_get_no_stretch():
+    assert stretch_along(lambda u: (stats.cauchy.logpdf(u[0]), u), np.ones(1)) is None
 
 
 def test_its_draws_do_not_depend_on_the_cores(cohort):
