@@ -167,7 +167,8 @@ class _Announce(event.Listener):
 
 
 def _is_ours(happening: Any) -> bool:
-    return str(happening.data["dispatcher"].py_func.__module__).startswith("bayes_coxiv.")
+    function = getattr((happening.data or {}).get("dispatcher"), "py_func", None)
+    return str(getattr(function, "__module__", "")).startswith("bayes_coxiv.")
 
 
 event.register("numba:compile", _Announce())
