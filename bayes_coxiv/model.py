@@ -51,6 +51,11 @@ class CoxIV(Printable):
         effect_breaks: Times at which the treatment's hazard ratio may change.
         id: The column that joins start-stop rows into people, for covariates that change.
         copula: How U and V depend on each other: "gaussian", "frank", "clayton" or "gumbel".
+        censoring: What the instrument's own test assumes of loss to follow-up. "by treatment" lets
+            it depend on the treatment, the instrument and the covariates. "independent" leaves the
+            treatment out, as you must if people could start it during follow-up.
+        treatment_starts: With delayed entry, "before entry" if the exposure already acted on who
+            lived to enter, as a gene does; or "entry" for a drug that is begun then.
 
     Raises:
         InputError: If the data, the formula or an option cannot be used.
@@ -82,6 +87,8 @@ class CoxIV(Printable):
         effect_breaks: Sequence[float] | None = None,
         id: str | None = None,
         copula: str = "gaussian",
+        censoring: str = "by treatment",
+        treatment_starts: str = "before entry",
     ) -> None:
         design = build_design(
             formula,
@@ -95,6 +102,8 @@ class CoxIV(Printable):
             effect_breaks=effect_breaks,
             id=id,
             copula=copula,
+            censoring=censoring,
+            treatment_starts=treatment_starts,
         )
         rho = read_by_cause(rho, "rho", design.layout.causes, None)
         sigma = read_by_cause(sigma, "sigma", design.layout.causes, 1.0)

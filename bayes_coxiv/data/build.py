@@ -15,7 +15,7 @@ from bayes_coxiv.data import column_checks, spells
 from bayes_coxiv.data import intervals as cutting
 from bayes_coxiv.data.checks import check_design
 from bayes_coxiv.data.copulas import COPULAS
-from bayes_coxiv.data.design import Design, Layout, Scaling
+from bayes_coxiv.data.design import CENSORING, TREATMENT_STARTS, Design, Layout, Scaling
 from bayes_coxiv.data.dose_checks import dose_doubts
 from bayes_coxiv.data.encoding import Encoder
 from bayes_coxiv.data.expressions import Evaluator
@@ -59,11 +59,15 @@ def build_design(
     effect_breaks: Any = None,
     id: str | None = None,
     copula: str = "gaussian",
+    censoring: str = "by treatment",
+    treatment_starts: str = "before entry",
 ) -> Design:
     """Check everything, and copy what the fits need out of `data`."""
     choice("treatment_model", treatment_model, ("auto", *FAMILIES))
     choice("missing", missing, ("raise", "drop"))
     choice("copula", copula, list(COPULAS))
+    choice("censoring", censoring, CENSORING)
+    choice("treatment_starts", treatment_starts, TREATMENT_STARTS)
     _check_column_options(weights, weight_type, cluster, id)
     wanted = cutting.read_intervals(intervals)
     breaks = _read_breaks(effect_breaks)
@@ -159,6 +163,8 @@ def build_design(
         doses=treatment.doses,
         dose_labels=treatment.labels,
         per_level=bool(treatment.labels),
+        censoring=censoring,
+        treatment_starts=treatment_starts,
     )
     design = Design(layout, people, groups)
     doubts, strays = _input_doubts(design, by_row, data, rows, times, evaluate)

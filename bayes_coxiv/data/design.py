@@ -13,6 +13,9 @@ from bayes_coxiv.data.intervals import Grid
 from bayes_coxiv.data.people import People
 from bayes_coxiv.data.treatments import FAMILIES, UNMODELLED, Family
 
+CENSORING = ("by treatment", "independent")
+TREATMENT_STARTS = ("before entry", "entry")
+
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
@@ -93,6 +96,17 @@ class Layout(Noted):
     dose_labels: tuple[str, ...] = ()
     per_level: bool = False
     """Whether each of those levels has a hazard ratio of its own."""
+    censoring: str = CENSORING[0]
+    """Whether the instrument's own test lets censoring depend on the treatment."""
+    treatment_starts: str = TREATMENT_STARTS[0]
+
+    @property
+    def selected_by_entry(self) -> bool:
+        """Whether the treatment and U acted before entry, and so chose who lived to enter.
+
+        That is so for a gene. For a drug that starts at entry, (U, V) is normal among the entrants.
+        """
+        return self.delayed_entry and self.treatment_starts == "before entry"
 
     @cached_property
     def family(self) -> Family:

@@ -41,6 +41,8 @@ def is_plain(layout: Layout) -> bool:
     family = layout.family
     if layout.causes or layout.has_spells or layout.per_level or not COPULAS[layout.copula].normal:
         return False
+    if layout.delayed_entry and not layout.selected_by_entry:
+        return False
     curved = family.region == POINT and bool(layout.effect_breaks or not family.linear)
     return family.region not in (STEPS, FLOORED) and not (layout.delayed_entry and curved)
 

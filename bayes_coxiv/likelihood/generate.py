@@ -27,7 +27,9 @@ def draw_failures(
         some = replace(people.take(waiting), treatment=where.dose(index[waiting], v, given))
         treatment[waiting] = some.treatment
         # Whoever almost never survives to entry is at last followed from there regardless.
-        start = some.entry * (attempt == _MOST_ROUNDS - 1)
+        start = some.entry
+        if layout.selected_by_entry and attempt < _MOST_ROUNDS - 1:
+            start = np.zeros(len(some))
         for k, cause in enumerate(where.causes):
             if layout.has_illness and k == DEATH_AFTER_ILLNESS:
                 start = time[ILLNESS, waiting]

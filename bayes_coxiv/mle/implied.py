@@ -57,7 +57,10 @@ def _baseline_by_period(
     interval, passed = grid.locate(times.ravel(), np.repeat(stratum, times.shape[1]))
     knot, passed = grid.right_knot[interval], (passed * (times.ravel() > 0))[:, None]
     cumulative = (1 - passed) * by_period[knot - 1] + passed * by_period[knot]
-    return cumulative.reshape(*times.shape, -1).transpose(0, 2, 1)
+    cumulative = cumulative.reshape(*times.shape, -1).transpose(0, 2, 1)
+    if not where.layout.selected_by_entry:
+        return cumulative - cumulative[..., :1]
+    return cumulative
 
 
 def _drift(where: Parameters, theta: np.ndarray, people: People, cause: Cause) -> np.ndarray:

@@ -37,7 +37,7 @@ def crude_baseline(likelihood: Likelihood) -> np.ndarray:
         spread = exposure(OVER_GAP, rows.weight / np.where(gap > 0, gap, np.inf))
         events += np.where(spread > 1e-9 * rows.weight[rows.weight > 0].min(), spread, 0)
         at_risk += exposure(OVER_GAP, rows.weight / 2)
-    if likelihood.design.layout.delayed_entry:
+    if likelihood.design.layout.selected_by_entry:
         at_risk -= exposure(TO_ENTRY, rows.weight)
     rate = np.maximum(events, 1e-300) / np.maximum(at_risk, 1e-9 * grid.width)
     return np.where(events > 0, np.log(rate), NO_HAZARD)

@@ -51,5 +51,11 @@ def _from_2(old: Record) -> Record:
     return Record(old, layout=Record(old["layout"], **plain), people=people, spells=None)
 
 
-MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_1, 2: _from_2}
+def _from_3(old: Record) -> Record:
+    """Format 3 had no choice of `censoring` or of `treatment_starts`."""
+    layout = Record(old["layout"], censoring="by treatment", treatment_starts="before entry")
+    return Record(old, layout=layout)
+
+
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_1, 2: _from_2, 3: _from_3}
 """Each takes a record of that version to the next."""

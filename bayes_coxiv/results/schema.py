@@ -21,12 +21,12 @@ from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.specification import Specification
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _FIT = "method converged random_seed settings findings versions"
 _ASSUMPTIONS = "rho sigma priors"
 _LAYOUT = """formula treatment_model first_stage_covariates intercept strata effect_breaks
     delayed_entry interval_censored time_name weights weight_type cluster missing counts encoding
-    causes id copula doses dose_labels per_level"""
+    causes id copula doses dose_labels per_level censoring treatment_starts"""
 _SCALINGS = "treatment covariates modifiers instruments first_stage_strata"
 _PEOPLE = """entry time upper event treatment covariates modifiers instruments stratum weight
     cluster position groups cause illness"""

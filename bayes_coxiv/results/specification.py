@@ -103,13 +103,7 @@ class Specification(Noted):
                 "from what was assumed about rho.",
             )
         if layout.delayed_entry:
-            origins = [edges[0] for edges in layout.grid.edges]
-            first = f"{origins[0]:g}" if len(set(origins)) == 1 else "in each stratum"
-            notes += remark(
-                "delayed_entry",
-                f"With delayed entry, (U, V) is normal among those alive at the first entry "
-                f"({first}), and survival counts from then.",
-            )
+            notes += remark("delayed_entry", _entry_remark(layout))
         if layout.modifiers.names:
             notes += remark(
                 "interactions",
@@ -130,7 +124,6 @@ class Specification(Noted):
         layout = self.layout
         cuts = [edges[1:-1].tolist() for edges in layout.grid.edges]
         rhos = [DEFAULT_RHO if value is None else value for value in self.each("rho")]
-        further = {"id": layout.id, "copula": layout.copula}
         return {
             "rho": dict(zip(layout.causes, rhos, strict=True))
             if isinstance(self.rho, dict)
@@ -146,5 +139,24 @@ class Specification(Noted):
             "weight_type": layout.weight_type,
             "cluster": layout.cluster,
             "effect_breaks": list(layout.effect_breaks) or None,
-            **further,
+            "id": layout.id,
+            "copula": layout.copula,
+            "censoring": layout.censoring,
+            "treatment_starts": layout.treatment_starts,
         }
+
+
+def _entry_remark(layout: Layout) -> str:
+    """What is assumed of the time before entry."""
+    origins = {edges[0] for edges in layout.grid.edges}
+    first = f"{min(origins):g}" if len(origins) == 1 else "in each stratum"
+    if layout.selected_by_entry:
+        return (
+            f"With delayed entry, (U, V) is normal among those alive at the first entry ({first}), "
+            "and survival counts from then. The treatment is taken to have acted before entry, as "
+            'a gene does; for a drug that is begun at entry, use treatment_starts="entry".'
+        )
+    return (
+        "The treatment is taken to start at entry, and (U, V) is normal among those who enter. "
+        f"Survival is that of people who enter, and start, at the first entry ({first})."
+    )

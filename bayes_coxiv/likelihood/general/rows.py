@@ -62,7 +62,7 @@ def form_of(where: Parameters) -> Form:
     """The likelihood that a design needs."""
     layout, family = where.layout, where.layout.family
     causes, levels = len(where.causes), len(family.levels)
-    entering = (causes - layout.has_illness) * layout.delayed_entry * (family.region != NOWHERE)
+    entering = (causes - layout.has_illness) * layout.selected_by_entry * (family.region != NOWHERE)
     return Form(
         *(family.region, family.logit, family.exponential, COPULAS[layout.copula].code),
         *(causes, int(layout.interval_censored), entering, levels or len(layout.periods), levels),
