@@ -5,10 +5,10 @@ import pandas as pd
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._progress import busy
+from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis import instrument_checks, model_checks
 from bayes_coxiv.analysis.covariate_form import covariate_form
 from bayes_coxiv.analysis.instrument_checks import Check
-from bayes_coxiv.likelihood.threads import limit_cores
 from bayes_coxiv.mle.agreement import against_instrument
 from bayes_coxiv.mle.conclusion import rival_rho
 from bayes_coxiv.mle.exact import fit_mle

@@ -8,6 +8,7 @@ from scipy.special import ndtri, stdtrit
 
 from bayes_coxiv._errors import warn
 from bayes_coxiv._progress import busy
+from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.inputs import read_times
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.options import interval_level
@@ -20,7 +21,6 @@ from bayes_coxiv.instrument.index import instrument_index
 from bayes_coxiv.instrument.moments import Moments, covariance_of_totals
 from bayes_coxiv.instrument.sampling import pilot_sample
 from bayes_coxiv.instrument.survival import Arm
-from bayes_coxiv.likelihood.threads import limit_cores
 from bayes_coxiv.model import specification_of
 from bayes_coxiv.results.display import NotedFrame, ordered_product
 

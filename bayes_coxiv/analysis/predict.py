@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._progress import busy
+from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.averages import Averager, quantities
 from bayes_coxiv.analysis.effects import doses_of, reading, times_of
 from bayes_coxiv.analysis.population import as_people
 from bayes_coxiv.data.new_data import NewData
 from bayes_coxiv.data.options import interval_level
 from bayes_coxiv.likelihood.rows import collapse
-from bayes_coxiv.likelihood.threads import limit_cores
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.public import AnyFit, require_fit
 

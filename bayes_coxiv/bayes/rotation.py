@@ -13,10 +13,10 @@ from typing import Any, cast
 
 import numpy as np
 
+from bayes_coxiv._threads import in_order
 from bayes_coxiv.bayes.heights import Heights
 from bayes_coxiv.bayes.nuts import Run, Trace
 from bayes_coxiv.bayes.tails import Height, Stretch, stretch_along
-from bayes_coxiv.likelihood.threads import in_order
 
 _ANGLE = 2.0
 _MOST_MISFIT = 0.55

@@ -8,6 +8,7 @@ import numpy as np
 from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv._notes import Note, doubt
 from bayes_coxiv._progress import progress
+from bayes_coxiv._threads import available_cores, limit_cores
 from bayes_coxiv.bayes import nuts
 from bayes_coxiv.bayes.callback import callbacks
 from bayes_coxiv.bayes.heights import Heights
@@ -22,7 +23,6 @@ from bayes_coxiv.bayes.two_modes import weighed
 from bayes_coxiv.data.options import between, choice, resolve_seed, whole_number
 from bayes_coxiv.likelihood.engine import is_plain
 from bayes_coxiv.likelihood.parameters import RHO_LIMIT
-from bayes_coxiv.likelihood.threads import available_cores, limit_cores
 from bayes_coxiv.mle.conclusion import rival_warning
 from bayes_coxiv.results.posterior import MIXING, Draws
 from bayes_coxiv.results.specification import Specification

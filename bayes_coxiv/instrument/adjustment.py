@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bayes_coxiv._threads import by_chunk
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.quantiles import weighted_quantiles
 from bayes_coxiv.instrument.sampling import Sample
-from bayes_coxiv.likelihood.threads import by_chunk
 
 _PEOPLE_PER_TERM = 30
 _MOST_EXTRA_TERMS = 20

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._threads import by_chunk, in_order
 from bayes_coxiv.data.copulas import COPULAS
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.people import People, at_risk
@@ -28,7 +29,6 @@ from bayes_coxiv.instrument.index import instrument_index, sharpened
 from bayes_coxiv.instrument.moments import Equations, covariance_of_totals
 from bayes_coxiv.instrument.regression import relative_risk
 from bayes_coxiv.instrument.sampling import Sample, evenly, pilot_sample
-from bayes_coxiv.likelihood.threads import by_chunk, in_order
 
 _CUT_SHARES = np.minimum(1 - np.linspace(1, 0, 17)[1:] ** 1.4, 0.995)
 _FADING = 0.5

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import expit
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._threads import by_chunk
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.instrument.adjustment import Adjustment, pseudo_inverse
 from bayes_coxiv.instrument.regression import logistic
 from bayes_coxiv.instrument.sampling import Sample
-from bayes_coxiv.likelihood.threads import by_chunk
 
 _LOGISTIC_VARIANCE = 2.9  # of the normal distribution that is nearest to the logistic
 

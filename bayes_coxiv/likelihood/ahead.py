@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Generic, TypeVar
 
 from bayes_coxiv._progress import COMPILING, progress
+from bayes_coxiv._threads import available_cores
 from bayes_coxiv.likelihood.compiling import cache_folder
-from bayes_coxiv.likelihood.threads import available_cores
 
 _Code = TypeVar("_Code")
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayes_coxiv._threads import in_order
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.treatments import FLOORED
 from bayes_coxiv.likelihood.curvature import Curvature, chunk_curvature
@@ -15,7 +16,6 @@ from bayes_coxiv.likelihood.kernel import BY_QUADRATURE, Nodes
 from bayes_coxiv.likelihood.parameters import Parameters
 from bayes_coxiv.likelihood.plain import Plain
 from bayes_coxiv.likelihood.rows import breslow_grid, collapse, pad
-from bayes_coxiv.likelihood.threads import in_order
 from bayes_coxiv.likelihood.workspace import BLOCK
 
 _NO_SLOPES, _NONE_VARIED = np.empty(0), np.empty(0, dtype=np.int64)

@@ -10,9 +10,9 @@ from scipy.special import chdtrc
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import doubt
 from bayes_coxiv._progress import progress
+from bayes_coxiv._threads import in_order, limit_cores
 from bayes_coxiv.data.strength import weakness
 from bayes_coxiv.instrument.evidence import evidence_of
-from bayes_coxiv.likelihood.threads import in_order, limit_cores
 from bayes_coxiv.mle.implied import implied_ratios
 from bayes_coxiv.results.display import p_text
 from bayes_coxiv.results.fit import Fit

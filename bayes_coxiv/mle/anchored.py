@@ -13,11 +13,11 @@ import numpy as np
 
 from bayes_coxiv._notes import Note, doubt, remark
 from bayes_coxiv._progress import progress
+from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.data.design import Scaling
 from bayes_coxiv.data.options import choice
 from bayes_coxiv.instrument.evidence import evidence_of
 from bayes_coxiv.likelihood.marginal import Likelihood
-from bayes_coxiv.likelihood.threads import limit_cores
 from bayes_coxiv.mle.anchored_causes import solve_causes
 from bayes_coxiv.mle.anchored_path import solve_one
 from bayes_coxiv.mle.conclusion import infinities

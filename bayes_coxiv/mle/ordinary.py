@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.data.copulas import COPULAS
 from bayes_coxiv.data.design import Design, Layout, Scaling
 from bayes_coxiv.data.people import People, at_risk
@@ -12,7 +13,6 @@ from bayes_coxiv.data.spells import shares
 from bayes_coxiv.data.strength import linear_first_stage
 from bayes_coxiv.data.treatments import UNMODELLED
 from bayes_coxiv.likelihood.marginal import Likelihood
-from bayes_coxiv.likelihood.threads import limit_cores
 from bayes_coxiv.mle.newton import maximise
 from bayes_coxiv.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.mle.uncertainty import Uncertainty

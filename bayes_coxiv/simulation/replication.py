@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import FitWarning, InputError
-from bayes_coxiv.likelihood.threads import limit_cores
+from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.simulation.methods import METHODS, Trial, record_of
 from bayes_coxiv.simulation.plan import Plan
 from bayes_coxiv.simulation.scenarios import simulate

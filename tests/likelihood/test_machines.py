@@ -8,8 +8,8 @@ import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
+from bayes_coxiv._threads import available_cores
 from bayes_coxiv.likelihood import compiling
-from bayes_coxiv.likelihood.threads import available_cores
 
 SOURCE = """
 from bayes_coxiv.likelihood.compiling import c_callback, compiled, inlined

@@ -8,9 +8,9 @@ import pytest
 from design_simulators import PLAIN, continuous, delayed_entry, plain, strata
 
 import bayes_coxiv as civ
+from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.likelihood.plain import Plain
-from bayes_coxiv.likelihood.threads import limit_cores
 from bayes_coxiv.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.mle.search import find_modes, subsample
 

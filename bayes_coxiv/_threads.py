@@ -5,7 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import TypeVar
 
@@ -33,6 +33,34 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+class _OneBlasThread:
+    """A context in which BLAS runs on one thread.
+
+    BLAS has one setting for the whole process. So the first thread to enter sets it, and the last
+    to leave puts back what the first one found.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limit = ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limit.close()
+
+
+one_blas_thread = _OneBlasThread()
+
+
 @contextmanager
 def limit_cores(cores: int | None = None) -> Iterator[None]:
     """Use at most `cores` threads of our own, and none inside BLAS, where they would compete."""
@@ -40,7 +68,7 @@ def limit_cores(cores: int | None = None) -> Iterator[None]:
     had_limit = hasattr(_local, "limit")
     _local.limit = min(cores or before, before)
     try:
-        with _libraries().limit(limits=1, user_api="blas"):
+        with one_blas_thread:
             yield
     finally:
         _local.limit = before
