@@ -23,9 +23,10 @@ _SOLVE_CELLS = 5_000_000
 def quantities(layout: Layout) -> list[str]:
     """Those that `effects` gives for a design, in order."""
     kinds = [("survival", ""), ("rmst", ""), *(("incidence", f": {c}") for c in layout.causes)]
-    kinds += [("state", f": {state}") for state in ("well", "ill", "dead")] * layout.has_illness
+    if layout.has_illness:
+        kinds += [("state", f": {state}") for state in ("well", "ill", "dead")]
     names = [f"{kind}_{arm}{suffix}" for kind, suffix in kinds for arm in _ARMS]
-    return names + [_RATIO] * (not layout.causes)
+    return names if layout.causes else [*names, _RATIO]
 
 
 class Averager:
@@ -47,7 +48,8 @@ class Averager:
         self.notes = [f"Intervals are from {fit.derived_intervals()}.", *fit.derived_caution()]
         if self._ridge is None:
             cells = size * (NODES_PER_TREATED if treated else 1)
-            cells += _AFFORDABLE_CELLS * bool(fit.layout.causes)
+            if fit.layout.causes:
+                cells += _AFFORDABLE_CELLS
             most = max(len(theta) // _LEAST_DRAWS, 1)
             theta = theta[:: min(-(-len(theta) * cells // _AFFORDABLE_CELLS), most)]
             self.notes = [f"Posterior means and equal-tailed intervals, from {len(theta):,} draws."]
@@ -139,7 +141,9 @@ def _errors(cohorts: list[Cohort], theta: np.ndarray, curves: np.ndarray, ridge:
         for line, slopes in zip(cohort.lines, rises, strict=True)
     ]
     size, errors = np.shape(by_core)[1], []
-    rows = len(theta) + len(layout.strata) + int(layout.counts["rows"]) * layout.sandwich
+    rows = len(theta) + len(layout.strata)
+    if layout.sandwich:
+        rows += int(layout.counts["rows"])
     for batch in np.array_split(np.arange(size), min(-(-size * rows // _SOLVE_CELLS), size)):
         gradient = np.zeros((len(theta), len(batch)))
         gradient[where.core] = np.take(by_core, batch, axis=1)

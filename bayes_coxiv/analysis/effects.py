@@ -14,6 +14,7 @@ from bayes_coxiv.analysis.population import subgroups
 from bayes_coxiv.data.design import Layout
 from bayes_coxiv.data.options import choice, interval_level
 from bayes_coxiv.data.quantiles import weighted_quantiles
+from bayes_coxiv.data.values import level_label
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.public import AnyFit, require_fit
@@ -44,7 +45,8 @@ def effects(
         population: "all", or "treated" for the effect on those who took a binary treatment, among
             whom U has another distribution.
         data: Other people to average over, with the formula's covariates (and for "treated", its
-            instruments and treatment). By default the fit's own.
+            instruments and treatment). By default the fit's own. After a fit with `id=`,
+            start-stop rows are joined by that column, and each person counts once.
         by: A column that defines subgroups. It becomes the first level of the index.
         doses: For a continuous treatment, the "untreated" and the "treated" dose; by default its
             lower and upper quartile. For an ordinal one, two levels; by default the lowest and the
@@ -75,7 +77,10 @@ def effects(
     times = times_of(fit, times)
     pair = doses_of(fit, doses)
     groups = subgroups(design, data=data, by=by, treated=treated)
-    who, tables = f"{'the treated in ' * treated}the {'sample' if data is None else 'new data'}", {}
+    who = "the sample" if data is None else "the new data"
+    if treated:
+        who = f"the treated in {who}"
+    tables = {}
     with limit_cores():
         size = sum(len(group.people) for group in groups)
         averager = Averager(fit, times, pair, level, size, treated=treated)
@@ -112,7 +117,8 @@ def times_of(fit: Fit, given: Any) -> np.ndarray:
     times, edges = read_times(given), fit.layout.grid.edges
     last, first = min(e[-1] for e in edges), min(e[0] for e in edges)
     if times.max() > last:
-        where = " of a stratum" * (len(edges) > 1 and times.max() <= max(e[-1] for e in edges))
+        others_go_on = times.max() <= max(e[-1] for e in edges)
+        where = " of a stratum" if len(fit.layout.strata) > 1 and others_go_on else ""
         assumed = (
             "no further hazard" if fit.grid.jumps else "that the last interval's hazard goes on"
         )
@@ -133,9 +139,11 @@ def check_doses(layout: Layout, doses: Any) -> np.ndarray:
     if layout.family.arms:
         raise InputError("doses is for a continuous treatment, and this one is binary.")
     if labels := layout.dose_labels:
-        if isinstance(doses, str) or not np.iterable(doses) or not set(doses) <= set(labels):
+        several = np.iterable(doses) and not isinstance(doses, str)
+        named = [level_label(dose) for dose in doses] if several else []
+        if len(set(named)) != 2 or not set(named) <= set(labels):
             raise InputError(f"doses must be two of the levels {labels}; got {doses}.")
-        doses = [labels.index(dose) for dose in doses]
+        doses = [labels.index(label) for label in named]
     if len(pair := read_numbers("doses", doses, "(25, 75)")) != 2:
         raise InputError(f"doses must be two different numbers, (untreated, treated); got {doses}.")
     return pair
@@ -171,7 +179,8 @@ def reading(fit: Fit, doses: tuple[float, float]) -> list[str]:
     if layout.causes:
         meaning = "alive" if layout.has_illness else "free of any event"
         notes.append(f"Survival and RMST mean {meaning}.")
-    notes += ["Covariates are held at each person's first values."] * layout.has_spells
+    if layout.has_spells:
+        notes.append("Covariates are held at each person's first values.")
     notes += fit.saying("delayed_entry", "no_instrument")
     if layout.delayed_entry:
         notes.append("RMST counts from the first entry too.")

@@ -76,8 +76,10 @@ def hazard_ratios(fit: AnyFit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
     else:
         columns, notes = _point_intervals(fit, contrast, effect, level)
     arrays = [(name, new.frame[name].iloc[row]) for name in names]
-    arrays += [("cause", [layout.causes[k] for k in of_cause])] if layout.causes else []
-    arrays += [("period", [layout.effect_terms[k] for k in period])] * (periods > 1)
+    if layout.causes:
+        arrays.append(("cause", [layout.causes[k] for k in of_cause]))
+    if periods > 1:
+        arrays.append(("period", [layout.effect_terms[k] for k in period]))
     index = pd.MultiIndex.from_arrays([a for _, a in arrays], names=[name for name, _ in arrays])
     table = pd.DataFrame(
         with_hazard_ratios(columns), index if index.nlevels > 1 else index.get_level_values(0)

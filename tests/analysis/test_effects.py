@@ -291,3 +291,19 @@ def test_hazard_ratios_need_an_interaction_and_its_columns(mle, grouped, model):
     ):
         with pytest.raises(civ.InputError, match=message):
             civ.hazard_ratios(fit, at)
+
+
+def test_a_time_past_one_stratum_is_extrapolated_with_a_warning():
+    rows = civ.simulate(1, 600, 1)
+    end = rows.time.median()
+    short = np.arange(len(rows)) % 2 == 0
+    rows = rows.assign(
+        site=np.where(short, "short", "long"),
+        event=np.where(short & (rows.time > end), 0, rows.event),
+        time=np.where(short, np.minimum(rows.time, end), rows.time),
+    )
+    model = civ.CoxIV("Surv(time, event) ~ x + strata(site) + [w ~ z]", rows)
+    fit = model.fit_mle(interval="wald")
+    with pytest.warns(civ.FitWarning, match="past the last follow-up of a stratum"):
+        survival = civ.effects(fit, [end, 1.5 * end]).loc["survival_treated", "estimate"]
+    assert 0 < survival.iloc[1] < survival.iloc[0] < 1
