@@ -4,6 +4,7 @@ import base64
 import datetime
 import decimal
 import sys
+import warnings
 
 import numpy as np
 import openpyxl
@@ -276,3 +277,29 @@ def test_declared_missing_values_and_dates(tmp_path):
             "age": [40, None, None],
             "seen": [day and pd.Timestamp(day) for day in seen],
         }
+
+
+@pytest.mark.parametrize("kind", [*WRITERS, "csv"])
+def test_reading_never_silences_the_process(tmp_path, monkeypatch, kind):
+    """A filter that one thread sets for a moment can be restored for good by another."""
+    table = pd.DataFrame(CLEAN)
+    if kind in ("parquet", "rds"):
+        table["flag"] = pd.array([True, None, False], "boolean")
+        table["arm"] = pd.Categorical(["0", "1", None])
+    path = tmp_path / f"a.{kind}"
+    if kind == "csv":
+        pd.concat([table] * 100).to_csv(path, index=False)
+    else:
+        WRITERS[kind](table, path)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        read_table(path)  # This also imports the libraries, which may set filters of their own.
+    actions = []
+    with monkeypatch.context() as patch:
+        for name in ("simplefilter", "filterwarnings"):
+            patch.setattr(warnings, name, lambda action, *_, **__: actions.append(action))
+        read = read_table(path)
+    assert "ignore" not in actions
+    if "flag" in table:
+        pd.testing.assert_series_equal(read["flag"], table["flag"])
+        np.testing.assert_array_equal(read["arm"], [0, 1, np.nan])

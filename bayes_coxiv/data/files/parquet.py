@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from bayes_coxiv.data.files.cells import LARGEST_EXACT_FLOAT, long_integers
 from bayes_coxiv.data.files.names import chosen
 from bayes_coxiv.data.files.options import Options
-from bayes_coxiv.data.files.raw import RawTable
+from bayes_coxiv.data.files.raw import RawTable, logical_column
 from bayes_coxiv.data.files.sizes import check_bytes, check_shape
 
 _SHORT = 100
@@ -70,7 +70,7 @@ def _read(pq: Any, source: Any, options: Options, notes: list[str]) -> RawTable:
         name, cells = unread.pop()
         column = _column(cells, name in text)
         read.setdefault(name, []).append(
-            pd.Series(column, dtype="category")
+            pd.Series(column, dtype=pd.CategoricalDtype())
             if name in coded and _is_number(cells.type)
             else column
         )
@@ -105,7 +105,7 @@ def _column(column: pa.ChunkedArray, is_text: bool) -> Any:
     if pa.types.is_decimal(column.type) or pa.types.is_null(column.type):
         column = column.cast(pa.string()).cast(pa.float64())
     if pa.types.is_boolean(column.type) and column.null_count:
-        return column.to_pandas().astype("boolean")
+        return logical_column(column.fill_null(False).to_numpy(), column.is_null().to_numpy())
     if _is_number(column.type) and column.num_chunks == 1 and len(column) > column.null_count == 0:
         # Nothing else holds this memory. Arrow would lend it read-only, which forces a copy.
         cells = column.chunk(0)

@@ -12,7 +12,7 @@ import pandas as pd
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.files.clocks import DAY, as_dates, as_durations
 from bayes_coxiv.data.files.options import Options, spell
-from bayes_coxiv.data.files.raw import Coded, RawTable, text_column
+from bayes_coxiv.data.files.raw import Coded, RawTable, logical_column, text_column
 from bayes_coxiv.data.files.sizes import check_shape
 from bayes_coxiv.data.files.text import merged_factor
 
@@ -126,7 +126,7 @@ def _column(vector: Any, encoding: str) -> Any:
         unit = _strings(attributes["units"], encoding)[0]
         return as_durations(values * _SECONDS[unit])
     if kind == "LGL":
-        return pd.Series(values).astype("boolean" if np.isnan(values).any() else bool)
+        return logical_column(values != 0, np.isnan(values))
 
     if "na_values" in attributes:
         values[np.isin(values, attributes["na_values"].value)] = np.nan

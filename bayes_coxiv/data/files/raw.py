@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -35,3 +36,11 @@ class RawTable:
 def text_column(cells: Any) -> pa.Array:
     """Strings and `None` as an Arrow array, of the type that has no 2 GB ceiling."""
     return pa.array(cells, pa.large_string(), from_pandas=True)
+
+
+def logical_column(values: np.ndarray, gaps: np.ndarray) -> pd.Series:
+    """Make a column of True and False, in pandas' nullable type if it has gaps."""
+    if not gaps.any():
+        return pd.Series(values)
+    # `astype` would change the process's warning filters for a moment, which threads can make last.
+    return pd.Series(pd.arrays.BooleanArray(values, gaps, copy=True))

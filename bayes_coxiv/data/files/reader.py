@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import os
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -118,6 +117,8 @@ def read_with(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
 
 
 def _read_raw(path: Path, options: Options, notes: list[str]) -> RawTable:
+    import numpy as np
+
     from bayes_coxiv.data.files import clean, delimited, excel, parquet, r_data, statistical
 
     # A plain CSV or Parquet file need not be in memory all at once.
@@ -134,9 +135,8 @@ def _read_raw(path: Path, options: Options, notes: list[str]) -> RawTable:
         return delimited.read(content, options, notes)
     readers = {Format.WORKBOOK: excel.read, Format.PARQUET: parquet.read, Format.R: r_data.read}
     try:
-        with warnings.catch_warnings():
-            # The libraries remark on styles and on other things that are not the data.
-            warnings.simplefilter("ignore")
+        # A file may store any bits as a number. NumPy keeps this setting for each thread.
+        with np.errstate(all="ignore"):
             if kind in readers:
                 return readers[kind](content, options, notes)
             return statistical.read(content, kind, options)

@@ -56,7 +56,10 @@ def read_factor(name: str, column: pd.Series, notes: list[str]) -> pd.Series:
         return column
     codes = column.cat.codes.to_numpy()
     if set(levels) == {"0", "1"}:
-        return pd.to_numeric(column.astype(object))
+        numbers = np.array([int(level) for level in levels], np.int64)[codes]
+        if (codes < 0).any():
+            return pd.Series(np.where(codes < 0, np.nan, numbers))
+        return pd.Series(numbers)
     written = blank(trim(text_column(list(levels))), MISSING)
     labels = _tidy(name, written, codes, notes)
     return _with_spellings(merged_factor(codes, labels, column.cat.ordered), written, labels)
