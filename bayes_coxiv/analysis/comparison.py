@@ -12,7 +12,7 @@ from bayes_coxiv._estimators import BY_METHOD
 from bayes_coxiv._notes import Note, remark
 from bayes_coxiv._progress import busy
 from bayes_coxiv.data.options import interval_level
-from bayes_coxiv.likelihood.parameters import is_hazard
+from bayes_coxiv.hazard.parameters import is_hazard
 from bayes_coxiv.mle.ordinary import control_function, ordinary_cox
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import Fit, with_hazard_ratios

@@ -10,9 +10,9 @@ from bayes_coxiv.analysis.instrument_checks import SIGNIFICANCE, Check, distinct
 from bayes_coxiv.data.design import Design, Scaling
 from bayes_coxiv.data.intervals import Grid
 from bayes_coxiv.data.quantiles import weighted_quantiles
+from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.likelihood.information import positive_inverse
 from bayes_coxiv.likelihood.marginal import Likelihood
-from bayes_coxiv.likelihood.parameters import Parameters
 from bayes_coxiv.mle.newton import Optimum, Problem, maximise
 from bayes_coxiv.mle.ordinary import with_covariates
 from bayes_coxiv.mle.problem import NO_HAZARD, likelihood_problem, starting_point

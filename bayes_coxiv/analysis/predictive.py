@@ -14,7 +14,7 @@ from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.options import interval_level, resolve_seed, whole_number
 from bayes_coxiv.data.quantiles import weighted_quantiles
 from bayes_coxiv.data.strength import linear_first_stage
-from bayes_coxiv.likelihood.generate import draw_outcomes, observed, product_limit
+from bayes_coxiv.hazard.generate import draw_outcomes, observed, product_limit
 from bayes_coxiv.model import specification_of
 from bayes_coxiv.results.display import Page, Printable, ordered_product
 from bayes_coxiv.results.fit import Fit

@@ -16,8 +16,8 @@ from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.inputs import effect_position, hazard_names, read_numbers
 from bayes_coxiv.analysis.refits import run_all
 from bayes_coxiv.data.options import choice, interval_level
+from bayes_coxiv.hazard.parameters import RHO_LIMIT
 from bayes_coxiv.likelihood.marginal import Likelihood
-from bayes_coxiv.likelihood.parameters import RHO_LIMIT
 from bayes_coxiv.mle.newton import Optimum, holding, maximise, move_to
 from bayes_coxiv.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.mle.uncertainty import Uncertainty

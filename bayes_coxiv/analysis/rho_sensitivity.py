@@ -19,7 +19,7 @@ from bayes_coxiv.bayes.importance import PARETO_LIMIT, smooth
 from bayes_coxiv.bayes.priors import Prior, read_assumption, read_prior
 from bayes_coxiv.data.options import interval_level, resolve_seed
 from bayes_coxiv.data.quantiles import weighted_quantiles
-from bayes_coxiv.likelihood.parameters import DEFAULT_RHO
+from bayes_coxiv.hazard.parameters import DEFAULT_RHO
 from bayes_coxiv.model import specification_of
 from bayes_coxiv.results.display import Page
 from bayes_coxiv.results.fit import with_hazard_ratios

@@ -14,11 +14,11 @@ from numba.extending import intrinsic
 
 from bayes_coxiv.bayes.families import log_kernel
 from bayes_coxiv.bayes.joint_prior import JointPrior
+from bayes_coxiv.hazard.parameters import ATANH, LOG
 from bayes_coxiv.likelihood.addresses import call_at
 from bayes_coxiv.likelihood.compiling import compiled, internal, lean
 from bayes_coxiv.likelihood.kernel import QUADRATURE, Nodes
 from bayes_coxiv.likelihood.marginal import Likelihood
-from bayes_coxiv.likelihood.parameters import ATANH, LOG
 from bayes_coxiv.likelihood.recurrences import sum_later_knots
 from bayes_coxiv.likelihood.rows import Rows
 from bayes_coxiv.likelihood.sweep import Details, dot

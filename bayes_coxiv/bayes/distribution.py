@@ -10,8 +10,8 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.intervals import increasing_times
 from bayes_coxiv.data.options import between, choice, is_number
 from bayes_coxiv.data.treatments import FAMILIES, HALF_LINE, POINT, Family
+from bayes_coxiv.hazard.integrand import draw_latent
 from bayes_coxiv.likelihood import person
-from bayes_coxiv.likelihood.integrand import draw_latent
 from bayes_coxiv.likelihood.op import marginal_terms
 
 

@@ -13,13 +13,13 @@ from bayes_coxiv.bayes.joint_prior import JointPrior, Variable
 from bayes_coxiv.bayes.trace import coordinates, named
 from bayes_coxiv.data.copulas import COPULAS
 from bayes_coxiv.data.design import Design
+from bayes_coxiv.hazard.generate import draw_outcomes, observed
+from bayes_coxiv.hazard.integrand import log_integrand, log_place, log_survival_factor
+from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.likelihood import person
 from bayes_coxiv.likelihood.engine import is_plain
-from bayes_coxiv.likelihood.generate import draw_outcomes, observed
 from bayes_coxiv.likelihood.information import at_knots
-from bayes_coxiv.likelihood.integrand import log_integrand, log_place, log_survival_factor
 from bayes_coxiv.likelihood.op import PYTENSOR, marginal_terms
-from bayes_coxiv.likelihood.parameters import Parameters
 from bayes_coxiv.likelihood.plain import assumed_dose, hazard_covariates, slope_in_dose
 from bayes_coxiv.likelihood.rows import pack, variant_of
 from bayes_coxiv.results.pointwise import person_labels, person_rows

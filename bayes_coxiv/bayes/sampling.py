@@ -21,8 +21,8 @@ from bayes_coxiv.bayes.sandwich import stretched, tempered
 from bayes_coxiv.bayes.trace import labelled_draws, labelled_statistics
 from bayes_coxiv.bayes.two_modes import weighed
 from bayes_coxiv.data.options import between, choice, resolve_seed, whole_number
+from bayes_coxiv.hazard.parameters import RHO_LIMIT
 from bayes_coxiv.likelihood.engine import is_plain
-from bayes_coxiv.likelihood.parameters import RHO_LIMIT
 from bayes_coxiv.mle.conclusion import rival_warning
 from bayes_coxiv.results.posterior import MIXING, Draws
 from bayes_coxiv.results.specification import Specification

@@ -50,7 +50,7 @@ def frank_series() -> np.ndarray:
 
 
 class Copula:
-    """By itself the Gaussian, whose formulas are in `likelihood/integrand.py`."""
+    """By itself the Gaussian, whose formulas are in `hazard/integrand.py`."""
 
     code: ClassVar[int] = GAUSSIAN
     normal: ClassVar[bool] = True

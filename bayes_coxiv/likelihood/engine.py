@@ -8,9 +8,9 @@ import numpy as np
 from bayes_coxiv.data.copulas import COPULAS
 from bayes_coxiv.data.design import Layout
 from bayes_coxiv.data.treatments import FLOORED, POINT, STEPS
+from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.likelihood.curvature import Jacobian
 from bayes_coxiv.likelihood.kernel import BY_QUADRATURE, Nodes
-from bayes_coxiv.likelihood.parameters import Parameters
 
 _NOTHING = np.empty(0)
 

@@ -9,11 +9,11 @@ import numpy as np
 from bayes_coxiv._threads import in_order
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.treatments import FLOORED
+from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.likelihood.curvature import Curvature, chunk_curvature
 from bayes_coxiv.likelihood.engine import Engine, Proposal, Swept, is_plain
 from bayes_coxiv.likelihood.information import Information, at_knots, later_sums
 from bayes_coxiv.likelihood.kernel import BY_QUADRATURE, Nodes
-from bayes_coxiv.likelihood.parameters import Parameters
 from bayes_coxiv.likelihood.plain import Plain
 from bayes_coxiv.likelihood.rows import breslow_grid, collapse, pad
 from bayes_coxiv.likelihood.workspace import BLOCK

@@ -5,13 +5,13 @@ from functools import reduce
 import numpy as np
 
 from bayes_coxiv.data.design import Design
+from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.likelihood import person
 from bayes_coxiv.likelihood.addresses import address_of
 from bayes_coxiv.likelihood.apart import terms_address
 from bayes_coxiv.likelihood.curvature import Jacobian, Part
 from bayes_coxiv.likelihood.engine import Engine, Proposal, Swept
 from bayes_coxiv.likelihood.kernel import BY_QUADRATURE, Nodes
-from bayes_coxiv.likelihood.parameters import Parameters
 from bayes_coxiv.likelihood.rows import Rows, pack, variant_of
 from bayes_coxiv.likelihood.sweep import (
     DETAIL_ROWS,

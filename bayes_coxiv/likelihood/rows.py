@@ -9,7 +9,7 @@ from bayes_coxiv.data.design import Design, Layout, first_stage_columns
 from bayes_coxiv.data.intervals import Grid, rows_by_group
 from bayes_coxiv.data.people import People, at_risk
 from bayes_coxiv.data.treatments import MOST_LEVELS
-from bayes_coxiv.likelihood.parameters import Parameters
+from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.likelihood.person import TO_TIME, Variant
 from bayes_coxiv.likelihood.workspace import BLOCK, Matrix, Positions, Vector
 

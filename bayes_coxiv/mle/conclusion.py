@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._notes import Note, doubt, remark
+from bayes_coxiv.hazard.parameters import SIGMA_LIMITS, full_name, is_hazard
 from bayes_coxiv.likelihood.marginal import Likelihood
-from bayes_coxiv.likelihood.parameters import SIGMA_LIMITS, full_name, is_hazard
 from bayes_coxiv.mle.newton import Optimum, Problem
 from bayes_coxiv.mle.uncertainty import Uncertainty
 from bayes_coxiv.results.point import Point

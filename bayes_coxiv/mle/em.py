@@ -15,8 +15,8 @@ from bayes_coxiv._progress import progress
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.data.limits import MAX_DESIGN_CELLS
 from bayes_coxiv.data.options import between, choice, resolve_seed, whole_number
+from bayes_coxiv.hazard.parameters import RHO_LIMIT, SIGMA_LIMITS, Parameters
 from bayes_coxiv.likelihood.marginal import Likelihood
-from bayes_coxiv.likelihood.parameters import RHO_LIMIT, SIGMA_LIMITS, Parameters
 from bayes_coxiv.mle.conclusion import conclude
 from bayes_coxiv.mle.em_schemes import Run, State
 from bayes_coxiv.mle.em_steps import init

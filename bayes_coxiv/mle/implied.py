@@ -10,10 +10,10 @@ from bayes_coxiv.data.array_ops import NUMPY
 from bayes_coxiv.data.copulas import COPULAS, log_normal
 from bayes_coxiv.data.people import People
 from bayes_coxiv.data.treatments import FAR, Place
+from bayes_coxiv.hazard.integrand import log_place, log_treatment_factor
+from bayes_coxiv.hazard.parameters import Cause, Confounding, Parameters
 from bayes_coxiv.instrument.evidence import Evidence
 from bayes_coxiv.likelihood.information import at_knots
-from bayes_coxiv.likelihood.integrand import log_place, log_treatment_factor
-from bayes_coxiv.likelihood.parameters import Cause, Confounding, Parameters
 
 _REACH = 5.5
 _LEAST_SHIFT = 1e-4

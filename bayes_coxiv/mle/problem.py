@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from bayes_coxiv.data.copulas import COPULAS
+from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.likelihood.information import later_sums
 from bayes_coxiv.likelihood.marginal import Derivatives, Likelihood
-from bayes_coxiv.likelihood.parameters import Parameters
 from bayes_coxiv.likelihood.person import OVER_GAP, TO_ENTRY, TO_TIME
 from bayes_coxiv.mle.newton import Problem
 from bayes_coxiv.results.specification import Specification

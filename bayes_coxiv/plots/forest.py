@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from matplotlib.figure import Figure
 
 from bayes_coxiv.analysis.comparison import CONDITIONAL, compare, fullest, label_fits
-from bayes_coxiv.likelihood.parameters import full_name, is_hazard
+from bayes_coxiv.hazard.parameters import full_name, is_hazard
 from bayes_coxiv.plots.colours import GREY, colour_of
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS, Line, draw_intervals, inches
 from bayes_coxiv.plots.selection import left_out, select

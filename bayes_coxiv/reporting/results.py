@@ -22,7 +22,7 @@ from bayes_coxiv.analysis.rho_profile import RhoProfile, rho_profile
 from bayes_coxiv.analysis.rho_sensitivity import RhoSensitivity, rho_sensitivity
 from bayes_coxiv.analysis.sigma_sensitivity import SigmaSensitivity, sigma_sensitivity
 from bayes_coxiv.bayes.priors import read_prior
-from bayes_coxiv.likelihood.parameters import is_hazard
+from bayes_coxiv.hazard.parameters import is_hazard
 from bayes_coxiv.mle.agreement import checked
 from bayes_coxiv.mle.anchored import fit_anchored
 from bayes_coxiv.results.fit import Fit

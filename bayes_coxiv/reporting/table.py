@@ -12,7 +12,7 @@ from bayes_coxiv._estimators import BY_METHOD
 from bayes_coxiv.analysis.comparison import label_fits, labels_of
 from bayes_coxiv.analysis.describe import Description, worded
 from bayes_coxiv.data.options import interval_level
-from bayes_coxiv.likelihood.parameters import full_name, is_hazard
+from bayes_coxiv.hazard.parameters import full_name, is_hazard
 from bayes_coxiv.reporting.formats import FORMATS, as_file
 from bayes_coxiv.reporting.tables import ratio_text
 from bayes_coxiv.reporting.wording import counted, listed

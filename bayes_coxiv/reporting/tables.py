@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_coxiv.analysis.comparison import CONDITIONAL
 from bayes_coxiv.analysis.describe import worded
-from bayes_coxiv.likelihood.parameters import full_name, is_hazard
+from bayes_coxiv.hazard.parameters import full_name, is_hazard
 from bayes_coxiv.plots.diagnostics import CHECK_NAMES
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS
 from bayes_coxiv.plots.ratio_axis import ratio_texts

@@ -2,7 +2,7 @@
 
 import math
 
-from bayes_coxiv.likelihood.parameters import Cause
+from bayes_coxiv.hazard.parameters import Cause
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS
 from bayes_coxiv.plots.ratio_axis import ratio_texts
 from bayes_coxiv.reporting.concerns import concerns

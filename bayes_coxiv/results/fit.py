@@ -15,7 +15,7 @@ from bayes_coxiv._notes import Note, Noted
 from bayes_coxiv.data.copulas import COPULAS
 from bayes_coxiv.data.design import Layout
 from bayes_coxiv.data.intervals import Grid
-from bayes_coxiv.likelihood.parameters import Parameters, is_hazard
+from bayes_coxiv.hazard.parameters import Parameters, is_hazard
 from bayes_coxiv.results.display import Page, Summary, number
 from bayes_coxiv.results.specification import Specification
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv.data.options import interval_level
+from bayes_coxiv.hazard.parameters import numbered
 from bayes_coxiv.likelihood.marginal import Likelihood
-from bayes_coxiv.likelihood.parameters import numbered
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.pointwise import pointwise_log_likelihood
 

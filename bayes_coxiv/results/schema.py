@@ -15,7 +15,7 @@ from bayes_coxiv.data.design import Design, Layout, Scaling
 from bayes_coxiv.data.intervals import Grid
 from bayes_coxiv.data.people import People, Spells
 from bayes_coxiv.data.treatments import MOST_LEVELS
-from bayes_coxiv.likelihood.parameters import Parameters
+from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.results.container import Record
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.posterior import Draws

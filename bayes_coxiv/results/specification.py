@@ -7,7 +7,7 @@ from typing import Any
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import Note, Noted, remark
 from bayes_coxiv.data.design import Design, Layout
-from bayes_coxiv.likelihood.parameters import DEFAULT_RHO, Block, Parameters
+from bayes_coxiv.hazard.parameters import DEFAULT_RHO, Block, Parameters
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import special
 
 from bayes_coxiv.data.treatments import FAMILIES
+from bayes_coxiv.hazard.integrand import log_integrand
 from bayes_coxiv.likelihood import person
-from bayes_coxiv.likelihood.integrand import log_integrand
 from bayes_coxiv.likelihood.op import evaluate_people
 from bayes_coxiv.likelihood.workspace import BLOCK
 

@@ -6,6 +6,8 @@ from bayes_coxiv.data.array_ops import NUMPY
 from bayes_coxiv.data.copulas import log_normal
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.people import at_risk
+from bayes_coxiv.hazard.integrand import log_between
+from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.likelihood.addresses import address_of
 from bayes_coxiv.likelihood.curvature import Jacobian, Part
 from bayes_coxiv.likelihood.engine import Engine, Proposal, Swept
@@ -13,9 +15,7 @@ from bayes_coxiv.likelihood.general import rows as field
 from bayes_coxiv.likelihood.general.person import people_terms
 from bayes_coxiv.likelihood.general.rows import form_of, pack
 from bayes_coxiv.likelihood.general.sweep import sweep_segments
-from bayes_coxiv.likelihood.integrand import log_between
 from bayes_coxiv.likelihood.kernel import BY_QUADRATURE, Nodes
-from bayes_coxiv.likelihood.parameters import Parameters
 from bayes_coxiv.likelihood.person import OVER_GAP, TO_TIME
 
 _NUDGE = 2.0**-19

@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
+from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.likelihood.compiling import compiled, source_digest
 from bayes_coxiv.likelihood.general import rows as field
 from bayes_coxiv.likelihood.general.person import people_terms
@@ -15,7 +16,6 @@ from bayes_coxiv.likelihood.general.rows import Segments
 from bayes_coxiv.likelihood.general.work import Form
 from bayes_coxiv.likelihood.kernel import QUADRATURE, Nodes
 from bayes_coxiv.likelihood.op import PersonTerms
-from bayes_coxiv.likelihood.parameters import Parameters
 from bayes_coxiv.likelihood.workspace import BLOCK
 
 

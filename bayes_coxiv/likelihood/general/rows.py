@@ -11,8 +11,8 @@ from bayes_coxiv.data.copulas import COPULAS
 from bayes_coxiv.data.design import Layout, first_stage_columns
 from bayes_coxiv.data.people import People, at_risk
 from bayes_coxiv.data.treatments import NOWHERE
+from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.likelihood.general.work import Form
-from bayes_coxiv.likelihood.parameters import Parameters
 from bayes_coxiv.likelihood.workspace import Matrix, Positions, Vector
 
 ROW, SPELL, TERM, FROM, TO = range(5)
