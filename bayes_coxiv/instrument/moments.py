@@ -6,6 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_coxiv.data.design import Design
+from bayes_coxiv.instrument.skew import padded_variance, signed_root
+
+_STEPS = np.sinh(np.linspace(-30, 30, 601))
+"""Distances in standard errors, at which to look for the ends of an interval."""
 
 
 class Moments(NamedTuple):
@@ -14,30 +18,61 @@ class Moments(NamedTuple):
     outcome: float
     uptake: float
     covariance: np.ndarray
+    skew: float = 0.0
+    """The step by which one event moves `outcome`, where a few events make it up."""
 
     @property
     def ratio(self) -> float:
         """κ, the effect on the outcome per unit of treatment."""
         return self.outcome / (self.uptake or 1e-300)
 
+    def _variance(self, ratio: np.ndarray | float) -> np.ndarray:
+        (outcome, both), (_, uptake) = self.covariance
+        return np.maximum(outcome - ratio * (2 * both - ratio * uptake), 0)
+
     def spread(self, ratio: np.ndarray | float) -> np.ndarray:
         """The standard error of outcome − κ × uptake."""
-        (outcome, both), (_, uptake) = self.covariance
-        return np.sqrt(np.maximum(outcome - ratio * (2 * both - ratio * uptake), 1e-200))
+        return np.sqrt(padded_variance(self._variance(ratio), self.skew))
 
     def statistic(self, ratio: np.ndarray | float) -> np.ndarray:
-        """Standard normal at the true κ, however weak the instrument."""
-        return (self.outcome - ratio * self.uptake) / self.spread(ratio)
+        """A statistic that is standard normal at the true κ, however weak the instrument."""
+        return signed_root(self.outcome - ratio * self.uptake, self._variance(ratio), self.skew)
 
     def accepted(self, critical: float) -> tuple[float, float, bool]:
         """The hull of the κ whose statistic is within ±`critical`, and whether it has a hole."""
+        if self.skew:
+            return self._searched(critical)
         (outcome, both), (_, uptake) = critical**2 * self.covariance
-        square, middle = self.uptake**2 - uptake, self.outcome * self.uptake - both
+        square = self.uptake**2 - uptake
+        middle = self.outcome * self.uptake - both
         discriminant = middle**2 - square * (self.outcome**2 - outcome)
         if square <= 0:
             return -math.inf, math.inf, bool(discriminant > 0)
         half = math.sqrt(max(discriminant, 0))
         return (middle - half) / square, (middle + half) / square, False
+
+    def _searched(self, critical: float) -> tuple[float, float, bool]:
+        """The same by a search, since with a skew the limits solve no quadratic."""
+        from scipy.optimize import brentq
+
+        def excess(ratio: np.ndarray | float) -> np.ndarray:
+            return np.abs(self.statistic(ratio)) - critical
+
+        _, (both, uptake_variance) = self.covariance
+        if self.uptake**2 <= critical**2 * uptake_variance:
+            centre = both / max(uptake_variance, 1e-100)
+            step = self.spread(centre) / math.sqrt(max(uptake_variance, 1e-100))
+            return -math.inf, math.inf, bool(np.any(excess(centre + step * _STEPS) > 0))
+        step = float(self.spread(self.ratio)) / abs(self.uptake)
+        grid = self.ratio + step * _STEPS
+        inside = np.flatnonzero(excess(grid) <= 0)
+        first, last = inside[0], inside[-1]
+        lower, upper = -math.inf, math.inf
+        if first > 0:
+            lower = brentq(excess, grid[first - 1], grid[first], xtol=1e-10 * step)
+        if last < len(grid) - 1:
+            upper = brentq(excess, grid[last], grid[last + 1], xtol=1e-10 * step)
+        return lower, upper, bool(len(inside) <= last - first)
 
 
 class Equations(NamedTuple):
