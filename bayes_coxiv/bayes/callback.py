@@ -12,6 +12,7 @@ from numba.extending import intrinsic
 
 from bayes_coxiv.bayes.density import Frame, Target, log_posterior, make_target
 from bayes_coxiv.bayes.joint_prior import JointPrior
+from bayes_coxiv.bayes.tilt import Tilt
 from bayes_coxiv.likelihood.ahead import Ahead
 from bayes_coxiv.likelihood.compiling import c_callback, internal
 from bayes_coxiv.likelihood.marginal import Likelihood
@@ -21,7 +22,7 @@ from bayes_coxiv.likelihood.rows import Rows
 _RECOVERABLE = 4  # nutpie counts this as a divergence and carries on
 
 
-Density = tuple[Any, Any, Target, Frame]
+Density = tuple[Any, Any, Target, Frame, Tilt]
 """The data of `log_posterior`. A C function gets them as one table of addresses and numbers."""
 
 
@@ -36,7 +37,7 @@ def _compiled_type(hint: Any) -> Any:
 
 
 def _type_of(*kinds: type) -> Any:
-    return types.Tuple([_compiled_type(kind) for kind in (*kinds, Target, Frame)])
+    return types.Tuple([_compiled_type(kind) for kind in (*kinds, Target, Frame, Tilt)])
 
 
 def _address_table(density: Density) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -97,9 +98,9 @@ def _read_general(typing_context: Any, table: Any) -> Any:
 
 @internal
 def _log_density(density: Any, x: Any, gradient: Any, value: Any) -> int:
-    rows, variant, target, frame = density
+    rows, variant, target, frame, tilt = density
     point, slopes = carray(x, len(frame.centre)), carray(gradient, len(frame.centre))
-    total = value[0] = log_posterior(rows, variant, target, frame, point, slopes)
+    total = value[0] = log_posterior(rows, variant, target, frame, tilt, point, slopes)
     for slope in slopes:
         total += slope
     return 0 if math.isfinite(total) else _RECOVERABLE
@@ -137,7 +138,9 @@ class CompiledDensity:
 
     def __init__(self, prior: JointPrior, likelihood: Likelihood, frame: Frame) -> None:
         target = make_target(prior, likelihood)
-        self.table = _address_table((likelihood.rows, likelihood.variant, target, frame))
+        self.table = _address_table(
+            (likelihood.rows, likelihood.variant, target, frame, prior.tilt)
+        )
         self.functions, self._size = callbacks(isinstance(likelihood.rows, Rows)), prior.size
         kind = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
         self._call = kind(self.functions[0].address)

@@ -14,6 +14,7 @@ from numba.extending import intrinsic
 
 from bayes_coxiv.bayes.families import log_kernel
 from bayes_coxiv.bayes.joint_prior import JointPrior
+from bayes_coxiv.bayes.tilt import Tilt, add_tilt
 from bayes_coxiv.hazard.parameters import ATANH, LOG
 from bayes_coxiv.likelihood.addresses import call_at
 from bayes_coxiv.likelihood.compiling import compiled, internal, lean
@@ -191,7 +192,13 @@ def _log_likelihood(
 
 @internal
 def log_posterior(
-    rows: Any, variant: Any, target: Target, frame: Frame, x: np.ndarray, gradient: np.ndarray
+    rows: Any,
+    variant: Any,
+    target: Target,
+    frame: Frame,
+    tilt: Tilt,
+    x: np.ndarray,
+    gradient: np.ndarray,
 ) -> float:
     """The log density of x, up to a constant. Its gradient is written to `gradient`."""
     size, bend = len(x), frame.bend
@@ -207,6 +214,7 @@ def log_posterior(
         theta[target.entries[0, entry]] += coefficient * terms[LINKED, target.entries[1, entry]]
     by_theta = np.zeros(len(theta))
     value = _log_likelihood(rows, variant, target, theta, by_theta)
+    value += add_tilt(tilt, theta, by_theta)
     for entry, coefficient in enumerate(target.values):
         slope[target.entries[1, entry]] += coefficient * by_theta[target.entries[0, entry]]
     for k in range(size):

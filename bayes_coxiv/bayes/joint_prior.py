@@ -14,6 +14,7 @@ import numpy as np
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.bayes.priors import Prior, make_prior, read_prior
+from bayes_coxiv.bayes.tilt import NO_TILT, Tilt
 from bayes_coxiv.data.design import Layout
 from bayes_coxiv.hazard.parameters import (
     IDENTITY,
@@ -82,10 +83,11 @@ class JointPrior:
     By default a coordinate is a standardised coefficient, so that units change nothing. With a
     user's prior it is the coefficient in the data's units. The baseline's coordinates are its
     mean and its changes from one interval to the next: a random walk, which smooths it.
+    An anchored posterior's prior is also multiplied by exp(`tilt`).
     """
 
-    def __init__(self, spec: Specification) -> None:
-        self.spec, self.parameters = spec, Parameters(spec.layout)
+    def __init__(self, spec: Specification, tilt: Tilt = NO_TILT) -> None:
+        self.spec, self.parameters, self.tilt = spec, Parameters(spec.layout), tilt
         self.variables: list[Variable] = []
         self.described: list[tuple[str, str, str]] = []
         """(part, term, prior in the data's units), for printing."""

@@ -43,7 +43,11 @@ class Landscape:
         """For x, one draw to a row, the prior's coordinates and the log prior of x."""
         table, z = density.prior_table(self.prior), self.frame.to_unbounded(x)
         terms = np.array([prior_terms(table, row) for row in z])
-        return terms[:, density.Y], terms[:, density.LOG_PRIOR].sum(axis=1)
+        y, log_prior = terms[:, density.Y], terms[:, density.LOG_PRIOR].sum(axis=1)
+        if self.prior.tilt.effects:
+            with np.errstate(all="ignore"):
+                log_prior += self.prior.tilt.value(self.prior.to_theta(y))
+        return y, log_prior
 
 
 def posterior_problem(
@@ -60,12 +64,16 @@ def posterior_problem(
         terms = prior_terms(table, z)
         second = (prior_terms(table, z + step) - prior_terms(table, z - step)) / (2 * step)
         with np.errstate(all="ignore"):
-            inner = likelihood.evaluate(matrix @ terms[density.LINKED] + prior.offset, varied)
+            theta = matrix @ terms[density.LINKED] + prior.offset
+            inner = likelihood.evaluate(theta, varied)
+            tilt, tilt_gradient, tilt_hessian = prior.tilt.derivatives(theta)
             assert inner.information is not None
-            jacobian, pull = matrix * terms[density.D_LINKED], inner.gradient @ matrix
+            jacobian = matrix * terms[density.D_LINKED]
+            pull = (inner.gradient + tilt_gradient) @ matrix
             own = pull * second[density.D_LINKED] + second[density.D_LOG_PRIOR]
-            information = jacobian.T @ inner.information.dense() @ jacobian - np.diag(own)
-            value = inner.value + terms[density.LOG_PRIOR].sum()
+            in_theta = inner.information.dense() - tilt_hessian
+            information = jacobian.T @ in_theta @ jacobian - np.diag(own)
+            value = inner.value + tilt + terms[density.LOG_PRIOR].sum()
             gradient = pull * terms[density.D_LINKED] + terms[density.D_LOG_PRIOR]
         value = value if math.isfinite(value + information.sum()) else -math.inf
         return Derivatives(value, gradient, Information.of_matrix(information, likelihood.grid))

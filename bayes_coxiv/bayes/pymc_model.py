@@ -35,6 +35,8 @@ def build_model(prior: JointPrior, *, latent: bool) -> Any:
     with pm.Model(coords=labels) as model:
         linked = pt.concatenate([_linked(variable) for variable in prior.variables])
         theta = pt.dot(prior.matrix, linked) + prior.offset
+        if prior.tilt.effects:
+            pm.Potential("anchor", prior.tilt.value(theta))
         core = pt.dot(where.units[0], theta[where.core]) + where.units[1]
         shift = pt.dot(where.reference_hazard[where.reference], theta[where.core])
         unbounded = pt.concatenate([core, theta[where.baseline] - shift])
