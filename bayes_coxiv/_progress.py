@@ -81,9 +81,20 @@ def _bar(stage: Stage) -> Any:
     return tqdm(desc=stage.description, bar_format=form, leave=False, **counts)
 
 
+def _is_interrupt(error: BaseException | None) -> bool:
+    """Whether Ctrl-C caused this error.
+
+    numba runs Python to hand back an array. If Ctrl-C arrives then, it returns with the exception
+    set, which Python wraps in one or more `SystemError`s.
+    """
+    while isinstance(error, SystemError):
+        error = error.__cause__
+    return isinstance(error, KeyboardInterrupt)
+
+
 @contextmanager
 def progress(description: str, **options: Any) -> Iterator[Stage]:
-    """Be in a `Stage`."""
+    """Be in a `Stage`. Ctrl-C leaves it as a `KeyboardInterrupt`, whatever numba made of that."""
     stage, finished, watcher = Stage(description, **options), threading.Event(), None
     if stage.shown and not stages:
         watcher = threading.Thread(target=_watch, args=(finished,), daemon=True)
@@ -92,6 +103,10 @@ def progress(description: str, **options: Any) -> Iterator[Stage]:
         if watcher is not None:
             watcher.start()
         yield stage
+    except SystemError as error:
+        if _is_interrupt(error):
+            raise KeyboardInterrupt from None
+        raise
     finally:
         stages.remove(stage)
         finished.set()
