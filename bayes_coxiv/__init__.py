@@ -4,7 +4,6 @@ Only the names in `__init__.pyi` are public. Each is imported when first used, s
 package loads neither PyMC nor matplotlib.
 """
 
-import gc as _gc
 import re as _re
 from pathlib import Path as _Path
 from typing import Any
@@ -19,18 +18,7 @@ __all__ = sorted(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    collecting = _gc.isenabled()
-    _gc.disable()  # imports make many objects and no garbage, so collecting only wastes time
-    try:
-        home = __import__(__name__ + _HOMES[name], fromlist=[name])
-    finally:
-        if collecting:
-            # Thawed objects count as old, and are seldom visited. Python freezes a few hundred of
-            # its own; more than that are the program's choice, which must stand.
-            if _gc.get_freeze_count() < 1000:
-                _gc.freeze()
-                _gc.unfreeze()
-            _gc.enable()
+    home = __import__(__name__ + _HOMES[name], fromlist=[name])
     value = globals()[name] = getattr(home, name)
     return value
 

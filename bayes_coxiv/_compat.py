@@ -1,8 +1,5 @@
 """The differences between Python 3.11's stack (PyMC 5, ArviZ 0.23) and later ones."""
 
-import sys
-import types
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,33 +7,14 @@ import numpy as np
 
 
 def quiet_arviz() -> None:
-    """Import ArviZ without 0.23's daily notice of its coming refactor."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        import arviz  # noqa: F401
+    """Import ArviZ. Version 0.23 gives a notice once a day, which only the command hides."""
+    import arviz  # noqa: F401
 
 
 def import_nutpie() -> Any:
-    """nutpie imports ArviZ, and so matplotlib, only to label its draws. Put that off until used."""
+    """nutpie, which loads ArviZ and matplotlib, and so is imported only when NUTS runs."""
+    import nutpie
 
-    def later(name: str) -> Any:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        if sys.modules.get("arviz") is stand_in:  # nutpie is still being imported
-            if name == "InferenceData":
-                return object  # for its annotations
-            del sys.modules["arviz"]
-        quiet_arviz()
-        return getattr(sys.modules["arviz"], name)
-
-    stand_in = types.ModuleType("arviz")
-    vars(stand_in)["__getattr__"] = later
-    sys.modules.setdefault("arviz", stand_in)
-    try:
-        import nutpie
-    finally:
-        if sys.modules.get("arviz") is stand_in:
-            del sys.modules["arviz"]
     return nutpie
 
 
@@ -83,7 +61,7 @@ def pareto_smooth(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
     """ArviZ's smoothed log weights and Pareto k."""
     from arviz_stats.base import array_stats
 
-    with warnings.catch_warnings(action="ignore"):
+    with np.errstate(all="ignore"):
         try:
             # It is written for leave-one-out, and so negates its argument.
             log_weights, k = array_stats.psislw(-log_ratios)

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _HELD_BACK = ContextVar("held_back", default=False)
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class InputError(ValueError):
@@ -18,18 +19,38 @@ class FitWarning(UserWarning):
 
 
 def warn(messages: str | Iterable[str]) -> None:
-    """Raise each message as a `FitWarning` that points at the user's own line."""
+    """Raise each message as a `FitWarning` at the user's own line, unless `collected`."""
+    texts = [messages] if isinstance(messages, str) else list(messages)
+    collection = _COLLECTED.get()
+    if collection is not None:
+        collection.extend(texts)
+        return
     level = 1
     frame = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("bayes_coxiv"):
         level, frame = level + 1, frame.f_back
-    for message in [messages] if isinstance(messages, str) else messages:
-        warnings.warn(message, FitWarning, stacklevel=level)
+    for text in texts:
+        warnings.warn(text, FitWarning, stacklevel=level)
+
+
+@contextmanager
+def collected() -> Iterator[list[str]]:
+    """Gather the package's warnings in a list, instead of raising them.
+
+    Unlike `warnings.catch_warnings`, this leaves other threads and the process's filters alone.
+    """
+    texts: list[str] = []
+    token = _COLLECTED.set(texts)
+    try:
+        yield texts
+    finally:
+        _COLLECTED.reset(token)
 
 
 def announce(messages: Iterable[str]) -> None:
     """Raise a finished fit's warnings, unless they are `held_back`."""
-    warn(() if _HELD_BACK.get() else messages)
+    if not _HELD_BACK.get():
+        warn(messages)
 
 
 @contextmanager

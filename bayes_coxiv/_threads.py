@@ -5,9 +5,10 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import loky
 from threadpoolctl import ThreadpoolController
@@ -33,29 +34,65 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+_BlasCounts = dict[Any, int]
+"""A number of threads for each BLAS library."""
+
+
+def _threaded_blas() -> _BlasCounts:
+    """The libraries that would use several threads if this thread called them."""
+    libraries = _libraries().select(user_api="blas").lib_controllers
+    counts = {library: library.num_threads or 1 for library in libraries}
+    return {library: count for library, count in counts.items() if count > 1}
+
+
+def _set_blas(counts: _BlasCounts) -> None:
+    for library, count in counts.items():
+        library.set_num_threads(count)
+
+
+def _set_shared_blas(counts: _BlasCounts) -> None:
+    """Set the libraries that have one setting for the whole process, and no others.
+
+    A thread that ends at once does it. A setting that belongs to a thread ends with it, and so does
+    the sole control that threadpoolctl 3.8 gives to the first thread that sets OpenBLAS.
+    """
+    if counts:
+        setter = threading.Thread(target=_set_blas, args=(counts,))
+        setter.start()
+        setter.join()
+
+
 class _OneBlasThread:
     """A context in which BLAS runs on one thread.
 
-    BLAS has one setting for the whole process. So the first thread to enter sets it, and the last
-    to leave puts back what the first one found.
+    Where the whole process shares a setting, the first thread to enter lowers it, and the last to
+    leave puts back what the first one found. Where each thread has its own, as in MKL, each thread
+    lowers and restores that.
     """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._users = 0
-        self._limit = ExitStack()
+        self._shared: _BlasCounts = {}
+        self._users: dict[int, list[_BlasCounts]] = {}
+        """For each thread inside, what it found of its own at each nested entry."""
 
     def __enter__(self) -> None:
         with self._lock:
-            if self._users == 0:
-                self._limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
-            self._users += 1
+            if not self._users:
+                self._shared = _threaded_blas()
+                _set_shared_blas(dict.fromkeys(self._shared, 1))
+            own = _threaded_blas()
+            _set_blas(dict.fromkeys(own, 1))
+            self._users.setdefault(threading.get_ident(), []).append(own)
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                self._limit.close()
+            entries = self._users[threading.get_ident()]
+            _set_blas(entries.pop())
+            if not entries:
+                del self._users[threading.get_ident()]
+            if not self._users:
+                _set_shared_blas(self._shared)
 
 
 one_blas_thread = _OneBlasThread()
@@ -87,7 +124,8 @@ def in_order(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> It
     with ThreadPoolExecutor(workers, initializer=setattr, initargs=share) as pool:
         running: deque[Future[_Result]] = deque()
         for item in items:
-            running.append(pool.submit(function, item))
+            # The caller's context says, for one, where warnings are collected.
+            running.append(pool.submit(copy_context().run, function, item))
             if len(running) > workers + 1:
                 yield running.popleft().result()
         while running:

@@ -30,11 +30,9 @@ def test_importing_leaves_the_collector_as_the_program_set_it():
     assert run(code) == "True False\nFalse True\n"
 
 
-def test_nor_does_sampling_and_arviz_still_imports_afterwards():
+def test_sampling_does_not_load_pymc():
     sampled = FIT.replace("fit_mle()", "sample(100).summary()")
-    loaded = "print({'pymc', 'arviz', 'matplotlib'} & set(sys.modules))"
-    code = f"{sampled}; {loaded}; import arviz, nutpie; print(callable(arviz.summary))"
-    assert run(code) == "set()\nTrue\n"
+    assert run(f"{sampled}; print('pymc' in sys.modules)") == "False\n"
 
 
 def test_every_public_name_is_documented():

@@ -1,6 +1,5 @@
 """Power-scaling of the prior and the likelihood (Kallioinen et al., 2023), through ArviZ."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +10,7 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv._progress import busy
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.bayes.joint_prior import JointPrior
+from bayes_coxiv.bayes.mixing import array_statistics
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.results.display import Page, Printable
 from bayes_coxiv.results.posterior import Draws
@@ -19,6 +19,8 @@ from bayes_coxiv.results.public import unwrapped
 THRESHOLD = 0.05
 # Pareto smoothing fits the largest fifth of the weights, and needs five of them.
 _FEWEST_DRAWS = 25
+_NEAR_POWERS = (0.99, 1.01)
+"""The sensitivity is a slope between these, as in ArviZ's `psense`."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,6 +59,14 @@ def draws_of(result: PowerScaling, label: tuple[str, str]) -> np.ndarray:
     return result._draws[label]  # noqa: SLF001
 
 
+def power_weights(log_density: np.ndarray, power: float) -> np.ndarray:
+    """The weights, as (chain, draw), that raise a density to a power. They sum to 1."""
+    if np.ptp(log_density) < 1e-9:
+        return np.full(log_density.shape, 1 / log_density.size)
+    weights = np.exp(array_statistics().power_scale_lw(log_density, alpha=power, axis=(0, 1)))
+    return weights / weights.sum()
+
+
 @busy("Power-scaling")
 def power_scaling(posterior: Any) -> PowerScaling:
     """How far the posterior moves when the priors, or the likelihood, are raised to a power.
@@ -70,7 +80,6 @@ def power_scaling(posterior: Any) -> PowerScaling:
         >>> scaling.summary().loc[("hazard", "x"), "diagnosis"]
         'little moved by the prior'
     """
-    import arviz_stats
     import xarray
 
     posterior = unwrapped(posterior)
@@ -97,18 +106,17 @@ def power_scaling(posterior: Any) -> PowerScaling:
     log_prior = {v.name: v.prior.log_density(y[:, v.span]).sum(axis=1) for v in scaled}
     free = [k for k in range(len(labels)) if k not in posterior.fixed]
     groups = {"log_prior": dataset(log_prior), "log_likelihood": dataset({"outcome": total})}
-    flat = xarray.DataTree.from_dict(
-        {"posterior": dataset({f"p{k}": posterior.natural[:, k] for k in free}), **groups}
-    )
 
     def sensitivity(group: str, names: list[str]) -> list[float]:
-        if np.ptp(sum(groups[f"log_{group}"][name].values for name in names)) < 1e-9:
+        log_density = np.sum([groups[f"log_{group}"][name].values for name in names], axis=0)
+        if np.ptp(log_density) < 1e-9:
             return [0.0] * len(free)
-        with warnings.catch_warnings(action="ignore", category=FutureWarning):  # xarray's, to ArviZ
-            result = arviz_stats.psense(
-                flat, group=group, group_var_names=names, sample_dims=["chain", "draw"]
-            )
-        return [float(result[f"p{k}"]) for k in free]
+        weights = [power_weights(log_density, power) for power in _NEAR_POWERS]
+        slope = array_statistics().power_scale_sense
+        return [
+            float(slope(posterior.natural[:, k].reshape(shape), *weights, *_NEAR_POWERS))
+            for k in free
+        ]
 
     table = pd.DataFrame(
         {"prior": sensitivity("prior", list(log_prior))}, posterior.summary().index[free]

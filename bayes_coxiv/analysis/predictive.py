@@ -1,6 +1,5 @@
 """Prior and posterior predictive simulation, summed up as Kaplan–Meier curves by group."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -51,8 +50,11 @@ class Predictive(Printable):
         group's last follow-up.
         """
         tail = (1 - interval_level(level)) / 2
-        with warnings.catch_warnings(action="ignore"):  # a group may be empty in every replicate
-            limits = np.nanquantile(self._replicated, [0.5, tail, 1 - tail], axis=0)
+        followed = ~np.isnan(self._replicated).all(axis=0)  # a group may always be empty
+        limits = np.full((3, len(followed)), np.nan)
+        limits[:, followed] = np.nanquantile(
+            self._replicated[:, followed], [0.5, tail, 1 - tail], axis=0
+        )
         columns = dict(zip(("estimate", "lower", "upper"), limits, strict=True))
         return pd.DataFrame({"observed": self._observed, **columns}, self._index)
 

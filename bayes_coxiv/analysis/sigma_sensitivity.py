@@ -1,13 +1,12 @@
 """The conditional hazard ratio moves with the assumed σ; population effects move less."""
 
-import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
-from bayes_coxiv._errors import FitWarning, InputError, warn
+from bayes_coxiv._errors import InputError, collected, warn
 from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis.effects import effects
 from bayes_coxiv.analysis.inputs import effect_position, hazard_names, read_numbers
@@ -106,16 +105,11 @@ def sigma_sensitivity(
     )
     rows, doubts = [], list(spec.layout.warnings)
     for sigma, fit in zip(values, fits, strict=True):
-        with warnings.catch_warnings(record=True) as raised:
-            warnings.simplefilter("always", FitWarning)
-            # The fit's warnings are given in full below, so its effects need not point to them.
-            unwarned = replace(fit, notes=tuple(note for note in fit.notes if not note.severity))
+        # The fit's warnings are given in full below, so its effects need not point to them.
+        unwarned = replace(fit, notes=tuple(note for note in fit.notes if not note.severity))
+        with collected() as raised:
             population = effects(unwarned, times, level=level, doses=doses)
-        doubts += [
-            str(w.message)
-            for w in raised
-            if w.category is FitWarning and str(w.message) not in doubts
-        ]
+        doubts += [text for text in raised if text not in doubts]
         doubts += [f"With sigma = {sigma:g}: {text}" for text in fit.warnings if text not in doubts]
         summary = fit.summary(level)
         row = summary.iloc[position].to_dict()

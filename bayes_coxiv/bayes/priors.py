@@ -4,7 +4,6 @@ import ast
 import difflib
 import math
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,6 +17,8 @@ from bayes_coxiv.data.options import between, is_number
 from bayes_coxiv.data.values import level_label
 
 _MOST_CHARACTERS = 300
+_PYTHON_WOULD_WARN = re.compile(r"\\|\b\d[\w.]*?(and|else|for|i[fns]|not|or)")
+"""An escape, or a number that runs into a keyword. No prior has either."""
 _RANGES = {"rho": (-1.0, 1.0), **dict.fromkeys(("sigma", "tau", "width"), (0.0, math.inf))}
 _PRELIZ = ("pz.", "preliz.")
 # In every other family, PreliZ lists the arguments as PyMC does.
@@ -177,10 +178,9 @@ def _known(name: str, shown: str) -> str:
 
 def _parse(text: str, shown: str) -> tuple[str, list[Any], dict[str, Any]]:
     try:
-        if len(text) > _MOST_CHARACTERS:
+        if len(text) > _MOST_CHARACTERS or _PYTHON_WOULD_WARN.search(text):
             raise ValueError
-        with warnings.catch_warnings(action="ignore"):
-            call = ast.parse(re.sub(r"^(pm|pymc|pz|preliz)\.", "", text.strip()), mode="eval").body
+        call = ast.parse(re.sub(r"^(pm|pymc|pz|preliz)\.", "", text.strip()), mode="eval").body
         if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
             raise ValueError
         listed = [ast.literal_eval(argument) for argument in call.args]

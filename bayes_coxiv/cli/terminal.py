@@ -94,4 +94,6 @@ def show_warnings_plainly() -> None:
             say(f"Warning: {with_flags(text)}")
 
     warnings.simplefilter("always", FitWarning)
+    # ArviZ 0.23 has a daily notice for programmers.
+    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
     warnings.showwarning = show

@@ -9,8 +9,9 @@ from functools import partial
 from typing import Any
 
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
-from bayes_coxiv.plots.fonts import without_glyph_warnings
+from bayes_coxiv.plots.fitting import FittedLayout
 
 _OFFSCREEN = ContextVar("offscreen", default=False)
 
@@ -18,12 +19,13 @@ _OFFSCREEN = ContextVar("offscreen", default=False)
 class Canvas(Figure):
     """A figure that a plot made for itself."""
 
-    lacks_letters = False
-
-    def draw(self, renderer: Any) -> None:
-        """Once we have said which font to install, matplotlib need not warn of each letter."""
-        with without_glyph_warnings(self.lacks_letters):
-            super().draw(renderer)
+    def tight_layout(self, *, rect: Any = None, **options: Any) -> None:
+        """The plot is laid out already, so a call made by habit only passes on its `rect`."""
+        engine = self.get_layout_engine()
+        if not isinstance(engine, FittedLayout):
+            super().tight_layout(rect=rect, **options)
+        elif rect is not None:
+            engine.set(rect=Bbox.from_extents(*rect).bounds)
 
     def show(self, warn: bool = True) -> None:
         """In a notebook, a plain figure would only warn that it has no window."""

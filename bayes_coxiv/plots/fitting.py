@@ -12,12 +12,10 @@ from typing import Any
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubplotParams
-from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.layout_engine import ConstrainedLayoutEngine, PlaceHolderLayoutEngine
 from matplotlib.legend import Legend
 from matplotlib.text import Text
 from matplotlib.transforms import Affine2D, Bbox, ScaledTranslation
-
-from bayes_coxiv.plots.fonts import without_glyph_warnings
 
 _SPARE = 0.94
 """Hinting changes a line's width with the resolution, and not every layout is fitted again."""
@@ -32,7 +30,6 @@ class Fitting(Artist):
         self, panels: Sequence[Axes], note: str, entries: Sequence[tuple[Any, str]], crowded: bool
     ) -> None:
         super().__init__()
-        self.lacks_letters = False
         self._panels, self._entries, self._crowded = panels, entries, crowded
         self._host = host = min(panels, key=lambda p: (round(p.bbox.y0), p.bbox.x0))
         # Offsets are in inches from the host's corner, so they hold under any later layout.
@@ -54,6 +51,13 @@ class Fitting(Artist):
         bottom = min(part.get_window_extent(renderer).y0 for part in footer)
         middle = self._host.bbox.intervalx.mean()
         return Bbox([[middle, bottom], [middle + 1, self._host.bbox.y0]])
+
+    def draw(self, renderer: Any) -> None:
+        """After a `tight_layout()`, which leaves a bare placeholder, follow the panels."""
+        figure: Any = self._host.figure.figure
+        if type(figure.get_layout_engine()) is PlaceHolderLayoutEngine:
+            self._wrap_note(self._extent(self._panels).width)
+            self.place()
 
     def texts(self) -> list[Text]:
         """All of the plot's."""
@@ -85,9 +89,12 @@ class Fitting(Artist):
         height = round(legend.get_window_extent().height) if legend in self._footer() else 0
         return [height, *(text.get_text().count("\n") for text in texts)]
 
-    def _wrap_footer(self, room: float) -> None:
+    def _wrap_note(self, room: float) -> None:
         if self._note in self._footer():
             self._change(self._note, "text", partial(_wrapped, self._note, room))
+
+    def _wrap_footer(self, room: float) -> None:
+        self._wrap_note(room)
         if self._legend is None or self._legend not in self._footer():
             return
         for columns in range(len(self._entries), 0, -1):
@@ -156,6 +163,8 @@ class Fitting(Artist):
             if old is not None:
                 before = old.get_texts()[k]
                 text.set_fontfamily(before.get_fontfamily())
+                file: Any = before.get_fontproperties().get_file()
+                text.get_fontproperties().set_file(file)
                 text.set_text(self._original(before, "text"))
                 self._given[text, "fontsize"] = (
                     self._original(before, "fontsize"),
@@ -238,34 +247,40 @@ class FittedLayout(ConstrainedLayoutEngine):
     def execute(self, fig: Figure) -> None:
         fittings = _fittings(fig)
         state = (*fig.get_size_inches(), fig.dpi, type(fig.canvas), len(fig.axes), *fittings)
-        with without_glyph_warnings(any(fitting.lacks_letters for fitting in fittings)):
-            (_place if state == self._fitted else _refit)(fittings, partial(super().execute, fig))
+        lay_out = partial(super().execute, fig)
+        if state == self._fitted:
+            _place(fittings, lay_out)
+        else:
+            _refit(fittings, lay_out)
         self._fitted = state
 
 
-def adopt(figure: Figure, **options: Any) -> None:
-    """Give it our layout, and see that a `tight_layout()` called by habit does not undo that."""
-    figure.set_layout_engine(FittedLayout(**options))
-    figure.tight_layout = partial(_tight_layout, figure)  # type: ignore[method-assign]
+class _InterimLayout(PlaceHolderLayoutEngine):
+    """Our layout for a user's figure that has none, until they ask for one.
 
+    `tight_layout()` replaces a placeholder without the warning that it gives for other layouts.
+    """
 
-def _tight_layout(figure: Figure, *, rect: Any = None, **options: Any) -> None:
-    if not isinstance(engine := figure.get_layout_engine(), FittedLayout):
-        Figure.tight_layout(figure, rect=rect, **options)
-    elif rect is not None:
-        engine.set(rect=Bbox.from_extents(*rect).bounds)
+    def __init__(self) -> None:
+        super().__init__(adjust_compatible=False, colorbar_gridspec=True)
+        self._layout = FittedLayout()
+
+    def execute(self, fig: Figure) -> None:
+        self._layout.execute(fig)
 
 
 def fit_within(figure: Figure, fitting: Fitting) -> None:
     """Take over a user's constrained or untouched layout. Under any other, fit the text once."""
     engine = figure.get_layout_engine()
     if type(engine) is ConstrainedLayoutEngine:
-        adopt(figure, **engine.get())
-    elif engine is None and _is_untouched(figure):
-        adopt(figure)
+        figure.set_layout_engine(FittedLayout(**engine.get()))
+    elif engine is None or isinstance(engine, _InterimLayout):
+        if engine is None and _is_untouched(figure):
+            figure.set_layout_engine(_InterimLayout())
+        # The panels stay where they are for now, as a later `tight_layout()` needs them to.
+        _refit([fitting], lambda: None)
     elif not isinstance(engine, FittedLayout):
-        with without_glyph_warnings(fitting.lacks_letters):
-            _refit([fitting], partial(engine.execute, figure) if engine else lambda: None)
+        _refit([fitting], partial(engine.execute, figure))
 
 
 def _is_untouched(figure: Figure) -> bool:

@@ -1,8 +1,7 @@
 """Find installed fonts for the letters that matplotlib's own lacks, such as Chinese ones."""
 
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 
 from matplotlib import font_manager
@@ -11,58 +10,90 @@ from matplotlib.text import Text
 
 from bayes_coxiv._errors import warn
 
+_LAST_RESORT = "Last Resort High-Efficiency"
+"""From matplotlib 3.11. It has a box for every letter, and no warning if asked for by name."""
 
-def choose_fonts(texts: Sequence[Text]) -> bool:
-    """Add fallback fonts where they are needed. False, with a warning, if letters are left over."""
-    letters = {c for text in texts for c in text.get_text() if c.isprintable() and not c.isascii()}
-    for family in {family for text in texts for family in text.get_fontfamily()} if letters else ():
-        with suppress(ValueError):
-            wanted = font_manager.FontProperties(family=[family])
-            letters -= _drawn_by(font_manager.findfont(wanted, fallback_to_default=False), letters)
-    if not letters:
-        return True
-    offers = {family: _drawn_by(file, letters) for family, file in _installed().items()}
+
+def choose_fonts(texts: Sequence[Text]) -> None:
+    """Add fallback fonts where they are needed, and warn if letters are left over."""
+    lacking = _lacking(texts)
+    if not lacking:
+        return
+    listed = _listed()
+    has_last_resort = listed.pop(_LAST_RESORT, None) is not None
+    offers = {family: _drawn_by(file, lacking) for family, file in listed.items()}
     fallbacks = []
     # One font for all the letters looks better than several, and a sans-serif suits the rest.
     for family in sorted(offers, key=lambda name: (-len(offers[name]), "Sans" not in name, name)):
-        if offers[family] & letters:
+        if offers[family] & lacking:
             fallbacks.append(family)
-            letters -= offers[family]
+            lacking -= offers[family]
+    if lacking and has_last_resort:
+        fallbacks.append(_LAST_RESORT)
+    has_boxes = False
     for text in texts:
         text.set_fontfamily([*text.get_fontfamily(), *fallbacks])
-    if letters:
+        if _letters(text) & lacking:
+            file = _unlisted_font(frozenset(_letters(text)))
+            if file is None:
+                has_boxes = True
+            else:
+                text.get_fontproperties().set_file(file)
+    if has_boxes:
         warn(
             "No installed font has all the letters of your labels, so plots show boxes for some. "
             "Install a Noto font for their script and start Python again: for Chinese, Japanese "
             "and Korean it is Noto Sans CJK (the package fonts-noto-cjk on Debian and Ubuntu)."
         )
-    return not letters
 
 
-@contextmanager
-def without_glyph_warnings(lacks_letters: bool) -> Iterator[None]:
-    """Silence matplotlib about each letter of which `choose_fonts` has warned."""
-    with warnings.catch_warnings():
-        if lacks_letters:
-            warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does")
-        yield
+def _letters(text: Text) -> set[str]:
+    return {letter for letter in text.get_text() if letter.isprintable()}
+
+
+def _lacking(texts: Sequence[Text]) -> set[str]:
+    """The letters that the texts' own fonts cannot draw."""
+    letters = {letter for text in texts for letter in _letters(text) if not letter.isascii()}
+    if not letters:
+        return letters
+    for family in {family for text in texts for family in text.get_fontfamily()}:
+        with suppress(ValueError):
+            wanted = font_manager.FontProperties(family=[family])
+            letters -= _drawn_by(font_manager.findfont(wanted, fallback_to_default=False), letters)
+    return letters
 
 
 def _drawn_by(file: str, letters: set[str]) -> set[str]:
     try:
         font = FT2Font(file)
-    except (OSError, RuntimeError):  # removed since matplotlib listed it
+    except (OSError, RuntimeError):  # damaged, or removed since matplotlib listed it
+        return set()
+    if not font.scalable:
         return set()
     return {letter for letter in letters if font.get_char_index(ord(letter))}
 
 
+def _listed() -> dict[str, str]:
+    """The plainest file of each family that matplotlib knows."""
+    known = font_manager.fontManager.ttflist
+    fonts = sorted(known, key=lambda font: (font.style, font.weight) == ("normal", 400))
+    # macOS has a font of boxes too.
+    return {font.name: font.fname for font in fonts if "lastresort" not in font.name.lower()}
+
+
+def _unlisted_font(letters: frozenset[str]) -> str | None:
+    """The file of a font with all these letters, among those that matplotlib does not know.
+
+    Its list dates from the day it was first run, and is not ours to add to. A font that is named
+    by its file has no fallbacks, so it must draw the whole text.
+    """
+    known = {font.fname for font in font_manager.fontManager.ttflist}
+    files = [file for file in _installed() if file not in known]
+    files.sort(key=lambda file: ("Sans" not in file, "Regular" not in file, file))
+    return next((file for file in files if _drawn_by(file, set(letters)) == letters), None)
+
+
 @cache
-def _installed() -> dict[str, str]:
-    """Each family's plainest file. matplotlib's own list dates from the day it was first run."""
-    manager = font_manager.fontManager
-    for file in sorted(set(font_manager.findSystemFonts()) - {f.fname for f in manager.ttflist}):
-        with suppress(Exception):  # a bitmap font or a damaged one
-            manager.addfont(file)
-    fonts = sorted(manager.ttflist, key=lambda font: (font.style, font.weight) == ("normal", 400))
-    # The Last Resort font has a box for every letter.
-    return {f.name: f.fname for f in fonts if "lastresort" not in f.name.lower().replace(" ", "")}
+def _installed() -> list[str]:
+    """The files of the system's fonts."""
+    return [file for file in font_manager.findSystemFonts() if "lastresort" not in file.lower()]

@@ -1,6 +1,5 @@
 """The posterior when the prior, or the likelihood, is raised to a power."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +8,8 @@ import xarray
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from bayes_coxiv.analysis.power_scaling import PowerScaling, draws_of
+from bayes_coxiv.analysis.power_scaling import PowerScaling, draws_of, power_weights
+from bayes_coxiv.bayes.importance import resample
 from bayes_coxiv.data.options import interval_level
 from bayes_coxiv.plots.collection import collection_on
 from bayes_coxiv.plots.colours import AMBER, INK, METHOD_COLOURS
@@ -44,51 +44,61 @@ def plot_power_scaling(
         >>> posterior = model.sample(draws=500, random_seed=1, progressbar=False)
         >>> figure = civ.plot_power_scaling(civ.power_scaling(posterior), terms=["w"])
     """
-    from arviz_plots import plot_psense_dist
+    from arviz_plots import plot_dist
 
     expect(result, PowerScaling, "power_scaling")
     table, level = result.summary(), interval_level(level)
     chosen, cut = select(list(table.index), terms, 3)
     sheet = Sheet(ax, 0.3 + 1.6 * len(chosen), len(chosen), 2, share={"x": "row", "y": "row"})
-    legends = list(sheet.figure.legends)
+    positions = _resampled(result)
     for row, label in zip(sheet.grid, chosen, strict=True):
         draws = draws_of(result, label)
         # ArviZ puts the intervals at fixed heights, which must follow the density's scale.
         drop = 0.04 / float(draws.std())
-        groups = {name: result.idata[name].to_dataset() for name in ("log_prior", "log_likelihood")}
-        data = xarray.Dataset({"value": (("chain", "draw"), draws)})
-        groups["posterior"] = data.assign(spare=data["value"])  # ArviZ fails on a lone variable
-        groups = {
-            name: group.assign_coords({d: np.arange(data.sizes[d]) for d in ("chain", "draw")})
-            for name, group in groups.items()
-        }
+        data = xarray.Dataset(
+            {"value": (("component_group", "power", "sample"), draws.ravel()[positions])},
+            {"component_group": _COMPONENTS, "power": list(_POWERS)},
+        )
         collection = collection_on(
             row,
             {"component_group": _COMPONENTS},
-            data.expand_dims(alpha=list(_POWERS), component_group=_COMPONENTS),
-            aes={"color": ["alpha"], "y": ["alpha"]},
+            data,
+            aes={"color": ["power"], "y": ["power"]},
             color=list(_POWERS.values()),
             y=[-drop, -2 * drop, -3 * drop],
         )
-        with warnings.catch_warnings(action="ignore", category=FutureWarning):  # xarray's, to ArviZ
-            plot_psense_dist(
-                xarray.DataTree.from_dict(groups),
-                var_names=["value"],
-                alphas=(min(_POWERS), max(_POWERS)),
-                sample_dims=["chain", "draw"],
-                kind="kde",
-                point_estimate="mean",
-                ci_kind="eti",
-                ci_prob=level,
-                plot_collection=collection,
-                visuals={"title": False, "point_estimate": {"size": 12}},
-            )
+        plot_dist(
+            data,
+            group=None,
+            sample_dims=["sample"],
+            kind="kde",
+            point_estimate="mean",
+            ci_kind="eti",
+            ci_prob=level,
+            plot_collection=collection,
+            aes_by_visuals={"point_estimate": ["color", "y"], "credible_interval": ["color", "y"]},
+            visuals={"title": False, "point_estimate": {"size": 12}, "point_estimate_text": False},
+        )
         for axes, component in zip(row, _COMPONENTS, strict=True):
             sensitivity = plain(table.loc[label, component], 3)
             set_title(axes, f"Scaling the {component}: sensitivity {sensitivity}", "small")
             axes.set_xlabel(describe(label))
-    for legend in set(sheet.figure.legends) - set(legends):
-        legend.remove()  # ArviZ 1 refuses its own option to draw none
     handles = [Line2D([], [], color=colour, label=f"power {a:g}") for a, colour in _POWERS.items()]
     note = f"Bars are means and {percent(level)} equal-tailed intervals."
     return sheet.finish([note, cut], handles)
+
+
+def _resampled(result: PowerScaling) -> np.ndarray:
+    """The positions of the draws that stand for each scaled posterior, by component and power."""
+    rng = np.random.default_rng(0)  # the same result always gives the same picture
+    positions = []
+    for component in _COMPONENTS:
+        terms = result.idata[f"log_{component}"].to_dataset()
+        log_density = np.sum([term.values for term in terms.values()], axis=0)
+        for power in _POWERS:
+            if power == 1:
+                positions.append(np.arange(log_density.size))
+            else:
+                weights = power_weights(log_density, power).ravel()
+                positions.append(resample(weights, len(weights), rng))
+    return np.reshape(positions, (len(_COMPONENTS), len(_POWERS), -1))

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.plots.canvas import Canvas, new_canvas, show_once
-from bayes_coxiv.plots.fitting import Fitting, adopt, fit_within
+from bayes_coxiv.plots.canvas import new_canvas, show_once
+from bayes_coxiv.plots.fitting import FittedLayout, Fitting, fit_within
 from bayes_coxiv.plots.fonts import choose_fonts
 from bayes_coxiv.plots.ticks import use_plain_numbers
 
@@ -81,11 +81,9 @@ class Sheet:
         texts = fitting.texts()
         for text in texts:
             text.set(parse_math=False, usetex=False)
-        fitting.lacks_letters = not choose_fonts(texts)
-        if isinstance(self.figure, Canvas):
-            self.figure.lacks_letters |= fitting.lacks_letters
+        choose_fonts(texts)
         if self._own:
-            adopt(self.figure)
+            self.figure.set_layout_engine(FittedLayout())
         else:
             fit_within(self.figure, fitting)
         show_once(self.figure)

@@ -1,7 +1,6 @@
 """Run the analyses that a report shows, and keep what each said or why it was not done."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -9,7 +8,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from bayes_coxiv._errors import FitWarning, InputError, warn
+from bayes_coxiv._errors import InputError, collected, warn
 from bayes_coxiv._estimators import BY_METHOD
 from bayes_coxiv.analysis.comparison import compare, label_fits
 from bayes_coxiv.analysis.copula_sensitivity import CopulaSensitivity, copula_sensitivity
@@ -219,7 +218,7 @@ class Results:
         """Refits under other assumptions keep their warnings to their own section."""
 
         def analysis() -> _Result:
-            with warnings.catch_warnings(action="ignore", category=FitWarning):
+            with collected():
                 return refit()
 
         spec = self.lead.spec
@@ -249,20 +248,15 @@ class Results:
             self.omitted[name] = NEEDS_ROWS
             return None
         result = None
-        with warnings.catch_warnings(record=True) as raised:
-            warnings.simplefilter("always", FitWarning)
+        with collected() as raised:
             try:
                 result = analysis()
             except (ValueError, ArithmeticError) as error:
                 self.omitted[name] = f"This could not be computed: {error}"
                 warn(f"The {name} could not be computed: {error}")
-        for item in raised:
-            text = str(item.message)
-            if item.category is not FitWarning:
-                warnings.warn_explicit(text, item.category, item.filename, item.lineno)
-            elif text not in self.doubts and all(
-                text not in f.warnings for f in self.given.values()
-            ):
+        said_by_fits = {text for given in self.given.values() for text in given.warnings}
+        for text in raised:
+            if text not in self.doubts and text not in said_by_fits:
                 self.doubts.append(text)
                 warn(text)
         return result
@@ -270,7 +264,7 @@ class Results:
 
 def _other_priors(posterior: Draws, priors: list[str]) -> RhoSensitivity:
     """In full, the refits' warnings would read as if they were of the user's own fit."""
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
+    with collected():
         return rho_sensitivity(
             posterior,
             priors,

@@ -3,13 +3,12 @@
 import hashlib
 import json
 import pickle
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_coxiv._errors import FitWarning, InputError
+from bayes_coxiv._errors import InputError, collected
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.simulation.methods import METHODS, Trial, record_of
 from bayes_coxiv.simulation.plan import Plan
@@ -45,8 +44,7 @@ def draw_data(plan: Plan, name: str, n: int, rng: np.random.Generator) -> pd.Dat
 def replicate(pickled_plan: bytes, seed: int, task: Task) -> list[dict[str, Any]]:
     """One record for each method. The plan is bytes, which every kind of executor can send."""
     plan, key, records = pickle.loads(pickled_plan), task[:3], []
-    with limit_cores(1), warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)  # they are counted instead
+    with limit_cores(1), collected():  # warnings are counted instead of raised
         trial = Trial(draw_data(plan, task.scenario, task.n, stream(seed, *key)), plan.formula)
         for name in task.methods:
             method, rng = plan.methods[name], stream(seed, *key, name)

@@ -1,7 +1,6 @@
 """Run a simulation study."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing, contextmanager
@@ -13,7 +12,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from bayes_coxiv._errors import FitWarning, InputError, warn
+from bayes_coxiv._errors import InputError, collected, warn
 from bayes_coxiv._progress import progress
 from bayes_coxiv._threads import available_cores
 from bayes_coxiv.data.options import whole_number
@@ -83,22 +82,20 @@ def run_study(
     """
     plan = make_plan(scenarios, n, methods, replications, formula, truth)
     cores = _check_workers(cores, executor)
-    # Threads that enter and leave catch_warnings out of turn would leave their filter behind.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
-        pickled, settings = _pickled(plan), describe(plan)
+    pickled, settings = _pickled(plan), describe(plan)
+    with collected():  # these data sets are only a trial of the formula
         _check_formula(plan)
-        with open_journal(path, settings, random_seed) as journal:
-            done = {_key(record): record for record in journal.records}
-            tasks, work = _unfinished(plan, done), partial(replicate, pickled, journal.seed)
-            with (
-                progress("Study", shown=progressbar, total=len(tasks), unit="data set") as bar,
-                _results(work, tasks, cores, executor) as results,
-            ):
-                for records in results:
-                    journal.save(records)
-                    done |= {_key(record): record for record in records}
-                    bar.update()
+    with open_journal(path, settings, random_seed) as journal:
+        done = {_key(record): record for record in journal.records}
+        tasks, work = _unfinished(plan, done), partial(replicate, pickled, journal.seed)
+        with (
+            progress("Study", shown=progressbar, total=len(tasks), unit="data set") as bar,
+            _results(work, tasks, cores, executor) as results,
+        ):
+            for records in results:
+                journal.save(records)
+                done |= {_key(record): record for record in records}
+                bar.update()
     study = Study(journal.seed, _table(plan, done))
     warn(study._failures())  # noqa: SLF001
     return study

@@ -117,6 +117,13 @@ def test_plots_share_a_figure_with_the_users_own(model, mle, monkeypatch):
     assert (axes[1].get_xlabel(), axes[1].get_legend()) == ("Years", None)
     counts = [text for text in drawn_text(figure, monkeypatch) if text.get_gid() == "at risk"]
     assert sorted(text.xy[0] for text in counts) == [0] * 3 + [1] * 3 + [2] * 3
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_tight_layout_makes_room_for_plots_in_the_users_figure(model, mle, monkeypatch):
+    figure, axes = pyplot.subplots(1, 2, figsize=(10, 4))
+    civ.plot_kaplan_meier(model, ax=axes[0])
+    civ.plot_forest(mle, ax=axes[1])
     figure.tight_layout()
     assert_legible(figure, monkeypatch)
 

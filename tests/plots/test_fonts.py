@@ -2,6 +2,7 @@
 
 import warnings
 
+import matplotlib
 import pytest
 from fontTools.fontBuilder import FontBuilder
 from fontTools.pens.ttGlyphPen import TTGlyphPen
@@ -35,7 +36,8 @@ def write_font(path, letters):
     glyph, names = pen.glyph(), [".notdef", "mark"]
     font = FontBuilder(1000)
     font.setupGlyphOrder(names)
-    font.setupCharacterMap(dict.fromkeys(map(ord, letters), "mark"))
+    # matplotlib measures a line by "lp".
+    font.setupCharacterMap(dict.fromkeys(map(ord, letters + "lp"), "mark"))
     font.setupGlyf(dict.fromkeys(names, glyph))
     font.setupHorizontalMetrics(dict.fromkeys(names, (900, 0)))
     font.setupHorizontalHeader(ascent=800, descent=-200)
@@ -57,10 +59,20 @@ def warnings_of_drawing():
 
 def test_fonts_installed_after_matplotlib_are_used(system_fonts, tmp_path):
     system_fonts += [write_font(tmp_path / f"Made{k}.ttf", LABELS[k]) for k in range(2)]
+    listed = list(font_manager.fontManager.ttflist)
+    assert [str(warning.message) for warning in warnings_of_drawing()] == []
+    assert font_manager.fontManager.ttflist == listed
+
+
+def test_fonts_that_matplotlib_knows_are_fallbacks(system_fonts, tmp_path):
+    for k in range(2):
+        font_manager.fontManager.addfont(write_font(tmp_path / f"Known{k}.ttf", LABELS[k]))
     assert [str(warning.message) for warning in warnings_of_drawing()] == []
 
 
 def test_without_such_a_font_one_warning_says_which_to_install(system_fonts):
-    (warning,) = warnings_of_drawing()
+    warning, *others = warnings_of_drawing()
+    if matplotlib.__version_info__ >= (3, 11):  # an older one also names each letter itself
+        assert others == []
     assert warning.category is FitWarning
     assert "Noto Sans CJK" in str(warning.message)
