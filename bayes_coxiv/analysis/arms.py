@@ -1,13 +1,17 @@
 """Group the people by what the instrument gave them, as a trial groups them by arm."""
 
+import re
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.data.design import Design, Layout
-from bayes_coxiv.data.formula import label_of
+from bayes_coxiv.data.design import Design, Layout, Scaling
+from bayes_coxiv.data.encoding import columns_of_factor
+from bayes_coxiv.data.formula import Term, label_of
 from bayes_coxiv.data.quantiles import weighted_quantiles
+from bayes_coxiv.data.syntax import columns_of, hazard_columns, own_instruments
 from bayes_coxiv.instrument.adjustment import Adjustment
 from bayes_coxiv.instrument.index import instrument_index
 from bayes_coxiv.instrument.sampling import pilot_sample
@@ -28,16 +32,84 @@ class Arms(NamedTuple):
 
 
 def instrument_arms(design: Design) -> Arms:
-    """By level where there are few, and otherwise by thirds. With no instrument, one group."""
+    """By level where there are few, and otherwise by thirds. With no instrument, one group.
+
+    An instrument's interactions with covariates play no part, or they would group people by those.
+    """
+    parsed = design.layout.parsed
+    terms, hazard = own_instruments(parsed), hazard_columns(parsed)
+    excluded = [name for name in columns_of(parsed.instruments) if name not in hazard]
+    if len(terms) == len(parsed.instruments) or not excluded:
+        return _arms(design, parsed.instruments)
+    if not terms:
+        return _within_interactions(design, excluded)
+    names, encoding = design.layout.instruments.names, design.layout.encoding
+    sources = dict.fromkeys(source for term in terms for source in term)
+    own = {names[k] for s in sources for k in columns_of_factor(s, names, encoding)}
+    kept = [k for k, name in enumerate(names) if name in own or _is_product(name, terms)]
+    only = _with_instruments(design, [names[k] for k in kept], design.people.instruments[kept])
+    return _arms(only, terms)
+
+
+def _is_product(name: str, terms: Sequence[Term]) -> bool:
+    """Whether a column's name is that of an interaction among `terms`, as in "z1:z2[T.b]"."""
+    patterns = (":".join(rf"{re.escape(label_of(s))}(\[[^:]*\])?" for s in term) for term in terms)
+    return any(re.fullmatch(pattern, name) for pattern in patterns)
+
+
+def _with_instruments(design: Design, names: list[str], values: np.ndarray) -> Design:
+    scaling = Scaling.of(names, values, design.people.weight)
+    return design.with_layout(instruments=scaling).with_people(instruments=values)
+
+
+def _within_interactions(design: Design, excluded: list[str]) -> Arms:
+    """For an instrument with no term of its own, as in `[w ~ z:site]`."""
+    layout, people, name = design.layout, design.people, excluded[0]
+    levels = design.groups.get(name, [])
+    if levels:
+        code = people.groups[list(design.groups).index(name)].astype(np.int64)
+        used, code = np.unique(code, return_inverse=True)
+        if len(used) <= _MOST_LEVELS:
+            return Arms(code, [f"{name} = {levels[k]}" for k in used], f"level of {name}")
+    term = next(term for term in layout.parsed.instruments if name in columns_of([term]))
+    values = _factor_within(design, term, name)
+    if values is None:
+        return _everyone(len(people), "no instrument of its own")
+    return _arms(_with_instruments(design, [name], values[None]), [(name,)])
+
+
+def _factor_within(design: Design, term: Term, name: str) -> np.ndarray | None:
+    """A numeric instrument, from its products with every level of a category or with a number."""
+    layout, people = design.layout, design.people
+    partners = [source for source in term if label_of(source) != name]
+    is_number = not any(layout.encoding.get(source) for source in term if source not in partners)
+    if len(term) != 2 or len(partners) != 1 or not is_number:
+        return None
+    own = [k for k, column in enumerate(layout.instruments.names) if _is_product(column, [term])]
+    total, partner = people.instruments[own].sum(axis=0), label_of(partners[0])
+    if levels := layout.encoding.get(partners[0]):
+        return total if len(own) == len(levels) else None
+    if partner in layout.covariates.names:
+        divisor = people.covariates[layout.covariates.names.index(partner)]
+        return total / divisor if divisor.all() else None
+    return None
+
+
+def _everyone(count: int, meaning: str) -> Arms:
+    return Arms(np.zeros(count, dtype=np.int64), ["Everyone"], meaning)
+
+
+def _arms(design: Design, terms: Sequence[Term]) -> Arms:
+    """By all the design's instrument columns, which come from `terms`."""
     people, names = design.people, design.layout.instruments.names
     if not names:
-        return Arms(np.zeros(len(people), dtype=np.int64), ["Everyone"], "no instrument")
+        return _everyone(len(people), "no instrument")
     # A sum with unrelated weights tells the patterns apart much faster than sorting columns does.
     mixed = np.random.default_rng(0).uniform(1, 2, len(names)) / design.layout.instruments.scale
     key = sum(weight * column for weight, column in zip(mixed, people.instruments, strict=True))
     _, first, pattern = np.unique(key, return_index=True, return_inverse=True)
     if len(first) <= _MOST_LEVELS:
-        return _by_level(design.layout, people.instruments[:, first].T, pattern)
+        return _by_level(design.layout, terms, people.instruments[:, first].T, pattern)
     if len(names) == 1:
         code, cuts = _thirds(people.instruments[0], people.weight)
         marks = _marks(cuts)
@@ -50,9 +122,11 @@ def instrument_arms(design: Design) -> Arms:
     return Arms(code, [f"{rank} index" for rank in ranks], meaning)
 
 
-def _by_level(layout: Layout, patterns: np.ndarray, pattern: np.ndarray) -> Arms:
+def _by_level(
+    layout: Layout, terms: Sequence[Term], patterns: np.ndarray, pattern: np.ndarray
+) -> Arms:
     order = np.lexsort(patterns.T)
-    names, terms = layout.instruments.names, layout.parsed.instruments
+    names = layout.instruments.names
     source = terms[0][0] if len(terms) == len(terms[0]) == 1 else None
     if source and (levels := layout.encoding.get(source)) and isinstance(levels, list):
         name, coded = label_of(source), levels[len(levels) - len(names) :]

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv.analysis.arms import instrument_arms
-from bayes_coxiv.data.design import Design
+from bayes_coxiv.data.design import Design, Layout
 from bayes_coxiv.data.encoding import columns_of_factor
 from bayes_coxiv.data.formula import label_of
+from bayes_coxiv.data.originals import learns_from_data, original_column
 from bayes_coxiv.data.people import at_risk
 from bayes_coxiv.model import specification_of
-from bayes_coxiv.results.display import NotedFrame, Page, number
+from bayes_coxiv.results.display import NotedFrame, Page, as_text, number
 
 if TYPE_CHECKING:
     from bayes_coxiv.model import CoxIV
@@ -29,6 +30,12 @@ class Description(NotedFrame):
 
     def _page(self) -> Page:
         return Page(self.attrs["title"], (), worded(self), 1, self.attrs["notes"])
+
+    def __repr__(self) -> str:
+        """In ASCII, since a Windows console may have no "≤". The columns' labels keep theirs."""
+        page = self._page()
+        table = page.table.rename(columns=lambda label: str(label).replace("≤", "<="))
+        return as_text(page._replace(table=table))
 
 
 def describe(model: "CoxIV | AnyFit") -> pd.DataFrame:
@@ -55,7 +62,8 @@ def describe(model: "CoxIV | AnyFit") -> pd.DataFrame:
     design = specification_of(model).design
     layout, people, arms = design.layout, design.people, instrument_arms(design)
     several = len(arms.labels) > 1
-    members = [np.flatnonzero(arms.code == k) for k in range(len(arms.labels) * several)]
+    labels = arms.labels if several else []
+    members = [np.flatnonzero(arms.code == k) for k in range(len(labels))]
     members.append(np.arange(len(people)))
     each = people.weight if layout.weight_type == "frequency" else np.ones(len(people))
     rows = {
@@ -76,10 +84,11 @@ def describe(model: "CoxIV | AnyFit") -> pd.DataFrame:
     table = pd.DataFrame(
         list(rows.values()),
         pd.MultiIndex([names, _STATISTICS], codes, names=["characteristic", "statistic"]),
-        [*arms.labels * several, EVERYONE, DIFFERENCE],
+        [*labels, EVERYONE, DIFFERENCE],
     )
-    title = "Who was studied" + f", by {arms.meaning}" * several
-    return Description.of(table if several else table[[EVERYONE]], title, _notes(design, several))
+    title = f"Who was studied, by {arms.meaning}" if several else "Who was studied"
+    notes = _notes(design, several, names)
+    return Description.of(table if several else table[[EVERYONE]], title, notes)
 
 
 def worded(table: pd.DataFrame) -> pd.DataFrame:
@@ -135,16 +144,21 @@ def _characteristics(design: Design) -> Iterator[tuple[str, np.ndarray]]:
     for label, dose in zip(layout.level_names, layout.doses, strict=True):
         yield f"Treatment: {treatment} = {label}", 1.0 * (people.treatment == dose)
     if not layout.dose_labels:
-        yield f"Treatment: {treatment}", people.treatment
+        dose = _as_recorded({treatment: people.treatment}, [layout.parsed.treatment], layout)
+        for name, values in dose.items():
+            yield f"Treatment: {name}", values
     columns = dict(zip(layout.covariates.names, people.covariates, strict=True))
     for name, values in zip(layout.modifiers.names, people.modifiers, strict=False):
         columns.setdefault(name.removeprefix(f"{treatment}:").removesuffix(f":{treatment}"), values)
+    terms = [*layout.parsed.covariates, *layout.parsed.modifiers]
+    columns = _as_recorded(columns, [source for term in terms for source in term], layout)
     names, levels = list(columns), dict[int, dict[str, np.ndarray]]()
     for source in {source for term in layout.parsed.terms for source in term}:
         known, own = layout.encoding.get(source), columns_of_factor(source, names, layout.encoding)
         if isinstance(known, list) and own:
             dummies = [columns[names[k]] for k in own]
-            dummies = [1 - sum(dummies)] * (len(known) - len(own)) + dummies
+            if len(own) < len(known):
+                dummies.insert(0, np.asarray(1 - sum(dummies)))
             labels = [f"{label_of(source)} = {level}" for level in known]
             levels |= {k: {} for k in own} | {own[0]: dict(zip(labels, dummies, strict=True))}
     for k, name in enumerate(names):
@@ -152,6 +166,35 @@ def _characteristics(design: Design) -> Iterator[tuple[str, np.ndarray]]:
     if 1 < len(layout.strata) <= _MOST_STRATA:
         for k, label in enumerate(layout.strata):
             yield f"Stratum {label}", 1.0 * (people.stratum == k)
+
+
+def _as_recorded(
+    columns: dict[str, np.ndarray], sources: list[str], layout: Layout
+) -> dict[str, np.ndarray]:
+    """The model's columns, with `age` in place of `center(age)` or a spline, or by `log(age)`."""
+    names = list(columns)
+    originals: dict[str, tuple[str, np.ndarray]] = {}
+    replaced: list[str] = []
+    for source in dict.fromkeys(sources):
+        own = [names[k] for k in columns_of_factor(source, names, layout.encoding)]
+        if not own or layout.encoding.get(source):
+            continue
+        found = original_column(source, np.array([columns[name] for name in own]), layout.encoding)
+        if found is None:
+            continue
+        if learns_from_data(source):
+            replaced += own
+            originals[own[0]] = found
+        elif not np.array_equal(found[1], columns[own[0]]):
+            originals[own[0]] = found
+    shown = {}
+    for name, values in columns.items():
+        if name in originals:
+            column, recorded = originals[name]
+            shown[column] = columns.get(column, recorded)
+        if not any(f":{part}:" in f":{name}:" for part in replaced):  # nor its interactions
+            shown[name] = values
+    return shown
 
 
 def _moments(
@@ -172,7 +215,7 @@ def _difference(mean: np.ndarray, variance: np.ndarray) -> float:
     return max(gaps)
 
 
-def _notes(design: Design, several: bool) -> list[str]:
+def _notes(design: Design, several: bool, shown: list[str]) -> list[str]:
     layout = design.layout
     notes = {
         "A standardised difference is the largest gap between two columns, in SDs. A good "
@@ -186,7 +229,7 @@ def _notes(design: Design, several: bool) -> list[str]:
             layout.interval_censored
         ),
         "A transformed covariate is shown as the model's columns have it.": any(
-            name.endswith(")[1]") for name in layout.covariates.names
+            ")[1]" in name for name in shown
         ),
         f"The {len(layout.strata):,} strata are not listed.": len(layout.strata) > _MOST_STRATA,
         f"Rows with a missing value or no weight are left out: {layout.counts['dropped']:,.0f}.": (

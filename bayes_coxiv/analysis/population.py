@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.design import Design
-from bayes_coxiv.data.new_data import NewData
+from bayes_coxiv.data.new_data import NewData, new_weights
 from bayes_coxiv.data.people import People
 from bayes_coxiv.data.values import find_levels, level_codes
 from bayes_coxiv.likelihood.rows import collapse
@@ -36,10 +36,12 @@ def subgroups(design: Design, *, data: Any, by: Any, treated: bool) -> list[Subg
         levels = design.groups[by] if by is not None else []
         codes = people.groups[list(design.groups).index(by)] if by is not None else None
     else:
-        columns = NewData.people(design.layout, data, treated=treated)
+        new, first = NewData.of_people(design.layout, data, treated=treated, by=by)
+        columns = new.columns(treated=treated)
+        columns["weight"] = new_weights(design.layout, data, first)
         levels, codes = [], None
         if by is not None:
-            column = NewData(design.layout, data, [by]).frame[by]
+            column = new.frame[by]
             levels = find_levels(column, by)
             codes = level_codes(column, levels, by)
     kept = columns["weight"] > 0
@@ -51,8 +53,9 @@ def subgroups(design: Design, *, data: Any, by: Any, treated: bool) -> list[Subg
     parts = [(level, kept & (codes == code)) for code, level in enumerate(levels)] or [(None, kept)]
     for label, rows in parts:
         if not rows.any():
-            where = f" with {by} = {label!r}" * (label is not None)
-            raise InputError(f"There is nobody{' treated' * treated}{where} to average over.")
+            who = "nobody treated" if treated else "nobody"
+            where = "" if label is None else f" with {by} = {label!r}"
+            raise InputError(f"There is {who}{where} to average over.")
     return [Subgroup(label, _distinct(columns, np.flatnonzero(rows))) for label, rows in parts]
 
 

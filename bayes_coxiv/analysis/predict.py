@@ -1,6 +1,5 @@
 """Each new person's curves, with and without treatment."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,10 @@ from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.averages import Averager, quantities
 from bayes_coxiv.analysis.effects import doses_of, reading, times_of
 from bayes_coxiv.analysis.population import as_people
+from bayes_coxiv.data.labels import fold
 from bayes_coxiv.data.new_data import NewData
 from bayes_coxiv.data.options import interval_level
+from bayes_coxiv.data.table import column_names, raw_column
 from bayes_coxiv.likelihood.rows import collapse
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.public import AnyFit, require_fit
@@ -43,7 +44,8 @@ def predict(
     Args:
         fit: Any fit.
         data: A table with one row for each person, and the formula's covariates and strata. It
-            needs no outcome, treatment or instrument.
+            needs no outcome, treatment or instrument. After a fit with `id=`, start-stop rows are
+            joined by that column, and a person's first row stands for them.
         times: As for `effects`.
         level: The intervals' probability.
         doses: As for `effects`.
@@ -63,15 +65,16 @@ def predict(
     """
     fit, level = require_fit(fit), interval_level(level)
     layout, at, pair = fit.layout, times_of(fit, times), doses_of(fit, doses)
-    columns = NewData.people(layout, data, treated=False)
+    new, first = NewData.of_people(layout, data)
+    columns = new.columns()
     names = [name for name in quantities(layout) if name != "marginal_hazard_ratio"]
-    count, each = len(columns["weight"]), len(names) * len(at)
+    count, each = len(first), len(names) * len(at)
     if count * each > _MOST_ROWS:
         raise InputError(
             f"{count:,} people at {len(at):,} times would make {count * each:,} rows, and the "
             f"limit is {_MOST_ROWS:,}. Give fewer people or times, or use effects() for their mean."
         )
-    everyone = replace(as_people(columns, np.arange(count)), weight=np.ones(count))
+    everyone = as_people(columns, np.arange(count))
     distinct, row_of = collapse(everyone)
     people, found = everyone.take(distinct), np.empty((len(distinct), len(names), len(at), 4))
     with limit_cores():
@@ -85,14 +88,22 @@ def predict(
                 values = np.stack(list(table.values()), axis=-1)[: len(names)]
                 found[rows] = np.moveaxis(values.reshape(len(names), len(at), len(rows), 4), 2, 0)
     notes = ["Each row of the table is one person, whose curves are averaged over U."]
-    notes += [
-        "An anchored fit has only the overall effect, so here it is the same for everyone."
-    ] * bool(fit.findings.get("overall"))
-    notes += [
-        f"effects() would weight these people by {layout.weights}, and so differ from their mean."
-    ] * bool(np.ptp(columns["weight"]))
+    if count < len(data):
+        notes = [
+            f"The rows are joined by {layout.id}. Each person has the index and the covariates of "
+            "their first row, and curves that are averaged over U."
+        ]
+    if fit.findings.get("overall"):
+        notes.append(
+            "An anchored fit has only the overall effect, so here it is the same for everyone."
+        )
+    if layout.weights is not None and _weights_differ(data, layout.weights):
+        notes.append(
+            f"effects() would weight these people by {layout.weights}, and so differ from their "
+            "mean."
+        )
     return NotedFrame.of(
-        pd.DataFrame(found[row_of].reshape(-1, 4), _index(data, count, names, at), list(table)),
+        pd.DataFrame(found[row_of].reshape(-1, 4), _index(data, first, names, at), list(table)),
         f"Predictions under {layout.treatment.names[0]}, with {100 * level:g}% intervals",
         [*notes, *reading(fit, pair), *averager.notes],
         level=level,
@@ -100,10 +111,18 @@ def predict(
     )
 
 
-def _index(data: Any, count: int, names: list[str], times: np.ndarray) -> pd.MultiIndex:
-    labels = data.index.to_flat_index() if isinstance(data, pd.DataFrame) else pd.RangeIndex(count)
+def _weights_differ(data: Any, name: str) -> bool:
+    """Predictions do not use the weights, so those are not checked: any cell will do."""
+    columns = [
+        raw_column(data, column) for column in column_names(data) if fold(column) == fold(name)
+    ]
+    return any(column.astype(str).nunique() > 1 for column in columns)
+
+
+def _index(data: Any, rows: np.ndarray, names: list[str], times: np.ndarray) -> pd.MultiIndex:
+    labels = data.index.to_flat_index()[rows] if isinstance(data, pd.DataFrame) else pd.Index(rows)
     person, persons = pd.factorize(labels, use_na_sentinel=False)
-    row, quantity, time = np.indices((count, len(names), len(times))).reshape(3, -1)
+    row, quantity, time = np.indices((len(rows), len(names), len(times))).reshape(3, -1)
     return pd.MultiIndex(
         [persons.to_flat_index(), names, times],
         [person[row], quantity, time],

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import Note, doubt, remark, texts
-from bayes_coxiv.data import column_checks, spells
+from bayes_coxiv._threads import one_blas_thread
+from bayes_coxiv.data import column_checks, outcome_checks, spells
 from bayes_coxiv.data import intervals as cutting
 from bayes_coxiv.data.checks import check_design
 from bayes_coxiv.data.copulas import COPULAS
@@ -23,19 +23,13 @@ from bayes_coxiv.data.formula import Formula, label_of, parse_formula, treatment
 from bayes_coxiv.data.grids import choose_grid
 from bayes_coxiv.data.new_data import reading_of
 from bayes_coxiv.data.options import choice
-from bayes_coxiv.data.outcome import (
-    Treatment,
-    read_times,
-    read_treatment,
-    reversed_flags,
-    third_status,
-)
+from bayes_coxiv.data.outcome import Treatment, read_times, read_treatment
 from bayes_coxiv.data.people import People, at_risk
 from bayes_coxiv.data.repeats import repeat_warnings
 from bayes_coxiv.data.rounding import Times
 from bayes_coxiv.data.rows import Rows, rows_in_use
 from bayes_coxiv.data.strength import weak_instrument
-from bayes_coxiv.data.syntax import columns_of
+from bayes_coxiv.data.syntax import columns_of, hazard_columns, own_instruments
 from bayes_coxiv.data.table import column_names, find_column
 from bayes_coxiv.data.time_checks import coarse_times, nobody_censored, remote_time
 from bayes_coxiv.data.treatments import FAMILIES, Family
@@ -83,8 +77,10 @@ def build_design(
         return Evaluator(rows.frame, repeats=rows.weight if weight_type == "frequency" else None)
 
     times = read_times(parsed, evaluate := evaluator(rows))
+    given_rows, given_times, given_state = rows, times, evaluate.state
     if id is not None:
-        rows, times, person = spells.join(parsed, rows, times, id, weights, cluster)
+        with _explained_by(rows.warnings):
+            rows, times, person = spells.join(parsed, rows, times, id, weights, cluster)
         evaluate = evaluator(rows)
     frame = rows.frame
     with _explained_by(rows.warnings):
@@ -95,7 +91,7 @@ def build_design(
     covariates, modifiers = encoder.covariates(parsed), encoder.modifiers(parsed)
     instruments = encoder.instruments(parsed)
     groups, group_codes = _small_columns(parsed, frame)
-    people = by_row = People(
+    people = People(
         entry=np.array(times.entry),
         time=np.array(times.time),
         upper=np.array(times.upper),
@@ -114,7 +110,7 @@ def build_design(
     )
     origins = times.origin
     if person is not None:
-        people = spells.gather(by_row, person)
+        people = spells.gather(people, person)
         origins = people.entry
         if weight_type == "sampling":
             people = replace(people, weight=people.weight / people.weight.mean())
@@ -144,17 +140,17 @@ def build_design(
         effect_breaks=breaks,
         delayed_entry=bool(people.entry.any()),
         interval_censored=bool(np.any(people.upper > people.time)),
-        time_name=label_of(parsed.time) + " (days)" * times.in_days,
+        time_name=f"{label_of(parsed.time)} (days)" if times.in_days else label_of(parsed.time),
         weights=weights,
         weight_type=weight_type,
         cluster=cluster,
         missing=missing,
         counts=_counts(people, weight_type, treatment.family, times.causes)
         | {"dropped": float(dropped)},
-        encoding=evaluate.state | reading_of(parsed, frame, rows.blanks),
+        encoding=evaluate.state | reading_of(parsed, frame, evaluate.state, rows.blanks),
         notes=(
             *rows.notes,
-            *remark("times", *["Times are in days."] * times.in_days, *times.notes),
+            *remark("times", *(["Times are in days."] if times.in_days else []), *times.notes),
             *remark("time_varying", *spells.remarks(people, [covariates.names[i] for i in flat])),
         ),
         causes=times.causes,
@@ -167,10 +163,12 @@ def build_design(
         treatment_starts=treatment_starts,
     )
     design = Design(layout, people, groups)
-    doubts, strays = _input_doubts(design, by_row, data, rows, times, evaluate)
+    doubts, strays = _input_doubts(
+        design, data, given_rows, given_times, given_state | evaluate.state
+    )
     # On a busy machine BLAS's threads wait for each other, and make these checks 50 times slower.
     wide = len(layout.hazard_terms) + len(layout.first_stage.names) > _MANY_COLUMNS
-    with threadpool_limits(1, "blas") if wide else nullcontext():
+    with one_blas_thread if wide else nullcontext():
         with _explained_by(texts(doubts)):
             doubts += doubt("cut_points", *of_grid)
             doubts += doubt("thin_data", *check_design(design, parsed, strays))
@@ -191,17 +189,22 @@ def _explained_by(causes: Sequence[str]) -> Iterator[None]:
 
 
 def _input_doubts(
-    design: Design, by_row: People, data: Any, rows: Rows, times: Times, evaluate: Evaluator
+    design: Design, data: Any, rows: Rows, times: Times, state: dict[str, Any]
 ) -> tuple[list[Note], set[str]]:
-    """Warnings that the table may not mean what it is read as, one to a cause; and stray labels."""
+    """Warnings that the table may not mean what it is read as, one to a cause; and stray labels.
+
+    `rows` and `times` are as given, since joining start-stop rows hides all but the first's cells.
+    """
     layout, people, position = design.layout, design.people, rows.position
-    parsed = layout.parsed
+    parsed, failed = layout.parsed, (times.event == 1) | (times.upper > times.time)
+    repeats = rows.weight if layout.weight_type == "frequency" else None
+    evaluate = Evaluator(rows.frame, state, repeats)
     labels, strays = column_checks.stray_labels(parsed, evaluate, position)
     codes = column_checks.missing_codes(parsed, rows.frame, evaluate.state, position)
     if remote := remote_time(people):
         ends = columns_of([(parsed.time, parsed.upper or parsed.time)])
         codes = {name: text for name, text in codes.items() if name not in ends}
-    flags = reversed_flags(parsed, people.treatment)
+    flags = outcome_checks.reversed_flags(parsed, Evaluator(rows.frame), failed)
     found: dict[str, Iterable[str]] = {
         "repeated_people": []
         if layout.id
@@ -212,7 +215,8 @@ def _input_doubts(
         "reversed_flag": flags.values(),
         # Read backwards, those censored at the end of the study are a heap of tied events.
         "coarse_times": [] if "the event" in flags else coarse_times(layout, people),
-        "third_status": third_status(parsed, rows.frame, by_row.failed, position, strays),
+        "third_status": outcome_checks.third_status(parsed, rows.frame, failed, position, strays),
+        "doubtful_cause": outcome_checks.doubtful_causes(parsed, times.causes, strays),
         "selected_rows": rows.warnings or nobody_censored(people),
         "rounding": times.warnings,
         "remote_time": remote,
@@ -242,11 +246,13 @@ def _check_combination(
 
 def _levels_by_form(layout: Layout) -> list[str]:
     ratios, instruments = len(layout.dose_labels) - 1, len(layout.instruments.names)
+    if not 0 < instruments < ratios:
+        return []
     return [
         f"The treatment's levels have {ratios} hazard ratios, and there are fewer instruments, so "
         "only the model's form tells them apart. Report model.fit_anchored(), which gives one "
         "ratio for each step up, or give the levels numbers."
-    ] * (0 < instruments < ratios)
+    ]
 
 
 def _check_column_options(weights: Any, weight_type: Any, cluster: Any, id: Any) -> None:
@@ -294,11 +300,15 @@ def _first_stratum_dummy(parsed: Formula, encoder: Encoder, strata: int) -> int:
 
 
 def _small_columns(parsed: Formula, frame: pd.DataFrame) -> tuple[dict[str, list[str]], np.ndarray]:
-    """The covariates with few values, which can define subgroups later."""
+    """The covariates with few values, which can define subgroups later.
+
+    An instrument that enters only through interactions is kept too, to group the people by.
+    """
     groups, codes = {}, []
-    for name in columns_of(
-        [*parsed.covariates, *parsed.modifiers, parsed.strata], parsed.treatment
-    ):
+    names = hazard_columns(parsed)
+    if not own_instruments(parsed):
+        names += [name for name in columns_of(parsed.instruments) if name not in names]
+    for name in names:
         column = frame[name]
         if column.iloc[:1000].nunique() <= _MOST_GROUPS and column.nunique() <= _MOST_GROUPS:
             groups[name] = find_levels(column, name)

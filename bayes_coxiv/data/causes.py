@@ -6,13 +6,16 @@ import pandas as pd
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.expressions import Evaluator
 from bayes_coxiv.data.formula import Formula, label_of
-from bayes_coxiv.data.meanings import ends_follow_up
+from bayes_coxiv.data.labels import look_alikes
+from bayes_coxiv.data.meanings import ends_follow_up, only_ends_follow_up
 from bayes_coxiv.data.people import DEATH, DEATH_AFTER_ILLNESS, TRANSITIONS
 from bayes_coxiv.data.rounding import Times
 from bayes_coxiv.data.table import describe_rows, refuse_rows
 from bayes_coxiv.data.values import (
     as_flag,
     as_numbers,
+    declared_labels,
+    distinct_values,
     find_levels,
     is_duration,
     level_codes,
@@ -27,35 +30,43 @@ def with_causes(times: Times, formula: Formula, evaluate: Evaluator) -> Times:
     """The events and their causes, from the status of `Competing`."""
     source = formula.event or ""
     status, name = evaluate.column(source), label_of(source)
-    values = list(status.unique()[:1000])
-    listed = ", ".join(map(quoted, sorted(values, key=str)[:8])) + ", ..." * (len(values) > 8)
+    values = distinct_values(status)
+    listed = ", ".join(map(quoted, values[:8]))
+    if len(values) > 8:
+        listed += ", ..."
     try:
         censored = evaluate.column(f"({source}) in {formula.censored}").to_numpy(bool)
     except InputError:
-        likely = [value for value in values if ends_follow_up(level_label(value))] or values
         raise InputError(
             f"Competing() takes {name} in {formula.censored} as censored, but {name!r} has the "
-            f"values {listed}. Say which means censored, as in censored={quoted(likely[0])}."
+            f"values {listed}. {_censoring_advice(status)}"
         ) from None
     events = status[~censored]
     if events.nunique() > MOST_CAUSES:
+        counts = {level_label(label): n for label, n in events.value_counts().head(50).items() if n}
+        slips = [
+            f" {rare!r} may be a spelling of {usual!r}." for rare, usual in look_alikes(counts)
+        ]
         raise InputError(
             f"{name!r} has {events.nunique():,} kinds of event ({listed}), and the limit is "
             f"{MOST_CAUSES}. Merge the rarer ones, or list all that mean censored, as in "
-            "censored=[0, 9]."
+            f"censored=[0, 9].{''.join(slips[:3])}"
         )
     labels, times = find_levels(events, name), times._replace(event=1.0 * ~censored)
     if len(labels) < 2:
         return times._replace(notes=(f"{name!r} has one kind of event, so nothing competes.",))
     cause = np.zeros(len(status), dtype=np.int8)
     cause[~censored] = level_codes(events, labels, name)
-    doubts = [
-        f"{name!r} = {label!r} is being fitted as a cause, but it sounds like the end of "
-        "follow-up. If it is, add it to the list in censored=[...]."
-        for label in labels
-        if ends_follow_up(label)
-    ]
-    return times._replace(cause=cause, causes=tuple(labels), warnings=tuple(doubts))
+    return times._replace(cause=cause, causes=tuple(labels))
+
+
+def _censoring_advice(status: pd.Series) -> str:
+    """It names a value only if that sounds like censoring, since any other may be an event."""
+    values = [*distinct_values(status), *declared_labels(status, {})]
+    for sounds_right in (only_ends_follow_up, ends_follow_up):
+        if likely := [value for value in values if sounds_right(level_label(value))]:
+            return f"Say which means censored, as in censored={quoted(likely[0])}."
+    return "Say which means censored, with censored=; or if nobody is censored, write censored=[]."
 
 
 def with_illness(times: Times, formula: Formula, evaluate: Evaluator) -> Times:
@@ -89,14 +100,16 @@ def with_illness(times: Times, formula: Formula, evaluate: Evaluator) -> Times:
         cause=np.where(ill, DEATH_AFTER_ILLNESS, DEATH).astype(np.int8),
         causes=TRANSITIONS,
         illness=np.where(ill, onset, np.inf),
-        notes=(rule,) * bool(sudden),
+        notes=(rule,) if sudden else (),
         warnings=_unwatched(~ill & (onset < times.time * (1 - 1e-9)), name, end),
     )
 
 
 def _unwatched(early: np.ndarray, name: str, end: str) -> tuple[str, ...]:
+    if not early.any():
+        return ()
     where = describe_rows(pd.RangeIndex(len(early)), early, "position")
     return (
         f"With no illness, {name!r} is before {end!r} in {where}. Those people count as well until "
         f"{end!r}. If an illness could have been missed in between, censor them at {name!r}.",
-    ) * bool(early.any())
+    )

@@ -20,12 +20,11 @@ from bayes_coxiv.data.values import (
     as_numbers,
     digit_codes,
     is_categorical,
+    is_missing_code,
     is_text,
     level_label,
     written,
 )
-
-_CODE = re.compile(r"-[13]|-?([789]|9+[6-9]|77+|88+|666+|9+\.9+)|-1111+")
 
 
 def stray_labels(
@@ -36,7 +35,9 @@ def stray_labels(
     for source in parsed.sources:
         for name, use in uses_in(source):
             column = evaluate.frame[name]
+            is_status = bool(parsed.censored) and source == parsed.event
             as_labels = use in ("label", "matched", "excluded") or source in parsed.strata
+            as_labels = as_labels or is_status or source == parsed.treatment
             if not is_text(column) or not (as_labels or evaluate.state.get(source)):
                 continue
             codes, distinct = pd.factorize(column)
@@ -47,6 +48,11 @@ def stray_labels(
             if pairs and use in ("matched", "excluded"):
                 means = pd.DataFrame(evaluate(source)).iloc[:, 0].astype(str).groupby(codes).first()
                 pairs = [pair for pair in pairs if means[code[pair[0]]] != means[code[pair[1]]]]
+            elif pairs and is_status:  # two spellings of censored are read alike
+                censored = evaluate(f"({source}) in {parsed.censored}").groupby(codes).first()
+                pairs = [pair for pair in pairs if not all(censored[code[one]] for one in pair)]
+            elif pairs and use == "bare" and source == parsed.treatment:
+                pairs = pairs if as_flag(column) is None and is_categorical(column) else []
             if pairs:
                 strays |= {label for pair in pairs for label in pair}
                 rows = np.isin(codes, [code[rare] for rare, _ in pairs])
@@ -114,7 +120,7 @@ def _is_numeric_text(column: pd.Series) -> bool:
 def _outlying_codes(values: np.ndarray) -> list[float]:
     values = values[np.isfinite(values)]
     if not len(values) or not any(
-        _CODE.fullmatch(level_label(v)) for v in (values.min(), values.max())
+        is_missing_code(level_label(v)) for v in (values.min(), values.max())
     ):
         return []
     distinct, counts = np.unique(values, return_counts=True)
@@ -125,7 +131,7 @@ def _outlying_codes(values: np.ndarray) -> list[float]:
         ordered, sizes = distinct[kept][::sign], counts[kept][::sign]
         for k in range(min(4, len(ordered) - 2), 0, -1):
             outer, rest = ordered[-k:], np.sort(ordered[:-k])
-            if all(sign * v > 0 and _CODE.fullmatch(level_label(v)) for v in outer) and _is_far(
+            if all(sign * v > 0 and is_missing_code(level_label(v)) for v in outer) and _is_far(
                 outer[0], rest, int(sizes[-k:].sum()), len(values)
             ):
                 codes += outer.tolist()

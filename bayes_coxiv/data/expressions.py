@@ -29,7 +29,19 @@ from bayes_coxiv.data.syntax import (
     unsupported,
 )
 from bayes_coxiv.data.table import describe_rows
-from bayes_coxiv.data.values import as_numbers, find_levels, is_date, level_codes, level_label
+from bayes_coxiv.data.values import (
+    are_rising_numbers,
+    as_numbers,
+    declared_labels,
+    find_levels,
+    is_categorical,
+    is_date,
+    level_codes,
+    level_label,
+    number_in,
+    stated_order,
+    written,
+)
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -61,13 +73,20 @@ def _is_logical(node: ast.AST) -> bool:
     return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
 
 
-def _in_order(column: pd.Series, levels: list[str]) -> pd.Series:
-    """`C(dose, levels=["none", "some", "full"])`."""
+def _in_order(column: pd.Series, levels: list[str], spellings: dict[str, str]) -> pd.Series:
+    """`C(dose, levels=["none", "some", "full"])`. A level need have no rows."""
     found = find_levels(column, str(column.name))
-    if sorted(found) != sorted(levels):
+    levels = [level if level in found else spellings.get(level, level) for level in levels]
+    if not set(found) <= set(levels) or len(set(levels)) < len(levels):
         raise InputError(f"levels= must list each value of {column.name!r} once: {found[:12]}.")
     codes = level_codes(column, levels, str(column.name))
-    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels), True), column.index)
+    ordered = pd.Categorical.from_codes(codes, pd.Index(levels), ordered=True)
+    return pd.Series(ordered, column.index, name=column.name)
+
+
+def state_key(source: str, node: ast.expr) -> str:
+    """The name under which a fit keeps what one step of a factor learned from the data."""
+    return f"{source}@{node.col_offset}"
 
 
 @dataclass
@@ -102,12 +121,20 @@ class Evaluator:
             raise InputError(f"{source!r} gives several columns where one is needed.")
         return column
 
+    def transformed(self, source: str, call: ast.Call, values: np.ndarray) -> Any:
+        """What one call within a factor, such as `bs(age, df=4)`, makes of other values."""
+        self._source, self._label = source, label_of(source)
+        return self._transform(call, values)
+
     def _numbers(self, node: ast.expr) -> Any:
         return self._as_operand(self._value(node))
 
     def _defined(self, node: ast.expr) -> Any:
+        return self._as_defined(self._value(node))
+
+    def _as_defined(self, value: Any) -> Any:
         """Numbers about to become true or false, which would hide an undefined one."""
-        numbers = self._numbers(node)
+        numbers = self._as_operand(value)
         if np.ndim(numbers) == 1 and (undefined := np.isnan(numbers)).any():
             raise InputError(
                 f"Part of {self._label[:100]!r} is undefined in "
@@ -117,12 +144,17 @@ class Evaluator:
 
     def _as_operand(self, value: Any) -> Any:
         if isinstance(value, pd.Series):
-            codes = self.frame.attrs.get("codes", {}).get(value.name)
-            if codes and isinstance(value.dtype, pd.CategoricalDtype):  # so that status == 2 works
+            if codes := self._codes(value):  # so that status == 2 works
                 first = {label: code for code, label in reversed(codes.items())}
                 value = value.map(lambda cell: first.get(cell, cell))
             return as_numbers(value, str(value.name or self._label), finite=False)
         return np.asarray(value, dtype=float)
+
+    def _codes(self, column: pd.Series) -> dict[Any, Any]:
+        """The label of each code, for a column that came with value labels."""
+        if not isinstance(column.dtype, pd.CategoricalDtype):
+            return {}
+        return self.frame.attrs.get("codes", {}).get(column.name, {})
 
     def _series(self, values: np.ndarray) -> Any:
         return pd.Series(values, self.frame.index) if np.ndim(values) else values
@@ -151,7 +183,7 @@ class Evaluator:
             return self._compare(node)
         if isinstance(node, ast.Call):
             return self._call(node)
-        raise unsupported(node)
+        raise unsupported(node, self._names)
 
     def _compare(self, node: ast.Compare) -> Any:
         kind, other = type(node.ops[0]), node.comparators[0]
@@ -167,18 +199,65 @@ class Evaluator:
             if text and kind in (ast.Eq, ast.NotEq):
                 return self._among(column, [literal(label)]) ^ (kind is ast.NotEq)
         if kind not in _COMPARISONS:
-            raise unsupported(node)
-        return self._series(_COMPARISONS[kind](self._defined(node.left), self._defined(other)))
+            raise unsupported(node, self._names)
+        sides = [self._value(node.left), self._value(other)]
+        key = f"{state_key(self._source, node)}:order"
+        if kind not in (ast.Eq, ast.NotEq) and not self._new_data:
+            order = self._order(*sides) or self._order(*reversed(sides))
+            if order:
+                self.state[key] = order
+        if order := self.state.get(key):
+            left, right = (self._rank(side, order) for side in sides)
+        else:
+            left, right = (self._as_defined(side) for side in sides)
+        return self._series(_COMPARISONS[kind](left, right))
+
+    def _order(self, column: Any, other: Any) -> list[str]:
+        """The levels by which `column < other` is judged; none if it is judged by numbers."""
+        if not isinstance(column, pd.Series):
+            return []
+        order, codes = stated_order(column), self._codes(column)
+        if isinstance(other, pd.Series):
+            return order if order == stated_order(other) and not are_rising_numbers(order) else []
+        label = level_label(other)
+        if not np.isnan(number_in(label)) or not isinstance(other, str):
+            if label in order:
+                return [] if are_rising_numbers(order) else order
+            if codes or not any(np.isnan(number_in(level)) for level in order):
+                return []
+            if not is_categorical(column):
+                return []
+        order = order or list(dict.fromkeys(level_label(codes[code]) for code in sorted(codes)))
+        if order and one_level(label, order) not in order:
+            raise InputError(
+                f"In {self._label[:100]!r}, {other!r} is not a level of {column.name!r}. From "
+                f"least to most they are {', '.join(map(repr, order[:12]))}."
+            )
+        if not order and is_categorical(column):
+            name = str(column.name)
+            raise InputError(
+                f"In {self._label[:100]!r}, the order of the labels of {name!r} is not known. List "
+                f"them from least to most, as in C({written(name)}, levels="
+                f"{find_levels(column, name)[:12]}), or name those that count, with in [...]."
+            )
+        return order
+
+    def _rank(self, side: Any, order: list[str]) -> Any:
+        if isinstance(side, pd.Series):
+            return level_codes(side, order, str(side.name))
+        return order.index(one_level(level_label(side), order))
 
     def _among(self, node: ast.expr, wanted: Any) -> pd.Series:
         """Which rows hold one of the wanted numbers or labels."""
         if not all(isinstance(label, str) for label in wanted):
             return self._series(np.isin(self._defined(node), np.asarray(wanted, dtype=float)))
-        codes, distinct = pd.factorize(self._series_of(node))
+        column = self._series_of(node)
+        codes, distinct = pd.factorize(column)
         labels = [level_label(cell) for cell in distinct]
-        key = f"{self._source}@{node.col_offset}:labels"
+        key = f"{state_key(self._source, node)}:labels"
         if key not in self.state:
-            self.state[key] = self._label_rule(node, wanted, labels)
+            declared = declared_labels(column, self._codes(column))
+            self.state[key] = self._label_rule(node, wanted, labels, declared)
         # Fits from before there was a rule hold None, and match whatever the letter case.
         rule = self.state[key] or {"same": [], "other": [], "answers": False}
         keys = {label_key(label) for label in (*wanted, *rule["same"])}
@@ -190,11 +269,17 @@ class Evaluator:
         ]
         return self._series(np.array(found)[codes])
 
-    def _label_rule(self, node: ast.expr, wanted: list[str], labels: list[str]) -> dict[str, Any]:
-        """What matches in the fit's data, so that new data need not hold every label."""
-        same = []
+    def _label_rule(
+        self, node: ast.expr, wanted: list[str], labels: list[str], declared: list[str]
+    ) -> dict[str, Any]:
+        """What matches in the fit's data, so that new data need not hold every label.
+
+        A label with no rows is taken for a slip, unless the column has `declared` it.
+        """
+        same, spellings = [], self._spellings(node)
         for label in wanted:
-            if not (found := matching(label, labels, self._spellings(node))):
+            found = matching(label, labels, spellings) or matching(label, declared, spellings)
+            if not found:
                 raise InputError(
                     f"In {self._label[:100]!r}, no row has the label {label!r}. The "
                     f"labels are {', '.join(map(repr, labels[:12]))}."
@@ -217,7 +302,7 @@ class Evaluator:
     def _series_of(self, node: ast.expr) -> pd.Series:
         value = self._value(node)
         if not isinstance(value, pd.Series):
-            raise unsupported(node)
+            raise unsupported(node, self._names)
         return value
 
     def _call(self, node: ast.Call) -> Any:
@@ -230,8 +315,8 @@ class Evaluator:
         if name == "C" and node.args:
             return self._categories(node)
         if name in STATEFUL and node.args:
-            return self._transform(name, node)
-        raise unsupported(node)
+            return self._transform(node, as_numbers(self._series_of(node.args[0]), self._label))
+        raise unsupported(node, self._names)
 
     def _categories(self, node: ast.Call) -> pd.Series:
         """`C(site)`, or `C(site, Treatment("B"))` to choose the reference level."""
@@ -242,8 +327,11 @@ class Evaluator:
         if not options or ast.unparse(options[0]) == "Treatment()":
             return column.astype("category")
         call = options[0]
-        if [keyword.arg for keyword in node.keywords] == ["levels"] and is_list(call):
-            return _in_order(column, [level_label(level) for level in literal(call)])
+        named = {keyword.arg: keyword.value for keyword in node.keywords}
+        only_levels = named.keys() - {"ordered"} == {"levels"} and len(node.args) == 1
+        if only_levels and is_list(named["levels"]):
+            levels = [level_label(level) for level in literal(named["levels"])]
+            return _in_order(column, levels, self._spellings(node))
         if isinstance(call, ast.Call) and function_of(call) in ("Treatment", "contr.treatment"):
             options[:1] = [*call.args, *(keyword.value for keyword in call.keywords)]
         elif dotted(node.func) != "relevel":
@@ -258,10 +346,10 @@ class Evaluator:
         codes = level_codes(column, levels, str(column.name))
         return pd.Series(pd.Categorical.from_codes(codes, levels), column.index)
 
-    def _transform(self, name: str, node: ast.Call) -> Any:
+    def _transform(self, node: ast.Call, values: np.ndarray) -> Any:
         from formulaic.transforms import TRANSFORMS
 
-        values = as_numbers(self._series_of(node.args[0]), self._label)
+        name = function_of(node)
         known = STATEFUL[name]
         options = dict(zip(known, map(literal, node.args[1:]), strict=False))
         options |= {str(keyword.arg): literal(keyword.value) for keyword in node.keywords}
@@ -275,7 +363,7 @@ class Evaluator:
             raise InputError(f"{name}() may have at most {_MAX_BASIS} columns. Ask for fewer.")
         if name == "cr":
             options.setdefault("constraints", "center")  # or its columns would sum to a constant
-        state = self.state.setdefault(f"{self._source}@{node.col_offset}", {})
+        state = self.state.setdefault(state_key(self._source, node), {})
         try:
             if not state and self.repeats is not None and self.repeats.sum() <= MAX_ROWS:
                 repeated = np.repeat(values, self.repeats.astype(np.int64))

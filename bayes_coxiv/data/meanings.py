@@ -8,20 +8,39 @@ from bayes_coxiv.data.labels import answer
 
 _NOT = r"(no|not|non|nicht|kein\w*|ohne|sans|sin|sem|without)"
 _EVENT = r"(events?|deaths?|dead|died|deceased|fail\w*|relaps\w*|recurr\w*|progress\w*|disease)"
-_CENSORED = re.compile(
-    r"\b((os|pfs|dfs|rfs|efs|is|right)?(cnsr|cens|censor|censored|alive)(fl|flag|yn)?"
+_DEATH = r"(deaths?|dead|died|deceased|mortality|fatal|suicide|nrm|trm)"
+_CENSOR = (
+    r"(os|pfs|dfs|rfs|efs|is|right)?(cnsr|cens|censor|censored)(fl|flag|yn)?"
     r"|censor(ing|ship)|censur\w*|zens(iert|ur|ierung)|gecensureerd|cenzur\w*|цензур\w*"
-    r"|living|surviv(ed|or|ors|ing)|(uber|ueber)?leb(t|end|endig)|(am|in) leven|am leben|levend\w*"
+)
+_ALIVE = (
+    r"(os|pfs|dfs|rfs|efs|is)?alive(fl|flag|yn)?|living(?! donor)|surviv(ed|or|ors|ing)"
+    r"|(uber|ueber)?leb(t|end|endig)|(am|in) leven|am leben|levend\w*"
     r"|viv[oa]s?|vivante?s?|en vie|vivente|sobreviv(io|iente|eu)|survecu|жив\w?"
-    rf"|{_EVENT} ?free|{_NOT} ?{_EVENT})\b"
-    r"|打ち?切|[删刪]失|截尾|存活|중도 ?절단|^(生存|생존)$"
+)
+_CENSORED = re.compile(
+    rf"\b({_CENSOR}|{_ALIVE})\b|打ち?切|[删刪]失|截尾|存活|중도 ?절단|^(生存|생존)$"
+)
+_NO_EVENT = re.compile(rf"\b({_EVENT} ?free|{_NOT} ?{_EVENT}( (or|nor) {_EVENT})*)\b")
+_ILLNESS = r"(ill|illness|sick\w*|cancer|tumou?r|dementia|stroke|infection|metastas\w*|gvhd|aids)"
+_WELL = re.compile(
+    rf"\b({_ILLNESS} ?free|{_NOT} ?{_ILLNESS}|free (of|from) \w+)\b|^(is )?(well|healthy)$"
+)
+_BEFALLS = re.compile(
+    rf"\b({_DEATH}|\w*graft|transplant\w*|pregnancy|f(o?e)tus|limb|implant|tooth|vision|sight"
+    r"|kidney|organ|function|response|remission|icu|intensive care|hospice|dialysis|life)\b"
+)
+_ABOUT_FOLLOW_UP = re.compile(rf"\b({_CENSOR}|follow ?up|fu|ltfu|consent)\b")
+_FILLERS = re.compile(
+    r"\b(a|the|and|or|at|to|of|from|by|in|on|still|well|last|known|seen|contact|visit|study|trial"
+    r"|patient|subject|participant|observation|data|period|out|away|abroad|area|early|end|ned)\b"
 )
 _UNCENSORED = re.compile(
     rf"\b{_NOT} (cens|zens|alive|surviv)|censored \w* ?{_EVENT}|[未非][删刪打]"
 )
 _ENDED = re.compile(
-    r"\b(lost|ltfu|withdr[ae]w\w*|drop(ped)? ?out|emigr\w*|moved|transfer\w*|end of \w+|study end"
-    r"|completed|ongoing)\b"
+    r"\b(lost|ltfu|withdr[ae]w\w*|drop(ped)? ?out|emigr\w*|moved|transfer\w*|study end"
+    r"|end of \w+|completed|ongoing)\b"
 )
 _UNTREATED = re.compile(
     rf"(is )?(placebo|control+[eo]?|ctrl|kontrolle|temoin|sham|(usual|standard)( of)? care|none"
@@ -49,7 +68,18 @@ def _words(text: Any) -> str:
 def says_censored(name: Any) -> bool:
     """Whether a name or a label says that the event was not seen."""
     words = _words(name)
-    return bool(_CENSORED.search(words)) and not _UNCENSORED.search(words)
+    if _UNCENSORED.search(words):
+        return False
+    if _CENSORED.search(words):
+        return True
+    # "Non-relapse mortality" denies one event only to name another.
+    rest, denials = _NO_EVENT.subn(" ", words)
+    return denials > 0 and not re.search(rf"\b{_DEATH}\b", rest)
+
+
+def says_well(name: Any) -> bool:
+    """Whether a name says that an illness was not seen."""
+    return says_censored(name) or bool(_WELL.search(_words(name)))
 
 
 def says_untreated(name: Any) -> bool:
@@ -58,10 +88,23 @@ def says_untreated(name: Any) -> bool:
 
 
 def ends_follow_up(label: str) -> bool:
-    """Whether a status says only that follow-up ended, and names no event."""
-    if not label.strip() or answer(label) is False:
+    """Whether a status says that follow-up ended. "Graft lost" and "died after transfer" do not."""
+    if not label.strip() or answer(label) is False or says_censored(label):
         return True
-    return says_censored(label) or bool(_ENDED.search(_words(label)))
+    words = _words(label)
+    return bool(_ENDED.search(words)) and not _BEFALLS.search(words)
+
+
+def only_ends_follow_up(label: str) -> bool:
+    """Whether a status can mean nothing more. "Discharged alive" may well be an event."""
+    if not ends_follow_up(label):
+        return False
+    words = _words(label)
+    if answer(label) is False or _ABOUT_FOLLOW_UP.search(words):
+        return True
+    for known in (_NO_EVENT, _CENSORED, _ENDED, _FILLERS):
+        words = known.sub(" ", words)
+    return not re.search("[a-z]", words)
 
 
 def names_people(name: Any) -> bool:

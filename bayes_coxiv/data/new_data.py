@@ -6,70 +6,196 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_coxiv._errors import InputError
+from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv.data.design import Layout
 from bayes_coxiv.data.encoding import Encoder
 from bayes_coxiv.data.expressions import Evaluator
 from bayes_coxiv.data.formula import Formula
-from bayes_coxiv.data.syntax import columns_of
-from bayes_coxiv.data.table import blanks_as_no, column_names, complete_rows, select
-from bayes_coxiv.data.values import as_flag, is_text, level_label
+from bayes_coxiv.data.labels import answer, are_answers, one_level
+from bayes_coxiv.data.outcome import read_weights
+from bayes_coxiv.data.seen import check_seen, seen_values
+from bayes_coxiv.data.syntax import columns_in, columns_of, hazard_columns
+from bayes_coxiv.data.table import (
+    blanks_as_no,
+    complete_rows,
+    describe_rows,
+    has_column,
+    select,
+)
+from bayes_coxiv.data.values import as_flag, as_numbers, is_text, level_label, most_levels
 
 _READING = "reading()"  # no factor has this name
 
 
-def reading_of(parsed: Formula, frame: pd.DataFrame, blanks: list[str]) -> dict[str, Any]:
-    """The entry of `Layout.encoding` that says how cells were read."""
+def reading_of(
+    parsed: Formula, frame: pd.DataFrame, state: dict[str, Any], blanks: list[str]
+) -> dict[str, Any]:
+    """The entry of `Layout.encoding` that says how cells were read, and what they held.
+
+    Fits of earlier releases lack some of its keys, or all of it.
+    """
     used = columns_of([*parsed.terms, parsed.strata, (parsed.treatment,)])
     spellings = {
         name: [[str(spelling), level_label(label)] for spelling, label in known.items()]
         for name, known in frame.attrs["spellings"].items()
         if name in used
     }
-    return {_READING: {"blanks": blanks, "spellings": spellings}}
+    codes = {
+        name: [[level_label(code), level_label(label)] for code, label in known.items()]
+        for name, known in frame.attrs["codes"].items()
+        if name in used
+        and isinstance(frame[name].dtype, pd.CategoricalDtype)
+        and len(known) <= most_levels(len(frame))
+    }
+    seen = seen_values(parsed, frame, state, blanks)
+    return {_READING: {"blanks": blanks, "spellings": spellings, "codes": codes, "seen": seen}}
 
 
 class NewData:
-    """Some columns of a table, to be coded with a fit's own levels, means and knots."""
+    """Some columns of a table, checked and coded with a fit's own labels, means and knots.
 
-    def __init__(self, layout: Layout, data: Any, names: list[str]) -> None:
+    `frame` holds them under the formula's names, and `rows` may choose some positions.
+    """
+
+    def __init__(
+        self, layout: Layout, data: Any, names: list[str], rows: np.ndarray | None = None
+    ) -> None:
         # A fit with no such entry took its levels and knots from float32 values as stored.
         reading = layout.encoding.get(_READING, {})
+        blanks, seen = reading.get("blanks", []), reading.get("seen", {})
         frame = select(data, names, as_typed=bool(reading))
-        frame = blanks_as_no(frame, reading.get("blanks", []))
+        if rows is not None:
+            frame = frame.iloc[rows]
+        frame = blanks_as_no(frame, blanks)
         for name, pairs in reading.get("spellings", {}).items():
             if name in frame and is_text(column := frame[name]) and column.isin(dict(pairs)).any():
                 cells = column.astype(object)
                 frame[name] = cells.mask(cells.isin(dict(pairs)), cells.map(dict(pairs)))
         complete_rows(frame, drop=False, advice="Fill them in or leave those rows out.")
         self.frame, self._parsed = frame, layout.parsed
-        self._evaluate = Evaluator(frame, copy.deepcopy(layout.encoding))
+
+        labelled = _with_value_labels(frame, reading.get("codes", {}))
+        for name in labelled:
+            if name in seen:
+                check_seen(labelled[name], name, seen[name], ticked=name in blanks)
+        self._evaluate = Evaluator(labelled, copy.deepcopy(layout.encoding))
         self._encoder = Encoder(self._evaluate)
+
+    @classmethod
+    def of_people(
+        cls, layout: Layout, data: Any, *, treated: bool = False, by: str | None = None
+    ) -> tuple["NewData", np.ndarray]:
+        """One row for each person, and its position. If `treated`, with the first stage too."""
+        parsed = layout.parsed
+        names = hazard_columns(parsed)
+        if treated:
+            names += columns_of([*parsed.instruments, (parsed.treatment,)])
+        if by is not None:
+            names.append(by)
+        rows = _first_rows(layout, data)
+        return cls(layout, data, names, rows), rows
 
     def modifiers(self) -> np.ndarray:
         """The columns that multiply the treatment."""
         return self._encoder.modifiers(self._parsed).values
 
-    @classmethod
-    def people(cls, layout: Layout, data: Any, *, treated: bool) -> dict[str, np.ndarray]:
-        """The fields of `People` that an average needs; if `treated`, the first stage's too."""
-        parsed = layout.parsed
-        names = columns_of([*parsed.covariates, *parsed.modifiers, parsed.strata], parsed.treatment)
-        names += columns_of([*parsed.instruments, (parsed.treatment,)]) if treated else []
-        # The fit's weights carry over to a table that has them, such as a part of the original.
-        weights = [name for name in column_names(data) if name == layout.weights is not None][:1]
-        new = cls(layout, data, names + weights)
-        encoder, ones = new._encoder, np.ones(len(new.frame))
-        treatment = as_flag(new._evaluate(parsed.treatment)) if treated else 0 * ones
-        if treatment is None:
-            raise InputError(
-                f"{parsed.treatment} must be 0/1 in the new data, as it was in the fit."
-            )
-        return {
-            "covariates": encoder.covariates(parsed).values,
-            "modifiers": new.modifiers(),
-            "instruments": encoder.instruments(parsed).values if treated else ones[None][:0],
-            "stratum": encoder.strata(parsed.strata)[0],
-            "treatment": treatment,
-            "weight": pd.to_numeric(new.frame[weights[0]]).to_numpy(float) if weights else ones,
+    def columns(self, *, treated: bool = False) -> dict[str, np.ndarray]:
+        """The fields of `People` that an average needs, with a weight of 1 for everyone."""
+        parsed, count = self._parsed, len(self.frame)
+        columns = {
+            "covariates": self._encoder.covariates(parsed).values,
+            "modifiers": self.modifiers(),
+            "instruments": np.empty((0, count)),
+            "stratum": self._encoder.strata(parsed.strata)[0],
+            "treatment": np.zeros(count),
+            "weight": np.ones(count),
         }
+        if treated:
+            treatment = as_flag(self._evaluate(parsed.treatment))
+            if treatment is None:
+                raise InputError(
+                    f"{parsed.treatment} must be 0/1 in the new data, as it was in the fit."
+                )
+            columns["treatment"] = treatment
+            columns["instruments"] = self._encoder.instruments(parsed).values
+        return columns
+
+
+def new_weights(layout: Layout, data: Any, rows: np.ndarray) -> np.ndarray:
+    """The fit's weights carry over to a table that has them, such as a part of the original."""
+    if layout.weights is None or not has_column(data, layout.weights):
+        return np.ones(len(rows))
+    frame = select(data, [layout.weights]).iloc[rows]
+    complete_rows(frame, drop=False, advice="Fill them in, or drop the column to weight all alike.")
+    return read_weights(frame[layout.weights], None)
+
+
+def _with_value_labels(frame: pd.DataFrame, codes: dict[str, list[list[str]]]) -> pd.DataFrame:
+    """The frame as a labelled file gave it to the fit, whether it holds the labels or the codes."""
+    frame = frame.copy(deep=False)
+    all_codes = dict(frame.attrs["codes"])
+    for name, pairs in codes.items():
+        if name in frame:
+            frame[name] = _labelled(frame[name], name, dict(pairs))
+            all_codes[name] = {float(code): label for code, label in pairs}
+    frame.attrs = frame.attrs | {"codes": all_codes}
+    return frame
+
+
+def _labelled(column: pd.Series, name: str, label_of_code: dict[str, str]) -> pd.Series:
+    """Each cell as the label that it stands for. Any other cell stays as it is written."""
+    position, distinct = pd.factorize(column)
+    cells, labels = [level_label(cell) for cell in distinct], list(label_of_code.values())
+    if are_answers(labels) and set(cells) <= {"0", "1"}:
+        if not set(cells) <= set(label_of_code):  # these are no and yes, and not the file's codes
+            label_of_code = {}
+        elif any(answer(label_of_code[cell]) != answer(cell) for cell in cells):
+            coding = ", ".join(f"{code} = {label!r}" for code, label in label_of_code.items())
+            warn(
+                f"In the new data {name!r} could be 1 for yes and 0 for no, or the codes of the "
+                f"fit's file ({coding}). It is being read without those labels. Write yes and no, "
+                "to leave no doubt."
+            )
+            return column
+    found = [one_level(cell, labels, label_of_code) for cell in cells]
+    return pd.Series(pd.Categorical(np.array(found, dtype=object)[position]), column.index)
+
+
+def _first_rows(layout: Layout, data: Any) -> np.ndarray:
+    """The position of each person's first row. Only a fit with `id=` takes several for one."""
+    every = np.arange(len(select(data, [])))
+    name, parsed = layout.id, layout.parsed
+    if name is None or parsed.entry is None:
+        return every
+    if not has_column(data, name):
+        start, stop = _times(layout, data, parsed.entry), _times(layout, data, parsed.time)
+        if start is not None and stop is not None and np.isin(start[start > 0], stop).any():
+            warn(
+                f"The new data look like start-stop rows, but have no column {name!r} to join them "
+                "by, so each row counts as a person. Add it, or keep each person's first row."
+            )
+        return every
+    people = select(data, [name])[name]
+    if not (people.duplicated() & people.notna()).any():
+        return every
+    rows, start = every, _times(layout, data, parsed.entry)
+    if start is not None:
+        earliest = pd.Series(start).groupby(pd.factorize(people)[0]).transform("min").to_numpy()
+        rows = np.flatnonzero((start == earliest) | people.isna().to_numpy())
+    kept = people.iloc[rows]
+    if (again := (kept.duplicated() & kept.notna()).to_numpy()).any():
+        warn(
+            f"The new data repeat a person's {name!r} in {describe_rows(kept.index, again)}, and "
+            f"{parsed.entry!r} does not say which row is the first. Each of those rows counts as a "
+            f"person. If that is meant, drop {name!r}; if not, keep each person's first row."
+        )
+    return rows
+
+
+def _times(layout: Layout, data: Any, source: str) -> np.ndarray | None:
+    """The starts or the stops of new data, which need not have them: then None."""
+    try:
+        frame = select(data, columns_in(source))
+        return as_numbers(Evaluator(frame, copy.deepcopy(layout.encoding)).column(source), source)
+    except InputError:
+        return None

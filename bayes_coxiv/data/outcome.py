@@ -13,14 +13,15 @@ from bayes_coxiv.data.formula import Formula, label_of
 from bayes_coxiv.data.labels import answer
 from bayes_coxiv.data.meanings import ends_follow_up, says_censored, says_untreated
 from bayes_coxiv.data.rounding import Times, unround
-from bayes_coxiv.data.syntax import is_column, uses_in
-from bayes_coxiv.data.table import describe_positions, refuse_rows
+from bayes_coxiv.data.table import refuse_rows
 from bayes_coxiv.data.treatments import FAMILIES, MOST_LEVELS, STEPS, Family, family_for
 from bayes_coxiv.data.values import (
     are_padded,
+    are_rising_numbers,
     as_flag,
     as_numbers,
     digit_codes,
+    distinct_values,
     find_levels,
     is_categorical,
     is_duration,
@@ -28,10 +29,8 @@ from bayes_coxiv.data.values import (
     level_codes,
     level_label,
     quoted,
-    written,
+    stated_order,
 )
-
-_MOST_STATUSES = 6
 
 
 class Treatment(NamedTuple):
@@ -49,11 +48,6 @@ def _examples(
     """The comparisons that may be meant, none put before another."""
     likely = [value for value in values if not unlikely(level_label(value))] or values
     return " or ".join(f"{source} == {quoted(value)}".join(form) for value in likely[:8])
-
-
-def _distinct(column: pd.Series) -> list[Any]:
-    values = list(column.unique()[:1000])
-    return sorted(values, key=str) if is_text(column) else sorted(values)
 
 
 def read_times(formula: Formula, evaluate: Evaluator) -> Times:
@@ -109,72 +103,22 @@ def _read_event(formula: Formula, evaluate: Evaluator) -> np.ndarray:
     flag = as_flag(column)
     if flag is not None:
         return flag
-    values = _distinct(column)
+    values = distinct_values(column)
     if is_text(column) and not is_categorical(column):
         values = sorted(set(as_numbers(column, label_of(source))))
     # In trial files 0 is the event, and each other code is a reason for censoring.
     likely = [0] if says_censored(label_of(source)) and 0 in values else values
     start = ", ".join(filter(None, (formula.entry, formula.time)))
     examples = _examples((f"Surv({start}, ", ")"), source, likely, ends_follow_up)
-    several = len(values) > 2 and not formula.illness
-    competing = (
-        f" For competing events, write Competing({start}, {source}, censored=...)." * several
-    )
+    competing = ""
+    if len(values) > 2 and not formula.illness:
+        competing = f" For competing events, write Competing({start}, {source}, censored=...)."
+    more = ", ..." if len(values) > 8 else ""
     raise InputError(
         f"The event {label_of(source)!r} must be 0/1, true/false or yes/no, but has the values "
-        f"{', '.join(map(quoted, values[:8]))}{', ...' * (len(values) > 8)}. Say which one is "
+        f"{', '.join(map(quoted, values[:8]))}{more}. Say which one is "
         f"the event, as in {examples}.{competing}"
     )
-
-
-def reversed_flags(formula: Formula, treatment: np.ndarray) -> dict[str, str]:
-    """By meaning, warnings of an event or a treatment whose name says that it is the opposite."""
-    roles = [
-        (None if formula.censored else formula.event, says_censored, "censored", "the event"),
-        (
-            formula.treatment if np.isin(treatment, (0, 1)).all() else None,
-            says_untreated,
-            "untreated",
-            "treated",
-        ),
-    ]
-    return {
-        meaning: f"The name {label_of(source)!r} suggests that 1 or yes means {opposite}, but it "
-        f"is being read as {meaning}. If it means {opposite}, write {source} == 0; if the reading "
-        f"is right, write {source} == 1."
-        for source, says, opposite, meaning in roles
-        if source and is_column(source) and says(label_of(source))
-    }
-
-
-def third_status(
-    formula: Formula,
-    frame: pd.DataFrame,
-    failed: np.ndarray,
-    position: np.ndarray,
-    strays: set[str],
-) -> list[str]:
-    """A warning if several codes count as censored, and one of them may be another event."""
-    uses = set(uses_in(formula.event)) if formula.event and not formula.censored else set()
-    if len(uses) != 1:
-        return []
-    ((name, use),) = uses
-    if use in ("bare", "excluded") or (use == "number" and frame[name].nunique() > _MOST_STATUSES):
-        return []
-    rest = [value for value in _distinct(frame[name][~failed]) if value not in strays]
-    doubtful = [value for value in rest if not ends_follow_up(level_label(value))]
-    if len(rest) < 2 or not doubtful or says_censored(name):
-        return []
-    where = describe_positions(position, frame[name].isin(doubtful).to_numpy() & ~failed)
-    more = ", ..." * (len(rest) > _MOST_STATUSES)
-    return [
-        f"{name!r} is {' or '.join(map(quoted, doubtful[:_MOST_STATUSES]))}{more} in {where}, "
-        "which are being counted as censored. If that is a competing event, this biases the hazard "
-        "ratio and overstates the risk: fit all causes together, with Competing("
-        f"{', '.join(filter(None, (formula.entry, formula.time)))}, {written(name)}, censored=...)"
-        ". To confirm the censoring, write the event as "
-        f"{written(name)} not in [{', '.join(map(quoted, rest[:_MOST_STATUSES]))}{more}]."
-    ]
 
 
 def read_treatment(source: str, evaluate: Evaluator, model: str) -> Treatment:
@@ -192,12 +136,18 @@ def read_treatment(source: str, evaluate: Evaluator, model: str) -> Treatment:
         return _read_levels(column, name, FAMILIES[model])
     codes = digit_codes(column)  # reading a file keeps doses such as 01 to 07 as labels
     if is_categorical(column) and not (len(codes) > 2 and are_padded(codes)):
-        distinct = _distinct(column)
+        distinct = distinct_values(column)
     else:
         values = as_numbers(column, name)
         distinct = sorted(pd.unique(values)[:3])
     if len(distinct) == 1:
         raise InputError(f"The treatment {name!r} is constant, so there is no effect to estimate.")
+    if values is None and len(distinct) > 2 and stated_order(column):
+        raise InputError(
+            f"The treatment {name!r} has {len(distinct)} levels in order. To fit them all, pass "
+            'treatment_model="ordinal" (--treatment-model ordinal). To split them in two, write '
+            f"a comparison such as [{source} >= {quoted(find_levels(column, name)[1])} ~ ...]."
+        )
     if values is None or len(distinct) == 2:
         examples = _examples(
             ("[", " ~ ...]"),
@@ -205,11 +155,10 @@ def read_treatment(source: str, evaluate: Evaluator, model: str) -> Treatment:
             distinct,
             lambda label: says_untreated(label) or answer(label) is False,
         )
+        ordinal = ' If they are in order, use treatment_model="ordinal".' if distinct[2:] else ""
         raise InputError(
             f"The treatment {name!r} has the values {', '.join(map(quoted, distinct[:8]))}. Say "
-            f"which one means treated, as in {examples}, or code it 0/1."
-            + ' If they are in order, use treatment_model="ordinal".'
-            * (len(distinct) > 2)
+            f"which one means treated, as in {examples}, or code it 0/1.{ordinal}"
         )
     family = family_for(model, name, two_valued=False)
     family.check(name, values)
@@ -217,17 +166,21 @@ def read_treatment(source: str, evaluate: Evaluator, model: str) -> Treatment:
 
 
 def _read_levels(column: pd.Series, name: str, family: Family) -> Treatment:
-    """Numbers are doses. Labels count up from 0, in an order that the user must have given."""
+    """Numbers are doses. Labels count up from 0, in an order that the user must have given.
+
+    Numbers in a stated order other than their own, as with 4 for never, are labels.
+    """
     if column.nunique() > MOST_LEVELS:
         raise InputError(
             f"{name!r} has {column.nunique():,} different values, and an ordinal treatment may "
             f'have {MOST_LEVELS}. Group them, or use treatment_model="continuous".'
         )
     labels = find_levels(column, name)
-    if not is_text(column) or pd.to_numeric(pd.Series(labels), errors="coerce").notna().all():
+    numeric = not is_text(column) or pd.to_numeric(pd.Series(labels), errors="coerce").notna().all()
+    if numeric and (not stated_order(column) or are_rising_numbers(labels)):
         values = as_numbers(column, name)
         return Treatment(values, family, tuple(np.unique(values).tolist()))
-    if not getattr(column.dtype, "ordered", False):
+    if not stated_order(column):
         raise InputError(
             f"The order of the levels of {name!r} is not known. List them from least to most, as "
             f"in [C({name}, levels={labels}) ~ ...], or make the column an ordered Categorical."

@@ -11,6 +11,7 @@ from bayes_coxiv.data.formula import Formula
 from bayes_coxiv.data.labels import answer
 from bayes_coxiv.data.meanings import ends_follow_up
 from bayes_coxiv.data.outcome import read_weights
+from bayes_coxiv.data.partial_follow_up import parts_lost
 from bayes_coxiv.data.syntax import columns_in, columns_of, uses_in
 from bayes_coxiv.data.table import (
     blanks_as_no,
@@ -46,10 +47,11 @@ def rows_in_use(
     missing: str,
     weights: str | None,
     weight_type: str | None,
-    *groups: str | None,
+    cluster: str | None,
+    id: str | None,
 ) -> Rows:
     """Refuse or drop incomplete rows, and drop those with no weight."""
-    extra = [name for name in (weights, *groups) if name is not None]
+    extra = [name for name in (weights, cluster, id) if name is not None]
     onset, ill = parsed.illness or (None, None)
     required = columns_of([tuple(filter(None, (parsed.entry, parsed.time, parsed.event, ill)))])
     upper = columns_in(end) if (end := parsed.upper or onset) else []  # blank means no event
@@ -70,6 +72,11 @@ def rows_in_use(
     warnings = [] if keep.all() else _lopsided_drop(parsed, frame, keep, optional)
     if not keep.all():
         advice = 'Fill them in, or pass missing="drop" (--missing drop) to leave those rows out.'
+        if id is not None and parts_lost(parsed, frame, keep, id):
+            advice = (
+                'Fill them in, or leave those people out whole: missing="drop" would take single '
+                "rows out of their follow-up."
+            )
         complete_rows(
             frame, drop=missing == "drop", optional=optional, advice=[*warnings, advice][0]
         )
@@ -86,6 +93,10 @@ def rows_in_use(
             )
         position, weight = position[weight > 0], weight[weight > 0]
         weight = weight / weight.mean() if weight_type == "sampling" else weight
+    if id is not None and len(position) < len(keep):
+        warnings = (
+            parts_lost(parsed, frame, np.isin(np.arange(len(keep)), position), id) or warnings
+        )
     frame = frame if len(position) == len(keep) else frame.iloc[position]
     return Rows(frame, position, weight, blanks, notes, warnings)
 

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.formula import Formula
+from bayes_coxiv.data.expressions import Evaluator
+from bayes_coxiv.data.formula import Formula, label_of
 from bayes_coxiv.data.people import People, Spells
 from bayes_coxiv.data.rounding import Times
 from bayes_coxiv.data.rows import Rows
-from bayes_coxiv.data.syntax import columns_of
+from bayes_coxiv.data.syntax import columns_in, columns_of, is_column
 from bayes_coxiv.data.table import refuse_rows
 
 _FIXED = {
@@ -72,15 +73,21 @@ def join(parsed: Formula, rows: Rows, times: Times, name: str, *fixed: str | Non
     )
     hazard = columns_of([*parsed.covariates, *parsed.modifiers], leave_out=parsed.treatment)
     roles = (
-        columns_of([(parsed.treatment,)]),
-        [column for column in columns_of(parsed.instruments) if column not in hazard],
-        columns_of([parsed.strata]),
-        [column for column in fixed if column is not None],
+        [parsed.treatment],
+        [source for term in parsed.instruments for source in term],
+        parsed.strata,
+        [f"`{column}`" for column in fixed if column is not None],
     )
-    for (role, way_out), columns in zip(_FIXED.items(), roles, strict=True):
-        for column in columns:
-            problem = f"{role} {column!r} changes within one {name!r}"
-            refuse_rows(frame.index, changes([column]), problem, way_out)
+    for (role, way_out), sources in zip(_FIXED.items(), roles, strict=True):
+        for source in sources:
+            columns = columns_in(source)
+            if role == "The instrument":  # it may interact with a covariate that changes
+                columns = [column for column in columns if column not in hazard]
+            changed = changes(columns)
+            if changed.any() and not is_column(source):
+                changed &= _differs_from_last(Evaluator(frame)(source))
+            problem = f"{role} {label_of(source)!r} changes within one {name!r}"
+            refuse_rows(frame.index, changed, problem, way_out)
 
     opens = ~joins | changes(hazard)
     first, last = order[opens], order[np.roll(opens, -1)]
@@ -95,6 +102,20 @@ def join(parsed: Formula, rows: Rows, times: Times, name: str, *fixed: str | Non
         frame=rows.frame.iloc[first], position=rows.position[first], weight=rows.weight[first]
     )
     return Joined(kept, merged, person[opens])
+
+
+def _differs_from_last(factor: pd.Series | pd.DataFrame) -> np.ndarray:
+    """Which rows differ from the one before, by more than the rounding in `age - start`."""
+    differs = np.zeros(len(factor), dtype=bool)
+    for _, column in pd.DataFrame(factor).items():
+        if column.dtype.kind == "f":
+            values = column.to_numpy()
+            noise = 1e-12 * np.abs(values[np.isfinite(values)]).max(initial=0)
+            differs |= ~np.isclose(values, np.roll(values, 1), rtol=0, atol=noise, equal_nan=True)
+        else:
+            codes = pd.factorize(column)[0]
+            differs |= codes != np.roll(codes, 1)
+    return differs
 
 
 def gather(rows: People, person: np.ndarray) -> People:
@@ -129,6 +150,10 @@ def remarks(people: People, flat: list[str]) -> list[str]:
         "leave such a one out. The treatment's equation and the instrument's own tests use each "
         "person's first values."
     ]
-    said += [f"There are {gaps:,} gaps between rows, which count as time not at risk."] * bool(gaps)
-    left_out = f"The treatment's equation leaves out {', '.join(flat)}, alike in all first rows."
-    return said + [left_out] * bool(flat)
+    if gaps:
+        said.append(f"There are {gaps:,} gaps between rows, which count as time not at risk.")
+    if flat:
+        said.append(
+            f"The treatment's equation leaves out {', '.join(flat)}, alike in all first rows."
+        )
+    return said

@@ -2,12 +2,12 @@
 
 import ast
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.formula import QUOTED, Term, label_of
+from bayes_coxiv.data.formula import QUOTED, Formula, Term, label_of
+from bayes_coxiv.data.labels import fold
 from bayes_coxiv.data.limits import MAX_NESTING
 
 FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
@@ -25,15 +25,23 @@ _SYNONYMS |= {"relevel": "C", "pmin": "minimum", "pmax": "maximum"}
 _TRUTHS = {"TRUE": True, "FALSE": False}
 _INSTEAD = {
     "cluster frailty frailty.gamma": 'Pass the column beside the formula: cluster="{}".',
-    "offset": "The model has no offset. Enter {} as a covariate.",
+    "offset": "The model has no offset, and needs none for the length of follow-up: leave the term "
+    "out. Only what is known at the start can enter as a covariate, whose slope is then estimated.",
     "ns nsk rcs pspline s": "For a natural spline, write cr({}, df=4).",
     "tt": "For a treatment effect that changes with time, pass effect_breaks=.",
     "ifelse if_else": "A comparison is already 1 or 0: write I({}).",
     "as_numeric as_integer": "Write I({}); yes/no and true/false are read as 1 and 0.",
     "interaction": "Write an interaction as a:b, and crossed strata as strata(a, b).",
-    "ordered as_ordered": "For categories, write C({}).",
+    "ordered as_ordered": "For categories, write C({0}); for their order, C({0}, levels=[...]).",
     "cut": "Compute the bands as a column with pandas.cut, or write I({} > 60).",
 }
+
+# Python warns of these two, and a warning cannot be silenced for one thread alone.
+_ESCAPE = re.compile(r"""(\\[\n\\'"abfnrtvxNuU0-3]|\\[4-7](?![0-7]{2}))|\\""")
+_RUN_TOGETHER = re.compile(
+    r"(?<![\w.])\.?\d[\w.]*?(and|else|for|i[fns]|not|or)|(?<!\w)(?i:[bft]r?|r[bft])['\"]"
+)
+_BACKSLASH = "\x1a"  # one byte, since saved fits know a call by its offset in the text
 
 
 def parse(source: str) -> tuple[ast.expr, dict[str, str]]:
@@ -43,15 +51,18 @@ def parse(source: str) -> tuple[ast.expr, dict[str, str]]:
     names: dict[str, str] = {}
 
     def translate(found: re.Match[str]) -> str:
+        if found[0] == "^":
+            return "**"
         if not found[0].startswith("`"):
-            return "**" if found[0] == "^" else found[0]
+            return _ESCAPE.sub(lambda escape: escape[1] or _BACKSLASH, found[0])
         names[key := f"_backticked_{found.start()}"] = found[0][1:-1]
         return key
 
     try:
-        with warnings.catch_warnings(action="ignore"):
-            text = re.sub(rf"{QUOTED.pattern}|\^", translate, source)
-            tree = ast.parse(text, mode="eval")
+        text = re.sub(rf"{QUOTED.pattern}|\^", translate, source)
+        if _RUN_TOGETHER.search(QUOTED.sub('""', text)):
+            raise SyntaxError
+        tree = ast.parse(text, mode="eval")
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise InputError(
             f"Cannot read {source[:100]!r} in the formula. Put backticks around a column name "
@@ -62,6 +73,10 @@ def parse(source: str) -> tuple[ast.expr, dict[str, str]]:
         level = [child for node in level for child in ast.iter_child_nodes(node)]
     if level:
         raise InputError(f"{source[:60]!r} is nested too deeply. Compute it as a column.")
+    if "\\" in source:
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Constant) and isinstance(node.value, str):
+                node.value = node.value.replace(_BACKSLASH, "\\")
     return tree.body, names
 
 
@@ -109,16 +124,21 @@ def literal(node: ast.expr) -> Any:
         ) from None
 
 
-def unsupported(node: ast.AST) -> InputError:
-    """The refusal of a form, with our spelling of it if it is R's."""
+def unsupported(node: ast.AST, names: dict[str, str]) -> InputError:
+    """The refusal of a form, with our spelling of it if it is R's. `names` are from `parse`."""
+
+    def shown(part: ast.AST) -> str:
+        text = ast.unparse(part)
+        return re.sub(r"_backticked_\d+", lambda key: f"`{names.get(key[0], key[0])}`", text)[:100]
+
     way_out = (
         f"Use columns, numbers, arithmetic, comparisons and "
         f"{', '.join(('C', 'I', *FUNCTIONS, *STATEFUL))}; compute anything else as a column first."
     )
     for functions, advice in _INSTEAD.items():
         if isinstance(node, ast.Call) and node.args and function_of(node) in functions.split():
-            way_out = advice.format(ast.unparse(node.args[0])[:100])
-    return InputError(f"{ast.unparse(node)[:100]!r} is not allowed in a formula. {way_out}")
+            way_out = advice.format(shown(node.args[0]))
+    return InputError(f"{shown(node)!r} is not allowed in a formula. {way_out}")
 
 
 def asks_for_categories(source: str) -> bool:
@@ -144,7 +164,7 @@ def uses_in(source: str) -> list[tuple[str, str]]:
             waiting += [(child, "label") for child in node.args[:1]]
         elif isinstance(node, ast.Call):
             if function_of(node) not in ("I", *FUNCTIONS, *STATEFUL):
-                raise unsupported(node)
+                raise unsupported(node, names)
             read = node.args[:1] if function_of(node) in STATEFUL else node.args
             waiting += [(child, "number") for child in read]
         else:
@@ -177,3 +197,14 @@ def columns_of(terms: Sequence[Term], leave_out: str | None = None) -> list[str]
     """The data columns that some terms read."""
     sources = [source for term in terms for source in term if source != leave_out]
     return list(dict.fromkeys(name for source in sources for name in columns_in(source)))
+
+
+def hazard_columns(parsed: Formula) -> list[str]:
+    """The data columns of the covariates, the treatment's interactions and the strata."""
+    return columns_of([*parsed.covariates, *parsed.modifiers, parsed.strata], parsed.treatment)
+
+
+def own_instruments(parsed: Formula) -> list[Term]:
+    """The instruments' terms that read no column of the hazard: `z`, but not `z:age`."""
+    hazard = {fold(name) for name in hazard_columns(parsed)}
+    return [term for term in parsed.instruments if hazard.isdisjoint(map(fold, columns_of([term])))]

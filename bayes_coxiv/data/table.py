@@ -43,6 +43,11 @@ def find_column(name: str, names: Sequence[Any]) -> Any:
     raise InputError(f"The data have no column {name!r}. {hint}The columns are: {listed}.")
 
 
+def has_column(data: Any, name: str) -> bool:
+    """Whether the table has a column that `name` could mean."""
+    return any(fold(column) == fold(name) for column in column_names(data))
+
+
 def select(data: Any, wanted: Iterable[str], *, as_typed: bool = True) -> pd.DataFrame:
     """The wanted columns under the names asked for. Blank text counts as missing.
 
@@ -62,7 +67,9 @@ def select(data: Any, wanted: Iterable[str], *, as_typed: bool = True) -> pd.Dat
         if reason and data[column].dtype.kind == "O":
             raise InputError(reason)
     if not isinstance(data, pd.DataFrame):
-        data = _to_pandas(data.select(list(dict.fromkeys(found.values()))))
+        needed = list(dict.fromkeys(found.values()))
+        # With no columns, a Polars table would lose its number of rows.
+        data = _to_pandas(data.select(needed)) if needed else pd.DataFrame(index=range(len(data)))
     usable = data.index.is_unique and not isinstance(data.index, pd.MultiIndex)
     index = data.index if usable else pd.RangeIndex(len(data))
     columns = {name: data[column].set_axis(index) for name, column in found.items()}
@@ -161,7 +168,9 @@ def describe_rows(index: pd.Index, bad: np.ndarray, word: str = "index") -> str:
     """As in "2 rows (index 4, 17)"."""
     count = int(np.sum(bad))
     shown = ", ".join(str(label) for label in index[np.flatnonzero(bad)[:5]])
-    return f"{count:,} row{'s' * (count != 1)} ({word} {shown}{', ...' * (count > 5)})"
+    if count > 5:
+        shown += ", ..."
+    return f"{count:,} {'row' if count == 1 else 'rows'} ({word} {shown})"
 
 
 def complete_rows(

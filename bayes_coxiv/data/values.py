@@ -2,7 +2,7 @@
 
 import keyword
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from bayes_coxiv.data.table import describe_rows
 _ENGLISH = {"yes", "y", "true", "t", "1", "1.0", "no", "n", "false", "f", "0", "0.0"}
 _LOOKS_NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,' \u00a0\u202f]*(e[-+]?\d+)?%?", re.IGNORECASE)
 _LOOKS_LIKE_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4}")
+_MISSING_CODE = re.compile(r"-[13]|-?([789]|9+[6-9]|77+|88+|666+|9+\.9+)|-1111+")
 MANY_VALUES = 20
 
 
@@ -157,11 +158,53 @@ def written(name: str) -> str:
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
+def number_in(label: str) -> float:
+    """The number that a label spells, or NaN."""
+    try:
+        return float(label)
+    except ValueError:
+        return np.nan
+
+
+def is_missing_code(label: str) -> bool:
+    """Whether a number is one such as -9 or 999, which often stands for a missing value."""
+    return bool(_MISSING_CODE.fullmatch(label))
+
+
+def distinct_values(column: pd.Series) -> list[Any]:
+    """The first thousand different values, sorted."""
+    values = list(column.unique()[:1000])
+    return sorted(values, key=str) if is_text(column) else sorted(values)
+
+
+def declared_labels(column: pd.Series, codes: Mapping[Any, Any]) -> list[str]:
+    """The labels that a Categorical or a file's value labels list, even those with no rows."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return []
+    return list(dict.fromkeys(map(level_label, [*column.cat.categories, *codes.values()])))
+
+
+def stated_order(column: pd.Series) -> list[str]:
+    """The levels of an ordered Categorical, from least to most. Any other column has none."""
+    return declared_labels(column, {}) if getattr(column.dtype, "ordered", False) else []
+
+
+def are_rising_numbers(labels: Sequence[str]) -> bool:
+    """Whether the labels are numbers, whose own order is the one given."""
+    numbers = np.array([number_in(label) for label in labels])
+    return bool(not np.isnan(numbers).any() and np.all(np.diff(numbers) > 0))
+
+
+def most_levels(people: float) -> float:
+    """The most different labels that a column may have. With more it looks like an ID."""
+    return min(MAX_LEVELS, max(MANY_VALUES, people / 2))
+
+
 def find_levels(column: pd.Series, name: str, *, people: float | None = None) -> list[str]:
     """The levels in use, in the order of a pandas Categorical, or else sorted."""
     distinct = column.unique()
     people = len(column) if people is None else people
-    if len(distinct) > MAX_LEVELS or len(distinct) > max(20, people / 2):
+    if len(distinct) > most_levels(people):
         raise InputError(
             f"{name!r} has {len(distinct):,} different levels in {len(column):,} rows, so it "
             f"looks like an ID. The limit is {MAX_LEVELS} levels, and half the rows. Leave it "

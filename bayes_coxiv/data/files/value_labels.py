@@ -78,7 +78,15 @@ def read_coded(name: str, column: Coded, notes: list[str]) -> pd.Series:
         notes.append(f"In column {name!r}, codes that share a label were read as one level.")
     tidy = read_factor(name, merged_factor(positions, words), notes)
     respelled = tidy.attrs.get("spellings", {})
-    tidy.attrs["value_labels"] = {code: respelled.get(word, word) for code, word in labels.items()}
+    # A label that no row has is still declared, as "censored" is where everyone had an event.
+    declared = dict(labels)
+    for code, label in known.items():
+        is_answer = not _NON_ANSWER.fullmatch(label) and label.lower() not in MISSING
+        if is_answer and isinstance(code, int | float):
+            declared.setdefault(float(code), label)
+    tidy.attrs["value_labels"] = {
+        code: respelled.get(word, word) for code, word in declared.items()
+    }
     return tidy
 
 
