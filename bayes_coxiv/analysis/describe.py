@@ -144,8 +144,8 @@ def _characteristics(design: Design) -> Iterator[tuple[str, np.ndarray]]:
     for label, dose in zip(layout.level_names, layout.doses, strict=True):
         yield f"Treatment: {treatment} = {label}", 1.0 * (people.treatment == dose)
     if not layout.dose_labels:
-        dose = _as_recorded({treatment: people.treatment}, [layout.parsed.treatment], layout)
-        for name, values in dose.items():
+        recorded = _as_recorded({treatment: people.treatment}, [layout.parsed.treatment], layout)
+        for name, values in recorded.items():
             yield f"Treatment: {name}", values
     columns = dict(zip(layout.covariates.names, people.covariates, strict=True))
     for name, values in zip(layout.modifiers.names, people.modifiers, strict=False):

@@ -206,7 +206,7 @@ class Evaluator:
             order = self._order(*sides) or self._order(*reversed(sides))
             if order:
                 self.state[key] = order
-        if order := self.state.get(key):
+        if order := self.state.get(key, []):
             left, right = (self._rank(side, order) for side in sides)
         else:
             left, right = (self._as_defined(side) for side in sides)

@@ -98,8 +98,8 @@ def check_seen(column: pd.Series, name: str, seen: Seen, *, ticked: bool) -> Non
 def _is_unseen(label: str, seen: Seen, ticked: bool) -> bool:
     kind, known = seen["kind"], seen["values"]
     if kind == TWO_NUMBERS:  # text among numbers is refused where they are read
-        ends = [number_in(value) for value in known]
-        return number_in(label) < np.nanmin(ends) or number_in(label) > np.nanmax(ends)
+        ends = [number_in(value) for value in known if not np.isnan(number_in(value))]
+        return number_in(label) < min(ends) or number_in(label) > max(ends)
     if kind in (YES_NO, ZERO_ONE) and answer(label) is not None:
         return False
     if ticked and answer(label) is False:
