@@ -38,9 +38,8 @@ def run(arguments: argparse.Namespace) -> int:
         f"{truth:.2f}. People at higher unmeasured risk are more often treated (rho = "
         f"{NORMAL_SCENARIOS[1]['rho']}), and the instrument z moves the treatment alone."
     )
-    results = Results.of(
-        running.fit_each(CoxIV(FORMULA, data), ESTIMATORS, _SEED), None, None, story
-    )
+    fits = running.fit_each(CoxIV(FORMULA, data), ESTIMATORS, _SEED)
+    results = Results.of(fits.finished, None, None, story, *fits.failures)
     estimates = results.estimates.xs(("hazard", "w"), level=["part", "term"])
     with held_back():  # the instrument contradicts this one, as it should
         naive = CoxIV(FORMULA, data, rho=0.0).fit_mle(interval="wald").summary().iloc[0]
@@ -71,4 +70,5 @@ def run(arguments: argparse.Namespace) -> int:
         say("Add --output DIR for the report and the plots.")
     else:
         running.write_results(results, folder, overwrite=arguments.overwrite)
+    fits.raise_failures()
     return 0

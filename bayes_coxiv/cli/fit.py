@@ -155,7 +155,7 @@ def run(arguments: argparse.Namespace) -> int:
     sampling = _given(arguments, "draws", "tune", "chains", "cores")
     sampling["method"] = "laplace" if arguments.laplace else "auto"
     fits = running.fit_each(model, methods, seed, arguments.baseline, **sampling)
-    results = Results.of(fits, arguments.times, arguments.doses)
+    results = Results.of(fits.finished, arguments.times, arguments.doses, *fits.failures)
     screen.print_verdict(results)
     (screen.print_in_full if arguments.full else screen.print_screen)(results)
     if folder is None and not arguments.full:
@@ -165,6 +165,7 @@ def run(arguments: argparse.Namespace) -> int:
         running.write_results(results, folder, overwrite=arguments.overwrite, rows=rows)
         if rows:
             say("The saved fits hold each person's row. --no-rows leaves those out.")
+    fits.raise_failures()
     return 0
 
 

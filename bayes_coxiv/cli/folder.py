@@ -3,13 +3,15 @@
 import hashlib
 import json
 import os
-import tempfile
+import secrets
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv._estimators import ESTIMATORS
+from bayes_coxiv._writable import probe_folder
 from bayes_coxiv.results.atomic import as_path, keep_permissions, write_atomically
 
 MANIFEST, REPORT = "manifest.json", "report.html"
@@ -44,10 +46,11 @@ def check_writable(folder: Path) -> None:
     if not existing.is_dir():
         raise InputError(f"Cannot write in {folder}: {existing} is a file. Name a folder.")
     try:
-        with tempfile.TemporaryFile(dir=existing, buffering=0) as probe:
-            probe.write(b"\0")
+        probe_folder(existing)
     except OSError as error:
-        raise InputError(f"Cannot write in {folder}: {error.strerror}.") from None
+        raise InputError(
+            f"Cannot write in {folder}: {error.strerror}. Name another folder."
+        ) from None
 
 
 def check_folder(given: str | None, overwrite: bool, source: str | None = None) -> Path | None:
@@ -67,39 +70,96 @@ def check_folder(given: str | None, overwrite: bool, source: str | None = None) 
         if source is not None and as_path(source) == as_path(folder / name):
             raise InputError(f"A result would replace the data in {source}. Use another --output.")
     if present and not overwrite:
+        held = ", ".join(present[::-1][:4])
+        if len(present) > 4:
+            held += " and more"
         raise InputError(
-            f"{given} holds {', '.join(present[::-1][:4])}{' and more' * (len(present) > 4)} "
-            "already. Name another folder, or add --overwrite to replace them."
+            f"{given} holds {held} already. Name another folder, or add --overwrite to replace "
+            "them."
         )
+    _check_closed(folder)
     return folder
+
+
+def _check_closed(folder: Path) -> None:
+    """Refuse to replace a file that another program has locked."""
+    for name in _earlier_files(folder):
+        if os.access(folder / name, os.W_OK):  # one that is only read-only can still be replaced
+            try:
+                (folder / name).open("r+b").close()
+            except PermissionError as error:
+                raise _locked(folder / name, error) from None
+
+
+def _locked(path: Path, error: OSError) -> InputError:
+    return InputError(
+        f"Cannot replace {path}: {error.strerror}. If it is open in another program, such as "
+        "Excel, close it and run again, or name another --output. The earlier run is unchanged."
+    )
 
 
 @contextmanager
 def replacing(folder: Path, overwrite: bool) -> Iterator[Path]:
     """A place to write a run's files. They reach the folder only once all are whole."""
     folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as name:
-        staging = Path(name)
+    # Not a TemporaryDirectory: on Windows, files would keep its owner-only access when moved out.
+    staging = folder / f".partial-{secrets.token_hex(4)}"
+    staging.mkdir()
+    try:
+        if os.name == "posix" and any((folder / name).exists() for name in NAMES):
+            # Patient data stay private until they have the earlier files' protection.
+            with suppress(OSError):  # some disks have no permissions
+                staging.chmod(staging.stat().st_mode & ~0o077)
         yield staging
         digests = {file.name: _digest(file) for file in sorted(staging.iterdir())}
         write_atomically(staging / MANIFEST, json.dumps({"sha256": digests}, indent=1).encode())
         check_folder(str(folder), overwrite)  # another run may have finished meanwhile
         _move_in(staging, folder)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
 
 
 def _move_in(staging: Path, folder: Path) -> None:
-    earlier = _earlier_files(folder)
+    """Put the staged run in the earlier one's place. If any file will not move, none does."""
     fresh = [name for name in NAMES if (staging / name).exists()]
-    for name in fresh:
-        if (folder / name).exists():  # patient data keep whatever protection they had
-            keep_permissions(folder / name, staging / name)
-    # The earlier run goes first, so that a kill here cannot leave two runs mixed.
-    for name in earlier:
-        (folder / name).unlink()
-    for name in fresh:
-        os.replace(staging / name, folder / name)
+    replaced = [name for name in fresh if os.path.lexists(folder / name)]
+    for name in replaced:  # patient data keep whatever protection they had
+        keep_permissions(folder / name, staging / name)
+    outgoing = {*_earlier_files(folder), *replaced}
+    # The earlier run is set aside first, so that a kill here cannot leave two runs mixed.
+    aside = folder / f"earlier-run-{secrets.token_hex(4)}"
+    moves = [(folder / name, aside / name) for name in NAMES[::-1] if name in outgoing]
+    moves += [(staging / name, folder / name) for name in fresh]
+    aside.mkdir(0o700)
+    try:
+        _move_all(moves)
+    except BaseException:
+        if any(aside.iterdir()):
+            warn(f"Some files of the earlier run could not be put back, and are in {aside}.")
+        else:
+            aside.rmdir()
+        raise
+    shutil.rmtree(aside, ignore_errors=True)
+    if aside.exists():
+        warn(f"Some files of the earlier run could not be removed, and are in {aside}.")
     if left := [name for name in NAMES if name not in fresh and (folder / name).exists()]:
         warn(f"Not from this run, and left as found in {folder}: {', '.join(left)}.")
+
+
+def _move_all(moves: list[tuple[Path, Path]]) -> None:
+    """Move each (source, target), and after a failure or Ctrl-C move them all back."""
+    begun = []
+    try:
+        for source, target in moves:
+            begun.append((source, target))
+            os.replace(source, target)
+    except BaseException as error:
+        for origin, place in reversed(begun):
+            if not os.path.lexists(origin):
+                os.replace(place, origin)
+        if isinstance(error, PermissionError):
+            raise _locked(source, error) from None
+        raise
 
 
 def _earlier_files(folder: Path) -> list[str]:
@@ -109,7 +169,14 @@ def _earlier_files(folder: Path) -> list[str]:
     except (OSError, ValueError, LookupError, TypeError):
         return []
     listed = [name for name in NAMES[::-1] if name in digests and (folder / name).is_file()]
-    return [name for name in listed if _digest(folder / name) == digests[name]]
+    unchanged = []
+    for name in listed:
+        try:
+            if _digest(folder / name) == digests[name]:
+                unchanged.append(name)
+        except PermissionError as error:
+            raise _locked(folder / name, error) from None
+    return unchanged
 
 
 def _digest(path: Path) -> str:

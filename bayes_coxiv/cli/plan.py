@@ -6,6 +6,7 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv._estimators import ESTIMATORS
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.cli.terminal import with_flags
+from bayes_coxiv.data.options import whole_number
 from bayes_coxiv.instrument.evidence import evidence_of
 from bayes_coxiv.likelihood.rows import breslow_grid
 from bayes_coxiv.results.specification import Specification
@@ -25,9 +26,12 @@ def choose_methods(
         left_out = [method for method in left_out if method != "anchored"]
     why = f" {obstacles[left_out[0]]}" if left_out else ""
     _refuse_idle_options(arguments, methods, why)
+    _check_sampling(arguments)
     if arguments.baseline == "breslow":
         breslow_grid(spec.design)
-    notes = [f"Left out: {' and '.join(left_out)}.{with_flags(why)}"] * bool(left_out)
+    notes = []
+    if left_out:
+        notes.append(f"Left out: {' and '.join(left_out)}.{with_flags(why)}")
     points = methods != ["posterior"]
     if arguments.baseline == "breslow" and "posterior" in methods:
         notes.append("--baseline is for the EM and the MLE. The posterior's is piecewise.")
@@ -36,6 +40,14 @@ def choose_methods(
     if arguments.seed is not None and not any(ESTIMATORS[name].random for name in methods):
         notes.append("These fits draw no random numbers, so --seed changes nothing.")
     return methods, notes
+
+
+def _check_sampling(arguments: argparse.Namespace) -> None:
+    """Refuse a bad number now. Later it would fail the posterior alone, and the rest would run."""
+    limits = {"draws": {"least": 4}, "tune": {}, "chains": {"most": 1000}, "cores": {}}
+    for name, limit in limits.items():
+        if getattr(arguments, name) is not None:
+            whole_number(name, getattr(arguments, name), **limit)
 
 
 def _has_prior(spec: Specification) -> bool:

@@ -2,9 +2,9 @@
 
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from bayes_coxiv._errors import held_back, warn
+from bayes_coxiv._errors import InputError, held_back, warn
 from bayes_coxiv._estimators import BY_METHOD, ESTIMATORS
 from bayes_coxiv._notes import texts
 from bayes_coxiv.cli.folder import REPORT, replacing
@@ -17,21 +17,48 @@ from bayes_coxiv.results.loading import write_fit
 from bayes_coxiv.results.public import Fitted
 
 
+class Fits(NamedTuple):
+    """The fits that finished, and a sentence on each method that failed."""
+
+    finished: list[Fitted]
+    failures: list[str]
+
+    def raise_failures(self) -> None:
+        """End the command with an error if a method failed."""
+        if self.failures:
+            raise InputError(" ".join([*self.failures, "The results are those of the other fits."]))
+
+
 def fit_each(
     model: CoxIV, methods: Collection[str], seed: int, baseline: str = "piecewise", **sampling: Any
-) -> list[Fitted]:
-    """`sampling` is for the posterior, and `baseline` for the others.
+) -> Fits:
+    """Fit by each method. `sampling` is for the posterior, and `baseline` for the others.
 
     Doubts about the data are given at once. The fits' own wait for the verdict, which merges them.
+    One method's failure does not stop the others. If all fail, the first error is raised.
     """
     warn(texts(specification_of(model).apart_from("weak_instrument")))
-    fits = []
+    fits, errors = Fits([], []), []
     for estimator in (e for e in ESTIMATORS.values() if e.name in methods):
-        say(f"{estimator.doing}{f' (seed {seed})' * estimator.random}...")
+        say(f"{estimator.doing} (seed {seed})..." if estimator.random else f"{estimator.doing}...")
         options = sampling if estimator.name == "posterior" else {"baseline": baseline}
-        with held_back():
-            fits.append(estimator.fit(model, seed, **options))
+        try:
+            with held_back():
+                fits.finished.append(estimator.fit(model, seed, **options))
+        except Exception as error:
+            errors.append(error)
+            fits.failures.append(f"The {estimator.label} fit failed: {_reason(error)}")
+    if not fits.finished:
+        raise errors[0]
     return fits
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "There is not enough memory."
+    return f"{type(error).__name__}: {str(error).rstrip('.')}."
 
 
 def write_results(results: Results, folder: Path, *, overwrite: bool, rows: bool = True) -> None:

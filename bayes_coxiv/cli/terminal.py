@@ -22,7 +22,19 @@ _CALLS = {
     "fit_em()": "--method em",
     "sample()": "--method posterior",
 }
-_PLAIN = str.maketrans({"ρ": "rho", "σ": "sigma", "τ": "tau", "−": "-", "–": "-", "±": "+/-"})
+_PLAIN = {
+    **{"α": "alpha", "β": "beta", "ρ": "rho", "σ": "sigma", "τ": "tau", "χ": "chi"},
+    **{"−": "-", "–": "-", "±": "+/-", "≤": "<=", "≥": ">=", "∞": "inf", "²": "^2", "×": "x"},
+}
+
+
+def _encodable(letter: str, encoding: str) -> str:
+    """The letter, or else its plain spelling, or else its code."""
+    try:
+        letter.encode(encoding)
+    except UnicodeEncodeError:
+        return _PLAIN.get(letter) or letter.encode("ascii", "backslashreplace").decode()
+    return letter
 
 
 class _Forgiving:
@@ -40,11 +52,7 @@ class _Forgiving:
     def write(self, text: str) -> int:
         encoding = getattr(self._stream, "encoding", None) or "utf-8"
         try:
-            text.encode(encoding)
-        except UnicodeEncodeError:
-            text = text.translate(_PLAIN).encode(encoding, "backslashreplace").decode(encoding)
-        try:
-            self._stream.write(text)
+            self._stream.write("".join(_encodable(letter, encoding) for letter in text))
             self._stream.flush()
         except OSError as error:
             # Python would fail again at exit, when it flushes what is left.

@@ -251,7 +251,7 @@ class Results:
         with collected() as raised:
             try:
                 result = analysis()
-            except (ValueError, ArithmeticError) as error:
+            except Exception as error:
                 self.omitted[name] = f"This could not be computed: {error}"
                 warn(f"The {name} could not be computed: {error}")
         said_by_fits = {text for given in self.given.values() for text in given.warnings}

@@ -68,6 +68,8 @@ def write_atomically(path: Any, content: bytes | memoryview, *, overwrite: bool 
         os.replace(partial, target)
     except OSError as error:
         reason = f"{error.strerror}; any earlier file of that name is unchanged"
+        if isinstance(error, PermissionError) and target.exists():
+            reason += ". If it is open in another program, close it"
         raise OSError(error.errno, reason, str(target)) from None
     finally:
         partial.unlink(missing_ok=True)

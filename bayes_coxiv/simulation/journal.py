@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from filelock import FileLock, Timeout
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._writable import probe_folder
 from bayes_coxiv.data.options import resolve_seed
 from bayes_coxiv.simulation.methods import KEYS
 
@@ -39,6 +40,7 @@ def open_journal(path: Any, settings: dict[str, str], random_seed: Any) -> Itera
     with ExitStack() as stack:
         try:
             folder.mkdir(parents=True, exist_ok=True)
+            probe_folder(folder)  # on Windows a denied lock looks like one that is held
             stack.enter_context(FileLock(folder / ".lock", timeout=0))
         except Timeout:
             raise InputError(f"Another study is running in {folder}. Wait, or stop it.") from None

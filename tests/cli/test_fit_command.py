@@ -129,6 +129,7 @@ def test_asking_for_a_forbidden_method_or_its_option_is_an_error(fit, flags, mes
         ("--method mle --baseline breslow --intervals 5", "Leave out --intervals"),
         ("--baseline breslow --effect-breaks 1", "cannot be combined with effect_breaks"),
         ("--laplace --chains 2", "Leave out --chains"),
+        ("--draws 1", "draws"),
         ("--doses 0 1", "this one is binary"),
         ("--times -1", "negative"),
         ("--times 1,2", "not a number"),

@@ -1,12 +1,15 @@
 """A folder holds one run's results, and nobody else's files are lost."""
 
+import errno
 import json
+import os
+import stat
 from pathlib import Path
 
 import pytest
 
 import bayes_coxiv as civ
-from bayes_coxiv.cli.folder import replacing
+from bayes_coxiv.cli.folder import check_folder, replacing
 
 
 def contents(folder):
@@ -50,6 +53,101 @@ def test_a_failure_while_writing_leaves_the_earlier_run(tmp_path):
         (staging / "report.html").write_text("second")
         raise KeyboardInterrupt
     assert contents(tmp_path) == before
+
+
+def write_run(folder, text, names=("mle.nc", "estimates.csv", "forest.png", "report.html")):
+    with replacing(folder, overwrite=True) as staging:
+        for name in names:
+            (staging / name).write_text(text)
+
+
+def denied(path):
+    return PermissionError(errno.EACCES, "Access is denied", str(path))
+
+
+@pytest.mark.parametrize("locked", ["report.html", "estimates.csv", "mle.nc", "manifest.json"])
+def test_a_file_that_is_open_elsewhere_leaves_the_earlier_run_whole(locked, tmp_path, monkeypatch):
+    write_run(tmp_path, "first")
+    before, replace = contents(tmp_path), os.replace
+
+    def as_on_windows(source, target):
+        if tmp_path / locked in (source, target):
+            raise denied(source)
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", as_on_windows)
+    with pytest.raises(civ.InputError, match=f"{locked}.*close it"):
+        write_run(tmp_path, "second", ["em.nc", "report.html"])
+    assert contents(tmp_path) == before
+
+
+def test_ctrl_c_after_any_move_leaves_the_earlier_run_whole(tmp_path, monkeypatch):
+    write_run(tmp_path, "first")
+    before, replace, moves = contents(tmp_path), os.replace, []
+
+    def interrupted(source, target):
+        replace(source, target)
+        moves.append(target)
+        if len(moves) == last:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(os, "replace", interrupted)
+    for last in range(1, 12):  # the manifest is written, five files go and five come
+        moves.clear()
+        with pytest.raises(KeyboardInterrupt):
+            write_run(tmp_path, "second")
+        assert contents(tmp_path) == before, last
+
+
+def test_a_locked_file_is_found_before_any_fitting(tmp_path, monkeypatch):
+    write_run(tmp_path, "first")
+    really_open = Path.open
+
+    def as_beside_excel(path, mode="r", *arguments, **options):
+        if path.name == "estimates.csv" and mode != "rb":
+            raise denied(path)
+        return really_open(path, mode, *arguments, **options)
+
+    monkeypatch.setattr(Path, "open", as_beside_excel)
+    with pytest.raises(civ.InputError, match=r"estimates\.csv.*Excel"):
+        check_folder(str(tmp_path), overwrite=True)
+
+
+def test_a_denied_folder_is_tried_once(fit, command, tmp_path, monkeypatch):
+    (folder := tmp_path / "denied").mkdir()
+    really_open, tries = os.open, []
+
+    def refuse(path, *arguments, **options):
+        if folder in (Path(path), *Path(path).parents):
+            tries.append(path)
+            raise denied(path)
+        return really_open(path, *arguments, **options)
+
+    monkeypatch.setattr(os, "open", refuse)
+    for run in (fit(f"--output '{folder}'"), command("study", "--output", folder)):
+        assert run.status == 2 and f"{folder}: Access is denied." in run.err
+    assert len(tries) == 2
+
+
+def test_results_are_staged_with_the_access_of_any_new_folder(tmp_path):
+    (tmp_path / "plain").mkdir()
+    with replacing(tmp_path, overwrite=False) as staging:
+        modes = {stat.S_IMODE(path.stat().st_mode) for path in (staging, tmp_path / "plain")}
+    assert len(modes) == 1
+
+
+def test_one_methods_failure_costs_only_its_own_fit(fit, mle, monkeypatch):
+    def fail(*arguments, **options):
+        raise RuntimeError("it broke")
+
+    monkeypatch.setattr(civ.CoxIV, "fit_em", fail)
+    monkeypatch.setattr("bayes_coxiv.reporting.results._MOST_FOR_COPULAS", 0)  # they are slow
+    run = fit("--method em --method mle --output out")
+    failure = "The EM fit failed: RuntimeError: it broke."
+    assert run.status == 2 and failure in run.err.splitlines()[-1]
+    assert failure in Path("out/report.html").read_text("utf-8")
+    assert civ.load("out/mle.nc").log_likelihood == pytest.approx(mle.log_likelihood)
+    assert not Path("out/em.nc").exists()
 
 
 def test_an_unusable_folder_is_refused_before_sampling(fit, cohort):

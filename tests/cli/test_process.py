@@ -1,5 +1,6 @@
 """The command as a process: its start, its streams and its end."""
 
+import io
 import os
 import signal
 import subprocess
@@ -42,6 +43,19 @@ def test_an_ascii_terminal_and_a_closed_pipe_cost_nothing(data, tmp_path):
     os.close(writer)
     assert run.returncode == 0
     assert "whether treatment (\\xe9) raises" in " ".join(run.stdout.decode("ascii").split())
+
+
+def test_every_table_prints_legibly_under_cp1252(data, command, tmp_path, monkeypatch):
+    data.rename(columns={"x": "âge"}).to_csv(tmp_path / "cohort.csv", index=False)
+    formula = "Surv(time, event) ~ âge + [w ~ z]"
+    console = io.TextIOWrapper(io.BytesIO(), "cp1252")
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", console)
+        patch.setattr(sys, "stderr", console)
+        run = command("fit", "cohort.csv", "--formula", formula, "--method", "mle", "--full")
+    text = console.buffer.getvalue().decode("cp1252")
+    assert run.status == 0
+    assert "z <= " in text and "âge" in text and "\\" not in text
 
 
 def test_a_closed_standard_output_is_no_error():

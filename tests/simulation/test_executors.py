@@ -1,6 +1,7 @@
 import argparse
+import multiprocessing
 import os
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -45,6 +46,13 @@ def test_threads_give_the_same_rows(serial):
         study = civ.run_study(executor=pool, **SMALL)
         with pytest.raises(civ.InputError, match="not both"):
             civ.run_study(executor=pool, cores=2)
+    pd.testing.assert_frame_equal(study.replications, serial)
+
+
+@pytest.mark.slow
+def test_spawned_processes_give_the_same_rows(serial):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        study = civ.run_study(executor=pool, **SMALL)
     pd.testing.assert_frame_equal(study.replications, serial)
 
 
