@@ -4,20 +4,14 @@ import io
 import re
 import unicodedata
 from collections.abc import Callable
+from decimal import Decimal
 
 import pandas as pd
 
 from bayes_coxiv.reporting.export import as_csv
+from bayes_coxiv.reporting.latex import as_latex
 from bayes_coxiv.results.display import Page, as_html
 
-_LATEX = str.maketrans(
-    {mark: f"\\{mark}" for mark in "&%$#_{}"}
-    # A row's end would take a bracket or a star after it for its own argument.
-    | {mark: f"{{{mark}}}" for mark in '[]*"'}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}"}
-    | {"≤": r"$\leq$", "∞": r"$\infty$", "ρ": r"$\rho$", "σ": r"$\sigma$"}
-)
 # Every dialect reads the first kind after a backslash, and the second as an entity.
 _MARKDOWN = str.maketrans(
     {mark: f"\\{mark}" for mark in "\\`*_[]{}#"} | {mark: f"&#{ord(mark)};" for mark in "<>&|$~^@"}
@@ -46,40 +40,24 @@ def _html(page: Page) -> bytes:
     return f'<!DOCTYPE html>\n<html lang="en">{head}{as_html(page)}</html>\n'.encode()
 
 
-def _latex(page: Page) -> bytes:
-    def escaped(text: str) -> str:
-        text = re.sub(r"(?:^|(?<=[ (]))-(?=[\d∞])", "\0", text).translate(_LATEX)
-        return re.sub("-(?=-)", "-{}", text).replace("\0", "$-$")
-
-    page = _mapped(page, escaped)
-    styler = page.table.set_axis(range(page.table.shape[1]), axis=1).style
-    styler = styler.format(str).format_index(page.table.columns.__getitem__, axis=1)
-    sides = "l" * page.labels + "r" * (page.table.shape[1] - page.labels)
-    lines = [
-        r"% Needs \usepackage{booktabs}.",
-        r"\begin{table}",
-        r"\centering",
-        rf"\caption{{{page.title}}}",
-        r"\footnotesize\setlength{\tabcolsep}{4pt}",
-        styler.hide(axis="index").to_latex(column_format=sides, hrules=True).rstrip(),
-        r"\par\smallskip\raggedright",
-        *page.notes,
-        r"\end{table}",
-    ]
-    return ("\n".join(lines) + "\n").encode()
-
-
 def _markdown(page: Page) -> bytes:
     page = _mapped(page, lambda text: text.translate(_MARKDOWN))
     rule = [":--"] * page.labels + ["--:"] * (page.table.shape[1] - page.labels)
     rows = [list(page.table.columns), rule, *page.table.to_numpy().tolist()]
     table = "\n".join(f"| {' | '.join(row)} |" for row in rows)
-    return f"**{page.title}**\n\n{table}\n\n{' '.join(page.notes)}\n".encode()
+    title = f"**{page.title}**\n\n" if page.title else ""
+    return f"{title}{table}\n\n{' '.join(page.notes)}\n".encode()
+
+
+def _csv_cell(text: str) -> str | Decimal:
+    """A negative number goes as a number, since as text it would be taken for a formula."""
+    return Decimal(text) if re.fullmatch(r"-[0-9]+(\.[0-9]+)?(e[-+][0-9]+)?", text) else text
 
 
 def _csv(page: Page) -> bytes:
     blank = [""] * (page.table.shape[1] - 1)
-    rows = [*page.table.to_numpy().tolist(), *([t, *blank] for t in (page.title, *page.notes))]
+    rows = [[_csv_cell(text) for text in row] for row in page.table.to_numpy().tolist()]
+    rows += [[text, *blank] for text in (page.title, *page.notes) if text]
     content = as_csv(pd.DataFrame(rows, columns=page.table.columns))
     # Excel takes a file for UTF-8 only if it starts with this mark.
     return content if content.isascii() else "\ufeff".encode() + content
@@ -105,7 +83,7 @@ def _word(page: Page) -> bytes:
     return content.getvalue()
 
 
-FORMATS = {".html": _html, ".tex": _latex, ".md": _markdown, ".csv": _csv, ".docx": _word}
+FORMATS = {".html": _html, ".tex": as_latex, ".md": _markdown, ".csv": _csv, ".docx": _word}
 
 
 def as_file(page: Page, suffix: str) -> bytes:

@@ -10,10 +10,10 @@ import pandas as pd
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._estimators import BY_METHOD
 from bayes_coxiv.analysis.comparison import label_fits, labels_of
-from bayes_coxiv.analysis.describe import Description, worded
 from bayes_coxiv.data.options import interval_level
 from bayes_coxiv.hazard.parameters import full_name, is_hazard
 from bayes_coxiv.reporting.formats import FORMATS, as_file
+from bayes_coxiv.reporting.frames import frame_page
 from bayes_coxiv.reporting.tables import ratio_text
 from bayes_coxiv.reporting.wording import counted, listed
 from bayes_coxiv.results.atomic import as_path, write_atomically
@@ -42,7 +42,7 @@ class PaperTable(Printable):
 
         Args:
             path: Its ending chooses the format: .html, .tex, .md, .csv or .docx. The LaTeX is a
-                `table` to `\\input`, and needs the package booktabs.
+                `table` to `\\input`, in parts if it is large, and needs the package booktabs.
             overwrite: False refuses to replace a file.
         """
         target, suffix = as_path(path), Path(path).suffix.lower()
@@ -56,7 +56,7 @@ class PaperTable(Printable):
 
 
 def table(
-    *fits: AnyFit | Sequence[AnyFit] | pd.DataFrame,
+    *fits: AnyFit | Sequence[AnyFit] | pd.DataFrame | pd.Series,
     names: Sequence[str] | None = None,
     level: float = 0.95,
 ) -> PaperTable:
@@ -66,7 +66,8 @@ def table(
     with the instrument. The notes say what kind of ratio and interval each is.
 
     Args:
-        *fits: Any fits, of one model or of several. Or else the result of `describe`, alone.
+        *fits: Any fits, of one model or of several. Or else one DataFrame, such as the result
+            of `describe` or `effects`, edited or not.
         names: A heading for each fit; by default its method.
         level: The intervals' probability.
 
@@ -80,10 +81,14 @@ def table(
         'estimates.docx'
     """
     level = interval_level(level)
-    if len(fits) == 1 and isinstance(study := fits[0], Description):
+    frames = [part for part in fits if isinstance(part, pd.DataFrame | pd.Series)]
+    if frames:
+        if len(fits) > 1:
+            raise InputError("Give table() fits, or one DataFrame alone. pd.concat joins several.")
         if names is not None:
-            raise InputError("names is for fits. A description has its own headings.")
-        return PaperTable(Page(study.attrs["title"], (), worded(study), 1, study.attrs["notes"]))
+            raise InputError("names is for fits. A DataFrame has its own headings.")
+        (frame,) = frames
+        return PaperTable(frame_page(frame.to_frame() if isinstance(frame, pd.Series) else frame))
     given = [fit for part in fits for fit in (part if isinstance(part, list | tuple) else [part])]
     named = _named([require_fit(fit) for fit in given], names)
     columns = [_column(fit, level) for fit in named.values()]
@@ -137,31 +142,40 @@ def _notes(fits: dict[str, Fit]) -> list[str]:
         "same kind as an ordinary Cox model's. sigma is the SD of U, and rho its correlation with "
         "the treatment's error; neither is a ratio."
     ]
+    equations = {fit.layout.treatment_model for fit in fits.values()}
     shared: dict[str, list[str]] = {}
     for name, fit in fits.items():
-        layout, (treatment,) = fit.layout, fit.layout.treatment.names
-        per_unit = layout.family.unit and not layout.per_level
-        said = [f"Model: {fit.formula}.", _intervals(fit), *fit.effect_caution()]
-        said += [f"The ratio of {treatment} is {layout.family.unit}."] * bool(per_unit)
-        said += [f"The treatment's equation is {layout.treatment_model}."] * (
-            len({other.layout.treatment_model for other in fits.values()}) > 1
-        )
-        said += [f"Rows have {layout.weight_type} weights."] * (layout.weights is not None)
-        said += [f"Intervals allow for clusters of {layout.cluster}."] * (
-            layout.cluster is not None
-        )
-        said += ["The transition death is death without illness."] * layout.has_illness
-        said += fit.saying("no_instrument", "overall_effect")
-        said += [
-            f"The ratio of {treatment} is that where the covariates it interacts with are 0."
-        ] * (bool(layout.modifiers.names))
-        said += ["The fit has warnings: read them before you report it."] * bool(fit.warnings)
-        for text in said:
+        for text in _remarks(fit, name_equation=len(equations) > 1):
             shared.setdefault(text, []).append(name)
     return notes + [
         text if len(names) == len(fits) else f"{listed(names)}: {text}"
         for text, names in shared.items()
     ]
+
+
+def _remarks(fit: Fit, name_equation: bool) -> list[str]:
+    """What a reader must know of one fit's column."""
+    layout = fit.layout
+    (treatment,) = layout.treatment.names
+    said = [f"Model: {fit.formula}.", _intervals(fit), *fit.effect_caution()]
+    if layout.family.unit and not layout.per_level:
+        said.append(f"The ratio of {treatment} is {layout.family.unit}.")
+    if name_equation:
+        said.append(f"The treatment's equation is {layout.treatment_model}.")
+    if layout.weights is not None:
+        said.append(f"Rows have {layout.weight_type} weights.")
+    if layout.cluster is not None:
+        said.append(f"Intervals allow for clusters of {layout.cluster}.")
+    if layout.has_illness:
+        said.append("The transition death is death without illness.")
+    said += fit.saying("no_instrument", "overall_effect")
+    if layout.modifiers.names:
+        said.append(
+            f"The ratio of {treatment} is that where the covariates it interacts with are 0."
+        )
+    if fit.warnings:
+        said.append("The fit has warnings: read them before you report it.")
+    return said
 
 
 def _intervals(fit: Fit) -> str:

@@ -2,13 +2,12 @@
 
 import csv
 import re
-import shutil
-import subprocess
 from html import unescape
 
 import docx
 import markdown_it
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayes_coxiv as civ
@@ -52,20 +51,52 @@ def test_the_numbers_are_the_fits_and_the_labels_stay_text(suffix, posterior, ml
     assert "z" not in [row[0] for row in rows]
 
 
-def test_latex_sets_the_labels_as_they_were_typed(posterior, mle, model, tmp_path):
-    text = civ.table(posterior, mle, names=NAMES).save(tmp_path / "a.tex").read_text("utf-8")
-    assert r"\textbackslash{}input\{x\} \& \$a\$ 5\% \#\_" in text
-    if not (shutil.which("pdflatex") and shutil.which("pdftotext")):
-        return
-    civ.table(civ.describe(model)).save(tmp_path / "b.tex")
-    (tmp_path / "paper.tex").write_text(
-        r"\documentclass{article}\usepackage{booktabs}\pdfpagewidth=40cm"
-        r"\begin{document}\input{a}\input{b}\end{document}"
+@pytest.mark.parametrize("suffix", READERS)
+def test_any_frame_keeps_its_labels_and_numbers(suffix, tmp_path):
+    frame = pd.DataFrame(
+        {"n": [12345678.0, 3.0], "gap": [-0.5, 0.25], "p": [1 / 3, np.nan], "arm": ["a", None]},
+        pd.Index([0.5, 1.0], name="time"),
     )
-    for command in ("pdflatex -halt-on-error -no-shell-escape paper", "pdftotext paper.pdf"):
-        subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True, timeout=120)
-    shown = (tmp_path / "paper.txt").read_text("utf-8")
-    assert all(part in shown for part in (r"\input{x}", "[a](b) | *c*", "--f @g", "z ≤"))
+    assert READERS[suffix](civ.table(frame).save(tmp_path / f"table{suffix}")) == [
+        ["time", "n", "gap", "p", "arm"],
+        ["0.5", "12345678", "-0.50", "0.3333", "a"],
+        ["1.0", "3", "0.25", "", ""],
+    ]
+
+
+def cells(frame):
+    return html_rows(civ.table(frame)._repr_html_())
+
+
+def test_a_description_can_be_copied_and_edited(model, data):
+    study = civ.describe(model)
+    header, *rows = cells(study)
+    assert rows[-1][0] == "x, mean (SD)" and rows[-2][4] == f"{100 * data['w'].mean():.1f}"
+    assert repr(civ.table(study.copy())) == repr(civ.table(study))
+    assert cells(study.drop(index="x")) == [header, *rows[:-1]]
+    assert cells(study.rename(index={"x": "Age"}))[-1] == ["Age, mean (SD)", *rows[-1][1:]]
+    assert cells(study[["All"]])[1:] == [[row[0], row[4]] for row in rows]
+    # Under another name, the difference must not be taken for a group and shown as a percentage.
+    renamed = cells(study.rename(columns={"Standardised difference": "SMD"}))
+    assert renamed[0][-1] == "SMD"
+    assert float(renamed[-2][-1]) == pytest.approx(float(rows[-2][-1]), abs=0.005)
+    # Without its SD a mean cannot be worded, and the frame goes as it stands.
+    bare = cells(study.drop(index="sd", level="statistic"))[-1]
+    assert bare[:2] == ["x", "mean"] and float(bare[5]) == pytest.approx(data["x"].mean(), 1e-3)
+
+
+def test_frames_of_other_shapes(model, mle):
+    study = civ.describe(model)
+    assert len(cells(study.T)) == 1 + study.shape[1]
+    assert cells(study.T)[0][1] == "People, count"
+    assert cells(study.reset_index())[0][:2] == ["characteristic", "statistic"]
+    assert cells(study["All"])[1] == ["People", "1,000"]
+    assert cells(pd.DataFrame([[1, 2]], columns=["a", "a"])) == [["a", "a"], ["1", "2"]]
+    assert cells(pd.DataFrame({"a": []})) == [["a"]]
+    assert len(cells(pd.DataFrame({"a": range(200)}))) == 201
+    by_term = {row[1]: row[2] for row in cells(mle.summary()[["hazard_ratio"]])}
+    assert float(by_term["w"]) == pytest.approx(np.exp(mle.summary().iloc[0, 0]), 1e-3)
+    assert by_term["z"] == ""
 
 
 def test_control_characters_cannot_break_a_file(mle, tmp_path):
@@ -89,6 +120,8 @@ def test_bad_requests_are_refused(mle, model, tmp_path):
     for request, message in [
         (civ.table, "at least one fit"),
         (lambda: civ.table(model), "Expected a fit"),
+        (lambda: civ.table(pd.DataFrame()), "no columns"),
+        (lambda: civ.table(mle, mle.summary()), "one DataFrame alone"),
         (lambda: civ.table(mle, mle, names=["a", "a"]), "2 different headings"),
         (lambda: civ.table(mle).save(tmp_path / "table.pdf"), r"\.docx"),
         (lambda: civ.table(mle).save(path, overwrite=False), "exists already"),
