@@ -20,6 +20,15 @@ class Note(NamedTuple):
     text: str
 
 
+class Check(NamedTuple):
+    """One row of `diagnose`."""
+
+    value: float
+    p_value: float
+    ok: bool
+    advice: str
+
+
 def doubt(code: str, *said: str) -> list[Note]:
     """A warning for each text."""
     return [Note(code, Severity.WARNING, text) for text in said]

@@ -228,19 +228,25 @@ class CoxIV(Printable):
         return PointFit(_announced(checked(fit)))
 
     @busy("Anchoring the effect")
-    def fit_anchored(self, *, baseline: str = "piecewise", progressbar: bool = True) -> PointFit:
+    def fit_anchored(
+        self, *, baseline: str = "piecewise", overall: bool = True, progressbar: bool = True
+    ) -> PointFit:
         """Take the effect and its interval from the instrument, with the model only as a scale.
 
         Its `p_value` tests no effect with none of the model, and its interval excludes no effect
         just when that test does. The interval stays honest with a weak instrument, and may be
-        unbounded. With interactions or effect breaks it gives one overall effect. With several
-        causes the test is of no effect on any, and each has an interval of its own.
+        unbounded. With several effects the test is of no effect at all, and each has an interval of
+        its own. It warns if the instrument's effect changes with time in a way that it does not.
 
         Args:
             baseline: "piecewise", or "breslow" for a jump at each event time.
+            overall: True gives one effect for each cause. False anchors each of the formula's
+                interactions, periods and levels on its own equation, and tests that they are equal.
             progressbar: Whether a long fit shows progress, on standard error.
         """
-        return PointFit(_announced(anchored.fit_anchored(self._spec, baseline, progressbar)))
+        return PointFit(
+            _announced(anchored.fit_anchored(self._spec, baseline, progressbar, overall))
+        )
 
     @busy("Building the PyMC model")
     def to_pymc(self, latent: bool = False) -> Any:

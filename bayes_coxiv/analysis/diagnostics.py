@@ -99,7 +99,7 @@ def _against_instrument(fit: Fit) -> dict[str, Check | str]:
     if fit.method == "anchored":
         return dict.fromkeys(names, _ANCHORED)
     try:
-        return dict(zip(names, against_instrument(fit), strict=True))
+        return dict(zip(names, against_instrument(fit)[:2], strict=True))
     except InputError as error:
         return dict.fromkeys(names, Check(np.nan, np.nan, False, str(error)))
 

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
+from bayes_coxiv._notes import Check
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.encoding import columns_of_factor
 from bayes_coxiv.data.strength import WEAK_F, linear_first_stage, partial_f
 from bayes_coxiv.data.syntax import columns_of
-from bayes_coxiv.mle.agreement import Check
 from bayes_coxiv.mle.ordinary import ordinary_cox, with_covariates
 
 SIGNIFICANCE = 0.05

@@ -75,29 +75,6 @@ class Moments(NamedTuple):
         return lower, upper, bool(len(inside) <= last - first)
 
 
-class Equations(NamedTuple):
-    """The same with an outcome for each cause. The uptake comes last in the covariance."""
-
-    outcomes: np.ndarray
-    uptake: float
-    covariance: np.ndarray
-
-    def of(self, k: int) -> Moments:
-        """One cause's."""
-        return Moments(self.outcomes[k], self.uptake, self.covariance[np.ix_([k, -1], [k, -1])])
-
-    def spread(self, ratios: np.ndarray) -> np.ndarray:
-        """The covariance of outcomes − κ × uptake."""
-        contrast = np.column_stack([np.eye(len(ratios)), -ratios])
-        covariance = contrast @ self.covariance @ contrast.T
-        return covariance + (1e-12 * np.trace(covariance) + 1e-200) * np.eye(len(ratios))
-
-    def standardised(self, ratios: np.ndarray) -> np.ndarray:
-        """Those gaps, made independent and standard normal at the true κ."""
-        root = np.linalg.cholesky(self.spread(ratios))
-        return np.linalg.solve(root, self.outcomes - ratios * self.uptake)
-
-
 def covariance_of_totals(design: Design, terms: np.ndarray) -> np.ndarray:
     """Of the weighted sums of some terms with mean 0, stored one to a row."""
     people = design.people

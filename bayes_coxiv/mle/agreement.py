@@ -1,19 +1,20 @@
 """Hold a fit of the model against what the instrument says by itself."""
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import chdtrc
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv._notes import doubt
+from bayes_coxiv._notes import Check, Note, doubt
 from bayes_coxiv._progress import progress
-from bayes_coxiv._threads import in_order, limit_cores
+from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.data.strength import weakness
-from bayes_coxiv.instrument.evidence import evidence_of
-from bayes_coxiv.mle.implied import implied_ratios
+from bayes_coxiv.instrument.evidence import Evidence, evidence_of
+from bayes_coxiv.mle.anchored_surface import treatment_positions
+from bayes_coxiv.mle.implied import implied_slopes
+from bayes_coxiv.mle.over_time import effect_over_time
 from bayes_coxiv.results.display import p_text
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.point import Point
@@ -25,114 +26,195 @@ _CONTRADICTED = 0.025
 _LEAST_VARIANCE = 0.25
 """Of the difference, as a share of the instrument's own: a trifling gap contradicts nothing."""
 _ENOUGH_PRECISION = 0.5
-_WAY_OUT = "Report model.fit_anchored(), which takes the effect from the instrument."
+_STEP = 0.1  # in standard errors
 
 
-class Check(NamedTuple):
-    """One row of `diagnose`."""
+class Agreement(NamedTuple):
+    """What the instrument makes of a fit."""
 
-    value: float
-    p_value: float
-    ok: bool
-    advice: str
+    agrees: Check
+    """Whether the instrument's effect on the outcome is the one that the fit implies."""
+    supports: Check
+    """Whether the instrument supplies the fit's precision, and finds any effect that it finds."""
+    over_time: Check | None
 
 
-def against_instrument(fit: Fit) -> tuple[Check, Check]:
-    """Whether the instrument agrees with a fit, and whether it supports the fit's conclusion.
+class _Effects(NamedTuple):
+    """A fit's effects, as the instrument is to judge them."""
 
-    The first is Hausman's test of the intention-to-treat effect that the fit implies.
+    theta: np.ndarray
+    contrasts: np.ndarray
+    """(effects, core): what they are."""
+    moves: np.ndarray
+    """Independent moves of θ, each by one standard error of the effects."""
+    found: np.ndarray
+    """For each, whether its 95% interval excludes no effect."""
+
+
+def against_instrument(fit: Fit) -> Agreement:
+    """Hausman's (1978) test of the fit against the instrument, and what else that shows.
+
+    The equations' standardised gaps have variance 1 at the truth. At the fit, they have 1 − s along
+    each principal axis, where s is the share of the fit's precision that the instrument supplies.
     """
-    evidence, where = evidence_of(fit.spec.design), fit.parameters
-    equations, theta, directions, excludes = evidence.equations, *_overall_effects(fit)
-    implied, *nudged = in_order(
-        partial(implied_ratios, evidence, where), [theta, *(theta + 0.1 * directions)]
-    )
-    moved = 10 * (np.array(nudged) - implied).T * equations.uptake
-    axes, sizes, _ = np.linalg.svd(
-        np.linalg.solve(np.linalg.cholesky(equations.spread(implied)), moved)
-    )
+    where, effects = fit.parameters, _effects_of(fit)
+    evidence = evidence_of(fit.spec.design, each_effect=fit.anchored)
+    by_stage = implied_slopes(evidence, where, effects.theta, effects.moves, _STEP)
+    ratios, slopes = map(evidence.over_all_stages, by_stage)
+    gaps, pull = evidence.equations.standardised(ratios), evidence.equations.pull(ratios, slopes)
+    axes, sizes, _ = np.linalg.svd(pull, full_matrices=False)
     shares = np.minimum(sizes**2, 1.0)
-    gaps = equations.standardised(implied) @ axes / np.sqrt(np.maximum(1 - shares, _LEAST_VARIANCE))
-    gap = float(np.linalg.norm(gaps) if len(gaps) > 1 else gaps[0] * axes[0, 0])
-    supplied, p_value, spec = float(shares.mean()), float(chdtrc(len(gaps), gap**2)), fit.spec
-    if not spec.rho_is_free:
-        basis, cause = (
-            "rho being fixed" + (f" at {spec.rho:g}" if isinstance(spec.rho, float) else ""),
-            "that value, or the model's form,",
-        )
-    elif isinstance(fit, Point) or (spec.rho is None and not spec.priors):
-        basis, cause = "the model's form", "the model's form (sigma, normality or a covariate)"
-    else:
-        basis, cause = "your priors and the model's form", "a prior, or the model's form,"
-
-    agrees = "The instrument's effect on the outcome is the one that this fit implies."
-    if p_value < _CONTRADICTED:
-        agrees = (
-            f"The instrument contradicts this fit: its effect on the outcome is not the one that "
-            f"the fit implies ({p_text(p_value)}). If the instrument is valid, {cause} is wrong, "
-            f"and so is this estimate. {_WAY_OUT}"
-        )
-    silent = [abs(equations.of(k).statistic(0.0)) <= _Z for k in range(len(excludes))]
-    unsupported = bool(np.any(excludes & silent)) and evidence.p_value >= 0.05
-    supports = f"The instrument alone supplies {supplied:.0%} of this fit's precision."
-    if unsupported:
-        supports = (
-            f"This fit finds an effect and the instrument alone does not "
-            f"({p_text(evidence.p_value)}), so the finding rests on {basis}. {_WAY_OUT}"
-        )
-    elif supplied < _ENOUGH_PRECISION:
-        supports = (
-            f"The instrument alone supplies only {supplied:.0%} of this fit's precision, so the "
-            f"interval rests on {basis}. {_WAY_OUT}"
-        )
-    supported = not unsupported and supplied >= _ENOUGH_PRECISION
-    return (
-        Check(gap, p_value, not p_value < _CONTRADICTED, agrees),
-        Check(supplied, evidence.p_value, supported, supports),
+    scores = gaps @ axes / np.sqrt(np.maximum(1 - shares, _LEAST_VARIANCE))
+    distance = float(np.linalg.norm(scores))
+    if len(gaps) == 1:
+        distance = float(np.copysign(distance, gaps[0]))
+    supplied = float(shares.sum() / len(effects.moves))
+    unsupported = bool(np.any(effects.found & _silent(fit, evidence, effects, gaps, pull)))
+    return Agreement(
+        _agreement(fit, distance, float(chdtrc(len(scores), distance**2))),
+        _support(fit, supplied, unsupported, evidence.p_value),
+        effect_over_time(evidence, where, *by_stage),
     )
 
 
-def _overall_effects(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """θ; its independent moves by one SE of the mean effects; and in which causes it finds one."""
-    where, theta, means = fit.parameters, fit.theta, fit.parameters.mean_effects
+def _silent(
+    fit: Fit, evidence: Evidence, effects: _Effects, gaps: np.ndarray, pull: np.ndarray
+) -> np.ndarray:
+    """For each effect, whether the instrument alone finds none."""
+    equations = evidence.equations
+    if not (fit.anchored and fit.layout.effect_varies):
+        each = np.abs(equations.one_by_one(equations.no_effect))
+        return (each <= _Z) & (evidence.p_value >= 0.05)
+    # Its own estimates lie one Gauss-Newton step from the fit's.
+    core = fit.parameters.core
+    per_move = effects.contrasts @ effects.moves[:, core].T
+    covariance = np.linalg.inv(pull.T @ pull + 1e-6 * np.eye(pull.shape[1]))
+    estimates = effects.contrasts @ effects.theta[core] + per_move @ covariance @ pull.T @ gaps
+    return estimates**2 <= _Z**2 * np.diag(per_move @ covariance @ per_move.T)
+
+
+def _suspects(fit: Fit) -> tuple[str, str]:
+    """What a fit rests on beside the instrument, and what is wrong if they disagree."""
+    spec = fit.spec
+    if not spec.rho_is_free:
+        value = f" at {spec.rho:g}" if isinstance(spec.rho, float) else ""
+        return f"rho being fixed{value}", "that value, or the model's form,"
+    if fit.anchored:
+        return "the priors", "a prior"
+    if isinstance(fit, Point) or (spec.rho is None and not spec.priors):
+        return "the model's form", "the model's form (sigma, normality or a covariate)"
+    return "your priors and the model's form", "a prior, or the model's form,"
+
+
+def _way_out(fit: Fit) -> str:
+    if fit.anchored:
+        return "Report model.fit_anchored() with it, which needs no prior."
+    if isinstance(fit, Point):
+        return "Report model.fit_anchored(), which takes the effect from the instrument."
+    return (
+        "Report model.sample(anchored=True) or model.fit_anchored(), which take the effect from "
+        "the instrument."
+    )
+
+
+def _agreement(fit: Fit, distance: float, p_value: float) -> Check:
+    if p_value < _CONTRADICTED:
+        advice = (
+            f"The instrument contradicts this fit: its effect on the outcome is not the one that "
+            f"the fit implies ({p_text(p_value)}). If the instrument is valid, {_suspects(fit)[1]} "
+            f"is wrong, and so is this estimate. {_way_out(fit)}"
+        )
+        return Check(distance, p_value, False, advice)
+    advice = "The instrument's effect on the outcome is the one that this fit implies."
+    return Check(distance, p_value, True, advice)
+
+
+def _support(fit: Fit, supplied: float, unsupported: bool, p_value: float) -> Check:
+    basis = _suspects(fit)[0]
+    if unsupported:
+        test = f" ({p_text(p_value)})" if p_value >= 0.05 else ""
+        advice = (
+            f"This fit finds an effect and the instrument alone does not{test}, so the finding "
+            f"rests on {basis}. {_way_out(fit)}"
+        )
+        return Check(supplied, p_value, False, advice)
+    if supplied < _ENOUGH_PRECISION:
+        advice = (
+            f"The instrument alone supplies only {supplied:.0%} of this fit's precision, so the "
+            f"interval rests on {basis}. {_way_out(fit)}"
+        )
+        return Check(supplied, p_value, False, advice)
+    advice = f"The instrument alone supplies {supplied:.0%} of this fit's precision."
+    return Check(supplied, p_value, True, advice)
+
+
+def _effects_of(fit: Fit) -> _Effects:
+    """Each of an anchored fit's effects; or for any other fit, each cause's mean effect."""
+    where, layout, theta = fit.parameters, fit.layout, fit.theta
     if isinstance(fit, Point):
         inverse = np.linalg.inv(where.jacobian(theta))
         covariance = inverse @ fit.covariance @ inverse.T
     else:
-        covariance, theta = np.cov(theta[:, where.core].T), np.median(theta, axis=0)
-    shared = means @ covariance @ means.T + 1e-200 * np.eye(len(means))
-    limits = fit.summary()[["lower", "upper"]].to_numpy()[where.effects] * where.dose_scale
-    excludes = ((limits[:, 0] > 0) | (limits[:, 1] < 0)).reshape(len(means), -1).any(axis=1)
-    se = wald = np.sqrt(np.diag(shared))
-    if not where.layout.effect_varies:
-        se = np.minimum(np.ptp(limits, axis=1) / (2 * _Z), 5.0)
-    else:
-        excludes &= not where.layout.modifiers.names
-        excludes |= np.abs(means @ theta[where.core]) > _Z * se
-    values, vectors = np.linalg.eigh(shared / np.outer(wald, wald))
-    moves = np.linalg.solve(shared, se[:, None] * vectors * np.sqrt(np.maximum(values, 0)))
-    directions = np.pad(moves.T @ means @ covariance, ((0, 0), (0, where.grid.size)))
-    return theta, directions, excludes
+        covariance = np.cov(theta[:, where.core].T)
+        theta = np.median(theta, axis=0)
+    averaged = layout.effect_varies and not fit.anchored
+    positions = where.effects if averaged else treatment_positions(where)
+    contrasts = where.mean_effects if averaged else np.eye(where.core.stop)[positions]
+    shared = contrasts @ covariance @ contrasts.T + 1e-200 * np.eye(len(contrasts))
+    errors = wald = np.sqrt(np.diag(shared))
+    lower, upper = fit.summary()[["lower", "upper"]].to_numpy()[positions].T
+    found = (lower > 0) | (upper < 0)
+    if averaged:
+        found = found.reshape(len(contrasts), -1).any(axis=1) & (not layout.modifiers.names)
+        found |= np.abs(contrasts @ theta[where.core]) > _Z * wald
+    elif not layout.effect_varies:
+        errors = np.minimum((upper - lower) * where.dose_scale / (2 * _Z), 5.0)
+    sizes, axes = np.linalg.eigh(shared / np.outer(wald, wald))
+    root = errors[:, None] * axes * np.sqrt(np.maximum(sizes, 0))
+    moves = np.linalg.solve(shared, root).T @ contrasts @ covariance
+    return _Effects(theta, contrasts, np.pad(moves, ((0, 0), (0, where.grid.size))), found)
 
 
 def checked(fit: _Fit) -> _Fit:
-    """The fit, with one warning more if the instrument contradicts it or does not support it."""
+    """The fit, with the instrument's doubts: of itself, and of this fit."""
     if not fit.spec.has_instrument:
         return fit
     try:
         with limit_cores(), progress("Checking the fit against the instrument"):
-            agrees, supports = against_instrument(fit)
-        standing = "contradicted" if not agrees.ok else "agrees" if supports.ok else "unsupported"
-        doubts = [check.advice for check in (agrees, supports) if not check.ok][:1]
+            agreement = against_instrument(fit)
     except InputError as error:
-        standing = "unchecked"
-        doubts = [f"The instrument cannot check this fit, and fit_anchored() is refused. {error}"]
-    fit = replace(fit, findings=fit.findings | {"standing": standing})
-    if not doubts:
-        return fit
-    # A weak instrument is the same cause, and so joins this warning.
-    weak = weakness(fit.spec.design) if fit.saying("weak_instrument") else ""
-    notes = doubt(standing, weak + doubts[0])
-    if standing != "unchecked":
-        notes += doubt("instrument_test", *evidence_of(fit.spec.design).doubts)
-    return replace(fit, notes=(*notes, *fit.apart_from("weak_instrument")))
+        text = f"The instrument cannot check this fit, and fit_anchored() is refused. {error}"
+        return _with_standing(fit, "unchecked", text)
+    evidence = evidence_of(fit.spec.design, each_effect=fit.anchored)
+    fit = replace(fit, notes=(*evidence.doubts, *fit.notes))
+    if fit.anchored:
+        fit = replace(
+            fit,
+            notes=(*fit.notes, *_anchored_notes(agreement, evidence)),
+            findings=fit.findings
+            | {
+                "p_value": evidence.p_value,
+                "prior_share": 1 - agreement.supports.value,
+                "effect_over_time": agreement.over_time,
+            },
+        )
+    if not agreement.agrees.ok:
+        return _with_standing(fit, "contradicted", agreement.agrees.advice)
+    if not agreement.supports.ok:
+        return _with_standing(fit, "unsupported", agreement.supports.advice)
+    return replace(fit, findings=fit.findings | {"standing": "agrees"})
+
+
+def _anchored_notes(agreement: Agreement, evidence: Evidence) -> list[Note]:
+    notes = list(evidence.notes)
+    if agreement.over_time is not None and not agreement.over_time.ok:
+        notes += doubt("effect_over_time", agreement.over_time.advice)
+    return notes
+
+
+def _with_standing(fit: _Fit, standing: str, text: str) -> _Fit:
+    """The fit with this warning first. A weak instrument is the same cause, and so joins it."""
+    if fit.saying("weak_instrument"):
+        text = weakness(fit.spec.design) + text
+    notes = (*doubt(standing, text), *fit.apart_from("weak_instrument"))
+    return replace(fit, notes=notes, findings=fit.findings | {"standing": standing})

@@ -14,70 +14,81 @@ import numpy as np
 from bayes_coxiv._notes import Note, doubt, remark
 from bayes_coxiv._progress import progress
 from bayes_coxiv._threads import limit_cores
-from bayes_coxiv.data.design import Scaling
+from bayes_coxiv.data.design import Layout, Scaling
 from bayes_coxiv.data.options import choice
+from bayes_coxiv.hazard.parameters import Parameters, full_name
+from bayes_coxiv.instrument.equations import Equations
 from bayes_coxiv.instrument.evidence import evidence_of
 from bayes_coxiv.likelihood.marginal import Likelihood
-from bayes_coxiv.mle.anchored_causes import solve_causes
-from bayes_coxiv.mle.anchored_path import solve_one
+from bayes_coxiv.mle.anchored_path import Solution, solve_one
+from bayes_coxiv.mle.anchored_surface import NUDGE, solve_several, treatment_positions
 from bayes_coxiv.mle.conclusion import infinities
-from bayes_coxiv.mle.implied import implied_ratios
+from bayes_coxiv.mle.implied import implied_ratios, implied_slopes
 from bayes_coxiv.mle.newton import holding, tangent
+from bayes_coxiv.mle.over_time import effect_over_time
 from bayes_coxiv.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.mle.uncertainty import Uncertainty
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.profile import profile_limits
 from bayes_coxiv.results.specification import Specification
 
+_Z = 1.96
+_STRONG = 3.2
+"""The square root of the usual first-stage F of 10."""
+
 
 def fit_anchored(
-    spec: Specification, baseline: str = "piecewise", progressbar: bool = False
+    spec: Specification,
+    baseline: str = "piecewise",
+    progressbar: bool = False,
+    overall: bool = True,
 ) -> Point:
     """See `CoxIV.fit_anchored`. Doubts are recorded in the fit, and not raised."""
     choice("baseline", baseline, ("piecewise", "breslow"))
+    left_out = effects_left_out(spec.layout, overall)
+    if left_out:
+        spec = with_one_effect(spec)
     with limit_cores(), progress("Anchoring the effect", shown=progressbar) as bar:
-        varies = spec.layout.effect_varies
-        spec = _with_one_effect(spec) if varies else spec
-        evidence, likelihood = evidence_of(spec.design), Likelihood(spec.design, baseline)
+        evidence = evidence_of(spec.design, each_effect=True)
+        likelihood = Likelihood(spec.design, baseline)
         where, problem = likelihood.parameters, likelihood_problem(likelihood, spec, bar.update)
-        held = where.effects
-        best, solved, curves, errors = (solve_causes if spec.layout.causes else solve_one)(
-            problem,
-            starting_point(likelihood, spec),
-            held,
-            partial(implied_ratios, evidence, where),
-            evidence.equations,
-        )
+        held, start = treatment_positions(where), starting_point(likelihood, spec)
+        if len(held) == 1:
+            implied = partial(implied_ratios, evidence, where)
+            solution = solve_one(problem, start, held, implied, evidence.equations)
+        else:
+            solution = solve_several(problem, start, where, evidence)
+        best = solution.best
         uncertainty = Uncertainty(likelihood, holding(problem, held), best.theta, best.elimination)
         covariance = uncertainty.core()
-    units = [1 / where.dose_scale, 1, where.dose_scale]
-    profiles = {k: curve * units for k, curve in zip(held, curves, strict=True)}
-    follow = np.array([tangent(problem, best, k)[where.core] for k in held]).T @ errors
+        moves = np.array([tangent(problem, best, k) for k in held])
+        implied_here = implied_slopes(evidence, where, best.theta, moves, NUDGE)
+    over_time = effect_over_time(evidence, where, *implied_here)
+
+    follow = moves[:, where.core].T @ solution.errors
     follow[uncertainty.at_bound] = 0.0
-    covariance, jacobian = covariance + follow @ follow.T, where.jacobian(best.theta)
+    covariance = covariance + follow @ follow.T
+    jacobian, units = where.jacobian(best.theta), np.diag(where.units[0])
+    profiles = {
+        k: profile * [units[k], 1, 1 / units[k]]
+        for k, profile in zip(held, solution.profiles, strict=True)
+    }
     boundary = bool(uncertainty.at_bound[where.rhos].any())
-    by_cause = dict(zip(spec.layout.suffixes, profiles.values(), strict=True))
-    notes = _doubts(by_cause, solved, best.converged) + doubt("instrument_test", *evidence.doubts)
-    notes += spec.apart_from("weak_instrument") + remark("instrument_test", *evidence.notes)
-    notes += (
-        remark(
-            "overall_effect",
-            "The instrument's one equation gives one effect, so this is the overall hazard ratio: "
-            "the treatment's interactions and effect breaks are left out."
-            + " It is for each step up the levels."
-            * bool(spec.layout.dose_labels),
-        )
-        * varies
-    )
-    notes += (
-        remark(
+
+    notes = _doubts(where, profiles, solution, evidence.equations)
+    notes += evidence.doubts
+    if over_time is not None and not over_time.ok:
+        notes += doubt("effect_over_time", over_time.advice)
+    notes += spec.apart_from("weak_instrument")
+    notes += evidence.notes
+    if left_out:
+        notes += overall_remark(spec.layout)
+    if boundary:
+        notes += remark(
             "sigma_too_small",
             "At this effect the model wants more confounding than sigma allows. The test of no "
-            "effect does not depend on that, but the hazard ratio's size does: try a larger "
-            "sigma.",
+            "effect does not depend on that, but the hazard ratio's size does: try a larger sigma.",
         )
-        * boundary
-    )
     return Point(
         method="anchored",
         converged=bool(best.converged),
@@ -86,58 +97,108 @@ def fit_anchored(
         spec=spec,
         grid=likelihood.grid,
         natural=where.to_natural(best.theta),
-        settings={"baseline": baseline, "interval": "anderson-rubin"},
+        settings={"baseline": baseline, "interval": "anderson-rubin", "overall": bool(overall)},
         findings={
             "boundary": boundary,
             "rho_se_approximate": uncertainty.rho_approximate,
             "second_mode": None,
             "score": best.step.distance,
             "p_value": evidence.p_value,
-            "solved": solved,
-            "overall": varies,
+            "equal_p_value": solution.equal_p_value,
+            "solved": solution.solved,
+            "overall": bool(left_out),
+            "left_out": left_out,
+            "effect_over_time": over_time,
         },
         covariance=jacobian @ covariance @ jacobian.T,
         profiles=profiles,
     )
 
 
-def _with_one_effect(spec: Specification) -> Specification:
+def effects_left_out(layout: Layout, overall: bool) -> tuple[str, ...]:
+    """The ways in which the formula lets the effect vary, if only an overall one is wanted."""
+    if not overall:
+        return ()
+    kinds = {
+        "interactions": layout.modifiers.names,
+        "periods": layout.effect_breaks,
+        "levels": layout.per_level,
+    }
+    return tuple(kind for kind, present in kinds.items() if present)
+
+
+def with_one_effect(spec: Specification) -> Specification:
+    """The model without the treatment's interactions, periods and separate levels."""
     design = spec.design.with_layout(effect_breaks=(), modifiers=Scaling.empty(), per_level=False)
     people = design.people.changing("modifiers", lambda columns, _: columns[:0])
     return replace(spec, design=replace(design, rows=people))
 
 
-def _doubts(profiles: dict[str, np.ndarray], solved: bool, converged: bool) -> list[Note]:
-    """`profiles` is by the suffix of each cause."""
-    if not converged:
+def overall_remark(layout: Layout) -> list[Note]:
+    """What to say of a fit that was made `with_one_effect`."""
+    text = (
+        "This is the overall hazard ratio: the treatment's interactions and effect breaks are left "
+        "out."
+    )
+    if layout.dose_labels:
+        text += " It is for each step up the levels."
+    return remark("overall_effect", text + " With overall=False, each has an effect of its own.")
+
+
+def _doubts(
+    where: Parameters, profiles: dict[int, np.ndarray], solution: Solution, equations: Equations
+) -> list[Note]:
+    """The gravest doubt about the solution, if there is one."""
+    if not solution.best.converged:
         return doubt(
             "not_converged",
             "The likelihood could not be maximised at the anchored effect, so its size is in "
             "doubt; the test of no effect is not. Look for terms that separate the events.",
         )
-    sides, pieces = [], False
-    for suffix, profile in profiles.items():
-        lower, upper = profile_limits(profile, 0.95)
-        accepted = profile[:, 1] < 1.96**2 / 2
-        if not accepted.any():
+    open_sides, in_pieces = [], False
+    for position, profile in profiles.items():
+        accepted = np.flatnonzero(profile[:, 1] < _Z**2 / 2)
+        if not len(accepted):
             return doubt(
                 "beyond_any_effect",
                 "The instrument moves the outcome more than any hazard ratio of the treatment "
                 "could. It may act on the outcome directly. Report instrument_effects(), not this "
                 "estimate.",
             )
+        lower, upper = profile_limits(profile, 0.95)
         if not math.isfinite(upper - lower):
-            side = "from above" if upper == math.inf else "from below"
-            side = "either way" if lower == -upper else side
-            sides.append(f"on {suffix[2:]!r} " * bool(suffix) + side)
-            pieces |= not accepted[
-                np.argmax(accepted) : len(accepted) - np.argmax(accepted[::-1])
-            ].all()
-    return doubt(
-        "unbounded",
-        f"The instrument is too weak to bound the effect {', or '.join(sides)}, so the 95% "
-        "interval is unbounded."
-        + " It is the hull of two pieces, which plot_anchored() shows." * pieces
-        + " The estimate shown is only where the search stopped." * (not solved)
-        + " Report the interval, and not the estimate alone.",
-    ) * bool(sides)
+            open_sides.append(_effect_name(where, position) + _open_side(lower, upper))
+            in_pieces |= bool(np.any(np.diff(accepted) > 1))
+    if not open_sides:
+        return []
+    cause = "There are too few events"
+    if equations.is_weak(_STRONG):
+        cause = "The instrument is too weak"
+    sides = ", or ".join(open_sides[:6])
+    text = f"{cause} to bound the effect {sides}, so the 95% interval is unbounded."
+    instruments, doses = equations.uptake.shape
+    if instruments < doses:
+        text = (
+            f"The treatment's levels have {doses} hazard ratios, and there are fewer instruments, "
+            "so the instrument cannot tell them apart, and their 95% intervals are unbounded."
+        )
+    if in_pieces:
+        text += " It is the hull of two pieces, which plot_anchored() shows."
+    if not solution.solved:
+        text += " The estimate shown is only where the search stopped."
+    return doubt("unbounded", text + " Report the interval, and not the estimate alone.")
+
+
+def _effect_name(where: Parameters, position: int) -> str:
+    """Which effect is meant, if there are several, with a space after it."""
+    if where.layout.effect_varies:
+        return f"of {full_name(where.labels[position])!r} "
+    if where.layout.causes:
+        return f"on {where.cause_of(position).suffix[2:]!r} "
+    return ""
+
+
+def _open_side(lower: float, upper: float) -> str:
+    if lower == -upper:
+        return "either way"
+    return "from above" if upper == math.inf else "from below"

@@ -8,13 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.instrument.moments import Equations, Moments
+from bayes_coxiv.instrument.equations import Equations
 from bayes_coxiv.mle.newton import Optimum, Problem, maximise, move_to
 
 FARTHEST = 5.0
 """The search ends at a hazard ratio of e^±5, for a binary treatment or for one SD of a dose."""
 CRITICAL = 3.4  # past the highest level that a summary takes
 TOLERANCE = 0.02
+LEAST_PULL = 0.01
+"""An effect on which the instrument has no hold gets a standard error of 1 over this."""
 
 
 class Solution(NamedTuple):
@@ -26,6 +28,8 @@ class Solution(NamedTuple):
     """For each effect, rows of its value, half the test's statistic, and the slope of that."""
     errors: np.ndarray
     """A square root of the effects' covariance."""
+    equal_p_value: float | None = None
+    """Where a cause has several effects, the test that they are one and the same."""
 
 
 def no_path() -> InputError:
@@ -44,29 +48,31 @@ def solve_one(
     equations: Equations,
 ) -> Solution:
     """For one cause, whose effect comes first in θ."""
-    moments, origin = equations.of(0), maximise(problem, start, hold=held, tolerance=TOLERANCE)
-    path = _Path(problem, origin, lambda theta: implied(theta).item())
-    lower, upper, _ = moments.accepted(CRITICAL)
-    path.extend(-1, lower)
-    path.extend(1, upper)
-    best, solved = path.solve(moments)
+    origin = maximise(problem, start, hold=held, tolerance=TOLERANCE)
+    path = _Path(problem, origin, lambda theta: implied(theta).item(), equations)
+    path.extend(-1)
+    path.extend(1)
+    best, solved = path.solve()
     effects, ratios = path.curve()
-    drop = moments.statistic(ratios) ** 2 / 2
-    steepness = np.interp(best.theta[0], effects, np.gradient(ratios, effects)) * moments.uptake
-    spread = moments.spread(np.interp(best.theta[0], effects, ratios))
+    drop = equations.along(ratios) ** 2 / 2
+    ratio = np.interp(best.theta[0], effects, ratios)
+    slope = np.interp(best.theta[0], effects, np.gradient(ratios, effects))
+    steepness = abs(equations.pull(np.full((1, 1), ratio), np.full((1, 1, 1), slope)).item())
     profile = np.column_stack([effects, drop, np.gradient(drop, effects)])
-    return Solution(
-        best, solved, [profile], np.array([[spread / max(abs(steepness), spread / 100)]])
-    )
+    return Solution(best, solved, [profile], np.array([[1 / max(steepness, LEAST_PULL)]]))
 
 
 class _Path:
     """Best fits at fixed effects, each with its κ. Each starts from a neighbour, so none jumps."""
 
     def __init__(
-        self, problem: Problem, origin: Optimum, implied: Callable[[np.ndarray], float]
+        self,
+        problem: Problem,
+        origin: Optimum,
+        implied: Callable[[np.ndarray], float],
+        equations: Equations,
     ) -> None:
-        self._problem, self._implied = problem, implied
+        self._problem, self._implied, self._equations = problem, implied, equations
         self._points = {0.0: (origin, 0.0)}
 
     def _add(self, effect: float, tolerance: float = TOLERANCE) -> Optimum:
@@ -76,10 +82,13 @@ class _Path:
             self._points[effect] = point, ratio
         return point
 
-    def extend(self, sign: int, goal: float) -> None:
-        """Go outwards from no effect until κ passes `goal`, or no fit is found."""
+    def extend(self, sign: int) -> None:
+        """Go outwards from no effect until the test rejects all beyond, or no fit is found."""
         effect, ratio, stride = 0.0, 0.0, 0.25
-        while sign * ratio <= sign * goal and abs(effect) < FARTHEST and stride > 0.01:
+        weak = self._equations.is_weak(CRITICAL)
+        while abs(effect) < FARTHEST and stride > 0.01:
+            if effect and not weak and sign * self._equations.along(ratio) > CRITICAL:
+                break
             trial = sign * min(abs(effect) + stride, FARTHEST)
             with suppress(InputError):  # the likelihood is not finite there
                 self._add(trial)
@@ -102,14 +111,15 @@ class _Path:
         fine = np.interp(np.arange(20 * len(known) - 19) / 20, np.arange(len(known)), known)
         return fine, PchipInterpolator(known, above + below)(fine)
 
-    def solve(self, moments: Moments) -> tuple[Optimum, bool]:
+    def solve(self) -> tuple[Optimum, bool]:
         """The fit that the test likes best, and whether it solves the equation."""
+        root = self._equations.outcomes.item() / (self._equations.uptake.item() or 1e-300)
         for tolerance in (TOLERANCE, 1e-4, 1e-4):
             effects, ratios = self.curve()
-            solved = bool(ratios[0] <= moments.ratio <= ratios[-1])
-            effect = float(np.interp(moments.ratio, ratios, effects))
+            solved = bool(ratios[0] <= root <= ratios[-1])
+            effect = float(np.interp(root, ratios, effects))
             if not solved:
-                distance = np.abs(moments.statistic(ratios)) + 1e-9 * np.abs(effects)
+                distance = np.abs(self._equations.along(ratios)) + 1e-9 * np.abs(effects)
                 effect = float(effects[np.argmin(distance)])
             best = self._add(effect, tolerance)
             # Knots this close would turn the fits' rounding into a slope.
@@ -118,6 +128,6 @@ class _Path:
                     del self._points[near]
             if not solved or effect not in self._points:
                 break
-            if tolerance < TOLERANCE and abs(moments.statistic(self._points[effect][1])) < 0.01:
+            if tolerance < TOLERANCE and abs(self._equations.along(self._points[effect][1])) < 0.01:
                 break
         return best, solved

@@ -1,8 +1,10 @@
 """The effect per unit of treatment that a fit implies for the instrument's own outcomes."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,15 +19,66 @@ from bayes_coxiv.likelihood.information import at_knots
 
 _REACH = 5.5
 _LEAST_SHIFT = 1e-4
-_Means = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""Being at risk and having had the event, each (causes, people, durations); and the dose."""
+
+
+class _Means(NamedTuple):
+    """What the model expects of some people, at one value of the instrument each."""
+
+    at_risk: np.ndarray
+    events: np.ndarray
+    """With `at_risk`, (causes, people, durations)."""
+    doses: np.ndarray
+    chances: np.ndarray
+    """With `doses`, (people, nodes): the distribution of the treatment."""
 
 
 def implied_ratios(evidence: Evidence, where: Parameters, theta: np.ndarray) -> np.ndarray:
-    """For each cause, κ = cov(z̃, E[Y | z, x]) / cov(z̃, E[W | z, x]), among those who enter.
+    """The κ of `evidence.equations` that θ implies."""
+    return evidence.over_all_stages(implied_by_stage(evidence, where, theta))
 
-    Each person is compared with themselves at an average instrument, so that κ is exactly 0 with
-    no effect, and stays well defined however weak the instrument.
+
+def implied_by_stage(evidence: Evidence, where: Parameters, theta: np.ndarray) -> np.ndarray:
+    """The κ of `evidence.by_stage` that θ implies.
+
+    For one effect, κ = cov(z̃, E[Y | z, x]) / cov(z̃, E[W | z, x]), among those who enter. With
+    interactions it is the same with matrices, as in two-stage least squares. A level's κ is that
+    of a treatment which has this level's effect at every level above the lowest.
+    """
+    if not evidence.by_level:
+        outcomes, uptake = _moved_by_instrument(evidence, where, theta, np.asarray)
+        instruments = evidence.share * evidence.multipliers
+        first_stage = (instruments * uptake) @ evidence.multipliers.T
+        return np.linalg.lstsq(first_stage, instruments @ outcomes.T)[0].T
+    lowest, *levels = where.layout.doses
+    ratios = []
+    for k in range(len(levels)):
+        alike = theta.copy()
+        for cause in where.causes:
+            alike[cause.effect] = np.repeat(theta[cause.effect][k :: len(levels)], len(levels))
+        outcomes, uptake = _moved_by_instrument(evidence, where, alike, lambda dose: dose > lowest)
+        ratios.append(outcomes @ evidence.share / (uptake @ evidence.share))
+    return np.array(ratios).T
+
+
+def implied_slopes(
+    evidence: Evidence, where: Parameters, theta: np.ndarray, moves: np.ndarray, step: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """`implied_by_stage`, and on a last axis its slope along each of the `moves` of θ."""
+    ratios = implied_by_stage(evidence, where, theta)
+    moved = [implied_by_stage(evidence, where, theta + step * move) for move in moves]
+    return ratios, (np.stack(moved, axis=-1) - ratios[..., None]) / step
+
+
+def _moved_by_instrument(
+    evidence: Evidence,
+    where: Parameters,
+    theta: np.ndarray,
+    column: Callable[[np.ndarray], np.ndarray],
+) -> tuple[np.ndarray, np.ndarray]:
+    """How far each person's instrument moves their outcomes, and a `column` of their dose.
+
+    Each person is compared with themselves at an average instrument, so that the first is exactly
+    0 with no effect, and the second is never 0 however weak the instrument.
     """
     people, pull, layout = evidence.people, evidence.pull, where.layout
     index = where.index(theta, people)
@@ -35,14 +88,16 @@ def implied_ratios(evidence: Evidence, where: Parameters, theta: np.ndarray) -> 
     shift = pull * math.copysign(max(abs(slope), _LEAST_SHIFT / np.abs(pull).max()), slope)
     baselines = [_baseline_by_period(where, theta, evidence, cause) for cause in where.causes]
     simple = layout.family.arms or (layout.family.linear and not layout.effect_breaks)
-    by_u = not layout.causes and (simple or not COPULAS[layout.copula].normal)
-    means = []
-    for a in (index, index - shift):
-        at_risk, events, dose = (_over_u if by_u else _over_v)(where, theta, people, a, baselines)
-        outcomes = np.sum(at_risk * evidence.at_risk + events * evidence.events, axis=2)
-        means.append([*outcomes, dose])
-    *outcomes, uptake = np.subtract(means[0], means[1]) @ evidence.share
-    return np.array(outcomes) / uptake
+    integrate = _over_v
+    if not layout.causes and (simple or not COPULAS[layout.copula].normal):
+        integrate = _over_u
+    own = integrate(where, theta, people, index, baselines)
+    average = integrate(where, theta, people, index - shift, baselines)
+    outcomes = np.einsum("cpsnd,cnd->cpsn", evidence.at_risk, own.at_risk - average.at_risk)
+    outcomes += np.einsum("cpsnd,cnd->cpsn", evidence.events, own.events - average.events)
+    uptake = np.sum(own.chances * column(own.doses), axis=1)
+    uptake -= np.sum(average.chances * column(average.doses), axis=1)
+    return outcomes.reshape(-1, len(people)), uptake
 
 
 def _baseline_by_period(
@@ -108,8 +163,8 @@ def _over_v(
     variances = given.sigma**2 * (1 - given.rho**2)
     states = follow(np.stack(rises, axis=2), mass, variances, illness, True)[..., 1:]
     states = (states / (states[:, WELL, :1, None] + 1e-300)).transpose(1, 0, 2)
-    at_risk = states[[WELL] * (len(rises) - illness) + [ILL] * illness]
-    return at_risk, states[EVENTS:], np.sum(mass * dose, axis=1) / (mass.sum(axis=1) + 1e-300)
+    at_risk = states[[WELL, WELL, ILL] if illness else [WELL] * len(rises)]
+    return _Means(at_risk, states[EVENTS:], dose, mass / (mass.sum(axis=1, keepdims=True) + 1e-300))
 
 
 def _by_treatment(
@@ -140,7 +195,7 @@ def _over_u(
     mass = np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
     mass /= mass.sum(axis=1, keepdims=True)
     survival = (mass[:, None] @ np.exp(hazard[..., :1] - hazard)).transpose(1, 0, 2)
-    return survival, 1 - survival, np.sum(mass * dose, axis=1)
+    return _Means(survival, 1 - survival, dose, mass)
 
 
 def _nodes(

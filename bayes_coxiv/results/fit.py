@@ -16,7 +16,7 @@ from bayes_coxiv.data.copulas import COPULAS
 from bayes_coxiv.data.design import Layout
 from bayes_coxiv.data.intervals import Grid
 from bayes_coxiv.hazard.parameters import Parameters, is_hazard
-from bayes_coxiv.results.display import Page, Summary, number
+from bayes_coxiv.results.display import Page, Summary, number, p_text
 from bayes_coxiv.results.specification import Specification
 
 _PACKAGES = ("bayes-coxiv", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie", "arviz")
@@ -63,6 +63,29 @@ class Fit(Noted):
     def options(self) -> dict[str, Any]:
         """The options of the model and of the algorithm."""
         return {**self.spec.options(), **copy.deepcopy(self.settings)}
+
+    @property
+    def anchored(self) -> bool:
+        """Whether the effect was taken from the instrument."""
+        return self.method == "anchored" or bool(self.settings.get("anchored"))
+
+    @property
+    def p_value(self) -> float | None:
+        """For an anchored fit, the instrument's own test of no effect; None for any other."""
+        return self.findings.get("p_value")
+
+    def own_test(self) -> str:
+        """A sentence or two on an anchored fit's tests."""
+        which = ""
+        if self.layout.effect_varies:
+            which = " at all"
+        elif self.layout.causes:
+            which = " on any cause"
+        p_value = p_text(self.findings["p_value"])
+        text = f"The instrument's own test of no effect{which} gives {p_value}."
+        if (equal := self.findings.get("equal_p_value")) is not None:
+            text += f" Its test that the treatment's effects are equal gives {p_text(equal)}."
+        return text
 
     @property
     def layout(self) -> Layout:

@@ -10,7 +10,6 @@ from scipy.special import ndtri
 from bayes_coxiv.data.intervals import Grid
 from bayes_coxiv.data.options import interval_level
 from bayes_coxiv.hazard.parameters import RHO_LIMIT
-from bayes_coxiv.results.display import p_text
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.profile import profile_limits
 
@@ -29,16 +28,6 @@ class Point(Fit):
     profiles: dict[int, np.ndarray] = field(default_factory=dict)
     """By position in the core. Effects are in the data's units, and ρ is atanh ρ."""
     history: pd.DataFrame | None = None
-
-    @property
-    def p_value(self) -> float | None:
-        """For an anchored fit, the instrument's own test of no effect; None for any other."""
-        return self.findings.get("p_value")
-
-    def own_test(self) -> str:
-        """A sentence on an anchored fit's test."""
-        which, p = " on any cause" * bool(self.layout.causes), p_text(self.findings["p_value"])
-        return f"The instrument's own test of no effect{which} gives {p}."
 
     def wald(self, level: float) -> dict[str, np.ndarray]:
         where, z = self.parameters, ndtri(0.5 + level / 2) * np.array([-1.0, 1.0])
@@ -85,7 +74,7 @@ class Point(Fit):
     def ridges(self) -> list[int]:
         """The positions of the parameters whose profiles other quantities' intervals follow."""
         if self.method == "anchored":
-            return self.parameters.effects
+            return sorted(self.profiles)
         return [
             k for k in self.parameters.rhos if k in self.profiles and self.findings.get("ridge")
         ]

@@ -1,0 +1,46 @@
+"""The check that the instrument's effect is spread over time as a fit says it is."""
+
+import numpy as np
+from scipy.special import chdtrc
+
+from bayes_coxiv._notes import Check
+from bayes_coxiv.hazard.parameters import Parameters
+from bayes_coxiv.instrument.evidence import Evidence
+from bayes_coxiv.results.display import p_text
+
+_SIGNIFICANCE = 0.01
+"""Stricter than usual, since every anchored fit makes this test."""
+
+
+def effect_over_time(
+    evidence: Evidence, where: Parameters, ratios: np.ndarray, slopes: np.ndarray
+) -> Check | None:
+    """Hansen's test of the equations of all stages, once the effects have been fitted to them.
+
+    `ratios` and `slopes` are those of `implied_slopes`. None if follow-up cannot be split.
+    """
+    equations = evidence.by_stage
+    freedom = equations.count - evidence.equations.count
+    if freedom < 1 or not np.isfinite(slopes).all():
+        return None
+    gaps, pull = equations.standardised(ratios), equations.pull(ratios, slopes)
+    left = gaps - pull @ np.linalg.lstsq(pull, gaps)[0]
+    statistic = float(left @ left)
+    p_value = float(chdtrc(freedom, statistic))
+    if p_value >= _SIGNIFICANCE:
+        advice = "The instrument shows no sign that the effect changes with time in another way."
+        return Check(statistic, p_value, True, advice)
+    advice = (
+        f"The instrument's effect changes with time in a way that this fit's does not "
+        f"({p_text(p_value)}), so its hazard ratio is an average, and its survival differences may "
+        "even have the wrong sign. Report instrument_effects() at several times"
+    )
+    layout = where.layout
+    if layout.delayed_entry:
+        return Check(statistic, p_value, False, advice + ".")
+    breaks = sorted(
+        {*layout.effect_breaks, *(float(f"{t:.2g}") for t in evidence.stage_starts[1:])}
+    )
+    listed = ", ".join(f"{time:g}" for time in breaks)
+    advice += f", or give effect_breaks=[{listed}] and use fit_anchored(overall=False)."
+    return Check(statistic, p_value, False, advice)
