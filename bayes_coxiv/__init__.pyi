@@ -15,6 +15,7 @@ from .analysis.predictive import predictive as predictive
 from .analysis.rho_profile import rho_profile as rho_profile
 from .analysis.rho_sensitivity import rho_sensitivity as rho_sensitivity
 from .analysis.sigma_sensitivity import sigma_sensitivity as sigma_sensitivity
+from .analysis.trial.hazard_ratio import trial_hazard_ratio as trial_hazard_ratio
 from .bayes.distribution import IVSurvival as IVSurvival
 from .data import datasets as datasets
 from .data.files import read_table as read_table

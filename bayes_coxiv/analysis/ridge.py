@@ -19,7 +19,7 @@ from bayes_coxiv.mle.uncertainty import Uncertainty
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.profile import profile_curve, profile_limits
 
-_STEPS = 3
+_STEPS, _MOST_STEPS = 3, 21
 _WIDEST_STEP = 0.5
 _Function = Callable[[np.ndarray], np.ndarray]
 
@@ -32,56 +32,91 @@ class Ridge:
 
     def __init__(self, fit: Point, level: float) -> None:
         likelihood = Likelihood(fit.spec.design, fit.settings["baseline"])
-        problem, theta, ridges = likelihood_problem(likelihood, fit.spec), fit.theta, fit.ridges
-        self.critical, self.followed = float(ndtri(0.5 + level / 2)), bool(ridges)
+        problem = likelihood_problem(likelihood, fit.spec)
+        theta, ridges, where = fit.theta, fit.ridges, fit.parameters
+        self.critical = float(ndtri(0.5 + level / 2))
+        self.followed = bool(ridges)
+        self.paths = np.empty((0, len(theta)))
+        """For an anchored fit, how the best θ moves with each of its effects, one to a row."""
+        self._crests = []
         elimination = eliminate(problem, likelihood.evaluate(theta, problem.free))
 
         def given(held: list[int]) -> Uncertainty:
             return Uncertainty(likelihood, holding(problem, held), theta, elimination)
 
-        self._follow, self._crests = None, []
         if fit.method != "anchored":
             self._spreads = [given([]), *(given([k]) for k in ridges)]
             for k in ridges:
                 centre = maximise(problem, theta, hold=k, tolerance=np.inf)._replace(theta=theta)
-                self._crests.append(_Crest(problem, centre, k, {k: 1.0}, fit.profiles[k], level))
+                crest = _Crest(problem, centre, k, {k: 1.0}, fit.profiles[k], level, np.eye(1))
+                self._crests.append(crest)
             return
         # The effects' own error is the instrument's.
-        self._spreads, scale = [given(ridges)], fit.parameters.dose_scale
+        self._spreads = [given(ridges)]
         centre = maximise(problem, theta, hold=ridges, tolerance=np.inf)._replace(theta=theta)
-        self._follow = np.array([tangent(problem, centre, k) for k in ridges])
-        self._covariance = fit.covariance[np.ix_(ridges, ridges)] * scale**2
-        for at, (k, row) in enumerate(zip(ridges, self._covariance, strict=True)):
-            along, profile = dict(zip(ridges, row / row[at], strict=True)), fit.profiles[k]
-            self._crests.append(
-                _Crest(problem, centre, k, along, profile * [scale, 1, 1 / scale], level)
-            )
+        self.paths = np.array([tangent(problem, centre, k) for k in ridges])
+        scales, block = 1 / where.each("scale")[ridges], np.ix_(ridges, ridges)
+        self._covariance = fit.covariance[block] * np.outer(scales, scales)
+        for at, k in enumerate(ridges):
+            row = self._covariance[at]
+            along = dict(zip(ridges, row / row[at], strict=True))
+            profile = fit.profiles[k] * [scales[at], 1, 1 / scales[at]]
+            crest = _Crest(problem, centre, k, along, profile, level, where.centring[block])
+            self._crests.append(crest)
 
     def errors(self, gradients: np.ndarray) -> np.ndarray:
         """The SEs of functions whose gradients are the columns: in all, and off each ridge."""
-        variances = [spread.variances(gradients) for spread in self._spreads]
-        if self._follow is not None:
-            slopes = self._follow @ gradients
-            shared = self._covariance @ slopes
-            whole = variances[0] + np.sum(slopes * shared, axis=0)
-            variances = [whole, *(whole - shared**2 / np.diag(self._covariance)[:, None])]
+        variances = np.array([spread.variances(gradients) for spread in self._spreads])
+        if len(self.paths):
+            variances = variances + self.errors_along(self.paths @ gradients) ** 2
         return np.sqrt(np.maximum(variances, 0))
+
+    def errors_along(self, slopes: np.ndarray) -> np.ndarray:
+        """The part of `errors` that is an anchored fit's effects', from slopes along `paths`."""
+        shared = self._covariance @ slopes
+        whole = np.sum(slopes * shared, axis=0)
+        off_each = whole - shared**2 / np.diag(self._covariance)[:, None]
+        if len(slopes) == 1:
+            off_each[:] = 0.0  # and not rounding error, whose root would move a limit
+        return np.sqrt(np.maximum([whole, *off_each], 0))
 
     def limits(self, function: _Function, estimate: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """(lower, upper) of a function that takes one θ to a row, given its `errors`."""
         if not self.followed:
             return estimate + self.critical * np.array([-errors[0], errors[0]])
-        found = np.array(
+        found = self._along_each(function, estimate, errors)
+        return np.array([found[:, 0].min(axis=0), found[:, 1].max(axis=0)])
+
+    def own_limits(
+        self, function: _Function, estimate: np.ndarray, errors: np.ndarray, own: list[int]
+    ) -> np.ndarray:
+        """As `limits`, for values that each put one effect on another scale.
+
+        Each follows only the ridge that `own` numbers, and is unbounded just where that one is.
+        """
+        found = self._along_each(function, estimate, errors)
+        limits = found[own, :, np.arange(len(own))]
+        is_open = np.array([self._crests[k].is_open for k in own])
+        return np.where(is_open, [-np.inf, np.inf], limits).T
+
+    def _along_each(
+        self, function: _Function, estimate: np.ndarray, errors: np.ndarray
+    ) -> np.ndarray:
+        """(ridges, lower or upper, ...): the limits along each ridge."""
+        return np.array(
             [
                 crest.limits(function, estimate, rest, self.critical)
                 for crest, rest in zip(self._crests, errors[1:], strict=True)
             ]
         )
-        return np.array([found[:, 0].min(axis=0), found[:, 1].max(axis=0)])
 
 
 class _Crest:
-    """Best fits along one parameter's profile. `along` says how all that are held move with it."""
+    """Best fits along one parameter's profile.
+
+    `along` says how all that are held move with it. `centring` takes those to the effects at the
+    modifiers' means, where the search for an effect has its bounds.
+    """
 
     def __init__(
         self,
@@ -91,17 +126,24 @@ class _Crest:
         along: dict[int, float],
         profile: np.ndarray,
         level: float,
+        centring: np.ndarray,
     ) -> None:
-        self._profile, self._own, held = profile, centre.theta[position], list(along)
-        self._ends = np.clip(profile_limits(profile, level), profile[0, 0], profile[-1, 0])
-        self._open = np.isinf(profile_limits(profile, level)) & (position not in problem.rhos)
+        held, direction = list(along), np.array([*along.values()])
+        limits = profile_limits(profile, level)
+        self._profile, self._own = profile, centre.theta[position]
+        self._ends = np.clip(limits, profile[0, 0], profile[-1, 0])
+        self.is_open = np.isinf(limits) & (position not in problem.rhos)
+        """Whether the interval is unbounded below, and above."""
         points = {self._own: centre.theta}
         for end in self._ends:
-            point, span = centre, end - self._own
-            steps = max(_STEPS, int(abs(span) / _WIDEST_STEP) + 1) * (abs(span) > 1e-6)
+            point, span = centre, abs(end - self._own)
+            if span <= 1e-6:
+                continue
+            steps = min(max(_STEPS, int(span / _WIDEST_STEP) + 1), _MOST_STEPS)
             for value in np.linspace(self._own, end, steps + 1)[1:]:
-                values = centre.theta[held] + (value - self._own) * np.array([*along.values()])
-                point = move_to(problem, point, held, values.clip(-FARTHEST, FARTHEST), 0.01)
+                centred = centring @ (centre.theta[held] + (value - self._own) * direction)
+                values = np.linalg.solve(centring, centred.clip(-FARTHEST, FARTHEST))
+                point = move_to(problem, point, held, values, 0.01)
                 points[value] = point.theta
         self._values = np.array(sorted(points))
         self._thetas = np.array([points[value] for value in self._values])
@@ -123,7 +165,7 @@ class _Crest:
         margin = np.multiply.outer(np.sqrt(np.maximum(left[inside], 0)), rest)
         along = curve(fine[inside])
         limits = np.array([(along - margin).min(axis=0), (along + margin).max(axis=0)])
-        for end in -np.flatnonzero(self._open):
+        for end in -np.flatnonzero(self.is_open):
             change = values[end] - values[-1 - end]
             limits[0][change < -1e-9], limits[1][change > 1e-9] = -np.inf, np.inf
         limits[0][~known.all(axis=0)], limits[1][~known.all(axis=0)] = -np.inf, np.inf
