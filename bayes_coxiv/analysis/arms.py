@@ -11,7 +11,7 @@ from bayes_coxiv.data.design import Design, Layout, Scaling
 from bayes_coxiv.data.encoding import columns_of_factor
 from bayes_coxiv.data.formula import Term, label_of
 from bayes_coxiv.data.quantiles import weighted_quantiles
-from bayes_coxiv.data.syntax import columns_of, hazard_columns, own_instruments
+from bayes_coxiv.data.syntax import columns_in, columns_of, hazard_columns, own_instruments
 from bayes_coxiv.instrument.adjustment import Adjustment
 from bayes_coxiv.instrument.index import instrument_index
 from bayes_coxiv.instrument.sampling import pilot_sample
@@ -40,6 +40,9 @@ def instrument_arms(design: Design) -> Arms:
     terms, hazard = own_instruments(parsed), hazard_columns(parsed)
     excluded = [name for name in columns_of(parsed.instruments) if name not in hazard]
     if len(terms) == len(parsed.instruments) or not excluded:
+        return _arms(design, parsed.instruments)
+    columns = design.people.instruments
+    if len(columns) == 1 and len(np.unique(columns)) == 2:  # such a product is itself the offer
         return _arms(design, parsed.instruments)
     if not terms:
         return _within_interactions(design, excluded)
@@ -72,18 +75,18 @@ def _within_interactions(design: Design, excluded: list[str]) -> Arms:
         if len(used) <= _MOST_LEVELS:
             return Arms(code, [f"{name} = {levels[k]}" for k in used], f"level of {name}")
     term = next(term for term in layout.parsed.instruments if name in columns_of([term]))
-    values = _factor_within(design, term, name)
-    if values is None:
+    source = next(source for source in term if name in columns_in(source))
+    values = _factor_within(design, term, source)
+    if values is None or not set(columns_in(source)) <= set(excluded):
         return _everyone(len(people), "no instrument of its own")
-    return _arms(_with_instruments(design, [name], values[None]), [(name,)])
+    return _arms(_with_instruments(design, [label_of(source)], values[None]), [(source,)])
 
 
-def _factor_within(design: Design, term: Term, name: str) -> np.ndarray | None:
+def _factor_within(design: Design, term: Term, source: str) -> np.ndarray | None:
     """A numeric instrument, from its products with every level of a category or with a number."""
     layout, people = design.layout, design.people
-    partners = [source for source in term if label_of(source) != name]
-    is_number = not any(layout.encoding.get(source) for source in term if source not in partners)
-    if len(term) != 2 or len(partners) != 1 or not is_number:
+    partners = [other for other in term if other != source]
+    if len(partners) != 1 or layout.encoding.get(source):
         return None
     own = [k for k, column in enumerate(layout.instruments.names) if _is_product(column, [term])]
     total, partner = people.instruments[own].sum(axis=0), label_of(partners[0])

@@ -87,8 +87,9 @@ def _undo_transform(
     """A straight line is a sum of each basis's columns. Probes with known values find that sum."""
     learned = state.get(state_key(source, node)) or {}
     if function_of(node) in ("bs", "cr"):
-        if any(keyword.arg == "extrapolation" for keyword in node.keywords):
-            return None  # values beyond the bounds may have been clipped
+        options = {part.value for part in ast.walk(node) if isinstance(part, ast.Constant)}
+        if options & {"clip", "zero"}:  # such extrapolation loses the values beyond the bounds
+            return None
         probes = np.linspace(learned["lower_bound"], learned["upper_bound"], _PROBES)
         probes = np.union1d(probes, learned["knots"])
     else:

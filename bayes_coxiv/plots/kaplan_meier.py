@@ -126,7 +126,9 @@ def _draw(
     if len(steps) > _MOST_STEPS:  # leave out those too small to see
         rise = curve.estimate[steps] / max(curve.estimate[steps[-1]], 1e-300)
         steps = steps[np.diff(np.floor(_MOST_STEPS * rise), prepend=-1) > 0]
-    time = np.append(curve.time[steps], [min(end, curve.time[-1])] * bool(len(steps)))
+    time = curve.time[steps]
+    if len(steps):
+        time = np.append(time, min(end, curve.time[-1]))
     steps = np.append(steps, np.flatnonzero(curve.time <= end)[-1:])
 
     def shown(values: np.ndarray) -> np.ndarray:
@@ -170,7 +172,7 @@ def _draw_numbers(axes: Axes, outcome: Outcome, arms: Arms, marks: np.ndarray) -
 
 def _notes(layout: Layout, arms: Arms, outcomes: list[Outcome], level: float) -> list[str]:
     kinds = dict.fromkeys("Aalen–Johansen" if o.competing else "Kaplan–Meier" for o in outcomes)
-    by = f" by {arms.meaning}, whatever treatment was taken" * (len(arms.labels) > 1)
+    by = f" by {arms.meaning}, whatever treatment was taken" if len(arms.labels) > 1 else ""
     notes = [f"Unadjusted {' and '.join(kinds)} estimates{by}."]
     if layout.weight_type == "sampling":
         notes.append("The curves are weighted, and the numbers at risk are not.")

@@ -32,6 +32,7 @@ def described(right):
         ("z", "z + z:site"),
         ("z", "z:site"),
         ("z", "z:age"),
+        ("exp(z)", "exp(z):age"),
     ],
 )
 def test_an_instruments_interactions_do_not_make_the_groups(instrument, terms):
@@ -46,6 +47,7 @@ def test_an_instruments_interactions_do_not_make_the_groups(instrument, terms):
     [
         *("center(age)", "scale(age)", "poly(age, 3)", "bs(age, df=5)", "cr(age, df=4)"),
         *("center(log(age))", "scale(age / 10) * w", "bs(age, df=3) * site"),
+        "bs(age, df=4, extrapolation='extend')",
     ],
 )
 def test_a_transformed_covariate_is_shown_as_recorded(term):
