@@ -6,13 +6,14 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_coxiv as civ
 from bayes_coxiv.data.files import clean, frame
-from bayes_coxiv.data.files.clean_cells import Lines, SurpriseError
+from bayes_coxiv.data.files.clean_cells import NotCleanError, Splitter
 from bayes_coxiv.data.files.options import Options
 from bayes_coxiv.data.needed import needed_columns
 
@@ -70,6 +71,7 @@ CELLS += [
     "-007",
     "2020-13-01",
 ]
+CELLS += [' "a,b"', '"a"b', '"a', '"NA"', '"007"', "\x1a", "\ufeff1", "1e400", "1.", "0e0"]
 ROWS = [
     "",
     ",,,,",
@@ -141,21 +143,41 @@ def test_a_surprise_anywhere_is_read_as_the_careful_reader_would(
         assert_both_ways_agree(path, columns=columns)
 
 
-@settings(max_examples=300)
+@settings(max_examples=400)
 @given(
-    st.lists(st.sampled_from([*'",,\n\r a1', '"a,b"', '""', "x" * 61]), max_size=14).map("".join)
+    st.lists(st.sampled_from([*'"",,\n\r a1', '"a,b"', '""', "\r\n", "x" * 61]), max_size=14),
+    st.sampled_from([[0], [1, 0]]),
 )
-def test_cells_are_those_of_the_standard_library_or_a_surprise(text):
-    rows = list(csv.reader(io.StringIO(f"{text}\n", newline=""), skipinitialspace=True))
+def test_cells_are_those_of_the_standard_library_or_left_to_it(parts, wanted):
+    text = "".join(parts)
+    rows = list(csv.reader(io.StringIO(f"{text}\n", newline=None), skipinitialspace=True))
     width = max(len(rows[0]), 2)
     try:
-        lines = Lines(width, ",", text.encode(), text.count("\n") + 1)
-    except SurpriseError:
+        columns = Splitter(width, ",", wanted).split(text.encode(), text.count("\n") + 1)
+    except (NotCleanError, pa.ArrowInvalid):
         assert '"' in text or "\r" in text or {len(row) for row in rows} != {width}
     else:
-        cells = lines.spans(np.arange(width)).cells().to_pylist()
-        found = [cell.decode().replace('""', '"').strip() for cell in cells]
-        assert found == [cell.strip() for row in rows for cell in row]
+        rows = [row or [""] * width for row in rows]
+        assert {len(row) for row in rows} == {width}
+        for at, column in zip(wanted, columns, strict=True):
+            found = [(cell or b"").decode().strip() for cell in column.to_pylist()]
+            assert found == [row[at].strip() for row in rows]
+
+
+@pytest.mark.parametrize("last", [b"Z\xfcrich", b'"never closed', b' "a,b"', b"a\rb"])
+def test_a_surprise_in_a_column_that_is_not_read_is_noticed(tmp_path, last):
+    lines = [line.encode() for line in LINES]
+    lines[300] = lines[300].rsplit(b",", 1)[0] + b"," + last
+    (path := tmp_path / "a.csv").write_bytes(b"\n".join(lines))
+    assert_both_ways_agree(path, columns=["time", "site"])
+
+
+def test_a_repeated_header_of_numbers_is_no_person(tmp_path):
+    lines = ["time,event,site,2020,day", *LINES[1:]]
+    lines[300] = lines[0]
+    (path := tmp_path / "a.csv").write_text("\n".join(lines), "utf-8")
+    with pytest.warns(civ.FitWarning, match="repeat the column names"):
+        assert len(civ.read_table(path, columns=["2020"])) == 399
 
 
 @pytest.mark.parametrize("quoting", [csv.QUOTE_MINIMAL, csv.QUOTE_ALL])

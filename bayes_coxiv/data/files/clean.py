@@ -1,62 +1,98 @@
-"""The quick way through delimited text, for a file as a program writes it.
+"""This is the quick reader of delimited text, for a file as a program writes it.
 
-The file is cut into pieces at line ends. Several threads split them into cells, and Arrow reads
-the numbers, which go straight to their place in the result. At anything that the careful reader
-might treat otherwise, anywhere in the file, this gives up, and that reader starts afresh.
+The file is cut into pieces at line ends, and several threads give them to `pyarrow.csv`. Each
+piece's numbers go straight to their place in the result, so the file is never in memory at once.
+At anything that the careful reader (`delimited`) might treat otherwise, anywhere in the file, this
+one gives up, and that one starts afresh.
 """
 
 import csv
 import io
 import threading
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.files import delimited
-from bayes_coxiv.data.files.clean_cells import Lines, SurpriseError, require
-from bayes_coxiv.data.files.clean_numbers import Numbers, find_numbers
+from bayes_coxiv.data.files.clean_cells import NotCleanError, Splitter, require
+from bayes_coxiv.data.files.clean_numbers import Points, are_numbers, convert, find_points
 from bayes_coxiv.data.files.footer import LAST_ROWS, may_be_footer
 from bayes_coxiv.data.files.identifiers import read_identifiers
-from bayes_coxiv.data.files.names import chosen
+from bayes_coxiv.data.files.names import wanted_columns
 from bayes_coxiv.data.files.numerals import read_numerals
 from bayes_coxiv.data.files.options import Options
 from bayes_coxiv.data.files.raw import RawTable
 from bayes_coxiv.data.files.sizes import check_shape
 from bayes_coxiv.data.files.text import trim
 
-_LONGEST_LINE, _MOST_THREADS = 2**21, 8
+_LONGEST_LINE = 2**21
+_MOST_THREADS = 8
+
 # The first lines show the header, and more of them show which columns hold numbers.
-_FEWEST_LINES, _MOST_LINES, _HEADER_BYTES, _SAMPLE_BYTES = 12, 200, 2**18, 2**21
-# A piece fits a core's cache, unless there are many columns of labels, which each cost a call.
-_PIECE, _LARGEST_PIECE, _BYTES_PER_LABEL_COLUMN = 2**20, 2**23, 2**14
+_FEWEST_LINES = 12
+_MOST_LINES = 200
+_HEADER_BYTES = 2**18
+_SAMPLE_BYTES = 2**21
+
+# A small piece fits a core's cache. But Arrow pays for each column of each piece, so a wide table
+# gets larger ones.
+_SMALLEST_PIECE = 2**20
+_LARGEST_PIECE = 2**23
+_PIECE_BYTES_PER_COLUMN = 2**14
+
+
+class _Kinds(NamedTuple):
+    """These are the positions in the file of the wanted columns, by what the first lines hold."""
+
+    decimals: list[int]
+    """Numbers that have shown a decimal point."""
+    integers: list[int]
+    """Numbers that have shown no point so far."""
+    labels: list[int]
+
+    @property
+    def numbers(self) -> list[int]:
+        """Both kinds of numbers."""
+        return self.decimals + self.integers
 
 
 class _Piece(NamedTuple):
+    """A piece is a run of whole lines, without the last one's newline."""
+
     offset: int
     size: int
     first_row: int
     rows: int
 
 
-class _Kinds(NamedTuple):
-    """The wanted columns' positions. Single digits are kept apart, since they need no parsing."""
+class _ReadPiece(NamedTuple):
+    """This is what a piece holds besides its numbers."""
 
-    digits: np.ndarray
-    numbers: np.ndarray
-    labels: np.ndarray
+    labels: list[pa.Array]
+    whole: np.ndarray
+    """For each column of numbers, whether all are whole and none is missing."""
+    points: Points
+    """Those in the columns that began as integers."""
+
+
+class _Columns(NamedTuple):
+    """These are the wanted columns, by their position in the file."""
+
+    numbers: dict[int, np.ndarray]
+    labels: dict[int, Any]
+    has_decimal_point: bool
 
 
 def read(stream: BinaryIO, options: Options) -> RawTable | None:
-    """None unless the file is clean throughout."""
+    """Read a file that is clean throughout, and return None for any other."""
     try:
         return _read(stream, options)
-    except (SurpriseError, InputError, pa.ArrowException, UnicodeError, csv.Error):
+    except (NotCleanError, InputError, pa.ArrowException, UnicodeError, csv.Error):
         return None
 
 
@@ -64,117 +100,179 @@ def _read(stream: BinaryIO, options: Options) -> RawTable:
     require(options.decimal != "," and options.encoding is None)
     require(options.header_row is None and options.skip_footer is None)
     layout = delimited.plain_layout(b"".join(_first_lines(stream, _HEADER_BYTES)), options)
-    if layout is None or not layout[1].isascii():
-        raise SurpriseError
+    if layout is None or not layout.delimiter.isascii():
+        raise NotCleanError
     names, delimiter = layout
-    wanted, split = np.sort(list(chosen(names, options))), partial(Lines, len(names), delimiter)
-    header, *sample = _first_lines(stream, _SAMPLE_BYTES)
-    kinds = _kinds(split(b"".join(sample)[:-1], len(sample)), wanted)
-    last, end = _last_rows(stream, 4 * stream.tell(), delimiter)
-    pieces = _cut(stream, len(header), end, kinds)
-    numbers, labels, proven = _columns(stream, pieces, split, kinds)
+    wanted = sorted(wanted_columns(names, options))
 
-    require(not _has_row_without_numbers(list(numbers.values())))
-    require(not may_be_footer(last, list(numbers.values())))
-    if len(wanted) < len(names):  # other columns may settle how these numbers are written
-        words = (cells.dictionary for cells in labels.values() if isinstance(cells, pa.Array))
-        require(not any(read_numerals(trim(cells)).ambiguous.any() for cells in words))
-    unnamed = (at for at in wanted if not names[at])
-    require(all(at in numbers and not np.isnan(numbers[at]).all() for at in unnamed))
-    columns = list(map((labels | numbers).get, range(len(names))))
-    return RawTable(names, columns, delimiter, False, proven=frozenset("." * proven))
+    header, *sample = _first_lines(stream, _SAMPLE_BYTES)
+    require(b"\r" not in header.removesuffix(b"\r\n"))
+    kinds = _find_kinds(sample, Splitter(len(names), delimiter, wanted), wanted)
+    # A repeated header is found by its lack of numbers, so it must not consist of them.
+    require(not are_numbers([pa.array([names[at] for at in kinds.numbers], pa.binary())]).all())
+
+    last_rows, end = _last_rows(stream, 4 * stream.tell(), delimiter)
+    pieces = _cut(stream, len(header), end, len(names), len(wanted))
+    splitter = Splitter(len(names), delimiter, kinds.numbers + kinds.labels)
+    columns = _read_pieces(stream, pieces, splitter, kinds)
+
+    numbers = list(columns.numbers.values())
+    require(not _has_row_without_numbers(numbers))
+    require(not may_be_footer(last_rows, numbers))
+    if len(wanted) < len(names):
+        # The columns that were not read could settle what 1,234 means.
+        require(not any(map(_has_ambiguous_numbers, columns.labels.values())))
+    for at in wanted:
+        if not names[at]:
+            # A column with no name is left out if it is empty.
+            require(at in columns.numbers and not np.isnan(columns.numbers[at]).all())
+
+    by_position = columns.labels | columns.numbers
+    return RawTable(
+        names,
+        [by_position.get(at) for at in range(len(names))],
+        delimiter=delimiter,
+        typed=False,
+        decimal_marks=frozenset({"."}) if columns.has_decimal_point else frozenset(),
+    )
 
 
 def _first_lines(stream: BinaryIO, size: int) -> list[bytes]:
-    lines = list[bytes]()
+    """Read whole lines from the start, to about `size` bytes."""
+    lines: list[bytes] = []
     stream.seek(0)
     while len(lines) < _MOST_LINES and (len(lines) < _FEWEST_LINES or stream.tell() < size):
-        lines.append(stream.readline(_LONGEST_LINE))
-        require(lines[-1].endswith(b"\n"))  # a short file is quick either way
+        line = stream.readline(_LONGEST_LINE)
+        require(line.endswith(b"\n"))  # A short file is quick either way.
+        lines.append(line)
     return lines
 
 
-def _kinds(sample: Lines, wanted: np.ndarray) -> _Kinds:
-    spans = sample.spans(wanted)
-    numeric, narrow = find_numbers(spans), (spans.stop - spans.start == 1).all(axis=0)
-    require(numeric.any())
-    return _Kinds(wanted[numeric & narrow], wanted[numeric & ~narrow], wanted[~numeric])
+def _find_kinds(sample: list[bytes], splitter: Splitter, wanted: list[int]) -> _Kinds:
+    """Sort the columns by their first cells. Those that are doubtful are read as labels."""
+    columns = splitter.split(b"".join(sample).removesuffix(b"\n"), len(sample))
+    numeric = are_numbers(columns)
+    points = find_points(columns)
+    decimals = numeric & points.decimal
+    integers = numeric & ~points.present
+    require(decimals.any() or integers.any())
+    positions = np.array(wanted)
+    return _Kinds(
+        decimals=list(positions[decimals]),
+        integers=list(positions[integers]),
+        labels=list(positions[~decimals & ~integers]),
+    )
 
 
 def _last_rows(stream: BinaryIO, size: int, delimiter: str) -> tuple[list[list[str]], int]:
-    """Those that could be a footer, and where the last one ends."""
-    start = stream.seek(max(stream.seek(0, io.SEEK_END) - size, 0))
+    """Return the rows that could be a footer, and the offset at which the last one ends."""
+    file_size = stream.seek(0, io.SEEK_END)
+    start = stream.seek(max(file_size - size, 0))
     tail = stream.read().rstrip(b"\r\n")
-    lines = [line.decode(errors="replace") for line in tail.rsplit(b"\n", LAST_ROWS)[1:]]
+    _, *lines = tail.rsplit(b"\n", LAST_ROWS)
     require(len(lines) == LAST_ROWS)
-    return list(csv.reader(lines, delimiter=delimiter)), start + len(tail)
+    rows = csv.reader((line.decode() for line in lines), delimiter=delimiter)
+    return list(rows), start + len(tail)
 
 
-def _cut(stream: BinaryIO, offset: int, end: int, kinds: _Kinds) -> list[_Piece]:
-    """Whole lines, without the last one's ending."""
-    size = min(max(_PIECE, len(kinds.labels) * _BYTES_PER_LABEL_COLUMN), _LARGEST_PIECE)
-    pieces, rows = list[_Piece](), 0
+def _cut(stream: BinaryIO, offset: int, end: int, width: int, wanted: int) -> list[_Piece]:
+    """Cut the bytes from `offset` to `end` into pieces, and hold their rows to the limits."""
+    size = min(max(_SMALLEST_PIECE, width * _PIECE_BYTES_PER_COLUMN), _LARGEST_PIECE)
+    pieces: list[_Piece] = []
+    first_row = 0
     stream.seek(offset)
     while offset < end:
         block = np.frombuffer(stream.read(min(size, end - offset)), np.uint8)
-        rest = stream.readline(min(_LONGEST_LINE, end - stream.tell()))
-        require(rest.endswith(b"\n") or stream.tell() == end)
-        lines = int(np.count_nonzero(block == ord("\n"))) + 1
-        pieces.append(_Piece(offset, len(block) + len(rest.removesuffix(b"\n")), rows, lines))
-        offset, rows = stream.tell(), rows + lines
-        check_shape(rows, sum(map(len, kinds)))
+        rest_of_line = stream.readline(min(_LONGEST_LINE, end - stream.tell()))
+        require(rest_of_line.endswith(b"\n") or stream.tell() == end)
+        length = len(block) + len(rest_of_line.removesuffix(b"\n"))
+        rows = int(np.count_nonzero(block == ord("\n"))) + 1
+        pieces.append(_Piece(offset, length, first_row, rows))
+        offset = stream.tell()
+        first_row += rows
+        check_shape(first_row, wanted)
     return pieces
 
 
-def _columns(
-    stream: BinaryIO, pieces: list[_Piece], split: Callable[[bytes, int], Lines], kinds: _Kinds
-) -> tuple[dict[int, np.ndarray], dict[int, Any], bool]:
-    """Numbers and labels by position, and whether the numbers prove a decimal point."""
-    rows, lock = sum(piece.rows for piece in pieces), threading.Lock()
-    blocks = [(at, Numbers(len(at), rows)) for at in (kinds.digits, kinds.numbers) if len(at)]
+def _read_pieces(
+    stream: BinaryIO, pieces: list[_Piece], splitter: Splitter, kinds: _Kinds
+) -> _Columns:
+    """Read the pieces in several threads. The splitter gives numbers first, and then labels."""
+    count = len(kinds.numbers)
+    values = np.empty((count, sum(piece.rows for piece in pieces)))
+    stream_lock = threading.Lock()
 
-    def convert(piece: _Piece) -> list[pa.Array]:
-        with lock:
+    def read_piece(piece: _Piece) -> _ReadPiece:
+        with stream_lock:
             stream.seek(piece.offset)
-            content = stream.read(piece.size)
-        lines = split(content, piece.rows)
-        for positions, block in blocks:
-            block.fill(piece.first_row, lines.spans(positions))
-        return [_coded(lines.spans(at).cells()) for at in kinds.labels[:, None]]
+            lines = stream.read(piece.size)
+        columns = splitter.split(lines, piece.rows)
+        numbers = convert(columns[:count])
+        values[:, piece.first_row : piece.first_row + piece.rows] = numbers
+        return _ReadPiece(
+            labels=[_compact(cells) for cells in columns[count:]],
+            whole=(numbers == np.rint(numbers)).all(axis=1),
+            points=find_points(columns[len(kinds.decimals) : count]),
+        )
 
-    # Once glibc has freed a large block it keeps that much, so each piece reuses the same pages.
-    np.empty(2 * _LARGEST_PIECE, np.uint8)
     with ThreadPoolExecutor(min(pa.cpu_count(), _MOST_THREADS)) as pool:
-        labels = pool.map(_joined, zip(*pool.map(convert, pieces), strict=True))
-        numbers = {at: n for g, block in blocks for at, n in zip(g, block.finish(), strict=True)}
-        proven = any(block.proven.any() for _, block in blocks)
-        return numbers, dict(zip(kinds.labels, labels, strict=True)), proven
+        parts = list(pool.map(read_piece, pieces))
+        label_parts = zip(*(part.labels for part in parts), strict=True)
+        labels = list(pool.map(_join_labels, label_parts))
 
-
-def _coded(cells: pa.Array) -> pa.Array:
-    """As a dictionary, unless that would save nothing."""
-    first = cells[:_MOST_LINES]
-    return cells if len(pc.unique(first)) == len(first) else pc.dictionary_encode(cells)
-
-
-def _joined(parts: tuple[pa.Array, ...]) -> Any:
-    if not any(isinstance(part, pa.DictionaryArray) for part in parts):
-        parts = (pa.concat_arrays([part.cast(pa.large_binary()) for part in parts]),)
-        if (identifiers := read_identifiers(parts[0])) is not None:
-            return identifiers
-    cells = (
-        pa.chunked_array([pc.dictionary_encode(p) for p in parts])
-        .unify_dictionaries()
-        .combine_chunks()
+    points = Points(
+        present=np.any([part.points.present for part in parts], axis=0),
+        decimal=np.any([part.points.decimal for part in parts], axis=0),
     )
-    labels = cells.dictionary.cast(pa.large_string())  # which checks that they are UTF-8
-    require(not pc.any(pc.match_substring_regex(labels, '["\x1a\0\ufeff]')).as_py())
+    require(not points.ambiguous.any())
+    whole = np.all([part.whole for part in parts], axis=0)
+    numbers = {}
+    for at, column, is_whole in zip(kinds.numbers, values, whole, strict=True):
+        numbers[at] = _to_integers_in_place(column) if is_whole else column
+    return _Columns(
+        numbers=numbers,
+        labels=dict(zip(kinds.labels, labels, strict=True)),
+        has_decimal_point=bool(kinds.decimals or points.decimal.any()),
+    )
+
+
+def _to_integers_in_place(column: np.ndarray) -> np.ndarray:
+    integers = column.view(np.int64)
+    np.copyto(integers, column, casting="unsafe")
+    return integers
+
+
+def _compact(cells: pa.Array) -> pa.Array:
+    """Encode labels as a dictionary, unless the first ones are all different."""
+    first = cells[:_MOST_LINES]
+    if len(pc.unique(first)) == len(first):
+        return cells
+    return pc.dictionary_encode(cells)
+
+
+def _join_labels(parts: tuple[pa.Array, ...]) -> pa.Array | pd.Series:
+    """Join a column's pieces, into finished identifiers or else a dictionary of text."""
+    if not any(isinstance(part, pa.DictionaryArray) for part in parts):
+        joined = pa.concat_arrays([part.cast(pa.large_binary()) for part in parts])
+        identifiers = read_identifiers(joined)
+        if identifiers is not None:
+            return identifiers
+        parts = (joined,)
+    encoded = pa.chunked_array([pc.dictionary_encode(part) for part in parts])
+    cells = encoded.unify_dictionaries().combine_chunks()
+    labels = cells.dictionary.cast(pa.large_string())
     return pa.DictionaryArray.from_arrays(cells.indices, labels, safe=False)
 
 
+def _has_ambiguous_numbers(labels: pa.Array | pd.Series) -> bool:
+    if isinstance(labels, pd.Series):
+        return False
+    return bool(read_numerals(trim(labels.dictionary)).ambiguous.any())
+
+
 def _has_row_without_numbers(columns: list[np.ndarray]) -> bool:
-    """Such a row may be empty, or repeat the names."""
+    """Such a row may be empty or repeat the names, and the careful reader would leave it out."""
     rows = np.flatnonzero(np.isnan(columns[0]))
     for column in columns[1:]:
         rows = rows[np.isnan(column[rows])]
-    return bool(len(rows))
+    return len(rows) > 0

@@ -1,86 +1,81 @@
-"""Where the cells lie in some whole lines of a clean file.
+"""Whole lines of a clean file are split into cells by `pyarrow.csv`.
 
-Arrow's own CSV reader pays for every column of every piece, wanted or not. With 5,000 columns it
-alone takes twice as long as pandas. This finds the delimiters of all columns in one pass.
+Arrow and the careful reader, which uses Python's `csv`, agree on nearly every line. The guards here
+find the bytes on which they could differ.
 """
 
-from dataclasses import dataclass
-from typing import Any
+import re
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
+import pyarrow.csv
 
-_LINE_END, _RETURN, _QUOTE = b'\n\r"'
-
-
-class SurpriseError(Exception):
-    """The file is not as clean as its first rows."""
+# Each of these is also in `text.MISSING`, so the careful reader takes it for a gap in any column.
+_GAPS = ["", ".", "NA", "N/A", "NaN", "nan", "null", "NULL", "#N/A"]
+_NEWLINE, _RETURN = b"\n\r"
 
 
-def require(condition: Any) -> None:
-    """Leave the file to the careful reader unless this holds."""
+class NotCleanError(Exception):
+    """The file holds something that must be left to the careful reader."""
+
+
+def require(condition: bool | np.bool) -> None:
+    """Leave the file to the careful reader unless the condition holds."""
     if not condition:
-        raise SurpriseError
+        raise NotCleanError
 
 
-@dataclass(frozen=True)
-class Spans:
-    """Cells as stretches of `text`, in the file's order. Each array is (rows, columns)."""
+class Splitter:
+    """A splitter takes the wanted columns out of lines that each hold `width` cells."""
 
-    text: np.ndarray
-    start: np.ndarray
-    stop: np.ndarray
+    def __init__(self, width: int, delimiter: str, wanted: Sequence[int]) -> None:
+        self._delimiter = delimiter.encode()
+        self._names = [str(at) for at in range(width)]
+        self._empty_row = self._delimiter * (width - 1) + b"\n"
+        self._parsing = pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False)
+        wanted_names = [self._names[at] for at in wanted]
+        # The cells stay bytes at first, since a number no longer shows that it was written 007.
+        self._converting = pyarrow.csv.ConvertOptions(
+            include_columns=wanted_names,
+            column_types=dict.fromkeys(wanted_names, pa.binary()),
+            null_values=_GAPS,
+            strings_can_be_null=True,
+        )
 
-    def __getitem__(self, which: Any) -> "Spans":
-        return Spans(self.text, self.start[which], self.stop[which])
+    def split(self, lines: bytes, rows: int) -> list[pa.Array]:
+        """Return the cells of each wanted column, with gaps as nulls.
 
-    def cells(self, gaps: np.ndarray | None = None) -> pa.Array:
-        """Their bytes, row after row. Arrow is shown each cell and what follows it, in turn."""
-        bounds = np.stack([self.start, self.stop], axis=-1, dtype=np.int32).ravel()
-        buffers = [None, pa.py_buffer(bounds), pa.py_buffer(self.text)]
-        both = pa.Array.from_buffers(pa.binary(), bounds.size - 1, buffers)
-        mask = None if gaps is None else gaps.ravel()
-        every_other = pa.array(np.arange(0, bounds.size, 2, dtype=np.int32), mask=mask)
-        return pc.take(both, every_other, boundscheck=False)
+        `lines` holds `rows` lines, the last of them without its newline. Arrow itself refuses a
+        line of another width.
+        """
+        # A quotation mark that is never closed swallows this extra row, which gives it away.
+        content = b"".join([lines, b"\n", self._empty_row])
+        _require_ordinary_text(content)
+        self._require_no_space_before_quote(content)
+        reading = pyarrow.csv.ReadOptions(
+            column_names=self._names, block_size=len(content) + 1, use_threads=False
+        )
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(content), reading, self._parsing, self._converting
+        )
+        require(table.num_rows == rows + 1)
+        (batch,) = table.combine_chunks().to_batches()
+        return list(batch.slice(0, rows).columns)
 
-
-class Lines:
-    """Lines that each hold `width` cells, and quotation marks only round a whole cell."""
-
-    def __init__(self, width: int, delimiter: str, content: bytes, rows: int) -> None:
-        self._text = text = np.frombuffer(b"".join([b"\n", content, b"\n"]), np.uint8)
-        self._quoted = _QUOTE in content
-        marks, returns = (text == ord(delimiter)) | (text == _LINE_END), text == _RETURN
-        if self._quoted:
-            marks &= ~_between_quotes(text, marks, returns)
-        ends = np.flatnonzero(marks)
-        require(len(ends) == rows * width + 1 and (text[ends[::width]] == _LINE_END).all())
-        self._before, self._after = ends[:-1].reshape(rows, width), ends[1:].reshape(rows, width)
-        self._returns = text[self._after[:, -1] - 1] == _RETURN
-        require(np.count_nonzero(returns) == np.count_nonzero(self._returns))
-
-    def spans(self, columns: np.ndarray) -> Spans:
-        """The cells of these columns, whose positions must rise."""
-        start, stop = self._before.take(columns, axis=1), self._after.take(columns, axis=1)
-        start += 1
-        if columns[-1] == self._after.shape[1] - 1:
-            stop[:, -1] -= self._returns
-        if self._quoted and (quoted := self._text.take(start) == _QUOTE).any():
-            start += quoted
-            stop -= quoted
-        return Spans(self._text, start, stop)
+    def _require_no_space_before_quote(self, content: bytes) -> None:
+        """Only the careful reader takes a cell as quoted if spaces come before the mark."""
+        if b'"' in content and b" " in content and b' "' in content:
+            cells = b"\n" + content.replace(self._delimiter, b"\n")
+            require(re.search(rb'\n +"', cells) is None)
 
 
-def _between_quotes(text: np.ndarray, marks: np.ndarray, returns: np.ndarray) -> np.ndarray:
-    """The bytes that follow an odd number of quotation marks, counted 64 bytes at a time."""
-    quotes = text == _QUOTE
-    packed = np.packbits(quotes, bitorder="little")
-    words = np.append(packed, np.zeros(-len(packed) % 8, np.uint8)).view("<u8")
-    for shift in (1, 2, 4, 8, 16, 32):
-        words ^= words << shift
-    words[1:] ^= -np.bitwise_xor.accumulate(words[:-1] >> 63)
-    inside = np.unpackbits(words.view(np.uint8), count=len(text), bitorder="little").view(bool)
-    plain = ~(inside | quotes | marks | returns)  # no quotation mark may touch such a byte
-    require(not (plain[:-1] & quotes[1:]).any() and not (quotes[:-1] & plain[1:]).any())
-    return inside
+def _require_ordinary_text(content: bytes) -> None:
+    """Require UTF-8 with no NUL, Ctrl-Z or byte-order mark, and no return but before a newline."""
+    require(b"\0" not in content and b"\x1a" not in content)
+    if not content.isascii():
+        require("\ufeff" not in content.decode())
+    if b"\r" in content:
+        text = np.frombuffer(content, np.uint8)
+        stray_returns = (text[:-1] == _RETURN) & (text[1:] != _NEWLINE)
+        require(not stray_returns.any())

@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, islice
+from typing import NamedTuple
 
 import pyarrow.compute as pc
 
@@ -29,6 +30,13 @@ _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 2**20
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*\n?', re.I)
 _END = "\uffff"
+
+
+class Layout(NamedTuple):
+    """A layout gives the names of a file's columns, and the character between its cells."""
+
+    names: list[str]
+    delimiter: str
 
 
 def read(content: bytes, options: Options, notes: list[str]) -> RawTable:
@@ -65,17 +73,21 @@ def _read(content: bytes, options: Options, notes: list[str]) -> RawTable:
     return replace(table, delimiter=delimiter)
 
 
-def plain_layout(top: bytes, options: Options) -> tuple[list[str], str] | None:
-    """The names and the delimiter, if a file's first lines are a header and then only data."""
+def plain_layout(top: bytes, options: Options) -> Layout | None:
+    """Return the layout if a file's first lines are a header and then only data, or else None."""
     notes: list[str] = []
     sample = list(_lines(top, choose_encoding(top, None, notes)))
     delimiter = options.separator or _detect_delimiter(sample)
     head = first_rows(_rows(sample, delimiter), None)
     if find_header(head, None, notes) != (1, 1) or notes or delimiter == " ":
         return None
-    exact = next(csv.reader(sample[:1], delimiter=delimiter, strict=True))
-    plain = [name.strip() for name in exact] == head[1] and not _DECLARED.fullmatch(sample[0])
-    return (head[1], delimiter) if plain else None
+    if _DECLARED.fullmatch(sample[0]):
+        return None
+    names = head[1]
+    first_line = next(csv.reader(sample[:1], delimiter=delimiter, strict=True))
+    if [cell.strip() for cell in first_line] != names:
+        return None
+    return Layout(names, delimiter)
 
 
 def _lines(content: bytes, encoding: str) -> Iterator[str]:

@@ -9,7 +9,7 @@ import pyarrow as pa
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.files.cells import Cells, read_cells, survey
 from bayes_coxiv.data.files.identifiers import read_identifiers
-from bayes_coxiv.data.files.names import chosen
+from bayes_coxiv.data.files.names import wanted_columns
 from bayes_coxiv.data.files.numerals import Evidence
 from bayes_coxiv.data.files.options import Options
 from bayes_coxiv.data.files.raw import Coded, RawTable, text_column
@@ -20,7 +20,7 @@ from bayes_coxiv.data.files.value_labels import read_coded
 def build_frame(table: RawTable, options: Options, notes: list[str]) -> pd.DataFrame:
     """Name the columns, and read each as numbers, dates or labels."""
     pending: dict[str, Any] = {}
-    names, headings = chosen(table.names, options), trim(text_column(table.names)).to_pylist()
+    names, headings = wanted_columns(table.names, options), trim(text_column(table.names)).to_pylist()
     for at, name in names.items():
         raw = table.columns[at]
         column = read_identifiers(raw) if isinstance(raw, pa.Array) else raw
@@ -34,7 +34,7 @@ def build_frame(table: RawTable, options: Options, notes: list[str]) -> pd.DataF
     proven = {
         mark for column in surveyed if column.mostly_numbers for mark in column.numerals.marks
     }
-    proven |= table.proven
+    proven |= table.decimal_marks
     evidence = Evidence(options.decimal, proven, table.delimiter)
 
     columns: dict[str, pd.Series | np.ndarray] = {}

@@ -9,7 +9,7 @@ from bayes_coxiv.data.files.raw import text_column
 from bayes_coxiv.data.files.text import trim
 
 
-def chosen(written: list[str], options: Options) -> dict[int, str]:
+def wanted_columns(written: list[str], options: Options) -> dict[int, str]:
     """The name of each wanted column, by its position. Only those need to be unlike the others."""
     # A keyboard types é as one character; some programs save it as two.
     headings = [unicodedata.normalize("NFC", h) for h in trim(text_column(written)).to_pylist()]

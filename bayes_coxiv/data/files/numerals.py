@@ -83,12 +83,12 @@ def _read_plain(cells: pa.Array) -> Numerals | None:
     dotted = pc.match_substring(cells, ".").fill_null(False)
     if not pc.any(dotted).as_py():
         return Numerals(point, point)
-    if pc.any(point_proofs(first)).as_py():
+    if pc.any(has_decimal_point(first)).as_py():
         return Numerals(point, np.where(dotted.to_numpy(zero_copy_only=False), np.nan, point))
     return None
 
 
-def point_proofs(numbers: pa.Array) -> pa.Array:
+def has_decimal_point(numbers: pa.Array) -> pa.Array:
     """Which of some plain numbers have a point that can only be a decimal one."""
     dotted = pc.match_substring(numbers, ".")
     return pc.and_not(dotted, pc.match_substring_regex(numbers, _EITHER_WAY)).fill_null(False)

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayes_coxiv.data.files.cells import LARGEST_EXACT_FLOAT, long_integers
-from bayes_coxiv.data.files.names import chosen
+from bayes_coxiv.data.files.names import wanted_columns
 from bayes_coxiv.data.files.options import Options
 from bayes_coxiv.data.files.raw import RawTable, logical_column
 from bayes_coxiv.data.files.sizes import check_bytes, check_shape
@@ -40,7 +40,7 @@ def _read(pq: Any, source: Any, options: Options, notes: list[str]) -> RawTable:
             fields.append(field)
     names, wanted = (
         [field.name for field in fields],
-        chosen([field.name for field in fields], options),
+        wanted_columns([field.name for field in fields], options),
     )
     notes += left_out * (len(wanted) == len(names))
     fields, groups = (

@@ -29,7 +29,7 @@ class RawTable:
     """Whether the file itself says which columns are text."""
     logical: frozenset[int] = frozenset()
     """The columns in which a sheet's TRUE and FALSE were written as 1 and 0."""
-    proven: frozenset[str] = frozenset()
+    decimal_marks: frozenset[str] = frozenset()
     """The decimal marks of any columns that were read as numbers already."""
 
 
