@@ -25,6 +25,7 @@ def f(layout: Layout, flag: bool, width: int, words: list[str], array: np.ndarra
 CONDITIONS = [
     '"text" * layout.has_spells',
     'f"{width} é" * flag',
+    '" †††" * flag',
     "flag * words",
     "words * (width > 1)",
     "[1] * (array[0] > array[1])",
@@ -49,6 +50,7 @@ OTHERS = [
     "1.0 * (array == width)",
     "array * [1.0, 2.0]",
     "0.5 * (width or 10)",
+    "0.15 * width",
 ]
 
 

@@ -99,11 +99,15 @@ def _classes(inferred: types.Type | None) -> frozenset[str]:
 
 def _products(path: str, expressions: list[Expression], inferred: Any) -> list[list[Operand]]:
     """Return the two operands of each multiplication in a file, in the order of the source."""
+    source = Path(path).read_bytes()
+    lines = source.splitlines()
 
     def start_of_right(node: ast.BinOp) -> tuple[int, int]:
-        return node.right.lineno, node.right.col_offset
+        # `ast` counts columns in bytes, and mypy in characters.
+        before = lines[node.right.lineno - 1][: node.right.col_offset]
+        return node.right.lineno, len(before.decode())
 
-    tree = ast.parse(Path(path).read_bytes())
+    tree = ast.parse(source)
     operations = (node for node in ast.walk(tree) if isinstance(node, ast.BinOp))
     nodes = sorted((n for n in operations if isinstance(n.op, ast.Mult)), key=start_of_right)
     products = [[Operand(node.left), Operand(node.right)] for node in nodes]
