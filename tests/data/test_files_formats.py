@@ -1,10 +1,12 @@
 """Excel, Stata, SPSS, SAS, Parquet and R files give the values that they hold."""
 
 import base64
+import csv
 import datetime
 import decimal
 import sys
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import openpyxl
@@ -303,3 +305,16 @@ def test_reading_never_silences_the_process(tmp_path, monkeypatch, kind):
     if "flag" in table:
         pd.testing.assert_series_equal(read["flag"], table["flag"])
         np.testing.assert_array_equal(read["arm"], [0, 1, np.nan])
+
+
+def test_reading_in_threads_leaves_the_limits_of_the_process(tmp_path):
+    table = pd.concat([pd.DataFrame(CLEAN)] * 300, ignore_index=True)
+    table.to_csv(tmp_path / "a.csv", index=False, sep=";", decimal=",")
+    WRITERS["rds"](table, tmp_path / "a.rds")
+    before = csv.field_size_limit(), sys.getrecursionlimit()
+    with ThreadPoolExecutor(4) as pool:
+        paths = sorted([tmp_path / "a.csv", tmp_path / "a.rds"] * 8)
+        frames = list(pool.map(lambda path: read_table(path, decimal=","), paths))
+    assert (csv.field_size_limit(), sys.getrecursionlimit()) == before
+    for frame in frames:
+        pd.testing.assert_frame_equal(frame, table)

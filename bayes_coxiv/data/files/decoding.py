@@ -1,4 +1,4 @@
-"""The text encoding of a file: declared by the user or a byte-order mark, or else deduced."""
+"""A file's text encoding is declared by the user or a byte-order mark, or else deduced."""
 
 import codecs
 import re
@@ -7,7 +7,7 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.files.options import spell
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -16,12 +16,12 @@ _MARKS = {
 }
 _MARKUP = re.compile(r'\s*(%PDF|<\?xml|<!doctype|<html|<table|\[?\s*\{\s*")', re.I)
 _CHUNK = 2**20
+_START_BYTES = 4096
 
 
 def choose_encoding(content: bytes, given: str | None, notes: list[str]) -> str:
-    """An encoding in which all of `content` is valid text."""
-    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    declared = [name for name in (marked, given) if name] or _wide_encoding(content[:4096])
+    """Return an encoding in which all of `content` is valid text."""
+    declared = _declared_encodings(content, given)
     candidates = declared or ["utf-8", "cp1252", "latin-1"]
     encoding = next((name for name in candidates if _decodes(content, name)), None)
     if encoding is None:
@@ -29,8 +29,9 @@ def choose_encoding(content: bytes, given: str | None, notes: list[str]) -> str:
             f"It is not valid {candidates[-1]} text. It may be cut short, or not be a table. "
             f"If it has another encoding, name that, as in {spell('encoding', 'cp1252')}."
         )
-    start = content[:4096].decode(encoding, "ignore")
-    if _MARKUP.match(start) or len(re.findall(r"[\x00-\x08]", start)) > len(start) / 100:
+    start = content[:_START_BYTES].decode(encoding, "ignore")
+    control_characters = re.findall(r"[\x00-\x08]", start)
+    if _MARKUP.match(start) or len(control_characters) > len(start) / 100:
         raise InputError(
             "It is not a table in a format that can be read: CSV, TSV, Excel, ODS, Stata, SPSS, "
             "SAS, Parquet, RData or RDS. Save it as one of these."
@@ -38,6 +39,15 @@ def choose_encoding(content: bytes, given: str | None, notes: list[str]) -> str:
     if not declared and encoding != "utf-8":
         notes.append(_guess_note(content, encoding))
     return encoding
+
+
+def _declared_encodings(content: bytes, given: str | None) -> list[str]:
+    """Return the encodings that the file or the user declares, in the order in which to try."""
+    marked = [name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)]
+    declared = marked[:1]
+    if given:
+        declared.append(given)
+    return declared or _unmarked_utf16(content[:_START_BYTES])
 
 
 def _guess_note(content: bytes, encoding: str) -> str:
@@ -62,10 +72,12 @@ def _guess_note(content: bytes, encoding: str) -> str:
     )
 
 
-def _wide_encoding(start: bytes) -> list[str]:
+def _unmarked_utf16(start: bytes) -> list[str]:
     """UTF-16 without a mark shows itself by a zero in every other byte."""
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 8 and min(even, odd) < max(even, odd) / 8:
+    even = start[::2].count(0)
+    odd = start[1::2].count(0)
+    fewer, more = sorted([even, odd])
+    if more > len(start) / 8 and fewer < more / 8:
         return ["utf-16-be" if even > odd else "utf-16-le"]
     return []
 

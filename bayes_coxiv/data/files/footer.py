@@ -1,4 +1,4 @@
-"""Totals and notes under a table, which would otherwise be read as people."""
+"""Totals and notes under a table are found here, since they would otherwise be read as people."""
 
 import re
 
@@ -7,10 +7,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.files.numerals import read_numerals
+from bayes_coxiv.data.files.numerals import Numerals, read_numerals
 from bayes_coxiv.data.files.options import spell
 
 LAST_ROWS = 10
+_FIRST_ROWS = 200
 _SUMMARY = re.compile(
     r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|suma|somme|gesamt\w*|mean|average|median"
     r"|mittelwert|moyenne|count|overall)\s*(:|\(.*\)|of .*)?",
@@ -18,26 +19,31 @@ _SUMMARY = re.compile(
 )
 
 
-def count_footer_rows(columns: list[pa.Array], numbers: np.ndarray, given: int | None) -> int:
-    """How many rows to drop from the end: what the user said, or none if all look like data."""
+def count_footer_rows(columns: list[pa.Array], row_numbers: np.ndarray, given: int | None) -> int:
+    """Return how many rows to drop from the end. A footer that the user did not name is refused."""
     if given is not None:
         return given
-    count = len(numbers)
+    count = len(row_numbers)
     start = max(count - LAST_ROWS, 1)
-    tail = list(zip(*(column[start:].to_pylist() for column in columns), strict=True))
+    cells = (column[start:].to_pylist() for column in columns)
+    last_rows = dict(enumerate(zip(*cells, strict=True), start))
+
+    # The data end at `end`, which moves up past notes, then named totals, then a bare row of sums.
     end = count
-    while end > start and _is_note(tail[end - 1 - start]):
-        end -= 1
     what = "a note"
-    for at in range(end - 1, start - 1, -1):
-        if _is_summary(tail[at - start], columns, at):
-            end, what = at, "a totals row"
+    while end > start and _is_note(last_rows[end - 1]):
+        end -= 1
+    for at in reversed(range(start, end)):
+        if _is_summary(last_rows[at], columns, at):
+            end = at
+            what = "a totals row"
     if end >= start and end > 1 and _is_sum(columns, end - 1):
-        end, what = end - 1, "a totals row"
+        end -= 1
+        what = "a totals row"
     if end < count:
         shown = ", ".join(filter(None, (column[end].as_py() for column in columns)))[:60]
         raise InputError(
-            f"Row {numbers[end]} looks like {what}, not a person: {shown!r}. Drop the last "
+            f"Row {row_numbers[end]} looks like {what}, not a person: {shown!r}. Drop the last "
             f"{count - end} row(s) with {spell('skip_footer', count - end)}, or keep them with "
             f"{spell('skip_footer', 0)}."
         )
@@ -45,22 +51,30 @@ def count_footer_rows(columns: list[pa.Array], numbers: np.ndarray, given: int |
 
 
 def may_be_footer(last_rows: list[list[str]], numbers: list[np.ndarray]) -> bool:
-    """False only where `count_footer_rows` would surely find none."""
-    rows = [tuple(cell.strip() for cell in row) for row in last_rows]
-    if any(_is_note(row) or _SUMMARY.fullmatch(next(filter(None, row), "")) for row in rows):
-        return True
-    return any(
-        0 < np.nansum(column[:-1]) <= 1.001 * column[-1]
-        for column in numbers
-        if column[-1] > 0
-        and np.nansum(column[:-1][:1000]) <= 1.001 * column[-1]  # spares most columns a full pass
+    """Screen a clean file quickly. False means that `count_footer_rows` would surely find none."""
+    for row in last_rows:
+        cells = tuple(map(str.strip, row))
+        first_filled = next(filter(None, cells), "")
+        if _is_note(cells) or _SUMMARY.fullmatch(first_filled):
+            return True
+    return any(map(_may_end_in_sum, numbers))
+
+
+def _may_end_in_sum(column: np.ndarray) -> bool:
+    above = column[:-1]
+    most = 1.001 * column[-1]
+    return bool(
+        most > 0
+        and np.nansum(above[:1000]) <= most  # This spares most columns a full pass.
         and np.nanmin(column) >= 0
+        and 0 < np.nansum(above) <= most
     )
 
 
 def _is_note(row: tuple[str, ...]) -> bool:
-    cells = [cell for cell in row if cell]
-    return len(row) > 2 and len(cells) == 1 and bool(re.search(r"[^\W\d]{2}[\s:)]", cells[0]))
+    """A note is a phrase alone in its row, such as "Source: the registry"."""
+    filled = [cell for cell in row if cell]
+    return len(row) > 2 and len(filled) == 1 and bool(re.search(r"[^\W\d]{2}[\s:)]", filled[0]))
 
 
 def _is_summary(row: tuple[str, ...], columns: list[pa.Array], at: int) -> bool:
@@ -72,30 +86,42 @@ def _is_summary(row: tuple[str, ...], columns: list[pa.Array], at: int) -> bool:
 
 
 def _is_sum(columns: list[pa.Array], at: int) -> bool:
-    """Whether the row holds the sums of the rows above, beyond what chance would give."""
-    terms = tested = matched = 0
+    """Say whether a row holds the sums of the rows above, beyond what chance would give."""
+    tested = 0
+    matched = 0
+    terms = 0
     for column in columns:
-        last = read_numerals(column[at : at + 1])
-        # Most columns are cleared by their first rows, which already add up to more.
-        if not last.is_number[0]:
+        total = read_numerals(column[at : at + 1])
+        if not total.is_number[0]:
             continue
         tested += 1
-        for stop in sorted({min(at, 200), at}):
-            above = read_numerals(column[:stop])
-            pairs = [(above.point, last.point[0]), (above.comma, last.comma[0])]
-            pairs = [(values[np.isfinite(values)], total) for values, total in pairs]
-            with np.errstate(all="ignore"):
-                if stop < at:
-                    if not any(0 < np.abs(values).sum() <= abs(total) for values, total in pairs):
-                        break
-                    continue
-                for values, total in pairs:
-                    if (
-                        total > 0
-                        and (values >= 0).all()
-                        and np.isclose(values.sum(), total, 1e-4, 0)
-                    ):
-                        nonzero = int(np.count_nonzero(values))
-                        terms, matched = terms + (nonzero > 1) * nonzero, matched + 1
-                        break
+        addends = _count_addends(column[:at], total)
+        if addends > 0:
+            matched += 1
+        if addends > 1:  # A single one is only a repeated value.
+            terms += addends
     return terms >= 8 or (terms >= 4 and matched == tested > 1)
+
+
+def _count_addends(above: pa.Array, total: Numerals) -> int:
+    """Count the cells other than 0 if they add up to the total, and return 0 if they do not."""
+    with np.errstate(all="ignore"):
+        if len(above) > _FIRST_ROWS:
+            # Most columns are cleared by their first rows, which already add up to more.
+            readings = _under_each_mark(above[:_FIRST_ROWS], total)
+            if not any(0 < np.abs(values).sum() <= abs(target) for values, target in readings):
+                return 0
+        for values, target in _under_each_mark(above, total):
+            adds_up = np.isclose(values.sum(), target, rtol=1e-4, atol=0)
+            if adds_up and target > 0 and (values >= 0).all():
+                return int(np.count_nonzero(values))
+    return 0
+
+
+def _under_each_mark(cells: pa.Array, total: Numerals) -> list[tuple[np.ndarray, float]]:
+    """Return the finite numbers and the total, with a decimal point and with a decimal comma."""
+    numerals = read_numerals(cells)
+    return [
+        (numerals.point[np.isfinite(numerals.point)], total.point.item()),
+        (numerals.comma[np.isfinite(numerals.comma)], total.comma.item()),
+    ]

@@ -1,7 +1,8 @@
-"""From the rows of a text file or a sheet to named columns of text."""
+"""The rows of a text file or a sheet are turned into named columns of text."""
 
 from collections.abc import Iterator
 from itertools import chain, islice
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -20,46 +21,66 @@ _HEAD_CELLS = 200_000
 _BATCH_CELLS = 50_000
 
 
+class _Body(NamedTuple):
+    """These are the rows under the header, cut or padded to its width."""
+
+    columns: list[pa.Array]
+    lengths: np.ndarray
+    """How many cells each row had in the file."""
+    overflows: np.ndarray
+    """Whether each row had content past the last column."""
+
+
 def read_grid(
     rows: Iterator[list[str]], options: Options, notes: list[str], *, delimited: bool
 ) -> RawTable:
     """Find the table among titles, empty rows and totals. Rows are numbered from 1."""
     head = first_rows(rows, options.header_row)
-    header, last_heading = find_header(head, options.header_row, notes)
-    names = head[header]
+    header = find_header(head, options.header_row, notes)
+    names = head[header.row]
     if not delimited:
-        names = names + [""] * (max(map(len, head.values())) - len(names))
-    below = (head.get(number, []) for number in range(last_heading + 1, max(head) + 1))
-    columns, lengths, spills = _collect(chain(below, rows), len(names))
+        width = max(map(len, head.values()))
+        names = names + [""] * (width - len(names))
+    first_row = header.last_row + 1
+    rest_of_head = (head.get(number, []) for number in range(first_row, max(head) + 1))
+    body = _collect(chain(rest_of_head, rows), len(names))
 
-    filled = spills.copy()
-    repeated = np.ones_like(spills)
-    for name, column in zip(names, columns, strict=True):
+    kept = _rows_with_data(names, body, notes)
+    columns = body.columns
+    if len(kept) < len(body.lengths):
+        for at, column in enumerate(columns):  # In place, so that each old column is let go.
+            columns[at] = column.take(kept)
+    footer_rows = count_footer_rows(columns, kept + first_row, options.skip_footer)
+    count = max(len(kept) - footer_rows, 0)
+    kept = kept[:count]
+
+    row_numbers = kept + first_row
+    overflows = body.overflows[kept]
+    if delimited:
+        _check_lengths(names, body.lengths[kept], overflows, row_numbers, options.allow_ragged)
+    elif overflows.any():
+        notes.append(
+            f"Cells right of the table were left out, first in row {row_numbers[overflows][0]}."
+        )
+    return RawTable(names, [column[:count] for column in columns], typed=False)
+
+
+def _rows_with_data(names: list[str], body: _Body, notes: list[str]) -> np.ndarray:
+    """Return the positions of the rows that are not empty and do not repeat the header."""
+    filled = body.overflows.copy()
+    repeated = np.ones_like(filled)
+    for name, column in zip(names, body.columns, strict=True):
         filled |= pc.not_equal(column, "").to_numpy(zero_copy_only=False)
         if repeated.any():
             repeated &= pc.equal(column, name).to_numpy(zero_copy_only=False)
     if len(names) > 1 and repeated.any():
         notes.append(f"{repeated.sum():,} row(s) that repeat the column names were left out.")
         filled &= ~repeated
-    kept = np.flatnonzero(filled)
-    if len(kept) < len(filled):
-        for at, column in enumerate(columns):
-            columns[at] = column.take(kept)
-    numbers = kept + last_heading + 1
-    count = max(len(kept) - count_footer_rows(columns, numbers, options.skip_footer), 0)
-    kept, numbers = kept[:count], numbers[:count]
-
-    if delimited:
-        _check_lengths(names, lengths[kept], spills[kept], numbers, options.allow_ragged)
-    elif spills[kept].any():
-        notes.append(
-            f"Cells right of the table were left out, first in row {numbers[spills[kept]][0]}."
-        )
-    return RawTable(names, [column[:count] for column in columns], typed=False)
+    return np.flatnonzero(filled)
 
 
 def first_rows(rows: Iterator[list[str]], header_row: int | None) -> dict[int, list[str]]:
-    """Those among which the header is sought, by number, with their cells trimmed."""
+    """Take the rows among which the header is sought, by number and with their cells trimmed."""
     head: dict[int, list[str]] = {}
     cells = 0
     for number, row in enumerate(rows, 1):
@@ -72,63 +93,67 @@ def first_rows(rows: Iterator[list[str]], header_row: int | None) -> dict[int, l
     return head
 
 
-def _collect(
-    rows: Iterator[list[str]], width: int
-) -> tuple[list[pa.Array], np.ndarray, np.ndarray]:
-    """Trimmed columns, each row's length, and whether it has content past the last column.
-
-    Batches keep few Python strings alive at a time.
-    """
-    batches, lengths, spills = [], [np.zeros(0, np.int32)], [np.zeros(0, bool)]
+def _collect(rows: Iterator[list[str]], width: int) -> _Body:
+    """Gather rows into trimmed columns, in batches that keep few Python strings alive at a time."""
+    batches = []
+    lengths = [np.zeros(0, np.int32)]
+    overflows = [np.zeros(0, bool)]
     count = 0
     while batch := list(islice(rows, max(_BATCH_CELLS // width, 200))):
         count += len(batch)
         check_shape(count, width)
         length = np.fromiter(map(len, batch), np.int32, len(batch))
-        spill = np.zeros(len(batch), bool)
+        overflow = np.zeros(len(batch), bool)
         for at in np.flatnonzero(length != width):
             row = batch[at]
-            spill[at] = bool("".join(row[width:]).strip())
+            overflow[at] = bool("".join(row[width:]).strip())
             batch[at] = row[:width] + [""] * (width - len(row))
         batches.append([trim(text_column(cells)) for cells in zip(*batch, strict=True)])
         lengths.append(length)
-        spills.append(spill)
-    # Popping frees each column's pieces as soon as they are joined.
-    columns = [
-        pa.concat_arrays([text_column([]), *(pieces.pop() for pieces in batches)])
-        for _ in range(width)
-    ]
-    return columns[::-1], np.concatenate(lengths), np.concatenate(spills)
+        overflows.append(overflow)
+    columns = []
+    for _ in range(width):
+        # Popping, from the last column, frees its pieces as soon as they are joined.
+        pieces = [batch_columns.pop() for batch_columns in batches]
+        columns.append(pa.concat_arrays([text_column([]), *pieces]))
+    columns.reverse()
+    return _Body(columns, np.concatenate(lengths), np.concatenate(overflows))
 
 
 def _check_lengths(
-    names: list[str], lengths: np.ndarray, spills: np.ndarray, numbers: np.ndarray, allow: bool
+    names: list[str],
+    lengths: np.ndarray,
+    overflows: np.ndarray,
+    row_numbers: np.ndarray,
+    allow_ragged: bool,
 ) -> None:
-    """A row of another length may have its values under the wrong names."""
-    named = max(at for at, name in enumerate(names, 1) if name)
-    even = len(lengths) > 0 and lengths.min() == lengths.max()
-    if spills.any():
-        ragged = spills
+    """Refuse rows of another length than the header, whose values may be under the wrong names."""
+    last_named = max(at for at, name in enumerate(names, 1) if name)
+    if overflows.any():
+        ragged = overflows
         remedy = (
             "Put quotation marks round any cell that holds the delimiter. If the delimiter or the "
             f"header was mistaken, give it, as in {spell('delimiter', ';')} or "
             f"{spell('header_row', 2)}."
         )
     else:
+        ragged = lengths < last_named
         # A delimiter at the end of every row is harmless. At the end of a few, it may be a shift.
-        ragged = (lengths < named) | ((lengths > len(names)) & (not even))
-        if allow or not ragged.any():
+        if len(lengths) > 0 and lengths.min() != lengths.max():
+            ragged |= lengths > len(names)
+        if allow_ragged or not ragged.any():
             return
         remedy = (
             "Their values may be under the wrong names. If they differ only by empty cells at "
             f"the end, give {spell('allow_ragged', True)}."
         )
     first = int(np.argmax(ragged))
-    if ragged[first:].all() and 0 < len(ragged) - first <= min(first, 10):
-        remedy += f" To drop them, give {spell('skip_footer', len(ragged) - first)}."
+    from_first = len(ragged) - first
+    if ragged[first:].all() and 0 < from_first <= min(first, 10):
+        remedy += f" To drop them, give {spell('skip_footer', from_first)}."
     examples = ", ".join(
         f"row {number} has {length}"
-        for number, length in zip(numbers[ragged][:3], lengths[ragged][:3], strict=True)
+        for number, length in zip(row_numbers[ragged][:3], lengths[ragged][:3], strict=True)
     )
     raise InputError(
         f"The rows are ragged: the header has {len(names)} cells, and {ragged.sum():,} row(s) "

@@ -1,4 +1,4 @@
-"""The columns' names, and which of them are wanted."""
+"""The columns are given their names, and the wanted ones are picked out."""
 
 import unicodedata
 from collections import Counter
@@ -10,9 +10,10 @@ from bayes_coxiv.data.files.text import trim
 
 
 def wanted_columns(written: list[str], options: Options) -> dict[int, str]:
-    """The name of each wanted column, by its position. Only those need to be unlike the others."""
+    """Return each wanted column's name by its position. Only those names need to be unique."""
+    trimmed = trim(text_column(written)).to_pylist()
     # A keyboard types é as one character; some programs save it as two.
-    headings = [unicodedata.normalize("NFC", h) for h in trim(text_column(written)).to_pylist()]
+    headings = [unicodedata.normalize("NFC", heading) for heading in trimmed]
     names = _unique_names(headings, rename=True)
     if not options.rename_duplicates:
         names = [heading or name for heading, name in zip(headings, names, strict=True)]
@@ -23,6 +24,7 @@ def wanted_columns(written: list[str], options: Options) -> dict[int, str]:
 
 
 def _unique_names(headings: list[str], rename: bool) -> list[str]:
+    """Name the unnamed columns, and either number those that share a name or refuse them."""
     counts = Counter(headings)
     repeated = [name for name, count in counts.items() if name and count > 1]
     if repeated and not rename:
@@ -32,7 +34,8 @@ def _unique_names(headings: list[str], rename: bool) -> list[str]:
             f"Columns {' and '.join(places[:5])} have the same name, {name!r}. Rename one, or give "
             f"{spell('rename_duplicates', True)} to read them as '{name}_1', '{name}_2'."
         )
-    taken, names = set(headings), []
+    taken = set(headings)
+    names = []
     seen: Counter[str] = Counter()
     for at, name in enumerate(headings, 1):
         if not name or counts[name] > 1:

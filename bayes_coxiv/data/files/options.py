@@ -1,4 +1,4 @@
-"""The options of `read_table`: checked once, and spelled in messages for both kinds of user."""
+"""The options of `read_table` are checked here, and spelled for Python and the command line."""
 
 import shlex
 from collections.abc import Callable
@@ -20,7 +20,7 @@ _ONLY_FOR = {
 
 
 def spell(name: str, value: str | int | bool) -> str:
-    """An option as Python and the command line write it: ``decimal="," (--decimal ,)``."""
+    """Write an option for Python and the command line, as in ``decimal="," (--decimal ,)``."""
     flag = "--" + name.replace("_", "-")
     if value is True:
         return f"{name}=True ({flag})"
@@ -31,7 +31,7 @@ def spell(name: str, value: str | int | bool) -> str:
 
 @dataclass(frozen=True)
 class Options:
-    """What the user settled. `None` leaves a choice to the file's own evidence."""
+    """These are the user's choices. `None` leaves one to the file's own evidence."""
 
     sheet: str | None = None
     encoding: str | None = None
@@ -43,13 +43,14 @@ class Options:
     rename_duplicates: bool = False
     keep_codes: bool = False
     choose: Callable[[list[str]], list[str] | None] | None = None
-    """From the file's names to those that are wanted; None means all."""
+    """This takes the file's names and returns the wanted ones, or None for all."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise InputError(f'decimal must be "." or ",", not {self.decimal!r}.')
         mark = self.separator
-        if mark is not None and (not isinstance(mark, str) or len(mark) != 1 or mark in '"\r\n\0'):
+        is_usable = isinstance(mark, str) and len(mark) == 1 and mark not in '"\r\n\0'
+        if mark is not None and not is_usable:
             raise InputError(f'delimiter must be one character, "tab" or "space", not {mark!r}.')
         for name, least in (("header_row", 1), ("skip_footer", 0)):
             value = getattr(self, name)
@@ -78,20 +79,24 @@ class Options:
                 raise InputError(f"It is {kind.value}, so leave out {spell(name, value)}.")
 
     def choose_sheet(self, names: list[str], usable: list[str], what: str) -> str:
-        """The sheet or data frame that was asked for, or else the only one that has data."""
+        """Return the sheet or data frame that was asked for, or else the only usable one."""
         if not usable and (self.sheet is None or not names):
             raise InputError(f"It holds no {what} with data.")
         if self.sheet is None:
             if len(usable) == 1:
                 return usable[0]
-            problem, names = f"It holds more than one {what}", usable
-        else:
-            wanted = self.sheet.strip().casefold()
-            near = [name for name in names if name.strip().casefold() == wanted]
-            if self.sheet in names or len(near) == 1:
-                return self.sheet if self.sheet in names else near[0]
-            problem = f"It has no {what} named {self.sheet!r}, only"
-        raise InputError(
-            f"{problem}: {', '.join(map(repr, names[:20]))}. "
-            f"Choose one by name, as in {spell('sheet', names[0])}."
-        )
+            raise _choice_error(f"It holds more than one {what}", usable)
+        if self.sheet in names:
+            return self.sheet
+        wanted = self.sheet.strip().casefold()
+        alike = [name for name in names if name.strip().casefold() == wanted]
+        if len(alike) == 1:
+            return alike[0]
+        raise _choice_error(f"It has no {what} named {self.sheet!r}, only", names)
+
+
+def _choice_error(problem: str, names: list[str]) -> InputError:
+    return InputError(
+        f"{problem}: {', '.join(map(repr, names[:20]))}. "
+        f"Choose one by name, as in {spell('sheet', names[0])}."
+    )

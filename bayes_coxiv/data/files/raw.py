@@ -1,4 +1,4 @@
-"""What each format's reader hands over, before names, numbers and labels are tidied."""
+"""Each format's reader hands over these records, before names, numbers and labels are tidied."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +10,7 @@ import pyarrow as pa
 
 @dataclass(frozen=True)
 class Coded:
-    """Numbers with value labels, as Stata, SPSS and R's haven keep them."""
+    """These are numbers with value labels, as Stata, SPSS and R's haven keep them."""
 
     codes: pd.Series
     labels: dict[float, str]
@@ -18,13 +18,13 @@ class Coded:
 
 @dataclass(frozen=True)
 class RawTable:
-    """Columns by position. An Arrow array is text yet to be read; any other has its type."""
+    """This holds columns by position. An Arrow array is text to be read; any other has its type."""
 
     names: list[str]
     columns: list[Any]
-    """One that was not asked for may be None."""
+    """A column that was not asked for may be None."""
     delimiter: str | None = None
-    """Set for delimited text, where it hints at the decimal mark."""
+    """This is set for delimited text, where it hints at the decimal mark."""
     typed: bool = True
     """Whether the file itself says which columns are text."""
     logical: frozenset[int] = frozenset()
@@ -34,7 +34,7 @@ class RawTable:
 
 
 def text_column(cells: Any) -> pa.Array:
-    """Strings and `None` as an Arrow array, of the type that has no 2 GB ceiling."""
+    """Make an Arrow array from strings and `None`, of the type that has no 2 GB ceiling."""
     return pa.array(cells, pa.large_string(), from_pandas=True)
 
 

@@ -1,12 +1,13 @@
-"""The front door: choose the reader by the file's content, and report what it doubted."""
+"""`read_table` chooses the reader by the file's content, and reports what that reader doubted."""
 
 from __future__ import annotations
 
 import io
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv._progress import busy
@@ -81,15 +82,17 @@ def read_table(
         allow_ragged=allow_ragged,
         rename_duplicates=rename_duplicates,
         keep_codes=keep_codes,
-        choose=None if columns is None else _choosing(columns),
+        choose=None if columns is None else _column_chooser(columns),
     )
     return read_with(path, options)
 
 
-def _choosing(columns: Any) -> Callable[[list[str]], list[str]]:
+def _column_chooser(columns: Any) -> Callable[[list[str]], list[str]]:
+    """Check `columns`, and return the function that finds them among a file's names."""
     from bayes_coxiv.data.table import find_column
 
-    wanted = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else []
+    is_collection = isinstance(columns, Iterable) and not isinstance(columns, str)
+    wanted = list(columns) if is_collection else []
     if not wanted or not all(isinstance(name, str) for name in wanted):
         raise InputError(
             f'columns must be a list of names, such as ["time", "event"]; got {columns!r}.'
@@ -99,12 +102,13 @@ def _choosing(columns: Any) -> Callable[[list[str]], list[str]]:
 
 @busy("Reading the file")
 def read_with(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
-    """See `read_table`."""
+    """Read a file as `read_table` does, with options that are already checked."""
     from bayes_coxiv.data.files.frame import build_frame
 
     notes: list[str] = []
     try:
-        frame = build_frame(_read_raw(Path(path), options, notes), options, notes)
+        table = _read_raw(Path(path), options, notes)
+        frame = build_frame(table, options, notes)
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from error.__cause__
     except MemoryError:
@@ -117,29 +121,57 @@ def read_with(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
 
 
 def _read_raw(path: Path, options: Options, notes: list[str]) -> RawTable:
-    import numpy as np
-
-    from bayes_coxiv.data.files import clean, delimited, excel, parquet, r_data, statistical
-
-    # A plain CSV or Parquet file need not be in memory all at once.
-    plain, content = plain_format(path), cast(Any, path)
-    if plain not in (Format.TEXT, Format.PARQUET):
-        plain, content = None, read_bytes(path)
-    kind = plain or detect_format(content, path)
+    # A CSV or Parquet file that is not packed need not be in memory all at once.
+    source: Path | bytes = path
+    kind = plain_format(path)
+    if kind not in (Format.TEXT, Format.PARQUET):
+        source = read_bytes(path)
+        kind = detect_format(source, path)
     options.check_for(kind)
     if kind is Format.TEXT:
-        with path.open("rb") if plain else io.BytesIO(content) as stream:
-            if (table := clean.read(stream, options)) is not None:
-                return table
-        content = read_bytes(path) if plain else content
-        return delimited.read(content, options, notes)
-    readers = {Format.WORKBOOK: excel.read, Format.PARQUET: parquet.read, Format.R: r_data.read}
+        return _read_text(source, options, notes)
+    with _explaining_failures(kind):
+        return _read_binary(source, kind, options, notes)
+
+
+def _read_text(source: Path | bytes, options: Options, notes: list[str]) -> RawTable:
+    """Try the quick reader of delimited text, and then the careful one."""
+    from bayes_coxiv.data.files import clean, delimited
+
+    with source.open("rb") if isinstance(source, Path) else io.BytesIO(source) as stream:
+        table = clean.read(stream, options)
+    if table is not None:
+        return table
+    return delimited.read(_content(source), options, notes)
+
+
+def _read_binary(
+    source: Path | bytes, kind: Format, options: Options, notes: list[str]
+) -> RawTable:
+    import numpy as np
+
+    from bayes_coxiv.data.files import excel, parquet, r_data, statistical
+
+    # A file may store any bits as a number. NumPy keeps this setting for each thread.
+    with np.errstate(all="ignore"):
+        if kind is Format.PARQUET:
+            return parquet.read(source, options, notes)
+        if kind is Format.WORKBOOK:
+            return excel.read(_content(source), options, notes)
+        if kind is Format.R:
+            return r_data.read(_content(source), options, notes)
+        return statistical.read(_content(source), kind, options)
+
+
+def _content(source: Path | bytes) -> bytes:
+    return read_bytes(source) if isinstance(source, Path) else source
+
+
+@contextmanager
+def _explaining_failures(kind: Format) -> Iterator[None]:
+    """Turn whatever a format's library raises into an `InputError`."""
     try:
-        # A file may store any bits as a number. NumPy keeps this setting for each thread.
-        with np.errstate(all="ignore"):
-            if kind in readers:
-                return readers[kind](content, options, notes)
-            return statistical.read(content, kind, options)
+        yield
     except (InputError, MemoryError):
         raise
     except ImportError as error:
@@ -148,7 +180,8 @@ def _read_raw(path: Path, options: Options, notes: list[str]) -> RawTable:
             "not installed. Install it with: python -m pip install python-calamine pyreadstat"
         ) from None
     except BaseException as error:  # A damaged file makes these libraries raise nearly anything.
-        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+        is_rust_panic = type(error).__name__ == "PanicException"
+        if not isinstance(error, Exception) and not is_rust_panic:
             raise
         raise InputError(
             f"It could not be read as {kind.value} ({str(error)[:200] or type(error).__name__}). "

@@ -1,4 +1,4 @@
-"""Refusal of files past the limits, from counts that are known before memory is spent."""
+"""Files past the limits are refused, from counts that are known before memory is spent."""
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.data import limits
@@ -36,9 +36,9 @@ def check_bytes(unpacked: int, packed: int | None = None) -> None:
             f"Its content is larger than the limit of {limits.MAX_UNPACKED_BYTES / 2**30:g} GiB "
             "unpacked. Save only the rows and columns that the model uses."
         )
-    if packed and unpacked > max(
-        limits.PACKING_RATIO_FROM_BYTES, limits.MAX_PACKING_RATIO * packed
-    ):
+    if not packed or unpacked <= limits.PACKING_RATIO_FROM_BYTES:
+        return
+    if unpacked > limits.MAX_PACKING_RATIO * packed:
         raise InputError(
             f"It unpacks to more than the limit of {limits.MAX_PACKING_RATIO} times its size. "
             "If it is a real table, save it without compression."

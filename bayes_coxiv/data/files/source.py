@@ -1,4 +1,4 @@
-"""A file's bytes, unpacked within the limits, and the format that they show."""
+"""A file's bytes are unpacked within the limits, and its format is told from them."""
 
 import bz2
 import gzip
@@ -21,7 +21,15 @@ from bayes_coxiv.data.files.sizes import check_bytes
 
 _CHUNK = 2**22
 _ZIP = b"PK\x03\x04"
-_DAMAGE = OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, BadZipFile
+_UNPACKING_ERRORS = (
+    OSError,
+    EOFError,
+    ValueError,
+    RuntimeError,
+    zlib.error,
+    lzma.LZMAError,
+    BadZipFile,
+)
 _PACKINGS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9]1AY&SY": bz2.open,
@@ -31,7 +39,7 @@ _PACKINGS: dict[bytes, Callable[[io.BytesIO], Any]] = {
 
 
 class Format(Enum):
-    """The formats that can be read, by the words that messages use for them."""
+    """These are the formats that can be read, with the words that messages use for them."""
 
     TEXT = "delimited text"
     WORKBOOK = "a workbook"
@@ -57,7 +65,7 @@ _SIGNATURES = {
 
 
 def read_bytes(path: Path) -> bytes:
-    """The file's content, with one layer of gzip, bzip2, xz, zstd or zip taken off."""
+    """Return the file's content, with one layer of gzip, bzip2, xz, zstd or zip taken off."""
     try:
         path = path.expanduser()
         if path.is_dir():
@@ -75,14 +83,14 @@ def read_bytes(path: Path) -> bytes:
         return _unpack(content)
     except InputError:
         raise
-    except _DAMAGE as error:
+    except _UNPACKING_ERRORS as error:
         raise InputError(
             f"It cannot be unpacked ({error}). It may be damaged or cut short: copy it again."
         ) from None
 
 
 def plain_format(path: Path) -> Format | None:
-    """That of an ordinary file that is not packed, from its first bytes alone."""
+    """Tell an ordinary file's format from its first bytes. A packed file or a pipe gives None."""
     with suppress(OSError, ValueError, RuntimeError):
         if path.is_file() and path.stat().st_size <= limits.MAX_UNPACKED_BYTES:
             with path.open("rb") as stream:
@@ -112,6 +120,7 @@ def _read_pipe(stream: io.BufferedReader) -> bytes:
 
 
 def _unpack(content: bytes) -> bytes:
+    """Take off the packing that the first bytes show, if any."""
     for signature, opener in _PACKINGS.items():
         if re.match(signature, content):
             # These formats state no size that can be trusted, so measure first and keep nothing.
@@ -127,14 +136,20 @@ def _unpack(content: bytes) -> bytes:
 
 
 def _unzip(content: bytes, packed: int | None = None) -> bytes:
-    """A workbook as it is, or the only file of an archive. Either way its size is checked."""
+    """Return a workbook as it is, or the only file of a zip archive, after checking its size.
+
+    `packed` is the size of the outer file, if one layer of packing has been taken off already.
+    """
     if not content.startswith(_ZIP):
         return content
     with ZipFile(io.BytesIO(content)) as archive:
         # zipfile never returns more than the size that a member declares.
-        check_bytes(sum(member.file_size for member in archive.infolist()), packed or len(content))
+        size = sum(member.file_size for member in archive.infolist())
+        check_bytes(size, packed or len(content))
         names = archive.namelist()
-        if "[Content_Types].xml" in names or {"mimetype", "content.xml"} <= set(names):
+        is_excel = "[Content_Types].xml" in names
+        is_open_document = "mimetype" in names and "content.xml" in names
+        if is_excel or is_open_document:
             return content
         files = [name for name in names if not name.endswith("/") and "__MACOSX" not in name]
         if len(files) != 1 or packed:

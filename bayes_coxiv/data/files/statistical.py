@@ -1,4 +1,4 @@
-"""Stata, SPSS and SAS files, through ReadStat."""
+"""Stata, SPSS and SAS files are read through ReadStat."""
 
 import codecs
 import io
@@ -25,14 +25,14 @@ _READERS = {
     Format.SAS: ("read_sas7bdat", clocks.from_sas),
     Format.SAS_TRANSPORT: ("read_xport", clocks.from_sas),
 }
-_TRANSPORT_RECORD = 80
+_TRANSPORT_RECORD_BYTES = 80
 
 
 def read(content: bytes, kind: Format, options: Options) -> RawTable:
     """Read the file. Values that it declares missing (.a, MISSING VALUES) come out missing."""
     import pyreadstat
 
-    function, read_clock = _READERS[kind]
+    function, read_times = _READERS[kind]
     reader = getattr(pyreadstat, function)
     # The library knows only some formats of date, and wraps durations at 24 hours.
     settings: dict[str, Any] = {"disable_datetime_conversion": True}
@@ -50,18 +50,20 @@ def read(content: bytes, kind: Format, options: Options) -> RawTable:
     if kind is Format.SAS_TRANSPORT:
         _check_transport(content)
     try:
-        _, about = reader(io.BytesIO(content), metadataonly=True, **settings)
-        rows, width = about.number_rows or 0, about.number_columns
+        _, metadata = reader(io.BytesIO(content), metadataonly=True, **settings)
+        rows = metadata.number_rows or 0
+        width = metadata.number_columns
         check_shape(rows, width)
         # The reader sets aside room for the rows that the header claims, true or not.
-        check_bytes(rows * sum(about.variable_storage_width.values()), len(content))
+        check_bytes(rows * sum(metadata.variable_storage_width.values()), len(content))
         if rows <= 0 and kind is Format.SPSS:
-            most = min(limits.MAX_ROWS, limits.MAX_FILE_CELLS // max(width, 1))
-            settings["row_limit"] = most + 1
-        frame, about = reader(io.BytesIO(content), **settings)
+            # The header need not give a count, so the reader stops just past the limit.
+            most_rows = min(limits.MAX_ROWS, limits.MAX_FILE_CELLS // max(width, 1))
+            settings["row_limit"] = most_rows + 1
+        frame, metadata = reader(io.BytesIO(content), **settings)
         check_shape(*frame.shape)
         names = [decode(name or "") for name in frame.columns]
-        columns = [_column(column, about, read_clock, decode) for _, column in frame.items()]
+        columns = [_column(column, metadata, read_times, decode) for _, column in frame.items()]
     except InputError:
         raise
     except Exception as error:
@@ -77,27 +79,42 @@ def read(content: bytes, kind: Format, options: Options) -> RawTable:
 
 
 def _check_transport(content: bytes) -> None:
-    """The format has no count of rows, so the reader would notice neither of these."""
-    if len(content) % _TRANSPORT_RECORD:
+    """Refuse a SAS transport file that is cut short or holds several data sets.
+
+    The format has no count of rows, so the reader would notice neither.
+    """
+    if len(content) % _TRANSPORT_RECORD_BYTES:
         raise InputError("It stops in the middle of a record: it is cut short. Copy it again.")
     if content.count(b"HEADER RECORD*******MEMB") > 1:
         raise InputError("It holds more than one data set. Export the one you need by itself.")
 
 
 def _column(
-    column: pd.Series, about: Any, read_clock: Callable[..., Any], decode: Callable[[str], str]
+    column: pd.Series, metadata: Any, read_times: Callable[..., Any], decode: Callable[[str], str]
 ) -> Any:
-    if isinstance(next(iter(column.dropna()), None), str):
+    """Convert a column as a `RawTable` holds it: to text, times, labelled codes or numbers."""
+    first_value = next(iter(column.dropna()), None)
+    if isinstance(first_value, str):
         cells = text_column(column).dictionary_encode()
-        return text_column(list(map(decode, cells.dictionary.to_pylist()))).take(cells.indices)
+        decoded = [decode(label) for label in cells.dictionary.to_pylist()]
+        return text_column(decoded).take(cells.indices)
     values = column.to_numpy(float, na_value=np.nan)
-    times = read_clock(values, about.original_variable_types.get(column.name) or "")
+    display = metadata.original_variable_types.get(column.name) or ""
+    times = read_times(values, display)
     if times is not None and not np.isnan(values).all():
         return times
-    if about.readstat_variable_types[column.name] == "float":
-        # Stata's usual type. Its 6.1 must be the 6.1 of a formula, and not 6.0999999.
-        typed = pa.array(values.astype(np.float32)).cast(pa.string()).cast(pa.float64())
-        values = np.where(values == np.rint(values), values, typed.to_numpy())
-    labels = about.variable_value_labels.get(column.name, {}).items()
-    coded = {float(code): decode(label) for code, label in labels if not isinstance(code, str)}
-    return Coded(whole_if_possible(values), coded) if coded else whole_if_possible(values)
+    if metadata.readstat_variable_types[column.name] == "float":
+        values = _as_typed(values)
+    numbers = whole_if_possible(values)
+    declared = metadata.variable_value_labels.get(column.name, {})
+    labels = {
+        float(code): decode(label) for code, label in declared.items() if not isinstance(code, str)
+    }
+    return Coded(numbers, labels) if labels else numbers
+
+
+def _as_typed(values: np.ndarray) -> np.ndarray:
+    """Widen single precision, Stata's usual type, so that its 6.1 is 6.1 and not 6.0999999."""
+    shortest_text = pa.array(values.astype(np.float32)).cast(pa.string())
+    widened = shortest_text.cast(pa.float64()).to_numpy()
+    return np.where(values == np.rint(values), values, widened)

@@ -1,4 +1,4 @@
-"""Labels: trimmed, with gaps made missing, and one spelling for each."""
+"""Labels are trimmed, their gaps are made missing, and each is given one spelling."""
 
 import re
 from collections import defaultdict
@@ -30,27 +30,29 @@ _GENOTYPE = re.compile(r"(([^\W\d]\d?)[/|]?\2[-/|;,_ ]*)+|([^\W\d]{2,4})[/|]\3|c
 
 
 def trim(cells: pa.Array) -> pa.Array:
-    """Cells without the spaces round them, invisible ones included."""
+    """Take off the spaces round each cell, invisible ones included."""
     return pc.utf8_trim(cells, _BLANKS)
 
 
 def blank(cells: pa.Array, spellings: frozenset[str]) -> pa.Array:
-    """Cells with these spellings, in any case, made missing."""
+    """Make the cells with these spellings, in any case, missing."""
     found = pc.is_in(pc.ascii_lower(cells), text_column(list(spellings)))
     return pc.if_else(found, None, cells) if pc.any(found).as_py() else cells
 
 
 def read_text(name: str, cells: pa.Array, notes: list[str]) -> pd.Series:
-    """A column of text with tidy labels, and in `attrs` the spellings that they replaced."""
+    """Make a column of tidy labels, whose `attrs` hold the spellings that they replaced."""
     encoded = pc.dictionary_encode(cells)
     codes = encoded.indices.fill_null(-1).to_numpy()
     labels = _tidy(name, encoded.dictionary, codes, notes)
-    column = pd.Series(pd.Series(np.append(labels, np.full(1, None))).array.take(codes), copy=False)
+    # pandas infers its type of text from the labels alone. Code -1 takes the None at the end.
+    choices = pd.Series(np.append(labels, np.full(1, None)))
+    column = pd.Series(choices.array.take(codes), copy=False)
     return _with_spellings(column, encoded.dictionary, labels)
 
 
 def read_factor(name: str, column: pd.Series, notes: list[str]) -> pd.Series:
-    """A categorical column with tidy labels, in the file's order of levels."""
+    """Tidy a categorical column's labels, and keep the file's order of levels."""
     levels = column.cat.categories
     if not all(isinstance(level, str) for level in levels):
         return column
@@ -62,17 +64,19 @@ def read_factor(name: str, column: pd.Series, notes: list[str]) -> pd.Series:
         return pd.Series(numbers)
     written = blank(trim(text_column(list(levels))), MISSING)
     labels = _tidy(name, written, codes, notes)
-    return _with_spellings(merged_factor(codes, labels, column.cat.ordered), written, labels)
+    factor = merged_factor(codes, labels, column.cat.ordered)
+    return _with_spellings(factor, written, labels)
 
 
 def merged_factor(codes: np.ndarray, labels: Any, ordered: bool = False) -> pd.Series:
-    """Categories from positions in `labels`, which may repeat. -1 and `None` are missing."""
+    """Make categories from positions in `labels`, which may repeat. -1 and `None` are missing."""
     merged, kept = pd.factorize(np.asarray(labels, dtype=object))
     codes = np.append(-1, merged)[codes + 1]
     return pd.Series(pd.Categorical.from_codes(codes, list(kept), ordered=ordered))
 
 
 def _with_spellings(column: pd.Series, written: pa.Array, labels: np.ndarray) -> pd.Series:
+    """Record in the column's `attrs` each label that differs from how it was written."""
     changed = np.asarray(pc.not_equal(written, text_column(labels)).fill_null(False))
     pairs = zip(written.filter(changed).to_pylist(), labels[changed], strict=True)
     column.attrs["spellings"] = dict(pairs)
@@ -80,70 +84,103 @@ def _with_spellings(column: pd.Series, written: pa.Array, labels: np.ndarray) ->
 
 
 def _tidy(name: str, labels: pa.Array, codes: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Return what each distinct label becomes. `codes` gives each row's position among them."""
     if not pc.any(pc.match_substring(labels, "+")).as_py():
         labels = blank_with_note(name, labels, MISSING_MARKS, notes)
+    # Labels with the same key differ only by case or spaces.
     keys = pc.utf8_lower(pc.utf8_normalize(labels, "NFC"))
     keys = pc.replace_substring_regex(keys, r"[\s\p{Zs}]+", " ")
     distinct = pc.unique(keys).drop_null()
-    tidy = np.array(labels.to_numpy(zero_copy_only=False), dtype=object)
-    few = set(distinct.to_pylist()) if len(distinct) <= len(YES | NO) else set()
-    if few & YES and few & NO and few <= YES | NO and few not in ({"yes", "no"}, {"true", "false"}):
-        answers = [key and ("yes" if key in YES else "no") for key in keys.to_pylist()]
-        return np.array(answers, dtype=object)
+    if _are_unusual_yes_and_no(distinct):
+        answers = dict.fromkeys(YES, "yes") | dict.fromkeys(NO, "no")
+        return np.array([answers.get(key) for key in keys.to_pylist()], dtype=object)
+    written = np.array(labels.to_numpy(zero_copy_only=False), dtype=object)
     if len(distinct) == len(labels) - labels.null_count:
-        return tidy
-    keys = _keep_genotypes_apart(name, keys.to_pylist(), tidy, notes)
+        return written
+    keys = _keep_genotypes_apart(name, keys.to_pylist(), written, notes)
+    return _merge_spellings(name, written, keys, codes, notes)
 
-    # The commonest spelling stands for the others.
+
+def _are_unusual_yes_and_no(keys: pa.Array) -> bool:
+    """Say whether the keys all mean yes or no, in other words than yes/no or true/false."""
+    if len(keys) > len(YES | NO):
+        return False
+    words = set(keys.to_pylist())
+    if words in ({"yes", "no"}, {"true", "false"}):
+        return False
+    return bool(words & YES and words & NO and words <= YES | NO)
+
+
+def _merge_spellings(
+    name: str, labels: np.ndarray, keys: pa.Array, codes: np.ndarray, notes: list[str]
+) -> np.ndarray:
+    """Let the commonest spelling stand for the others that have its key."""
     counts = np.bincount(codes[codes >= 0], minlength=len(labels))
     groups = pc.dictionary_encode(keys).indices.fill_null(-1).to_numpy()
-    chosen: dict[int, str] = {}
+    merged = labels.copy()
+    commonest: dict[int, str] = {}
     changes = []
     for at in np.argsort(-counts, kind="stable"):
-        label = chosen.setdefault(groups[at], tidy[at])
-        if label != tidy[at]:
-            changes.append(f"{tidy[at][:40]!r} as {label[:40]!r}")
-            tidy[at] = label
+        merged[at] = commonest.setdefault(groups[at], labels[at])
+        if merged[at] != labels[at]:
+            changes.append(f"{labels[at][:40]!r} as {merged[at][:40]!r}")
     if changes:
+        shown = changes[:5]
+        if len(changes) > 5:
+            shown.append("...")
         notes.append(
             f"Column {name!r} has labels that differ only by case or spaces. They were read as "
-            f"one: {', '.join(changes[:5])}{', ...' if len(changes) > 5 else ''}."
+            f"one: {', '.join(shown)}."
         )
-    return tidy
+    return merged
 
 
 def _keep_genotypes_apart(
     name: str, keys: list[Any], labels: np.ndarray, notes: list[str]
 ) -> pa.Array:
-    """In BB, Bb and bb the case is the whole meaning, so each label is its own key."""
-    groups = defaultdict(list)
+    """Return new keys. In BB, Bb and bb the case is the whole meaning, so each label is its own."""
+    spellings = defaultdict(list)
     for key, label in zip(keys, labels, strict=True):
         if key is not None:
-            groups[key].append(label)
-    varied = {key for key, group in groups.items() if len(set(group)) > 1}
-    apart = {key for key in varied if _GENOTYPE.fullmatch(key)}
-    if groups.keys() & {"i", "iii"}:  # stages
-        apart.discard("ii")
-    if len(groups) == 1:  # as one label, alleles such as A and a would say nothing
-        apart |= {key for key in varied - YES - NO - {"x"} if len(key) <= 2}
-    elif not any(label not in (key, key.upper()) for key in apart for label in groups[key]):
-        # There is no Bb. Beside ag and AG, or Male and male, aa is only careless typing.
-        if varied - apart or groups.keys() & {"ac", "ag", "at", "cg", "ct", "gt"}:
-            apart = set()
-        elif apart:
-            shown = " and ".join(map(repr, groups[min(apart)]))
-            notes.append(
-                f"In column {name!r}, {shown} were kept apart, as genotypes are. If they are one "
-                "label, spell them alike."
-            )
+            spellings[key].append(label)
+    genotypes = _find_genotypes(name, spellings, notes)
     pairs = zip(keys, labels, strict=True)
-    return text_column([" ".join(label.split()) if key in apart else key for key, label in pairs])
+    return text_column(
+        [" ".join(label.split()) if key in genotypes else key for key, label in pairs]
+    )
+
+
+def _find_genotypes(name: str, spellings: dict[str, list[str]], notes: list[str]) -> set[str]:
+    """Return the keys whose several spellings are different genotypes or alleles."""
+    varied = {key for key, labels in spellings.items() if len(set(labels)) > 1}
+    genotypes = {key for key in varied if _GENOTYPE.fullmatch(key)}
+    if spellings.keys() & {"i", "iii"}:  # These are stages.
+        genotypes.discard("ii")
+    if len(spellings) == 1:
+        # As one label, alleles such as A and a would say nothing.
+        alleles = {key for key in varied - YES - NO - {"x"} if len(key) <= 2}
+        return genotypes | alleles
+    has_mixed_case = any(
+        label not in (key, key.upper()) for key in genotypes for label in spellings[key]
+    )
+    if has_mixed_case:
+        return genotypes
+    # There is no Bb. Beside ag and AG, or Male and male, aa is only careless typing.
+    if varied - genotypes or spellings.keys() & {"ac", "ag", "at", "cg", "ct", "gt"}:
+        return set()
+    if genotypes:
+        shown = " and ".join(map(repr, spellings[min(genotypes)]))
+        notes.append(
+            f"In column {name!r}, {shown} were kept apart, as genotypes are. If they are one "
+            "label, spell them alike."
+        )
+    return genotypes
 
 
 def blank_with_note(
     name: str, cells: pa.Array, spellings: frozenset[str], notes: list[str]
 ) -> pa.Array:
-    """As `blank`, for spellings that could mean something else, so the user is told."""
+    """Make spellings missing that could mean something else, and tell the user."""
     blanked = blank(cells, spellings)
     if blanked.null_count > cells.null_count:
         found = pc.unique(cells.filter(blanked.is_null())).drop_null().to_pylist()
