@@ -23,9 +23,9 @@ def other(width: bool) -> None: ...
 def f(layout: Layout, flag: bool, width: int, words: list[str], array: np.ndarray) -> None:
 """
 CONDITIONS = [
+    '" †††" * flag',
     '"text" * layout.has_spells',
     'f"{width} é" * flag',
-    '" †††" * flag',
     "flag * words",
     "words * (width > 1)",
     "[1] * (array[0] > array[1])",

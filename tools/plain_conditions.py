@@ -99,15 +99,11 @@ def _classes(inferred: types.Type | None) -> frozenset[str]:
 
 def _products(path: str, expressions: list[Expression], inferred: Any) -> list[list[Operand]]:
     """Return the two operands of each multiplication in a file, in the order of the source."""
-    source = Path(path).read_bytes()
-    lines = source.splitlines()
 
     def start_of_right(node: ast.BinOp) -> tuple[int, int]:
-        # `ast` counts columns in bytes, and mypy in characters.
-        before = lines[node.right.lineno - 1][: node.right.col_offset]
-        return node.right.lineno, len(before.decode())
+        return node.right.lineno, node.right.col_offset
 
-    tree = ast.parse(source)
+    tree = ast.parse(Path(path).read_bytes())
     operations = (node for node in ast.walk(tree) if isinstance(node, ast.BinOp))
     nodes = sorted((n for n in operations if isinstance(n.op, ast.Mult)), key=start_of_right)
     products = [[Operand(node.left), Operand(node.right)] for node in nodes]
@@ -132,6 +128,9 @@ def find(paths: list[str]) -> Iterator[str]:
     options.check_untyped_defs = True
     options.ignore_missing_imports = True
     options.python_executable = None  # This hides the installed libraries.
+    if hasattr(options, "native_parser"):
+        # mypy's own parser puts other columns than `ast` on a line that is not ASCII.
+        options.native_parser = False
     sources = create_source_list(paths, options)
     checked = build.build(sources, options)
 

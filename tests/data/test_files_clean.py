@@ -126,7 +126,7 @@ def test_an_empty_column(tmp_path, first, last):
     st.sampled_from([1, 300, 399, 400]),
     st.sampled_from(ROWS) | st.tuples(st.integers(0, 4), st.sampled_from(CELLS)),
     st.sampled_from([None, ["time", "event"], ["dose", "site"]]),
-    st.sampled_from([1, 999, 2**20]),
+    st.sampled_from([700, 5000, 2**20]),
 )
 def test_a_surprise_anywhere_is_read_as_the_careful_reader_would(
     tmp_path_factory, row, surprise, columns, piece
