@@ -4,6 +4,7 @@ pandas, xarray and matplotlib call `catch_warnings`, which among threads leaks t
 random. So the filters are compared exactly only on one thread.
 """
 
+import ast
 import ctypes
 import gc
 import signal
@@ -12,6 +13,8 @@ import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
 
 import matplotlib
 import numba
@@ -151,6 +154,32 @@ def test_a_prior_that_python_would_warn_of_is_only_refused(text, recwarn):
     with pytest.raises(civ.InputError, match="cannot be read"):
         read_prior(text, "rho")
     assert not recwarn.list
+
+
+@cache
+def names_by_file():
+    """The names, attributes and imports in the code of each of the package's files."""
+    package, names = Path(civ.__file__).parent, {}
+    for path in package.rglob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+        fields = ("id", "attr", "name", "module")
+        used = {getattr(node, field, None) for node in nodes for field in fields}
+        names[path.relative_to(package).as_posix()] = used
+    return names
+
+
+def files_that_use(*names):
+    return {file for file, used in names_by_file().items() if used.intersection(names)}
+
+
+def test_only_the_command_changes_the_warning_filters():
+    names = "catch_warnings", "simplefilter", "filterwarnings", "resetwarnings", "showwarning"
+    assert files_that_use(*names) == {"cli/program.py", "cli/terminal.py"}
+
+
+def test_one_module_sets_blas_and_none_sets_matplotlib():
+    assert files_that_use("threadpoolctl") == {"_threads.py"}
+    assert files_that_use("rc_context", "addfont", "switch_backend") == set()
 
 
 def test_importing_never_touches_the_collector():

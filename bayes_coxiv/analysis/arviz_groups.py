@@ -42,7 +42,8 @@ def to_arviz(
         groups: Those to add; by default all. With clusters or sampling weights, leave out
             "log_likelihood".
         draws: About how many replicated studies each predictive group holds. They come from evenly
-            spaced draws of each chain. The prior has as many draws as the posterior.
+            spaced draws of each chain. The prior has as many draws as the posterior. ArviZ's
+            `loo_pit` needs a replicate for every draw: give draws times chains.
         random_seed: Makes them repeatable.
 
     Examples:

@@ -80,6 +80,36 @@ def test_arvizs_plots_draw_it(idata, name, options):
     plt.close("all")
 
 
+def test_arvizs_summary_of_the_named_variables_has_each_of_our_rows_once(sampled, idata):
+    theirs = arviz_stats.summary(idata, var_names=["beta", "alpha", "rho"], round_to=8)
+    ours = sampled.summary().query("se > 0")
+    np.testing.assert_allclose(theirs["mean"].astype(float), ours["estimate"], atol=1e-6)
+
+
+def test_arvizs_power_scaling_plot_draws_it_once_alpha_is_renamed(idata):
+    renamed = idata.copy()
+    renamed["posterior"] = idata["posterior"].to_dataset().rename(alpha="treatment_coefficient")
+    arviz_plots.plot_psense_dist(
+        renamed, var_names=["rho"], prior_var_names=["rho"], backend="matplotlib"
+    )
+    assert [len(axes.lines) >= 3 for axes in plt.gcf().axes] == [True, True]
+    plt.close("all")
+    assert "alpha" in idata["posterior"]
+
+
+@pytest.mark.slow
+def test_loo_pit_is_uniform_under_the_true_model(sampled):
+    groups = ["log_likelihood", "posterior_predictive"]
+    full = civ.to_arviz(sampled, groups, draws=300, random_seed=1)
+    full["log_likelihood"] = full["log_likelihood"].to_dataset().rename(outcome="time")
+    pit = arviz_stats.loo_pit(full, var_names=["time"])["time"].values
+    assert stats.kstest(pit, "uniform").statistic < 0.08
+    full["observed_data"] = full["observed_data"].to_dataset()[["time"]]
+    arviz_plots.plot_loo_pit(full, backend="matplotlib")
+    assert any(axes.lines for axes in plt.gcf().axes)
+    plt.close("all")
+
+
 def test_what_has_no_meaning_is_refused_or_absent(data, mle):
     with pytest.raises(civ.InputError, match="needs a posterior"):
         civ.to_arviz(mle)
