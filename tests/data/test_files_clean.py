@@ -172,6 +172,15 @@ def test_a_surprise_in_a_column_that_is_not_read_is_noticed(tmp_path, last):
     assert_both_ways_agree(path, columns=["time", "site"])
 
 
+def test_a_line_past_the_limit_is_refused_inside_a_large_piece(tmp_path, monkeypatch):
+    lines = list(LINES)
+    lines[300] += "x" * 10_000_000
+    (path := tmp_path / "a.csv").write_text("\n".join(lines), "utf-8")
+    monkeypatch.setattr(clean, "_SMALLEST_PIECE", 2**24)
+    with pytest.raises(civ.InputError, match="line is longer than the limit"):
+        civ.read_table(path, columns=["time"])
+
+
 def test_a_repeated_header_of_numbers_is_no_person(tmp_path):
     lines = ["time,event,site,2020,day", *LINES[1:]]
     lines[300] = lines[0]

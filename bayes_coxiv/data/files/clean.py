@@ -31,7 +31,8 @@ from bayes_coxiv.data.files.sizes import check_shape
 from bayes_coxiv.data.files.text import trim
 
 _LONGEST_LINE = 2**21
-_MOST_THREADS = 8
+# Each thread holds several times its piece in memory.
+_MOST_THREADS = 4
 
 # The first lines show the header, and more of them show which columns hold numbers.
 _FEWEST_LINES = 12
@@ -42,7 +43,7 @@ _SAMPLE_BYTES = 2**21
 # A small piece fits a core's cache. But Arrow pays for each column of each piece, so a wide table
 # gets larger ones.
 _SMALLEST_PIECE = 2**20
-_LARGEST_PIECE = 2**23
+_LARGEST_PIECE = 2**24
 _PIECE_BYTES_PER_COLUMN = 2**14
 
 
@@ -182,11 +183,14 @@ def _cut(stream: BinaryIO, offset: int, end: int, width: int, wanted: int) -> li
     first_row = 0
     stream.seek(offset)
     while offset < end:
-        block = np.frombuffer(stream.read(min(size, end - offset)), np.uint8)
+        block = stream.read(min(size, end - offset))
+        # A line past the limit would leave one of these stretches without a newline.
+        for start in range(0, len(block) - _LONGEST_LINE, _LONGEST_LINE):
+            require(block.find(b"\n", start, start + _LONGEST_LINE) >= 0)
         rest_of_line = stream.readline(min(_LONGEST_LINE, end - stream.tell()))
         require(rest_of_line.endswith(b"\n") or stream.tell() == end)
         length = len(block) + len(rest_of_line.removesuffix(b"\n"))
-        rows = int(np.count_nonzero(block == ord("\n"))) + 1
+        rows = int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n"))) + 1
         pieces.append(_Piece(offset, length, first_row, rows))
         offset = stream.tell()
         first_row += rows
