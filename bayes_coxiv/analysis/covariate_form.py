@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_coxiv.analysis.instrument_checks import SIGNIFICANCE, Check
-from bayes_coxiv.analysis.model_checks import Fitted, compare_fits, extend
+from bayes_coxiv.analysis.model_checks import Fitted, compare_added_terms, extend
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.formula import label_of
 from bayes_coxiv.data.quantiles import weighted_quantiles
@@ -11,7 +11,7 @@ from bayes_coxiv.data.spells import shares
 from bayes_coxiv.data.syntax import columns_in
 from bayes_coxiv.mle.ordinary import with_covariates
 
-_KNOT_SHARES = (0.05, 0.35, 0.65, 0.95)
+KNOT_SHARES = (0.05, 0.35, 0.65, 0.95)
 
 
 def covariate_form(fitted: Fitted) -> Check | str:
@@ -29,10 +29,7 @@ def covariate_form(fitted: Fitted) -> Check | str:
                 added = range(len(layout.covariates.names), len(wider.layout.covariates.names))
                 kept = (*layout.first_stage_covariates, *added)
                 wider = wider.with_layout(first_stage_covariates=kept)
-            curved = extend(fitted, wider)
-            where = curved.likelihood.parameters
-            own = [k for k, (_, term) in enumerate(where.labels) if term in names]
-            tests[source] = compare_fits(fitted, curved, np.eye(where.core.stop)[own])
+            tests[source] = compare_added_terms(fitted, extend(fitted, wider), names)
     if not tests:
         return "no covariate is a straight line in a number of many values"
     done = {source: test for source, test in tests.items() if test is not None}
@@ -66,12 +63,18 @@ def _bends(design: Design, position: int) -> np.ndarray:
     people = design.people.by_spell()
     covariates = design.layout.covariates.standardise(people.covariates)
     x = covariates[position]
-    knots = np.unique(weighted_quantiles(x, shares(design.people), _KNOT_SHARES))
+    knots = np.unique(weighted_quantiles(x, shares(design.people), KNOT_SHARES))
+    return spline_bends(x, knots, covariates)
+
+
+def spline_bends(x: np.ndarray, knots: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of what a natural cubic spline in `x` adds to some columns."""
     if len(knots) < 3:
         return np.empty((0, len(x)))
     cubes = np.maximum(x - knots[:, None], 0) ** 3
     slopes = (cubes[:-1] - cubes[-1]) / (knots[-1] - knots[:-1, None])
-    bends, known = slopes[:-1] - slopes[-1], np.vstack([np.ones(len(x)), covariates])
+    bends = slopes[:-1] - slopes[-1]
+    known = np.vstack([np.ones(len(x)), columns])
     bends -= np.linalg.lstsq(known.T, bends.T)[0].T @ known
     _, sizes, directions = np.linalg.svd(bends, full_matrices=False)
     return directions[sizes > 1e-6 * np.sqrt(len(x))]

@@ -8,6 +8,7 @@ from bayes_coxiv._progress import busy
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis import instrument_checks, model_checks
 from bayes_coxiv.analysis.covariate_form import covariate_form
+from bayes_coxiv.analysis.dose_shape import dose_shape, has_one_slope
 from bayes_coxiv.analysis.instrument_checks import Check
 from bayes_coxiv.mle.agreement import against_instrument
 from bayes_coxiv.mle.conclusion import rival_rho
@@ -25,10 +26,11 @@ def diagnose(fit: AnyFit) -> pd.DataFrame:
     """Check the instruments, the model and the algorithm.
 
     The checks are `instrument_agrees`, `instrument_supports`, `partial_f`, `reduced_form`,
-    `overidentification`, `proportional_hazards`, `covariate_form`, `instrument_information`,
-    `balance`, `rho_boundary`, `second_mode` and `convergence`. One that does not apply is left
-    out, and the printed table says why. Those that refit the model do so at its exact MLE with a
-    piecewise baseline, whatever the kind of fit. No check can show that an instrument is valid.
+    `overidentification`, `dose_shape`, `proportional_hazards`, `covariate_form`,
+    `instrument_information`, `balance`, `rho_boundary`, `second_mode` and `convergence`. One that
+    does not apply is left out, and the printed table says why. Those that refit the model do so at
+    its exact MLE with a piecewise baseline, whatever the kind of fit. No check can show that an
+    instrument is valid.
 
     Returns:
         `value`, `p_value`, `ok` and a sentence of `advice`, indexed by check. A formal test is
@@ -64,10 +66,7 @@ def diagnose(fit: AnyFit) -> pd.DataFrame:
                 checks["overidentification"] = (
                     model_checks.overidentification(fitted) or "its fit did not converge"
                 )
-        checks["proportional_hazards"] = model_checks.proportional_hazards(fitted) or (
-            "a time-varying effect cannot be fitted to these data"
-        )
-        checks["covariate_form"] = covariate_form(fitted)
+        checks |= _form_of_the_hazard(fitted)
         if spec.has_instrument:
             checks["instrument_information"] = (
                 _ANCHORED
@@ -92,6 +91,21 @@ def diagnose(fit: AnyFit) -> pd.DataFrame:
         f"Not done: {name}, since {why}." for name, why in checks.items() if isinstance(why, str)
     ]
     return NotedFrame.of(table, f"Checks of {fit.formula}", notes)
+
+
+def _form_of_the_hazard(fitted: model_checks.Fitted) -> dict[str, Check | str]:
+    """A bend in the dose's effect would fail the other checks too, so they then allow for it."""
+    checks: dict[str, Check | str] = {}
+    curved = None
+    if has_one_slope(fitted.spec.design):
+        checks["dose_shape"], curved = dose_shape(fitted)
+    if curved is not None:
+        fitted = curved
+    over_time = model_checks.proportional_hazards(fitted, curved=curved is not None)
+    unfitted = "a time-varying effect cannot be fitted to these data"
+    checks["proportional_hazards"] = over_time or unfitted
+    checks["covariate_form"] = covariate_form(fitted)
+    return checks
 
 
 def _against_instrument(fit: Fit) -> dict[str, Check | str]:

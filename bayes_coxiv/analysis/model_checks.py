@@ -77,6 +77,15 @@ def compare_fits(null: Fitted, wider: Fitted, contrast: np.ndarray) -> tuple[flo
     return statistic, float(chdtrc(len(contrast), statistic))
 
 
+def compare_added_terms(
+    null: Fitted, wider: Fitted, names: list[str]
+) -> tuple[float, float] | None:
+    """`compare_fits`, where the wider fit has the covariates `names` as well."""
+    where = wider.likelihood.parameters
+    added = [k for k, (_, term) in enumerate(where.labels) if term in names]
+    return compare_fits(null, wider, np.eye(where.core.stop)[added])
+
+
 def overidentification(fitted: Fitted) -> Check | None:
     """Let every instrument but the strongest act on the hazard directly."""
     design = fitted.spec.design
@@ -85,9 +94,7 @@ def overidentification(fitted: Fitted) -> Check | None:
     del used[int(np.argmax(np.abs(pull) * spread))]
     names = [f"direct effect {k}" for k in used]
     wider = extend(fitted, with_covariates(design, names, design.people.instruments[used]))
-    where = wider.likelihood.parameters
-    direct = [k for k, (_, term) in enumerate(where.labels) if term in names]
-    result = compare_fits(fitted, wider, np.eye(where.core.stop)[direct])
+    result = compare_added_terms(fitted, wider, names)
     if result is None:
         return None
     if result[1] >= SIGNIFICANCE:
@@ -120,11 +127,12 @@ def _splits(design: Design) -> list[float]:
     return sorted({time for time in found if 0 < time < last} - set(layout.effect_breaks))
 
 
-def proportional_hazards(fitted: Fitted) -> Check | None:
+def proportional_hazards(fitted: Fitted, *, curved: bool = False) -> Check | None:
     """Let the treatment's effect differ between periods, under this model.
 
     Schoenfeld residuals of an ordinary Cox fit will not do: U alone makes them drift, because the
-    frail leave the arm with the higher hazard sooner.
+    frail leave the arm with the higher hazard sooner. `curved` says that the fit has a curve in
+    the dose, because one slope failed.
     """
     design, layout = fitted.spec.design, fitted.spec.layout
     splits = _splits(design)
@@ -144,16 +152,19 @@ def proportional_hazards(fitted: Fitted) -> Check | None:
         return None
     listed = ", ".join(f"{time:.4g}" for time in breaks)
     if result[1] >= SIGNIFICANCE:
-        return Check(
-            *result,
-            True,
-            "There is no sign that the treatment's hazard ratio, given U, changes with time.",
+        given = "given U and a curve in the dose" if curved else "given U"
+        advice = f"There is no sign that the treatment's hazard ratio, {given}, changes with time."
+        return Check(*result, True, advice)
+    if curved:
+        advice = (
+            "Some misfit remains even with a curve in the dose. The dose's shape can cause this "
+            "too, so mend that first (see dose_shape), and then check again."
         )
-    advice = (
-        "The treatment's hazard ratio changes with time, or sigma is wrong; try "
-        f"effect_breaks=[{listed}] "
-        "and sigma_sensitivity(), and report survival differences."
-    )
+    else:
+        advice = (
+            "The treatment's hazard ratio changes with time, or sigma is wrong; try "
+            f"effect_breaks=[{listed}] and sigma_sensitivity(), and report survival differences."
+        )
     return Check(*result, False, advice)
 
 
@@ -184,14 +195,18 @@ def instrument_information(fitted: Fitted) -> Check:
         spec = spec.with_rho(k, rho)
     blind = extend(fitted._replace(spec=spec), without)
     lost = max(1 - float(np.mean(_effect_variances(fitted) / _effect_variances(blind))), 0.0)
+    # Told as a width, since instrument_supports gives a percentage of something else.
+    widening = f"{(1 - lost) ** -0.5:.1f}" if lost < 0.99 else "over 10"
     if lost >= _ENOUGH_INFORMATION:
         advice = (
-            f"The instruments supply {lost:.0%} of the effect's precision, and the normal model "
-            "the rest."
+            f"If the model is right, leaving the instruments out would make the interval "
+            f"{widening} times as wide. What they can show without the model is another "
+            "question, which instrument_supports answers."
         )
         return Check(lost, np.nan, True, advice)
     advice = (
-        f"The instruments supply only {lost:.0%} of the effect's precision, so the answer rests on "
-        "normality; present it as a sensitivity analysis, with rho_profile()."
+        f"Leaving the instruments out of the model would make the interval only {widening} times "
+        "as wide, so the answer rests on normality; present it as a sensitivity analysis, with "
+        "rho_profile()."
     )
     return Check(lost, np.nan, False, advice)
