@@ -11,7 +11,10 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv._estimators import BY_METHOD
 from bayes_coxiv._notes import Note, remark
 from bayes_coxiv._progress import busy
-from bayes_coxiv.data.options import interval_level
+from bayes_coxiv.analysis.trial.draws import trial_draws
+from bayes_coxiv.analysis.trial.hazard_ratio import MEANING, trial_summary
+from bayes_coxiv.analysis.trial.imagined import treatment_terms
+from bayes_coxiv.data.options import choice, interval_level
 from bayes_coxiv.hazard.parameters import is_hazard
 from bayes_coxiv.mle.ordinary import control_function, ordinary_cox
 from bayes_coxiv.results.display import NotedFrame
@@ -19,14 +22,29 @@ from bayes_coxiv.results.fit import Fit, with_hazard_ratios
 from bayes_coxiv.results.posterior import MIXING, Draws
 from bayes_coxiv.results.public import AnyFit, require_fit
 
-CONDITIONAL = "conditional on U"
+SCALES = ("conditional", "trial")
+CONDITIONAL, TRIAL = "conditional on U", "as in a trial"
+LIKE_FOR_LIKE = "the same kind, but not adjusted for confounding by U"
 ORDINARY_COX, CONTROL_FUNCTION = "ordinary Cox", "control function (2SRI)"
 _OTHER_KINDS = {
     ORDINARY_COX: "another kind: associational, ignores U",
     CONTROL_FUNCTION: "another kind: conditional on the first-stage residual only",
 }
-_COLUMNS = ["estimate", "se", "lower", "upper", "hazard_ratio", "hazard_ratio_lower"]
-_COLUMNS += ["hazard_ratio_upper", "distance_sd", "posterior_quantile", *MIXING, "kind"]
+_ON_OTHER_KINDS = {
+    "conditional": (
+        "Ordinary Cox and 2SRI give hazard ratios of another kind. This model's are conditional on "
+        "U. Ordinary Cox ignores U, so it is confounded; 2SRI adjusts for a linear first stage's "
+        "residual. Both average over (the rest of) U, which by itself draws a ratio towards 1."
+    ),
+    "trial": (
+        "Ordinary Cox is like for like: with no confounding it would estimate the same ratio. "
+        "2SRI's is of another kind, since it is conditional on a linear first stage's residual."
+    ),
+}
+_RATIOS = ["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper"]
+_COLUMNS = ["estimate", "se", "lower", "upper", *_RATIOS]
+_COLUMNS += ["distance_sd", "posterior_quantile", *MIXING, "kind"]
+Label = tuple[str, str]
 
 
 def fullest(fits: Iterable[Fit]) -> Fit:
@@ -34,13 +52,24 @@ def fullest(fits: Iterable[Fit]) -> Fit:
     return min(fits, key=lambda fit: bool(fit.findings.get("overall")))
 
 
-def labels_of(fit: Fit) -> list[tuple[str, str]]:
+def _overall_effects(fit: Fit) -> list[int]:
+    """The positions of the effects that each stand for several of the formula's terms."""
+    return fit.parameters.effects if fit.findings.get("overall") else []
+
+
+def labels_of(fit: Fit) -> list[Label]:
     """(part, term), with an overall effect set apart from the treatment's term in other fits."""
-    overall = fit.parameters.effects * bool(fit.findings.get("overall"))
+    overall = _overall_effects(fit)
     return [
         (part, f"{term} (overall)" if k in overall else term)
         for k, (part, term) in enumerate(fit.parameters.labels)
     ]
+
+
+def treatment_labels(fit: Fit) -> list[Label]:
+    """Those of `labels_of` that have a trial hazard ratio."""
+    labels = labels_of(fit)
+    return [labels[k] for k in treatment_terms(fit.parameters)]
 
 
 def label_fits(fits: Sequence[Any]) -> dict[str, Fit]:
@@ -79,15 +108,22 @@ def label_fits(fits: Sequence[Any]) -> dict[str, Fit]:
 
 
 @busy("Comparing the fits")
-def compare(*fits: AnyFit, level: float = 0.95) -> pd.DataFrame:
+def compare(*fits: AnyFit, level: float = 0.95, scale: str = "conditional") -> pd.DataFrame:
     """Set fits of one model side by side.
+
+    Args:
+        *fits: Posteriors and point fits of one model.
+        level: The intervals' probability.
+        scale: "conditional" gives every term, with hazard ratios given the confounder U. "trial"
+            gives the treatment's terms as `trial_hazard_ratio` does. Ordinary Cox is then like for
+            like: with no confounding it would estimate the same ratio.
 
     Returns:
         One row per (part, term, method), with the columns of `summary()`. Given a posterior, each
         other fit has its `distance_sd` from the (first) posterior's mean in posterior SDs, and its
-        `posterior_quantile`; a posterior has ArviZ's `r_hat`, `ess_bulk`, `ess_tail` and `mcse`.
-        The ordinary Cox and control-function estimates follow each hazard term. `kind` says what
-        each hazard ratio is a ratio of: theirs are not estimates of this model's.
+        `posterior_quantile`; on the conditional scale, a posterior has ArviZ's `r_hat`, `ess_bulk`,
+        `ess_tail` and `mcse`. The ordinary Cox and control-function estimates follow each hazard
+        term. `kind` says what each hazard ratio is a ratio of.
 
     Examples:
         >>> import bayes_coxiv as civ
@@ -97,59 +133,39 @@ def compare(*fits: AnyFit, level: float = 0.95) -> pd.DataFrame:
         ['MLE', 'anchored', 'ordinary Cox', 'control function (2SRI)']
     """
     labelled, level = label_fits(fits), interval_level(level)
+    scale = choice("scale", scale, SCALES)
     first = fullest(labelled.values())
     reference = next((fit for fit in labelled.values() if isinstance(fit, Draws)), None)
-    rows = {}
+    tables = {}
     for method, fit in labelled.items():
-        table = fit.summary(level).set_axis(_as_index(labels_of(fit)))
-        if isinstance(fit, Draws):
-            table["mcse"] = fit.mixing[-1, : len(table)]
+        tables[method] = _estimates(fit, level, scale)
         if reference is not None and fit is not reference:
-            draws = pd.DataFrame(reference.natural[:, : len(labels := labels_of(reference))])
-            draws = draws.set_axis(_as_index(labels), axis=1).drop(columns=[*_fixed(reference)])
-            estimate = table["estimate"].reindex(draws.columns).dropna()
-            draws = draws[estimate.index]
-            table["distance_sd"] = (estimate - draws.mean()) / draws.std()
-            table["posterior_quantile"] = (draws <= estimate).mean()
-        table["kind"] = [CONDITIONAL * is_hazard(part) for part, _ in table.index]
-        rows[method] = table
-    others, notes = _other_kinds(sorted(labelled.values(), key=lambda f: f is not first), level)
-    rows |= {m: t.set_axis(_as_index(labels_of(first)[: len(t)])) for m, t in others.items()}
-    alike = set.intersection(*(set(_fixed(fit).items()) for fit in labelled.values()))
-    overall = [
-        labels_of(fit)[k]
-        for fit in labelled.values()
-        for k in fit.parameters.effects * bool(fit.findings.get("overall"))
-    ]
-    order = [
-        label for label in dict.fromkeys(overall + labels_of(first)) if label not in dict(alike)
-    ]
-    order.sort(key=lambda label: first.index.levels[0].get_loc(label[0]))
-    keys = [(*label, m) for label in order for m, table in rows.items() if label in table.index]
-    parts, terms = first.index.levels
-    terms = pd.Index(dict.fromkeys([*(term for _, term in overall), *terms]))
-    levels = [parts, terms, pd.Index(list(rows))]
-    codes = [names.get_indexer([key[k] for key in keys]) for k, names in enumerate(levels)]
-    index = pd.MultiIndex(levels, codes, names=["part", "term", "method"])
-    stacked = pd.concat(rows, names=["method"]).reorder_levels(index.names)
-    table = stacked.reindex(index=keys, columns=_COLUMNS).set_axis(index)
-    table.loc[table["kind"] == "", _COLUMNS[4:7]] = np.nan
+            tables[method] = _placed_among(tables[method], _draws(reference, scale))
+    others, notes = _other_kinds(first, labelled.values(), level, scale)
+    table = _stacked(tables | others, list(labelled.values()), scale)
+    texts = []
+    if scale == "trial":
+        texts.append(MEANING)
+    if reference is not None and len(labelled) > 1:
+        texts.append("dist is the distance from the posterior mean, in posterior SDs.")
     for method, fit in labelled.items():
-        notes += remark("wald", *(f"{method}: {text}" for text in fit.effect_caution()))
-    distance = ["dist is the distance from the posterior mean, in posterior SDs."]
-    distance *= reference is not None and len(labelled) > 1
-    warned = [
-        f"{method} has warnings of its own: read them."
-        for method, f in labelled.items()
-        if f.warnings
-    ]
+        cautions = fit.derived_caution() if scale == "trial" else fit.effect_caution()
+        notes += remark("wald", *(f"{method}: {text}" for text in cautions))
+    texts += [note.text for note in notes]
+    for method, fit in labelled.items():
+        if fit.warnings:
+            texts.append(f"{method} has warnings of its own: read them.")
+    title = f"{first.formula}, with {100 * level:g}% intervals"
+    if scale == "trial":
+        title = f"Trial hazard ratios of {title}"
     empty = [name for name in table if table[name].isna().all()]
     return NotedFrame.of(
         table,
-        f"{first.formula}, with {100 * level:g}% intervals",
-        [*distance, *(note.text for note in notes), *warned],
+        title,
+        texts,
         cautions=[(note.code, note.text) for note in notes],
         level=level,
+        scale=scale,
         headers={
             "hazard_ratio": "HR",
             "distance_sd": "dist",
@@ -160,39 +176,95 @@ def compare(*fits: AnyFit, level: float = 0.95) -> pd.DataFrame:
     )
 
 
-def _as_index(labels: list[tuple[str, str]]) -> pd.MultiIndex:
+def _estimates(fit: Fit, level: float, scale: str) -> pd.DataFrame:
+    """One fit's rows, with their `kind`."""
+    if scale == "trial":
+        table = trial_summary(fit, level).set_axis(_as_index(treatment_labels(fit)))
+        return table.assign(kind=TRIAL)
+    table = fit.summary(level).set_axis(_as_index(labels_of(fit)))
+    if isinstance(fit, Draws):
+        table["mcse"] = fit.mixing[-1, : len(table)]
+    table["kind"] = [CONDITIONAL if is_hazard(part) else "" for part, _ in table.index]
+    return table
+
+
+def _draws(posterior: Draws, scale: str) -> pd.DataFrame:
+    """A column of draws for each term that is not fixed."""
+    if scale == "trial":
+        return pd.DataFrame(trial_draws(posterior), columns=_as_index(treatment_labels(posterior)))
+    labels = labels_of(posterior)
+    draws = pd.DataFrame(posterior.natural[:, : len(labels)], columns=_as_index(labels))
+    return draws.drop(columns=list(_fixed(posterior)))
+
+
+def _placed_among(table: pd.DataFrame, draws: pd.DataFrame) -> pd.DataFrame:
+    """The table, with each estimate's place in a posterior."""
+    estimate = table["estimate"].reindex(draws.columns).dropna()
+    draws = draws[estimate.index]
+    return table.assign(
+        distance_sd=(estimate - draws.mean()) / draws.std(),
+        posterior_quantile=(draws <= estimate).mean(),
+    )
+
+
+def _stacked(tables: dict[str, pd.DataFrame], fits: list[Fit], scale: str) -> pd.DataFrame:
+    """The methods' tables as one, by (part, term, method). Overall effects come first."""
+    first = fullest(fits)
+    parts, terms = first.index.levels
+    overall = [labels_of(fit)[k] for fit in fits for k in _overall_effects(fit)]
+    labels = treatment_labels(first) if scale == "trial" else labels_of(first)
+    fixed_alike = dict(set.intersection(*(set(_fixed(fit).items()) for fit in fits)))
+    shown = [label for label in dict.fromkeys(overall + labels) if label not in fixed_alike]
+    shown.sort(key=lambda label: parts.get_loc(label[0]))
+    keys = [
+        (*label, method)
+        for label in shown
+        for method, table in tables.items()
+        if label in table.index
+    ]
+    # Levels in the order of the rows keep the index sorted, so that pandas can slice it.
+    terms = pd.Index(dict.fromkeys([*(term for _, term in overall), *terms]))
+    levels = [parts, terms, pd.Index(list(tables))]
+    codes = [names.get_indexer([key[k] for key in keys]) for k, names in enumerate(levels)]
+    index = pd.MultiIndex(levels, codes, names=["part", "term", "method"])
+    stacked = pd.concat(tables, names=["method"]).reorder_levels(index.names)
+    table = stacked.reindex(index=keys, columns=_COLUMNS).set_axis(index)
+    table.loc[table["kind"] == "", _RATIOS] = np.nan
+    return table
+
+
+def _as_index(labels: list[Label]) -> pd.MultiIndex:
     return pd.MultiIndex.from_tuples(labels, names=["part", "term"])
 
 
-def _fixed(fit: Fit) -> dict[tuple[str, str], float]:
+def _fixed(fit: Fit) -> dict[Label, float]:
     return {fit.parameters.labels[k]: value for k, value in fit.fixed.items()}
 
 
-def _other_kinds(fits: list[Fit], level: float) -> tuple[dict[str, pd.DataFrame], list[Note]]:
-    design = next((fit.spec.design for fit in fits if fit.spec.design.rows is not None), None)
-    if design is None:
+def _other_kinds(
+    first: Fit, fits: Iterable[Fit], level: float, scale: str
+) -> tuple[dict[str, pd.DataFrame], list[Note]]:
+    """The tables of ordinary Cox and 2SRI, and notes on them. `first` is the fullest fit."""
+    source = next((fit for fit in (first, *fits) if fit.spec.design.rows is not None), None)
+    if source is None:
         return {}, remark(
             "no_rows",
             "Ordinary Cox and 2SRI need the rows, and these fits were saved without them.",
         )
+    kinds = dict(_OTHER_KINDS)
+    if scale == "trial":
+        kinds[ORDINARY_COX] = LIKE_FOR_LIKE
     tables, notes = {}, []
-    for method, cox in (
-        (ORDINARY_COX, ordinary_cox(design)),
-        (CONTROL_FUNCTION, control_function(design)),
-    ):
-        if cox is not None and not cox.converged:
+    for method, estimator in ((ORDINARY_COX, ordinary_cox), (CONTROL_FUNCTION, control_function)):
+        cox = estimator(source.spec.design)
+        if cox is None:
+            continue
+        if not cox.converged:
             notes += remark("left_out", f"The {method} fit did not converge, and is left out.")
-        elif cox is not None:
-            se = np.sqrt(np.diag(cox.covariance))
-            lower, upper = cox.estimate + np.outer([-1, 1], ndtri(0.5 + level / 2) * se)
-            columns = {"estimate": cox.estimate, "se": se, "lower": lower, "upper": upper}
-            tables[method] = pd.DataFrame(
-                with_hazard_ratios(columns) | {"kind": _OTHER_KINDS[method]}
-            )
-    notes += remark(
-        "other_kinds",
-        "Ordinary Cox and 2SRI give hazard ratios of another kind. This model's are conditional on "
-        "U. Ordinary Cox ignores U, so it is confounded; 2SRI adjusts for a linear first stage's "
-        "residual. Both average over (the rest of) U, which by itself draws a ratio towards 1.",
-    )
-    return tables, notes
+            continue
+        se = np.sqrt(np.diag(cox.covariance))
+        lower, upper = cox.estimate + np.outer([-1, 1], ndtri(0.5 + level / 2) * se)
+        columns = {"estimate": cox.estimate, "se": se, "lower": lower, "upper": upper}
+        index = _as_index(labels_of(source)[: len(se)])
+        tables[method] = pd.DataFrame(with_hazard_ratios(columns) | {"kind": kinds[method]}, index)
+    return tables, notes + remark("other_kinds", _ON_OTHER_KINDS[scale])

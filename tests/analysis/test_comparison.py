@@ -39,3 +39,28 @@ def test_fits_of_other_data_are_refused(model, mle, data):
     for fits in ((), (model,), (mle, civ.CoxIV(model.formula, data.head(900)).fit_mle())):
         with pytest.raises(civ.InputError):
             civ.compare(*fits)
+
+
+def test_on_the_trial_scale_ordinary_cox_is_like_for_like(posterior, mle):
+    table = civ.compare(posterior, mle, scale="trial")
+    assert set(table.index.droplevel("method")) == {("hazard", "w")}
+    rows, conditional = table.loc["hazard", "w"], civ.compare(posterior, mle).loc["hazard", "w"]
+    for method, fit in (("posterior", posterior), ("MLE", mle)):
+        own = civ.trial_hazard_ratio(fit).iloc[0]
+        assert list(rows.loc[method, own.index]) == list(own)
+        assert 0 < own["estimate"] < conditional.loc[method, "estimate"]
+    gap = rows.loc["MLE", "estimate"] - rows.loc["posterior", "estimate"]
+    assert rows.loc["MLE", "distance_sd"] == pytest.approx(gap / rows.loc["posterior", "se"])
+    assert rows.loc["ordinary Cox", "estimate"] == conditional.loc["ordinary Cox", "estimate"]
+    assert rows.loc["ordinary Cox", "kind"].startswith("the same kind")
+    assert "like for like" in str(table)
+    with pytest.raises(civ.InputError, match="scale"):
+        civ.compare(mle, scale="marginal")
+
+
+def test_the_forest_plot_names_the_trial_scale(mle):
+    (axes,) = civ.plot_forest(mle, scale="trial").axes
+    assert axes.get_xlabel().startswith("Trial hazard ratio")
+    assert "ordinary Cox *" in [label.get_text() for label in axes.get_yticklabels()]
+    ratio = civ.trial_hazard_ratio(mle)["hazard_ratio"].iloc[0]
+    assert axes.texts[0].get_text().startswith(f"{ratio:.2f}")
