@@ -9,8 +9,16 @@ import pandas as pd
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._estimators import BY_METHOD
-from bayes_coxiv.analysis.comparison import label_fits, labels_of
-from bayes_coxiv.data.options import interval_level
+from bayes_coxiv.analysis.comparison import (
+    ORDINARY_COX,
+    SCALES,
+    compare,
+    label_fits,
+    labels_of,
+    treatment_labels,
+)
+from bayes_coxiv.analysis.trial.hazard_ratio import MEANING, trial_summary
+from bayes_coxiv.data.options import choice, interval_level
 from bayes_coxiv.hazard.parameters import full_name, is_hazard
 from bayes_coxiv.reporting.formats import FORMATS, as_file
 from bayes_coxiv.reporting.frames import frame_page
@@ -29,6 +37,18 @@ _STANDINGS = {
     "unsupported": "does not support it",
     "unchecked": "not checked",
 }
+_ON_THE_RATIOS = {
+    "conditional": (
+        "The ratios compare people alike in the unmeasured confounder U, so they are not of the "
+        "same kind as an ordinary Cox model's."
+    ),
+    "trial": f"{MEANING} U is the unmeasured confounder.",
+}
+_ON_ORDINARY_COX = (
+    "Ordinary Cox is like for like, but is not adjusted for unmeasured confounding. Its intervals "
+    "are Wald."
+)
+_Cells = dict[tuple[int, str], str]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +79,7 @@ def table(
     *fits: AnyFit | Sequence[AnyFit] | pd.DataFrame | pd.Series,
     names: Sequence[str] | None = None,
     level: float = 0.95,
+    scale: str = "conditional",
 ) -> PaperTable:
     """Set fits side by side for a paper, in HTML, LaTeX, Markdown, CSV or Word.
 
@@ -70,6 +91,9 @@ def table(
             of `describe` or `effects`, edited or not.
         names: A heading for each fit; by default its method.
         level: The intervals' probability.
+        scale: "conditional" gives every hazard ratio, given the confounder U. "trial" gives the
+            treatment's as `trial_hazard_ratio` does, and beside fits of one model it adds a column
+            for ordinary Cox, which is then like for like.
 
     Returns:
         A table that prints, shows in a notebook, and has `save(path)`.
@@ -80,22 +104,33 @@ def table(
         >>> civ.table(model.fit_mle(), model.fit_anchored()).save("estimates.docx").name
         'estimates.docx'
     """
-    level = interval_level(level)
+    level, scale = interval_level(level), choice("scale", scale, SCALES)
     frames = [part for part in fits if isinstance(part, pd.DataFrame | pd.Series)]
     if frames:
         if len(fits) > 1:
             raise InputError("Give table() fits, or one DataFrame alone. pd.concat joins several.")
         if names is not None:
             raise InputError("names is for fits. A DataFrame has its own headings.")
+        if scale == "trial":
+            raise InputError("scale is for fits. A DataFrame is set as it stands.")
         (frame,) = frames
         return PaperTable(frame_page(frame.to_frame() if isinstance(frame, pd.Series) else frame))
     given = [fit for part in fits for fit in (part if isinstance(part, list | tuple) else [part])]
     named = _named([require_fit(fit) for fit in given], names)
-    columns = [_column(fit, level) for fit in named.values()]
-    keys = sorted(dict.fromkeys(key for column in columns for key in column), key=lambda k: k[0])
-    rows = [[key[1], *(column.get(key, "") for column in columns)] for key in keys]
-    title = f"Hazard ratios conditional on the confounder U, with {100 * level:g}% intervals"
-    return PaperTable(Page(title, (), pd.DataFrame(rows, columns=["", *named]), 1, _notes(named)))
+    columns = {name: _column(fit, level, scale) for name, fit in named.items()}
+    notes = _notes(named, scale)
+    title = "Hazard ratios conditional on the confounder U"
+    if scale == "trial":
+        title = "Trial hazard ratios"
+        ordinary = _ordinary_cox(list(named.values()), level)
+        if ordinary and ORDINARY_COX not in columns:
+            columns[ORDINARY_COX] = ordinary
+            notes.insert(1, _ON_ORDINARY_COX)
+    keys = list(dict.fromkeys(key for column in columns.values() for key in column))
+    keys.sort(key=lambda key: key[0])
+    rows = [[key[1], *(column.get(key, "") for column in columns.values())] for key in keys]
+    title += f", with {100 * level:g}% intervals"
+    return PaperTable(Page(title, (), pd.DataFrame(rows, columns=["", *columns]), 1, notes))
 
 
 def _named(fits: list[Fit], names: Sequence[str] | None) -> dict[str, Fit]:
@@ -113,12 +148,30 @@ def _named(fits: list[Fit], names: Sequence[str] | None) -> dict[str, Fit]:
         return {f"({k}) {BY_METHOD[fit.method].label}": fit for k, fit in enumerate(fits, 1)}
 
 
-def _column(fit: Fit, level: float) -> dict[tuple[int, str], str]:
+def _ordinary_cox(fits: list[Fit], level: float) -> _Cells:
+    """Its ratios for the treatment; none if the fits are of several models, or it has no fit."""
+    try:
+        label_fits(fits)
+    except InputError:
+        return {}
+    rows = compare(*fits, level=level, scale="trial").iterrows()
+    return {
+        (_EFFECT, full_name((part, term))): ratio_text(row)
+        for (part, term, method), row in rows
+        if method == ORDINARY_COX
+    }
+
+
+def _column(fit: Fit, level: float, scale: str) -> _Cells:
     """Each cell, by its block and the label of its row."""
     layout, cells = fit.layout, {}
+    if scale == "trial":
+        ratios = trial_summary(fit, level).iterrows()
+        for label, (_, row) in zip(treatment_labels(fit), ratios, strict=True):
+            cells[_EFFECT, full_name(label)] = ratio_text(row)
     rows = zip(labels_of(fit), fit.summary(level).iterrows(), strict=True)
     for k, ((part, term), (_, row)) in enumerate(rows):
-        if is_hazard(part):
+        if is_hazard(part) and scale == "conditional":
             block = _HAZARD if term in layout.covariates.names else _EFFECT
             cells[block, full_name((part, term))] = ratio_text(row)
         elif k in (*fit.parameters.rhos, *fit.parameters.sigmas):
@@ -136,16 +189,15 @@ def _column(fit: Fit, level: float) -> dict[tuple[int, str], str]:
     return cells
 
 
-def _notes(fits: dict[str, Fit]) -> list[str]:
+def _notes(fits: dict[str, Fit], scale: str) -> list[str]:
     notes = [
-        "The ratios compare people alike in the unmeasured confounder U, so they are not of the "
-        "same kind as an ordinary Cox model's. sigma is the SD of U, and rho its correlation with "
-        "the treatment's error; neither is a ratio."
+        f"{_ON_THE_RATIOS[scale]} sigma is the SD of U, and rho its correlation with the "
+        "treatment's error; neither is a ratio."
     ]
     equations = {fit.layout.treatment_model for fit in fits.values()}
     shared: dict[str, list[str]] = {}
     for name, fit in fits.items():
-        for text in _remarks(fit, name_equation=len(equations) > 1):
+        for text in _remarks(fit, scale, name_equation=len(equations) > 1):
             shared.setdefault(text, []).append(name)
     return notes + [
         text if len(names) == len(fits) else f"{listed(names)}: {text}"
@@ -153,11 +205,16 @@ def _notes(fits: dict[str, Fit]) -> list[str]:
     ]
 
 
-def _remarks(fit: Fit, name_equation: bool) -> list[str]:
+def _remarks(fit: Fit, scale: str, name_equation: bool) -> list[str]:
     """What a reader must know of one fit's column."""
     layout = fit.layout
     (treatment,) = layout.treatment.names
-    said = [f"Model: {fit.formula}.", _intervals(fit), *fit.effect_caution()]
+    said = [f"Model: {fit.formula}."]
+    if scale == "trial" and isinstance(fit, Point):
+        said.append(f"The treatment's intervals are from {fit.derived_intervals()}.")
+        said += fit.derived_caution()
+    else:
+        said += [_intervals(fit), *fit.effect_caution()]
     if layout.family.unit and not layout.per_level:
         said.append(f"The ratio of {treatment} is {layout.family.unit}.")
     if name_equation:

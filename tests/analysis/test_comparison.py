@@ -64,3 +64,17 @@ def test_the_forest_plot_names_the_trial_scale(mle):
     assert "ordinary Cox *" in [label.get_text() for label in axes.get_yticklabels()]
     ratio = civ.trial_hazard_ratio(mle)["hazard_ratio"].iloc[0]
     assert axes.texts[0].get_text().startswith(f"{ratio:.2f}")
+
+
+def test_a_papers_table_on_the_trial_scale_has_ordinary_cox(mle, data):
+    printed = str(civ.table(mle, scale="trial"))
+    rows = {line.split()[0]: line for line in printed.splitlines() if line.strip()}
+    cox = civ.compare(mle).loc[("hazard", "w", "ordinary Cox"), "hazard_ratio"]
+    assert f"{civ.trial_hazard_ratio(mle)['hazard_ratio'].iloc[0]:.2f} (" in rows["w"]
+    assert f"{cox:.2f} (" in rows["w"]
+    assert "x" not in rows
+    assert "like for like" in printed
+    other = civ.CoxIV("Surv(time, event) ~ [w ~ z]", data).fit_mle()
+    assert "like for like" not in str(civ.table(mle, other, scale="trial"))
+    with pytest.raises(civ.InputError, match="scale is for fits"):
+        civ.table(mle.summary(), scale="trial")

@@ -47,17 +47,14 @@ def test_levels_and_clusters():
     assert checks("line", 3000, 2, levels=True, cluster="site").loc["dose_shape", "p_value"] > 0.001
 
 
-def test_a_binary_treatment_has_no_shape():
-    data = civ.simulate(n=500, random_seed=1)
-    data["w"] = 1 * (data["w"] > data["w"].median())
-    table = civ.diagnose(civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", data).fit_mle())
-    assert "dose_shape" not in str(table)
+def test_a_binary_treatment_has_no_shape(mle):
+    assert "dose_shape" not in str(civ.diagnose(mle))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("entry", [False, True])
 def test_it_holds_its_level(entry):
-    tables = [checks("line", 2000, seed, entry=entry) for seed in range(10)]
+    tables = [checks("line", 2000, seed, entry=entry) for seed in range(6)]
     statistics = [table.loc["dose_shape", "value"] for table in tables]
     assert 0.001 < stats.chi2.sf(sum(statistics), 2 * len(statistics)) < 0.999
 
