@@ -9,6 +9,7 @@ from .analysis.diagnostics import diagnose as diagnose
 from .analysis.effects import effects as effects
 from .analysis.hazard_ratios import hazard_ratios as hazard_ratios
 from .analysis.instrument_effects import instrument_effects as instrument_effects
+from .analysis.intention_to_treat.by_arm import intention_to_treat as intention_to_treat
 from .analysis.power_scaling import power_scaling as power_scaling
 from .analysis.predict import predict as predict
 from .analysis.predictive import predictive as predictive

@@ -63,7 +63,7 @@ def dose_shape(fitted: Fitted) -> DoseShape:
         f"{rival} fits the effect of {name} better than one slope, so one hazard ratio may "
         "misstate the effect between any two doses. The dose's effect may bend, or the "
         "confounding may. Transform the dose, or give ordered levels a ratio each, as in "
-        "[C(level, levels=[...]) ~ z]."
+        '[C(level, levels=[...]) ~ z] with treatment_model="ordinal".'
     )
     return DoseShape(Check(*result, False, advice), curved)
 

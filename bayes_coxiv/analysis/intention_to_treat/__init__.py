@@ -1,0 +1,1 @@
+"""The conventional comparison of a trial's arms, whatever treatment people took."""
