@@ -8,11 +8,15 @@ import numpy as np
 from bayes_coxiv._threads import by_chunk
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.quantiles import weighted_quantiles
+from bayes_coxiv.instrument.products import missing_products, targets
 from bayes_coxiv.instrument.sampling import Sample
 
 _PEOPLE_PER_TERM = 30
 _MOST_EXTRA_TERMS = 20
 _MOST_CROSSED = 5
+_MOST_SCREENED_TERMS = 40
+_MOST_IN_A_ROUND = 15
+_ROUNDS = 3
 _CELLS_AT_ONCE = 250_000
 
 
@@ -20,27 +24,58 @@ class Adjustment:
     """Least squares within strata on the covariates, their squares, products and splines.
 
     An instrument may be as good as random only given the covariates, so their form must not be
-    what the answer rests on. `more` holds further columns to adjust for.
+    what the answer rests on. Some terms are always there, and further products join them if they
+    predict the instrument or the outcome. `more` holds further columns to adjust for.
+
+    Attributes:
+        columns: The terms, one to a row, centred within strata.
+        size: The number of coefficients, with one for each stratum.
     """
 
     def __init__(self, design: Design, pilot: Sample, *more: np.ndarray) -> None:
         people = design.people
-        self.weight, self._stratum = people.weight, people.stratum
+        self.weight = people.weight
+        self._stratum = people.stratum
         self._sizes = np.bincount(people.stratum, people.weight)
         self._equal = bool(np.all(self.weight == 1))
         plain = [*people.covariates, *more]
-        room = min(int(design.layout.counts["people"]) // _PEOPLE_PER_TERM, _MOST_EXTRA_TERMS)
-        columns, count = np.empty((len(plain) + room, len(people))), len(plain)
+        affordable = int(design.layout.counts["people"]) // _PEOPLE_PER_TERM
+        room = min(affordable, _MOST_EXTRA_TERMS)
+        columns = np.empty((len(plain) + room, len(people)))
         for row, column in zip(columns, plain, strict=False):
             np.subtract(column, self.weight @ column / self._sizes.sum(), out=row)
             row /= max(row.max(), -row.min(), 1e-300)
+        count = len(plain)
         for first, second in itertools.islice(_factors(columns[:count], pilot), room):
             np.multiply(first, second, out=columns[count])
             count += 1
-        self.columns = self._centre(columns[:count])
-        self._inverse, rank = pseudo_inverse(self.products(self.columns, self.columns))
-        self.size = rank + len(self._sizes)
-        """The number of coefficients."""
+        self._use(self._centre(columns[:count]))
+        if plain:
+            self._add_products(design, pilot, len(plain), min(affordable, _MOST_SCREENED_TERMS))
+
+    def _use(self, columns: np.ndarray) -> None:
+        self.columns = columns
+        self._root = inverse_root(self.products(columns, columns))
+        self.size = self._root.shape[1] + len(self._sizes)
+
+    def _add_products(self, design: Design, pilot: Sample, plain: int, room: int) -> None:
+        """Each round multiplies the covariates by the terms so far, the last round's included."""
+        left_over = targets(design, self.residuals)
+        for _ in range(_ROUNDS):
+            left_over = self.residuals(left_over)
+            most = min(room, _MOST_IN_A_ROUND)
+            found = missing_products(
+                design, pilot, self.columns, plain, left_over, self.residuals, most
+            )
+            if not found:
+                return
+            terms = np.array([term / np.abs(term).max() for term in found])
+            self._use(np.vstack([self.columns, self._centre(terms)]))
+            room -= len(found)
+
+    def basis(self) -> np.ndarray:
+        """Combinations of the columns that span them, and are orthonormal under the weights."""
+        return self._root.T @ self.columns
 
     def _centre(self, rows: np.ndarray) -> np.ndarray:
         if len(self._sizes) == 1:
@@ -61,9 +96,9 @@ class Adjustment:
         return np.sum(by_chunk(part, len(self.weight), _CELLS_AT_ONCE // max(len(left), 1)), axis=0)
 
     def residuals(self, values: np.ndarray | list[np.ndarray]) -> np.ndarray:
-        """Of one column, or of several stored one to a row."""
+        """The residuals of one column, or of several that are stored one to a row."""
         rows = self._centre(np.array(values, dtype=float, ndmin=2))
-        slopes = self.products(rows, self.columns) @ self._inverse
+        slopes = self.products(rows, self.columns) @ self._root @ self._root.T
 
         def remove(chunk: slice) -> None:
             rows[:, chunk] -= slopes @ self.columns[:, chunk]
@@ -84,11 +119,16 @@ def _factors(plain: np.ndarray, pilot: Sample) -> Iterator[tuple[np.ndarray, np.
             yield beyond, beyond
 
 
-def pseudo_inverse(products: np.ndarray) -> tuple[np.ndarray, int]:
-    """An inverse of cross-products that ignores empty and collinear columns, and their rank."""
+def inverse_root(products: np.ndarray) -> np.ndarray:
+    """R such that R Rᵀ inverts some cross-products, ignoring empty and collinear columns."""
     size = np.diag(products)
     scale = np.where(size > 1e-20 * size.max(initial=0), np.maximum(size, 1e-300) ** -0.5, 0)
     values, vectors = np.linalg.eigh(products * np.outer(scale, scale))
     kept = values > 1e-9
-    vectors = vectors[:, kept] * scale[:, None]
-    return (vectors / values[kept]) @ vectors.T, int(kept.sum())
+    return vectors[:, kept] * scale[:, None] / np.sqrt(values[kept])
+
+
+def pseudo_inverse(products: np.ndarray) -> tuple[np.ndarray, int]:
+    """An inverse of cross-products that ignores empty and collinear columns, and their rank."""
+    root = inverse_root(products)
+    return root @ root.T, root.shape[1]
