@@ -1,13 +1,12 @@
 """Checks of the instruments that need none of the normal model."""
 
 import numpy as np
-from scipy.special import chdtrc, ndtr
+from scipy.special import chdtrc
 
 from bayes_coxiv._notes import Check
 from bayes_coxiv.data.design import Design
-from bayes_coxiv.data.encoding import columns_of_factor
 from bayes_coxiv.data.strength import WEAK_F, linear_first_stage, partial_f
-from bayes_coxiv.data.syntax import columns_of
+from bayes_coxiv.instrument.balance import ADVICE, balance_of
 from bayes_coxiv.mle.ordinary import ordinary_cox, with_covariates
 
 SIGNIFICANCE = 0.05
@@ -93,50 +92,17 @@ def balance(design: Design) -> Check | None:
 
     Each pair has a robust score test, and the smallest p-value gets Šidák's correction.
     """
-    layout, people = design.layout, design.people
-    parsed = layout.parsed
-    # An instrument such as z:x or I(z * x) varies with x by construction.
-    adjusted = set(columns_of(parsed.covariates))
-    plain = [
-        k
-        for term in parsed.instruments
-        if len(term) == 1 and adjusted.isdisjoint(columns_of([term]))
-        for k in columns_of_factor(term[0], layout.instruments.names, layout.encoding)
-    ]
-    if not plain or not layout.covariates.names:
+    found = balance_of(design)
+    if found is None:
         return None
-    weight, sizes = people.weight, np.bincount(people.stratum, people.weight)
-
-    def centred(rows: np.ndarray) -> np.ndarray:
-        means = np.array([np.bincount(people.stratum, row * weight) for row in rows]) / sizes
-        return rows - means[:, people.stratum]
-
-    covariates = centred(layout.covariates.standardise(people.covariates))
-    covariates *= np.ptp(people.covariates, axis=1, keepdims=True) > 0  # first rows may be alike
-    instruments = centred(layout.instruments.standardise(people.instruments)[plain])
-    products = (covariates * weight) @ instruments.T
-    if layout.sandwich:
-        totals = [
-            [np.bincount(people.cluster, x * z * weight) for z in instruments] for x in covariates
-        ]
-        variance = np.sum(np.square(totals), axis=-1)
-    else:
-        variance = (covariates**2 * weight) @ (instruments**2).T
-    spread = np.sqrt(covariates**2 @ weight / weight.sum())
-    difference = np.abs(products / (instruments**2 @ weight) / np.maximum(spread[:, None], 1e-6))
-    z_scores = np.abs(products) / np.sqrt(np.maximum(variance, 1e-300))
-    p_value = float(-np.expm1(z_scores.size * np.log1p(-min(2 * ndtr(-z_scores.max()), 1 - 1e-16))))
-    x, z = np.unravel_index(np.argmax(z_scores), z_scores.shape)
+    largest = float(found.difference.max())
+    p_value = found.p_value(found.z_scores.max())
     if p_value >= SIGNIFICANCE:
         advice = (
             "The covariates are balanced across the instruments (the value is the largest "
             "standardised difference)."
         )
-        return Check(float(difference.max()), p_value, True, advice)
-    advice = (
-        f"{layout.covariates.names[x]} differs across {layout.instruments.names[plain[z]]}; "
-        "the model "
-        "adjusts for it, but unmeasured causes may differ too, so argue why the instrument "
-        "is as good as random."
-    )
-    return Check(float(difference.max()), p_value, False, advice)
+        return Check(largest, p_value, True, advice)
+    x, z = np.unravel_index(np.argmax(found.z_scores), found.z_scores.shape)
+    advice = f"{design.layout.covariates.names[x]} differs across {found.instruments[z]}. {ADVICE}"
+    return Check(largest, p_value, False, advice)

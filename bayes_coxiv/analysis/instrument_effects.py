@@ -1,12 +1,13 @@
 """What the instrument says with no latent model: intention to treat, and effects on compliers."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
 from bayes_coxiv._errors import warn
+from bayes_coxiv._notes import texts
 from bayes_coxiv._progress import busy
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.inputs import read_times
@@ -15,15 +16,19 @@ from bayes_coxiv.data.options import interval_level
 from bayes_coxiv.data.quantiles import weighted_quantiles
 from bayes_coxiv.instrument.adjustment import Adjustment
 from bayes_coxiv.instrument.censoring import Censoring, Predictors
+from bayes_coxiv.instrument.clusters import BiasReduced
 from bayes_coxiv.instrument.follow_up import follow_up
 from bayes_coxiv.instrument.g_estimation import GEstimator
 from bayes_coxiv.instrument.index import instrument_index
+from bayes_coxiv.instrument.late_start import late_start_doubts, signs_of_late_start
 from bayes_coxiv.instrument.moments import Moments, covariance_of_totals
 from bayes_coxiv.instrument.sampling import pilot_sample
+from bayes_coxiv.instrument.skew import skew
 from bayes_coxiv.instrument.survival import Arm
 from bayes_coxiv.model import specification_of
 from bayes_coxiv.results.display import NotedFrame, ordered_product
 
+_G_ESTIMATE = "treated_log_hazard_ratio"
 _QUANTITIES = (
     "itt_survival_difference",
     "itt_rmst_difference",
@@ -32,11 +37,28 @@ _QUANTITIES = (
     "complier_rmst_difference",
     "complier_survival_treated",
     "complier_survival_untreated",
-    "treated_log_hazard_ratio",
+    _G_ESTIMATE,
 )
 _NOTABLE = 0.05
-Row = tuple[float, float, float, float, bool]
-"""The estimate, its SE, its limits, and whether those are the hull of two pieces."""
+
+
+class Row(NamedTuple):
+    """One quantity at one time."""
+
+    estimate: float = np.nan
+    se: float = np.nan
+    lower: float = np.nan
+    upper: float = np.nan
+    in_pieces: bool = False
+    """Whether the limits are the hull of two pieces."""
+
+
+class _Slopes(NamedTuple):
+    """The instrument's effects on an outcome and on uptake, with the critical value of each."""
+
+    moments: Moments
+    critical: float
+    uptake_critical: float
 
 
 @busy("Asking the instrument")
@@ -44,7 +66,8 @@ def instrument_effects(model: Any, times: Any = None, *, level: float = 0.95) ->
     """What the instrument says by itself, with no confounder U and no normal model.
 
     It adjusts for the covariates and strata, and allows censoring to depend on them, on the
-    treatment and on the instrument. Several instruments are combined into one index.
+    treatment and on the instrument. Several instruments are combined into one index. With
+    clusters the errors are bias-reduced (CR2), with effective degrees of freedom.
 
     Args:
         model: A model, or a fit of one.
@@ -75,26 +98,20 @@ def instrument_effects(model: Any, times: Any = None, *, level: float = 0.95) ->
         times = study.usual_times() if times is None else read_times(times)
         found = [study.at(time) if time <= study.last else {} for time in times.tolist()]
         warn(doubts := study.doubts(times))
-    names = [name for name in _QUANTITIES if study.trial or not name.endswith("treated")]
-    names = names[: -1 if design.layout.has_illness and design.layout.delayed_entry else None]
-    names += [
-        f"{who}_incidence_difference: {label}"
-        for label in design.layout.causes
-        for who in ("itt", "complier")
-    ]
-    rows = [at.get(name, (*[np.nan] * 4, False)) for name in names for at in found]
+    names = study.quantities()
+    rows = [at.get(name, Row()) for name in names for at in found]
     table = pd.DataFrame(
         [row[:4] for row in rows],
         ordered_product({"quantity": names, "time": times}),
         ["estimate", "se", "lower", "upper"],
     )
     notes = study.notes()
-    if split := dict.fromkeys(table.index.get_level_values(0)[[row[4] for row in rows]]):
+    if split := dict.fromkeys(table.index.get_level_values(0)[[row.in_pieces for row in rows]]):
         notes.append(
             f"The set for {', '.join(split)} is in two pieces at some time, as happens with a "
             "weak instrument. Its hull is shown."
         )
-    if _QUANTITIES[-1] in names and any(np.isnan(at[_QUANTITIES[-1]][0]) for at in found if at):
+    if _G_ESTIMATE in names and any(np.isnan(at[_G_ESTIMATE].estimate) for at in found if at):
         notes.append("Where the G-estimate is missing, its equation has no root.")
     name = design.layout.treatment.names[0]
     title = f"What the instrument alone says of {name}, with {100 * level:g}% intervals"
@@ -114,65 +131,96 @@ class _Study:
 
     def __init__(self, design: Design, level: float) -> None:
         layout, people = design.layout, design.people
-        self._design, pilot, self._follow_up = design, pilot_sample(design), follow_up(design)
-        self._adjustment = adjustment = Adjustment(design, pilot)
-        self._index = index = instrument_index(design, adjustment)
-        time, residual = self._follow_up.time, index.residual
-        predictors = Predictors(design, adjustment, pilot)
-        censoring = Censoring(design, time - people.entry, residual, predictors, pilot)
-        self._arms = [
-            Arm(design, time, np.flatnonzero(side), np.abs(residual), censoring)
+        self._design = design
+        self._level = level
+        self._pilot = pilot_sample(design)
+        self._follow_up = follow_up(design)
+        self._adjustment = Adjustment(design, self._pilot)
+        self._index = index = instrument_index(design, self._adjustment)
+        self.trial = index.is_trial(design)
+        self._censoring = self._censoring_model(design)
+        self._arms = self._weighted_arms(self._censoring)
+        horizon = self._censoring.horizon + people.entry.max()
+        self.last = min(horizon, *(arm.last for arm in self._arms))
+
+        time = self._follow_up.time
+        if people.illness is not None and layout.delayed_entry:  # to enter is to be still well
+            time = np.minimum(time, people.illness)
+            first_events = design.with_people(time=time, upper=time, event=1.0 * (people.fate > 0))
+            self._g = GEstimator(first_events, time, index)
+        else:
+            self._g = GEstimator(design, time, index)
+        self._uptake = self._uptake_outcome()
+        self._lever = index.residual / (people.weight @ index.residual**2)
+        self._clusters = None
+        if layout.cluster is not None:
+            self._clusters = BiasReduced(design, self._adjustment, index.residual)
+
+    def _censoring_model(self, design: Design) -> Censoring:
+        duration = self._follow_up.time - design.people.entry
+        predictors = Predictors(design, self._adjustment, self._pilot)
+        return Censoring(design, duration, self._index.residual, predictors, self._pilot)
+
+    def _weighted_arms(self, censoring: Censoring) -> list[Arm]:
+        time, residual = self._follow_up.time, self._index.residual
+        return [
+            Arm(self._design, time, np.flatnonzero(side), np.abs(residual), censoring)
             for side in (residual > 0, residual <= 0)
         ]
-        self.last = min(censoring.horizon + people.entry.max(), *(arm.last for arm in self._arms))
-        if people.illness is not None and layout.delayed_entry:  # to enter is to be still well
-            time, event = np.minimum(time, people.illness), 1.0 * (people.fate > 0)
-            design = design.with_people(time=time, upper=time, event=event)
-        self.trial, self._g = index.is_trial(design), GEstimator(design, time, index)
-        self._lever = residual / (people.weight @ residual**2)
-        # With delayed entry, uptake is that among everyone alive at the first entry.
-        weight, self._uptake = self._g.entry_weight, np.empty(len(people))
-        for rows in (arm.rows for arm in self._arms):
-            mass = people.weight[rows] * np.abs(residual[rows])
-            dose, relative = (
-                people.treatment[rows],
-                weight[rows] / np.average(weight[rows], weights=mass),
-            )
+
+    def _uptake_outcome(self) -> np.ndarray:
+        """Each person's treatment, weighted to stand for those whom delayed entry left out."""
+        people = self._design.people
+        uptake = np.empty(len(people))
+        for arm in self._arms:
+            mass = people.weight[arm.rows] * np.abs(self._index.residual[arm.rows])
+            relative = self._g.entry_weight[arm.rows]
+            relative = relative / np.average(relative, weights=mass)
+            dose = people.treatment[arm.rows]
             mean = np.average(dose, weights=mass * relative)
-            self._uptake[rows] = mean + relative * (dose - mean)
-        count, clusters = layout.counts["people"], layout.counts["clusters"]
-        self._inflation = count / max(count - adjustment.size + 1, 1)
-        self._critical = float(ndtri(0.5 + level / 2))
-        if layout.cluster is not None:
-            self._inflation *= clusters / (clusters - 1)
-            self._critical = float(stdtrit(clusters - 1, 0.5 + level / 2))
+            uptake[arm.rows] = mean + relative * (dose - mean)
+        return uptake
+
+    def quantities(self) -> list[str]:
+        """The names of those that this design has."""
+        layout = self._design.layout
+        names = list(_QUANTITIES)
+        if not self.trial:
+            names.remove("complier_survival_treated")
+            names.remove("complier_survival_untreated")
+        if layout.has_illness and layout.delayed_entry:
+            names.remove(_G_ESTIMATE)
+        for label in layout.causes:
+            names += [f"{who}_incidence_difference: {label}" for who in ("itt", "complier")]
+        return names
 
     def usual_times(self) -> np.ndarray:
+        """The quartiles of the event times."""
         people, seen = self._design.people, self._follow_up.seen
         times = weighted_quantiles(
             seen[people.failed], people.weight[people.failed], [0.25, 0.5, 0.75]
         )
         return pd.unique(np.minimum(times, self.last))
 
-    def _moments(self, outcome: np.ndarray) -> Moments:
+    def _slopes(self, outcome: np.ndarray) -> _Slopes:
         """Least squares on the instrument and the covariates, with a sandwich."""
-        design, residual = self._design, self._index.residual
+        design, instrument = self._design, self._index.residual
+        weight = design.people.weight
         columns = self._adjustment.residuals(np.array([outcome, self._uptake]))
-        slopes = columns @ (design.people.weight * self._lever)
-        terms = (columns - np.outer(slopes, residual)) * self._lever
-        fitting = (
-            self._index.covariance(design, columns[0]) / (design.people.weight @ residual**2) ** 2
-        )
-        covariance = self._inflation * covariance_of_totals(design, terms) + fitting
-        return Moments(slopes[0], slopes[1], covariance)
-
-    def _plain(self, estimate: float, variance: float) -> Row:
-        se = float(np.sqrt(variance))
-        return estimate, se, estimate - self._critical * se, estimate + self._critical * se, False
-
-    def _ratio(self, moments: Moments) -> Row:
-        se = float(moments.spread(moments.ratio) / max(abs(moments.uptake), 1e-300))
-        return moments.ratio, se, *moments.accepted(self._critical)
+        slopes = columns @ (weight * self._lever)
+        residuals = columns - np.outer(slopes, instrument)
+        quantile = 0.5 + self._level / 2
+        if self._clusters is None:
+            count = design.layout.counts["people"]
+            covariance = covariance_of_totals(design, residuals * self._lever)
+            covariance *= count / max(count - self._adjustment.size + 1, 1)
+            critical = [float(ndtri(quantile))] * 2
+        else:
+            covariance = self._clusters.covariance(residuals)
+            critical = [float(stdtrit(self._clusters.freedom(row), quantile)) for row in residuals]
+        covariance += self._index.covariance(design, columns[0]) / (weight @ instrument**2) ** 2
+        step = skew(design, self._lever, columns[0])
+        return _Slopes(Moments(slopes[0], slopes[1], covariance, step), *critical)
 
     def at(self, time: float) -> dict[str, Row]:
         """Every quantity at one time."""
@@ -184,21 +232,42 @@ class _Study:
             outcomes[:-1, arm.rows] = own = arm.outcomes(time)
             if self.trial:
                 outcomes[-1, arm.rows] = arm.among(people.treatment, time, own[0])
-        for name, outcome in zip(names, outcomes, strict=False):
-            moments = self._moments(outcome)
-            rows[f"itt_{name}"] = self._plain(moments.outcome, moments.covariance[0, 0])
-            rows[f"complier_{name}"] = self._ratio(moments)
-        rows["uptake_difference"] = self._plain(moments.uptake, moments.covariance[1, 1])
+        slopes = [self._slopes(outcome) for outcome in outcomes[:-1]]
+        for name, found in zip(names, slopes, strict=True):
+            rows[f"itt_{name}"] = _intention_to_treat(found)
+            rows[f"complier_{name}"] = _ratio(found)
+        rows["uptake_difference"] = _uptake(slopes[0])
         if self.trial:
-            rows["complier_survival_treated"] = self._ratio(self._moments(outcomes[-1]))
-            untreated = self._moments(outcomes[-1] - outcomes[0])
-            rows["complier_survival_untreated"] = self._ratio(untreated)
-        return rows | {"treated_log_hazard_ratio": self._g.at(time, self._critical)}
+            rows["complier_survival_treated"] = _ratio(self._slopes(outcomes[-1]))
+            rows["complier_survival_untreated"] = _ratio(self._slopes(outcomes[-1] - outcomes[0]))
+        rows[_G_ESTIMATE] = Row(*self._g.at(time, slopes[0].critical))
+        return rows
+
+    def _z_scores(self, arms: list[Arm], times: list[float]) -> np.ndarray:
+        """The intention-to-treat differences in survival and RMST at each time, in SEs."""
+        outcomes = np.empty((2, len(self._design.people)))
+        found = []
+        for time in times:
+            for arm in arms:
+                outcomes[:, arm.rows] = arm.outcomes(time)[:2]
+            found += [self._slopes(outcome).moments.statistic(0.0) for outcome in outcomes]
+        return np.array(found)
+
+    def _late_start(self, times: list[float]) -> tuple[str, ...]:
+        """A warning if the weights for the treatment matter, and may be wrong."""
+        signs = signs_of_late_start(self._design, self._censoring)
+        if signs is None:
+            return ()
+        independent = self._censoring_model(self._design.with_layout(censoring="independent"))
+        weighted = self._z_scores(self._arms, times)
+        unweighted = self._z_scores(self._weighted_arms(independent), times)
+        return texts(late_start_doubts(self._design, signs, weighted, unweighted))
 
     def doubts(self, times: np.ndarray) -> list[str]:
-        """What is wrong with the times that were asked for."""
+        """What puts the table in doubt at the times that were asked for."""
         people, (middle, seen, doubts) = self._design.people, self._follow_up
-        found, usable = list(doubts), times[times <= self.last].tolist()
+        usable = times[times <= self.last].tolist()
+        found = [*self._late_start(usable), *doubts]
         if len(usable) < len(times):
             found.append(
                 f"The follow-up of one arm, or of one treatment group, ends at {self.last:g}. The "
@@ -236,8 +305,42 @@ class _Study:
             "The G-estimate is a log hazard ratio among the treated, not conditional on U. It "
             "assumes that ratio constant, and a Cox model of the observed data.",
         ]
-        notes += ["All are adjusted for the covariates and strata."] * (self._adjustment.size > 1)
-        meaning = "death" if layout.has_illness else "any event"
-        notes += [f"Survival, RMST and the G-estimate are of {meaning}."] * bool(layout.causes)
-        notes += ["The treatment's levels count as 0, 1, 2 and so on."] * bool(layout.dose_labels)
-        return notes + ["Survival and RMST count from the first entry."] * layout.delayed_entry
+        if self._adjustment.size > 1:
+            notes.append("All are adjusted for the covariates and strata.")
+        if layout.causes:
+            meaning = "death" if layout.has_illness else "any event"
+            notes.append(f"Survival, RMST and the G-estimate are of {meaning}.")
+        if layout.dose_labels:
+            notes.append("The treatment's levels count as 0, 1, 2 and so on.")
+        if layout.delayed_entry:
+            notes.append("Survival and RMST count from the first entry.")
+        if layout.selected_by_entry:
+            notes.append(
+                "The treatment is taken to have acted before entry, as a gene does. If it starts "
+                'at entry, pass treatment_starts="entry".'
+            )
+        return notes
+
+
+def _intention_to_treat(slopes: _Slopes) -> Row:
+    """The instrument's own effect is the ratio to an uptake of exactly 1."""
+    moments = slopes.moments
+    known = moments._replace(uptake=1.0, covariance=np.diag([moments.covariance[0, 0], 0]))
+    se = float(known.spread(0.0))
+    if moments.skew:
+        return Row(moments.outcome, se, *known.accepted(slopes.critical))
+    margin = slopes.critical * se
+    return Row(moments.outcome, se, moments.outcome - margin, moments.outcome + margin)
+
+
+def _uptake(slopes: _Slopes) -> Row:
+    uptake = slopes.moments.uptake
+    se = float(np.sqrt(slopes.moments.covariance[1, 1]))
+    margin = slopes.uptake_critical * se
+    return Row(uptake, se, uptake - margin, uptake + margin)
+
+
+def _ratio(slopes: _Slopes) -> Row:
+    moments = slopes.moments
+    se = float(moments.spread(moments.ratio) / max(abs(moments.uptake), 1e-300))
+    return Row(moments.ratio, se, *moments.accepted(slopes.critical))

@@ -22,16 +22,19 @@ from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.people import People
 from bayes_coxiv.instrument import comparisons
 from bayes_coxiv.instrument.adjustment import Adjustment
+from bayes_coxiv.instrument.balance import imbalance_doubts
 from bayes_coxiv.instrument.cells import Cells, Stay, Windows, cell_edges, stays_of
 from bayes_coxiv.instrument.censoring import Censoring, Predictors
 from bayes_coxiv.instrument.comparisons import Comparisons
+from bayes_coxiv.instrument.disagreement import disagreement_doubts
 from bayes_coxiv.instrument.equations import Equations
 from bayes_coxiv.instrument.follow_up import blurring, follow_up
 from bayes_coxiv.instrument.index import Index, instrument_index, sharpened
+from bayes_coxiv.instrument.late_start import late_start_doubts, signs_of_late_start
 from bayes_coxiv.instrument.moments import covariance_of_totals
 from bayes_coxiv.instrument.regression import relative_risk
 from bayes_coxiv.instrument.sampling import Sample, evenly, pilot_sample
-from bayes_coxiv.instrument.skew import skew
+from bayes_coxiv.instrument.skew import signed_root, skew
 
 _SHORTENED = 0.05
 _known: WeakKeyDictionary[People, dict[bool, "Evidence"]] = WeakKeyDictionary()
@@ -90,7 +93,7 @@ def evidence_of(design: Design, *, each_effect: bool = False) -> Evidence:
 def _weigh(design: Design, each_effect: bool) -> Evidence:
     layout, people = design.layout, design.people
     pilot = pilot_sample(design)
-    time, seen, doubts = follow_up(design)
+    time, seen, of_visits = follow_up(design)
     also_adjusted = [people.entry] if layout.delayed_entry else []
     if each_effect:
         also_adjusted += comparisons.modifiers_to_adjust_for(design)
@@ -112,10 +115,14 @@ def _weigh(design: Design, each_effect: bool) -> Evidence:
         kinds = [(stay.stop, stay.failed) for stay in stays]
     edges = cell_edges(people, kinds, censoring.horizon, pilot)
     windows = Windows(design, edges, layout.effect_breaks if each_effect else ())
-    cells = [
-        Cells(people, windows, stay, risk, censoring, pilot)
-        for stay, risk in zip(stays, risks, strict=True)
-    ]
+
+    def cells_under(model: Censoring) -> list[Cells]:
+        return [
+            Cells(people, windows, stay, risk, model, pilot)
+            for stay, risk in zip(stays, risks, strict=True)
+        ]
+
+    cells = cells_under(censoring)
     raw = np.array([own.outcomes() for own in cells])
     by_stage = adjustment.residuals(raw.reshape(-1, len(people)))
     outcomes = by_stage.reshape(-1, len(windows.stage_starts), len(people)).sum(axis=1)
@@ -123,6 +130,20 @@ def _weigh(design: Design, each_effect: bool) -> Evidence:
     if each_effect:
         compared = comparisons.one_for_each_effect(design, adjustment, instrument, index)
     equations_of = partial(_equations, design, adjustment, index, compared)
+
+    by_cause = outcomes.reshape(len(stays), -1, len(people)).sum(axis=1)
+    doubts = disagreement_doubts(design, adjustment, index, by_cause) + imbalance_doubts(design)
+    signs = signs_of_late_start(design, censoring)
+    if signs is not None:
+        without_treatment = design.with_layout(censoring="independent")
+        independent = Censoring(without_treatment, duration, index.residual, predictors, pilot)
+        totals = [
+            own.outcomes().reshape(-1, len(people)).sum(0) for own in cells_under(independent)
+        ]
+        weighted = _z_scores(design, instrument, by_cause)
+        unweighted = _z_scores(design, instrument, adjustment.residuals(totals))
+        doubts += late_start_doubts(design, signs, weighted, unweighted)
+    doubts += doubt("instrument_test", *of_visits)
 
     few = _standing_for_all(design, pilot, instrument, risks[0], compared.multipliers)
     contrasts = np.stack([own.contrasts(few.rows) for own in cells], axis=1)
@@ -146,7 +167,7 @@ def _weigh(design: Design, each_effect: bool) -> Evidence:
         at_risk=contrasts[1],
         followed=some if layout.has_spells else None,
         notes=tuple(_shortened(people, ends, censoring.horizon)),
-        doubts=tuple(doubt("instrument_test", *doubts)),
+        doubts=tuple(doubts),
     )
 
 
@@ -154,6 +175,14 @@ def _working_risk(predictors: Predictors, stay: Stay) -> np.ndarray:
     """Everyone's relative risk of one cause, from their covariates."""
     duration = stay.stop if stay.start is None else stay.stop - stay.start
     return relative_risk(predictors.fit(duration, stay.failed)[0])
+
+
+def _z_scores(design: Design, instrument: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+    """The statistic of no overall effect on each of some adjusted outcomes."""
+    terms = instrument * outcomes
+    variances = np.diag(covariance_of_totals(design, terms))
+    skews = np.array([skew(design, instrument, outcome) for outcome in outcomes])
+    return signed_root(terms @ design.people.weight, variances, skews)
 
 
 def _equations(

@@ -76,7 +76,7 @@ def _doubts(design: Design, spanned: float) -> tuple[str, ...]:
         "The gaps between visits are long and irregular. The instrument's own test of no effect "
         "holds, but it puts each event midway between two visits, so an effect's size is rough."
     )
-    return (wide,) * (spanned > _WIDE)
+    return (wide,) if spanned > _WIDE else ()
 
 
 def blurring(people: People, time: np.ndarray, edges: np.ndarray) -> np.ndarray:

@@ -27,24 +27,35 @@ class GEstimator:
     """The working models, which serve every time.
 
     Attributes:
-        entry_weight: 1 / P(surviving to entry), with mean 1: it undoes selection by delayed entry.
+        entry_weight: 1 / P(surviving to entry), with mean 1, which undoes selection by delayed
+            entry. It is 1 where the treatment starts at entry, and so selected nobody.
     """
 
     def __init__(self, design: Design, time: np.ndarray, index: Index) -> None:
         layout, people = design.layout, design.people
-        two_valued, trial = index.two_valued, index.is_trial(design)
-        self._design, self._dose = design, people.treatment / layout.treatment.scale[0]
+        self._design = design
+        self._dose = people.treatment / layout.treatment.scale[0]
         covariates = layout.covariates.standardise(people.covariates)
-        z = (index.values - index.values.min()) / np.ptp(index.values)
-        own, self._stratum = (
-            np.array([z - z.mean(), self._dose - self._dose.mean()]),
-            people.stratum,
-        )
-        if trial and len(layout.strata) == 1:
-            own, self._stratum = own[:0], (2 * z + self._dose).astype(np.int64)  # a curve a cell
+        instrument = (index.values - index.values.min()) / np.ptp(index.values)
+        self._fit_survival(time, covariates, instrument, index.is_trial(design))
+        self.entry_weight = np.ones(len(people))
+        if layout.selected_by_entry:
+            self.entry_weight = self._inverse_chance_of_entry()
+        self._fit_instrument(covariates, instrument, index.two_valued)
+
+    def _fit_survival(
+        self, time: np.ndarray, covariates: np.ndarray, instrument: np.ndarray, trial: bool
+    ) -> None:
+        """The Cox model of the observed data, and each person's score in it."""
+        layout, people = self._design.layout, self._design.people
+        self._stratum = people.stratum
+        terms = [instrument - instrument.mean(), self._dose - self._dose.mean()]
+        if trial and len(layout.strata) == 1:  # each arm and treatment has a curve of its own
+            self._stratum = (2 * instrument + self._dose).astype(np.int64)
+            terms = []
         elif trial:
-            own = np.vstack([own, own[0] * own[1]])
-        self._columns = np.vstack([covariates, own])
+            terms.append(terms[0] * terms[1])
+        self._columns = np.vstack([covariates, *terms])
         self._sets = sets = RiskSets(time, people.failed, self._stratum, people.entry)
         self._cox = cox = Cox(sets, self._columns, people.weight, penalty=1e-8, tolerance=1e-12)
         residual = sets.martingale(np.ones(sets.size), cox.hazard, cox.risk)
@@ -52,35 +63,41 @@ class GEstimator:
         for score, means in zip(self._scores, cox.means, strict=True):
             score -= sets.martingale(means, cox.hazard, cox.risk)
 
+    def _inverse_chance_of_entry(self) -> np.ndarray:
+        sets, cox = self._sets, self._cox
         passed = np.append(0, np.cumsum(cox.hazard))
         before = passed[sets.first] - passed[np.searchsorted(sets.stratum, self._stratum)]
-        self.entry_weight = np.exp(np.minimum(before * cox.risk, _MOST_ENTRY_WEIGHT))
-        self.entry_weight /= np.average(self.entry_weight, weights=people.weight)
-        weight, sizes = (
-            people.weight * self.entry_weight,
-            np.bincount(people.stratum, people.weight),
-        )
+        inverse = np.exp(np.minimum(before * cox.risk, _MOST_ENTRY_WEIGHT))
+        return inverse / np.average(inverse, weights=self._design.people.weight)
+
+    def _fit_instrument(
+        self, covariates: np.ndarray, instrument: np.ndarray, two_valued: bool
+    ) -> None:
+        """The model of E[z | x], which is logistic for two values and otherwise linear."""
+        people = self._design.people
+        weight = people.weight * self.entry_weight
+        sizes = np.bincount(people.stratum, people.weight)
         if len(sizes) <= _MOST_DUMMIES:
             levels = people.stratum == np.arange(len(sizes))[:, None]
         else:
-            levels = [
-                np.ones(len(z)),
-                (np.bincount(people.stratum, people.weight * z) / sizes)[people.stratum],
-            ]
-        self._given, self._spread = np.vstack([levels, covariates]), np.ones(len(z))
+            means = np.bincount(people.stratum, people.weight * instrument) / sizes
+            levels = np.array([np.ones(len(people)), means[people.stratum]])
+        self._given = np.vstack([levels, covariates])
+        self._spread = np.ones(len(people))
         if two_valued:
-            expected = expit(logistic(z, self._given, weight, 1e-8) @ self._given)
+            expected = expit(logistic(instrument, self._given, weight, 1e-8) @ self._given)
             self._spread = expected * (1 - expected)
         self._inverse = pseudo_inverse((self._given * weight * self._spread) @ self._given.T)[0]
-        self._residual = z - (expected if two_valued else self._fitted(z))
-        self._residual *= self.entry_weight
+        if not two_valued:
+            expected = self._fitted(instrument)
+        self._residual = (instrument - expected) * self.entry_weight
 
     def _fitted(self, values: np.ndarray) -> np.ndarray:
         weight = self._design.people.weight * self.entry_weight * self._spread
         return self._inverse @ (self._given @ (weight * values)) @ self._given
 
     def _equation(self, effect: float, time: float) -> tuple[float, float, float]:
-        """Its value, its standard error and its slope; NaN where no survival varies."""
+        """The equation's value, its standard error and its slope; NaN where no survival varies."""
         sets, cox, weight = self._sets, self._cox, self._design.people.weight
         strata, jumps = self._stratum.max() + 1, cox.hazard * (sets.time <= time)
         baseline = np.bincount(sets.stratum, jumps, strata)[self._stratum]
@@ -123,10 +140,14 @@ class GEstimator:
             return [brentq(statistic, grid[k], grid[k + 1], (value,), 1e-8) for k in cells]
 
         estimate = min(crossings(0.0), key=abs, default=math.nan)
-        _, se, slope = (math.nan,) * 3 if math.isnan(estimate) else self._equation(estimate, time)
+        se = slope = math.nan
+        if not math.isnan(estimate):
+            _, se, slope = self._equation(estimate, time)
         limits = crossings(critical) + crossings(-critical)
-        for end in (0, -1) if len(grid) else ():
-            limits += [math.inf if end else -math.inf] * bool(abs(statistics[end]) <= critical)
+        if len(grid) and abs(statistics[0]) <= critical:
+            limits.append(-math.inf)
+        if len(grid) and abs(statistics[-1]) <= critical:
+            limits.append(math.inf)
         numbers = [estimate, se / abs(slope), min(limits or [math.nan]), max(limits or [math.nan])]
         estimate, se, lower, upper = np.divide(numbers, self._design.layout.treatment.scale[0])
         return estimate, se, lower, upper, len(limits) > 2

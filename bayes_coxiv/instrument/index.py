@@ -25,6 +25,8 @@ class Index(NamedTuple):
     """W̃: what they leave of the treatment."""
     estimated: int
     """How many coefficients were fitted to make it: none for one instrument."""
+    products: np.ndarray
+    """The cross-products of what the covariates and strata leave of the instruments."""
 
     @property
     def two_valued(self) -> bool:
@@ -62,7 +64,8 @@ def instrument_index(design: Design, adjustment: Adjustment) -> Index:
     instruments, dose, products = both[:-1], both[-1], adjustment.products
     gram = products(instruments, instruments)
     left = np.diag(gram) > 1e-9 * people.weight.sum() * layout.instruments.scale**2
-    inverse, rank = pseudo_inverse(gram * np.outer(left, left))
+    gram[~left] = gram[:, ~left] = 0
+    inverse, rank = pseudo_inverse(gram)
     if not rank:
         raise InputError(
             "The instruments do not vary among people of the same covariates and stratum, so by "
@@ -70,7 +73,7 @@ def instrument_index(design: Design, adjustment: Adjustment) -> Index:
         )
     if rank == 1:
         only = np.flatnonzero(left)[-1]
-        return Index(people.instruments[only], instruments[only], dose, 0)
+        return Index(people.instruments[only], instruments[only], dose, 0, gram)
     values = products(dose[None], instruments)[0] @ inverse @ instruments
     # Where the instruments are the clusters, as one dummy for each prescriber, nothing of them
     # is left once a whole cluster is.
@@ -85,7 +88,7 @@ def instrument_index(design: Design, adjustment: Adjustment) -> Index:
         values[chunk] -= np.einsum("kn,kn->n", part, removed)
 
     by_chunk(leave_out, len(people))
-    return Index(values, adjustment.residuals(values), dose, rank)
+    return Index(values, adjustment.residuals(values), dose, rank, gram)
 
 
 def sharpened(design: Design, adjustment: Adjustment, index: Index, pilot: Sample) -> np.ndarray:

@@ -35,8 +35,12 @@ class Arm:
         distance: np.ndarray,
         censoring: Censoring,
     ) -> None:
-        people, self.rows, self._censoring = design.people, rows, censoring
-        self._entry, self._time, self._failed = people.entry[rows], time[rows], people.failed[rows]
+        people = design.people
+        self.rows = rows
+        self._censoring = censoring
+        self._entry = people.entry[rows]
+        self._time = time[rows]
+        self._failed = people.failed[rows]
         self._weight = people.weight[rows] * distance[rows]
         self._weight /= self._weight.sum()
         self._origin = people.entry.min()
@@ -54,10 +58,16 @@ class Arm:
         self._at_risk = np.maximum(self._at_risk, 1e-100)
         self._hazard = hazard = np.minimum(events / self._at_risk, 1)
         self._illness = people.illness is not None
-        self._staying = np.maximum(1 - hazard[: len(hazard) - self._illness].sum(axis=0), 0)
+        self._from_well = len(hazard) - 1 if self._illness else len(hazard)
+        """How many of the moves leave the first state. Only death after illness does not."""
+        self._staying = np.maximum(1 - hazard[: self._from_well].sum(axis=0), 0)
         well = np.append(1, np.cumprod(self._staying))
-        ill = np.append(0, _recur(1 - hazard[-1], well[:-1] * hazard[0] * self._illness))
-        self._before = np.array([well] * (len(hazard) - self._illness) + [ill] * self._illness)
+        ill = np.zeros(len(well))
+        states = [well] * self._from_well
+        if self._illness:
+            ill[1:] = _recur(1 - hazard[-1], well[:-1] * hazard[0])
+            states.append(ill)
+        self._before = np.array(states)
         """For each move, the chance of being in the state that it leaves, before each slot."""
         self.last = np.inf if well[-1] + ill[-1] < 1e-9 else float(self._time.max())
         """The curve is known up to this time."""
@@ -79,13 +89,17 @@ class Arm:
         Each is a constant plus a reward for each move that is made by then.
         """
         moves, passed = len(self._moves), int(np.searchsorted(self._slots, time, "right"))
-        fatal = (np.arange(moves) >= self._illness)[:, None] * np.ones(passed)
+        fatal = np.ones((moves, passed))
+        if self._illness:
+            fatal[0] = 0
         rewards = [-fatal, fatal * (self._slots[:passed] - time)]
-        rewards += [own[:, None] * np.ones(passed) for own in np.eye(moves)] * (moves > 1)
+        if moves > 1:
+            rewards += [own[:, None] * np.ones(passed) for own in np.eye(moves)]
         flows = (self._before[:, :-1] * self._hazard)[:, :passed]
         totals = np.array([np.sum(flows * reward) for reward in rewards])
         totals[:2] += 1, max(time - self._origin, 0)
-        result, levers = np.outer(totals, np.ones(len(self.rows))), list(map(self._levers, rewards))
+        result = np.outer(totals, np.ones(len(self.rows)))
+        levers = [self._levers(reward) for reward in rewards]
         for cell, inverse in self._cells():
             if not passed or cell > self._cell[passed - 1]:
                 break
@@ -100,7 +114,8 @@ class Arm:
     def _levers(self, reward: np.ndarray) -> np.ndarray:
         """(moves, slots): the change in the mean reward with one more move, of unit weight."""
         passed, gain = reward.shape[1], reward.copy()
-        hazard, first = self._hazard[:, :passed], len(reward) - self._illness
+        hazard = self._hazard[:, :passed]
+        first = self._from_well
 
         def to_come(staying: np.ndarray, earned: np.ndarray) -> np.ndarray:
             return np.append(_recur(staying[::-1], earned[::-1])[::-1], 0)[1:]

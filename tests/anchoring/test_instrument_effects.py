@@ -5,11 +5,11 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
 from design_simulators import DESIGNS, delayed_entry
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from lifelines import KaplanMeierFitter
+from scipy import stats
 
 import bayes_coxiv as civ
 from bayes_coxiv.instrument.moments import Moments
@@ -73,17 +73,53 @@ def test_vitamin_d_matches_ivtools_and_its_set_holds_no_effect(vitd, peers):
         assert ours["lower"] < 0 < ours["upper"]
 
 
-def test_without_censoring_it_is_least_squares_with_a_cluster_sandwich():
-    data = DESIGNS["clusters"](1000, 3).data.assign(x=lambda d: (d["x"] > 0) * 1)
-    data.loc[data["time"] < 0.5, "event"] = 1
-    ours = civ.instrument_effects(civ.CoxIV(PLAIN, data, cluster="hospital"), 0.5)
-    for name, outcome in (("survival", data["time"] > 0.5), ("rmst", data["time"].clip(upper=0.5))):
-        fit = sm.OLS(outcome * 1.0, sm.add_constant(data[["z", "x"]])).fit(
-            cov_type="cluster", cov_kwds={"groups": data["hospital"]}
-        )
-        row = ours.loc[(f"itt_{name}_difference", 0.5)]
-        assert row["estimate"] == pytest.approx(fit.params["z"], rel=1e-5)
-        assert row["se"] == pytest.approx(fit.bse["z"], rel=2e-3)
+def dense_cr2(columns, outcome, cluster):
+    """The first column's slope, CR2 error and Imbens-Kolesár freedom, from n × n matrices."""
+    n, solver = len(outcome), np.linalg.pinv(columns)
+    maker, same = np.eye(n) - columns @ solver, cluster[:, None] == cluster
+    residual, levers = maker @ outcome, []
+    for own in (cluster == label for label in np.unique(cluster)):
+        values, vectors = np.linalg.eigh(maker[np.ix_(own, own)])
+        root = vectors * np.where(values > 1e-9, np.abs(values) + 1e-300, np.inf) ** -0.5
+        levers.append(np.zeros(n))
+        levers[-1][own] = root @ vectors.T @ solver[0, own]
+    levers = np.array(levers)
+    shared = max(np.outer(residual, residual)[same & ~np.eye(n, dtype=bool)].mean(), 0)
+    errors = shared * same + (np.mean(residual**2) - shared) * np.eye(n)
+    values = np.linalg.eigvalsh(levers @ maker @ errors @ maker @ levers.T)
+    freedom = values.sum() ** 2 / np.sum(values**2)
+    return solver[0] @ outcome, np.linalg.norm(levers @ residual), freedom
+
+
+@pytest.mark.filterwarnings("ignore:There are only")
+@pytest.mark.parametrize(("clusters", "strata"), [(12, "cut"), (45, "nested"), (330, "cut")])
+def test_without_censoring_it_is_least_squares_with_bias_reduced_errors(clusters, strata):
+    rng, n = np.random.default_rng(3), 700
+    cluster = np.sort(np.r_[np.arange(clusters), (clusters * rng.random(n - clusters) ** 3) // 1])
+    cluster = cluster.astype(int)
+    z, shared = rng.normal(size=(2, clusters))[:, cluster]
+    x, site = rng.integers(2, size=n), (cluster if strata == "nested" else np.arange(n)) % 3
+    data = pd.DataFrame({"x": x, "z": z, "site": site, "ward": cluster, "event": 1})
+    data["w"] = z + rng.normal(size=n)
+    data["time"] = rng.exponential(size=n) * np.exp(0.6 * shared)
+    model = civ.CoxIV("Surv(time, event) ~ x + strata(site) + [w ~ z]", data, cluster="ward")
+    time = data["time"].median()
+    row = civ.instrument_effects(model, time).loc["itt_survival_difference"].iloc[0]
+    columns = np.column_stack([z, x, np.eye(3)[site]])
+    estimate, se, freedom = dense_cr2(columns, (data["time"] > time).to_numpy(float), cluster)
+    assert [row["estimate"], row["se"]] == pytest.approx([estimate, se], rel=1e-4)
+    assert row["upper"] - estimate == pytest.approx(stats.t.ppf(0.975, freedom) * se, rel=1e-3)
+
+
+def test_a_treatment_that_starts_at_entry_has_the_entrants_own_uptake():
+    data = delayed_entry(1500, 4).data.assign(z=lambda d: (d["z"] > 0) * 1)
+    among_entrants = data.groupby("z")["w"].mean().diff().iloc[1]
+    found = {}
+    for starts in ("entry", "before entry"):
+        model = civ.CoxIV("Surv(entry, time, event) ~ [w ~ z]", data, treatment_starts=starts)
+        found[starts] = civ.instrument_effects(model, 1.0).loc["uptake_difference"].iloc[0, 0]
+    assert found["entry"] == pytest.approx(among_entrants, rel=1e-9)
+    assert found["before entry"] != pytest.approx(among_entrants, rel=1e-4)
 
 
 def test_delayed_entry_gives_the_arms_own_product_limit_curves():
