@@ -21,6 +21,7 @@ from bayes_coxiv.data.encoding import Encoder
 from bayes_coxiv.data.expressions import Evaluator
 from bayes_coxiv.data.formula import Formula, label_of, parse_formula, treatment_name
 from bayes_coxiv.data.grids import choose_grid
+from bayes_coxiv.data.instrument_groups import instrument_group_doubts
 from bayes_coxiv.data.new_data import reading_of
 from bayes_coxiv.data.options import choice
 from bayes_coxiv.data.outcome import Treatment, read_times, read_treatment
@@ -176,6 +177,7 @@ def build_design(
             doubts += doubt("few_doses", *dose_doubts(design))
         doubts += doubt("levels_by_form", *_levels_by_form(layout))
         doubts += doubt("not_excluded", *_unexcluded_instruments(parsed, column_names(data)))
+        doubts += instrument_group_doubts(design, data, doubts)
         return design.with_layout(notes=(*doubts, *weak_instrument(design), *layout.notes))
 
 
