@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayes_coxiv._errors import InputError, announce, warn
 from bayes_coxiv._progress import busy
+from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.bayes.joint_prior import JointPrior, read_priors
 from bayes_coxiv.bayes.priors import read_by_cause
 from bayes_coxiv.data.build import build_design
@@ -37,6 +38,7 @@ class CoxIV(Printable):
             is truncated. None means Beta(2, 2). With several causes it is for each of them, or
             else a dict by label.
         sigma: The SD of U, on the log hazard scale; a number or a prior, or a dict of those.
+            None means 1, or in an anchored posterior LogNormal(0, 0.5).
         priors: Priors in the data's own units, keyed by a part (`"hazard"`, `"treatment"`) or by
             `(part, term)`. Point fits ignore all priors.
         intervals: The number of intervals of the piecewise baseline, or its interior cut points.
@@ -76,7 +78,7 @@ class CoxIV(Printable):
         data: Any,
         *,
         rho: Any = None,
-        sigma: Any = 1.0,
+        sigma: Any = None,
         priors: Mapping[Any, Any] | None = None,
         intervals: int | Sequence[float] | None = None,
         treatment_model: str = "auto",
@@ -105,8 +107,8 @@ class CoxIV(Printable):
             censoring=censoring,
             treatment_starts=treatment_starts,
         )
-        rho = read_by_cause(rho, "rho", design.layout.causes, None)
-        sigma = read_by_cause(sigma, "sigma", design.layout.causes, 1.0)
+        rho = read_by_cause(rho, "rho", design.layout.causes)
+        sigma = read_by_cause(sigma, "sigma", design.layout.causes)
         self._spec = Specification(design, rho, sigma, read_priors(priors, design.layout))
         warn(design.layout.saying("left_out"))
 
@@ -129,26 +131,32 @@ class CoxIV(Printable):
         method: str = "auto",
         target_accept: float | None = None,
         log_likelihood: bool = False,
+        anchored: bool = False,
+        overall: bool = False,
     ) -> Posterior:
-        """Sample the posterior.
+        """Sample the paper's posterior, or the one that is anchored on the instrument.
 
         With clusters or sampling weights it is adjusted, so that its spread is the sandwich's.
 
         Args:
             draws: Draws per chain, or in all for "laplace".
             tune: Warm-up steps per chain: 250 for NUTS, since chains start near the mode; 30 for
-                the quicker sampler; and 1,000 if `latent`.
+                Metropolis; and 1,000 if `latent`.
             chains: 4 by default.
             cores: Threads to use; by default all that are available.
             random_seed: Makes the draws repeatable, whatever `cores` is.
             progressbar: Whether to show progress, on standard error.
             latent: Sample each person's U too, as `u` = U / σ. The posterior is the same, slower.
-            method: "auto" takes a quicker exact sampler where the posterior is nearly normal, and
-                "nuts" elsewhere. "laplace" is a heavy-tailed approximation at the mode, corrected
-                by Pareto-smoothed importance resampling.
+            method: "auto" takes Metropolis, which is quicker, where the posterior is nearly normal,
+                and "nuts" elsewhere. "laplace" is a heavy-tailed approximation at the mode,
+                corrected by Pareto-smoothed importance resampling.
             target_accept: NUTS's target: 0.8, or 0.95 where the posterior is far from normal.
                 Giving it asks for NUTS.
             log_likelihood: Add the pointwise log-likelihood (draws × people) to `idata`, for LOO.
+            anchored: Take the effect from the instrument, as `fit_anchored` does, so that a wrong
+                model cannot overrule it. The priors keep their say. Report this posterior.
+            overall: With `anchored`, give one effect for each cause, and not one for each of the
+                formula's interactions, periods and levels.
         """
         from bayes_coxiv.bayes import sampling
 
@@ -164,6 +172,8 @@ class CoxIV(Printable):
             method=method,
             target_accept=target_accept,
             log_likelihood=log_likelihood,
+            anchored=anchored,
+            overall=overall,
         )
         return Posterior(_announced(checked(fit)))
 
@@ -249,7 +259,7 @@ class CoxIV(Printable):
         )
 
     @busy("Building the PyMC model")
-    def to_pymc(self, latent: bool = False) -> Any:
+    def to_pymc(self, latent: bool = False, *, anchored: bool = False) -> Any:
         """The model as a plain `pm.Model`, to extend or to sample as you like.
 
         It has `beta`, `alpha`, `log_baseline` and the free ones of `rho`, `sigma` and `tau`, in
@@ -257,11 +267,18 @@ class CoxIV(Printable):
 
         Args:
             latent: Whether each person's confounder is a variable `u` = U / σ, or integrated out.
+            anchored: Add the potential `anchor`, which makes it the anchored posterior. That is a
+                spline made for this model and these priors, so it does not suit an extended model.
         """
+        from bayes_coxiv.bayes.anchoring import anchor
         from bayes_coxiv.bayes.pymc_model import build_model
 
-        self._spec.require_identified(posterior=True)
         self._spec.require_independent("to_pymc()", "Use sample(), fit_mle() or fit_em().")
+        if anchored:
+            with limit_cores():
+                prior = anchor(self._spec, overall=False).landscape.prior
+            return build_model(prior, latent=latent)
+        self._spec.require_identified(posterior=True)
         return build_model(JointPrior(self._spec), latent=latent)
 
     def _page(self) -> Page:

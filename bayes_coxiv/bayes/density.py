@@ -59,8 +59,8 @@ class Frame(NamedTuple):
         return self.factor + self.bend[:, 0].T @ turning
 
     def from_unbounded(self, z: np.ndarray) -> np.ndarray:
-        """x from one z."""
-        return np.linalg.solve(self.factor, z - self._curve(z) - self.centre)
+        """x from z, one draw to a row."""
+        return np.linalg.solve(self.factor, (z - self._curve(z) - self.centre).T).T
 
 
 class Target(NamedTuple):

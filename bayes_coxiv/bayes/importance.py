@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_coxiv._compat import pareto_smooth
 from bayes_coxiv.bayes.heights import Heights
+from bayes_coxiv.bayes.nested_laplace import NestedLaplace, draw_t
 
 PARETO_LIMIT = 0.7
 _CHEAP_EVALUATIONS = 10_000_000
@@ -46,15 +47,17 @@ def sample_laplace(
 ) -> tuple[np.ndarray, Weights, float]:
     """Resampled draws of x, the weights, and the effective size of the resample.
 
-    The proposal is a multivariate t in the frame. `bar(total)` opens a progress bar.
+    The proposal is a multivariate t in the frame, or for an anchored posterior that is far from
+    normal the nested approximation. `bar(total)` opens a progress bar.
     """
     prior, likelihood = heights.landscape.prior, heights.likelihood
     affordable = _CHEAP_EVALUATIONS // len(likelihood.rows.weight)
     count = max(min(8 * draws, affordable), draws, _LEAST_PROPOSALS)
-    # A t with few degrees of freedom wastes its draws in many dimensions, so they grow together.
-    freedom = max(7, 2 * prior.size)
-    x = rng.normal(size=(count, prior.size)) * np.sqrt(freedom / rng.chisquare(freedom, (count, 1)))
-    log_proposal = -(freedom + prior.size) / 2 * np.log1p(np.sum(x**2, axis=1) / freedom)
+    if prior.tilt.effects and heights.landscape.awkward:
+        x, log_proposal = NestedLaplace(heights.landscape).draw(count, rng)
+    else:
+        # A t with few degrees of freedom wastes draws in many dimensions, so they grow together.
+        x, log_proposal = draw_t(count, prior.size, max(7, 2 * prior.size), rng)
     log_ratios = -log_proposal
     with bar(count) as shown:
         for batch in np.array_split(np.arange(count), count // 100):

@@ -127,6 +127,20 @@ class JointPrior:
         where = self.parameters
         return {k: v for k in where.rhos if (v := self.variable(where.scalars[k].key))}
 
+    @cached_property
+    def confounding_by_cause(self) -> list[list[int]]:
+        """For each cause, the coordinates of σ and of ρ, where those are free."""
+        scalars = self.parameters.scalars
+        return [
+            [v.span.start for k in (cause.sigma, cause.rho) if (v := self.variable(scalars[k].key))]
+            for cause in self.parameters.causes
+        ]
+
+    @property
+    def confounding(self) -> list[int]:
+        """All of those."""
+        return [coordinate for own in self.confounding_by_cause for coordinate in own]
+
     def to_theta(self, y: np.ndarray) -> np.ndarray:
         """θ from coordinates, one draw to a row."""
         linked = y.copy()

@@ -15,12 +15,14 @@ from bayes_coxiv.data.design import Design
 from bayes_coxiv.likelihood.information import Information, positive_inverse
 from bayes_coxiv.likelihood.marginal import Derivatives, Likelihood
 from bayes_coxiv.mle.conclusion import rival_mode
-from bayes_coxiv.mle.newton import Optimum, Problem, tangent
+from bayes_coxiv.mle.newton import Optimum, Problem, holding, maximise, move_to, tangent
 from bayes_coxiv.mle.problem import NO_HAZARD, starting_point, step_length
 from bayes_coxiv.mle.search import Search, search
 
 _RIDGE_DROP = 10.0
 _FURTHEST = 8.0
+_STRAIGHT = 0.05
+"""Where atanh ρ and log σ have smaller SDs than this, their ridge is as good as straight."""
 _WALL = 12.0  # a normal density falls by 4.5
 
 
@@ -99,16 +101,12 @@ def explore(
 
     `design` replaces the prior's own, to give its people other weights.
     """
-    likelihood, table = Likelihood(design or prior.spec.design), density.prior_table(prior)
-    theta = starting_point(likelihood, prior.spec)
-    baseline = theta[likelihood.parameters.baseline]
-    empty = baseline == NO_HAZARD
-    baseline[empty] = baseline[~empty].mean() if not empty.all() else -5.0
-    start = density.unconstrain(table, prior.from_theta(theta))
-    problem = posterior_problem(prior, likelihood, tick)
+    likelihood = Likelihood(design or prior.spec.design)
+    start, problem = first_guess(prior, likelihood), posterior_problem(prior, likelihood, tick)
     found = search(
         likelihood, problem, start, lambda small: (posterior_problem(prior, small, tick), start)
     )
+    table = density.prior_table(prior)
     best = found.modes[0]
     points = found.modes + [point for path in found.paths.values() for point in path]
     near = [point for point in points if best.value - point.value < _RIDGE_DROP]
@@ -121,6 +119,40 @@ def explore(
     frame = _frame(problem, best, near)
     awkward = bool(rival) or (not found.subsampled and _has_walls(prior, likelihood, frame))
     return Landscape(prior, likelihood, frame, kept, rival, awkward, _valley(problem, found, kept))
+
+
+def explore_from(
+    prior: JointPrior, likelihood: Likelihood, theta: np.ndarray, tick: Callable[[], Any]
+) -> Landscape:
+    """Climb to the mode near θ, and follow the ridge of each ρ a little way from there."""
+    problem = posterior_problem(prior, likelihood, tick)
+    best = mode_from(prior, likelihood, theta, tick)
+    spreads = np.sqrt(np.diag(best.step.covariance))
+    curved = bool(np.any(spreads[prior.confounding] > _STRAIGHT))
+    ridge = [best]
+    for rho in problem.rhos if curved else ():
+        others = holding(problem, [k for k in problem.rhos if k != rho])
+        for distance in (-2, 2):
+            value = best.theta[rho] + distance * min(spreads[rho], 0.5)
+            ridge.append(move_to(others, best, rho, value, tolerance=0.3))
+    return Landscape(prior, likelihood, _frame(problem, best, ridge), [best.theta], None, curved)
+
+
+def first_guess(prior: JointPrior, likelihood: Likelihood) -> np.ndarray:
+    """z with no effects and no confounding."""
+    theta = starting_point(likelihood, prior.spec)
+    baseline = theta[likelihood.parameters.baseline]
+    empty = baseline == NO_HAZARD
+    baseline[empty] = baseline[~empty].mean() if not empty.all() else -5.0
+    return density.unconstrain(density.prior_table(prior), prior.from_theta(theta))
+
+
+def mode_from(
+    prior: JointPrior, likelihood: Likelihood, theta: np.ndarray, tick: Callable[[], Any]
+) -> Optimum:
+    """The mode that is reached by climbing from θ."""
+    start = density.unconstrain(density.prior_table(prior), prior.from_theta(theta))
+    return maximise(posterior_problem(prior, likelihood, tick), start, tolerance=1e-3)
 
 
 def _valley(problem: Problem, found: Search, modes: list[np.ndarray]) -> tuple[int, float] | None:

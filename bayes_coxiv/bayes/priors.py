@@ -135,10 +135,10 @@ def read_assumption(given: Any, parameter: str) -> float | str:
     return str(read_prior(given, parameter))
 
 
-def read_by_cause(given: Any, parameter: str, causes: tuple[str, ...], default: Any) -> Any:
-    """The same, or a dict of such by the label of a cause. One that is left out has `default`."""
+def read_by_cause(given: Any, parameter: str, causes: tuple[str, ...]) -> Any:
+    """The same, or a dict of such by the label of a cause. One that is not given is None."""
     if not isinstance(given, Mapping):
-        return None if given is None and default is None else read_assumption(given, parameter)
+        return None if given is None else read_assumption(given, parameter)
     values = {level_label(label): value for label, value in given.items()}
     if not causes or not values.keys() <= set(causes):
         known = (
@@ -147,7 +147,7 @@ def read_by_cause(given: Any, parameter: str, causes: tuple[str, ...], default: 
         raise InputError(
             f"{parameter} is a dict with the keys {list(values)}, but this model's causes {known}."
         )
-    return {c: read_by_cause(values.get(c, default), parameter, (), default) for c in causes}
+    return {c: read_by_cause(values.get(c), parameter, ()) for c in causes}
 
 
 def _if_possible(name: str, given: dict[str, Any], stretched: bool, shown: str) -> Prior | None:

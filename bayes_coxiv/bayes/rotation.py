@@ -15,6 +15,7 @@ import numpy as np
 
 from bayes_coxiv._threads import in_order
 from bayes_coxiv.bayes.heights import Heights
+from bayes_coxiv.bayes.metropolis import LONGEST_RUN, longest_run, step_statistics
 from bayes_coxiv.bayes.nuts import Run, Trace
 from bayes_coxiv.bayes.tails import Height, Stretch, stretch_along
 
@@ -22,7 +23,6 @@ _ANGLE = 2.0
 _MOST_MISFIT = 0.55
 """The SD of the log ratio of the posterior to the normal. At this, 7 turns in 10 are accepted."""
 _LEAST_ACCEPTED = 0.65
-_LONGEST_REST = 40
 _ROWS_PER_JOB = 2_000_000
 
 
@@ -100,12 +100,13 @@ def sample_by_rotation(heights: Heights, run: Run, tick: Callable[[int], Any]) -
     logp, energy, error, moved, misfit = np.array(
         [c.records[run.tune :] for c in chains]
     ).transpose(2, 0, 1)
-    rests = [np.diff(np.flatnonzero([1, *own, 1])).max() for own in moved]
     accept = np.exp(-np.maximum(error, 0))
-    if accept.mean() < _LEAST_ACCEPTED or max(rests) > _LONGEST_REST:
+    if accept.mean() < _LEAST_ACCEPTED or longest_run(moved) > LONGEST_RUN:
         return None
     none, one = np.zeros(logp.shape, dtype=np.uint64), np.ones(logp.shape, dtype=np.uint64)
-    statistics = {  # nutpie's, for a trajectory of one step
+    statistics = {
+        **step_statistics(logp, error, moved > 0),
+        # The rest are NUTS's, for a trajectory of one step, since released programs may read them.
         **dict.fromkeys(("depth", "n_steps"), one),
         **dict.fromkeys(("maxdepth_reached", "tuning", "diverging"), none > 0),
         **dict.fromkeys(("step_size", "step_size_bar"), _ANGLE * one),
@@ -115,7 +116,6 @@ def sample_by_rotation(heights: Heights, run: Run, tick: Callable[[int], Any]) -
         "mean_tree_accept": accept,
         "mean_tree_accept_sym": 2 / (1 + np.exp(np.minimum(np.abs(error), 700))),
         "index_in_trajectory": moved.astype(np.int64),
-        "logp": logp,
         "energy": energy,
         "energy_error": np.where(moved, error, 0),
         "max_energy_error": error,

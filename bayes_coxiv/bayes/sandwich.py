@@ -55,6 +55,8 @@ def stretched(landscape: Landscape, x: np.ndarray) -> np.ndarray:
     the curvature strays from the score's variance by chance, so there A is made from the scores.
     """
     at, frame = _precisions(landscape), landscape.frame
+    if landscape.prior.tilt.effects:
+        return _stretched_given_effects(landscape, at, x)
     if np.all(frame.factor[frame.rhos, frame.rhos] <= CURVED_RHO):
         precision = at.z.T @ _curvature(landscape) @ at.z
     else:
@@ -68,6 +70,30 @@ def stretched(landscape: Landscape, x: np.ndarray) -> np.ndarray:
     stretch[np.ix_(order, order)] = new @ np.linalg.inv(old)
     centre = x.mean(axis=(0, 1))
     return centre + (x - centre) @ stretch.T
+
+
+def _stretched_given_effects(landscape: Landscape, at: _Precisions, x: np.ndarray) -> np.ndarray:
+    """The same for an anchored posterior, in which the effects' draws must stay as they are.
+
+    The instrument's test has allowed for the design already. So only what is left of the other
+    coordinates, once they have been regressed on the effects, is stretched.
+    """
+    prior, frame = landscape.prior, landscape.frame
+    weights = np.abs(prior.tilt.projection @ prior.matrix[prior.parameters.core]).max(axis=0)
+    others = weights <= 1e-9 * weights.max()
+    to_x = np.linalg.inv(at.z)[:, others]
+    before = positive_inverse(to_x.T @ (at.independent + at.prior) @ to_x)[0]
+    after = before @ to_x.T @ (at.actual + at.prior) @ to_x @ before + 1e-9 * before
+    # With ρ and σ first in a triangular map, their draws keep their shape.
+    positions = np.flatnonzero(others)
+    order = np.argsort(~np.isin(positions, prior.confounding), kind="stable")
+    old, new = (np.linalg.cholesky(matrix[np.ix_(order, order)]) for matrix in (before, after))
+
+    z, positions = frame.to_unbounded(x.reshape(-1, x.shape[-1])), positions[order]
+    effects = np.column_stack([np.ones(len(z)), z[:, ~others]])
+    expected = effects @ np.linalg.lstsq(effects, z[:, positions])[0]
+    z[:, positions] = expected + (z[:, positions] - expected) @ (new @ np.linalg.inv(old)).T
+    return frame.from_unbounded(z).reshape(x.shape)
 
 
 def _precisions(landscape: Landscape) -> _Precisions:

@@ -1,12 +1,11 @@
 """The tilt g(β), which an anchored posterior adds to the log prior, as a spline in the effects.
 
-The spline is polyharmonic, and matches a value and a gradient at each of its nodes u_j (Wendland,
-2005, "Scattered Data Approximation", chapter 16). With r_j = |u − u_j|,
+It is one of `splines.py`. With r_j = |u − u_j| for each node u_j,
 
     g(u) = c + l'u + u'Qu / 2 + Σ_j [a_j r_j⁵ + 5 r_j³ b_j'(u_j − u)] − wall(u).
 
-For one effect that is the natural quintic spline. The wall is 0 within the box that the nodes
-cover, and rises as the cube of the distance beyond it, so that no posterior can rise again there.
+The wall is 0 within the box that the nodes cover, and rises as the cube of the distance beyond it,
+so that no posterior can rise again there.
 `value` is the definition, and `add_tilt` is its compiled twin.
 """
 
@@ -15,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayes_coxiv.bayes.splines import coefficients
 from bayes_coxiv.likelihood.compiling import compiled
 from bayes_coxiv.likelihood.workspace import Matrix, Vector
 
@@ -116,34 +116,14 @@ def add_tilt(tilt: Tilt, theta: np.ndarray, gradient: np.ndarray) -> float:
 def spline_through(nodes: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> Tilt:
     """The spline with these values and gradients at the nodes, as a function of u with no wall."""
     count, size = nodes.shape
-    eye = np.eye(size)
-    gaps = nodes[:, None] - nodes[None]
-    r = np.linalg.norm(gaps, axis=-1)[..., None]
-    mixed = (-5 * r**3 * gaps).reshape(count, -1)
-    second = -5 * r[..., None] ** 3 * eye - 15 * (r * gaps)[..., None] * gaps[..., None, :]
-    second = second.transpose(0, 2, 1, 3).reshape(count * size, -1)
-    radial = np.block([[r[..., 0] ** 5, mixed], [mixed.T, second]])
-
-    first, other = np.triu_indices(size)
-    trend_values = np.column_stack([np.ones(count), nodes, nodes[:, first] * nodes[:, other]])
-    product_slopes = eye[:, first] * nodes[:, None, other] + eye[:, other] * nodes[:, None, first]
-    plain_slopes = np.broadcast_to(np.pad(eye, ((0, 0), (1, 0))), (count, size, size + 1))
-    trend_slopes = np.concatenate([plain_slopes, product_slopes], axis=-1)
-    trend = np.vstack([trend_values, trend_slopes.reshape(count * size, -1)])
-
-    terms = trend.shape[1]
-    system = np.block([[radial, trend], [trend.T, np.zeros((terms, terms))]])
-    known = np.concatenate([values - values.mean(), slopes.ravel(), np.zeros(terms)])
-    solution = np.linalg.solve(system, known)
-    by_value, by_slope, constant, linear, products = np.split(
-        solution, np.cumsum([count, count * size, 1, size])
-    )
+    parts = np.split(coefficients(nodes, values, slopes), np.cumsum([count, count * size, 1, size]))
+    by_value, by_slope, constant, linear, products = parts
     quadratic = np.zeros((size, size))
-    quadratic[first, other] = products
+    quadratic[np.triu_indices(size)] = products
     return Tilt(
-        projection=eye,
+        projection=np.eye(size),
         origin=np.zeros(size),
-        constant=float(constant[0] + values.mean()),
+        constant=float(constant[0]),
         linear=linear,
         quadratic=quadratic + quadratic.T,
         nodes=np.ascontiguousarray(nodes),

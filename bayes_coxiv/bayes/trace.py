@@ -58,10 +58,16 @@ def labelled_statistics(statistics: dict[str, np.ndarray], sampler: str) -> Any:
     import xarray
 
     sample, library = ("chain", "draw"), "nutpie" if sampler == "nuts" else "bayes-coxiv"
-    numbers = dict(zip(sample, map(np.arange, statistics["diverging"].shape), strict=True))
+    numbers = dict(zip(sample, map(np.arange, next(iter(statistics.values())).shape), strict=True))
     about = {"created_at": datetime.now(UTC).isoformat(), "sample_dims": list(sample)}
     about |= {
         "inference_library": library,
         "inference_library_version": dict(installed_versions())[library],
     }
+    about["sampler"] = sampler
+    if sampler == "metropolis":
+        about["note"] = (
+            "These draws are Metropolis's. Read `accepted` and `acceptance_rate`. Any columns on "
+            "divergences, tree depth or step size are kept for older programs, and do not apply."
+        )
     return xarray.Dataset({name: (sample, s) for name, s in statistics.items()}, numbers, about)

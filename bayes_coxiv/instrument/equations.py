@@ -34,7 +34,7 @@ class Equations(NamedTuple):
         return np.zeros((self.outcomes.shape[1], self.uptake.shape[1]))
 
     @property
-    def count(self) -> int:
+    def freedom(self) -> int:
         """The number of equations, leaving out those of outcomes with no events."""
         return int(np.count_nonzero(np.diag(self._covariance_of_gaps(self.no_effect))))
 
@@ -42,7 +42,7 @@ class Equations(NamedTuple):
     def p_value(self) -> float:
         """Of no effect at all."""
         gaps = self.standardised(self.no_effect)
-        return float(chdtrc(max(self.count, 1), gaps @ gaps))
+        return float(chdtrc(max(self.freedom, 1), gaps @ gaps))
 
     def is_weak(self, critical: float) -> bool:
         """Whether the instrument fails to move some mixture of the treatment's columns.

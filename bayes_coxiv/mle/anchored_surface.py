@@ -161,7 +161,7 @@ class _Surface:
     def equality(self, best: _Stop, least: float) -> float | None:
         """The p-value for one effect in each cause; None if that is all there is, or is unknown."""
         causes = self._where.causes
-        freedom = min(self._equations.count, len(self.held)) - len(causes)
+        freedom = min(self._equations.freedom, len(self.held)) - len(causes)
         if freedom < 1:
             return None
         held = np.array(self.held)
@@ -189,7 +189,7 @@ def solve_several(
     sizes = np.pad(sizes, (0, count - len(sizes)))
     errors = surface.to_theta @ axes.T / np.maximum(sizes, LEAST_PULL)
     # With fewer equations than effects, some mixtures of the effects are not fixed at all.
-    loose = surface.to_theta @ axes[evidence.equations.count :].T
+    loose = surface.to_theta @ axes[evidence.equations.freedom :].T
     profiles = []
     for k, se in enumerate(np.linalg.norm(errors, axis=1)):
         if np.linalg.norm(loose[k]) > 0.05:

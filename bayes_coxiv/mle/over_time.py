@@ -20,7 +20,7 @@ def effect_over_time(
     `ratios` and `slopes` are those of `implied_slopes`. None if follow-up cannot be split.
     """
     equations = evidence.by_stage
-    freedom = equations.count - evidence.equations.count
+    freedom = equations.freedom - evidence.equations.freedom
     if freedom < 1 or not np.isfinite(slopes).all():
         return None
     gaps, pull = equations.standardised(ratios), equations.pull(ratios, slopes)

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.options import interval_level
 from bayes_coxiv.hazard.parameters import numbered
 from bayes_coxiv.likelihood.marginal import Likelihood
@@ -13,6 +14,20 @@ from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.pointwise import pointwise_log_likelihood
 
 MIXING = ("r_hat", "ess_bulk", "ess_tail", "mcse")
+R_HAT, ESS_BULK, ESS_TAIL, MCSE = range(4)
+_SAMPLERS = {
+    "nuts": "NUTS",
+    "metropolis": "Metropolis",
+    "laplace": "Laplace approximation with importance resampling",
+}
+
+
+def no_loo() -> InputError:
+    """The refusal to compare an anchored posterior with other models."""
+    return InputError(
+        "An anchored posterior is not that of a likelihood, so LOO and other model comparisons do "
+        "not apply to it. Compare models by sample(log_likelihood=True), without anchored=True."
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -23,6 +38,25 @@ class Draws(Fit):
     mixing: np.ndarray
     """One row for each of `MIXING`, over the core."""
 
+    @property
+    def sampler(self) -> str:
+        """What really ran. Older fits call Metropolis "rotation", or do not record NUTS."""
+        recorded = self.findings.get("sampler", self.method)
+        return "metropolis" if recorded == "rotation" else recorded
+
+    def sampler_checks(self) -> str:
+        """What this sampler measured of its own working, as in "0 divergences"."""
+        found = self.findings
+        if self.sampler == "laplace":
+            return (
+                f"Pareto k {found['pareto_k']:.2f}; importance ESS {found['importance_ess']:,.0f}"
+            )
+        if self.sampler == "nuts":
+            return f"{found['divergences']} divergences"
+        if "acceptance" not in found:
+            return "acceptance not recorded"
+        return f"{found['acceptance']:.0%} accepted; longest run {found['longest_run']}"
+
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         table = self._table(summarise(self.natural[:, self.parameters.core], level))
         for name, values in zip(MIXING[:3], self.mixing, strict=False):
@@ -31,6 +65,8 @@ class Draws(Fit):
 
     def with_log_likelihood(self) -> Self:
         """A copy whose `idata` has the pointwise log-likelihood."""
+        if self.anchored:
+            raise no_loo()
         self.spec.require_independent("LOO by person", "Compare such models by their estimates.")
         shape = (self.settings.get("chains", 1), self.settings["draws"], -1)
         idata, likelihood = self.idata.copy(), Likelihood(self.spec.design)
@@ -53,34 +89,34 @@ class Draws(Fit):
         return replace(super().without_rows(), idata=xarray.DataTree.from_dict(groups))
 
     def _describe(self) -> tuple[str, str, list[str]]:
-        settings, found = self.settings, self.findings
-        if self.method == "laplace":
-            title = "Posterior (Laplace approximation with importance resampling)"
-            run = (
-                f"{settings['draws']:,} draws; Pareto k {found['pareto_k']:.2f}; "
-                f"importance ESS {found['importance_ess']:,.0f}"
+        settings, sampler = self.settings, _SAMPLERS[self.sampler]
+        if settings["latent"]:
+            sampler += ", explicit latent U"
+        title = f"{'Anchored posterior' if self.anchored else 'Posterior'} ({sampler})"
+        draws = f"{settings['draws']:,} draws"
+        if self.sampler != "laplace":
+            draws = f"{settings['chains']} x {draws}"
+        algorithm = (
+            f"Piecewise baseline ({self.grid.size} intervals); {draws}; {self.sampler_checks()}"
+        )
+
+        reading = ["Posterior means, SDs and 95% equal-tailed intervals."]
+        if self.spec.rho_is_free:
+            reading[0] += f" Prior on rho: {self.options['rho']}."
+        if "prior_share" in self.findings:
+            reading.append(
+                f"The effect is taken from the instrument, and {self.findings['prior_share']:.0%} "
+                f"of its precision is the prior's. {self.own_test()}"
             )
-        else:
-            title = (
-                "Posterior (NUTS, explicit latent U)" if settings["latent"] else "Posterior (NUTS)"
+        if self.findings.get("subsampled"):
+            reading.append(
+                "The likelihood was taken from a subsample with a quadratic correction, which "
+                "matched the whole one at trial points."
             )
-            title = (
-                "Posterior (Metropolis with rotations)"
-                if found.get("sampler") == "rotation"
-                else title
-            )
-            run = f"{settings['chains']} x {settings['draws']:,} draws"
-            run += f"; {found['divergences']} divergences"
-        prior = f" Prior on rho: {self.options['rho']}." * self.spec.rho_is_free
-        reading = [f"Posterior means, SDs and 95% equal-tailed intervals.{prior}"]
-        reading += [
-            "The likelihood was taken from a subsample with a quadratic correction, which matched "
-            "the whole one at trial points."
-        ] * bool(found.get("subsampled"))
         if self.layout.sandwich:
             design = "clusters" if self.layout.cluster is not None else "sampling weights"
-            reading += [f"The draws are adjusted for the {design}, by the sandwich formula."]
-        return title, f"Piecewise baseline ({self.grid.size} intervals); {run}", reading
+            reading.append(f"The draws are adjusted for the {design}, by the sandwich formula.")
+        return title, algorithm, reading
 
 
 def summarise(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:

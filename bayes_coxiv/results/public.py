@@ -29,7 +29,8 @@ class Fitted(Printable):
     _inner: Fit
 
     method = cast("str", _forwarded("method"))
-    """One of "mle", "em", "anchored", "laplace", and "nuts" for any Markov chains."""
+    """One of "mle", "em", "anchored", "laplace", and "nuts" for any Markov chains. A posterior's
+    `sampler` says which chains those were."""
     converged = cast("bool", _forwarded("converged"))
     """Whether the algorithm passed its own checks."""
     random_seed = cast("int | None", _forwarded("random_seed"))
@@ -120,17 +121,21 @@ class Posterior(Fitted):
     """An xarray DataTree for ArviZ. Its posterior has `beta`, `alpha`, `log_baseline` and
     whichever of `rho`, `sigma` and `tau` are free, in the data's own units, beside the free
     variables of `CoxIV.to_pymc()`."""
+    sampler = cast("str", _forwarded("sampler"))
+    """What really ran: "nuts", "metropolis" or "laplace"."""
     pareto_k = cast("float | None", _found("pareto_k"))
     """For `method="laplace"`, the tail index of the importance weights; under 0.7 is good."""
     importance_ess = cast("float | None", _found("importance_ess"))
     """For `method="laplace"`, the effective number of importance draws."""
     divergences = cast("int | None", _found("divergences"))
-    """For NUTS, the number of divergent transitions after warm-up."""
+    """For NUTS, the number of divergent transitions after warm-up. It does not apply to
+    Metropolis, which cannot diverge: there it is always 0, and says nothing of the draws."""
 
     def with_log_likelihood(self) -> Self:
         """A copy whose `idata` has the pointwise log-likelihood, for ArviZ's `loo` and `compare`.
 
         It is the joint likelihood of each person's time and treatment, with U integrated out.
+        An anchored posterior refuses, since it is not the posterior of a likelihood.
         """
         return type(self)(self._inner.with_log_likelihood())
 

@@ -1,6 +1,5 @@
 """A model as data, which a `CoxIV` holds and every fit remembers."""
 
-import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,17 +8,21 @@ from bayes_coxiv._notes import Note, Noted, remark
 from bayes_coxiv.data.design import Design, Layout
 from bayes_coxiv.hazard.parameters import DEFAULT_RHO, Block, Parameters
 
+_USUAL_SIGMA = 1.0
+_FREE_SIGMA = "LogNormal(mu=0, sigma=0.5)"
+
 
 @dataclass(frozen=True, eq=False)
 class Specification(Noted):
     """The design and the assumptions. A number fixes ρ or σ, and the text of a prior frees it.
 
-    With several causes either may be a dict, which then has an entry for each.
+    With several causes either may be a dict, which then has an entry for each. None leaves the
+    choice to the fit.
     """
 
     design: Design
     rho: float | str | dict[str, Any] | None
-    sigma: float | str | dict[str, Any]
+    sigma: float | str | dict[str, Any] | None
     priors: dict[tuple[str, ...], str]
 
     @property
@@ -29,10 +32,21 @@ class Specification(Noted):
 
     def each(self, name: str) -> list[Any]:
         """What is assumed of "rho" or "sigma", for each cause."""
-        given = {"rho": self.rho, "sigma": self.sigma}[name]
-        if isinstance(given, dict):
-            return [given[label] for label in self.layout.causes]
-        return [given] * len(self.layout.suffixes)
+        values = self._given(self.rho if name == "rho" else self.sigma)
+        if name == "sigma":
+            return [_USUAL_SIGMA if value is None else value for value in values]
+        return values
+
+    def _given(self, option: Any) -> list[Any]:
+        if isinstance(option, dict):
+            return [option[label] for label in self.layout.causes]
+        return [option] * len(self.layout.suffixes)
+
+    def with_free_sigma(self) -> "Specification":
+        """The same, with a prior on each σ that the user did not choose."""
+        if not isinstance(self.sigma, dict):
+            return replace(self, sigma=self.sigma or _FREE_SIGMA)
+        return replace(self, sigma={c: value or _FREE_SIGMA for c, value in self.sigma.items()})
 
     def with_rho(self, cause: int, value: float | str | None) -> "Specification":
         """The same but for one cause's ρ."""
@@ -128,7 +142,9 @@ class Specification(Noted):
             "rho": dict(zip(layout.causes, rhos, strict=True))
             if isinstance(self.rho, dict)
             else rhos[0],
-            "sigma": copy.copy(self.sigma),
+            "sigma": dict(zip(layout.causes, self.each("sigma"), strict=True))
+            if isinstance(self.sigma, dict)
+            else self.each("sigma")[0],
             "priors": {key if key[1:] else key[0]: text for key, text in self.priors.items()},
             "intervals": cuts[0]
             if len(cuts) == 1

@@ -1,0 +1,105 @@
+"""The anchored posterior: the ordinary one, tilted so that the instrument decides the effect."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayes_coxiv._notes import Note, doubt
+from bayes_coxiv.bayes import density
+from bayes_coxiv.bayes.joint_prior import JointPrior
+from bayes_coxiv.bayes.mode import Landscape, explore_from, mode_from
+from bayes_coxiv.bayes.tilt import Tilt
+from bayes_coxiv.bayes.tilt_nodes import ExactTilt
+from bayes_coxiv.bayes.tilt_spline import TiltSpline
+from bayes_coxiv.instrument.evidence import evidence_of
+from bayes_coxiv.likelihood.marginal import Likelihood
+from bayes_coxiv.mle.anchored import effects_left_out, with_one_effect
+from bayes_coxiv.mle.anchored_surface import treatment_positions
+from bayes_coxiv.mle.newton import holding, maximise
+from bayes_coxiv.mle.problem import likelihood_problem, starting_point
+from bayes_coxiv.mle.uncertainty import Uncertainty
+from bayes_coxiv.results.specification import Specification
+
+_MOST_ERROR = 0.25
+_MOST_BEYOND = 0.01
+
+
+class Anchoring(NamedTuple):
+    """An anchored posterior, made ready to sample."""
+
+    landscape: Landscape
+    findings: dict[str, Any]
+    """What the fit is to remember of it."""
+
+
+def anchor(spec: Specification, overall: bool, tick: Callable[[], Any] = lambda: None) -> Anchoring:
+    """Make the tilt, and find the mode of the tilted posterior."""
+    left_out = effects_left_out(spec.layout, overall)
+    findings = {
+        "overall": bool(left_out),
+        "left_out": left_out,
+        "default_sigma": spec.sigma is None,
+    }
+    spec = spec.with_free_sigma()
+    if left_out:
+        spec = with_one_effect(spec)
+    evidence_of(spec.design, each_effect=True)  # any refusal comes before the slow work
+    likelihood = _tempered(spec) if spec.layout.sandwich else Likelihood(spec.design)
+    spline = TiltSpline(ExactTilt(spec, likelihood, tick))
+    start = spline.start
+    if spec.rho is not None or spec.priors:
+        start = _follow_priors(spec, likelihood, spline, tick)
+    prior = JointPrior(spec, spline.tilt())
+    findings |= {"tilt": prior.tilt._asdict(), "tilt_error": spline.error}
+    return Anchoring(explore_from(prior, likelihood, start, tick), findings)
+
+
+def _follow_priors(
+    spec: Specification, likelihood: Likelihood, spline: TiltSpline, tick: Callable[[], Any]
+) -> np.ndarray:
+    """Extend the spline to wherever the user's priors take the posterior. Returns its mode."""
+    theta = spline.start
+    for _ in range(12):
+        prior = JointPrior(spec, spline.tilt())
+        mode = mode_from(prior, likelihood, theta, tick)
+        terms = density.prior_terms(density.prior_table(prior), mode.theta)
+        theta = prior.to_theta(terms[density.Y])
+        to_core = (prior.matrix * terms[density.D_LINKED])[prior.parameters.core]
+        to_place = prior.tilt.projection @ to_core
+        mean, covariance = prior.tilt.place(theta), to_place @ mode.step.covariance @ to_place.T
+        covariance += 1e-12 * np.eye(len(mean))
+        if not spline.reach(mean, covariance):
+            break
+    spline.refine_around(mean, covariance)
+    return theta
+
+
+def _tempered(spec: Specification) -> Likelihood:
+    """The likelihood divided by the effects' design effect, at a fixed ρ and σ.
+
+    The instrument's test allows for clusters and weights already. This does so for what a prior on
+    ρ says of the effects, which reaches them through the likelihood.
+    """
+    likelihood = Likelihood(spec.design)
+    where = likelihood.parameters
+    problem = holding(likelihood_problem(likelihood, spec), [*where.rhos, *where.sigmas])
+    best = maximise(problem, starting_point(likelihood, spec), tolerance=0.1)
+    each = Uncertainty(likelihood, problem, best.theta, best.elimination).design_effects()
+    design_effect = float(np.mean(each[treatment_positions(where)]))
+    if not design_effect > 1:
+        return likelihood
+    return Likelihood(spec.design.with_people(weight=spec.design.people.weight / design_effect))
+
+
+def tilt_doubts(tilt: Tilt, error: float, theta: np.ndarray) -> list[Note]:
+    """A warning if the spline was found to be rough, or the draws lean on its wall."""
+    places = tilt.place(theta)
+    beyond = np.any((places < tilt.lower) | (places > tilt.upper), axis=-1).mean()
+    if error <= _MOST_ERROR and beyond <= _MOST_BEYOND:
+        return []
+    return doubt(
+        "rough_anchor",
+        "The likelihood changes too abruptly with the effect for the anchoring to be exact, so "
+        "this posterior is only rough. Fix sigma, as in sigma=1, or report model.fit_anchored().",
+    )
