@@ -10,35 +10,51 @@ class Estimator(NamedTuple):
     label: str
     call: str
     """The method of `CoxIV`."""
-    methods: tuple[str, ...]
-    """The values of its fits' `method`, best first."""
-    random: bool
-    preference: int
-    """A report's checks are of the fit for which this is lowest."""
     doing: str
+    """What the command says while it runs."""
+    random: bool = False
+    anchored: bool = False
+
+    @property
+    def sampled(self) -> bool:
+        """Whether it gives a posterior."""
+        return self.call == "sample"
 
     def fit(self, model: Any, random_seed: Any, **options: Any) -> Any:
         """Fit a `CoxIV`, with the seed if there is a use for one."""
-        seed = {"random_seed": random_seed} if self.random else {}
-        return getattr(model, self.call)(**seed, **options)
+        if self.random:
+            options["random_seed"] = random_seed
+        if self.sampled:
+            options["anchored"] = self.anchored
+        return getattr(model, self.call)(**options)
 
 
 # The posterior goes first, so that a bad sampling option stops a run before any work.
 _ALL = (
-    Estimator(
-        "posterior", "posterior", "sample", ("nuts", "laplace"), True, 0, "Sampling the posterior"
-    ),
-    Estimator("em", "EM", "fit_em", ("em",), True, 2, "Running the stochastic EM"),
-    Estimator("mle", "MLE", "fit_mle", ("mle",), False, 1, "Maximising the likelihood"),
+    Estimator("posterior", "posterior", "sample", "Sampling the posterior", random=True),
+    Estimator("em", "EM", "fit_em", "Running the stochastic EM", random=True),
+    Estimator("mle", "MLE", "fit_mle", "Maximising the likelihood"),
     Estimator(
         "anchored",
         "anchored",
         "fit_anchored",
-        ("anchored",),
-        False,
-        3,
         "Anchoring the effect on the instrument",
+        anchored=True,
+    ),
+    Estimator(
+        "anchored_posterior",
+        "anchored posterior",
+        "sample",
+        "Sampling the anchored posterior",
+        random=True,
+        anchored=True,
     ),
 )
 ESTIMATORS = {estimator.name: estimator for estimator in _ALL}
-BY_METHOD = {method: estimator for estimator in _ALL for method in estimator.methods}
+
+
+def estimator_of(fit: Any) -> Estimator:
+    """The estimator that made a `Fit`. Only a point fit's `method` is its estimator's name."""
+    if fit.method in ESTIMATORS:
+        return ESTIMATORS[fit.method]
+    return ESTIMATORS["anchored_posterior" if fit.anchored else "posterior"]

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv._estimators import BY_METHOD
+from bayes_coxiv._estimators import estimator_of
 from bayes_coxiv._notes import Note, remark
 from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis.trial.draws import trial_draws
@@ -79,32 +79,59 @@ def label_fits(fits: Sequence[Any]) -> dict[str, Fit]:
     if not fits:
         raise InputError("Give at least one fit, such as the result of model.fit_mle().")
     fits = [require_fit(fit) for fit in fits]
-    first, labelled = fullest(fits), dict[str, Fit]()
-    for fit in fits:
-        same = all(
-            np.isclose(fit.layout.counts[name], first.layout.counts[name], rtol=1e-9)
-            for name in ("people", "events", "follow_up")
+    first = fullest(fits)
+    if not all(_same_study(fit, first) for fit in fits):
+        raise InputError(
+            "These fits are of different data or different terms, so they cannot be set side "
+            "by side. Compare their summary() tables instead."
         )
-        overall = any(f.findings.get("overall") for f in (fit, first))
-        alike = fit.parameters.labels == first.parameters.labels
-        if not same or not (fit.formula == first.formula if overall else alike):
-            raise InputError(
-                "These fits are of different data or different terms, so they cannot be set side "
-                "by side. Compare their summary() tables instead."
-            )
-        details = [
-            *["Laplace"] * (fit.method == "laplace"),
-            *["latent"] * bool(fit.settings.get("latent")),
-            *["Breslow"] * fit.grid.jumps,
-            *["unaccelerated"] * (fit.settings.get("accelerate") is False),
-        ]
-        for name in ("rho", "sigma", "copula"):
-            if len({str(other.options[name]) for other in fits}) > 1:
-                details.append(f"{name} {fit.options[name]}")
-        name = BY_METHOD[fit.method].label
-        name += f" ({', '.join(details)})" * bool(details)
-        labelled[f"{name} {len(labelled) + 1}" if name in labelled else name] = fit
+    labelled: dict[str, Fit] = {}
+    for fit in fits:
+        name = estimator_of(fit).label
+        if details := _details(fit, fits):
+            name += f" ({', '.join(details)})"
+        if name in labelled:
+            name += f" {len(labelled) + 1}"
+        labelled[name] = fit
     return labelled
+
+
+def _same_study(fit: Fit, other: Fit) -> bool:
+    """Whether two fits are of the same people and terms."""
+    for name in ("people", "events", "follow_up"):
+        if not np.isclose(fit.layout.counts[name], other.layout.counts[name], rtol=1e-9):
+            return False
+    if fit.findings.get("overall") or other.findings.get("overall"):
+        return fit.formula == other.formula
+    return fit.parameters.labels == other.parameters.labels
+
+
+def _details(fit: Fit, fits: Sequence[Fit]) -> list[str]:
+    """The fit's unusual settings, and the assumptions in which the fits differ."""
+    unusual = {
+        "Laplace": fit.method == "laplace",
+        "latent": fit.settings.get("latent"),
+        "Breslow": fit.grid.jumps,
+        "unaccelerated": fit.settings.get("accelerate") is False,
+    }
+    details = [word for word, applies in unusual.items() if applies]
+    for name in ("rho", "sigma", "copula"):
+        compared = fits
+        if name == "sigma":
+            compared = [other for other in fits if not _freed_sigma(other, fits)]
+        if fit in compared and len({str(other.options[name]) for other in compared}) > 1:
+            details.append(f"{name} {fit.options[name]}")
+    return details
+
+
+def _freed_sigma(fit: Fit, fits: Sequence[Fit]) -> bool:
+    """Whether σ is free only because the fit is an anchored posterior, for all causes or some."""
+    if fit.findings.get("default_sigma"):
+        return True
+    if not (isinstance(fit, Draws) and fit.anchored):
+        return False
+    others = [other.spec for other in fits if other.spec.sigma != fit.spec.sigma]
+    return any(spec.with_free_sigma().sigma == fit.spec.sigma for spec in others)
 
 
 @busy("Comparing the fits")

@@ -38,7 +38,7 @@ def run(arguments: argparse.Namespace) -> int:
         f"{truth:.2f}. People at higher unmeasured risk are more often treated (rho = "
         f"{NORMAL_SCENARIOS[1]['rho']}), and the instrument z moves the treatment alone."
     )
-    fits = running.fit_each(CoxIV(FORMULA, data), ESTIMATORS, _SEED)
+    fits = running.fit_each(CoxIV(FORMULA, data), list(ESTIMATORS)[:4], _SEED)
     results = Results.of(fits.finished, None, None, story, *fits.failures)
     estimates = results.estimates.xs(("hazard", "w"), level=["part", "term"])
     with held_back():  # the instrument contradicts this one, as it should

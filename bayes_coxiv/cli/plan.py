@@ -17,7 +17,9 @@ def choose_methods(
 ) -> tuple[list[str], list[str]]:
     """The methods to run, and what to tell the user of the choice."""
     obstacles = {method: why for method in ESTIMATORS if (why := _obstacle(spec, method))}
-    wanted = [method for method in ESTIMATORS if method in (arguments.method or ESTIMATORS)]
+    wanted = [
+        method for method in ESTIMATORS if method in (arguments.method or list(ESTIMATORS)[:4])
+    ]
     methods = [method for method in wanted if method not in obstacles]
     if not methods or (arguments.method and methods != wanted):
         raise InputError(next(obstacles[method] for method in wanted if method in obstacles))
@@ -56,7 +58,7 @@ def _has_prior(spec: Specification) -> bool:
 
 def _obstacle(spec: Specification, method: str) -> str:
     try:
-        if method == "anchored":
+        if ESTIMATORS[method].anchored:
             with limit_cores():
                 evidence_of(spec.design)
         else:
@@ -70,7 +72,7 @@ def _refuse_idle_options(arguments: argparse.Namespace, methods: list[str], why:
     def given(*names: str) -> list[str]:
         return [f"--{name}" for name in names if getattr(arguments, name) is not None]
 
-    if "posterior" not in methods:
+    if not any(ESTIMATORS[name].sampled for name in methods):
         idle = given("draws", "tune", "chains", "cores", "laplace", "prior")
         rhos = arguments.rho.values() if isinstance(arguments.rho, dict) else [arguments.rho]
         idle += ["A prior in --rho" for rho in rhos if isinstance(rho, str)]

@@ -3,7 +3,7 @@
 import argparse
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv._estimators import BY_METHOD
+from bayes_coxiv._estimators import ESTIMATORS, estimator_of
 from bayes_coxiv.cli.folder import REPORT, check_writable
 from bayes_coxiv.cli.parser import add_effect_arguments
 from bayes_coxiv.cli.terminal import say
@@ -37,10 +37,11 @@ def run(arguments: argparse.Namespace) -> int:
     from bayes_coxiv.reporting.page import render
     from bayes_coxiv.reporting.pictures import pictures
     from bayes_coxiv.reporting.results import Results
-    from bayes_coxiv.results.public import load
+    from bayes_coxiv.results.public import load, require_fit
 
     # In the order of `fit`, and not of the shell's *.nc, so that the page comes out the same.
-    fits = sorted(map(load, arguments.fits), key=lambda fit: list(BY_METHOD).index(fit.method))
+    fits = [require_fit(load(path)) for path in arguments.fits]
+    fits.sort(key=lambda fit: list(ESTIMATORS).index(estimator_of(fit).name))
     results = Results.of(fits, arguments.times, arguments.doses)
     print_verdict(results)
     page = render(results, pictures(results))

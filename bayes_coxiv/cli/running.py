@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from bayes_coxiv._errors import InputError, held_back, warn
-from bayes_coxiv._estimators import BY_METHOD, ESTIMATORS
+from bayes_coxiv._estimators import ESTIMATORS, estimator_of
 from bayes_coxiv._notes import texts
 from bayes_coxiv.cli.folder import REPORT, replacing
 from bayes_coxiv.cli.terminal import say
@@ -41,7 +41,7 @@ def fit_each(
     fits, errors = Fits([], []), []
     for estimator in (e for e in ESTIMATORS.values() if e.name in methods):
         say(f"{estimator.doing} (seed {seed})..." if estimator.random else f"{estimator.doing}...")
-        options = sampling if estimator.name == "posterior" else {"baseline": baseline}
+        options = sampling if estimator.sampled else {"baseline": baseline}
         try:
             with held_back():
                 fits.finished.append(estimator.fit(model, seed, **options))
@@ -74,7 +74,7 @@ def write_results(results: Results, folder: Path, *, overwrite: bool, rows: bool
     files[REPORT] = render(results, images)
     with replacing(folder, overwrite) as staging:
         for fit in results.given.values():
-            path = staging / f"{BY_METHOD[fit.method].name}.nc"
+            path = staging / f"{estimator_of(fit).name}.nc"
             write_fit(fit if rows else fit.without_rows(), path, overwrite=True)
         for name, content in files.items():
             write_atomically(staging / name, content)

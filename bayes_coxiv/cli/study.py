@@ -30,8 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=["ordinary", "mle"],
         metavar="METHOD",
-        help="ordinary, given_u, two_stage, control_function, em, mle, anchored, posterior, or "
-        "FILE.py:FUNCTION (default: ordinary mle)",
+        help="ordinary, given_u, two_stage, control_function, em, mle, anchored, posterior, "
+        "anchored_posterior, or FILE.py:FUNCTION (default: ordinary mle)",
     )
     add("--replications", type=int, help="data sets for each scenario and size (default: 200)")
     add("--formula", help='the model to fit (default: "Surv(time, event) ~ x + [w ~ z]")')

@@ -70,7 +70,7 @@ def plot_anchored(
 def _draw(
     axes: Axes, labelled: dict[str, Fit], position: int, level: float, critical: float, cause: str
 ) -> None:
-    colours = [colour_of(fit.method) for fit in labelled.values()]
+    colours = [colour_of(fit) for fit in labelled.values()]
     shown = [0.0]
     for k, (name, fit) in enumerate(labelled.items()):
         row = fit.summary(level).iloc[position]

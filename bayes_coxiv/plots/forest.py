@@ -60,7 +60,7 @@ def plot_forest(
     labels = [label for label in table.index.droplevel("method").unique() if is_hazard(label[0])]
     own = [label for label in labels if label[1] not in layout.covariates.names]
     chosen, _ = select(list(dict.fromkeys([*own, *labels])), terms, _MOST_TERMS)
-    colours = {name: colour_of(fit.method) for name, fit in labelled.items()}
+    colours = {name: colour_of(fit) for name, fit in labelled.items()}
     panels: dict[bool, list[Line]] = {}
     marks = set()
     for label in chosen:

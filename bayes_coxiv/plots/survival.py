@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv._estimators import BY_METHOD
+from bayes_coxiv._estimators import estimator_of
 from bayes_coxiv.analysis.effects import effects
 from bayes_coxiv.analysis.inputs import read_numbers
 from bayes_coxiv.data.design import Layout
@@ -87,7 +87,7 @@ def plot_survival(
     panels = list(itertools.product(groups, outcomes))
     height = 3.3 if by is None and len(panels) == 1 else 0.6 + 2.2 * len(panels)
     share = {"x": "all"} | ({} if layout.causes else {"y": "col"})
-    sheet, colour = Sheet(ax, height, len(panels), 2, share=share), colour_of(fit.method)
+    sheet, colour = Sheet(ax, height, len(panels), 2, share=share), colour_of(fit)
     name, pair = layout.treatment.names[0], table.attrs["arms"]
     arms = [f"untreated ({name} = 0)", f"treated ({name} = 1)"]
     if pair is not None:
@@ -113,7 +113,7 @@ def plot_survival(
         axes.set_xlabel(layout.time_name)
     sign = "treated minus untreated" if pair is None else "the solid curve minus the dashed"
     notes = [
-        f"From the {BY_METHOD[fit.method].label} fit.",
+        f"From the {estimator_of(fit).label} fit.",
         table.attrs["notes"][0],
         f"The difference is {sign}. Bands are pointwise {percent(level)} intervals.",
         *["They are likely to be too narrow: the data say little about ρ."]

@@ -9,16 +9,17 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._estimators import estimator_of
 from bayes_coxiv.analysis.comparison import label_fits, labels_of
 from bayes_coxiv.plots.collection import collection_on
-from bayes_coxiv.plots.colours import METHOD_COLOURS, SKY, colour_of
+from bayes_coxiv.plots.colours import SKY, colour_of
 from bayes_coxiv.plots.selection import describe, select
 from bayes_coxiv.plots.sheet import Panels, Sheet, set_title
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.public import AnyFit, unwrapped
 
-_CHAIN_COLOURS = (METHOD_COLOURS["posterior"], SKY, "#3B4A6B", "#8FA9C4")
+_LATER_CHAINS = (SKY, "#3B4A6B", "#8FA9C4")
 _DASHES = ("--", ":", "-.")
 
 
@@ -59,19 +60,21 @@ def plot_trace(
     dimensions = ("chain", "draw", "parameter")
     coordinates = {name: np.arange(n) for name, n in zip(dimensions, draws.shape, strict=True)}
     groups = {"posterior": xarray.Dataset({"value": (dimensions, draws)}, coordinates)}
-    if posterior.findings.get("divergences"):
+    diverged = posterior.sampler == "nuts" and posterior.findings["divergences"]
+    if diverged:
         diverging = posterior.idata["sample_stats"]["diverging"].to_numpy()
         groups["sample_stats"] = xarray.Dataset(
             {"diverging": (dimensions[:2], diverging)}, {n: coordinates[n] for n in dimensions[:2]}
         )
     sheet = Sheet(ax, 0.4 + 1.45 * len(chosen), len(chosen), 2, width_ratios=[2, 3])
     grid = sheet.grid
+    colours = (colour_of(posterior), *_LATER_CHAINS)
     collection = collection_on(
         grid,
         {"parameter": coordinates["parameter"], "column": ["dist", "trace"]},
         groups["posterior"],
         aes={"color": ["chain"], "overlay": ["chain"]},
-        color=[_CHAIN_COLOURS[k % 4] for k in range(chains)],
+        color=[colours[k % len(colours)] for k in range(chains)],
     )
     plot_trace_dist(
         xarray.DataTree.from_dict(groups),
@@ -89,7 +92,7 @@ def plot_trace(
     )
     styles: list[dict[str, Any]] = [
         {
-            "color": colour_of(fit.method),
+            "color": colour_of(fit),
             "linestyle": _DASHES[k % 3],
             "linewidth": 1.8,
             "label": name,
@@ -104,11 +107,20 @@ def plot_trace(
                 density.axvline(fit.natural[own.index(label)], **style)
                 trace.axhline(fit.natural[own.index(label)], **style)
     grid[-1, 1].set_xlabel("Draw")
-    laplace = posterior.method == "laplace"
-    name = "posterior draws" if laplace else f"posterior ({chains} chain{'s' * (chains > 1)})"
-    handles = [Line2D([], [], color=_CHAIN_COLOURS[0], label=name)]
+    handles = [Line2D([], [], color=colours[0], label=_legend(posterior, chains))]
     handles += [Line2D([], [], **style) for style in styles]
     notes = [cut]
-    notes += ["The draws are resampled from a Laplace approximation: there is no chain."] * laplace
-    notes += ["Black ticks mark divergences."] * bool(posterior.findings.get("divergences"))
+    if posterior.sampler == "laplace":
+        notes.append("The draws are resampled from a Laplace approximation: there is no chain.")
+    if diverged:
+        notes.append("Black ticks mark divergences.")
     return sheet.finish(notes, handles)
+
+
+def _legend(posterior: Draws, chains: int) -> str:
+    """As in "posterior (4 chains of NUTS)"."""
+    label = estimator_of(posterior).label
+    if posterior.sampler == "laplace":
+        return f"{label} draws"
+    sampler = "NUTS" if posterior.sampler == "nuts" else "Metropolis"
+    return f"{label} ({chains} {'chain' if chains == 1 else 'chains'} of {sampler})"

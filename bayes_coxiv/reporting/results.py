@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from bayes_coxiv._errors import InputError, collected, warn
-from bayes_coxiv._estimators import BY_METHOD
+from bayes_coxiv._estimators import estimator_of
 from bayes_coxiv.analysis.comparison import compare, label_fits
 from bayes_coxiv.analysis.copula_sensitivity import CopulaSensitivity, copula_sensitivity
 from bayes_coxiv.analysis.describe import DIFFERENCE, describe
@@ -36,6 +36,7 @@ _REFIT_DRAWS = 1500
 _FEWEST_DESCRIBED = 5
 _MOST_FOR_COPULAS = 20_000
 _SIGMAS = (0.5, 1.0, 2.0)
+_BEST_FIRST = ("posterior", "mle", "em", "anchored_posterior", "anchored")
 
 
 def check_request(spec: Specification, times: Any, doses: Any) -> None:
@@ -75,9 +76,8 @@ class Results:
 
         def rank(name: str) -> tuple[int, ...]:
             fit = self.given[name]
-            lacks = fit.method == "anchored", not fit.converged, fit.spec.design.rows is None
-            estimator = BY_METHOD[fit.method]
-            return *lacks, estimator.preference, estimator.methods.index(fit.method)
+            lacks = fit.anchored, not fit.converged, fit.spec.design.rows is None
+            return *lacks, _BEST_FIRST.index(estimator_of(fit).name), fit.method == "laplace"
 
         return min(self.given, key=rank)
 

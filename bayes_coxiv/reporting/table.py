@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv._estimators import BY_METHOD
+from bayes_coxiv._estimators import estimator_of
 from bayes_coxiv.analysis.comparison import (
     ORDINARY_COX,
     SCALES,
@@ -145,7 +145,7 @@ def _named(fits: list[Fit], names: Sequence[str] | None) -> dict[str, Fit]:
     try:
         return label_fits(fits)
     except InputError:  # they are of different models, which the notes then name
-        return {f"({k}) {BY_METHOD[fit.method].label}": fit for k, fit in enumerate(fits, 1)}
+        return {f"({k}) {estimator_of(fit).label}": fit for k, fit in enumerate(fits, 1)}
 
 
 def _ordinary_cox(fits: list[Fit], level: float) -> _Cells:
@@ -180,8 +180,8 @@ def _column(fit: Fit, level: float, scale: str) -> _Cells:
     counts = {"People": "people"} | ({} if layout.has_illness else {"Events": "events"})
     counts |= {f"Events: {label}": f"events: {label}" for label in layout.causes}
     cells |= {(_STUDY, label): f"{layout.counts[name]:,.0f}" for label, name in counts.items()}
-    if fit.method == "anchored":
-        cells[_CHECK, "The instrument"] = f"{p_text(fit.findings['p_value'])} for no effect"
+    if fit.p_value is not None:
+        cells[_CHECK, "The instrument"] = f"{p_text(fit.p_value)} for no effect"
     elif fit.spec.has_instrument:
         cells[_CHECK, "The instrument"] = _STANDINGS[fit.findings.get("standing", "unchecked")]
     if not fit.converged:

@@ -54,9 +54,9 @@ def run_study(
             DataFrame. Give one, a list, or a dict that names them.
         n: The number of people, or several.
         methods: "ordinary" (Cox), "given_u" (Cox, given the column `u`), "two_stage",
-            "control_function", "em", "mle", "anchored" or "posterior"; or functions `(data, rng)`
-            that return a fit, or a dict with an `estimate` and its `se` or `lower` and `upper`.
-            Give one, a list, or a dict that names them.
+            "control_function", "em", "mle", "anchored", "posterior" or "anchored_posterior"; or
+            functions `(data, rng)` that return a fit, or a dict with an `estimate` and its `se` or
+            `lower` and `upper`. Give one, a list, or a dict that names them.
         replications: Data sets for each scenario and size.
         formula: The model that the named methods fit.
         truth: The true log hazard ratio in your own scenarios: a number, or a dict by name.

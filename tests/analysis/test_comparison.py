@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from lifelines import CoxPHFitter
+from matplotlib.text import Text
 
 import bayes_coxiv as civ
 
@@ -78,3 +79,12 @@ def test_a_papers_table_on_the_trial_scale_has_ordinary_cox(mle, data):
     assert "like for like" not in str(civ.table(mle, other, scale="trial"))
     with pytest.raises(civ.InputError, match="scale is for fits"):
         civ.table(mle.summary(), scale="trial")
+
+
+def test_the_anchored_posterior_has_its_own_name_whatever_its_default_sigma(model, mle):
+    anchored = model.sample(anchored=True, random_seed=1, progressbar=False)
+    methods = civ.compare(anchored, mle).loc["hazard", "w"].index
+    assert list(methods[:2]) == ["anchored posterior", "MLE"]
+    assert "for no effect" in str(civ.table(anchored))
+    texts = [text.get_text() for text in civ.plot_trace(anchored, terms=["w"]).findobj(Text)]
+    assert "anchored posterior (4 chains of NUTS)" in texts
