@@ -15,6 +15,7 @@ from bayes_coxiv.instrument.adjustment import Adjustment
 
 _MOST_EXACT = 300
 """Clusters beyond this many, in order of influence, have too little to need correcting."""
+_MOST_STRATA = 300
 
 
 class BiasReduced:
@@ -30,7 +31,14 @@ class BiasReduced:
 
         influence = np.bincount(people.cluster, self._lever**2)
         exact = np.argsort(-influence, kind="stable")[:_MOST_EXACT]
-        basis = _basis(design, np.vstack([adjustment.basis(), instrument / length]))
+        shares = people.weight / np.bincount(people.stratum, people.weight)[people.stratum]
+        crossing = _in_crossing_strata(design)
+        if len(np.unique(people.stratum[crossing])) > _MOST_STRATA:
+            # So many, as with matched sets, are corrected for by each person's own leverage.
+            self._lever[crossing] /= np.sqrt(1 - shares[crossing])
+            crossing[:] = False
+        terms = np.vstack([adjustment.basis(), instrument / length]) * self._root_weight
+        basis = _basis(people.stratum, np.sqrt(shares), crossing, terms)
         order = np.argsort(people.cluster, kind="stable")
         starts = np.append(0, np.cumsum(np.bincount(people.cluster)))
         for cluster in exact:
@@ -48,7 +56,7 @@ class BiasReduced:
         self._of_people = (levers.T @ levers).toarray() - fitted.T @ fitted
         self._of_clusters = (sums.T @ sums).toarray() - cross - cross.T
         self._of_clusters += fitted.T @ ((overlap.T @ overlap) @ fitted)
-        self._rest_of_people = np.delete(influence, exact)
+        self._rest_of_people = np.delete(np.bincount(people.cluster, self._lever**2), exact)
         self._rest_of_clusters = np.delete(self._totals(self._lever), exact) ** 2
 
     def _by_cluster(self, values: np.ndarray) -> sparse.csc_array:
@@ -78,13 +86,24 @@ class BiasReduced:
         return max(float(mean**2 / max(np.sum(exact**2) + rest @ rest, 1e-300)), 1.0)
 
 
-def _basis(design: Design, columns: np.ndarray) -> sparse.csr_array:
-    """(people, terms): Q, with H = Q Qᵀ, from orthonormal columns that are centred in strata."""
+def _in_crossing_strata(design: Design) -> np.ndarray:
+    """Whose stratum spans several clusters. One that lies within a cluster needs no correction."""
     people = design.people
-    shares = people.weight / np.bincount(people.stratum, people.weight)[people.stratum]
-    strata = sparse.csr_array((np.sqrt(shares), (np.arange(len(people)), people.stratum)))
-    terms = sparse.csr_array((columns * np.sqrt(people.weight)).T)
-    return sparse.hstack([strata, terms], format="csr")
+    one_cluster = np.zeros(people.stratum.max() + 1, dtype=np.int64)
+    one_cluster[people.stratum] = people.cluster
+    elsewhere = np.bincount(people.stratum, people.cluster != one_cluster[people.stratum])
+    return elsewhere[people.stratum] > 0
+
+
+def _basis(
+    stratum: np.ndarray, root_shares: np.ndarray, crossing: np.ndarray, terms: np.ndarray
+) -> sparse.csr_array:
+    """(people, columns): Q, with H = Q Qᵀ, from the crossing strata and some orthonormal terms."""
+    rows = np.flatnonzero(crossing)
+    strata, column = np.unique(stratum[rows], return_inverse=True)
+    shape = (len(stratum), len(strata) + 1)
+    dummies = sparse.csr_array((root_shares[rows], (rows, column)), shape=shape)
+    return sparse.hstack([dummies, sparse.csr_array(terms.T)], format="csr")
 
 
 def _corrected(basis: sparse.csr_array, lever: np.ndarray) -> np.ndarray:
