@@ -45,20 +45,18 @@ def test_every_public_name_is_documented():
 
 def test_compiled_code_is_cached_outside_the_package(mle):
     assert not list(Path(civ.__file__).parent.rglob("*.nbi"))
-    code = (
-        f"{FIT}; from bayes_coxiv.likelihood.sweep import sweep; "
-        "print(len(sweep.stats.cache_misses))"
-    )
-    assert run(code) == "0\n"
+    code = f"{FIT}; from bayes_coxiv.likelihood.sweep import sweep; print(sweep.code.cache_hits)"
+    assert run(code) == "1\n"
 
 
 @pytest.mark.slow
 def test_code_from_the_second_process_is_used_and_gives_the_same_draws(tmp_path):
     sampled = FIT.replace("fit_mle()", "sample(50, random_seed=1).summary()['estimate'].sum()")
     code = (
-        "from bayes_coxiv.likelihood import ahead, apart; ahead.available_cores = lambda: 2; "
-        f"from bayes_coxiv.bayes.callback import callbacks; print({sampled}, "
-        "len(apart._terms.stats.cache_hits), callbacks(True)[0].cache_hits)"
+        "from bayes_coxiv.likelihood import ahead; ahead.available_cores = lambda: 2; "
+        "from bayes_coxiv.likelihood.fast.integrator import without_entry; "
+        f"from bayes_coxiv.bayes.callback import log_density; print({sampled}, "
+        "without_entry.code.cache_hits, log_density.code.cache_hits)"
     )
     assert run(code, NUMBA_CACHE_DIR=str(tmp_path)) == f"{eval(sampled)} 1 1\n"
 

@@ -5,25 +5,20 @@ sampler moves in x, in which the posterior is close to a standard normal (see `F
 """
 
 import math
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
-import numba
 import numpy as np
-from numba.core.cgutils import unpack_tuple
-from numba.extending import intrinsic
 
 from bayes_coxiv.bayes.families import log_kernel
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.tilt import Tilt, add_tilt
+from bayes_coxiv.hazard.arrays import Matrices, Matrix, Positions, Vector
 from bayes_coxiv.hazard.parameters import ATANH, LOG
-from bayes_coxiv.likelihood.addresses import call_at
+from bayes_coxiv.likelihood.addresses import FINISHED, call, read
+from bayes_coxiv.likelihood.batch import Batch
 from bayes_coxiv.likelihood.compiling import compiled, internal, lean
-from bayes_coxiv.likelihood.kernel import QUADRATURE, Nodes
-from bayes_coxiv.likelihood.marginal import Likelihood
-from bayes_coxiv.likelihood.recurrences import sum_later_knots
-from bayes_coxiv.likelihood.rows import Rows
-from bayes_coxiv.likelihood.sweep import Details, dot
-from bayes_coxiv.likelihood.workspace import Matrix, Positions, Vector
+from bayes_coxiv.likelihood.sweep import CHUNK, Sweep
+from bayes_coxiv.likelihood.vector_math import dot
 
 _LOC, _SCALE, _LOWER, _UPPER, _LINK = 1, 2, 5, 6, 7
 _ATANH, _LOG = ATANH.code, LOG.code
@@ -39,7 +34,7 @@ class Frame(NamedTuple):
 
     centre: Vector
     factor: Matrix
-    bend: Annotated[np.ndarray, np.float64, 3]
+    bend: Matrices
     """(each ρ, 3, coordinates): the cubics' coefficients, which are 0 for every ρ."""
     rhos: Positions
     """The coordinate of each free ρ."""
@@ -63,35 +58,49 @@ class Frame(NamedTuple):
         return np.linalg.solve(self.factor, (z - self._curve(z) - self.centre).T).T
 
 
-class Target(NamedTuple):
-    """What the compiled density needs beside the rows and the frame."""
+class CompiledPrior(NamedTuple):
+    """A `JointPrior` as compiled code reads it: θ = offset + matrix @ (each y through its link)."""
 
-    priors: Matrix
-    """One row per coordinate: its `Standard`, then its link."""
+    table: Matrix
+    """From `prior_table`."""
     entries: Annotated[np.ndarray, np.int64, 2]
-    """(2, entries): where `JointPrior.matrix` is not 0."""
+    """(2, entries): the rows and the columns in which the matrix is not 0."""
     values: Vector
+    """The matrix there."""
     offset: Vector
+
+
+class CompiledLikelihood(NamedTuple):
+    """A `Likelihood` as compiled code reads it."""
+
+    sweep: int
+    """The address of the sweep's code."""
+    template: int
+    """The address of a `Sweep`, of which only the parts that never change are read."""
     linear: Vector
     width: Vector
     right_knot: Positions
-    code: Positions
-    """`Engine.addresses`."""
+
+
+class Target(NamedTuple):
+    """All that `log_posterior` needs."""
+
+    prior: CompiledPrior
+    tilt: Tilt
+    frame: Frame
+    likelihood: CompiledLikelihood
 
 
 def prior_table(prior: JointPrior) -> np.ndarray:
-    """`Target.priors`."""
+    """One row for each coordinate: the fields of its prior's `Standard`, and then its link."""
     return np.array([[*v.prior.form, v.link.code] for v in prior.coordinates], dtype=float)
 
 
-def make_target(prior: JointPrior, likelihood: Likelihood) -> Target:
-    """Pack a model for `log_posterior`."""
-    entries, grid = np.array(np.nonzero(prior.matrix)), likelihood.grid
-    mapping = entries, prior.matrix[entries[0], entries[1]], prior.offset
-    code = np.array(likelihood.engine.addresses())
-    return Target(
-        prior_table(prior), *mapping, likelihood.linear, grid.width, grid.right_knot, code
-    )
+def compiled_prior(prior: JointPrior) -> CompiledPrior:
+    """Pack a prior for `log_posterior`."""
+    rows, columns = np.nonzero(prior.matrix)
+    entries = np.array([rows, columns])
+    return CompiledPrior(prior_table(prior), entries, prior.matrix[rows, columns], prior.offset)
 
 
 @lean
@@ -145,62 +154,77 @@ def prior_terms(table: np.ndarray, z: np.ndarray) -> np.ndarray:
     return terms
 
 
-@intrinsic
-def _sweep_at(typing_context: Any, address: Any, given: Any) -> Any:
-    """Call either engine's sweep. The general one lacks the last two arguments."""
-    returned = numba.float64
-    if given[0].instance_class is not Rows:
-        returned = numba.types.Tuple([returned, *[numba.typeof(np.empty((0, 0, 0)))] * 2])
-    kinds = given.types if returned == numba.float64 else given.types[:-2]
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = unpack_tuple(builder, arguments[1])[: len(kinds)]
-        result = call_at(context, builder, arguments[0], returned, kinds, values)
-        if returned == numba.float64:
-            return result
-        context.nrt.decref(builder, returned, result)
-        return builder.extract_value(result, 0)
-
-    return numba.float64(address, given), generate
+_prior_terms = internal(prior_terms.__wrapped__)
+_add_tilt = internal(add_tilt.__wrapped__)
 
 
 @internal
 def _log_likelihood(
-    rows: Any, variant: Any, target: Target, theta: np.ndarray, gradient: np.ndarray
+    likelihood: CompiledLikelihood, theta: np.ndarray, gradient: np.ndarray
 ) -> float:
     """The twin of `Likelihood.evaluate`, up to a constant, with no Python in between."""
-    intervals = len(target.width)
-    core = len(theta) - intervals
-    mass, cumulative = np.empty(intervals), np.zeros(target.right_knot[-1] + 1)
-    for j in range(intervals):
-        mass[j] = math.exp(theta[core + j]) * target.width[j]
-        cumulative[target.right_knot[j]] = cumulative[target.right_knot[j] - 1] + mass[j]
-    by_knot, none = np.zeros(len(cumulative) + 1), np.empty((0, 0))
-    nodes = Nodes(np.int64(QUADRATURE), none, none, none)  # type: ignore[arg-type]
-    details = Details(none, np.empty(0, dtype=np.int64), np.empty((0, 0, 0)))
-    start, stop = np.int64(0), len(rows.weight)
-    given = rows, variant, theta[:core], cumulative, start, stop, nodes, gradient, by_knot
-    value = _sweep_at(target.code[0], (*given, details, target.code[-1]))
-    later = np.empty((intervals, 1))
-    sum_later_knots(by_knot.reshape(-1, 1), target.right_knot, later)
-    for j in range(intervals):
-        gradient[core + j] = mass[j] * later[j, 0]
-    for k in range(len(theta)):
-        gradient[k] += target.linear[k]
-    return value + dot(target.linear, theta, len(theta))
+    width, right_knot = likelihood.width, likelihood.right_knot
+    core = len(theta) - len(width)
+    mass = np.zeros(len(width))
+    cumulative = np.zeros(right_knot[-1] + 1)
+    for j in range(len(width)):
+        mass[j] = math.exp(theta[core + j]) * width[j]
+        cumulative[right_knot[j]] = cumulative[right_knot[j] - 1] + mass[j]
+
+    template = read(likelihood.template, Sweep)
+    fixed = template.batch
+    value = dot(likelihood.linear, theta, len(theta))
+    total = np.zeros(1)
+    scratch = np.empty(len(fixed.scratch))
+    by_spell = np.empty(template.by_spell.shape)
+    by_segment = np.empty(template.by_segment.shape)
+    slopes = np.zeros(core + len(cumulative))
+    for first in range(0, len(fixed.response), CHUNK):
+        count = min(CHUNK, len(fixed.response) - first)
+        batch = Batch(
+            form=fixed.form,
+            first=first,
+            response=fixed.response,
+            event=fixed.event,
+            nodes=fixed.nodes,
+            predictors=np.empty((len(fixed.predictors), count)),
+            scalars=theta[core - len(fixed.scalars) : core],
+            terms=np.empty((len(fixed.terms), count)),
+            varied=fixed.varied,
+            second=fixed.second,
+            extent=fixed.extent,
+            scratch=scratch,
+        )
+        job = Sweep(
+            rows=template.rows,
+            integrator=template.integrator,
+            core=theta[:core],
+            cumulative=cumulative,
+            total=total,
+            gradient=slopes,
+            by_spell=by_spell,
+            by_segment=by_segment,
+            batch=batch,
+        )
+        if call(likelihood.sweep, job) != FINISHED:
+            return math.nan
+        value += total[0]
+
+    for k in range(core):
+        gradient[k] = likelihood.linear[k] + slopes[k]
+    later = 0.0  # the sum of the slopes at this knot and at its stratum's later ones
+    for j in range(len(width) - 1, -1, -1):
+        if j + 1 < len(width) and right_knot[j + 1] > right_knot[j] + 1:
+            later = 0.0
+        later += slopes[core + right_knot[j]]
+        gradient[core + j] = likelihood.linear[core + j] + mass[j] * later
+    return value
 
 
 @internal
-def log_posterior(
-    rows: Any,
-    variant: Any,
-    target: Target,
-    frame: Frame,
-    tilt: Tilt,
-    x: np.ndarray,
-    gradient: np.ndarray,
-) -> float:
-    """The log density of x, up to a constant. Its gradient is written to `gradient`."""
+def log_posterior(target: Target, x: np.ndarray, gradient: np.ndarray) -> float:
+    """The log posterior density of x, up to a constant. Its gradient is written to `gradient`."""
+    prior, frame = target.prior, target.frame
     size, bend = len(x), frame.bend
     z, slope = np.empty(size), np.zeros(size)
     for k in range(size):
@@ -209,14 +233,15 @@ def log_posterior(
         turn = math.tanh(z[rho]) - math.tanh(frame.centre[rho])
         for k in range(size):
             z[k] += turn * (bend[j, 0, k] + turn * (bend[j, 1, k] + turn * bend[j, 2, k]))
-    terms, theta = prior_terms(target.priors, z), target.offset.copy()
-    for entry, coefficient in enumerate(target.values):
-        theta[target.entries[0, entry]] += coefficient * terms[LINKED, target.entries[1, entry]]
+    terms = _prior_terms(prior.table, z)
+    theta = prior.offset.copy()
+    for entry, coefficient in enumerate(prior.values):
+        theta[prior.entries[0, entry]] += coefficient * terms[LINKED, prior.entries[1, entry]]
     by_theta = np.zeros(len(theta))
-    value = _log_likelihood(rows, variant, target, theta, by_theta)
-    value += add_tilt(tilt, theta, by_theta)
-    for entry, coefficient in enumerate(target.values):
-        slope[target.entries[1, entry]] += coefficient * by_theta[target.entries[0, entry]]
+    value = _log_likelihood(target.likelihood, theta, by_theta)
+    value += _add_tilt(target.tilt, theta, by_theta)
+    for entry, coefficient in enumerate(prior.values):
+        slope[prior.entries[1, entry]] += coefficient * by_theta[prior.entries[0, entry]]
     for k in range(size):
         value += terms[LOG_PRIOR, k]
         slope[k] = slope[k] * terms[D_LINKED, k] + terms[D_LOG_PRIOR, k]

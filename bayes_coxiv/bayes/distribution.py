@@ -11,8 +11,9 @@ from bayes_coxiv.data.intervals import increasing_times
 from bayes_coxiv.data.options import between, choice, is_number
 from bayes_coxiv.data.treatments import FAMILIES, HALF_LINE, POINT, Family
 from bayes_coxiv.hazard.integrand import draw_latent
-from bayes_coxiv.likelihood import person
-from bayes_coxiv.likelihood.op import marginal_terms
+from bayes_coxiv.hazard.predictors import Predictors
+from bayes_coxiv.likelihood.integrators import simplest_form
+from bayes_coxiv.likelihood.op import log_likelihood
 
 
 def IVSurvival(
@@ -87,25 +88,23 @@ def IVSurvival(
         raise InputError(
             f"log_baseline needs {len(edges) - 1} values, one more than there are cuts."
         )
-    variant = person.Variant.of(family)
+    form = simplest_form(family)
 
     def logp(value: Any, effect: Any, risk: Any, index: Any, baseline: Any, scalars: Any) -> Any:
         time, event, dose = (value[..., k] for k in range(3))
-        baseline, (rho, sigma, tau) = (
-            pt.flatten(baseline),
-            (pt.flatten(scalars)[k] for k in range(3)),
-        )
+        baseline = pt.flatten(baseline)
+        rho, sigma, tau = (pt.flatten(scalars)[k] for k in range(3))
         exposure = pt.clip(time[:, None], edges[:-1], edges[1:]) - edges[:-1]
-        interval, linear = pt.sum(time[:, None] > edges[1:-1], axis=1), risk + effect * dose
-        predictors = {
-            person.HAZARD: pt.dot(exposure, pt.exp(baseline)) * pt.exp(linear),
-            person.INDEX: index,
-            person.ATANH_RHO: pt.arctanh(rho),
-            person.LOG_SIGMA: pt.log(sigma),
-            person.LOG_TAU: pt.log(tau),
-        }
-        terms = event * (baseline[interval] + linear) + family.log_jacobian(data[:, 2])
-        terms += marginal_terms(variant, predictors, family.response(dose), event)
+        interval = pt.sum(time[:, None] > edges[1:-1], axis=1)
+        log_ratio = risk + effect * dose
+        predictors = Predictors(
+            hazards=[pt.dot(exposure, pt.exp(baseline)) * pt.exp(log_ratio)],
+            index=index,
+            scalars=[pt.arctanh(rho), pt.log(sigma), pt.log(tau)],
+            event_log_hazard=event * (baseline[interval] + log_ratio),
+        )
+        terms = log_likelihood(form, predictors, family.response(dose), event[None])
+        terms += family.log_jacobian(data[:, 2])
         return pt.switch((pt.abs(rho) < 1) & (sigma > 0) & (tau > 0), terms, -np.inf)
 
     def random(*given: Any, rng: Any = None, size: Any = None) -> Any:

@@ -1,19 +1,17 @@
 """Run nutpie's NUTS, on the compiled density or on the explicit latent model."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
-from bayes_coxiv._compat import as_tree, import_nutpie, nutpie_model, quiet_arviz
+from bayes_coxiv._compat import as_tree, import_nutpie, quiet_arviz
 from bayes_coxiv._progress import is_watched, progress
 from bayes_coxiv.bayes.callback import CompiledDensity
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.mode import Landscape
-
-Trace = tuple[np.ndarray, dict[str, np.ndarray]]
-"""(chain, draw, coordinate) of x, and the sampler's statistics."""
+from bayes_coxiv.bayes.nutpie_models import Trace, interface_for, numeric_statistics
 
 
 class Run(NamedTuple):
@@ -43,41 +41,25 @@ def _wait_for(model: Any, run: Run, **options: Any) -> Any:
 
 
 def sample_marginal(landscape: Landscape, run: Run, modes: Sequence[int]) -> Trace:
-    """The chains' starts are shared among these of the landscape's modes."""
-    likelihood, frame, size = landscape.likelihood, landscape.frame, landscape.prior.size
-    density, draws, records = CompiledDensity(landscape.prior, likelihood, frame), [], []
-    for k, chains in zip(modes, np.array_split(np.arange(run.chains), len(modes)), strict=True):
+    """Sample with U integrated out. The chains' starts are shared among these of the modes."""
+    density = CompiledDensity(landscape.prior, landscape.likelihood, landscape.frame)
+    starts = [landscape.frame.from_unbounded(landscape.modes[k]) for k in modes]
+    interface = interface_for(density, starts[0])
+    shares = np.array_split(np.arange(run.chains), len(modes))
+    traces = []
+    for k, start, chains in zip(modes, starts, shares, strict=True):
         if len(chains):
-            model = _model(density, frame.from_unbounded(landscape.modes[k]), size)
+            model = interface.model(density, partial(_initial_point, start))
             own = run._replace(chains=len(chains), seed=run.seed + k)
-            batches = _wait_for(model, own, return_raw_trace=True).get_arrow_trace()
-            draws += [
-                _column(batch, "x").flatten().to_numpy().reshape(-1, size) for batch in batches[0]
-            ]
-            records += batches[1]
-    statistics = {
-        name: np.array([_numbers(_column(batch, name))[-run.draws :] for batch in records])
-        for name in records[0].column_names
-        if name not in ("chain", "draw") and pa.types.is_primitive(_column(records[0], name).type)
-    }
-    return np.array([chain[-run.draws :] for chain in draws]), statistics
+            traces.append(interface.read(_wait_for(model, own, **interface.options), run.draws))
+    draws, statistics = zip(*traces, strict=True)
+    joined = {name: np.concatenate([part[name] for part in statistics]) for name in statistics[0]}
+    return np.concatenate(draws), joined
 
 
-def _column(batch: Any, name: str) -> pa.Array:
-    return pa.array(batch.column(name))
-
-
-def _numbers(column: pa.Array) -> np.ndarray:
-    filler = pa.scalar(np.nan if pa.types.is_floating(column.type) else 0).cast(column.type)
-    return column.fill_null(filler).to_numpy(zero_copy_only=False)
-
-
-def _model(density: CompiledDensity, start: np.ndarray, size: int) -> Any:
-    def initial_point(seed: int) -> np.ndarray:
-        """Wider than the posterior, so that the chains start apart."""
-        return start + np.random.default_rng(seed).uniform(-2, 2, size)
-
-    return nutpie_model(*density.functions, initial_point, *density.table, size)
+def _initial_point(mode: np.ndarray, seed: int) -> np.ndarray:
+    """A point from a box that is wider than the posterior, so that the chains start apart."""
+    return mode + np.random.default_rng(seed).uniform(-2, 2, len(mode))
 
 
 def sample_latent(prior: JointPrior, run: Run) -> tuple[np.ndarray, Any, Any]:
@@ -90,6 +72,4 @@ def sample_latent(prior: JointPrior, run: Run) -> tuple[np.ndarray, Any, Any]:
     trace = as_tree(_wait_for(model, run))
     draws = [trace["posterior"][variable.name].values for variable in prior.variables]
     y = np.concatenate([values.reshape(run.chains, run.draws, -1) for values in draws], axis=-1)
-    # nutpie's text statistics are mostly None, which netCDF cannot hold.
-    numeric = {n: s.values for n, s in trace["sample_stats"].items() if s.dtype.kind not in "OUT"}
-    return y, {name: s for name, s in numeric.items() if s.ndim == 2}, trace["posterior"]["u"]
+    return y, numeric_statistics(trace), trace["posterior"]["u"]

@@ -14,14 +14,12 @@ from bayes_coxiv.bayes.trace import coordinates, named
 from bayes_coxiv.data.copulas import COPULAS
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.hazard.generate import draw_outcomes, observed
-from bayes_coxiv.hazard.integrand import log_integrand, log_place, log_survival_factor
+from bayes_coxiv.hazard.integrand import log_place, log_survival_factor, log_treatment_factor
 from bayes_coxiv.hazard.parameters import Parameters
-from bayes_coxiv.likelihood import person
-from bayes_coxiv.likelihood.engine import is_plain
-from bayes_coxiv.likelihood.information import at_knots
-from bayes_coxiv.likelihood.op import PYTENSOR, marginal_terms
-from bayes_coxiv.likelihood.plain import assumed_dose, hazard_covariates, slope_in_dose
-from bayes_coxiv.likelihood.rows import pack, variant_of
+from bayes_coxiv.hazard.predictors import predictors_at
+from bayes_coxiv.hazard.segments import design_matrices
+from bayes_coxiv.likelihood.integrators import form_of
+from bayes_coxiv.likelihood.op import PYTENSOR, log_likelihood
 from bayes_coxiv.results.pointwise import person_labels, person_rows
 
 
@@ -43,18 +41,19 @@ def build_model(prior: JointPrior, *, latent: bool) -> Any:
         for name, (dimensions, at) in named(prior).items():
             values = {"rho": pt.tanh, "sigma": pt.exp}.get(name, lambda x: x)(unbounded[at])
             pm.Deterministic(name, values, dims=dimensions)
-        several = bool(design.layout.causes)
         # PyTensor can infer the outcome's width only from a parameter that has it.
-        given = [
-            theta,
-            np.zeros(len(columns)),
-            *([pm.Normal("u", dims=("person", "cause")[: 1 + several])] if latent else []),
-        ]
+        given = [theta, np.zeros(len(columns))]
+        signature = "(p),(m)->(m)"
+        if latent and design.layout.causes:
+            given.append(pm.Normal("u", dims=("person", "cause")))
+            signature = "(p),(m),(k)->(m)"
+        elif latent:
+            given.append(pm.Normal("u", dims="person"))
+            signature = "(p),(m),()->(m)"
 
         def logp(value: Any, theta: Any, _: Any, u: Any = None) -> Any:
             # The value is the design's own, which is already packed into the constants below.
-            terms = _plain_terms if is_plain(design.layout) else _general_terms
-            return terms(design, where, pt.flatten(theta), u)
+            return _person_terms(design, where, pt.flatten(theta), u)
 
         def random(theta: np.ndarray, *_: Any, rng: Any = None, size: Any = None) -> np.ndarray:
             drawn = draw_outcomes(design, where, where.to_natural(np.ravel(theta)), rng)
@@ -65,7 +64,7 @@ def build_model(prior: JointPrior, *, latent: bool) -> Any:
             *given,
             logp=logp,
             random=random,
-            signature=f"(p),(m),({'k' * several})->(m)" if latent else "(p),(m)->(m)",
+            signature=signature,
             observed=np.column_stack(
                 [*(columns | {"time": people.time, "event": people.event}).values()]
             ),
@@ -120,85 +119,35 @@ def _reshaped(variable: Variable, options: dict[str, Any]) -> Any:
     )
 
 
-def _plain_terms(design: Design, where: Parameters, theta: Any, u: Any) -> Any:
-    """Each person's term: the twin in PyTensor of what `sweep` does before the kernel."""
-    layout, people, grid = design.layout, design.people, where.grid
-    rows, everyone = pack(design, where, np.arange(len(people)), people.weight), slice(None)
-    variant = variant_of(layout)
-    beta, log_baseline = theta[where.beta], theta[where.baseline]
-    cumulative = pt.dot(at_knots(grid, np.diag(grid.width)), pt.exp(log_baseline))
-
-    def linear(dose: Any, period: Any) -> Any:
-        return pt.dot(hazard_covariates(rows, everyone, dose, period).T.copy(), beta)
-
-    predictors = {person.INDEX: pt.dot(rows.first_stage.T.copy(), theta[where.alpha]) + rows.offset}
-    predictors |= {k: theta[at] for k, at in enumerate(where.scalars, person.INDEX + 1)}
-    for k, stretch in enumerate(rows.stretch):
-        if stretch == person.PER_DOSE:
-            predictors[k] = pt.dot(slope_in_dose(rows, everyone).T.copy(), beta)
-        elif stretch != person.UNUSED:
-            parts = zip(rows.knot[stretch].astype(np.int64), rows.share[stretch], strict=True)
-            predictors[k] = sum(
-                pt.exp(linear(assumed_dose(rows, k, everyone), period))
-                * sum(s * cumulative[j] for j, s in zip(knot, share, strict=True))
-                for period, (knot, share) in enumerate(parts)
-            )
-    interval = grid.locate(people.time, people.stratum)[0]
-    own = rows.event * (log_baseline[interval] + linear(rows.treatment, where.period[interval]))
-    own += where.log_jacobian(people.treatment)
-
-    def integrated(variant: person.Variant) -> Any:
-        return marginal_terms(variant, predictors, rows.response, rows.event)
-
+def _person_terms(design: Design, parameters: Parameters, theta: Any, u: Any) -> Any:
+    """Each person's log-likelihood: with U integrated out, or else given their `u`."""
+    layout, people = design.layout, design.people
+    rows = design_matrices(parameters, people, np.arange(len(people)), people.weight)
+    form = form_of(layout)
+    predictors = predictors_at(theta, parameters, rows, PYTENSOR)
+    marginal = log_likelihood(form, predictors, rows.response, rows.event)
+    log_jacobian = parameters.log_jacobian(people.treatment)
     if u is None:
-        return own + integrated(variant)
-    if variant.entry:  # −log P(T > entry), which involves no person's own u
-        own += integrated(variant) - integrated(variant._replace(entry=False))
-    return own + log_integrand(
-        u,
-        cumulative_hazard=predictors[person.HAZARD],
-        gap=predictors.get(person.GAP, pt.zeros(())) * (people.upper > people.time),
-        event=rows.event,
-        response=rows.response,
-        index=predictors[person.INDEX],
-        rho=pt.tanh(theta[where.rhos[0]]),
-        sigma=pt.exp(theta[where.sigmas[0]]),
-        tau=pt.exp(theta[where.tau]),
-        family=layout.family,
-        ops=PYTENSOR,
-    )
+        return marginal + log_jacobian
 
-
-def _general_terms(design: Design, where: Parameters, theta: Any, u: Any) -> Any:
-    """The same for any design."""
-    from bayes_coxiv.likelihood.general.engine import General
-    from bayes_coxiv.likelihood.general.op import predictors_of, segment_terms
-
-    layout, people, causes = design.layout, design.people, len(where.causes)
-    engine = General(design, where, np.arange(len(people)), people.weight)
-    rows, form, log_baseline = engine.rows, engine.variant, theta[where.baseline]
-    cumulative = pt.dot(at_knots(where.grid, np.diag(where.grid.width)), pt.exp(log_baseline))
-    given, scalars = (
-        predictors_of(rows, form, where, theta, cumulative),
-        [theta[k] for k in where.scalars],
-    )
-    own = pt.dot(engine.event_covariates(slice(None)).T.copy(), theta[where.beta])
-    own += pt.sum(engine.event * log_baseline[engine.interval], axis=0)
-    own += where.log_jacobian(people.treatment)
-    if u is None:
-        return own + segment_terms(rows, form, given, scalars)
-    if form.entering:  # −log P(no event by entry), which involves no person's own u
-        unconditional = form._replace(entering=0), [*given[: causes + form.gaps], given[-1]]
-        own += segment_terms(rows, form, given, scalars) - segment_terms(
-            rows, *unconditional, scalars
+    terms = predictors.event_log_hazard + log_jacobian
+    if form.entering:  # add −log P(no event by entry), which involves no person's own u
+        from_origin = predictors._replace(before_entry=(), dose_slopes=())
+        unselected = form._replace(entering=0)
+        terms += marginal - log_likelihood(unselected, from_origin, rows.response, rows.event)
+    by_cause = [u[:, k] for k in range(form.causes)] if layout.causes else [u]
+    gap = predictors.gaps[0] if form.gaps else pt.zeros(())
+    for k, cause in enumerate(parameters.causes):
+        confounder = pt.exp(theta[cause.sigma]) * by_cause[k]
+        hazard = predictors.hazards[k]
+        terms += log_survival_factor(confounder, hazard, gap, rows.event[k], PYTENSOR)
+    rho = [pt.tanh(theta[k]) for k in parameters.rhos]
+    tau = pt.exp(theta[parameters.tau])
+    if form.fast:  # the paper's own factor, of which `log_place` is the general form
+        return terms + log_treatment_factor(
+            u, rows.response, predictors.index, rho[0], tau, layout.family, PYTENSOR
         )
-    each = [u[:, k] for k in range(causes)] if causes > 1 else [u]
-    gap = given[causes] * (people.upper > people.time) if form.gaps else pt.zeros(())
-    for k, cause in enumerate(where.causes):
-        confounder = pt.exp(theta[cause.sigma]) * each[k]
-        own += log_survival_factor(confounder, given[k], gap, rows.event[k], PYTENSOR)
-    tau, widths = pt.exp(theta[where.tau]), [pt.exp(theta[k]) for k in where.widths]
-    place = layout.family.place(rows.response, given[-1], tau, widths, PYTENSOR)
-    rho = [pt.tanh(theta[k]) for k in where.rhos]
-    own += log_place(each, rho, place, COPULAS[layout.copula], PYTENSOR)
-    return own - theta[where.tau] * (1.0 * place.point)
+    widths = [pt.exp(theta[k]) for k in parameters.widths]
+    place = layout.family.place(rows.response, predictors.index, tau, widths, PYTENSOR)
+    terms += log_place(by_cause, rho, place, COPULAS[layout.copula], PYTENSOR)
+    return terms - pt.switch(place.point, theta[parameters.tau], 0.0)

@@ -11,7 +11,7 @@ from bayes_coxiv._progress import progress
 from bayes_coxiv._threads import available_cores, limit_cores
 from bayes_coxiv.bayes import nuts
 from bayes_coxiv.bayes.anchoring import anchor, tilt_doubts
-from bayes_coxiv.bayes.callback import callbacks
+from bayes_coxiv.bayes.callback import log_density
 from bayes_coxiv.bayes.doubts import chain_doubts, importance_doubts, piles_up, shape_doubts
 from bayes_coxiv.bayes.heights import Heights
 from bayes_coxiv.bayes.importance import sample_laplace
@@ -24,7 +24,7 @@ from bayes_coxiv.bayes.sandwich import stretched, tempered
 from bayes_coxiv.bayes.trace import labelled_draws, labelled_statistics
 from bayes_coxiv.bayes.two_modes import weighed
 from bayes_coxiv.data.options import between, choice, resolve_seed, whole_number
-from bayes_coxiv.likelihood.engine import is_plain
+from bayes_coxiv.likelihood import ahead
 from bayes_coxiv.mle.anchored import overall_remark
 from bayes_coxiv.results.posterior import ESS_BULK, ESS_TAIL, MCSE, MIXING, R_HAT, Draws, no_loo
 from bayes_coxiv.results.specification import Specification
@@ -72,7 +72,7 @@ def sample(
     )
     _check_combination(spec, latent, log_likelihood, anchored, overall)
     with limit_cores(run.cores):
-        callbacks.start(is_plain(spec.layout))
+        ahead.start(log_density)
         with progress("Finding the mode", shown=progressbar) as bar:
             landscape, findings = _prepare(spec, anchored, overall, bar.update)
         if method == "laplace":

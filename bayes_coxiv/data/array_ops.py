@@ -19,6 +19,8 @@ class Ops(NamedTuple):
     softplus: Callable[..., Any]
     log_ndtr: Callable[..., Any]
     ndtri: Callable[..., Any]
+    sum_by: Callable[..., Any]
+    """Takes each value's group, the values and the number of groups, and gives their sums."""
 
 
 def _softplus(x: Any) -> Any:
@@ -35,4 +37,5 @@ NUMPY = Ops(
     _softplus,
     special.log_ndtr,
     special.ndtri,
+    np.bincount,
 )

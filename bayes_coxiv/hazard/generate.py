@@ -34,7 +34,7 @@ def draw_failures(
             if layout.has_illness and k == DEATH_AFTER_ILLNESS:
                 start = time[ILLNESS, waiting]
             confounder = given.sigma[k] * u[k]
-            time[k, waiting] = _first_event(where, cause, natural, some, start, confounder, rng)
+            time[k, waiting] = _first_event(where, cause, theta, some, start, confounder, rng)
         waiting = waiting[(time[:, waiting].min(axis=0) <= some.entry) & (some.entry > 0)]
         if not len(waiting):
             break
@@ -44,7 +44,7 @@ def draw_failures(
 def _first_event(
     where: Parameters,
     cause: Cause,
-    natural: np.ndarray,
+    theta: np.ndarray,
     people: People,
     start: np.ndarray,
     confounder: np.ndarray,
@@ -53,12 +53,12 @@ def _first_event(
     """Each spell gets a time of its own, and the last goes on for ever."""
     rows, spells = people.by_spell(), people.spells
     person = np.arange(len(people)) if spells is None else spells.person
-    frailty = natural[cause.covariates] @ rows.covariates + confounder[person]
-    frailty += rows.treatment * (natural[cause.modifiers] @ rows.modifiers)
+    risk, modified = where.risk(theta, rows, cause)
+    frailty = risk + modified * rows.treatment + confounder[person]
     if spells is None:
-        return _invert(where, cause, natural, rows, start, frailty, rng)
+        return _invert(where, cause, theta, rows, start, frailty, rng)
     start = np.where(spells.first, start[person], spells.start)
-    time = _invert(where, cause, natural, rows, start, frailty, rng)
+    time = _invert(where, cause, theta, rows, start, frailty, rng)
     time[(time > spells.stop) & ~spells.last] = np.inf
     return np.minimum.reduceat(time, np.flatnonzero(spells.first))
 
@@ -66,7 +66,7 @@ def _first_event(
 def _invert(
     where: Parameters,
     cause: Cause,
-    natural: np.ndarray,
+    theta: np.ndarray,
     people: People,
     start: np.ndarray,
     frailty: np.ndarray,
@@ -75,10 +75,8 @@ def _invert(
     """The time after `start` at which each cumulative hazard reaches an exponential draw."""
     layout, grid, time = where.layout, where.grid, np.full(len(people), np.inf)
     needed, bounds = rng.exponential(size=len(people)), [-np.inf, *layout.effect_breaks, np.inf]
-    log_mass = natural[where.baseline] + np.log(grid.width)
-    own = (
-        natural[cause.effect].reshape(len(bounds) - 1, -1) @ layout.dose_columns(people.treatment).T
-    )
+    log_mass = theta[where.baseline] + np.log(grid.width)
+    own = where.own_term(theta, people.treatment, cause).T
     spans = grid.spans()[cause.strata.start : cause.strata.stop]
     for span, rows in zip(spans, rows_by_group(people.stratum, len(spans)), strict=True):
         edges, shift = np.append(grid.left[span], grid.right[span][-1]), log_mass[span].max()

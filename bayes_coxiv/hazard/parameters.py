@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.data.design import Layout, first_stage_columns
+from bayes_coxiv.data.design import Layout
 from bayes_coxiv.data.intervals import Grid
 from bayes_coxiv.data.people import People
+from bayes_coxiv.hazard import columns
 
 RHO_LIMIT = 0.98
 _RHO_LIMITS = (-RHO_LIMIT, RHO_LIMIT)
@@ -122,12 +123,10 @@ class Parameters:
 
     def __init__(self, layout: Layout, grid: Grid | None = None) -> None:
         self.layout, self.grid = layout, grid or layout.grid
-        self.dose_scale = 1.0 if layout.per_level else float(layout.treatment.scale[0])
-        self.untreated = 0.0 if layout.per_level else -layout.treatment.centre[0] / self.dose_scale
-        """Dose 0, standardised."""
+        self.dose_scale = columns.dose_scale(layout)
+        self.untreated = columns.untreated_dose(layout)
+        self.index_offset = columns.index_offset(layout)
         self._centre, self._scale = layout.family.units(layout)
-        self.index_offset = 0.0 if layout.intercept else -self._centre / self._scale
-        """What stands in for an intercept, since the response is centred all the same."""
         self.blocks, end = list[tuple[Block, slice]](), 0
         for block in self._blocks():
             self.blocks.append((block, slice(end, end := end + len(block.terms))))
@@ -303,7 +302,7 @@ class Parameters:
 
     def dose_columns(self, dose: Any) -> np.ndarray:
         """The treatment's columns in one period, standardised, along a new last axis."""
-        return self.layout.dose_columns(dose) / self.dose_scale + self.untreated
+        return columns.treatment_columns(self.layout, dose)
 
     def log_jacobian(self, dose: np.ndarray) -> np.ndarray:
         """What a log density gains when the standardised response returns to the dose."""
@@ -311,16 +310,16 @@ class Parameters:
         return (family.log_jacobian(dose) - math.log(self._scale)) * family.is_point(dose)
 
     def index(self, theta: np.ndarray, people: People) -> np.ndarray:
-        """a = x_w'α, standardised."""
-        columns = self.layout.first_stage.standardise(first_stage_columns(self.layout, people))
-        return theta[..., self.alpha] @ columns + self.index_offset
+        """The treatment's index a = x_w'α + offset, standardised."""
+        matrix, offset = columns.index_columns(self.layout, people)
+        return theta[..., self.alpha] @ matrix + offset
 
     def risk(self, theta: np.ndarray, people: Any, cause: Cause) -> tuple[np.ndarray, np.ndarray]:
-        """The covariates' term in x_t'β, and what they add to the effect of one unit of dose."""
-        layout = self.layout
-        modifiers = people.modifiers / (self.dose_scale * layout.modifiers.scale[:, None])
-        covariates = layout.covariates.standardise(people.covariates)
-        return theta[..., cause.covariates] @ covariates, theta[..., cause.modifiers] @ modifiers
+        """The part of the log hazard ratio that no dose changes, and the modifiers' per unit."""
+        matrix, offset = columns.covariate_columns(self.layout, people)
+        modifiers = columns.modifier_columns(self.layout, people)
+        risk = theta[..., cause.covariates] @ matrix + offset
+        return risk, theta[..., cause.modifiers] @ modifiers
 
     def own_term(self, theta: np.ndarray, dose: Any, cause: Cause) -> np.ndarray:
         """The rest of x_t'β: the dose's own term in each period, along the last axis."""

@@ -1,232 +1,238 @@
 """Compile with numba, and keep the machine code on disk between processes.
 
-numba notices a change to a function's own file only, not to the functions it calls. The cache
-folder is therefore named after all the compiled source. It lies outside the package, so that a
-read-only install works. numba numbers its files without a lock, so machines that share a home
-folder could get each other's code: each kind of processor has a folder of its own.
+numba notices a change to a function's own file only, not to what it calls or to the constants that
+it imports. The cache folder is therefore named after all of that source. It lies outside the
+package, so that a read-only install works. numba numbers its files without a lock, so processes
+could get each other's code. Each kind of processor therefore has a folder of its own, and within
+that so has each function, for each set of argument types.
 """
 
-import gc
+import functools
 import hashlib
 import os
-import tempfile
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cache, partial
+import re
+import shutil
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import numba
+import numpy as np
 import platformdirs
 from llvmlite import binding
-from numba.core import caching, ccallback, codegen, compiler, dispatcher, event, sigutils
-from numba.core.environment import Environment
-from numba.core.runtime import rtsys
+from numba.core import event
 
 from bayes_coxiv._progress import COMPILING, Stage, stages
+from bayes_coxiv._writable import probe_folder
+
+_PACKAGE = Path(__file__).parents[1]
+_GENERATES_CODE = re.compile(
+    r"^(import numba|from numba|from bayes_coxiv\.likelihood\.compiling )", re.MULTILINE
+)
+_OWN_IMPORT = re.compile(r"^from bayes_coxiv\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
+# Fused multiply-adds only: reordering would undo the rounding trick in `exp`.
+_OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy"}
+_COUNTING = "_nrt"
+_ONE_AT_A_TIME = threading.RLock()
 
 
-@cache
+def compiled_sources() -> list[Path]:
+    """The files that generate machine code, and those that they import."""
+    found = set()
+    for path in _PACKAGE.rglob("*.py"):
+        text = path.read_text(encoding="utf-8")
+        if _GENERATES_CODE.search(text):
+            found.add(path)
+            for module, names in _OWN_IMPORT.findall(text):
+                imported = _PACKAGE.joinpath(*module.split("."))
+                found.add(imported.with_suffix(".py"))
+                found.update(imported / f"{name}.py" for name in re.findall(r"\w+", names))
+    return sorted(path for path in found if path.is_file())
+
+
+@functools.cache
 def source_digest() -> str:
-    """Changes whenever any compiled function's source does."""
-    package = Path(__file__).parents[1]
-    sources = [path.read_bytes() for path in sorted(package.rglob("*.py"))]
-    marks = (b"likelihood.compiling import", b"Compiled code holds")
-    compiled_sources = [source for source in sources if any(mark in source for mark in marks)]
-    digest = hashlib.sha256(b"".join([Path(__file__).read_bytes(), *compiled_sources]))
-    return digest.hexdigest()[:16]
+    """A short text that changes whenever the source of any compiled code does."""
+    return _digest(b"".join(path.read_bytes() for path in compiled_sources()), 16)
+
+
+def _digest(content: bytes, length: int) -> str:
+    return hashlib.sha256(content).hexdigest()[:length]
 
 
 def _processor_digest() -> str:
     name = numba.config.CPU_NAME or binding.get_host_cpu_name()
-    target = binding.get_process_triple(), name, codegen.get_host_cpu_features()
-    return hashlib.sha256(repr((target, numba.config.CPU_FEATURES)).encode()).hexdigest()[:8]
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        with suppress(RuntimeError):  # LLVM cannot tell on every system
+            features = binding.get_host_cpu_features().flatten()
+    return _digest(repr((binding.get_process_triple(), name, features)).encode(), 8)
 
 
-@cache
+@functools.cache
 def cache_folder() -> str | None:
-    """Where the machine code is kept, if anywhere."""
+    """Where the machine code is kept. With nowhere to write, each process compiles anew."""
     root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("bayes-coxiv")
     folder = Path(root, f"compiled-{source_digest()}-{_processor_digest()}")
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        probe_folder(folder)
     except OSError:
-        return None  # nowhere to write: compile anew in each process
+        return None
     return str(folder)
 
 
-class _OwnEnvironmentOnly(caching.CompileResultCacheImpl):
-    """Inner functions touch no Python object. Loading their globals would import numba's source."""
-
-    def reduce(self, result: Any) -> Any:
-        return tuple(() if _are_environments(part) else part for part in super().reduce(result))
-
-
-def _are_environments(part: Any) -> bool:
-    return type(part) is tuple and all(isinstance(each, Environment) for each in part)
+def _own_folder(function: Callable[..., Any], signature: Any) -> Path | None:
+    root = cache_folder()
+    if root is None:
+        return None
+    identity = f"{function.__module__} {function.__name__} {signature} {numba.__version__}"
+    return Path(root, _digest(identity.encode(), 8))
 
 
-class _ForgivingCache(caching.FunctionCache):
-    """A file that cannot be read or written is a miss, where numba would raise in every fit."""
-
-    _impl_class = _OwnEnvironmentOnly
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)  # numba would also load its compiler, which a hit does not need
+@contextmanager
+def _caching_in(folder: Path) -> Iterator[None]:
+    """numba takes a function's cache folder from its settings, and has no argument for it."""
+    with _ONE_AT_A_TIME:
+        before = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(folder)
         try:
-            code = self._load_overload(signature, context)
+            yield
+        finally:
+            numba.config.CACHE_DIR = before
+
+
+def _build(decorator: Any, function: Callable[..., Any], signature: Any, **options: Any) -> Any:
+    """Load or compile a function. A cache that cannot be read or written is emptied."""
+    folder = _own_folder(function, signature)
+    if folder is not None:
+        try:
+            with _caching_in(folder):
+                return decorator(signature, cache=True, **_OPTIONS, **options)(function)
         except Exception:  # unpickling a cut file raises nearly anything
-            self._discard()
-            return None
-        # Two processes that save at the same moment can give two signatures one file.
-        wanted = tuple(sigutils.normalize_signature(signature)[0])
-        return code if code is not None and code.signature.args == wanted else None
-
-    def save_overload(self, *arguments: Any) -> None:
-        try:
-            super().save_overload(*arguments)
-        except Exception:
-            self._discard()
-
-    def _discard(self) -> None:
-        """The index is written first, so it may now point at another signature's code."""
-        with suppress(OSError):
-            for file in Path(self.cache_path).iterdir():
-                if file.name.startswith(f"{self._impl.filename_base}."):
-                    file.unlink(missing_ok=True)
+            shutil.rmtree(folder, ignore_errors=True)
+    return decorator(signature, **_OPTIONS, **options)(function)
 
 
-def _use_cache(kind: type) -> None:
-    """numba has no option for this, and a function with a signature compiles as it is made."""
-    for module in (dispatcher, ccallback):
-        vars(module)["FunctionCache"] = kind
+class CFunction:
+    """A function that is called by its address. It is compiled when that is first asked for."""
 
+    def __init__(self, function: Callable[..., Any], signature: Any, *, allocates: bool) -> None:
+        self.function = function
+        self._options = {} if allocates else _without_counting()
+        self.signature = signature
+        self.code: Any = None
+        """numba's object for it, once it has been compiled."""
+        self.before_compiling: Callable[[], None] = lambda: None
+        """`ahead` sets this, to wait for the process that is filling the cache."""
 
-class _Unfinished(codegen.JITCodeLibrary):
-    """Code that is only ever linked into other code.
-
-    numba would optimise it and turn it into machine code, and do so again for each function that
-    calls it, and for each that calls those. That is half of the time that compiling takes.
-    """
+    def compile(self) -> Any:
+        """Load or compile it, unless that has been done, and return numba's object for it."""
+        if self.code is None:
+            self.before_compiling()
+            with _ONE_AT_A_TIME:
+                if self.code is None:
+                    self.code = _build(numba.cfunc, self.function, self.signature, **self._options)
+        return self.code
 
     @property
-    def codegen(self) -> Any:
-        return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
+    def address(self) -> int:
+        """Where its code lies in this process."""
+        return int(self.compile().address)
 
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalize_dynamic_globals()
-        self._finalized = True
-
-    def get_pointer_to_function(self, name: str) -> int:
-        self._ensure_finalized()
-        return 0
-
-
-class _NeverInlined(_Unfinished):
-    def add_ir_module(self, module: Any) -> None:
-        for function in module.functions:
-            if function.blocks and function.linkage in ("", "external"):
-                function.attributes.add("noinline")
-        super().add_ir_module(module)
-
-
-class _LinkOnly(compiler.Compiler):
-    library = _Unfinished
-
-    def compile_extra(self, function: Any) -> Any:
-        self.state.library = self.library(self.state.targetctx.codegen(), function.__qualname__)
-        return super().compile_extra(function)
-
-
-class _LinkOnlyOnce(_LinkOnly):
-    library = _NeverInlined
-
-
-class _Announce(event.Listener):
-    """Compiling is a stage of whatever asked for it. The collector is paused for our own code."""
-
-    def __init__(self) -> None:
-        self._open: list[tuple[Stage, bool]] = []
-
-    def on_start(self, happening: Any) -> None:
-        self._open.append((Stage(COMPILING), gc.isenabled() and _is_ours(happening)))
-        stages.append(self._open[-1][0])
-        if self._open[-1][1]:
-            gc.disable()
-
-    def on_end(self, _: Any) -> None:
-        stage, paused = self._open.pop()
-        stages.remove(stage)
-        if paused:
-            gc.enable()
-
-
-def _is_ours(happening: Any) -> bool:
-    function = getattr((happening.data or {}).get("dispatcher"), "py_func", None)
-    return str(getattr(function, "__module__", "")).startswith("bayes_coxiv.")
-
-
-event.register("numba:compile", _Announce())
-# Fused multiply-adds only: reordering would undo the rounding trick in `exp`.
-_OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy"}
-
-
-def _build(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
-    folder, before = cache_folder(), numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = folder or before
-    _use_cache(_ForgivingCache)
-    try:
-        return decorator(cache=folder is not None, **_OPTIONS | options)(function)
-    finally:
-        numba.config.CACHE_DIR = before
-        _use_cache(caching.FunctionCache)
+    def awaits_caching(self) -> bool:
+        """Whether there is a cache, and it lacks this function."""
+        folder = _own_folder(self.function, self.signature)
+        return folder is not None and not any(folder.rglob("*.nbc"))
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    """Compile a function that Python calls. It releases the GIL."""
-    made = _build(numba.njit, function, nogil=True, no_cfunc_wrapper=True)
-    # numba would search every installed package for plug-ins, which a cached function cannot need.
-    vars(made)["_compilation_chain_init_hook"] = lambda: None
-    return made
+    """Compile a function of arrays and numbers that Python calls. It releases the GIL.
+
+    Compiled code cannot call the result. It can call `internal(result.__wrapped__)`.
+    """
+    by_kinds: dict[tuple, Any] = {}
+
+    @functools.cache
+    def build(signature: tuple) -> Any:
+        return _build(numba.njit, function, signature, nogil=True, no_cfunc_wrapper=True)
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        kinds = tuple(map(_kind_of, arguments))
+        if kinds not in by_kinds:
+            with _ONE_AT_A_TIME:
+                by_kinds[kinds] = build(tuple(map(numba.typeof, arguments)))
+        return by_kinds[kinds](*arguments)
+
+    return run
 
 
-def addressed(function: Callable[..., Any]) -> Any:
-    """Compile a function that allocates nothing, for compiled code to call by its address."""
-    return _build(numba.njit, function, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
+def _kind_of(argument: Any) -> Any:
+    """What decides an argument's type in numba. This is many times quicker than `numba.typeof`."""
+    if isinstance(argument, np.ndarray):
+        return argument.dtype, argument.ndim, argument.flags.num
+    if isinstance(argument, tuple):
+        return type(argument), *map(_kind_of, argument)
+    return type(argument)
 
 
 def internal(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function that only compiled code calls. It cannot be called from Python."""
-    usual = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": _LinkOnly}
-    return numba.njit(**_OPTIONS | usual | options)(function)
+    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(**_OPTIONS | wrappers | options)(function)
 
 
-def lean(function: Callable[..., Any]) -> Any:
+def lean(function: Callable[..., Any], **options: Any) -> Any:
     """The same for one that allocates nothing, and so need not count references to its arrays."""
-    return internal(function, _nrt=False)
+    return internal(function, **_without_counting() | options)
 
 
-def outlined(function: Callable[..., Any]) -> Any:
-    """The same for a loop over a block, which LLVM would unroll again at each place of use."""
-    return internal(function, _nrt=False, pipeline_class=_LinkOnlyOnce)
+def _without_counting() -> dict[str, bool]:
+    """The option that turns that counting off, which saves a quarter of the time of compiling.
+
+    It is not public, and is left out if numba no longer has it. No result depends on it.
+    """
+    with suppress(ImportError):
+        from numba.core.cpu import CPUTargetOptions
+
+        if hasattr(CPUTargetOptions, _COUNTING):
+            return {_COUNTING: False}
+    return {}
+
+
+def pasted(function: Callable[..., Any]) -> Any:
+    """Paste a large function into its only caller, before either is compiled.
+
+    numba would otherwise turn it, and all that it calls, into machine code twice.
+    """
+    return internal(function, inline="always")
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a scalar function into the loops that call it, so that they vectorise."""
-    return internal(function, forceinline=True, _nrt=False)
+    return lean(function, forceinline=True)
 
 
 def reordered(function: Callable[..., Any]) -> Any:
     """Compile a sum, whose terms may be added in any order."""
-    fastmath = {"contract", "reassoc", "nsz"}
-    return internal(function, forceinline=True, _nrt=False, fastmath=fastmath)
+    return lean(function, forceinline=True, fastmath={"contract", "reassoc", "nsz"})
 
 
-def c_callback(signature: Any, function: Callable[..., Any]) -> Any:
-    """Compile a function for a foreign library to call through its address."""
-    return _build(partial(numba.cfunc, signature), function)
+class _Announce(event.Listener):
+    """Shows compiling as a stage of whatever asked for it."""
+
+    def __init__(self) -> None:
+        self._open: list[Stage] = []
+
+    def on_start(self, _: Any) -> None:
+        self._open.append(Stage(COMPILING))
+        stages.append(self._open[-1])
+
+    def on_end(self, _: Any) -> None:
+        stages.remove(self._open.pop())
+
+
+event.register("numba:compile", _Announce())

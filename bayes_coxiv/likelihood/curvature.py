@@ -5,38 +5,19 @@ without interval censoring or effect breaks only neighbours, so that block is tr
 """
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bayes_coxiv.likelihood.compiling import compiled
-
-
-class Part(NamedTuple):
-    """Terms of a cumulative hazard, each exp(x_t'β) × Σ share × the baseline at a knot."""
-
-    covariates: np.ndarray
-    hazard: np.ndarray
-    knot: np.ndarray
-    share: np.ndarray
-    """With the first factor in it."""
-    row: np.ndarray | slice
-
-
-class Jacobian(NamedTuple):
-    """A predictor's derivatives, row by row: in a block of the core, and in some knots."""
-
-    block: slice
-    dense: np.ndarray
-    knot: np.ndarray | None = None
-    share: np.ndarray | None = None
-    parts: tuple[Part, ...] = ()
+from bayes_coxiv.likelihood.jacobian import Jacobian
 
 
 @compiled
 def _add_border(
     border: np.ndarray, offset: int, knot: np.ndarray, share: np.ndarray, dense: np.ndarray
 ) -> None:
+    """Add each row's `share` × `dense` to its knot's row of `border`, from column `offset` on."""
     for term in range(len(knot)):
         for i in range(knot.shape[1]):
             scale = share[term, i]
@@ -76,26 +57,60 @@ class Curvature:
     borders: list[tuple[int, np.ndarray, np.ndarray, np.ndarray]] = field(default_factory=list)
     pairs: list[tuple[np.ndarray, ...]] = field(default_factory=list)
 
-    def add_to(self, core: np.ndarray, border: np.ndarray, knots: Any) -> None:
-        """Add the three blocks to the totals. `knots` may be a list of sparse matrices."""
-        core += self.core
-        for arguments in self.borders:
-            _add_border(border, *arguments)
-        for pair in self.pairs:
-            if isinstance(knots, list):
-                knots.append(_sparse_pairs(len(border), *pair))
+
+class Hessian:
+    """The sum of the chunks' `Curvature`, in three blocks: the core, the border and the knots.
+
+    For Breslow's baseline the last is only its diagonal, or sparse if rows join distant knots.
+    """
+
+    def __init__(self, size: int, knots: int, breslow: bool, joins_distant_knots: bool) -> None:
+        self.core = np.zeros((size, size))
+        self.border = np.zeros((knots, size))
+        self._is_sparse = breslow and joins_distant_knots
+        self._dense = np.zeros((1 if breslow else knots, knots))
+        self._sparse: list[Any] = []
+
+    def add(self, curvature: Curvature) -> None:
+        """Add one chunk's part."""
+        self.core += curvature.core
+        for arguments in curvature.borders:
+            _add_border(self.border, *arguments)
+        for pair in curvature.pairs:
+            if self._is_sparse:
+                self._sparse.append(_sparse_pairs(len(self.border), *pair))
             else:
-                _add_pairs(knots, *pair)
+                _add_pairs(self._dense, *pair)
+
+    def pairs(self) -> Any:
+        """The block in pairs of knots."""
+        if not self._is_sparse:
+            return self._dense
+        from scipy.sparse import csr_array
+
+        nothing = np.zeros(0, np.int32)
+        values = np.concatenate([nothing, *(part.data for part in self._sparse)])
+        rows = np.concatenate([nothing, *(part.row for part in self._sparse)])
+        columns = np.concatenate([nothing, *(part.col for part in self._sparse)])
+        return csr_array((values, (rows, columns)), (len(self.border), len(self.border)))
 
 
-def _sparse_pairs(size: int, *pair: np.ndarray) -> Any:
+def _sparse_pairs(
+    size: int,
+    knot: np.ndarray,
+    share: np.ndarray,
+    other_knot: np.ndarray,
+    other_share: np.ndarray,
+    weight: np.ndarray,
+) -> Any:
+    """What `_add_pairs` adds, as a sparse matrix."""
     from scipy.sparse import csr_array
 
     def by_row(knot: np.ndarray, share: np.ndarray) -> Any:
         term, row = np.nonzero(share)
         return csr_array((share[term, row], (row, knot[term, row])), (share.shape[1], size))
 
-    return (by_row(pair[0], pair[1] * pair[4]).T @ by_row(*pair[2:4])).tocoo()
+    return (by_row(knot, share * weight).T @ by_row(other_knot, other_share)).tocoo()
 
 
 def chunk_curvature(
@@ -122,8 +137,8 @@ def chunk_curvature(
                 result.borders.append((right.block.start, left.knot, left.share, weighted))
                 if right.knot is not None and right.share is not None:
                     result.pairs.append((left.knot, left.share, right.knot, right.share, mixed))
-        for part in left.parts:
-            weighted = part.covariates * slopes[k, part.row]
-            result.core[left.block, left.block] += (part.covariates * part.hazard) @ weighted.T
+        if (part := left.parts) is not None:
+            weighted = part.columns * slopes[k, part.row]
+            result.core[left.block, left.block] += (part.columns * part.hazard) @ weighted.T
             result.borders.append((left.block.start, part.knot, part.share, weighted))
     return result

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from bayes_coxiv.data.intervals import Grid
+from bayes_coxiv.hazard.predictors import at_knots
 from bayes_coxiv.likelihood.recurrences import solve_in_jumps, sum_later_knots
 
 _MOST_ITERATIONS = 300
@@ -24,16 +25,6 @@ def later_sums(grid: Grid, by_knot: np.ndarray, *, in_place: bool = False) -> np
     result = columns[-grid.size :] if in_place else np.empty((grid.size, columns.shape[1]))
     sum_later_knots(columns, grid.right_knot, result)
     return result.reshape(grid.size, *by_knot.shape[1:])
-
-
-def at_knots(grid: Grid, mass: np.ndarray) -> np.ndarray:
-    """The cumulative hazard at the knots, from each interval's share of it."""
-    result = np.zeros((grid.size + len(grid.edges), *mass.shape[1:]))
-    for stratum, span in enumerate(grid.spans()):
-        np.cumsum(
-            mass[span], axis=0, out=result[span.start + stratum + 1 : span.stop + stratum + 1]
-        )
-    return result
 
 
 class Elimination(NamedTuple):
@@ -81,8 +72,12 @@ class Information:
         """Profile out the baseline intervals that are marked `free`."""
         if not free.any():
             return Elimination(self.core, np.zeros_like(self.border), np.zeros_like, True)
-        factor = self._tridiagonal_solver if self.grid.jumps else self._dense_solver
-        factor = factor if isinstance(self.knots, np.ndarray) else self._iterative_solver
+        if not isinstance(self.knots, np.ndarray):
+            factor: Callable[..., Any] = self._iterative_solver
+        elif self.grid.jumps:
+            factor = self._tridiagonal_solver
+        else:
+            factor = self._dense_solver
         for damping in (0.0, *np.geomspace(1e-4, 1e12, 17)):
             with np.errstate(all="ignore"):  # a separated fit drives some hazards to extremes
                 solve = factor(free, damping * (np.abs(self.diagonal) + 1e-3))

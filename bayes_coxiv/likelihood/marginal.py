@@ -8,18 +8,23 @@ import numpy as np
 
 from bayes_coxiv._threads import in_order
 from bayes_coxiv.data.design import Design
-from bayes_coxiv.data.treatments import FLOORED
+from bayes_coxiv.data.treatments import FLOORED, NOWHERE
 from bayes_coxiv.hazard.parameters import Parameters
-from bayes_coxiv.likelihood.curvature import Curvature, chunk_curvature
-from bayes_coxiv.likelihood.engine import Engine, Proposal, Swept, is_plain
-from bayes_coxiv.likelihood.information import Information, at_knots, later_sums
-from bayes_coxiv.likelihood.kernel import BY_QUADRATURE, Nodes
-from bayes_coxiv.likelihood.plain import Plain
+from bayes_coxiv.hazard.predictors import at_knots
+from bayes_coxiv.hazard.segments import design_matrices
+from bayes_coxiv.likelihood import ahead
+from bayes_coxiv.likelihood.addresses import AddressTable
+from bayes_coxiv.likelihood.batch import BY_QUADRATURE, Batch, Nodes
+from bayes_coxiv.likelihood.curvature import Curvature, Hessian, chunk_curvature
+from bayes_coxiv.likelihood.information import Information, later_sums
+from bayes_coxiv.likelihood.integrators import Proposal, form_of, integrator_for
+from bayes_coxiv.likelihood.jacobian import event_columns, jacobian
 from bayes_coxiv.likelihood.rows import breslow_grid, collapse, pad
-from bayes_coxiv.likelihood.workspace import BLOCK
+from bayes_coxiv.likelihood.sweep import RowTables, Sweep, sweep
 
-_NO_SLOPES, _NONE_VARIED = np.empty(0), np.empty(0, dtype=np.int64)
-_CHUNK = 125 * BLOCK  # not a power of 2, whose rows would compete for the same cache lines
+_NONE_VARIED = np.empty(0, dtype=np.int64)
+_LARGEST_EXPONENT = 650
+_DRAWS_PER_JOB = 50
 
 
 class Derivatives(NamedTuple):
@@ -30,146 +35,245 @@ class Derivatives(NamedTuple):
     information: Information | None
 
 
-def _engine(design: Design, *arguments: Any) -> Engine:
-    if is_plain(design.layout):
-        return Plain(design, *arguments)
-    from bayes_coxiv.likelihood.general.engine import General
+class _Unpacked(NamedTuple):
+    """θ as the sweep takes it."""
 
-    return General(design, *arguments)
+    core: np.ndarray
+    mass: np.ndarray
+    """Each interval's part of the cumulative baseline hazard."""
+    cumulative: np.ndarray
+    """That hazard at the knots."""
 
 
 class Likelihood:
-    """A design made ready for evaluation at any θ (see `Parameters`)."""
+    """A design made ready for evaluation at any θ (see `Parameters`).
+
+    Identical people are collapsed into one *row*, and the rows are padded to whole blocks with
+    copies of no weight.
+    """
 
     def __init__(self, design: Design, baseline: str = "piecewise") -> None:
         layout, people = design.layout, design.people
         self.design = design
         self.grid = breslow_grid(design) if baseline == "breslow" else layout.grid
-        self.parameters = where = Parameters(layout, self.grid)
-        # The general kernel is quickest on a block whose people all have V in like places.
-        places = layout.family.levels[:-1] or [0.0] * (layout.family.region == FLOORED)
-        kind = 0 if is_plain(layout) else np.searchsorted(places, people.treatment)
-        distinct, self.row_of = collapse(people, kind)
-        self.source = source = pad(distinct)
-        """For each row, the position of one person that it stands for."""
-        weight = np.bincount(self.row_of, people.weight, len(source))
-        self.engine = engine = _engine(design, where, source, weight)
-        self.rows, self.variant = engine.rows, engine.variant
-        self.chunks = [
-            slice(i, min(i + _CHUNK, len(source))) for i in range(0, len(source), _CHUNK)
-        ]
-        self.constant = float(weight @ where.log_jacobian(people.treatment[source]))
-        self.linear = np.zeros(where.size)
-        """The events' log hazards are linear in θ, with these coefficients."""
-        events = (weight * engine.event).ravel()
-        self.linear[where.baseline] = np.bincount(engine.interval.ravel(), events, self.grid.size)
-        for chunk in self.chunks:
-            self.linear[where.beta] += engine.event_covariates(chunk) @ weight[chunk]
+        self.parameters = Parameters(layout, self.grid)
+        self.form = form_of(layout)
+        ahead.start(integrator_for(self.form).code)
 
-    def _unpack(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        mass = np.exp(np.minimum(theta[self.parameters.baseline], 650)) * self.grid.width
-        return theta[self.parameters.core].copy(), mass, at_knots(self.grid, mass)
+        distinct, self.row_of = collapse(people, self._kinds_of_treatment())
+        self.source = pad(distinct)
+        """For each row, the position of one person that it stands for."""
+        count = len(self.source)
+        weight = np.bincount(self.row_of, people.weight, count)
+        self.rows = design_matrices(self.parameters, people, self.source, weight)
+        self.tables = RowTables(self.rows)
+        self.chunks = self.tables.chunks
+
+        self.linear = np.zeros(self.parameters.size)
+        """The events' log hazards are linear in θ, with these coefficients."""
+        self.constant = float(weight @ self.parameters.log_jacobian(people.treatment[self.source]))
+        """The part of the log-likelihood that does not depend on θ."""
+        self.linear[self.parameters.baseline] = np.bincount(
+            self.rows.event_interval.ravel(), (weight * self.rows.event).ravel(), self.grid.size
+        )
+        for chunk in self.chunks:
+            columns, offset = event_columns(self.rows, chunk)
+            self.linear[self.parameters.beta] += columns @ weight[chunk]
+            self.constant += float(offset @ weight[chunk])
+        # The integrator is last, since another process may be compiling it.
+        sweep.compile()
+        integrator_for(self.form).code.compile()
+
+    def _kinds_of_treatment(self) -> np.ndarray | int:
+        """The general integrator is quickest on a block whose people have V in like places."""
+        family, dose = self.design.layout.family, self.design.people.treatment
+        if self.form.fast:
+            return 0
+        if family.region == FLOORED:
+            return np.searchsorted([0.0], dose)
+        return np.searchsorted(family.levels[:-1], dose)
+
+    def _joins_distant_knots(self) -> bool:
+        """Whether the Hessian in Breslow's cumulative hazards has more than its diagonal."""
+        if not self.form.fast:
+            return True
+        return self.form.region != NOWHERE and not self.rows.follow_up[0].from_origin
+
+    def _varied_inputs(self, free: np.ndarray) -> np.ndarray:
+        """The numbers of the integrator's inputs (see `Batch`) that the free parameters move."""
+        parameters = self.parameters
+        hazard_moves = free[parameters.beta].any() or free[parameters.baseline].any()
+        moved: list[Any] = [hazard_moves for _ in (*self.rows.hazards, *self.rows.dose_slopes)]
+        moved.append(free[parameters.alpha].any())
+        moved += [free[k] and block.used for k, block in parameters.scalars.items()]
+        return np.flatnonzero(moved)
+
+    def _unpack(self, theta: np.ndarray) -> _Unpacked:
+        log_baseline = np.minimum(theta[self.parameters.baseline], _LARGEST_EXPONENT)
+        mass = np.exp(log_baseline) * self.grid.width
+        core = theta[self.parameters.core].astype(float)
+        return _Unpacked(core, mass, at_knots(self.grid, mass))
+
+    def prepare_sweep(
+        self,
+        chunk: slice,
+        core: np.ndarray,
+        cumulative: np.ndarray,
+        *,
+        nodes: Nodes = BY_QUADRATURE,
+        varied: np.ndarray = _NONE_VARIED,
+        with_gradient: bool = False,
+        with_extent: bool = False,
+    ) -> Sweep:
+        """The arguments of a sweep over one chunk of rows, with room for its results."""
+        rows, count = self.rows, chunk.stop - chunk.start
+        predictors = len(rows.hazards) + len(rows.linear_terms)
+        scalars = core[self.parameters.alpha.stop :]
+        integrator = integrator_for(self.form)
+        batch = Batch(
+            form=self.form,
+            first=chunk.start,
+            response=rows.response,
+            event=rows.event,
+            nodes=nodes,
+            predictors=np.empty((predictors, count)),
+            scalars=scalars,
+            terms=np.empty((predictors + len(scalars) + 1, count)),
+            varied=varied,
+            second=np.empty((len(varied), len(varied), count)),
+            extent=np.empty((2 if with_extent else 0, count)),
+            scratch=np.empty(integrator.scratch),
+        )
+        return Sweep(
+            rows=self.tables.address,
+            integrator=integrator.code.address,
+            core=core,
+            cumulative=cumulative,
+            total=np.empty(1),
+            gradient=np.zeros(len(core) + len(cumulative) if with_gradient else 0),
+            by_spell=np.empty(self.tables.by_spell_shape),
+            by_segment=np.empty(self.tables.by_segment_shape),
+            batch=batch,
+        )
 
     def evaluate(
         self, theta: np.ndarray, free: np.ndarray | None = None, nodes: Nodes = BY_QUADRATURE
     ) -> Derivatives:
-        """Value and gradient; with a mask `free`, the information about those parameters too."""
-        (core, mass, cumulative), engine = self._unpack(theta), self.engine
-        varied = None if free is None else engine.varied(free)
+        """The value and the gradient; and with a mask `free`, the information about those."""
+        core, mass, cumulative = self._unpack(theta)
+        varied = _NONE_VARIED if free is None else self._varied_inputs(free)
         size, knots = len(core), len(cumulative)
 
         def run(chunk: slice) -> tuple[float, np.ndarray, Curvature | None]:
-            slopes, weight = np.zeros(size + knots), self.rows.weight[chunk]
-            with np.errstate(all="ignore"):
-                swept = engine.sweep(chunk, core, cumulative, nodes, slopes, varied)
-                if varied is None or not math.isfinite(swept.total):
-                    return swept.total, slopes, None
-                jacobians = [engine.jacobian(k, chunk, core, cumulative) for k in varied.tolist()]
-                first, second = swept.slopes[varied] * weight, swept.second * weight
-                return swept.total, slopes, chunk_curvature(jacobians, first, second, size)
-
-        total, slope = self.constant + float(self.linear @ theta), np.zeros(size + knots)
-        if free is not None:
-            sparse, shape = (
-                self.grid.jumps and engine.coupled,
-                (1 if self.grid.jumps else knots, knots),
+            job = self.prepare_sweep(
+                chunk, core, cumulative, nodes=nodes, varied=varied, with_gradient=True
             )
-            square, border = np.zeros((size, size)), np.zeros((knots, size))
-            pairs: Any = [] if sparse else np.zeros(shape)
+            AddressTable(job).pass_to(sweep.address)
+            value = float(job.total[0])
+            if free is None or not math.isfinite(value):
+                return value, job.gradient, None
+            with np.errstate(all="ignore"):
+                return value, job.gradient, self._curvature(job, chunk)
+
+        total = self.constant + float(self.linear @ theta)
+        slope = np.zeros(size + knots)
+        if free is not None:
+            hessian = Hessian(size, knots, self.grid.jumps, self._joins_distant_knots())
         with np.errstate(all="ignore"):
             for value, slopes, curvature in in_order(run, self.chunks):
                 total += value
                 slope += slopes
                 if curvature is not None:
-                    curvature.add_to(square, border, pairs)
-            baseline = mass * later_sums(self.grid, slope[size:])
-            gradient = self.linear + np.concatenate([slope[:size], baseline])
+                    hessian.add(curvature)
+            by_baseline = mass * later_sums(self.grid, slope[size:])
+            gradient = self.linear + np.concatenate([slope[:size], by_baseline])
             if free is None:
                 return Derivatives(total, gradient, None)
-            border = later_sums(self.grid, border, in_place=True)
+            border = later_sums(self.grid, hessian.border, in_place=True)
             border *= -mass[:, None]
-            pairs = _added_up(pairs, knots) if sparse else pairs
-            information = Information(-square, border, -pairs, -baseline, mass, self.grid)
-            usable = math.isfinite(total + square.sum() + pairs.sum() + gradient.sum())
+            pairs = hessian.pairs()
+            information = Information(-hessian.core, border, -pairs, -by_baseline, mass, self.grid)
+            usable = math.isfinite(total + hessian.core.sum() + pairs.sum() + gradient.sum())
         return Derivatives(total if usable else -math.inf, gradient, information)
+
+    def _curvature(self, job: Sweep, chunk: slice) -> Curvature:
+        batch, weight = job.batch, self.rows.weight[chunk]
+        jacobians = [
+            jacobian(self.rows, k, chunk, job.core, job.cumulative) for k in batch.varied.tolist()
+        ]
+        second = integrator_for(self.form).second_derivatives(batch)
+        second *= weight
+        return chunk_curvature(jacobians, batch.terms[batch.varied] * weight, second, len(job.core))
 
     def values(self, thetas: np.ndarray) -> np.ndarray:
         """The log-likelihood at each row of `thetas`, reading each chunk from memory once."""
-        unpacked = [self._unpack(theta)[::2] for theta in thetas]
+        unpacked = [self._unpack(theta) for theta in thetas]
 
-        def run(job: tuple[slice, range]) -> tuple[range, list[float]]:
-            (chunk, draws), sweep = job, self.engine.sweep
-            return draws, [
-                sweep(chunk, *unpacked[d], BY_QUADRATURE, _NO_SLOPES, None).total for d in draws
-            ]
+        def run(task: tuple[slice, range]) -> tuple[range, list[float]]:
+            chunk, draws = task
+            first = unpacked[draws[0]]
+            job = self.prepare_sweep(chunk, first.core.copy(), first.cumulative.copy())
+            table = AddressTable(job)
+            parts = []
+            for draw in draws:
+                job.core[:] = unpacked[draw].core
+                job.cumulative[:] = unpacked[draw].cumulative
+                table.pass_to(sweep.address)
+                parts.append(job.total[0])
+            return draws, parts
 
-        batches = [range(i, min(i + 50, len(thetas))) for i in range(0, len(thetas), 50)]
+        every = range(len(thetas))
+        groups = [every[i : i + _DRAWS_PER_JOB] for i in every[::_DRAWS_PER_JOB]]
         totals = thetas @ self.linear + self.constant
-        for draws, part in in_order(run, [(c, batch) for c in self.chunks for batch in batches]):
-            totals[draws] += part
+        for draws, parts in in_order(run, [(c, group) for c in self.chunks for group in groups]):
+            totals[draws] += parts
         return totals
+
+    def _batches(self, theta: np.ndarray) -> Iterator[tuple[slice, Batch]]:
+        """Each chunk, with the integrator's results for it."""
+        core, _, cumulative = self._unpack(theta)
+
+        def run(chunk: slice) -> tuple[slice, Batch]:
+            job = self.prepare_sweep(chunk, core, cumulative, with_extent=True)
+            AddressTable(job).pass_to(sweep.address)
+            return chunk, job.batch
+
+        return in_order(run, self.chunks)
 
     def proposal(self, theta: np.ndarray) -> Proposal:
         """Roughly where each row's u lies, given the data."""
-        return self.engine.proposal(*self._unpack(theta)[::2])
-
-    def _by_chunk(self, theta: np.ndarray) -> Iterator[tuple[slice, Swept]]:
-        given = (*self._unpack(theta)[::2], BY_QUADRATURE, _NO_SLOPES, _NONE_VARIED)
-        return in_order(lambda chunk: (chunk, self.engine.sweep(chunk, *given)), self.chunks)
+        propose, family = integrator_for(self.form).proposal, self.design.layout.family
+        modes, roots = zip(
+            *(propose(batch, family) for _, batch in self._batches(theta)), strict=True
+        )
+        return Proposal(np.concatenate(modes, axis=-1), np.concatenate(roots, axis=-1))
 
     def pointwise(self, theta: np.ndarray) -> np.ndarray:
         """Each person's unweighted log-likelihood, in the input's order."""
-        where, engine = self.parameters, self.engine
-        values = where.log_jacobian(self.design.people.treatment[self.source])
-        values += np.sum(engine.event * theta[where.baseline][engine.interval], axis=0)
-        for chunk, swept in self._by_chunk(theta):
-            values[chunk] += swept.values + theta[where.beta] @ engine.event_covariates(chunk)
+        parameters, rows = self.parameters, self.rows
+        values = parameters.log_jacobian(self.design.people.treatment[self.source])
+        values += np.sum(rows.event * theta[parameters.baseline][rows.event_interval], axis=0)
+        for chunk, batch in self._batches(theta):
+            columns, offset = event_columns(rows, chunk)
+            values[chunk] += batch.terms[-1] + theta[parameters.beta] @ columns + offset
         return values[self.row_of]
 
     def scores(self, theta: np.ndarray, directions: np.ndarray) -> Iterator[np.ndarray]:
         """Chunk by chunk, each row's unweighted score along each column of `directions`."""
-        (core, mass, cumulative), engine = self._unpack(theta), self.engine
+        core, mass, cumulative = self._unpack(theta)
+        rows = self.rows
         baseline = directions[self.parameters.baseline]
         moved_knots = at_knots(self.grid, mass[:, None] * baseline)
-        for chunk, swept in self._by_chunk(theta):
-            score = engine.event_covariates(chunk).T @ directions[self.parameters.beta]
-            for event, interval in zip(engine.event, engine.interval, strict=True):
+        inputs = self._varied_inputs(np.ones(len(theta), dtype=bool))
+        for chunk, batch in self._batches(theta):
+            score = event_columns(rows, chunk)[0].T @ directions[self.parameters.beta]
+            for event, interval in zip(rows.event, rows.event_interval, strict=True):
                 score += event[chunk, None] * baseline[interval[chunk]]
-            for k in engine.predictors:
-                part = engine.jacobian(k, chunk, core, cumulative)
+            for k in inputs.tolist():
+                part = jacobian(rows, k, chunk, core, cumulative)
                 change = part.dense.T @ directions[part.block]
                 if part.knot is not None and part.share is not None:
                     for knot, share in zip(part.knot, part.share, strict=True):
                         change += share[:, None] * moved_knots[knot]
-                score += swept.slopes[k, :, None] * change
+                score += batch.terms[k, :, None] * change
             yield score
-
-
-def _added_up(parts: list[Any], size: int) -> Any:
-    from scipy.sparse import csr_array
-
-    values, rows, columns = (
-        np.concatenate([np.zeros(0, np.int32), *(getattr(part, name) for part in parts)])
-        for name in ("data", "row", "col")
-    )
-    return csr_array((values, (rows, columns)), (size, size))

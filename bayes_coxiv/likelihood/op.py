@@ -1,112 +1,161 @@
-"""The compiled kernel as a PyTensor Op. Importing this module loads PyTensor."""
+"""The likelihood of some `Predictors` as a PyTensor Op. Importing this module loads PyTensor."""
 
+import hashlib
 from typing import Any
 
 import numba
 import numpy as np
 import pytensor.tensor as pt
+from llvmlite import binding
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
 from bayes_coxiv.data.array_ops import Ops
-from bayes_coxiv.likelihood import person
-from bayes_coxiv.likelihood.compiling import compiled, source_digest
-from bayes_coxiv.likelihood.kernel import QUADRATURE, Nodes
-from bayes_coxiv.likelihood.person import PREDICTORS, Variant, person_terms
-from bayes_coxiv.likelihood.workspace import BLOCK, record_in
+from bayes_coxiv.hazard.predictors import Predictors
+from bayes_coxiv.likelihood.addresses import FINISHED, AddressTable, caller_of
+from bayes_coxiv.likelihood.batch import QUADRATURE, Batch, Form, Nodes
+from bayes_coxiv.likelihood.compiling import source_digest
+from bayes_coxiv.likelihood.integrators import integrator_for
+from bayes_coxiv.likelihood.workspace import BLOCK
 
 
 def _log_ndtr(z: Any) -> Any:
     # Each branch sees only its own side, so that the other's overflow cannot reach the gradient.
-    below, above = pt.switch(z < 0, z, -1.0), pt.switch(z < 0, 1.0, z)
+    below = pt.switch(z < 0, z, -1.0)
+    above = pt.switch(z < 0, 1.0, z)
     lower = pt.log(pt.erfcx(-below / np.sqrt(2)) / 2) - below**2 / 2
     return pt.switch(z < 0, lower, pt.log1p(-pt.erfc(above / np.sqrt(2)) / 2))
 
 
+def _ndtri(p: Any) -> Any:
+    return -np.sqrt(2) * pt.erfcinv(2 * p)
+
+
+def _sum_by(group: np.ndarray, values: Any, count: int) -> Any:
+    return pt.inc_subtensor(pt.zeros(count)[group], values)
+
+
 PYTENSOR = Ops(
-    *(pt.exp, pt.expm1, pt.log, pt.switch, pt.clip, pt.arcsin, pt.softplus, _log_ndtr),
-    lambda p: -np.sqrt(2) * pt.erfcinv(2 * p),
+    exp=pt.exp,
+    expm1=pt.expm1,
+    log=pt.log,
+    where=pt.switch,
+    clip=pt.clip,
+    arcsin=pt.arcsin,
+    softplus=pt.softplus,
+    log_ndtr=_log_ndtr,
+    ndtri=_ndtri,
+    sum_by=_sum_by,
 )
 
 
-@compiled
-def evaluate_people(inputs: np.ndarray, variant: Variant) -> np.ndarray:
-    """Rows of predictors, response and event in; rows of slopes and the value out.
+def log_likelihood(form: Form, predictors: Predictors, response: Any, event: Any) -> Any:
+    """Each person's log density of their times and their response, with U integrated out.
 
-    atanh ρ, log σ and log τ are the same for everyone.
+    `event` is (causes, people).
     """
-    count, none = inputs.shape[1], np.empty((0, 0))
-    outputs, memory = np.empty((PREDICTORS + 1, count)), np.zeros(person.STATE_SIZE)
-    nodes = Nodes(np.int64(QUADRATURE), none, none, none)  # type: ignore[arg-type]
-    for first in range(0, count, BLOCK):
-        state = record_in(memory, person.STATE)
-        for i in range(BLOCK):
-            column = inputs[:, min(first + i, count - 1)]
-            state.response[i], state.event[i] = column[PREDICTORS], column[PREDICTORS + 1]
-            for k in range(PREDICTORS):
-                state.predictors[k, i] = column[k]
-        person_terms(state, variant, nodes, np.int64(0), np.int64(person.EVERYTHING))
-        for i in range(min(BLOCK, count - first)):
-            outputs[PREDICTORS, first + i] = state.value[i]
-            for k in range(PREDICTORS):
-                outputs[k, first + i] = state.slopes[k, i]
-    return outputs
+    zero = pt.zeros_like(pt.as_tensor_variable(response), dtype="float64")
+    by_row = pt.stack([zero + predictor for predictor in predictors.by_row()])
+    outcomes = pt.concatenate([(zero + response)[None], zero + event])
+    integrated, _ = Integrate(form)(by_row, pt.stack(list(predictors.scalars)), outcomes)
+    return predictors.event_log_hazard + integrated
 
 
-class PersonTerms(Op):
-    """Each person's log-likelihood with U integrated out, and its slopes in the predictors."""
+class Integrate(Op):
+    """An integrator. It gives each person's term, and its slopes in the predictors and scalars.
 
-    __props__ = ("variant",)
+    It takes the predictors, the scalars, and the outcomes: the response, and each cause's events.
+    """
 
-    def __init__(self, variant: Any) -> None:
-        self.variant = variant
+    __props__ = ("form",)
 
-    def make_node(self, predictors: Any, data: Any) -> Any:
-        inputs = [pt.as_tensor_variable(x).astype("float64") for x in (predictors, data)]
+    def __init__(self, form: Form) -> None:
+        self.form = form
+
+    def make_node(self, predictors: Any, scalars: Any, outcomes: Any) -> Any:
+        given = (predictors, scalars, outcomes)
+        inputs = [pt.as_tensor_variable(value).astype("float64") for value in given]
         return Apply(self, inputs, [pt.dvector(), pt.dmatrix()])
 
     def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
-        stacked = np.ascontiguousarray(np.concatenate(inputs))
-        result = evaluate_people(stacked, self.variant)
-        outputs[0][0], outputs[1][0] = result[PREDICTORS].copy(), result[:PREDICTORS].copy()
+        outputs[0][0], outputs[1][0] = integrate(self.form, *inputs)
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        data = grad_not_implemented(self, 1, inputs[1], "Treatment and event are data.")
+        predictors, scalars, outcomes = inputs
+        by_outcomes = grad_not_implemented(self, 2, outcomes, "Treatment and event are data.")
         if not isinstance(cotangents[1].type, DisconnectedType):
-            return [
-                grad_not_implemented(self, 0, inputs[0], "There is no second derivative."),
-                data,
-            ]
-        return [outputs[1] * cotangents[0][None, :], data]
+            reason = "There is no second derivative."
+            by_predictors = grad_not_implemented(self, 0, predictors, reason)
+            return [by_predictors, grad_not_implemented(self, 1, scalars, reason), by_outcomes]
+        slopes = outputs[1] * cotangents[0][None, :]
+        count = scalars.shape[0]
+        return [slopes[:-count], slopes[-count:].sum(axis=1), by_outcomes]
 
     if not hasattr(Op, "pullback"):  # PyTensor 2's name for it
         L_op = pullback
 
 
-@register_funcify_and_cache_key(PersonTerms)
-def _for_numba(op: PersonTerms, **_: Any) -> tuple[Any, str]:
-    region, logit, gaps, entry = op.variant
+def integrate(
+    form: Form, predictors: np.ndarray, scalars: np.ndarray, outcomes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """What `Integrate` gives, for NumPy arrays."""
+    integrator = integrator_for(form)
+    batch = _padded_batch(form, predictors, scalars, outcomes, integrator.scratch)
+    AddressTable(batch).pass_to(integrator.code.address)
+    people = predictors.shape[1]
+    return batch.terms[-1, :people].copy(), batch.terms[:-1, :people].copy()
+
+
+def _padded_batch(
+    form: Form, predictors: np.ndarray, scalars: np.ndarray, outcomes: np.ndarray, scratch: int
+) -> Batch:
+    """A batch with the last person repeated up to whole blocks. numba compiles this too."""
+    people = predictors.shape[1]
+    rows = people + -people % BLOCK
+    source = np.minimum(np.arange(rows), people - 1)
+    padded_predictors = np.empty((len(predictors), rows))
+    for k in range(len(predictors)):
+        padded_predictors[k] = predictors[k][source]
+    padded_outcomes = np.empty((len(outcomes), rows))
+    for k in range(len(outcomes)):
+        padded_outcomes[k] = outcomes[k][source]
+    nothing = np.empty((0, 0))
+    return Batch(
+        form=form,
+        first=0,
+        response=padded_outcomes[0],
+        event=padded_outcomes[1:],
+        nodes=Nodes(QUADRATURE, nothing, nothing, nothing),
+        predictors=padded_predictors,
+        scalars=scalars.copy(),
+        terms=np.empty((len(predictors) + len(scalars) + 1, rows)),
+        varied=np.empty(0, dtype=np.int64),
+        second=np.empty((0, 0, 0)),
+        extent=nothing,
+        scratch=np.empty(scratch),
+    )
+
+
+_compiled_batch = numba.njit(_padded_batch)
+
+
+@register_funcify_and_cache_key(Integrate)
+def _for_numba(op: Integrate, **_: Any) -> tuple[Any, str]:
+    """PyTensor caches this code, so it calls the integrator by a name and not by an address."""
+    form = op.form
+    key = f"bayes_coxiv_{source_digest()}_{hashlib.sha256(repr(form).encode()).hexdigest()[:16]}"
+    binding.add_symbol(key, integrator_for(form).code.address)
+    scratch = integrator_for(form).scratch
+    call_integrator = caller_of(key)
 
     @numba.njit
-    def terms(predictors: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        stacked = np.empty((PREDICTORS + 2, data.shape[1]))
-        for k in range(PREDICTORS + 2):
-            for i in range(data.shape[1]):
-                stacked[k, i] = predictors[k, i] if k < PREDICTORS else data[k - PREDICTORS, i]
-        variant = Variant(np.int64(region), np.bool_(logit), np.bool_(gaps), np.bool_(entry))  # type: ignore[arg-type]
-        result = evaluate_people(stacked, variant)
-        return result[PREDICTORS].copy(), result[:PREDICTORS].copy()
+    def terms(predictors: Any, scalars: Any, outcomes: Any) -> tuple[np.ndarray, np.ndarray]:
+        batch = _compiled_batch(form, predictors, scalars, outcomes, scratch)
+        if call_integrator(batch) != FINISHED:
+            raise MemoryError("The compiled likelihood could not allocate its working arrays.")
+        people = predictors.shape[1]
+        return batch.terms[-1, :people].copy(), batch.terms[:-1, :people].copy()
 
-    return terms, f"bayes_coxiv_{source_digest()}_{region}_{logit}_{gaps}_{entry}"
-
-
-def marginal_terms(variant: Variant, predictors: dict[int, Any], response: Any, event: Any) -> Any:
-    """Each person's log-likelihood, apart from an event's own log hazard.
-
-    `predictors` is keyed by the constants of `person`; one that is left out is 0.
-    """
-    zero = pt.zeros_like(pt.as_tensor_variable(event), dtype="float64")
-    rows = [zero + predictors.get(k, 0.0) for k in range(PREDICTORS)]
-    return PersonTerms(variant)(pt.stack(rows), pt.stack([zero + response, zero + event]))[0]
+    return terms, key

@@ -1,240 +1,248 @@
-"""One compiled pass over the rows: parameters to predictors, and slopes back to the gradient."""
+"""One compiled pass over some rows: θ to predictors, an integrator, and the slopes back to θ.
+
+The first step is the compiled twin of `hazard.predictors`, and the last is the chain rule through
+it. Both take plain matrices and offsets, and know nothing of what a column means.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.likelihood import person, workspace
-from bayes_coxiv.likelihood.apart import second_derivatives, terms_at
-from bayes_coxiv.likelihood.compiling import compiled, lean, outlined, reordered
-from bayes_coxiv.likelihood.kernel import Nodes
-from bayes_coxiv.likelihood.person import INDEX, Variant
-from bayes_coxiv.likelihood.rows import Rows
-from bayes_coxiv.likelihood.vector_math import exp
-from bayes_coxiv.likelihood.workspace import BLOCK, Record, copy, fill, record_in
+from bayes_coxiv.hazard.arrays import Matrix, Positions, Vector
+from bayes_coxiv.hazard.segments import DesignMatrices, LinearTerm, Segments
+from bayes_coxiv.likelihood.addresses import FINISHED, SIGNATURE, AddressTable, call, read
+from bayes_coxiv.likelihood.batch import Batch
+from bayes_coxiv.likelihood.compiling import CFunction, lean
+from bayes_coxiv.likelihood.vector_math import dot, exp
+from bayes_coxiv.likelihood.workspace import BLOCK, clear
 
-LOG_LIKELIHOOD, MODE, WIDTH = range(person.PREDICTORS, person.PREDICTORS + 3)
-DETAIL_ROWS = WIDTH + 1
-_SUMS = np.dtype(workspace.rows("covariates modifiers d_covariates d_modifiers dose term"))
-_SUMS_SIZE = _SUMS.itemsize // 8
+CHUNK = 125 * BLOCK
+"""The most rows in a sweep. With a power of 2, the rows would compete for the same cache lines."""
+_ONE = np.uint64(1)  # a position that cannot be negative needs no check
 
 
-class Details(NamedTuple):
-    """Per-row results, written where an array has room. The last axis runs from `start`.
+class SweptRows(NamedTuple):
+    """`DesignMatrices` as the sweep reads them, with each list as the addresses of its items."""
 
-    `values` has the slope in each predictor, the log-likelihood, and the integrand's mode and
-    width. `curvature` has the second derivatives in the predictors listed in `varied`.
-    """
-
-    values: np.ndarray
-    varied: np.ndarray
-    curvature: np.ndarray
+    weight: Vector
+    first_spell: Positions
+    covariate_terms: Positions
+    hazards: Positions
+    linear_terms: Positions
 
 
-NO_DETAILS = Details(np.empty((0, 0)), np.empty(0, dtype=np.int64), np.empty((0, 0, 0)))
+class RowTables:
+    """The address tables of some `DesignMatrices`. They last as long as this object does."""
+
+    def __init__(self, rows: DesignMatrices) -> None:
+        self._rows = rows
+        lists = (rows.covariate_terms, rows.hazards, rows.linear_terms)
+        self._items = [[AddressTable(item) for item in items] for items in lists]
+        addresses = [np.array([table.address for table in tables]) for tables in self._items]
+        self._table = AddressTable(SweptRows(rows.weight, rows.first_spell, *addresses))
+        self.address = self._table.address
+        count = len(rows.weight)
+        self.chunks = [slice(i, min(i + CHUNK, count)) for i in range(0, count, CHUNK)]
+
+        def most_in_a_chunk(first: np.ndarray) -> int:
+            return max(int(first[chunk.stop] - first[chunk.start]) for chunk in self.chunks)
+
+        spells = most_in_a_chunk(rows.first_spell)
+        segments = max(most_in_a_chunk(hazard.first_segment) for hazard in rows.hazards)
+        self.by_spell_shape = len(rows.covariate_terms), spells
+        self.by_segment_shape = 2 * len(rows.hazards) + 2, max(segments, spells)
+
+    def __reduce__(self) -> tuple:
+        return RowTables, (self._rows,)  # a copy's arrays lie elsewhere
 
 
-@reordered
-def dot(first: np.ndarray, second: np.ndarray, count: int) -> float:
-    """The inner product of the first `count` values."""
-    total = 0.0
-    for i in range(count):
-        total += first[i] * second[i]
-    return total
+class Sweep(NamedTuple):
+    """The sweep's arguments, and room for its results."""
 
-
-@outlined
-def _combine(target: np.ndarray, columns: np.ndarray, by: np.ndarray, first: int) -> None:
-    for j in range(len(columns)):
-        column, coefficient = columns[j, first:], by[j]
-        for i in range(BLOCK):
-            target[i] += coefficient * column[i]
-
-
-@outlined
-def _project(gradient: np.ndarray, columns: np.ndarray, slope: np.ndarray, first: int) -> None:
-    for j in range(len(columns)):
-        gradient[j] += dot(columns[j, first:], slope, BLOCK)
+    rows: int
+    """The address of the `SweptRows`."""
+    integrator: int
+    """The address of its code."""
+    core: Vector
+    """θ without the baseline."""
+    cumulative: Vector
+    """The cumulative baseline hazard at the knots."""
+    total: Vector
+    """Receives one number: the weighted log-likelihood, without the events' own log hazards."""
+    gradient: Vector
+    """Unless this is empty, the slopes of that in `core` and then in `cumulative` are added."""
+    by_spell: Matrix
+    by_segment: Matrix
+    """Like `by_spell`, room to work in, of the shape that `RowTables` gives."""
+    batch: Batch
+    """Says which rows to take. Its predictors are filled in."""
 
 
 @lean
-def _set_dose(sums: Record, rows: Rows, predictor: int, first: int) -> None:
-    if np.isnan(rows.dose[predictor]):
-        copy(sums.dose, rows.treatment[first:])
+def _evaluate(term: LinearTerm, core: np.ndarray, first: int, values: np.ndarray) -> None:
+    """Set `values` to the term's, from its value number `first` on."""
+    offset = term.offset[first:]
+    for i in range(len(values)):
+        values[i] = offset[i]
+    for j in range(len(term.positions)):
+        coefficient = core[term.positions[j]]
+        column = term.columns[j, first:]
+        for i in range(len(values)):
+            values[i] += coefficient * column[i]
+
+
+@lean
+def _pull_back(term: LinearTerm, slopes: np.ndarray, first: int, gradient: np.ndarray) -> None:
+    """The reverse of `_evaluate`: from the slopes in its values, add to those in the core."""
+    for j in range(len(term.positions)):
+        gradient[term.positions[j]] += dot(term.columns[j, first:], slopes, len(slopes))
+
+
+@lean
+def _gather(source: np.ndarray, owner: np.ndarray, first: int, same: bool, out: np.ndarray) -> None:
+    """Give each segment its owner's value. With `same`, each is its own owner."""
+    if same:
+        for s in range(len(out)):
+            out[s] = source[s]
     else:
-        fill(sums.dose, rows.dose[predictor])
-
-
-@compiled
-def sweep(
-    rows: Rows,
-    variant: Variant,
-    core: np.ndarray,
-    cumulative: np.ndarray,
-    start: int,
-    stop: int,
-    nodes: Nodes,
-    gradient: np.ndarray,
-    knot_gradient: np.ndarray,
-    details: Details,
-    terms: int,
-) -> float:
-    """The weighted log-likelihood of rows `start` to `stop`, without the events' log hazards.
-
-    Its derivatives in the core and in `cumulative`, the baseline at the knots, are added to
-    `gradient` and `knot_gradient`, unless those are empty. `terms` is from `terms_address`.
-    """
-    periods = rows.knot.shape[1]
-    modifiers = periods + len(rows.covariates)
-    alpha = modifiers + len(rows.modifiers)
-    rho = alpha + len(rows.first_stage)
-    memory, scratch = np.zeros(person.STATE_SIZE), np.empty(_SUMS_SIZE)
-    relative, exposure = np.empty((INDEX, periods, BLOCK)), np.empty((INDEX, periods, BLOCK))
-    total = 0.0
-    for first in range(start, stop, BLOCK):
-        # A record does not keep its memory alive, so each round names that again.
-        state, sums = record_in(memory, person.STATE), record_in(scratch, _SUMS)
-        for i in range(BLOCK):
-            sums.covariates[i] = sums.modifiers[i] = 0.0
-            sums.d_covariates[i] = sums.d_modifiers[i] = 0.0
-        copy(state.response, rows.response[first:])
-        copy(state.event, rows.event[first:])
-        _combine(sums.covariates[:], rows.covariates, core[periods:], first)
-        _combine(sums.modifiers[:], rows.modifiers, core[modifiers:], first)
-        for k in range(person.PREDICTORS):
-            predictor = state.predictors[k]
-            fill(
-                predictor,
-                0.0 if k < INDEX else rows.offset if k == INDEX else core[rho + k - INDEX - 1],
-            )
-            if k == INDEX:
-                _combine(predictor, rows.first_stage, core[alpha:], first)
-            elif k < INDEX and rows.stretch[k] == person.PER_DOSE:
-                for i in range(BLOCK):
-                    predictor[i] = core[0] + sums.modifiers[i]
-            elif k < INDEX and rows.stretch[k] != person.UNUSED:
-                _set_dose(sums, rows, k, first)
-                for p in range(periods):
-                    _gather(exposure[k, p], rows, rows.stretch[k], p, cumulative, first)
-                    _add_hazard(
-                        predictor, relative[k, p], exposure[k, p], sums, core[p], rows.untreated
-                    )
-
-        terms_at(terms, state, variant, nodes, first, person.EVERYTHING)
-        if len(details.values):
-            _report(details.values, state, first - start)
-        if len(details.varied):
-            again = Nodes(nodes.mode, nodes.u, nodes.weight, nodes.share[:0])
-            varied, curvature = details.varied, details.curvature
-            second_derivatives(
-                terms, memory, variant, again, first, varied, curvature, first - start
-            )
-
-        weight = rows.weight[first:]
-        total += dot(weight, state.value[:], BLOCK)
-        if not len(gradient):
-            continue
-        for k in range(INDEX + 1, person.PREDICTORS):
-            gradient[rho + k - INDEX - 1] += dot(weight, state.slopes[k], BLOCK)
-        for k in range(INDEX + 1):
-            slope = state.slopes[k]
-            for i in range(BLOCK):
-                slope[i] *= weight[i]
-            if k == INDEX:
-                _project(gradient[alpha:], rows.first_stage, slope, first)
-            elif rows.stretch[k] == person.PER_DOSE:
-                for i in range(BLOCK):
-                    gradient[0] += slope[i]
-                    sums.d_modifiers[i] += slope[i]
-            elif rows.stretch[k] != person.UNUSED:
-                _set_dose(sums, rows, k, first)
-                for p in range(periods):
-                    gradient[p] += _pull_back(
-                        slope, relative[k, p], exposure[k, p], sums, rows.untreated
-                    )
-                    _scatter(knot_gradient, rows, rows.stretch[k], p, relative[k, p], first)
-        _project(gradient[periods:], rows.covariates, sums.d_covariates[:], first)
-        _project(gradient[modifiers:], rows.modifiers, sums.d_modifiers[:], first)
-    return total
-
-
-@outlined
-def _gather(
-    exposure: np.ndarray, rows: Rows, stretch: int, period: int, cumulative: np.ndarray, first: int
-) -> None:
-    fill(exposure, 0.0)
-    for term in range(rows.knot.shape[2]):
-        knot = rows.knot[stretch, period, term, first:]
-        share = rows.share[stretch, period, term, first:]
-        for i in range(BLOCK):
-            exposure[i] += share[i] * cumulative[knot[i]]
-
-
-@outlined
-def _scatter(
-    knot_gradient: np.ndarray, rows: Rows, stretch: int, period: int, slope: np.ndarray, first: int
-) -> None:
-    knot, share = rows.knot[stretch, period], rows.share[stretch, period]
-    for term in range(0, len(knot), 2):
-        left, right = share[term, first:], share[term + 1, first:]
-        knots = knot[term, first:]
-        # Neighbours mostly share their knots, so sum each run before touching memory.
-        current, low, high = knots[0], 0.0, 0.0
-        for i in range(BLOCK):
-            if knots[i] != current:
-                knot_gradient[current] += low
-                knot_gradient[current + 1] += high
-                current, low, high = knots[i], 0.0, 0.0
-            low += left[i] * slope[i]
-            high += right[i] * slope[i]
-        knot_gradient[current] += low
-        knot_gradient[current + 1] += high
-
-
-@outlined
-def _add_hazard(
-    hazard: np.ndarray,
-    relative: np.ndarray,
-    exposure: np.ndarray,
-    sums: Record,
-    effect: float,
-    untreated: float,
-) -> None:
-    """H += exp(x_t'β) × the baseline hazard over one period."""
-    for i in range(BLOCK):
-        dose = sums.dose[i]
-        modified = (dose - untreated) * sums.modifiers[i]
-        sums.term[i] = exp(sums.covariates[i] + dose * effect + modified)
-    copy(relative, sums.term)
-    for i in range(BLOCK):
-        hazard[i] += relative[i] * exposure[i]
-
-
-@outlined
-def _pull_back(
-    slope: np.ndarray,
-    relative: np.ndarray,
-    exposure: np.ndarray,
-    sums: Record,
-    untreated: float,
-) -> float:
-    """The reverse of `_add_hazard`: leaves the slope in the exposure in `relative`."""
-    for i in range(BLOCK):
-        relative[i] *= slope[i]
-    for i in range(BLOCK):
-        sums.term[i] = relative[i] * exposure[i]
-    for i in range(BLOCK):
-        sums.d_covariates[i] += sums.term[i]
-        sums.d_modifiers[i] += sums.term[i] * (sums.dose[i] - untreated)
-    return dot(sums.term[:], sums.dose[:], BLOCK)
+        for s in range(len(out)):
+            out[s] = source[np.uint64(owner[s] - first)]
 
 
 @lean
-def _report(values: np.ndarray, state: Record, column: int) -> None:
-    for k in range(person.PREDICTORS):
-        copy(values[k, column:], state.slopes[k])
-    copy(values[LOG_LIKELIHOOD, column:], state.value)
-    copy(values[MODE, column:], state.main.mode)
-    for i in range(BLOCK):
-        state.main.spare[i] = state.main.high[i] - state.main.low[i]
-    copy(values[WIDTH, column:], state.main.spare)
+def _add_products(
+    left: np.ndarray, right: np.ndarray, owner: np.ndarray, first: int, same: bool, sums: np.ndarray
+) -> None:
+    """Add each segment's `left` × `right` to its owner's sum."""
+    if same:
+        for s in range(len(left)):
+            sums[s] += left[s] * right[s]
+    else:
+        for s in range(len(left)):
+            sums[np.uint64(owner[s] - first)] += left[s] * right[s]
+
+
+@lean
+def _baseline_rises(
+    segments: Segments, cumulative: np.ndarray, begin: int, rise: np.ndarray
+) -> None:
+    """Set `rise` to Λ0(stop) − Λ0(start), for the segments from number `begin` on."""
+    stop_knot, stop_share = segments.stop_knot[begin:], segments.stop_share[begin:]
+    start_knot, start_share = segments.start_knot[begin:], segments.start_share[begin:]
+    if segments.from_origin:
+        for s in range(len(rise)):
+            at_stop = cumulative[stop_knot[s]]
+            rise[s] = at_stop + stop_share[s] * (cumulative[stop_knot[s] + _ONE] - at_stop)
+    else:
+        for s in range(len(rise)):
+            at_stop, at_start = cumulative[stop_knot[s]], cumulative[start_knot[s]]
+            past_stop = stop_share[s] * (cumulative[stop_knot[s] + _ONE] - at_stop)
+            past_start = start_share[s] * (cumulative[start_knot[s] + _ONE] - at_start)
+            rise[s] = at_stop - at_start + past_stop - past_start
+
+
+@lean
+def _pull_back_to_knots(
+    knot: np.ndarray, share: np.ndarray, slopes: np.ndarray, sign: float, gradient: np.ndarray
+) -> None:
+    """From the slopes in Λ0 at one end of each segment, add to those at the knots.
+
+    Neighbours mostly share their knots, so each run is summed before memory is touched.
+    """
+    s = 0
+    while s < len(slopes):
+        current = knot[s]
+        whole = later = 0.0
+        while s < len(slopes) and knot[s] == current:
+            whole += slopes[s]
+            later += slopes[s] * share[s]
+            s += 1
+        gradient[current] += sign * (whole - later)
+        gradient[current + _ONE] += sign * later
+
+
+@lean
+def _multiply(left: np.ndarray, right: np.ndarray, product: np.ndarray) -> None:
+    for i in range(len(product)):
+        product[i] = left[i] * right[i]
+
+
+def _sweep(address: int) -> int:
+    job = read(address, Sweep)
+    rows = read(job.rows, SweptRows)
+    core, gradient = job.core, job.gradient
+    predictors, terms = job.batch.predictors, job.batch.terms
+    count = predictors.shape[1]
+    start, stop = job.batch.first, job.batch.first + count
+    causes, hazards = len(rows.covariate_terms), len(rows.hazards)
+    first_spell = rows.first_spell[start]
+    spells = rows.first_spell[stop] - first_spell
+    by_spell = job.by_spell
+    ratios = job.by_segment[:hazards]  # each segment's exp(x_t'β + offset)
+    rises = job.by_segment[hazards : 2 * hazards]  # each segment's Λ0(stop) − Λ0(start)
+    scratch = job.by_segment[2 * hazards :]
+
+    # From θ to the predictors.
+    for k in range(causes):
+        _evaluate(
+            read(rows.covariate_terms[k], LinearTerm), core, first_spell, by_spell[k, :spells]
+        )
+    for j in range(hazards):
+        segments = read(rows.hazards[j], Segments)
+        begin, same = segments.first_segment[start], segments.one_per_row
+        size = segments.first_segment[stop] - begin
+        ratio, rise, covariates = ratios[j, :size], rises[j, :size], scratch[0, :size]
+        _evaluate(segments.dose_term, core, begin, ratio)
+        _gather(by_spell[segments.cause], segments.spell[begin:], first_spell, same, covariates)
+        for s in range(size):
+            ratio[s] = exp(ratio[s] + covariates[s])
+        _baseline_rises(segments, job.cumulative, begin, rise)
+        clear(predictors[j])
+        _add_products(ratio, rise, segments.row[begin:], start, same, predictors[j])
+    for j in range(hazards, len(predictors)):
+        _evaluate(read(rows.linear_terms[j - hazards], LinearTerm), core, start, predictors[j])
+
+    if call(job.integrator, job.batch) != FINISHED:
+        return 0
+    weight = rows.weight[start:]
+    job.total[0] = dot(weight, terms[-1], count)
+    if len(gradient) == 0:
+        return FINISHED
+
+    # From the slopes in the predictors back to θ. `by_spell` now holds the slopes in itself.
+    by_row, by_knot = scratch[0, :count], gradient[len(core) :]
+    for k in range(causes):
+        clear(by_spell[k, :spells])
+    for j in range(hazards):
+        segments = read(rows.hazards[j], Segments)
+        begin, same = segments.first_segment[start], segments.one_per_row
+        size = segments.first_segment[stop] - begin
+        ratio, rise, by_hazard = ratios[j, :size], rises[j, :size], scratch[1, :size]
+        _multiply(weight, terms[j], by_row)
+        _gather(by_row, segments.row[begin:], start, same, by_hazard)
+        by_rise, by_log_ratio = scratch[0, :size], scratch[1, :size]
+        _multiply(by_hazard, ratio, by_rise)
+        _multiply(by_rise, rise, by_log_ratio)
+        _pull_back(segments.dose_term, by_log_ratio, begin, gradient)
+        spell = segments.spell[begin:]
+        _add_products(by_rise, rise, spell, first_spell, same, by_spell[segments.cause])
+        knot, share = segments.stop_knot[begin:], segments.stop_share[begin:]
+        _pull_back_to_knots(knot, share, by_rise, np.float64(1), by_knot)
+        if not segments.from_origin:
+            knot, share = segments.start_knot[begin:], segments.start_share[begin:]
+            _pull_back_to_knots(knot, share, by_rise, np.float64(-1), by_knot)
+    for k in range(causes):
+        _pull_back(
+            read(rows.covariate_terms[k], LinearTerm), by_spell[k, :spells], first_spell, gradient
+        )
+    for j in range(hazards, len(predictors)):
+        _multiply(weight, terms[j], by_row)
+        _pull_back(read(rows.linear_terms[j - hazards], LinearTerm), by_row, start, gradient)
+    scalars = len(job.batch.scalars)
+    for j in range(scalars):
+        gradient[len(core) - scalars + j] += dot(weight, terms[len(predictors) + j], count)
+    return FINISHED
+
+
+sweep = CFunction(_sweep, SIGNATURE, allocates=False)
+"""Takes a `Sweep`."""

@@ -9,7 +9,7 @@ from numba import types
 from numba.extending import intrinsic
 from scipy.special import erfcx, exprel
 
-from bayes_coxiv.likelihood.compiling import inlined
+from bayes_coxiv.likelihood.compiling import inlined, reordered
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 NORMAL_PEAK = math.exp(-LOG_ROOT_TWO_PI)
@@ -150,3 +150,12 @@ def logit_to_probit(a: float) -> tuple[float, float]:
         tail = scaled_tail(y)
         y += (log(tail) - 0.5 * y * y - target) * tail / NORMAL_PEAK
     return (y if a > 0 else -y), scaled_tail(y) / (NORMAL_PEAK * (1.0 + odds))
+
+
+@reordered
+def dot(first: np.ndarray, second: np.ndarray, count: int) -> float:
+    """The inner product of the first `count` values."""
+    total = 0.0
+    for i in range(count):
+        total += first[i] * second[i]
+    return total

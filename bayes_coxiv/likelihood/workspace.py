@@ -4,21 +4,17 @@ People are taken in blocks, and every inner loop runs over one block. A record's
 constant offsets, so LLVM can see that they do not overlap and vectorises those loops.
 """
 
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from bayes_coxiv.likelihood.compiling import inlined
+from bayes_coxiv.likelihood.compiling import inlined, lean
 
 BLOCK = 64
 Record = Any
-Vector = Annotated[np.ndarray, np.float64, 1]
-Matrix = Annotated[np.ndarray, np.float64, 2]
-Positions = Annotated[np.ndarray, np.int64, 1]
-"""Arrays that say their type and their axes, so that compiled code can take them by address."""
 
 
 def rows(names: str) -> list[Any]:
@@ -35,20 +31,30 @@ WORK = np.dtype(
     + rows("low high mode step peak count")
     # One node: u, e^{σu} and the weight; the integrand as exp(exponent) × factor; its slopes.
     + rows("node frailty weight exponent factor slope gap_slope")
-    # 1 / √(1 − ρ²), e^{σ step}, the node's share of the sum, and two spare rows.
-    + rows("sharpness growth share spare spare_too")
+    # 1 / √(1 − ρ²), e^{σ step}, the node's share of the sum, and a spare row.
+    + rows("sharpness growth share spare")
 )
 
 
 @intrinsic
 def record_in(typing_context: Any, memory: Any, kind: Any) -> Any:
-    """`memory.view(kind)[0]`, which is far slower to compile. It does not keep `memory` alive."""
+    """`memory.view(kind)[0]`, which is far slower to compile.
+
+    The record does not keep `memory` alive, so that must belong to a caller.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         array = context.make_array(memory)(context, builder, arguments[0])
         return builder.bitcast(array.data, context.get_value_type(kind.dtype))
 
     return kind.dtype(memory, kind), generate
+
+
+@lean
+def clear(values: np.ndarray) -> None:
+    """Set an array of any length to 0."""
+    for i in range(len(values)):
+        values[i] = 0.0
 
 
 @inlined

@@ -88,7 +88,7 @@ def fit_em(
         progress("Running the stochastic EM", shown=progressbar, unit="iteration") as bar,
     ):
         likelihood = Likelihood(spec.design, baseline)
-        if count * likelihood.engine.event.size > MAX_DESIGN_CELLS // 2:
+        if count * likelihood.rows.event.size > MAX_DESIGN_CELLS // 2:
             raise InputError(
                 f"draws times rows is over the limit of {MAX_DESIGN_CELLS // 2:,}. Use fewer "
                 "draws, or fit_mle()."

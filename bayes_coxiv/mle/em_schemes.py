@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv.likelihood.batch import Nodes
 from bayes_coxiv.likelihood.information import Elimination
-from bayes_coxiv.likelihood.kernel import Nodes
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.em_steps import on_nodes, own_draws, shared_draws, step
 from bayes_coxiv.mle.newton import Problem, Step, advance, eliminate, newton_step
@@ -104,5 +104,5 @@ class Run:
         return step(self.likelihood, self.problem, state.theta, state.draws, 1e-6)
 
     def _can_double(self, count: int) -> bool:
-        nodes = 2 * count * self.likelihood.engine.event.size
+        nodes = 2 * count * self.likelihood.rows.event.size
         return count < 32 or (2 * count <= _MOST_DRAWS and nodes <= _MOST_NODES)

@@ -6,15 +6,15 @@ from functools import cache
 
 import numpy as np
 
-from bayes_coxiv.likelihood.engine import Proposal
-from bayes_coxiv.likelihood.kernel import BY_QUADRATURE, DRAWS, EXPECTED, Nodes
+from bayes_coxiv.likelihood.batch import BY_QUADRATURE, DRAWS, EXPECTED, Nodes
+from bayes_coxiv.likelihood.integrators import Proposal
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.newton import Problem, maximise
 
 
 def shared_draws(likelihood: Likelihood, count: int, rng: np.random.Generator) -> Nodes:
     """The paper's draws: u_1, ..., u_B ~ Normal(0, 1), the same for everyone."""
-    causes, rows = likelihood.engine.event.shape
+    causes, rows = likelihood.rows.event.shape
     u = np.repeat(rng.normal(size=(causes * count, 1)), rows, axis=1)
     # The kernel's integrand includes φ(u), which these draws already carry.
     weight = np.sum(u.reshape(causes, count, rows) ** 2 + math.log(2 * math.pi), axis=0) / 2
@@ -94,7 +94,7 @@ def init(likelihood: Likelihood, problem: Problem, theta: np.ndarray) -> np.ndar
     naive[where.rhos], free[where.rhos + where.sigmas] = 0.0, False
     ones = np.ones((1, len(likelihood.rows.weight)))
     at_zero = BY_QUADRATURE._replace(
-        mode=EXPECTED, u=np.zeros(likelihood.engine.event.shape), weight=ones
+        mode=EXPECTED, u=np.zeros(likelihood.rows.event.shape), weight=ones
     )
     return np.where(
         free, m_step(likelihood, replace(problem, free=free), naive, at_zero, 1e-3), theta

@@ -14,8 +14,8 @@ from bayes_coxiv.data.people import People
 from bayes_coxiv.data.treatments import FAR, Place
 from bayes_coxiv.hazard.integrand import log_place, log_treatment_factor
 from bayes_coxiv.hazard.parameters import Cause, Confounding, Parameters
+from bayes_coxiv.hazard.predictors import at_knots
 from bayes_coxiv.instrument.evidence import Evidence
-from bayes_coxiv.likelihood.information import at_knots
 
 _REACH = 5.5
 _LEAST_SHIFT = 1e-4

@@ -106,13 +106,12 @@ def _offset_response(layout: Layout, people: People, offsets: np.ndarray) -> np.
     """
     failed = people.failed
     period = np.searchsorted(layout.effect_breaks, people.upper[failed])
+    # In the data's units, which are those of the estimates.
     dose = people.treatment[failed]
+    own = layout.dose_columns(dose).T
+    by_period = [np.where(period == k, own, 0.0) for k in range(len(layout.periods))]
     terms = np.concatenate(
-        [
-            *(layout.dose_columns(dose).T * (period == k) for k in range(len(layout.periods))),
-            people.covariates[:, failed],
-            people.modifiers[:, failed] * dose,
-        ]
+        [*by_period, people.covariates[:, failed], people.modifiers[:, failed] * dose]
     )
     cell = np.unique(people.stratum[failed] * 100 + period, return_inverse=True)[1]
     weight = people.weight[failed]

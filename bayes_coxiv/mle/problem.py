@@ -7,9 +7,9 @@ import numpy as np
 
 from bayes_coxiv.data.copulas import COPULAS
 from bayes_coxiv.hazard.parameters import Parameters
+from bayes_coxiv.hazard.segments import Segments
 from bayes_coxiv.likelihood.information import later_sums
 from bayes_coxiv.likelihood.marginal import Derivatives, Likelihood
-from bayes_coxiv.likelihood.person import OVER_GAP, TO_ENTRY, TO_TIME
 from bayes_coxiv.mle.newton import Problem
 from bayes_coxiv.results.specification import Specification
 
@@ -27,18 +27,24 @@ def crude_baseline(likelihood: Likelihood) -> np.ndarray:
     """Each interval's log of events over exposure, with no covariates."""
     grid, rows, people = likelihood.grid, likelihood.rows, likelihood.design.people
 
-    def exposure(stretch: int, weight: np.ndarray) -> np.ndarray:
-        return later_sums(grid, likelihood.engine.exposure(stretch, weight)) * grid.width
+    def exposure(hazards: list[Segments], weight: np.ndarray) -> np.ndarray:
+        """The weighted time that these segments spend in each interval."""
+        by_knot = np.zeros(len(grid.is_origin))
+        for segments in hazards:
+            knot, share = segments.knot_shares(slice(None))
+            share *= weight[segments.row]
+            by_knot += np.bincount(knot.ravel(), share.ravel(), len(by_knot))
+        return later_sums(grid, by_knot) * grid.width
 
     events = likelihood.linear[likelihood.parameters.baseline].copy()
-    at_risk = exposure(TO_TIME, rows.weight)
+    at_risk = exposure(rows.follow_up, rows.weight)
     if likelihood.design.layout.interval_censored:
         gap = (people.upper - people.time)[likelihood.source]
-        spread = exposure(OVER_GAP, rows.weight / np.where(gap > 0, gap, np.inf))
+        spread = exposure(rows.gaps, rows.weight / np.where(gap > 0, gap, np.inf))
         events += np.where(spread > 1e-9 * rows.weight[rows.weight > 0].min(), spread, 0)
-        at_risk += exposure(OVER_GAP, rows.weight / 2)
-    if likelihood.design.layout.selected_by_entry:
-        at_risk -= exposure(TO_ENTRY, rows.weight)
+        at_risk += exposure(rows.gaps, rows.weight / 2)
+    if rows.before_entry:  # which holds that time once for each level of the treatment
+        at_risk -= exposure(rows.before_entry, rows.weight / max(likelihood.form.levels, 1))
     rate = np.maximum(events, 1e-300) / np.maximum(at_risk, 1e-9 * grid.width)
     return np.where(events > 0, np.log(rate), NO_HAZARD)
 
@@ -52,7 +58,9 @@ def starting_point(likelihood: Likelihood, spec: Specification) -> np.ndarray:
         theta[position] = where.scalars[position].link(value)
     some = slice(None, None, max(len(rows.weight) // 20_000, 1))
     theta[where.alpha], theta[where.tau], theta[where.widths] = where.layout.family.start(
-        rows.first_stage[:, some], rows.response[some] - rows.offset, rows.weight[some]
+        rows.index_term.columns[:, some],
+        rows.response[some] - rows.index_term.offset[some],
+        rows.weight[some],
     )
     return theta
 

@@ -76,14 +76,14 @@ def test_the_compiled_density_is_the_pymc_models(name):
     outputs = [pymc_model.logp(), *pymc_model.replace_rvs_by_values([pymc_model[n] for n in names])]
     in_pymc = as_function(pymc_model, outputs)
     likelihood, frame, where = landscape.likelihood, landscape.frame, prior.parameters
-    target = density.make_target(prior, likelihood)
+    table = density.prior_table(prior)
     compiled = CompiledDensity(prior, likelihood, frame)
 
     gaps = []
     for x in np.random.default_rng(0).normal(size=(3, prior.size)) * 0.7:
         z = frame.to_unbounded(x)
-        y = density.prior_terms(target.priors, z)[density.Y]
-        stretch = (density.prior_terms(target.priors, z + 1e-6)[density.Y] - y) / 1e-6
+        y = density.prior_terms(table, z)[density.Y]
+        stretch = (density.prior_terms(table, z + 1e-6)[density.Y] - y) / 1e-6
         log_density, *named = in_pymc(*values_of(prior, y))
         gaps.append(compiled(x)[0] - log_density - np.log(np.abs(stretch)).sum())
         natural = where.to_natural(prior.to_theta(y))

@@ -9,7 +9,7 @@ from scipy import special, stats
 from bayes_coxiv.bayes.callback import CompiledDensity
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.mode import explore
-from bayes_coxiv.likelihood.kernel import BY_QUADRATURE, EXPECTED
+from bayes_coxiv.likelihood.batch import BY_QUADRATURE, EXPECTED
 from bayes_coxiv.likelihood.marginal import Likelihood
 
 CASES = [

@@ -6,49 +6,55 @@ import sys
 
 import pytest
 
-from bayes_coxiv.likelihood import ahead
+from bayes_coxiv.likelihood import ahead, compiling
 
 SOURCE = """
 import os
 from pathlib import Path
-from bayes_coxiv.likelihood.ahead import Ahead
+from bayes_coxiv.likelihood.compiling import CFunction
 
-@Ahead
-def job(kind):
-    with Path(__file__).with_suffix(".log").open("a") as log:
-        print(os.getpid(), file=log)
-    assert os.getpid() == {pid} or kind
-    return [kind]
+with Path(__file__).with_suffix(".log").open("a") as log:
+    print(os.getpid(), file=log)
+assert os.getpid() == {pid} or not os.environ.get("HELPER_FAILS")
+
+def _double(x):
+    return 2 * x
+
+job = CFunction(_double, "float64(float64)", allocates=False)
 """
 
 
 @pytest.fixture
-def workers(tmp_path, monkeypatch):
-    """Run a job as a new process would. Say of each run of its body whether that was here."""
+def run_job(tmp_path, monkeypatch):
+    """Run a job as a new process would. Give the number of helpers, and of hits in the cache."""
     (tmp_path / "some_job.py").write_text(SOURCE.format(pid=os.getpid()))
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(ahead, "cache_folder", lambda: str(tmp_path))
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(compiling, "cache_folder", compiling.cache_folder.__wrapped__)
     monkeypatch.setattr(ahead, "available_cores", lambda: 2)
 
-    def workers(kind):
-        (log := tmp_path / "some_job.log").write_text("")
+    def run_job():
+        log = tmp_path / "some_job.log"
+        log.write_text("")
         job = importlib.import_module("some_job").job
-        del sys.modules["some_job"]
-        job.start(kind)
-        job.start(kind)
-        assert job(kind) == [kind]
-        assert job(kind) is job(kind)
-        return [int(pid) == os.getpid() for pid in log.read_text().split()]
+        try:
+            ahead.start(job)
+            ahead.start(job)
+            assert job.compile().ctypes(2.0) == 4
+        finally:
+            del sys.modules["some_job"]
+        return len(log.read_text().split()) - 1, job.code.cache_hits
 
-    return workers
-
-
-def test_a_helper_goes_first_and_is_not_needed_again(workers):
-    assert [workers(True), workers(True)] == [[False, True], [True]]
+    return run_job
 
 
-def test_a_helper_that_fails_is_silent_and_the_work_is_done_here(workers, capfd):
-    assert workers(False) == [False, True]
+def test_a_helper_goes_first_and_is_not_needed_again(run_job):
+    assert [run_job(), run_job()] == [(1, 1), (0, 1)]
+
+
+def test_a_helper_that_fails_is_silent_and_the_work_is_done_here(run_job, monkeypatch, capfd):
+    monkeypatch.setenv("HELPER_FAILS", "1")
+    assert run_job() == (1, 0)
     assert "Error" not in capfd.readouterr().err
 
 
@@ -56,11 +62,11 @@ def test_a_helper_that_fails_is_silent_and_the_work_is_done_here(workers, capfd)
     ("owner", "name", "value"),
     [
         (ahead, "available_cores", lambda: 1),
-        (ahead, "cache_folder", lambda: None),
+        (compiling, "cache_folder", lambda: None),
         (sys, "executable", None),
         (sys, "executable", "no-such-folder/python"),
     ],
 )
-def test_without_a_core_a_cache_or_an_interpreter(workers, monkeypatch, owner, name, value):
+def test_without_a_core_a_cache_or_an_interpreter(run_job, monkeypatch, owner, name, value):
     monkeypatch.setattr(owner, name, value)
-    assert workers(True) == [True]
+    assert run_job() == (0, 0)

@@ -5,6 +5,7 @@ import runpy
 
 import loky.backend.context
 import numba
+import numpy as np
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
@@ -12,7 +13,7 @@ from bayes_coxiv._threads import available_cores
 from bayes_coxiv.likelihood import compiling
 
 SOURCE = """
-from bayes_coxiv.likelihood.compiling import c_callback, compiled, inlined
+from bayes_coxiv.likelihood.compiling import CFunction, compiled, inlined
 
 @inlined
 def double(x):
@@ -25,7 +26,7 @@ def more(x):
 def less(x):
     return double(x) - 1
 
-callback = c_callback("float64(float64)", less)
+callback = CFunction(less, "float64(float64)", allocates=False)
 """
 
 
@@ -38,15 +39,16 @@ def cache(tmp_path, monkeypatch):
 
 @pytest.fixture
 def hits(tmp_path, cache, monkeypatch):
-    """Define and call the functions anew, and count those that came from the cache."""
+    """Define and call the functions anew, and say whether everything came from the cache."""
     (tmp_path / "tiny.py").write_text(SOURCE)
     monkeypatch.syspath_prepend(tmp_path)
 
-    def hits():
-        made = runpy.run_module("tiny", run_name="builtins")
-        assert (made["more"](3.0), made["callback"].ctypes(3.0)) == (7, 5)
-        jitted = len(made["more"].stats.cache_hits)
-        return jitted + made["callback"].cache_hits
+    def hits(argument=3.0):
+        with numba.core.event.install_recorder("numba:compile") as compilations:
+            made = runpy.run_module("tiny", run_name="builtins")
+            assert made["more"](argument) == 2 * argument + 1
+            assert made["callback"].compile().ctypes(3.0) == 5
+        return not compilations.buffer
 
     return hits
 
@@ -56,15 +58,28 @@ def test_a_cut_file_is_a_miss_and_is_written_again(hits, cache, pattern):
     hits()
     for file in cache.rglob(pattern):
         file.write_bytes(file.read_bytes()[:40])
-    assert [hits(), hits()] == [0, 2]
+    assert [hits(), hits(), hits()] == [False, False, True]
 
 
-def test_code_that_was_saved_for_other_types_is_a_miss(hits, cache):
-    hits()
-    runpy.run_module("tiny", run_name="builtins")["more"](3)
-    for_floats, for_integers = sorted(cache.rglob("*more*.nbc"))
-    for_floats.write_bytes(for_integers.read_bytes())
-    assert [hits(), hits()] == [1, 2]
+def test_no_two_signatures_share_a_folder(hits, cache):
+    """Two processes that saved to one at the same moment could give both the same file."""
+    assert [hits(), hits(3), hits(), hits(np.int64(3))] == [False, False, True, True]
+    for_floats, for_integers = cache.rglob("*more*.nbc")
+    assert for_floats.parent != for_integers.parent
+
+
+def test_it_compiles_without_the_private_option(hits, monkeypatch):
+    monkeypatch.setattr(compiling, "_COUNTING", "_an_option_that_numba_lacks")
+    assert compiling._without_counting() == {}
+    assert [hits(), hits()] == [False, True]
+
+
+def test_the_digest_covers_generated_code_and_the_constants_in_it():
+    covered = {"/".join(path.parts[-2:]) for path in compiling.compiled_sources()}
+    assert covered >= {"likelihood/addresses.py", "likelihood/compiling.py", "general/work.py"}
+    assert covered >= {"hazard/segments.py", "data/treatments.py", "data/copulas.py"}
+    assert "data/causes.py" in covered
+    assert "plots/forest.py" not in covered
 
 
 def test_a_full_disk_is_a_miss(hits, cache, monkeypatch):
@@ -72,7 +87,7 @@ def test_a_full_disk_is_a_miss(hits, cache, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(IndexDataCacheFile, "_save_data", full)
-    assert hits() == 0
+    assert not hits()
     assert not list(cache.rglob("*.nbi"))
 
 

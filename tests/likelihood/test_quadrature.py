@@ -11,10 +11,11 @@ from scipy import special
 
 from bayes_coxiv.data.treatments import FAMILIES
 from bayes_coxiv.hazard.integrand import log_integrand
-from bayes_coxiv.likelihood import person
-from bayes_coxiv.likelihood.op import evaluate_people
+from bayes_coxiv.likelihood.integrators import simplest_form
+from bayes_coxiv.likelihood.op import integrate
 from bayes_coxiv.likelihood.workspace import BLOCK
 
+HAZARD, GAP, INDEX, ATANH_RHO, LOG_SIGMA, LOG_TAU = range(6)
 # H, event, w, a, rho, sigma and the log integral, from an independent implementation,
 # which checked them by integrating over (U, V).
 REFERENCE = [
@@ -28,12 +29,17 @@ REFERENCE = [
 
 
 def kernel(hazard, event, treatment, index, rho, sigma, *, gap=0.0, tau=1.0, model="probit"):
-    """Slopes in rows, and last the value."""
-    scalars = np.arctanh(rho), np.log(sigma), np.log(tau)
-    rows = np.broadcast_arrays(np.atleast_1d(hazard), gap, 0, 0, index, *scalars, treatment, event)
+    """The slopes in H, the gap, a and the scalars, one to a row, and last the value."""
+    scalars = np.array([np.arctanh(rho), np.log(sigma), np.log(tau)])
+    rows = np.broadcast_arrays(np.atleast_1d(hazard), gap, index, treatment, event)
     # People in one block share the largest count of nodes, so alone is the hardest case.
     alone = np.repeat(np.array(rows, dtype=float), BLOCK, axis=1)
-    return evaluate_people(alone, person.Variant.of(FAMILIES[model], bool(np.any(gap))))[:, ::BLOCK]
+    form = simplest_form(FAMILIES[model])._replace(gaps=int(np.any(gap)))
+    used = [0, 1, 2] if form.gaps else [0, 2]
+    value, slopes = integrate(form, alone[used], scalars, alone[3:])
+    if not form.gaps:
+        slopes = np.insert(slopes, 1, 0.0, axis=0)
+    return np.vstack([slopes, value])[:, ::BLOCK]
 
 
 @pytest.mark.parametrize("row", REFERENCE)
@@ -104,21 +110,21 @@ def test_kernel_is_the_twin_of_the_integrand(
     def readable(move):
         terms = log_integrand(
             u,
-            cumulative_hazard=hazard * np.exp(move[person.HAZARD]),
-            gap=gap * np.exp(move[person.GAP]),
+            cumulative_hazard=hazard * np.exp(move[HAZARD]),
+            gap=gap * np.exp(move[GAP]),
             event=event,
             response=treatment,
-            index=index + move[person.INDEX],
-            rho=np.tanh(np.arctanh(rho) + move[person.ATANH_RHO]),
-            sigma=sigma * np.exp(move[person.LOG_SIGMA]),
-            tau=tau * np.exp(move[person.LOG_TAU]),
+            index=index + move[INDEX],
+            rho=np.tanh(np.arctanh(rho) + move[ATANH_RHO]),
+            sigma=sigma * np.exp(move[LOG_SIGMA]),
+            tau=tau * np.exp(move[LOG_TAU]),
             family=FAMILIES[model],
         )
         return special.logsumexp(terms - u**2 / 2) + np.log(step / np.sqrt(2 * np.pi))
 
     found = kernel(hazard, event, treatment, index, rho, sigma, gap=gap, tau=tau, model=model)[:, 0]
-    found[[person.HAZARD, person.GAP]] *= hazard, gap
-    moves = 1e-5 * np.eye(person.PREDICTORS)
+    found[[HAZARD, GAP]] *= hazard, gap
+    moves = 1e-5 * np.eye(LOG_TAU + 1)
     slopes = [(readable(move) - readable(-move)) / 2e-5 for move in moves]
     assert found[-1] == pytest.approx(readable(0 * moves[0]), abs=1e-6)
     np.testing.assert_allclose(found[:-1], slopes, rtol=1e-5, atol=1e-5)

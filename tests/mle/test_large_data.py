@@ -10,7 +10,6 @@ from design_simulators import PLAIN, continuous, delayed_entry, plain, strata
 import bayes_coxiv as civ
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.likelihood.marginal import Likelihood
-from bayes_coxiv.likelihood.plain import Plain
 from bayes_coxiv.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.mle.search import find_modes, subsample
 
@@ -56,7 +55,7 @@ def test_subsample_hides_no_mode_when_the_instrument_is_useless(seed):
 
 @pytest.mark.parametrize("baseline", ["piecewise", "breslow"])
 def test_threads_change_no_digit(baseline, monkeypatch):
-    model, threads, sweep = plain(ROWS, 0).model(), set(), Plain.sweep
+    model, threads, sweep = plain(ROWS, 0).model(), set(), Likelihood.prepare_sweep
     monkeypatch.setattr("loky.cpu_count", lambda: 3)  # whatever this machine has
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
 
@@ -64,7 +63,7 @@ def test_threads_change_no_digit(baseline, monkeypatch):
         threads.add(threading.current_thread().name)
         return sweep(*arguments, **options)
 
-    monkeypatch.setattr(Plain, "sweep", watched)
+    monkeypatch.setattr(Likelihood, "prepare_sweep", watched)
 
     def fits():
         exact, em = model.fit_mle(baseline=baseline), model.fit_em(baseline=baseline, random_seed=0)

@@ -1,1 +1,1 @@
-"""The likelihood of any design, as lists of segments. Only those that need it compile it."""
+"""The general integrator: several causes, any treatment and any copula."""

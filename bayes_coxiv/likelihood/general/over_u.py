@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from bayes_coxiv.data.copulas import FRANK, GAUSSIAN
+from bayes_coxiv.likelihood.batch import EXPECTED, QUADRATURE, Nodes
 from bayes_coxiv.likelihood.compiling import lean
 from bayes_coxiv.likelihood.general.given_u import by_copula, by_normal, margin, set_edge
 from bayes_coxiv.likelihood.general.over_v import any_edge, clear
-from bayes_coxiv.likelihood.kernel import EXPECTED, QUADRATURE, Nodes
 from bayes_coxiv.likelihood.vector_math import (
     LOG_ROOT_TWO_PI,
     at_least,

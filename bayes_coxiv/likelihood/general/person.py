@@ -1,4 +1,4 @@
-"""One person's log-likelihood from their predictors (see `Form`), as a ratio of pieces.
+"""One person's log-likelihood from their predictors (see `Predictors`), as a ratio of pieces.
 
 Above is the piece in which the treatment puts V. Below, under delayed entry, is the chance of no
 event by then: the sum of the pieces of every treatment that the person might have had.
@@ -9,14 +9,13 @@ import math
 import numpy as np
 
 from bayes_coxiv.data.copulas import GAUSSIAN
-from bayes_coxiv.data.treatments import FAR, FLOORED, NOWHERE
-from bayes_coxiv.likelihood.compiling import compiled, inlined, lean
+from bayes_coxiv.data.treatments import FAR, FLOORED
+from bayes_coxiv.likelihood.batch import QUADRATURE, Form, Nodes
+from bayes_coxiv.likelihood.compiling import inlined, lean, pasted
 from bayes_coxiv.likelihood.general.given_u import set_parameter
 from bayes_coxiv.likelihood.general.over_u import over_u
 from bayes_coxiv.likelihood.general.over_v import choose_rule, node, over_v
-from bayes_coxiv.likelihood.general.tables import make_tables
-from bayes_coxiv.likelihood.general.work import PIECE, Form
-from bayes_coxiv.likelihood.kernel import QUADRATURE, Nodes
+from bayes_coxiv.likelihood.general.work import PIECE
 from bayes_coxiv.likelihood.vector_math import (
     at_least,
     at_most,
@@ -25,12 +24,12 @@ from bayes_coxiv.likelihood.vector_math import (
     logit_to_probit,
     one_minus_exp,
 )
-from bayes_coxiv.likelihood.workspace import BLOCK, Record, copy, fill, record_in, rows
+from bayes_coxiv.likelihood.workspace import BLOCK, Record, copy, fill, rows
 
-_STATE = np.dtype(
+STATE = np.dtype(
     [("work", PIECE), *rows("link link_slope level share seen first last dose dose_slope v")]
 )
-_STATE_SIZE = _STATE.itemsize // 8
+STATE_SIZE = STATE.itemsize // 8
 
 
 @lean
@@ -84,7 +83,7 @@ def _dose(form: Form, response: float) -> tuple[float, float]:
     return dose / form.dose_scale + form.untreated, slope * (form.scale / form.dose_scale)
 
 
-@lean
+@pasted
 def _entry_by_level(
     form: Form, state: Record, tables: np.ndarray, exact: Nodes, given: np.ndarray, sums: np.ndarray
 ) -> None:
@@ -121,7 +120,7 @@ def _doses_to_try(form: Form, state: Record, given: np.ndarray, tau: float) -> t
     return choose_rule(math.sqrt(waves))
 
 
-@lean
+@pasted
 def _entry_by_dose(
     form: Form,
     state: Record,
@@ -177,7 +176,7 @@ def _entry_by_dose(
         _add_scalars(form, state, sums)
 
 
-@lean
+@pasted
 def _own(
     form: Form,
     state: Record,
@@ -217,8 +216,8 @@ def _own(
             terms[-1, i] -= state.share[i] * log_tau * point
 
 
-@lean
-def _block(
+@pasted
+def person_terms(
     form: Form,
     state: Record,
     tables: np.ndarray,
@@ -229,6 +228,10 @@ def _block(
     terms: np.ndarray,
     sums: np.ndarray,
 ) -> None:
+    """Add one block's slopes and value to `terms`, from its predictors in `given`.
+
+    `sums` is scratch space of the same shape as `terms`.
+    """
     work, index = state.work, len(given) - 1
     work.causes, work.gaps = form.causes, form.gaps
     for k in range(form.causes + form.gaps):
@@ -258,7 +261,8 @@ def _block(
 
 
 @lean
-def _set_scalars(form: Form, work: Record, scalars: np.ndarray, variances: np.ndarray) -> None:
+def set_scalars(form: Form, work: Record, scalars: np.ndarray, variances: np.ndarray) -> None:
+    """Put the scalars on their natural scales, and set each cause's variance of U given V."""
     rho = len(scalars) - 1 - 2 * form.causes
     for k in range(rho):
         work.steps[k + 1] = work.steps[k] + math.exp(scalars[k])
@@ -273,7 +277,8 @@ def _set_scalars(form: Form, work: Record, scalars: np.ndarray, variances: np.nd
 
 
 @lean
-def _without_confounder(form: Form, given: np.ndarray, terms: np.ndarray) -> None:
+def without_confounder(form: Form, given: np.ndarray, terms: np.ndarray) -> None:
+    """`person_terms` for the ordinary Cox model, in which σ = 0."""
     for k in range(form.causes):
         for i in range(BLOCK):
             terms[k, i] = -1.0
@@ -282,40 +287,3 @@ def _without_confounder(form: Form, given: np.ndarray, terms: np.ndarray) -> Non
         within = one_minus_exp(given[form.causes, i]) if given[form.causes, i] > 0 else 1.0
         terms[form.causes, i] = (1 - within) / within
         terms[-1, i] += log(within)
-
-
-@compiled
-def people_terms(
-    form: Form,
-    predictors: np.ndarray,
-    scalars: np.ndarray,
-    response: np.ndarray,
-    event: np.ndarray,
-    draws: Nodes,
-    first: int,
-) -> np.ndarray:
-    """The slopes in the predictors, then those in the scalars, and last the value.
-
-    Both those and `predictors` are (blocks, quantities, BLOCK). The rows of `response`, `event`
-    and `draws` are read from `first`.
-    """
-    size = predictors.shape[1] + len(scalars) + 1
-    terms, sums = np.zeros((len(predictors), size, BLOCK)), np.empty((size, BLOCK))
-    memory, variances = np.zeros(_STATE_SIZE), np.empty(form.causes)
-    _set_scalars(form, record_in(memory, _STATE).work, scalars, variances)
-    tabled = form.copula == GAUSSIAN and form.region != NOWHERE
-    tables = make_tables(
-        variances[: form.causes if tabled and (draws.mode == QUADRATURE or form.entering) else 0]
-    )
-    for block in range(len(predictors)):
-        # A record does not keep its memory alive, so each round names that again.
-        state, row = record_in(memory, _STATE), first + block * BLOCK
-        copy(state.level, response[row:])
-        for k in range(form.causes):
-            copy(state.work.event[k], event[k, row:])
-        if form.region == NOWHERE:
-            _without_confounder(form, predictors[block], terms[block])
-        else:
-            tau = math.exp(scalars[-1])
-            _block(form, state, tables, draws, row, tau, predictors[block], terms[block], sums)
-    return terms

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from bayes_coxiv.likelihood.compiling import compiled, inlined, lean
+from bayes_coxiv.likelihood.compiling import inlined, internal, lean
 from bayes_coxiv.likelihood.vector_math import exp, log
 
 _POINTS = 128
@@ -62,9 +62,9 @@ def _fill(table: np.ndarray, variance: float) -> None:
             value += row[1] + row[2] + row[3] + row[4] + row[5] + row[6]
 
 
-@compiled
+@internal
 def make_tables(variances: np.ndarray) -> np.ndarray:
-    """One for each cause."""
+    """One table of g for each cause's variance q."""
     tables = np.zeros((len(variances), _POINTS + 1, 8))
     for k in range(len(variances)):
         _fill(tables[k], variances[k] + 1e-14)

@@ -1,6 +1,4 @@
-"""What the integrals of one person read and write. Compiled code holds these layouts."""
-
-from typing import NamedTuple
+"""What the integrals of one person read and write."""
 
 import numpy as np
 
@@ -32,28 +30,3 @@ log σ, and `d_low` and `d_high` in the edges, of which the second is also the p
 `load` is σρ and `variance` is σ²(1 − ρ²).
 """
 LEAST_HAZARD = 1e-14
-
-
-class Form(NamedTuple):
-    """Which likelihood applies. A person's predictors are, in order:
-
-    each cause's H; with `gaps`, its rise over the interval that holds the event; for each of the
-    `entering` causes, H at entry in `parts`; where the dose is continuous, the log hazard ratio per
-    unit of it in the same parts; and the index a. The parts are the treatment's levels, or else the
-    periods of its effect. The *scalars* follow: log widths, each atanh ρ, each log σ, and log τ.
-    """
-
-    region: int
-    logit: bool
-    exponential: bool
-    copula: int
-    causes: int
-    gaps: int
-    entering: int
-    parts: int
-    levels: int
-    centre: float
-    scale: float
-    dose_scale: float
-    untreated: float
-    """With the three before, takes a standardised response to a standardised dose."""

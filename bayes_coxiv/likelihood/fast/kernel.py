@@ -4,10 +4,9 @@ At a node the integrand is held as exp(exponent) × factor, so that nothing unde
 tail. With z = (a + ρu) / √(1 − ρ²), `slope` is the same with the factor's derivative in z.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
+from bayes_coxiv.likelihood.batch import EXPECTED, QUADRATURE, Nodes
 from bayes_coxiv.likelihood.compiling import inlined, lean
 from bayes_coxiv.likelihood.vector_math import (
     LOG_ROOT_TWO_PI,
@@ -18,27 +17,6 @@ from bayes_coxiv.likelihood.vector_math import (
     scaled_tail,
 )
 from bayes_coxiv.likelihood.workspace import BLOCK, Record, copy
-
-QUADRATURE, DRAWS, EXPECTED = range(3)
-
-
-class Nodes(NamedTuple):
-    """Where to evaluate the integrand f, and how to sum it. Arrays are (draws, rows).
-
-    With several causes, `u` has all the draws of one cause and then those of the next.
-
-    QUADRATURE: log ∫ f(u) du on nodes of the kernel's choosing.
-    DRAWS: log Σ exp(weight) f(u). Each term, up to a factor per row, is written to `share`.
-    EXPECTED: Σ weight log f(u), the expected complete-data log-likelihood.
-    """
-
-    mode: int
-    u: np.ndarray
-    weight: np.ndarray
-    share: np.ndarray
-
-
-BY_QUADRATURE = Nodes(QUADRATURE, np.empty((0, 0)), np.empty((0, 0)), np.empty((0, 0)))
 
 
 @inlined
@@ -151,8 +129,10 @@ def integrate(work: Record, point: bool, gaps: bool, nodes: Nodes, first: int) -
         work.growth[i] = exp(work.sigma[i] * work.step[i])
         work.weight[i] = work.value[i] = work.d_hazard[i] = work.d_gap[i] = 0.0
         work.d_index[i] = work.d_rho[i] = work.d_sigma[i] = 0.0
-    done = regular and not (point or gaps) and _sum_common_case(work)
-    for node in range(0 if done else int(work.count[0]) if regular else len(nodes.u)):
+    count = int(work.count[0]) if regular else len(nodes.u)
+    if regular and not (point or gaps) and _sum_common_case(work):
+        count = 0
+    for node in range(count):
         if regular:
             for i in range(BLOCK):
                 work.node[i] += work.step[i]

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from bayes_coxiv.likelihood.compiling import inlined, lean, outlined
+from bayes_coxiv.likelihood.compiling import inlined, lean
 from bayes_coxiv.likelihood.vector_math import at_least, at_most, exp, log
 from bayes_coxiv.likelihood.workspace import BLOCK, Record, copy
 
@@ -21,7 +21,7 @@ _KNEE = 0.5
 _MOST_NODES = 2000
 
 
-@outlined
+@lean
 def _to_modes(work: Record) -> None:
     """Move `mode` from the mean to the mode of Normal(mean, `spare`) × exp(−H e^{σu}).
 
@@ -39,7 +39,7 @@ def _to_modes(work: Record) -> None:
         work.mode[i] -= rough * (1.0 - work.share[i] / (2.0 + rough)) / work.sigma[i]
 
 
-@outlined
+@lean
 def _move_to(work: Record, u: np.ndarray) -> None:
     copy(work.node, u)
     for i in range(BLOCK):
@@ -87,7 +87,7 @@ def _find_modes(work: Record, point: bool) -> None:
         work.mode[i] += slope / curvature
 
 
-@outlined
+@lean
 def _draw_in(work: Record, end: np.ndarray, point: bool) -> None:
     """Take two of Newton's steps from an end of the range towards where the drop is reached."""
     for _ in range(2):

@@ -1,4 +1,4 @@
-"""One person's log-likelihood as a function of a few *predictors*, under every study design.
+"""One person's log-likelihood from their predictors, for one cause and a normal (U, V).
 
 It is the kernel's integral, divided under delayed entry by P(T > entry | x, z). Survival to entry
 selects on U and on the treatment, so that probability is summed over a binary treatment, and
@@ -6,16 +6,14 @@ integrated over a continuous one.
 """
 
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
-from bayes_coxiv.data.treatments import HALF_LINE, NOWHERE, POINT, Family
-from bayes_coxiv.likelihood.compiling import lean
-from bayes_coxiv.likelihood.kernel import QUADRATURE, Nodes, integrate
-from bayes_coxiv.likelihood.nodes import place_nodes
+from bayes_coxiv.data.treatments import NOWHERE, POINT
+from bayes_coxiv.likelihood.batch import QUADRATURE, Nodes
+from bayes_coxiv.likelihood.compiling import lean, pasted
+from bayes_coxiv.likelihood.fast.kernel import integrate
+from bayes_coxiv.likelihood.fast.nodes import place_nodes
 from bayes_coxiv.likelihood.vector_math import (
     LOG_ROOT_TWO_PI,
     at_least,
@@ -31,78 +29,36 @@ HAZARD, GAP, ENTRY, ENTRY_OTHER, INDEX, ATANH_RHO, LOG_SIGMA, LOG_TAU = range(PR
 """HAZARD is H at the time, GAP its rise over an interval that holds the event, and INDEX is a.
 
 With a binary treatment, ENTRY and ENTRY_OTHER are H at entry if untreated and if treated. With a
-continuous one they are H at entry at dose 0, and the log hazard ratio per unit of dose.
+continuous one they are H at entry at the mean dose, and the log hazard ratio per unit of dose.
 """
 EVERYTHING = -1
-PER_DOSE, UNUSED, TO_TIME, OVER_GAP, TO_ENTRY = range(-2, 3)
 
 STATE = np.dtype(
     [(name, np.float64, (PREDICTORS, BLOCK)) for name in ("predictors", "slopes")]
-    + rows("response event value link link_slope")
+    + rows("response event value link link_slope dose_ratio inverse_step")
     + [(name, WORK) for name in ("main", "first", "second")]
 )
 """A block's data and results, and a workspace for each of up to three integrals."""
-STATE_SIZE, SIZE_WITHOUT_ENTRY = STATE.itemsize // 8, (STATE.itemsize - 2 * WORK.itemsize) // 8
-
-
-class Variant(NamedTuple):
-    """Which form of the likelihood applies. It is data to the kernel, but see `FromTheStart`."""
-
-    region: int
-    logit: bool
-    gaps: bool
-    entry: bool
-
-    @classmethod
-    def of(cls, family: Family, gaps: bool = False, entry: bool = False) -> "Variant":
-        """That of a kind of treatment."""
-        return (cls if entry else FromTheStart)(family.region, family.logit, gaps, entry)
-
-    def hazard_predictors(self, untreated: float) -> tuple[np.ndarray, np.ndarray]:
-        """For each predictor before INDEX, its stretch of time and its standardised dose.
-
-        A dose of NaN is the person's own. PER_DOSE is no stretch, but the slope in the dose.
-        """
-        at_entry = {
-            HALF_LINE: [(TO_ENTRY, untreated), (TO_ENTRY, untreated + 1)],
-            POINT: [(TO_ENTRY, 0.0), (PER_DOSE, np.nan)],
-            NOWHERE: [(TO_ENTRY, np.nan), (UNUSED, np.nan)],
-        }
-        terms = [(TO_TIME, np.nan), (OVER_GAP if self.gaps else UNUSED, np.nan)]
-        terms += at_entry[self.region] if self.entry else [(UNUSED, np.nan)] * 2
-        return np.array([term[0] for term in terms], np.int64), np.array([t[1] for t in terms])
-
-
-class FromTheStart(Variant):
-    """With no delayed entry. The kernel for this type leaves that out, and so compiles sooner."""
-
-
-@intrinsic
-def _entry_of(typing_context: Any, variant: Any) -> Any:
-    """`variant.entry`, or None where the type rules it out, which lets numba prune a branch."""
-    ruled_out = variant.instance_class is FromTheStart
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        flag = builder.extract_value(arguments[0], Variant._fields.index("entry"))
-        return context.get_dummy_value() if ruled_out else flag
-
-    return (types.none if ruled_out else types.boolean)(variant), generate
+STATE_SIZE = STATE.itemsize // 8
+SIZE_WITHOUT_ENTRY = (STATE.itemsize - 2 * WORK.itemsize) // 8
 
 
 @lean
-def person_terms(state: Record, variant: Variant, nodes: Nodes, first: int, moved: int) -> None:
+def person_terms(
+    state: Record, region: int, logit: bool, gaps: bool, nodes: Nodes, first: int, moved: int
+) -> None:
     """Fill `value` and `slopes` from the predictors.
 
     `moved` is EVERYTHING, or the one predictor that was nudged since that call. The nodes then
     stay where they are, and only the integrals that it enters are done again.
     """
-    if variant.region == NOWHERE:
+    if region == NOWHERE:
         _without_confounder(state)
         return
     given, slopes, work = state.predictors, state.slopes, state.main
     rho, sigma = math.tanh(given[ATANH_RHO, 0]), math.exp(given[LOG_SIGMA, 0])
-    tau, point = math.exp(given[LOG_TAU, 0]), variant.region == POINT
-    if variant.logit:
+    tau, point = math.exp(given[LOG_TAU, 0]), region == POINT
+    if logit:
         for i in range(BLOCK):
             state.link[i], state.link_slope[i] = logit_to_probit(given[INDEX, i])
     else:
@@ -117,7 +73,7 @@ def person_terms(state: Record, variant: Variant, nodes: Nodes, first: int, move
     if moved == EVERYTHING:
         place_nodes(work, point)
     if moved <= GAP or moved >= INDEX:
-        integrate(work, point, variant.gaps, nodes, first)
+        integrate(work, point, gaps, nodes, first)
     log_tau = given[LOG_TAU, 0] if point else 0.0
     for i in range(BLOCK):
         sign = 1.0 if point | (state.response[i] > 0) else -1.0
@@ -128,23 +84,22 @@ def person_terms(state: Record, variant: Variant, nodes: Nodes, first: int, move
         slopes[ATANH_RHO, i] = sign * work.d_rho[i] * (1 - rho * rho)
         slopes[LOG_SIGMA, i] = work.d_sigma[i] * sigma
         slopes[LOG_TAU, i] = -work.d_index[i] * work.index[i] - 1.0 if point else 0.0
-    _divide_by_entry(_entry_of(variant), state, point, (rho, sigma, tau), nodes, moved)
 
 
-@lean
-def _divide_by_entry(
-    entry: bool | None, state: Record, point: bool, scalars: Any, nodes: Nodes, moved: int
-) -> None:
-    if entry is None:
-        return
-    (rho, sigma, tau), exact = scalars, Nodes(QUADRATURE, nodes.u, nodes.weight, nodes.share[:0])
-    if entry and point:
+@pasted
+def divide_by_entry(state: Record, point: bool, nodes: Nodes, moved: int) -> None:
+    """Subtract log P(T > entry) from what `person_terms` found. It is never taken on draws."""
+    rho = math.tanh(state.predictors[ATANH_RHO, 0])
+    sigma = math.exp(state.predictors[LOG_SIGMA, 0])
+    tau = math.exp(state.predictors[LOG_TAU, 0])
+    exact = Nodes(np.int64(QUADRATURE), nodes.u, nodes.weight, nodes.share[:0])  # type: ignore[arg-type]
+    if point:
         _divide_by_continuous_entry(state, rho, sigma, tau, exact, moved)
-    elif entry:
+    else:
         _divide_by_binary_entry(state, rho, sigma, exact, moved)
 
 
-@lean
+@pasted
 def _divide_by_binary_entry(
     state: Record, rho: float, sigma: float, nodes: Nodes, moved: int
 ) -> None:
@@ -175,7 +130,7 @@ def _divide_by_binary_entry(
         slopes[LOG_SIGMA, i] -= sigma * d_sigma
 
 
-@lean
+@pasted
 def _divide_by_continuous_entry(
     state: Record, rho: float, sigma: float, tau: float, nodes: Nodes, moved: int
 ) -> None:
@@ -183,8 +138,8 @@ def _divide_by_continuous_entry(
     given, slopes, work = state.predictors, state.slopes, state.first
     for i in range(BLOCK):
         spread = given[ENTRY_OTHER, i] * tau
-        work.spare_too[i] = exp(given[ENTRY_OTHER, i] * given[INDEX, i])
-        work.hazard[i] = given[ENTRY, i] * work.spare_too[i]
+        state.dose_ratio[i] = exp(given[ENTRY_OTHER, i] * given[INDEX, i])
+        work.hazard[i] = given[ENTRY, i] * state.dose_ratio[i]
         work.sigma[i] = math.sqrt(sigma**2 + 2 * rho * sigma * spread + spread**2)
         # At a = ρ = 0 the kernel's treatment factor is the constant φ(0).
         work.gap[i] = work.event[i] = work.index[i] = work.rho[i] = 0.0
@@ -194,7 +149,7 @@ def _divide_by_continuous_entry(
         d_variance = work.d_sigma[i] / work.sigma[i]  # twice it
         d_spread = d_variance * (rho * sigma + spread)
         state.value[i] -= work.value[i] + LOG_ROOT_TWO_PI
-        slopes[ENTRY, i] = -work.d_hazard[i] * work.spare_too[i]
+        slopes[ENTRY, i] = -work.d_hazard[i] * state.dose_ratio[i]
         slopes[ENTRY_OTHER, i] = -d_mean * given[INDEX, i] - d_spread * tau
         slopes[INDEX, i] -= d_mean * given[ENTRY_OTHER, i]
         slopes[ATANH_RHO, i] -= d_variance * sigma * spread * (1 - rho * rho)
@@ -202,7 +157,7 @@ def _divide_by_continuous_entry(
         slopes[LOG_TAU, i] -= d_spread * spread
 
 
-@lean
+@pasted
 def _entry_integral(work: Record, point: bool, nodes: Nodes, moved: int, own: int) -> None:
     if moved == EVERYTHING:
         place_nodes(work, point)
@@ -212,11 +167,12 @@ def _entry_integral(work: Record, point: bool, nodes: Nodes, moved: int, own: in
 
 @lean
 def _without_confounder(state: Record) -> None:
-    """The ordinary Cox model, where σ = 0 and ENTRY is H at entry under the actual treatment."""
+    """The ordinary Cox model, in which σ = 0."""
     given, slopes = state.predictors, state.slopes
     for k in range(PREDICTORS):
         fill(slopes[k], 0.0)
     for i in range(BLOCK):
         within = one_minus_exp(given[GAP, i]) if given[GAP, i] > 0 else 1.0
-        state.value[i] = given[ENTRY, i] - given[HAZARD, i] + log(within)
-        slopes[HAZARD, i], slopes[GAP, i], slopes[ENTRY, i] = -1.0, (1.0 - within) / within, 1.0
+        state.value[i] = log(within) - given[HAZARD, i]
+        slopes[HAZARD, i] = -1.0
+        slopes[GAP, i] = (1.0 - within) / within

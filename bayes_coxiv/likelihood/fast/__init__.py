@@ -1,0 +1,1 @@
+"""The fast integrator: one integral over u, for one cause and a normal (U, V)."""
