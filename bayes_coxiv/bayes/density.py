@@ -137,7 +137,10 @@ def unconstrain(table: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 @compiled
 def prior_terms(table: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """Rows Y, LINKED, D_LINKED, LOG_PRIOR and D_LOG_PRIOR, with derivatives in z."""
+    """For each coordinate: y, its link, and the log prior of z, with their derivatives in z.
+
+    They are the rows Y, LINKED, D_LINKED, LOG_PRIOR and D_LOG_PRIOR of the result.
+    """
     terms, step = np.empty((5, len(z))), 1e-5
     for k in range(len(z)):
         form = table[k]
@@ -226,7 +229,9 @@ def log_posterior(target: Target, x: np.ndarray, gradient: np.ndarray) -> float:
     """The log posterior density of x, up to a constant. Its gradient is written to `gradient`."""
     prior, frame = target.prior, target.frame
     size, bend = len(x), frame.bend
-    z, slope = np.empty(size), np.zeros(size)
+
+    # From x to z, and on to θ.
+    z = np.empty(size)
     for k in range(size):
         z[k] = frame.centre[k] + dot(frame.factor[k], x, size)
     for j, rho in enumerate(frame.rhos):
@@ -240,6 +245,9 @@ def log_posterior(target: Target, x: np.ndarray, gradient: np.ndarray) -> float:
     by_theta = np.zeros(len(theta))
     value = _log_likelihood(target.likelihood, theta, by_theta)
     value += _add_tilt(target.tilt, theta, by_theta)
+
+    # From the slopes in θ back to those in z, and in x.
+    slope = np.zeros(size)
     for entry, coefficient in enumerate(prior.values):
         slope[prior.entries[1, entry]] += coefficient * by_theta[prior.entries[0, entry]]
     for k in range(size):

@@ -25,7 +25,7 @@ from bayes_coxiv.results.pointwise import person_labels, person_rows
 
 def build_model(prior: JointPrior, *, latent: bool) -> Any:
     """See `CoxIV.to_pymc`."""
-    where, original = prior.parameters, prior.spec.design
+    parameters, original = prior.parameters, prior.spec.design
     people = original.people.take(person_rows(original))
     design = replace(original, rows=replace(people, weight=np.ones(len(people))))
     columns = observed(people)
@@ -35,9 +35,9 @@ def build_model(prior: JointPrior, *, latent: bool) -> Any:
         theta = pt.dot(prior.matrix, linked) + prior.offset
         if prior.tilt.effects:
             pm.Potential("anchor", prior.tilt.value(theta))
-        core = pt.dot(where.units[0], theta[where.core]) + where.units[1]
-        shift = pt.dot(where.reference_hazard[where.reference], theta[where.core])
-        unbounded = pt.concatenate([core, theta[where.baseline] - shift])
+        core = pt.dot(parameters.units[0], theta[parameters.core]) + parameters.units[1]
+        shift = pt.dot(parameters.reference_hazard[parameters.reference], theta[parameters.core])
+        unbounded = pt.concatenate([core, theta[parameters.baseline] - shift])
         for name, (dimensions, at) in named(prior).items():
             values = {"rho": pt.tanh, "sigma": pt.exp}.get(name, lambda x: x)(unbounded[at])
             pm.Deterministic(name, values, dims=dimensions)
@@ -53,10 +53,10 @@ def build_model(prior: JointPrior, *, latent: bool) -> Any:
 
         def logp(value: Any, theta: Any, _: Any, u: Any = None) -> Any:
             # The value is the design's own, which is already packed into the constants below.
-            return _person_terms(design, where, pt.flatten(theta), u)
+            return _person_terms(design, parameters, pt.flatten(theta), u)
 
         def random(theta: np.ndarray, *_: Any, rng: Any = None, size: Any = None) -> np.ndarray:
-            drawn = draw_outcomes(design, where, where.to_natural(np.ravel(theta)), rng)
+            drawn = draw_outcomes(design, parameters, parameters.to_natural(np.ravel(theta)), rng)
             return np.column_stack([drawn[name] for name in columns])
 
         pm.CustomDist(

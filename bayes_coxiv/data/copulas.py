@@ -5,8 +5,7 @@ negative ρ reflects V. For the other three, with softplus(x) = log(1 + eˣ),
 
     −log P(V ≤ v | u) = w(t),   t = softplus(A(u) + B(v)).
 
-The functions take NumPy arrays, or PyTensor variables with PyTensor's `ops`. Compiled code holds
-this file's constants.
+The functions take NumPy arrays, or PyTensor variables with PyTensor's `ops`.
 """
 
 import math

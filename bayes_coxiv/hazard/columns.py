@@ -15,7 +15,7 @@ from bayes_coxiv.data.design import Layout, first_stage_columns
 from bayes_coxiv.data.people import People
 
 
-class Columns(NamedTuple):
+class DesignColumns(NamedTuple):
     """A design matrix, and the offset that is added to its product with the coefficients."""
 
     matrix: np.ndarray
@@ -24,9 +24,9 @@ class Columns(NamedTuple):
     """One value for each person."""
 
 
-def covariate_columns(layout: Layout, people: People) -> Columns:
+def covariate_columns(layout: Layout, people: People) -> DesignColumns:
     """The part of the log hazard that does not depend on the dose."""
-    return Columns(layout.covariates.standardise(people.covariates), np.zeros(len(people)))
+    return DesignColumns(layout.covariates.standardise(people.covariates), np.zeros(len(people)))
 
 
 def modifier_columns(layout: Layout, people: People) -> np.ndarray:
@@ -52,10 +52,10 @@ def dose_columns(
     return np.concatenate([*by_period, modifiers * dose])
 
 
-def index_columns(layout: Layout, people: People) -> Columns:
+def index_columns(layout: Layout, people: People) -> DesignColumns:
     """The treatment equation's columns, x_w."""
     matrix = layout.first_stage.standardise(first_stage_columns(layout, people))
-    return Columns(matrix, np.full(len(people), index_offset(layout)))
+    return DesignColumns(matrix, np.full(len(people), index_offset(layout)))
 
 
 def dose_scale(layout: Layout) -> float:

@@ -15,26 +15,26 @@ _MOST_ROUNDS = 300
 
 
 def draw_failures(
-    where: Parameters, people: People, natural: np.ndarray, rng: np.random.Generator
+    parameters: Parameters, people: People, natural: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """A treatment, and (causes, people) of uncensored times, given no event before entry."""
-    layout, theta = where.layout, where.from_natural(natural)
-    index, given = where.index(theta, people), where.confounding(theta)
-    treatment, time = np.empty(len(people)), np.empty((len(where.causes), len(people)))
+    layout, theta = parameters.layout, parameters.from_natural(natural)
+    index, given = parameters.index(theta, people), parameters.confounding(theta)
+    treatment, time = np.empty(len(people)), np.empty((len(parameters.causes), len(people)))
     waiting = np.arange(len(people))
     for attempt in range(_MOST_ROUNDS):
         v, u = COPULAS[layout.copula].draw(given.rho[:, None], len(waiting), rng)
-        some = replace(people.take(waiting), treatment=where.dose(index[waiting], v, given))
+        some = replace(people.take(waiting), treatment=parameters.dose(index[waiting], v, given))
         treatment[waiting] = some.treatment
         # Whoever almost never survives to entry is at last followed from there regardless.
         start = some.entry
         if layout.selected_by_entry and attempt < _MOST_ROUNDS - 1:
             start = np.zeros(len(some))
-        for k, cause in enumerate(where.causes):
+        for k, cause in enumerate(parameters.causes):
             if layout.has_illness and k == DEATH_AFTER_ILLNESS:
                 start = time[ILLNESS, waiting]
             confounder = given.sigma[k] * u[k]
-            time[k, waiting] = _first_event(where, cause, theta, some, start, confounder, rng)
+            time[k, waiting] = _first_event(parameters, cause, theta, some, start, confounder, rng)
         waiting = waiting[(time[:, waiting].min(axis=0) <= some.entry) & (some.entry > 0)]
         if not len(waiting):
             break
@@ -42,7 +42,7 @@ def draw_failures(
 
 
 def _first_event(
-    where: Parameters,
+    parameters: Parameters,
     cause: Cause,
     theta: np.ndarray,
     people: People,
@@ -53,18 +53,18 @@ def _first_event(
     """Each spell gets a time of its own, and the last goes on for ever."""
     rows, spells = people.by_spell(), people.spells
     person = np.arange(len(people)) if spells is None else spells.person
-    risk, modified = where.risk(theta, rows, cause)
+    risk, modified = parameters.risk(theta, rows, cause)
     frailty = risk + modified * rows.treatment + confounder[person]
     if spells is None:
-        return _invert(where, cause, theta, rows, start, frailty, rng)
+        return _invert(parameters, cause, theta, rows, start, frailty, rng)
     start = np.where(spells.first, start[person], spells.start)
-    time = _invert(where, cause, theta, rows, start, frailty, rng)
+    time = _invert(parameters, cause, theta, rows, start, frailty, rng)
     time[(time > spells.stop) & ~spells.last] = np.inf
     return np.minimum.reduceat(time, np.flatnonzero(spells.first))
 
 
 def _invert(
-    where: Parameters,
+    parameters: Parameters,
     cause: Cause,
     theta: np.ndarray,
     people: People,
@@ -73,10 +73,10 @@ def _invert(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """The time after `start` at which each cumulative hazard reaches an exponential draw."""
-    layout, grid, time = where.layout, where.grid, np.full(len(people), np.inf)
+    layout, grid, time = parameters.layout, parameters.grid, np.full(len(people), np.inf)
     needed, bounds = rng.exponential(size=len(people)), [-np.inf, *layout.effect_breaks, np.inf]
-    log_mass = theta[where.baseline] + np.log(grid.width)
-    own = where.own_term(theta, people.treatment, cause).T
+    log_mass = theta[parameters.baseline] + np.log(grid.width)
+    own = parameters.own_term(theta, people.treatment, cause).T
     spans = grid.spans()[cause.strata.start : cause.strata.stop]
     for span, rows in zip(spans, rows_by_group(people.stratum, len(spans)), strict=True):
         edges, shift = np.append(grid.left[span], grid.right[span][-1]), log_mass[span].max()
@@ -135,14 +135,14 @@ def draw_censoring(layout: Layout, people: People, rng: np.random.Generator) -> 
 
 
 def draw_outcomes(
-    design: Design, where: Parameters, natural: np.ndarray, rng: np.random.Generator
+    design: Design, parameters: Parameters, natural: np.ndarray, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """The `observed` columns of a replicated study, censored as the real one was.
 
     Its `event_time` is not censored, and is infinite past the end of the baseline.
     """
     layout = design.layout
-    treatment, times = draw_failures(where, design.people, natural, rng)
+    treatment, times = draw_failures(parameters, design.people, natural, rng)
     censoring = draw_censoring(layout, design.people, rng)
     failure, cause, illness = times.min(axis=0), times.argmin(axis=0), None
     if layout.has_illness:

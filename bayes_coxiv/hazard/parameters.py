@@ -51,9 +51,9 @@ class Block(NamedTuple):
     link: Link = IDENTITY
     scale: Any = 1.0
     offset: float = 0.0
-    """With `scale`, takes θ to the link of the value in the data's units."""
+    """`scale` × θ + `offset` is the link of the value in the data's units."""
     limits: tuple[float, float] | None = None
-    """Those of a point fit."""
+    """The range within which a point fit keeps it."""
     prior: Any = WIDE
     """By default: for coefficients the SD on the standardised scale, and otherwise its text."""
     stride: float = 3.0
@@ -63,14 +63,15 @@ class Block(NamedTuple):
     used: bool = True
     """A block that the model lacks stays at θ = 0, so that the kernel has one layout."""
     cause: int | None = None
-    """Which one it belongs to, if there are several."""
+    """The cause that it belongs to, if there are several."""
     number: int | None = None
-    """Which one it is, if there are several for another reason."""
+    """Its number among blocks of one name, such as an ordinal treatment's widths."""
 
     @property
     def key(self) -> str:
         """A name that no other block has."""
-        return numbered(self.name, self.cause) + f"_{self.number}" * (self.number is not None)
+        name = numbered(self.name, self.cause)
+        return name if self.number is None else f"{name}_{self.number}"
 
 
 def numbered(name: str, cause: int | None) -> str:
@@ -86,7 +87,7 @@ def is_hazard(part: str) -> bool:
 def full_name(label: tuple[str, str]) -> str:
     """A term's name, with that of any cause in its part: "age: relapse"."""
     part, term = label
-    return term + part.removeprefix("hazard") * is_hazard(part)
+    return term + part.removeprefix("hazard") if is_hazard(part) else term
 
 
 class Cause(NamedTuple):
@@ -103,7 +104,7 @@ class Cause(NamedTuple):
 
 
 class Confounding(NamedTuple):
-    """In the standardised response's units. All but τ have a last axis of their own."""
+    """The scalar parameters, in the standardised response's units. All but τ have a last axis."""
 
     rho: np.ndarray
     sigma: np.ndarray
@@ -151,7 +152,7 @@ class Parameters:
         return Cause(suffix, *spans, self.rhos[k], self.sigmas[k], strata)
 
     def cause_of(self, position: int) -> Cause:
-        """The one that a coefficient of the hazard, a ρ or a σ belongs to."""
+        """The cause that a coefficient of the hazard, a ρ or a σ belongs to."""
         return next(
             c
             for c in self.causes
@@ -161,7 +162,9 @@ class Parameters:
     def _blocks(self) -> list[Block]:
         layout, family, dose = self.layout, self.layout.family, self.dose_scale
         stage, joint = layout.first_stage, bool(family.equation)
-        kept, spread = slice(None if joint else 0), WIDE * max(1.0, abs(self.index_offset))
+        kept = slice(None) if joint else slice(0)
+        middle_levels = layout.level_names[1:-1] if joint else ()
+        spread = WIDE * max(1.0, abs(self.index_offset))
         sizes = [*[dose] * len(layout.effect_terms), *layout.covariates.scale]
         sizes += [*dose * layout.modifiers.scale]
 
@@ -192,7 +195,7 @@ class Parameters:
             ),
             *(
                 scalar("width", LOG, f"[{level}]", part="treatment", prior=width, number=k)
-                for k, level in enumerate(layout.level_names[1:-1] * joint, 1)
+                for k, level in enumerate(middle_levels, 1)
             ),
             *by_cause(partial(scalar, "rho", ATANH, limits=_RHO_LIMITS, prior=DEFAULT_RHO)),
             *by_cause(partial(scalar, "sigma", LOG, limits=SIGMA_LIMITS, in_hazard=True)),
@@ -259,7 +262,7 @@ class Parameters:
         return cause * len(self.layout.periods) + self.period
 
     def to_natural(self, theta: np.ndarray) -> np.ndarray:
-        """Convert one vector, or one to a row."""
+        """The natural vector for one θ, or for one θ to a row."""
         matrix, offset = self.units
         core = theta[..., self.core] @ matrix.T + offset
         for k, block in self.scalars.items():
@@ -297,8 +300,9 @@ class Parameters:
     def dose(self, index: np.ndarray, v: np.ndarray, given: Confounding) -> np.ndarray:
         """The dose, in its own units, from V and the standardised index."""
         index, tau = self._centre + self._scale * index, self._scale * float(given.tau)
-        extra = [given.widths] * bool(self.widths)
-        return self.layout.family.draw(index, v, tau, *extra)
+        if self.widths:
+            return self.layout.family.draw(index, v, tau, given.widths)
+        return self.layout.family.draw(index, v, tau)
 
     def dose_columns(self, dose: Any) -> np.ndarray:
         """The treatment's columns in one period, standardised, along a new last axis."""
@@ -307,7 +311,8 @@ class Parameters:
     def log_jacobian(self, dose: np.ndarray) -> np.ndarray:
         """What a log density gains when the standardised response returns to the dose."""
         family = self.layout.family
-        return (family.log_jacobian(dose) - math.log(self._scale)) * family.is_point(dose)
+        gain = family.log_jacobian(dose) - math.log(self._scale)
+        return np.where(family.is_point(dose), gain, 0.0)
 
     def index(self, theta: np.ndarray, people: People) -> np.ndarray:
         """The treatment's index a = x_w'α + offset, standardised."""

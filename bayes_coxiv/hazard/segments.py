@@ -138,7 +138,7 @@ def design_matrices(
             lambda some: columns.index_columns(layout, some), people, source, len(source)
         )
     else:
-        index = columns.Columns(np.empty((0, len(source))), np.zeros(len(source)))
+        index = columns.DesignColumns(np.empty((0, len(source))), np.zeros(len(source)))
     event, event_interval = cutter.events()
     return DesignMatrices(
         weight=weight,
@@ -163,14 +163,17 @@ def _positions(*spans: slice) -> np.ndarray:
 
 
 def _in_pieces(
-    columns_of: Callable[[People], columns.Columns], people: People, source: np.ndarray, size: int
-) -> columns.Columns:
+    columns_of: Callable[[People], columns.DesignColumns],
+    people: People,
+    source: np.ndarray,
+    size: int,
+) -> columns.DesignColumns:
     """`columns_of(people.take(source))`, without a second copy of a large study in memory."""
     filled = 0
     for start in range(0, len(source), _PEOPLE_AT_ONCE):
         piece = columns_of(people.take(source[start : start + _PEOPLE_AT_ONCE]))
         if start == 0:
-            whole = columns.Columns(np.empty((len(piece.matrix), size)), np.empty(size))
+            whole = columns.DesignColumns(np.empty((len(piece.matrix), size)), np.empty(size))
         span = slice(filled, filled + len(piece.offset))
         whole.matrix[:, span] = piece.matrix
         whole.offset[span] = piece.offset

@@ -59,7 +59,7 @@ def _layout(kind: Any) -> tuple[str, list[tuple[np.dtype, int]]]:
 def as_annotated(value: Any) -> Any:
     """A named tuple with each array converted, where need be, to what its annotation says."""
     fields = []
-    for field, kind in zip(value, _numba_type(type(value)), strict=True):
+    for field, kind in zip(value, _numba_type(value.__class__), strict=True):
         if isinstance(kind, types.BaseTuple):
             fields.append(as_annotated(field))
         elif isinstance(kind, types.Array):
@@ -74,7 +74,7 @@ class AddressTable:
 
     def __init__(self, value: Any) -> None:
         self._value = value
-        codes, arrays = _layout(type(value))
+        codes, arrays = _layout(value.__class__)
         words: list[Any] = []
         _list_words(value, iter(arrays), words)
         self.words = np.frombuffer(bytearray(struct.pack(codes, *words)), np.int64)

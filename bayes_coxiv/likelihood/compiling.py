@@ -39,11 +39,11 @@ _ONE_AT_A_TIME = threading.RLock()
 
 
 def compiled_sources() -> list[Path]:
-    """The files that generate machine code, and those that they import."""
+    """This folder's files, the others that generate machine code, and those that they import."""
     found = set()
     for path in _PACKAGE.rglob("*.py"):
         text = path.read_text(encoding="utf-8")
-        if _GENERATES_CODE.search(text):
+        if path.is_relative_to(Path(__file__).parent) or _GENERATES_CODE.search(text):
             found.add(path)
             for module, names in _OWN_IMPORT.findall(text):
                 imported = _PACKAGE.joinpath(*module.split("."))

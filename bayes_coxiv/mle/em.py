@@ -18,7 +18,7 @@ from bayes_coxiv.data.options import between, choice, resolve_seed, whole_number
 from bayes_coxiv.hazard.parameters import RHO_LIMIT, SIGMA_LIMITS, Parameters
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.conclusion import conclude
-from bayes_coxiv.mle.em_schemes import Run, State
+from bayes_coxiv.mle.em_schemes import Schemes, State
 from bayes_coxiv.mle.em_steps import init
 from bayes_coxiv.mle.exact import search_likelihood
 from bayes_coxiv.mle.newton import Optimum, Problem, maximise
@@ -35,30 +35,34 @@ CONVERGED_WITHIN = 0.1
 class _History:
     """A row for each iteration."""
 
-    def __init__(self, where: Parameters, tick: Callable[[], object]) -> None:
-        self._where, self._tick, self._last = where, tick, np.array(math.nan)
+    def __init__(self, parameters: Parameters, tick: Callable[[], object]) -> None:
+        self._parameters = parameters
+        self._tick = tick
+        self._last = np.array(math.nan)
         self.rows: list[dict[str, float]] = []
 
     def record(self, state: State) -> float:
-        where = self._where
-        natural = where.to_natural(state.theta)
-        natural[where.baseline] = np.exp(np.minimum(natural[where.baseline], 300))
-        length, self._last = float(np.linalg.norm(natural - self._last)), natural
-        places = {"effect": [c.effect.start for c in where.causes]}
-        self.rows.append(
-            {
-                **{
-                    name + cause.suffix: natural[k]
-                    for name, at in (places | {"rho": where.rhos, "sigma": where.sigmas}).items()
-                    for cause, k in zip(where.causes, at, strict=True)
-                },
-                "log_likelihood": state.value,
-                "score": state.newton.distance,
-                "mc_error": state.mc_error,
-                "draws": len(state.draws.weight),
-                "step": length,
-            }
-        )
+        """Add a state's row, and return the length of the step that led to it."""
+        parameters = self._parameters
+        natural = parameters.to_natural(state.theta)
+        natural[parameters.baseline] = np.exp(np.minimum(natural[parameters.baseline], 300))
+        length = float(np.linalg.norm(natural - self._last))
+        self._last = natural
+        effects = [cause.effect.start for cause in parameters.causes]
+        row = {}
+        for name, positions in (
+            ("effect", effects),
+            ("rho", parameters.rhos),
+            ("sigma", parameters.sigmas),
+        ):
+            for cause, position in zip(parameters.causes, positions, strict=True):
+                row[name + cause.suffix] = natural[position]
+        row["log_likelihood"] = state.value
+        row["score"] = state.newton.distance
+        row["mc_error"] = state.mc_error
+        row["draws"] = len(state.draws.weight)
+        row["step"] = length
+        self.rows.append(row)
         self._tick()
         return length
 
@@ -95,8 +99,8 @@ def fit_em(
             )
         problem = likelihood_problem(likelihood, spec)
         history = _History(likelihood.parameters, bar.update)
-        run = Run(likelihood, problem, np.random.default_rng(seed), history.record)
-        scheme = run.accelerated if accelerate else run.as_in_the_paper
+        schemes = Schemes(likelihood, problem, np.random.default_rng(seed), history.record)
+        scheme = schemes.accelerated if accelerate else schemes.as_in_the_paper
         state = scheme(_start(likelihood, problem, spec, start), count, tol, max_iter)
         distance, value = state.newton.distance, likelihood.evaluate(state.theta).value
         converged = max(distance, state.mc_error) < CONVERGED_WITHIN
@@ -150,8 +154,12 @@ def _exact_modes(
 
 def _start(likelihood: Likelihood, problem: Problem, spec: Specification, start: Any) -> np.ndarray:
     """The usual start, with any values that the user gave."""
-    where = likelihood.parameters
-    allowed = ["effect", *["rho"] * spec.rho_is_free, *["sigma"] * spec.sigma_is_free]
+    parameters = likelihood.parameters
+    allowed = ["effect"]
+    if spec.rho_is_free:
+        allowed.append("rho")
+    if spec.sigma_is_free:
+        allowed.append("sigma")
     if start is not None and not (isinstance(start, Mapping) and set(start) <= set(allowed)):
         raise InputError(
             f"start must be a dict with keys among {allowed}, such as {{'rho': 0.3}}; a fixed "
@@ -165,10 +173,10 @@ def _start(likelihood: Likelihood, problem: Problem, spec: Specification, start:
                 between("The start for rho", value, -limit, limit)
             )
         elif name == "sigma":
-            free = [k for k in where.sigmas if problem.free[k]]
+            free = [k for k in parameters.sigmas if problem.free[k]]
             theta[free] = math.log(between("The start for sigma", value, *SIGMA_LIMITS))
         else:
-            limit = 20 / where.dose_scale
+            limit = 20 / parameters.dose_scale
             effect = between("The start for effect", value, -limit, limit)
-            theta[where.effects] = effect * where.dose_scale
+            theta[parameters.effects] = effect * parameters.dose_scale
     return theta

@@ -32,8 +32,8 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Run:
-    """What stays the same from step to step. `record` returns the paper's ‖ϑ_{k+1} − ϑ_k‖."""
+class Schemes:
+    """The two ways to run the EM. `record` keeps a state, and returns ‖ϑ_{k+1} − ϑ_k‖."""
 
     likelihood: Likelihood
     problem: Problem
@@ -43,14 +43,21 @@ class Run:
     def accelerated(self, theta: np.ndarray, count: int, tol: float, max_iter: int) -> State:
         """EM steps while far from the top, each followed by a Newton step."""
         # In several dimensions the draws' error falls slowly, and the last digits would be dear.
-        tol = max(tol, _FINEST_FOR_CAUSES * (len(self.likelihood.parameters.causes) > 1))
+        if len(self.likelihood.parameters.causes) > 1:
+            tol = max(tol, _FINEST_FOR_CAUSES)
         for iteration in range(max_iter + 1):
-            self.record(state := self._on_own_draws(theta, count, sets=2))
+            state = self._on_own_draws(theta, count, sets=2)
+            self.record(state)
             distance = state.newton.distance
             noisy = state.mc_error > max(distance / 3, tol / 2)
-            if iteration == max_iter or (not self._can_double(count) if noisy else distance < tol):
+            if iteration == max_iter:
                 break
-            count *= 2 if noisy else 1
+            if noisy:
+                if not self._can_double(count):
+                    break
+                count *= 2
+            elif distance < tol:
+                break
             if distance > _FAR or iteration == 0:
                 theta = step(self.likelihood, self.problem, theta, state.draws, 0.1)
                 state = self._on_own_draws(theta, count, sets=1)
@@ -68,9 +75,8 @@ class Run:
         count = 32
         while True:
             state = self._on_own_draws(theta, count, sets=2)
-            if not (
-                state.mc_error > max(0.02, state.newton.distance / 10) and self._can_double(count)
-            ):
+            noisy = state.mc_error > max(0.02, state.newton.distance / 10)
+            if not noisy or not self._can_double(count):
                 return state
             count *= 2
 

@@ -45,7 +45,7 @@ def own_draws(proposal: Proposal, count: int, rng: np.random.Generator) -> Nodes
 
 @cache
 def _lattice(count: int, dimensions: int) -> np.ndarray:
-    """Korobov's, as whole numbers under `count`, with the multiplier that spreads it best."""
+    """Korobov's lattice of whole numbers under `count`, with the multiplier that spreads best."""
 
     def points(multiplier: int) -> np.ndarray:
         powers = [pow(multiplier, k, count) for k in range(dimensions)]
@@ -80,8 +80,8 @@ def m_step(
     The first is a Cox (or piecewise-exponential) likelihood in β and the baseline, with the
     offset log E[e^U | data]. The second is a weighted probit in α and ρ.
     """
-    where, complete = likelihood.parameters, on_nodes(likelihood, problem, expected)
-    hazard = np.append(where.each("in_hazard"), np.ones(where.grid.size, dtype=bool))
+    parameters, complete = likelihood.parameters, on_nodes(likelihood, problem, expected)
+    hazard = np.append(parameters.each("in_hazard"), np.ones(parameters.grid.size, dtype=bool))
     for part in (hazard, ~hazard):
         if np.any(free := problem.free & part):
             theta = maximise(replace(complete, free=free), theta, tolerance=tolerance).theta
@@ -90,8 +90,11 @@ def m_step(
 
 def init(likelihood: Likelihood, problem: Problem, theta: np.ndarray) -> np.ndarray:
     """The ordinary Cox fit and the ordinary first stage, which are an M-step at U = 0."""
-    where, naive, free = likelihood.parameters, theta.copy(), problem.free.copy()
-    naive[where.rhos], free[where.rhos + where.sigmas] = 0.0, False
+    parameters = likelihood.parameters
+    naive = theta.copy()
+    naive[parameters.rhos] = 0.0
+    free = problem.free.copy()
+    free[parameters.rhos + parameters.sigmas] = False
     ones = np.ones((1, len(likelihood.rows.weight)))
     at_zero = BY_QUADRATURE._replace(
         mode=EXPECTED, u=np.zeros(likelihood.rows.event.shape), weight=ones

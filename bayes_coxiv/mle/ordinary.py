@@ -51,17 +51,17 @@ def ordinary_cox(design: Design, *, with_treatment: bool = True) -> CoxFit:
     spec = Specification(design, 0.0, 1.0, {})
     with limit_cores():
         likelihood = Likelihood(design, "piecewise" if piecewise else "breslow")
-        where, problem = likelihood.parameters, likelihood_problem(likelihood, spec)
+        parameters, problem = likelihood.parameters, likelihood_problem(likelihood, spec)
         if not with_treatment:
             free = problem.free.copy()
-            for cause in where.causes:
+            for cause in parameters.causes:
                 free[cause.effect] = free[cause.modifiers] = False
             problem = replace(problem, free=free)
         best = maximise(problem, starting_point(likelihood, spec))
         covariance = Uncertainty(likelihood, problem, best.theta, best.elimination).core()
-    to_units = where.units[0][where.beta]
+    to_units = parameters.units[0][parameters.beta]
     return CoxFit(
-        to_units @ best.theta[where.core], to_units @ covariance @ to_units.T, best.converged
+        to_units @ best.theta[parameters.core], to_units @ covariance @ to_units.T, best.converged
     )
 
 

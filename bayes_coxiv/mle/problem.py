@@ -17,10 +17,10 @@ NO_HAZARD = -500.0
 """The log baseline of an interval with no events, whose maximum is at minus infinity."""
 
 
-def step_length(where: Parameters, step: np.ndarray) -> float:
+def step_length(parameters: Parameters, step: np.ndarray) -> float:
     """A step as a multiple of the longest that is worth trying."""
-    centred = np.abs(where.centring @ step[where.core]) / where.strides
-    return float(max(centred.max(), np.abs(step[where.baseline]).max() / 3))
+    centred = np.abs(parameters.centring @ step[parameters.core]) / parameters.strides
+    return float(max(centred.max(), np.abs(step[parameters.baseline]).max() / 3))
 
 
 def crude_baseline(likelihood: Likelihood) -> np.ndarray:
@@ -51,16 +51,18 @@ def crude_baseline(likelihood: Likelihood) -> np.ndarray:
 
 def starting_point(likelihood: Likelihood, spec: Specification) -> np.ndarray:
     """No effects and no confounding, with the treatment's own start for its equation."""
-    where, rows = likelihood.parameters, likelihood.rows
-    theta = np.zeros(where.size)
-    theta[where.baseline] = crude_baseline(likelihood)
-    for position, value in spec.fixed(where).items():
-        theta[position] = where.scalars[position].link(value)
+    parameters, rows = likelihood.parameters, likelihood.rows
+    theta = np.zeros(parameters.size)
+    theta[parameters.baseline] = crude_baseline(likelihood)
+    for position, value in spec.fixed(parameters).items():
+        theta[position] = parameters.scalars[position].link(value)
     some = slice(None, None, max(len(rows.weight) // 20_000, 1))
-    theta[where.alpha], theta[where.tau], theta[where.widths] = where.layout.family.start(
-        rows.index_term.columns[:, some],
-        rows.response[some] - rows.index_term.offset[some],
-        rows.weight[some],
+    theta[parameters.alpha], theta[parameters.tau], theta[parameters.widths] = (
+        parameters.layout.family.start(
+            rows.index_term.columns[:, some],
+            rows.response[some] - rows.index_term.offset[some],
+            rows.weight[some],
+        )
     )
     return theta
 
@@ -69,12 +71,12 @@ def likelihood_problem(
     likelihood: Likelihood, spec: Specification, tick: Callable[[], object] = lambda: None
 ) -> Problem:
     """The problem of a point fit. `tick` is called at each evaluation."""
-    where = likelihood.parameters
-    free = np.ones(where.size, dtype=bool)
-    free[list(spec.fixed(where))] = False
-    free[where.baseline] = crude_baseline(likelihood) > NO_HAZARD
-    lower, upper = np.full(where.core.stop, -np.inf), np.full(where.core.stop, np.inf)
-    for position, block in where.scalars.items():
+    parameters = likelihood.parameters
+    free = np.ones(parameters.size, dtype=bool)
+    free[list(spec.fixed(parameters))] = False
+    free[parameters.baseline] = crude_baseline(likelihood) > NO_HAZARD
+    lower, upper = np.full(parameters.core.stop, -np.inf), np.full(parameters.core.stop, np.inf)
+    for position, block in parameters.scalars.items():
         if block.limits and free[position]:
             lower[position], upper[position] = block.link(block.limits)
 
@@ -82,6 +84,7 @@ def likelihood_problem(
         tick()
         return likelihood.evaluate(theta, varied)
 
-    rhos, corner = tuple(k for k in where.rhos if free[k]), COPULAS[spec.layout.copula].kinked
-    reach = partial(step_length, where)
-    return Problem(evaluate, free, lower, upper, reach, rhos, 0.0 if corner else None)
+    rhos = tuple(k for k in parameters.rhos if free[k])
+    corner = 0.0 if COPULAS[spec.layout.copula].kinked else None
+    reach = partial(step_length, parameters)
+    return Problem(evaluate, free, lower, upper, reach, rhos, corner)

@@ -30,7 +30,7 @@ def with_the_term():
 
     def covariate_columns(layout, people):
         matrix, offset = original(layout, people)
-        return columns.Columns(matrix, offset + SHIFT * matrix[0])
+        return columns.DesignColumns(matrix, offset + SHIFT * matrix[0])
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(columns, "covariate_columns", covariate_columns)

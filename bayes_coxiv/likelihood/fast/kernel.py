@@ -52,6 +52,7 @@ def _add(work: Record, i: int, u: float, frailty: float, value: float, slope: fl
 
 @lean
 def _evaluate_node(work: Record, point: bool, gaps: bool) -> None:
+    """Set the integrand at each person's `node`, as `exponent` and `factor`, and its slopes."""
     if point:
         for i in range(BLOCK):
             z = _z(work, i, work.node[i])

@@ -32,6 +32,7 @@ _FRANK = frank_series()
 
 @lean
 def _parameter(copula: int, tau: float) -> float:
+    """A copula's θ for Kendall's τ. Frank's has no closed form, and is a Chebyshev series."""
     if copula != FRANK:
         return 2 * tau / (1 - tau) if copula == CLAYTON else 1 / (1 - tau)
     x, nearer, further = 2 * tau - 1, 0.0, 0.0
@@ -42,7 +43,7 @@ def _parameter(copula: int, tau: float) -> float:
 
 @lean
 def set_parameter(work: Record, copula: int) -> None:
-    """θ, and its slope in atanh ρ."""
+    """Set the copula's θ, and its slope in atanh ρ."""
     rho = work.rho[0]
     tau = 2 / math.pi * math.asin(abs(rho)) + LEAST_TAU
     step, turn = 1e-4 * (1 - tau), 2 / math.pi * math.sqrt(1 - rho * rho)
@@ -64,7 +65,7 @@ def margin(copula: int, u: float) -> tuple[float, float]:
 def set_edge(
     work: Record, copula: int, side: int, edges: np.ndarray, sign: float, used: bool
 ) -> None:
-    """The lower or the upper `edge`, reflected by `sign`."""
+    """Fill the lower or the upper `edge`, after reflecting it by `sign`."""
     theta, edge = work.theta, work.edge[side]
     for i in range(BLOCK):
         edge[_V, i] = sign * edges[i]
@@ -92,16 +93,11 @@ def set_edge(
         whole = one_minus_exp(theta)
         for i in range(BLOCK):
             low, high = exp(work.g0[i]), exp(log_cdf(-work.v[i]))
-            steep, lower, upper = (
-                theta * low * work.g1[i],
-                one_minus_exp(theta * low),
-                one_minus_exp(theta * high),
-            )
+            steep = theta * low * work.g1[i]
+            lower, upper = one_minus_exp(theta * low), one_minus_exp(theta * high)
             first, second = low * (1 - lower) / lower, high * (1 - upper) / upper
-            work.w[i], work.w_v[i] = (
-                log(upper / lower) - theta * low,
-                -steep * whole / (lower * upper),
-            )
+            work.w[i] = log(upper / lower) - theta * low
+            work.w_v[i] = -steep * whole / (lower * upper)
             work.w_theta[i], work.t[i] = second - first - low, steep * (1 / upper - 1 / lower)
             work.grown[i] = (1 - whole) / whole - first - second
     for i in range(BLOCK):
@@ -141,6 +137,7 @@ def _rise(work: Record, copula: int, side: int) -> None:
 
 @lean
 def _copula_density(work: Record, copula: int) -> None:
+    """Set the density of V at the point `high`, given u, and its slopes."""
     _rise(work, copula, 1)
     inverse, (linear, linear_slope) = 1 / work.theta, _linear_part(copula, work.theta)
     for i in range(BLOCK):
@@ -157,7 +154,10 @@ def _copula_density(work: Record, copula: int) -> None:
 
 @lean
 def by_copula(work: Record, copula: int, point: bool, lower: bool, upper: bool) -> None:
-    """For a positive ρ, and without φ(u). `lower` and `upper` say whether anyone has that edge."""
+    """Set the chance of where V lies given u, for a copula with a positive ρ.
+
+    `lower` and `upper` say whether anyone in the block has that edge.
+    """
     if point:
         _copula_density(work, copula)
         return
@@ -180,7 +180,10 @@ def by_copula(work: Record, copula: int, point: bool, lower: bool, upper: bool) 
 
 @lean
 def by_normal(work: Record, point: bool) -> None:
-    """For any number of causes, and without each φ(u). Given all of u, V is normal."""
+    """Set that chance for the Gaussian copula and any number of causes, without each φ(u).
+
+    Given all of u, V is normal.
+    """
     precision, constant = 1.0, -LOG_ROOT_TWO_PI
     for i in range(BLOCK):
         work.v[i], work.exponent[i], work.factor[i] = 0.0, 0.0, 1.0

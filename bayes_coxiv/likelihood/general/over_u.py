@@ -53,10 +53,11 @@ def _survive(work: Record) -> None:
         for i in range(BLOCK):
             u, risk = work.u[k, i], work.hazard[k, i] * work.frailty[k, i]
             work.exponent[i] += u * (work.event[k, i] * sigma - 0.5 * u) - risk - LOG_ROOT_TWO_PI
-    for i in range(BLOCK if work.gaps else 0):
-        within = one_minus_exp(work.gap[i] * work.frailty[0, i]) if work.gap[i] > 0 else 1.0
-        work.factor[i] *= within
-        work.wider[i] = work.frailty[0, i] * (1 - within) / within
+    if work.gaps:
+        for i in range(BLOCK):
+            within = one_minus_exp(work.gap[i] * work.frailty[0, i]) if work.gap[i] > 0 else 1.0
+            work.factor[i] *= within
+            work.wider[i] = work.frailty[0, i] * (1 - within) / within
 
 
 @lean
@@ -69,15 +70,11 @@ def _add(work: Record, expected: bool) -> None:
     else:
         for i in range(BLOCK):
             height = work.exponent[i] + work.weight[i]
-            higher, ratio = (
-                height > work.peak[i],
-                exp(at_least(-abs(height - work.peak[i]), -300.0)),
-            )
+            higher = height > work.peak[i]
+            ratio = exp(at_least(-abs(height - work.peak[i]), -300.0))
             work.share[i] = work.factor[i] * (1.0 if higher else ratio)
-            work.rise[i], work.peak[i] = (
-                ratio if higher else 1.0,
-                height if higher else work.peak[i],
-            )
+            work.rise[i] = ratio if higher else 1.0
+            work.peak[i] = height if higher else work.peak[i]
     for i in range(BLOCK):
         share, kept = work.share[i], work.rise[i]
         work.total[i] = kept * work.total[i] + share
@@ -95,27 +92,30 @@ def _add(work: Record, expected: bool) -> None:
 
 @lean
 def _set_draw(work: Record, copula: int, draws: Nodes, j: int, row: int) -> None:
+    """Make each person's draw number `j` the node."""
     copy(work.weight, draws.weight[j, row:])
     for k in range(work.causes):
         sigma = work.sigma[k]
         copy(work.u[k], draws.u[k * len(draws.weight) + j, row:])
         for i in range(BLOCK):
             work.frailty[k, i] = exp(sigma * work.u[k, i])
-    for i in range(0 if copula == GAUSSIAN else BLOCK):
-        work.a_theta[i], work.x[i] = margin(copula, work.u[0, i])
+    if copula != GAUSSIAN:
+        for i in range(BLOCK):
+            work.a_theta[i], work.x[i] = margin(copula, work.u[0, i])
 
 
 @lean
 def over_u(work: Record, copula: int, point: bool, draws: Nodes, row: int, own: np.ndarray) -> None:
-    """See `PIECE` and `Nodes`. Shares are written for those whose `own` is 1."""
+    """Find a piece (see `PIECE`) on these `Nodes`, writing shares for those whose `own` is 1."""
     clear(work)
     reflected, regular = copula != GAUSSIAN and work.rho[0] < 0, draws.mode == QUADRATURE
     swapped, lower, upper = reflected and not point, False, True
     if copula != GAUSSIAN:
         low, high = (work.high[:], work.low[:]) if swapped else (work.low[:], work.high[:])
+        sign = -1.0 if reflected else 1.0
         lower, upper = any_edge(low), any_edge(high)
-        set_edge(work, copula, 0, low, 1.0 - 2 * reflected, lower and not point)
-        set_edge(work, copula, 1, high, 1.0 - 2 * reflected, upper or point)
+        set_edge(work, copula, 0, low, sign, lower and not point)
+        set_edge(work, copula, 1, high, sign, upper or point)
     first, step, count = _grid(work, copula, point) if regular else (0.0, 1.0, len(draws.weight))
     for i in range(BLOCK):
         work.value[i], work.peak[i], work.weight[i] = 0.0, -1e300, log(step)
@@ -133,9 +133,12 @@ def over_u(work: Record, copula: int, point: bool, draws: Nodes, row: int, own: 
             by_copula(work, copula, point, lower, upper)
         _survive(work)
         _add(work, draws.mode == EXPECTED)
-        for i in range(BLOCK if len(draws.share) else 0):
-            if own[i]:
-                draws.share[j, row + i] = work.exponent[i] + work.weight[i] + log(work.factor[i])
+        if len(draws.share):
+            for i in range(BLOCK):
+                if own[i]:
+                    draws.share[j, row + i] = (
+                        work.exponent[i] + work.weight[i] + log(work.factor[i])
+                    )
     for j in range(len(draws.share)):
         for i in range(BLOCK):
             if own[i]:

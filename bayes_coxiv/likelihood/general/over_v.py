@@ -48,6 +48,7 @@ def node(panels: int, pairs: int, j: int) -> tuple[float, float]:
 
 @lean
 def _read(work: Record, tables: np.ndarray, k: int) -> None:
+    """Look up one cause's g, g′ and g″ at each person's `x`."""
     for i in range(BLOCK):
         work.g0[i], work.g1[i], work.g2[i] = look_up(tables, k, work.x[i])
 
@@ -128,24 +129,23 @@ def _find_range(work: Record, tables: np.ndarray) -> float:
     for i in range(BLOCK):
         # The curvature is at least 1, so these ends are outside the range, as are the next ones.
         middle, reach = work.v[i] + work.rise[i], math.sqrt(work.rise[i] ** 2 + 2 * _DROP)
-        work.first[i], work.last[i] = (
-            _inside(work, i, middle - reach),
-            _inside(work, i, middle + reach),
-        )
+        work.first[i] = _inside(work, i, middle - reach)
+        work.last[i] = _inside(work, i, middle + reach)
         work.peak[i], work.factor[i] = work.exponent[i], 26 * (work.curvature[i] + sharpness)
         wasteful += (work.last[i] - work.first[i]) ** 2 * work.factor[i] > _WORTH_NARROWING
-    for side in range(2 if wasteful else 0):
-        end = work.last[:] if side else work.first[:]
-        for _ in range(30):
-            copy(work.v, end)
-            _at(work, tables)
-            far = 0
-            for i in range(BLOCK):
-                excess = work.peak[i] - _DROP - work.exponent[i]
-                end[i] += excess / work.rise[i] if excess > 0 else 0.0
-                far += excess > 2 * _DROP
-            if not far:
-                break
+    if wasteful:
+        for side in range(2):
+            end = work.last[:] if side else work.first[:]
+            for _ in range(30):
+                copy(work.v, end)
+                _at(work, tables)
+                far = 0
+                for i in range(BLOCK):
+                    excess = work.peak[i] - _DROP - work.exponent[i]
+                    end[i] += excess / work.rise[i] if excess > 0 else 0.0
+                    far += excess > 2 * _DROP
+                if not far:
+                    break
     most = 0.0
     for i in range(BLOCK):
         most = at_least((work.last[i] - work.first[i]) ** 2 * work.factor[i], most)
@@ -154,6 +154,7 @@ def _find_range(work: Record, tables: np.ndarray) -> float:
 
 @lean
 def _between(work: Record, tables: np.ndarray) -> None:
+    """Integrate over V from `low` to `high`, and find the slopes in those edges."""
     panels, pairs = choose_rule(_find_range(work, tables))
     for j in range(2 * pairs * panels):
         place, weight = node(panels, pairs, j)
@@ -178,7 +179,7 @@ def _between(work: Record, tables: np.ndarray) -> None:
 
 @inlined
 def any_edge(edges: np.ndarray) -> bool:
-    """Whether anyone in the block has one."""
+    """Whether anyone in the block has an edge that is not at infinity."""
     count = 0
     for i in range(BLOCK):
         count += abs(edges[i]) < FAR
@@ -197,14 +198,15 @@ def clear(work: Record) -> None:
 
 @lean
 def over_v(work: Record, tables: np.ndarray, point: bool) -> None:
-    """See `PIECE`."""
+    """Find a piece (see `PIECE`) for the Gaussian copula, by quadrature over V."""
     clear(work)
     for k in range(work.causes):
         for i in range(BLOCK):
             work.hazard[k, i] = at_least(work.hazard[k, i], LEAST_HAZARD)
             work.log_hazard[k, i] = log(work.hazard[k, i])
-    for i in range(BLOCK if work.gaps else 0):
-        work.log_wider[i] = log(work.hazard[0, i] + work.gap[i])
+    if work.gaps:
+        for i in range(BLOCK):
+            work.log_wider[i] = log(work.hazard[0, i] + work.gap[i])
     if point:
         copy(work.v, work.high)
         _at(work, tables)
@@ -221,10 +223,8 @@ def over_v(work: Record, tables: np.ndarray, point: bool) -> None:
         rho, load, variance, sigma = work.rho[k], work.load[k], work.variance[k], work.sigma[k]
         for i in range(BLOCK):
             inverse = work.total[i]
-            by_load, by_variance = (
-                work.d_rho[k, i] * inverse,
-                2 * variance * work.d_sigma[k, i] * inverse,
-            )
+            by_load = work.d_rho[k, i] * inverse
+            by_variance = 2 * variance * work.d_sigma[k, i] * inverse
             by_log = work.d_hazard[k, i] * inverse - work.wider[i]
             work.d_hazard[k, i] = by_log / work.hazard[k, i] + work.d_gap[i]
             work.d_rho[k, i] = by_load * (variance / sigma) - rho * by_variance

@@ -36,6 +36,7 @@ STATE_SIZE = STATE.itemsize // 8
 def _piece(
     form: Form, state: Record, tables: np.ndarray, point: bool, draws: Nodes, row: int
 ) -> None:
+    """Find one piece (see `PIECE`): over V where tables serve, and otherwise over u."""
     if form.copula == GAUSSIAN and draws.mode == QUADRATURE:
         over_v(state.work, tables, point)
     else:
@@ -44,6 +45,7 @@ def _piece(
 
 @lean
 def _set_step(form: Form, state: Record) -> None:
+    """Set the edges between which V lies, for each person's `level` of the treatment."""
     work = state.work
     for i in range(BLOCK):
         level = int(state.level[i])
@@ -59,19 +61,18 @@ def _add_times(target: np.ndarray, share: np.ndarray, slope: np.ndarray) -> None
 
 @lean
 def _add_scalars(form: Form, state: Record, slopes: np.ndarray) -> None:
-    """`share` times the piece's slopes in ρ and σ, and in whatever moves a level's edges."""
+    """Add `share` times the piece's slopes in ρ, σ and whatever moves a level's edges."""
     work, rho = state.work, len(slopes) - 2 - 2 * form.causes
     for k in range(work.causes):
         _add_times(slopes[rho + k], state.share[:], work.d_rho[k])
         _add_times(slopes[rho + form.causes + k], state.share[:], work.d_sigma[k])
     for k in range(form.levels - 1):  # the index, and then each width
-        slope, size = (
-            slopes[rho - form.levels + 1 + k],
-            work.steps[k] - work.steps[k - 1] if k else -1.0,
-        )
+        slope = slopes[rho - form.levels + 1 + k]
+        size = work.steps[k] - work.steps[k - 1] if k else -1.0
         for i in range(BLOCK):
-            moved = work.d_high[i] * (state.level[i] >= k) + work.d_low[i] * (state.level[i] > k)
-            slope[i] += state.share[i] * size * moved
+            upper = work.d_high[i] if state.level[i] >= k else 0.0
+            lower = work.d_low[i] if state.level[i] > k else 0.0
+            slope[i] += state.share[i] * size * (upper + lower)
 
 
 @inlined
@@ -87,7 +88,7 @@ def _dose(form: Form, response: float) -> tuple[float, float]:
 def _entry_by_level(
     form: Form, state: Record, tables: np.ndarray, exact: Nodes, given: np.ndarray, sums: np.ndarray
 ) -> None:
-    """The chance of no event by entry, as the last of `sums`; and before it its slopes."""
+    """Add up the chance of no event by entry as the last of `sums`, and its slopes before it."""
     work, first = state.work, form.causes + form.gaps
     for level in range(form.levels):
         for k in range(work.causes):
@@ -130,14 +131,15 @@ def _entry_by_dose(
     tau: float,
     sums: np.ndarray,
 ) -> None:
-    """The same over a continuous dose.
+    """What `_entry_by_level` does, as an integral over a continuous dose.
 
     At a floor the integrand is continuous, so that moving the floor adds nothing to the slopes.
     """
     work, first, count = state.work, form.causes + form.gaps, form.entering * form.parts
     panels, pairs = _doses_to_try(form, state, given, tau)
     fill(work.low, -FAR)
-    for j in range(-(form.region == FLOORED), 2 * pairs * panels):
+    first_node = -1 if form.region == FLOORED else 0  # node −1 is the pile at the floor
+    for j in range(first_node, 2 * pairs * panels):
         place, weight = node(panels, pairs, j) if j >= 0 else (0.0, 0.0)
         for i in range(BLOCK):
             width = state.last[i] - state.first[i]
@@ -156,11 +158,8 @@ def _entry_by_dose(
             state.share[i] *= exp(work.value[i])
             sums[-1, i] += state.share[i]
         for at in range(first, first + count):
-            hazard, slope, pull = (
-                given[at],
-                given[at + count],
-                work.d_hazard[(at - first) // form.parts],
-            )
+            hazard, slope = given[at], given[at + count]
+            pull = work.d_hazard[(at - first) // form.parts]
             for i in range(BLOCK):
                 state.v[i] = (
                     state.share[i] * pull[i] * exp(at_most(slope[i] * state.dose[i], 100.0))
@@ -187,7 +186,7 @@ def _own(
     index: int,
     terms: np.ndarray,
 ) -> None:
-    """The piece of the treatment that was seen, whose response is in `level`."""
+    """Add the piece of the treatment that was seen, whose response is in `level`."""
     work, log_tau = state.work, math.log(tau)
     if form.levels:
         _set_step(form, state)
@@ -210,10 +209,14 @@ def _own(
                 terms[k], state.share[:], work.d_hazard[k] if k < form.causes else work.d_gap[:]
             )
         _add_scalars(form, state, terms)
-        for i in range(0 if form.levels else BLOCK):
-            terms[index, i] -= state.share[i] * work.d_high[i] / tau
-            terms[-2, i] -= state.share[i] * (work.d_high[i] * state.seen[i] + point)
-            terms[-1, i] -= state.share[i] * log_tau * point
+        if not form.levels:
+            for i in range(BLOCK):
+                terms[index, i] -= state.share[i] * work.d_high[i] / tau
+                terms[-2, i] -= state.share[i] * work.d_high[i] * state.seen[i]
+        if point:  # a density of V, which is τ times that of the response
+            for i in range(BLOCK):
+                terms[-2, i] -= state.share[i]
+                terms[-1, i] -= state.share[i] * log_tau
 
 
 @pasted
@@ -237,8 +240,9 @@ def person_terms(
     for k in range(form.causes + form.gaps):
         copy(work.hazard[k] if k < form.causes else work.gap[:], given[k])
     copy(state.link, given[index])
-    for i in range(BLOCK if form.logit else 0):
-        state.link[i], state.link_slope[i] = logit_to_probit(state.link[i])
+    if form.logit:
+        for i in range(BLOCK):
+            state.link[i], state.link_slope[i] = logit_to_probit(state.link[i])
     _own(form, state, tables, draws, row, tau, index, terms)
     if form.entering:
         work.causes, work.gaps = form.entering, 0
@@ -256,8 +260,9 @@ def person_terms(
             state.share[i] = -1 / sums[-1, i]
         for k in range(len(sums) - 1):
             _add_times(terms[k], state.share[:], sums[k])
-    for i in range(BLOCK if form.logit else 0):
-        terms[index, i] *= state.link_slope[i]
+    if form.logit:
+        for i in range(BLOCK):
+            terms[index, i] *= state.link_slope[i]
 
 
 @lean
@@ -283,7 +288,8 @@ def without_confounder(form: Form, given: np.ndarray, terms: np.ndarray) -> None
         for i in range(BLOCK):
             terms[k, i] = -1.0
             terms[-1, i] -= given[k, i]
-    for i in range(BLOCK if form.gaps else 0):
-        within = one_minus_exp(given[form.causes, i]) if given[form.causes, i] > 0 else 1.0
-        terms[form.causes, i] = (1 - within) / within
-        terms[-1, i] += log(within)
+    if form.gaps:
+        for i in range(BLOCK):
+            within = one_minus_exp(given[form.causes, i]) if given[form.causes, i] > 0 else 1.0
+            terms[form.causes, i] = (1 - within) / within
+            terms[-1, i] += log(within)

@@ -23,7 +23,7 @@ def follow(
     count, and each life's `mass` is multiplied by that chance.
     """
     groups, lives, causes, steps = rises.shape
-    first = causes - illness
+    first = causes - 1 if illness else causes  # those that can strike the well
     tables, spread = make_tables(variances[:first]), math.sqrt(variances[-1])
     count = 2 * int(5 * math.sqrt(0.6 + 1.2 * spread**2)) + 1 if illness else 0
     frailty, share, sick = np.empty(count), np.empty(count), np.empty(count)
