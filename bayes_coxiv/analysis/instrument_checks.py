@@ -6,7 +6,7 @@ from scipy.special import chdtrc
 from bayes_coxiv._notes import Check
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.strength import WEAK_F, linear_first_stage, partial_f
-from bayes_coxiv.instrument.balance import ADVICE, balance_of
+from bayes_coxiv.instrument.balance import ADVICE, balance_of, imbalance_doubts
 from bayes_coxiv.mle.ordinary import ordinary_cox, with_covariates
 
 SIGNIFICANCE = 0.05
@@ -103,6 +103,8 @@ def balance(design: Design) -> Check | None:
             "standardised difference)."
         )
         return Check(largest, p_value, True, advice)
+    if far := imbalance_doubts(design):  # in the fit's own words, so that a report says it once
+        return Check(largest, p_value, False, far[0].text)
     x, z = np.unravel_index(np.argmax(found.z_scores), found.z_scores.shape)
     advice = f"{design.layout.covariates.names[x]} differs across {found.instruments[z]}. {ADVICE}"
     return Check(largest, p_value, False, advice)

@@ -97,7 +97,7 @@ def imbalance_doubts(design: Design) -> list[Note]:
         return []
     x, z = np.unravel_index(np.argmax(z_scores), z_scores.shape)
     return doubt(
-        "imbalance",
-        f"{design.layout.covariates.names[x]} is far out of balance across {found.instruments[z]} "
-        f"(a correlation of size {found.correlation[x, z]:.2f}). {ADVICE}",
+        "balance",
+        f"{design.layout.covariates.names[x]} differs across {found.instruments[z]} by far more "
+        f"than chance (a correlation of size {found.correlation[x, z]:.2f}). {ADVICE}",
     )

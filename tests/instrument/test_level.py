@@ -121,7 +121,7 @@ def test_instruments_that_disagree_are_warned_of(direct, effect, said):
     assert codes(found.doubts) == (["instruments_disagree"] if said else [])
 
 
-@pytest.mark.parametrize(("moved", "said"), [(0.6, ["imbalance"]), (0.08, [])])
+@pytest.mark.parametrize(("moved", "said"), [(0.6, ["balance"]), (0.08, [])])
 def test_only_a_covariate_far_out_of_balance_is_warned_of(moved, said):
     data = observed(offered(np.random.default_rng(7), 10_000), 4)
     data["x"] += moved * data["z"]
