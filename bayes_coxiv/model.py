@@ -9,6 +9,7 @@ import pandas as pd
 from bayes_coxiv._errors import InputError, announce, warn
 from bayes_coxiv._progress import busy
 from bayes_coxiv._threads import limit_cores
+from bayes_coxiv.bayes.ignored_prior import with_sigma_checked
 from bayes_coxiv.bayes.joint_prior import JointPrior, read_priors
 from bayes_coxiv.bayes.priors import read_by_cause
 from bayes_coxiv.data.build import build_design
@@ -17,6 +18,7 @@ from bayes_coxiv.mle import anchored, em, exact
 from bayes_coxiv.mle.agreement import checked
 from bayes_coxiv.results.display import Page, Printable
 from bayes_coxiv.results.fit import Fit, describe_data
+from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.public import AnyFit, PointFit, Posterior, require_fit
 from bayes_coxiv.results.specification import Specification
 
@@ -300,6 +302,8 @@ class CoxIV(Printable):
 
 
 def _announced(fit: Fit) -> Fit:
+    if isinstance(fit, Point):
+        fit = with_sigma_checked(fit)
     announce(fit.warnings)
     return fit
 
@@ -308,4 +312,4 @@ def specification_of(model: Any) -> Specification:
     """What a model is, or what a fit was made from."""
     if not isinstance(model, CoxIV | AnyFit):
         raise InputError(f"Expected a CoxIV model or a fit of one, not a {type(model).__name__}.")
-    return model._spec if isinstance(model, CoxIV) else require_fit(model).spec  # noqa: SLF001
+    return model._spec if isinstance(model, CoxIV) else require_fit(model).given_spec  # noqa: SLF001

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import bayes_coxiv as civ
 from bayes_coxiv.simulation.methods import record_of
 from validation import runs
 from validation.estimators import SHORT_CHAINS, survival_difference
-from validation.measures import covers
+from validation.measures import about, covers
 from validation.placebos import PLACEBOS
 from validation.publish import save_table
 from validation.worlds import WORLDS
@@ -46,31 +45,18 @@ def fits(name: str, effect: float, data: pd.DataFrame, rng: np.random.Generator)
 
 def study(name: str, effect: float, count: int = REPLICATIONS, **options: Any) -> pd.DataFrame:
     """One world's replications. Without a `path` in the options, nothing is saved."""
-    world = _EVERYWHERE[name]
-    return civ.run_study(
-        {name: partial(world.draw, effect)},
-        world.n,
-        methods={"anchored": partial(fits, name, effect)},
-        replications=count,
-        truth=effect,
-        random_seed=runs.SEED,
-        **options,
-    ).replications
+    fitting = partial(fits, name, effect)
+    return runs.of_world(name, _EVERYWHERE[name], effect, fitting, count, **options)
 
 
 def saved_study(name: str, effect: float, **options: Any) -> pd.DataFrame:
     """The same, resumed from `study-runs/`."""
-    print(f"{name}, with a log hazard ratio of {effect}", flush=True)
     return study(name, effect, path=runs.folder_for(f"anchoring-{effect}", name), **options)
 
 
 def without_effect(table: pd.DataFrame) -> dict[str, Any]:
     """How often each fit finds an effect, and how often without a warning from the instrument."""
-    row = {
-        "world": table["scenario"].iloc[0],
-        "n": table["n"].iloc[0],
-        "runs": len(table),
-        "failed": table["error"].ne("").sum(),
+    row = about(table) | {
         "anchored_misses": 1 - covers(table, 0).mean(),
         "unbounded": np.isinf(table["upper"] - table["lower"]).mean(),
     }

@@ -1,5 +1,7 @@
 """The summaries that the calibration studies share."""
 
+from typing import Any
+
 import pandas as pd
 
 from bayes_coxiv.simulation.result import Study
@@ -12,6 +14,21 @@ MEASURES = [f"{m}{e}" for m in ("bias", "rmse", "coverage", "width") for e in ("
 def summarise(fits: pd.DataFrame) -> pd.DataFrame:
     """A study's summary, with its index as columns."""
     return Study(SEED, fits).summary().reset_index()
+
+
+def about(fits: pd.DataFrame) -> dict[str, Any]:
+    """The columns that open a table's row for one world."""
+    return {
+        "world": fits["scenario"].iloc[0],
+        "n": fits["n"].iloc[0],
+        "runs": len(fits),
+        "failed": fits["error"].ne("").sum(),
+    }
+
+
+def limits_of(row: pd.Series, prefix: str) -> dict[str, float]:
+    """An estimate and its limits, under the names that `covers` looks for."""
+    return {prefix + name: row[name] for name in ("estimate", "lower", "upper")}
 
 
 def covers(fits: pd.DataFrame, truth: float | pd.Series, prefix: str = "") -> pd.Series:

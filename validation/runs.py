@@ -36,6 +36,24 @@ def folder_for(study: str, world: str) -> Path:
     return RAW / study / "".join(filter(str.isalnum, world))
 
 
+def of_world(
+    name: str, world: Any, effect: float, fits: Any, count: int, **options: Any
+) -> pd.DataFrame:
+    """The replications of `fits` in one world. Without a `path` in the options, nothing is saved."""
+    if "path" in options:
+        print(f"{name}, with a log hazard ratio of {effect}", flush=True)
+    study = civ.run_study(
+        {name: partial(world.draw, effect)},
+        world.n,
+        methods={"anchored": fits},
+        replications=count,
+        truth=effect,
+        random_seed=SEED,
+        **options,
+    )
+    return study.replications
+
+
 def _run(
     folder: str, scenarios: Any, n: int, methods: Any, count: int, **more: Any
 ) -> pd.DataFrame:

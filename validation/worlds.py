@@ -5,7 +5,7 @@ difference in survival.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,6 +52,15 @@ class World:
         end = entry + self.follow_up(people, rng)
         outcome = {"time": np.minimum(failure, end), "event": (failure <= end) * 1}
         return self.record(pd.DataFrame(people.columns | outcome)[failure > entry], rng)
+
+    def as_trial(self) -> "World":
+        """The same people and follow-up, with the treatment given by a coin."""
+
+        def people(n: int, rng: Generator) -> People:
+            columns, risk = self.people(n, rng)
+            return People(columns | {"w": rng.binomial(1, 0.5, n)}, risk)
+
+        return replace(self, people=people)
 
     def model(self, data: pd.DataFrame) -> Any:
         """With every default."""
@@ -154,6 +163,15 @@ def _case_cohort(data: pd.DataFrame, rng: Generator) -> pd.DataFrame:
 
 def _strong(z: np.ndarray, x: np.ndarray) -> np.ndarray:
     return -0.6 + 1.2 * z + 0.5 * x
+
+
+def with_sigma(sigma: float) -> World:
+    """The model's own world, with a strong instrument and this SD of the confounder."""
+
+    def risk(x: np.ndarray, v: np.ndarray, e: np.ndarray) -> np.ndarray:
+        return 0.7 * x + sigma * (0.6 * v + 0.8 * e) - np.log(2)
+
+    return World(_offer(_strong, risk), 3000)
 
 
 WORLDS = {

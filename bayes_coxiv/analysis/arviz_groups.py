@@ -40,7 +40,7 @@ def to_arviz(
     Args:
         posterior: The result of `CoxIV.sample`.
         groups: Those to add; by default all. With clusters or sampling weights, leave out
-            "log_likelihood".
+            "log_likelihood". An anchored posterior has none, since LOO does not apply to it.
         draws: About how many replicated studies each predictive group holds. They come from evenly
             spaced draws of each chain. The prior has as many draws as the posterior. ArviZ's
             `loo_pit` needs a replicate for every draw: give draws times chains.
@@ -56,6 +56,8 @@ def to_arviz(
     fit, rng = unwrapped(posterior), np.random.default_rng(resolve_seed(random_seed))
     if not isinstance(fit, Draws):
         raise InputError("to_arviz needs a posterior: pass the result of model.sample().")
+    if fit.anchored and groups is GROUPS:
+        groups = [group for group in GROUPS if group != "log_likelihood"]
     groups, draws = [groups] if isinstance(groups, str) else groups, whole_number("draws", draws)
     for group in groups:
         choice("Each of groups", group, GROUPS)

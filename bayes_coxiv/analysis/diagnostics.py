@@ -25,8 +25,8 @@ _ANCHORED = "an anchored fit takes its effect from the instrument"
 def diagnose(fit: AnyFit) -> pd.DataFrame:
     """Check the instruments, the model and the algorithm.
 
-    The checks are `instrument_agrees`, `instrument_supports`, `partial_f`, `reduced_form`,
-    `overidentification`, `dose_shape`, `proportional_hazards`, `covariate_form`,
+    The checks are `instrument_agrees`, `instrument_supports`, `effect_over_time`, `partial_f`,
+    `reduced_form`, `overidentification`, `dose_shape`, `proportional_hazards`, `covariate_form`,
     `instrument_information`, `balance`, `rho_boundary`, `second_mode` and `convergence`. One that
     does not apply is left out, and the printed table says why. Those that refit the model do so at
     its exact MLE with a piecewise baseline, whatever the kind of fit. No check can show that an
@@ -34,8 +34,8 @@ def diagnose(fit: AnyFit) -> pd.DataFrame:
 
     Returns:
         `value`, `p_value`, `ok` and a sentence of `advice`, indexed by check. A formal test is
-        `ok` where p ≥ 0.05, or 0.025 for `instrument_agrees`. In `instrument_supports` and
-        `reduced_form`, p is that of no effect.
+        `ok` where p ≥ 0.05, or 0.025 for `instrument_agrees` and 0.01 for `effect_over_time`. In
+        `instrument_supports` and `reduced_form`, p is that of no effect.
 
     Examples:
         >>> import bayes_coxiv as civ
@@ -45,7 +45,7 @@ def diagnose(fit: AnyFit) -> pd.DataFrame:
         True
     """
     fit = require_fit(fit)
-    spec, layout, design = fit.spec, fit.layout, fit.spec.design
+    spec, layout, design = fit.given_spec, fit.layout, fit.spec.design
     estimate = np.atleast_2d(fit.natural)[:, fit.parameters.core].mean(axis=0)
     checks: dict[str, Check | str] = {}
     with limit_cores():
@@ -69,9 +69,7 @@ def diagnose(fit: AnyFit) -> pd.DataFrame:
         checks |= _form_of_the_hazard(fitted)
         if spec.has_instrument:
             checks["instrument_information"] = (
-                _ANCHORED
-                if fit.method == "anchored"
-                else model_checks.instrument_information(fitted)
+                _ANCHORED if fit.anchored else model_checks.instrument_information(fitted)
             )
             checks["balance"] = instrument_checks.balance(design) or "there are no covariates"
         else:
@@ -80,7 +78,7 @@ def diagnose(fit: AnyFit) -> pd.DataFrame:
                 "rho."
             )
             checks["instrument_information"] = Check(0.0, np.nan, False, advice)
-    if spec.rho_is_free and fit.method != "anchored":
+    if spec.rho_is_free and not fit.anchored:
         checks |= _shape(fit, mle)
     checks["convergence"] = _convergence(fit)
     done = {name: check for name, check in checks.items() if isinstance(check, Check)}
@@ -109,13 +107,18 @@ def _form_of_the_hazard(fitted: model_checks.Fitted) -> dict[str, Check | str]:
 
 
 def _against_instrument(fit: Fit) -> dict[str, Check | str]:
-    names = ("instrument_agrees", "instrument_supports")
-    if fit.method == "anchored":
-        return dict.fromkeys(names, _ANCHORED)
     try:
-        return dict(zip(names, against_instrument(fit)[:2], strict=True))
+        agrees, supports, over_time = against_instrument(fit)
     except InputError as error:
-        return dict.fromkeys(names, Check(np.nan, np.nan, False, str(error)))
+        refused = Check(np.nan, np.nan, False, str(error))
+        return {"instrument_agrees": refused, "instrument_supports": refused}
+    checks: dict[str, Check | str] = {"instrument_agrees": agrees, "instrument_supports": supports}
+    if fit.method == "anchored":
+        checks = dict.fromkeys(checks, _ANCHORED)
+    if recorded := fit.findings.get("effect_over_time"):  # so that it agrees with any warning
+        over_time = Check(*recorded)
+    checks["effect_over_time"] = over_time or "all the events fall in one stage of follow-up"
+    return checks
 
 
 def _shape(fit: Fit, mle: Fit) -> dict[str, Check]:

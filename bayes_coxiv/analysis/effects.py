@@ -77,6 +77,10 @@ def effects(
     times = times_of(fit, times)
     pair = doses_of(fit, doses)
     groups = subgroups(design, data=data, by=by, treated=treated)
+    cautions = overall_doubt(fit, for_some_people=by is not None or data is not None)
+    warn(cautions)
+    if by is not None and not cautions and not layout.modifiers.names:
+        cautions = ["The formula has no interaction, so every subgroup has the same hazard ratio."]
     who = "the sample" if data is None else "the new data"
     if treated:
         who = f"the treated in {who}"
@@ -95,7 +99,12 @@ def effects(
     return NotedFrame.of(
         pd.DataFrame(stacked, pd.MultiIndex(levels, codes, names=names)),
         f"Population effects of {layout.treatment.names[0]}, with {100 * level:g}% intervals",
-        [f"Averaged over U and the covariates of {who}.", *reading(fit, pair), *averager.notes],
+        [
+            f"Averaged over U and the covariates of {who}.",
+            *cautions,
+            *reading(fit, pair),
+            *averager.notes,
+        ],
         level=level,
         doses=None if layout.family.arms else pair,
         time_name=layout.time_name,
@@ -103,6 +112,26 @@ def effects(
         causes=layout.causes,
         arms=None if layout.family.arms else tuple(dose_name(layout, dose) for dose in pair),
     )
+
+
+def overall_doubt(fit: Fit, *, for_some_people: bool) -> list[str]:
+    """A warning if these effects need a part of the formula that an overall fit left out."""
+    if not fit.findings.get("overall"):
+        return []
+    # Older fits do not record what they left out.
+    guessed = ("interactions",) if fit.layout.parsed.modifiers else ("periods or levels",)
+    needed = [
+        kind
+        for kind in fit.findings.get("left_out", guessed)
+        if for_some_people or kind != "interactions"
+    ]
+    if not needed:
+        return []
+    return [
+        f"This anchored fit has one overall hazard ratio, and leaves out the treatment's "
+        f"{' and '.join(needed)}, so these effects may even have the wrong sign. Use "
+        "model.fit_anchored(overall=False), or model.sample(anchored=True)."
+    ]
 
 
 def dose_name(layout: Layout, dose: float) -> str:

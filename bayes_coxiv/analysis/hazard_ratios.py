@@ -48,8 +48,8 @@ def hazard_ratios(fit: AnyFit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
     names = columns_of(layout.parsed.modifiers, leave_out=layout.parsed.treatment)
     if fit.findings.get("overall"):
         raise InputError(
-            "An anchored fit has only the overall effect, since only the model says how it varies. "
-            "Pass the result of model.fit_mle() or model.sample()."
+            "This anchored fit has only the overall effect. Pass the result of "
+            "model.fit_anchored(overall=False), which anchors each interaction too."
         )
     if not names:
         raise InputError(

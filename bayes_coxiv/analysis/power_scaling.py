@@ -11,6 +11,7 @@ from bayes_coxiv._progress import busy
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.mixing import array_statistics
+from bayes_coxiv.bayes.tilt import Tilt
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.results.display import Page, Printable
 from bayes_coxiv.results.posterior import Draws
@@ -71,7 +72,8 @@ def power_weights(log_density: np.ndarray, power: float) -> np.ndarray:
 def power_scaling(posterior: Any) -> PowerScaling:
     """How far the posterior moves when the priors, or the likelihood, are raised to a power.
 
-    The baseline's smoothing prior is part of the model's structure, and is not scaled.
+    The baseline's smoothing prior is part of the model's structure, and is not scaled. An anchored
+    posterior stays anchored: its likelihood is the one that the instrument has tilted.
 
     Examples:
         >>> import bayes_coxiv as civ
@@ -94,6 +96,8 @@ def power_scaling(posterior: Any) -> PowerScaling:
         )
     with limit_cores():
         total = Likelihood(posterior.spec.design).values(theta)
+    if posterior.anchored:
+        total += Tilt(**posterior.findings["tilt"]).value(theta)
     y, labels = prior.from_theta(theta), where.labels
     shape = (posterior.settings.get("chains", 1), -1)
 
@@ -132,6 +136,8 @@ def power_scaling(posterior: Any) -> PowerScaling:
         f"A sensitivity of {THRESHOLD} or more is worth a look. Where prior and data both matter "
         "they may conflict: compare the priors in rho_sensitivity()."
     ]
+    if posterior.anchored:
+        notes.append("The posterior is anchored, and so is the likelihood that is scaled here.")
     if level := [v.name for v in scaled if np.ptp(log_prior[v.name]) < 1e-9]:
         notes.append(
             "Power-scaling cannot move a flat prior, so it says nothing of that on "

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayes_coxiv._errors import InputError
+from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv._progress import busy
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.averages import Averager, quantities
-from bayes_coxiv.analysis.effects import doses_of, reading, times_of
+from bayes_coxiv.analysis.effects import doses_of, overall_doubt, reading, times_of
 from bayes_coxiv.analysis.population import as_people
 from bayes_coxiv.data.labels import fold
 from bayes_coxiv.data.new_data import NewData
@@ -93,10 +93,8 @@ def predict(
             f"The rows are joined by {layout.id}. Each person has the index and the covariates of "
             "their first row, and curves that are averaged over U."
         ]
-    if fit.findings.get("overall"):
-        notes.append(
-            "An anchored fit has only the overall effect, so here it is the same for everyone."
-        )
+    warn(overall := overall_doubt(fit, for_some_people=True))
+    notes += overall
     if layout.weights is not None and _weights_differ(data, layout.weights):
         notes.append(
             f"effects() would weight these people by {layout.weights}, and so differ from their "

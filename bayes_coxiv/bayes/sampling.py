@@ -78,13 +78,7 @@ def sample(
         if method == "laplace":
             sampled = _by_laplace(landscape, run)
         else:
-            sampled = None
-            if method == "auto" and not latent and target_accept is None:
-                short = run._replace(tune=_METROPOLIS_TUNE) if tune is None else run
-                sampled = _by_metropolis(landscape, short)
-            if target_accept is None and landscape.awkward:
-                run = run._replace(target_accept=0.95)
-            sampled = sampled or _by_nuts(landscape, run, latent)
+            sampled = _by_chains(landscape, run, method, latent, tune, target_accept)
         prior, findings = landscape.prior, findings | sampled.findings
         y = sampled.draws if latent else _coordinates(landscape, sampled.draws)
         theta = prior.to_theta(y)
@@ -187,6 +181,24 @@ class _Sampled(NamedTuple):
     run: nuts.Run
     findings: dict[str, Any]
     u: Any = None
+
+
+def _by_chains(
+    landscape: Landscape,
+    run: nuts.Run,
+    method: str,
+    latent: bool,
+    tune: int | None,
+    target_accept: float | None,
+) -> _Sampled:
+    """Metropolis where it is allowed and works, and otherwise NUTS. None means not chosen."""
+    if method == "auto" and not latent and target_accept is None:
+        short = run._replace(tune=_METROPOLIS_TUNE) if tune is None else run
+        if sampled := _by_metropolis(landscape, short):
+            return sampled
+    if target_accept is None and landscape.awkward:
+        run = run._replace(target_accept=0.95)
+    return _by_nuts(landscape, run, latent)
 
 
 def _by_metropolis(landscape: Landscape, run: nuts.Run) -> _Sampled | None:

@@ -52,9 +52,7 @@ class TiltSpline:
     def tilt(self) -> Tilt:
         """The spline through the nodes so far, with a wall round them."""
         places = self._places()
-        values = np.array([node.tilt for node in self._nodes])
-        slopes = np.array([node.tilt_slope for node in self._nodes]) @ self._to_effects
-        return spline_through(places, values, slopes)._replace(
+        return self._spline()._replace(
             projection=self._to_places @ self._exact.projection,
             origin=self._to_places @ self._peak.effects,
             lower=places.min(axis=0),
@@ -85,6 +83,11 @@ class TiltSpline:
             return mean + normal @ root.T, np.sum(normal**2, axis=1) / 2
 
         self.error = self._refine(candidates)
+
+    def _spline(self) -> Tilt:
+        values = np.array([node.tilt for node in self._nodes])
+        slopes = np.array([node.tilt_slope for node in self._nodes]) @ self._to_effects
+        return spline_through(self._places(), values, slopes)
 
     def _places(self) -> np.ndarray:
         effects = np.array([node.effects for node in self._nodes])
@@ -139,11 +142,11 @@ class TiltSpline:
             mass = np.exp(-np.maximum(drops - self._size / 2 - 1, 0) / 2)
             distances = np.linalg.norm(places[:, None] - self._places(), axis=-1).min(axis=1)
             chosen = np.argmax(mass * distances**2)
-            unwalled = self.tilt()._replace(lower=-np.inf, upper=np.inf)
+            expected = self._spline().at(places[chosen])
             node = self._add(places[chosen])
             if node is None:
                 continue
-            errors.append(mass[chosen] * abs(node.tilt - unwalled.at(places[chosen])))
+            errors.append(mass[chosen] * abs(node.tilt - expected))
             if len(errors) >= needed and max(errors[-needed:]) < _CLOSE_ENOUGH:
                 break
         return float(max(errors[-needed:], default=0.0))

@@ -7,7 +7,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy.ndimage import gaussian_filter1d
 
-from bayes_coxiv.analysis.rho_sensitivity import RhoSensitivity, Row, rows_of
+from bayes_coxiv.analysis.prior_rows import PriorRow
+from bayes_coxiv.analysis.rho_sensitivity import RhoSensitivity, mark, rows_of
 from bayes_coxiv.plots.colours import INK, METHOD_COLOURS
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS, Line, draw_intervals, inches
 from bayes_coxiv.plots.selection import expect
@@ -17,7 +18,6 @@ from bayes_coxiv.plots.ticks import percent
 _EDGES = np.linspace(-1, 1, 801)
 _RHO = (_EDGES[1:] + _EDGES[:-1]) / 2
 _ROW_INCHES = 0.52
-_COLOUR = METHOD_COLOURS["posterior"]
 
 
 def plot_rho_sensitivity(
@@ -41,9 +41,11 @@ def plot_rho_sensitivity(
     expect(result, RhoSensitivity, "rho_sensitivity")
     table = result.summary(level)
     ratios = table[RATIO_COLUMNS].to_numpy()
-    lines = [
-        Line(label, values, _COLOUR) for label, values in zip(table.index, ratios, strict=True)
-    ]
+    colour = METHOD_COLOURS["anchored_posterior" if result.anchored else "posterior"]
+    lines = []
+    for row, values in zip(rows_of(result), ratios, strict=True):
+        label = f"{row.label} ({mark(row)})" if row.doubts else row.label
+        lines.append(Line(label, values, colour, hollow=bool(row.doubts)))
     height = max(_ROW_INCHES * len(lines), inches(lines))
     sheet = Sheet(ax, 0.9 + height, 1, 2, width_ratios=[5, 4])
     forest, densities = sheet.grid[0]
@@ -51,18 +53,22 @@ def plot_rho_sensitivity(
     forest.set_xlabel(f"Hazard ratio of {result.term} ({percent(level)} interval)")
     room = forest.get_ylim()[0] / len(lines)
     for row, centre in zip(rows_of(result), forest.get_yticks(), strict=True):
-        _draw_densities(densities, row, centre + 0.4 * room, 0.85 * room)
+        _draw_densities(densities, row, centre + 0.4 * room, 0.85 * room, colour)
     densities.set(xlim=(-1, 1), ylim=forest.get_ylim(), yticks=[], xlabel="ρ")
     densities.spines["left"].set_visible(False)
     handles = [
         Line2D([], [], color=INK, ls="--", label="prior of ρ"),
-        Patch(color=_COLOUR, alpha=0.45, lw=0, label="posterior of ρ"),
+        Patch(color=colour, alpha=0.45, lw=0, label="posterior of ρ"),
     ]
-    note = "Hazard ratios are conditional on U. A Beta is stretched over (−1, 1)."
-    return sheet.finish([note], handles)
+    notes = ["Hazard ratios are conditional on U. A Beta is stretched over (−1, 1)."]
+    if result.anchored:
+        notes.append("Each posterior is anchored on the instrument.")
+    if any(line.hollow for line in lines):
+        notes.append("A hollow point is from a fit that has a warning: read it in the table.")
+    return sheet.finish(notes, handles)
 
 
-def _draw_densities(axes: Axes, row: Row, floor: float, height: float) -> None:
+def _draw_densities(axes: Axes, row: PriorRow, floor: float, height: float, colour: str) -> None:
     """The y axis runs downwards, as the forest's does."""
     axes.axhline(floor, color="0.85", lw=0.6, zorder=0)
     if row.prior is None:
@@ -76,5 +82,5 @@ def _draw_densities(axes: Axes, row: Row, floor: float, height: float) -> None:
     posterior = gaussian_filter1d(shares, bandwidth, mode="reflect") / step
     prior = np.exp(row.prior.log_density(_RHO))
     scale = height / max(posterior.max(), prior.max())
-    axes.fill_between(_RHO, floor, floor - scale * posterior, color=_COLOUR, alpha=0.45, lw=0)
+    axes.fill_between(_RHO, floor, floor - scale * posterior, color=colour, alpha=0.45, lw=0)
     axes.plot(_RHO, floor - scale * prior, color=INK, ls="--", lw=1.2)

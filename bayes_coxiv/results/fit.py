@@ -70,6 +70,13 @@ class Fit(Noted):
         return self.method == "anchored" or bool(self.settings.get("anchored"))
 
     @property
+    def given_spec(self) -> Specification:
+        """The specification with σ as the user left it, which an anchored posterior may free."""
+        if self.findings.get("default_sigma"):
+            return replace(self.spec, sigma=None)
+        return self.spec
+
+    @property
     def p_value(self) -> float | None:
         """For an anchored fit, the instrument's own test of no effect; None for any other."""
         return self.findings.get("p_value")

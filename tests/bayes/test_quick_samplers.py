@@ -1,5 +1,7 @@
 """The rotation sampler, the shortcut for very large studies, and the weights of two modes."""
 
+from itertools import groupby
+
 import numpy as np
 import pytest
 from arviz_stats.base import array_stats
@@ -43,11 +45,19 @@ def cohort():
 def test_rotation_gives_nutss_posterior(cohort):
     quick = cohort.sample(2000, random_seed=1)
     nuts = cohort.sample(500, method="nuts", random_seed=1)
-    assert "rotations" in str(quick) and "(NUTS)" in str(nuts)
+    assert (quick.sampler, nuts.sampler) == ("metropolis", "nuts")
+    assert "(Metropolis)" in str(quick) and "divergence" not in str(quick)
+    assert "(NUTS)" in str(nuts) and "divergences" in str(nuts)
     ours, theirs = (fit.summary().query("se > 0") for fit in (quick, nuts))
     for column, tolerance in (("estimate", 0.12), ("se", 0.12), ("lower", 0.35), ("upper", 0.35)):
         assert ((ours[column] - theirs[column]).abs() / theirs["se"]).max() < tolerance, column
-    assert quick.converged and quick.method == "nuts" and quick.divergences == 0
+    assert quick.converged and quick.method == "nuts"
+    stayed = np.diff(quick.idata["posterior"]["rho"].values) == 0
+    longest = 1 + max(len(list(run)) for own in stayed for still, run in groupby(own) if still)
+    accepted = quick.idata["sample_stats"]["accepted"].values
+    assert np.array_equal(stayed, ~accepted[:, 1:])
+    assert f"{accepted.mean():.0%} accepted; longest run {longest}" in str(quick)
+    assert "do not apply" in quick.idata["sample_stats"].attrs["note"]
     for group in ("posterior", "sample_stats"):
         kinds = ({n: (v.dims, v.dtype) for n, v in f.idata[group].items()} for f in (quick, nuts))
         assert next(kinds).items() >= next(kinds).items()

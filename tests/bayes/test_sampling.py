@@ -32,7 +32,8 @@ def test_on_jtpa_the_default_posterior_is_clean_and_near_the_mle(jtpa):
     model = civ.CoxIV("Surv(days, delta) ~ [jtpa ~ treatment]", jtpa)
     posterior = model.sample(random_seed=1, progressbar=False)
     summary, mle = posterior.summary().dropna(), model.fit_mle().summary()
-    assert posterior.divergences == 0
+    assert posterior.sampler == "metropolis" and "divergence" not in str(posterior)
+    assert posterior.idata["sample_stats"]["accepted"].mean() > 0.65
     assert posterior.warnings == ()
     assert summary["r_hat"].max() <= 1.01
     assert ((summary["estimate"] - mle["estimate"]).abs() / summary["se"]).max() < 0.25
