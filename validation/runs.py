@@ -39,7 +39,7 @@ def folder_for(study: str, world: str) -> Path:
 def of_world(
     name: str, world: Any, effect: float, fits: Any, count: int, **options: Any
 ) -> pd.DataFrame:
-    """The replications of `fits` in one world. Without a `path` in the options, nothing is saved."""
+    """The replications of `fits` in one world. They are saved only if the options give a `path`."""
     if "path" in options:
         print(f"{name}, with a log hazard ratio of {effect}", flush=True)
     study = civ.run_study(

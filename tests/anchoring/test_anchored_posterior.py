@@ -130,11 +130,11 @@ def test_clusters_widen_the_effect_once(cohort):
 
 
 def test_loo_and_options_that_do_not_apply_are_refused_by_name(anchored, model, data):
-    with pytest.raises(civ.InputError, match="anchored posterior.*LOO"):
+    with pytest.raises(civ.InputError, match=r"anchored posterior.*LOO"):
         anchored.with_log_likelihood()
-    with pytest.raises(civ.InputError, match="anchored posterior.*LOO"):
+    with pytest.raises(civ.InputError, match=r"anchored posterior.*LOO"):
         model.sample(anchored=True, log_likelihood=True)
-    with pytest.raises(civ.InputError, match="anchored posterior.*LOO"):
+    with pytest.raises(civ.InputError, match=r"anchored posterior.*LOO"):
         civ.to_arviz(anchored, ["log_likelihood"])
     with pytest.raises(civ.InputError, match="anchored=True"):
         model.sample(overall=True)

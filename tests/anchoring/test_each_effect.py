@@ -144,8 +144,9 @@ def test_several_causes_with_a_useless_instrument_have_unbounded_intervals(seed)
 
 @quietly
 def test_a_strong_instrument_with_few_events_is_not_called_weak():
-    data = study(1000, lambda d: -3.0, strength=3.0)
-    data["event"] *= np.cumsum(data["event"]) <= 5
+    data = study(1000, lambda d: 0.0)
+    cases = data.groupby(["z", "w"]).head(5).query("z == 0").index[:7]
+    data["event"] = 1 * data.index.isin([*cases, data.query("z == 0 and w == 1").index[0]])
     fit = civ.CoxIV("Surv(time, event) ~ [w ~ z]", data).fit_anchored()
     assert "too few events" in fit.warnings[0] and "weak" not in fit.warnings[0]
 
