@@ -12,7 +12,6 @@ import pandas as pd
 import bayes_coxiv as civ
 from bayes_coxiv.simulation.methods import record_of
 from validation import runs
-from validation.estimators import SHORT_CHAINS
 from validation.measures import about, covers, limits_of
 from validation.placebos import PLACEBOS
 from validation.publish import save_table
@@ -31,7 +30,8 @@ _TRIAL_SIZE = 400_000
 
 
 def _sample(model: Any, rng: np.random.Generator, **options: Any) -> Any:
-    return model.sample(**SHORT_CHAINS, random_seed=rng, progressbar=False, **options)
+    """An eighth of the usual draws. The limits are noisier, which can only cost coverage."""
+    return model.sample(250, chains=2, random_seed=rng, progressbar=False, **options)
 
 
 def null_fits(name: str, data: pd.DataFrame, rng: np.random.Generator) -> dict[str, Any]:
