@@ -42,6 +42,7 @@ def _wait_for(model: Any, run: Run, **options: Any) -> Any:
 
 def sample_marginal(landscape: Landscape, run: Run, modes: Sequence[int]) -> Trace:
     """Sample with U integrated out. The chains' starts are shared among these of the modes."""
+    import_nutpie()  # first, since another process may still be compiling the density
     density = CompiledDensity(landscape.prior, landscape.likelihood, landscape.frame)
     starts = [landscape.frame.from_unbounded(landscape.modes[k]) for k in modes]
     interface = interface_for(density, starts[0])

@@ -22,9 +22,10 @@ from numba.extending import intrinsic
 SIGNATURE = types.int64(types.int64)
 FINISHED = 1
 """What such a function returns. If it raises an exception, numba makes it return 0."""
+_NUMBERS = (int, float, bool)
 _WORD = ir.IntType(64)
 _FUNCTION = ir.FunctionType(_WORD, [_WORD])
-_FROM_PYTHON = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
+_python_callable = cache(ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64))
 
 
 @cache
@@ -32,7 +33,7 @@ def _numba_type(annotation: Any) -> Any:
     if hasattr(annotation, "_fields"):
         fields = get_type_hints(annotation, include_extras=True).values()
         return types.BaseTuple.from_types([_numba_type(field) for field in fields], annotation)
-    if annotation in (bool, int, float):
+    if annotation in _NUMBERS:
         return numba.typeof(annotation())
     _, dtype, axes = get_args(annotation)
     return types.Array(numba.from_dtype(np.dtype(dtype)), axes, "C")
@@ -78,28 +79,39 @@ class AddressTable:
         words: list[Any] = []
         _list_words(value, iter(arrays), words)
         self.words = np.frombuffer(bytearray(struct.pack(codes, *words)), np.int64)
-        self.address: int = self.words.ctypes.data
+        self.address: int = _address_of(self.words)
 
     def __reduce__(self) -> Any:
         return AddressTable, (self._value,)  # a copy's arrays lie elsewhere
 
     def pass_to(self, function: int) -> None:
         """Call the function at that address, without holding the GIL."""
-        if _FROM_PYTHON(function)(self.address) != FINISHED:
+        if _python_callable(function)(self.address) != FINISHED:
             raise MemoryError("The compiled likelihood could not allocate its working arrays.")
 
 
 def _list_words(value: tuple, expected: Iterator[tuple[np.dtype, int]], words: list[Any]) -> None:
     for field in value:
-        if isinstance(field, np.ndarray):
+        if type(field) in _NUMBERS:
+            words.append(field)
+        elif isinstance(field, np.ndarray):
             if (field.dtype, field.ndim) != next(expected) or not field.flags.c_contiguous:
                 raise TypeError(f"An array of {type(value).__name__} is not as it is annotated.")
-            words.append(field.ctypes.data)
+            words.append(_address_of(field))
             words += field.shape
         elif isinstance(field, tuple):
             _list_words(field, expected, words)
         else:
-            words.append(field)
+            words.append(field.item())  # one of NumPy's numbers
+
+
+def _address_of(array: np.ndarray) -> int:
+    """`array.ctypes.data`, by a quicker way where there is one. Small fits spend time on this."""
+    if array.size == 0:
+        return 0
+    if array.flags.writeable:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return array.ctypes.data
 
 
 @intrinsic

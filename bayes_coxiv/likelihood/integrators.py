@@ -16,6 +16,7 @@ from bayes_coxiv.hazard import columns
 from bayes_coxiv.hazard.segments import causes_before_entry
 from bayes_coxiv.likelihood.batch import Batch, Form
 from bayes_coxiv.likelihood.compiling import CFunction
+from bayes_coxiv.likelihood.fast import integrator as fast
 
 
 class Proposal(NamedTuple):
@@ -43,8 +44,6 @@ class Integrator(NamedTuple):
 def integrator_for(form: Form) -> Integrator:
     """The integrator that serves this form of the likelihood."""
     if form.fast:
-        from bayes_coxiv.likelihood.fast import integrator as fast
-
         code = fast.with_entry if form.entering else fast.without_entry
         return Integrator(code, fast.SCRATCH, fast.second_derivatives, fast.proposal)
     from bayes_coxiv.likelihood.general import integrator as general

@@ -3,6 +3,8 @@
 import design_simulators as simulators
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
 from scipy.special import logsumexp
 
@@ -11,6 +13,9 @@ from bayes_coxiv.bayes import density
 from bayes_coxiv.bayes.callback import CompiledDensity
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.mode import explore
+from bayes_coxiv.data.treatments import FAMILIES
+from bayes_coxiv.likelihood.integrators import simplest_form
+from bayes_coxiv.likelihood.op import Integrate
 from models import textbook
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")
@@ -46,8 +51,6 @@ MODELS = {
 
 def as_function(pymc_model, expression, **more):
     """An expression as a function of the free variables themselves, not of their transforms."""
-    import pytensor
-
     return pytensor.function(
         [pymc_model.rvs_to_values[rv] for rv in pymc_model.free_RVs],
         expression,
@@ -193,3 +196,16 @@ def test_the_exported_distribution_refuses_bad_input(change, message):
     given = {"effect": 0.0, "treatment_predictor": 0.0, "log_baseline": [0.0], "rho": 0.0}
     with pm.Model(), pytest.raises(civ.InputError, match=message):
         civ.IVSurvival("outcome", **{**given, "observed": [[1.0, 1.0, 0.0]], **change})
+
+
+def test_the_op_gives_the_same_under_numba():
+    """PyTensor's numba backend calls the integrator by a name, and Python by its address."""
+    predictors, scalars = pt.dmatrix(), pt.dvector()
+    rng = np.random.default_rng(0)
+    outcomes = rng.integers(0, 2, (2, 70)).astype(float)
+    outputs = Integrate(simplest_form(FAMILIES["probit"]))(predictors, scalars, outcomes)
+    given = rng.uniform(0.1, 1, (2, 70)), rng.uniform(-0.5, 0.5, 3)
+    in_numba = pytensor.function([predictors, scalars], outputs, mode="NUMBA")(*given)
+    in_python = pytensor.function([predictors, scalars], outputs, mode="FAST_COMPILE")(*given)
+    for found, expected in zip(in_numba, in_python, strict=True):
+        np.testing.assert_array_equal(found, expected)
