@@ -150,4 +150,4 @@ def _person_terms(design: Design, parameters: Parameters, theta: Any, u: Any) ->
     widths = [pt.exp(theta[k]) for k in parameters.widths]
     place = layout.family.place(rows.response, predictors.index, tau, widths, PYTENSOR)
     terms += log_place(by_cause, rho, place, COPULAS[layout.copula], PYTENSOR)
-    return terms - pt.switch(place.point, theta[parameters.tau], 0.0)
+    return terms - pt.switch(np.asarray(place.point), theta[parameters.tau], 0.0)

@@ -16,7 +16,7 @@ from bayes_coxiv.data.array_ops import Ops
 from bayes_coxiv.hazard.predictors import Predictors
 from bayes_coxiv.likelihood.addresses import FINISHED, AddressTable, caller_of
 from bayes_coxiv.likelihood.batch import QUADRATURE, Batch, Form, Nodes
-from bayes_coxiv.likelihood.compiling import source_digest
+from bayes_coxiv.likelihood.compiling import internal, source_digest
 from bayes_coxiv.likelihood.integrators import integrator_for
 from bayes_coxiv.likelihood.workspace import BLOCK
 
@@ -102,33 +102,40 @@ def integrate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """What `Integrate` gives, for NumPy arrays."""
     integrator = integrator_for(form)
-    batch = _padded_batch(form, predictors, scalars, outcomes, integrator.scratch)
-    AddressTable(batch).pass_to(integrator.code.address)
     people = predictors.shape[1]
+    padded = [
+        np.ascontiguousarray(np.pad(matrix, ((0, 0), (0, -people % BLOCK)), mode="edge"))
+        for matrix in (predictors, outcomes)
+    ]
+    batch = _batch_of(form, padded[0], scalars, padded[1], integrator.scratch)
+    AddressTable(batch).pass_to(integrator.code.address)
     return batch.terms[-1, :people].copy(), batch.terms[:-1, :people].copy()
 
 
-def _padded_batch(
+@internal
+def _padded(matrix: np.ndarray) -> np.ndarray:
+    """A copy with the last person repeated up to whole blocks. numba has no `np.pad`."""
+    people = matrix.shape[1]
+    padded = np.empty((len(matrix), people + -people % BLOCK))
+    for k in range(len(matrix)):
+        for i in range(padded.shape[1]):
+            padded[k, i] = matrix[k, min(i, people - 1)]
+    return padded
+
+
+def _batch_of(
     form: Form, predictors: np.ndarray, scalars: np.ndarray, outcomes: np.ndarray, scratch: int
 ) -> Batch:
-    """A batch with the last person repeated up to whole blocks. numba compiles this too."""
-    people = predictors.shape[1]
-    rows = people + -people % BLOCK
-    source = np.minimum(np.arange(rows), people - 1)
-    padded_predictors = np.empty((len(predictors), rows))
-    for k in range(len(predictors)):
-        padded_predictors[k] = predictors[k][source]
-    padded_outcomes = np.empty((len(outcomes), rows))
-    for k in range(len(outcomes)):
-        padded_outcomes[k] = outcomes[k][source]
+    """The batch for some whole blocks of people. numba compiles this too."""
+    rows = predictors.shape[1]
     nothing = np.empty((0, 0))
     return Batch(
         form=form,
         first=0,
-        response=padded_outcomes[0],
-        event=padded_outcomes[1:],
+        response=outcomes[0],
+        event=outcomes[1:],
         nodes=Nodes(QUADRATURE, nothing, nothing, nothing),
-        predictors=padded_predictors,
+        predictors=predictors,
         scalars=scalars.copy(),
         terms=np.empty((len(predictors) + len(scalars) + 1, rows)),
         varied=np.empty(0, dtype=np.int64),
@@ -138,7 +145,7 @@ def _padded_batch(
     )
 
 
-_compiled_batch = numba.njit(_padded_batch)
+_compiled_batch = internal(_batch_of)
 
 
 @register_funcify_and_cache_key(Integrate)
@@ -152,7 +159,7 @@ def _for_numba(op: Integrate, **_: Any) -> tuple[Any, str]:
 
     @numba.njit
     def terms(predictors: Any, scalars: Any, outcomes: Any) -> tuple[np.ndarray, np.ndarray]:
-        batch = _compiled_batch(form, predictors, scalars, outcomes, scratch)
+        batch = _compiled_batch(form, _padded(predictors), scalars, _padded(outcomes), scratch)
         if call_integrator(batch) != FINISHED:
             raise MemoryError("The compiled likelihood could not allocate its working arrays.")
         people = predictors.shape[1]
