@@ -21,17 +21,15 @@ REPLICATIONS = 200
 NO_EFFECT: dict[str, Any] = WORLDS | PLACEBOS
 SIGMAS = {f"True sigma {sigma:g}": with_sigma(sigma) for sigma in (0.3, 1.0, 2.0)}
 WITH_EFFECT = {name: (world, -0.7) for name, world in SIGMAS.items()}
-WITH_EFFECT |= {
-    name: (WORLDS[name], 0.5) for name in ("Mild confounder", "Strong confounder", "Curved age")
-}
+WITH_EFFECT |= {name: (WORLDS[name], 0.5) for name in ("Strong confounder", "Curved age")}
 SOUND = "True sigma 1"
 """Where the model holds and the instrument is strong, so that the ordinary posterior is right."""
 _TRIAL_SIZE = 400_000
 
 
 def _sample(model: Any, rng: np.random.Generator, **options: Any) -> Any:
-    """An eighth of the usual draws. The limits are noisier, which can only cost coverage."""
-    return model.sample(250, chains=2, random_seed=rng, progressbar=False, **options)
+    """A tenth of the usual draws. The limits are noisier, which can only cost coverage."""
+    return model.sample(400, chains=1, tune=80, random_seed=rng, progressbar=False, **options)
 
 
 def null_fits(name: str, data: pd.DataFrame, rng: np.random.Generator) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The anchored posterior: the ordinary one, tilted so that the instrument decides the effect."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +53,9 @@ def anchor(spec: Specification, overall: bool, tick: Callable[[], Any] = lambda:
         start = _follow_priors(spec, likelihood, spline, tick)
     prior = JointPrior(spec, spline.tilt())
     findings |= {"tilt": prior.tilt._asdict(), "tilt_error": spline.error}
-    return Anchoring(explore_from(prior, likelihood, start, tick), findings)
+    for_search = JointPrior(spec, spline.tilt(with_volume=False))
+    landscape = explore_from(for_search, likelihood, start, tick)
+    return Anchoring(replace(landscape, prior=prior), findings)
 
 
 def _follow_priors(
@@ -61,7 +64,7 @@ def _follow_priors(
     """Extend the spline to wherever the user's priors take the posterior. Returns its mode."""
     theta = spline.start
     for _ in range(12):
-        prior = JointPrior(spec, spline.tilt())
+        prior = JointPrior(spec, spline.tilt(with_volume=False))
         mode = mode_from(prior, likelihood, theta, tick)
         terms = density.prior_terms(density.prior_table(prior), mode.theta)
         theta = prior.to_theta(terms[density.Y])

@@ -8,6 +8,7 @@ import numpy as np
 from bayes_coxiv._compat import pareto_smooth
 from bayes_coxiv.bayes.heights import Heights
 from bayes_coxiv.bayes.nested_laplace import NestedLaplace, draw_t
+from bayes_coxiv.bayes.tilt_nodes import is_crowded
 
 PARETO_LIMIT = 0.7
 _CHEAP_EVALUATIONS = 10_000_000
@@ -53,7 +54,7 @@ def sample_laplace(
     prior, likelihood = heights.landscape.prior, heights.likelihood
     affordable = _CHEAP_EVALUATIONS // len(likelihood.rows.weight)
     count = max(min(8 * draws, affordable), draws, _LEAST_PROPOSALS)
-    if prior.tilt.effects and heights.landscape.awkward:
+    if prior.tilt.effects and heights.landscape.awkward and not is_crowded(prior):
         x, log_proposal = NestedLaplace(heights.landscape).draw(count, rng)
     else:
         # A t with few degrees of freedom wastes draws in many dimensions, so they grow together.

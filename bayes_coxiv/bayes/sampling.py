@@ -21,6 +21,7 @@ from bayes_coxiv.bayes.mixing import mixing_statistics
 from bayes_coxiv.bayes.mode import Landscape, explore
 from bayes_coxiv.bayes.rotation import sample_by_rotation
 from bayes_coxiv.bayes.sandwich import stretched, tempered
+from bayes_coxiv.bayes.tilt_nodes import is_crowded
 from bayes_coxiv.bayes.trace import labelled_draws, labelled_statistics
 from bayes_coxiv.bayes.two_modes import weighed
 from bayes_coxiv.data.options import between, choice, resolve_seed, whole_number
@@ -214,7 +215,7 @@ def _by_metropolis(landscape: Landscape, run: nuts.Run) -> _Sampled | None:
         trace = None
         if not landscape.awkward:
             trace = sample_by_rotation(heights, run, bar.update)
-        if trace is None and anchored:
+        if trace is None and anchored and not is_crowded(landscape.prior):
             trace = sample_independently(heights, run, bar.update)
     if trace is None:
         return None

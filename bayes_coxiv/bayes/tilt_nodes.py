@@ -3,10 +3,13 @@
 Let θ̂(β) be the posterior's mode at fixed effects β, under the default priors, and AR(β) the
 instrument's test statistic there. The tilt is
 
-    g(β) = −AR(β)² / 2 − log L(θ̂(β)).
+    g(β) = −AR(β)² / 2 − log L(β, ρ̂(β), σ̂(β)),
 
-It takes out what the likelihood says of β, and puts in what the instrument says. Given β, the other
-parameters keep their ordinary posterior. Where that has two modes, each counts by its height.
+where L is the likelihood with the other coefficients and the baseline integrated out, by Laplace's
+method. It takes out what the likelihood says of β, and puts in what the instrument says. To put
+those others at their best instead would leave their volume behind, which with many instruments
+pulls hard toward the confounded answer. Given β, all else keeps its ordinary posterior. Where that
+has two modes, each counts by its height.
 """
 
 from collections.abc import Callable
@@ -48,12 +51,23 @@ class Node(NamedTuple):
     modes: list[Optimum]
     """The highest first."""
     tilt: float
+    """Apart from `volume`, which is to be subtracted from it."""
     tilt_slope: np.ndarray
+    volume: float
+    """What integrating the coefficients out adds to the log height. It has no known slope."""
     margin: float
     """The effects' log posterior under the default priors, by Laplace's method."""
     margin_slope: np.ndarray
     precision: np.ndarray
     """Roughly, minus the Hessian of `margin`."""
+
+
+def is_crowded(prior: JointPrior) -> bool:
+    """Whether there are so many coefficients that ρ's margin lies far from the joint mode.
+
+    That begins when their number passes the root of the number of people, as with many variants.
+    """
+    return prior.size**2 > prior.spec.layout.counts["people"]
 
 
 class ExactTilt:
@@ -70,6 +84,9 @@ class ExactTilt:
         self._evidence = evidence_of(spec.design, each_effect=True)
         # Under the default priors β comes first among the coordinates, in θ's own order.
         self._held = treatment_positions(self._where)
+        self._kept = [*self._held, *self._prior.confounding]
+        self._others = np.setdiff1d(np.arange(self._prior.size), self._kept)
+        self._crowded = is_crowded(self._prior)
         self.projection = self._where.centring[self._held]
 
     def at_no_effect(self) -> Node:
@@ -127,6 +144,7 @@ class ExactTilt:
             modes=modes,
             tilt=float(shares @ margins - logsumexp(heights)),
             tilt_slope=margin_slope - shares @ rises,
+            volume=float(shares @ [node.volume for node in each]),
             margin=float(shares @ margins),
             margin_slope=margin_slope,
         )
@@ -141,8 +159,47 @@ class ExactTilt:
                 modes.append(mode)
         return modes
 
+    def _height(self, mode: Optimum) -> float:
+        """The log density of the effects, ρ and σ, with all else integrated out."""
+        information = mode.elimination.schur[np.ix_(self._others, self._others)]
+        return mode.value - np.linalg.slogdet(information)[1] / 2
+
+    def _volume(self, mode: Optimum) -> float:
+        """`Node.volume`. Where it moves ρ and σ much, they go to where `_height` is greatest."""
+        if not self._crowded:
+            return self._height(mode) - mode.value
+        scalars, best = self._prior.confounding, mode
+        covariance = mode.step.covariance[np.ix_(scalars, scalars)]
+        for _ in range(6):
+            nudges = np.diag(0.3 * np.sqrt(np.diag(covariance)))
+            rises = [self._height(self._shifted(best, by)) - self._height(best) for by in nudges]
+            bends = np.diag(nudges @ np.linalg.solve(covariance, nudges)) / 2
+            step = covariance @ ((rises + bends) / np.diag(nudges))
+            step /= max(np.abs(step).max() / 0.5, 1)
+            trials = (self._shifted(best, share * step) for share in (1, 0.4))
+            better = next((t for t in trials if self._height(t) > self._height(best)), None)
+            if better is None:
+                break
+            gain, best = self._height(better) - self._height(best), better
+            if gain < 0.3:
+                break
+        # The prior on ρ and σ is to have its say where they really lie.
+        before, after = (
+            density.prior_terms(self._table, each.theta)[density.LOG_PRIOR, scalars].sum()
+            for each in (mode, best)
+        )
+        return self._height(best) - mode.value - (after - before)
+
+    def _shifted(self, mode: Optimum, step: np.ndarray) -> Optimum:
+        """The mode at the same effects, with ρ and σ held one step away."""
+        values = mode.theta[self._kept] + np.pad(step, (len(self._held), 0))
+        try:
+            return move_to(self._problem, mode, self._kept, values, _TOLERANCE)
+        except InputError:  # the likelihood is not finite there
+            return mode
+
     def _at_one_mode(self, mode: Optimum) -> Node:
-        z, equations, step = mode.theta, self._evidence.equations, 1e-3
+        z, equations, kept, step = mode.theta, self._evidence.equations, self._kept, 1e-3
         terms, below, above = (density.prior_terms(self._table, z + by) for by in (0, -step, step))
         tangents = np.array([tangent(self._problem, mode, k) for k in self._held]) / WIDE
         moves = (tangents * terms[density.D_LINKED]) @ self._prior.matrix.T
@@ -154,15 +211,17 @@ class ExactTilt:
 
         changes = 1e-4 * np.moveaxis(slopes, -1, 0)
         test_slope = np.array([log_test(ratios + c) - log_test(ratios - c) for c in changes]) / 2e-4
-        margin = log_test(ratios) + terms[density.LOG_PRIOR].sum()
-        margin_slope = test_slope + tangents @ terms[density.D_LOG_PRIOR]
+        margin = log_test(ratios) + terms[density.LOG_PRIOR, kept].sum()
+        margin_slope = test_slope + tangents[:, kept] @ terms[density.D_LOG_PRIOR, kept]
         pull = equations.pull(ratios, slopes)
         prior_precision = np.maximum((below - above)[density.D_LOG_PRIOR] / (2 * step), 0)
+        prior_precision[self._others] = 0.0
         return Node(
             effects=WIDE * z[self._held],
             modes=[mode],
             tilt=margin - mode.value,
             tilt_slope=margin_slope - mode.step.score[self._held] / WIDE,
+            volume=self._volume(mode),
             margin=margin,
             margin_slope=margin_slope,
             precision=pull.T @ pull + (tangents * prior_precision) @ tangents.T,

@@ -40,7 +40,7 @@ class TiltSpline:
         for axis in np.eye(self._size):
             self._walk(axis)
             self._walk(-axis)
-        if len(self._nodes) <= self._size:
+        if np.linalg.matrix_rank(self._places()) < self._size:
             raise no_path()
         self.error = self._refine(self._from_the_margin)
 
@@ -49,10 +49,13 @@ class TiltSpline:
         """θ at the peak."""
         return self._exact.theta_of(self._peak.modes[0])
 
-    def tilt(self) -> Tilt:
-        """The spline through the nodes so far, with a wall round them."""
+    def tilt(self, *, with_volume: bool = True) -> Tilt:
+        """The spline through the nodes so far, with a wall round them.
+
+        A search for the joint mode does not see the volume, and so must leave it out.
+        """
         places = self._places()
-        return self._spline()._replace(
+        return self._spline(with_volume)._replace(
             projection=self._to_places @ self._exact.projection,
             origin=self._to_places @ self._peak.effects,
             lower=places.min(axis=0),
@@ -84,10 +87,14 @@ class TiltSpline:
 
         self.error = self._refine(candidates)
 
-    def _spline(self) -> Tilt:
+    def _spline(self, with_volume: bool = True) -> Tilt:
+        places = self._places()
         values = np.array([node.tilt for node in self._nodes])
         slopes = np.array([node.tilt_slope for node in self._nodes]) @ self._to_effects
-        return spline_through(self._places(), values, slopes)
+        if not with_volume:
+            return spline_through(places, values, slopes)
+        volumes = np.array([node.volume for node in self._nodes])
+        return spline_through(places, values - volumes, slopes - _slopes_of(volumes, places))
 
     def _places(self) -> np.ndarray:
         effects = np.array([node.effects for node in self._nodes])
@@ -146,10 +153,19 @@ class TiltSpline:
             node = self._add(places[chosen])
             if node is None:
                 continue
-            errors.append(mass[chosen] * abs(node.tilt - expected))
+            errors.append(mass[chosen] * abs(node.tilt - node.volume - expected))
             if len(errors) >= needed and max(errors[-needed:]) < _CLOSE_ENOUGH:
                 break
         return float(max(errors[-needed:], default=0.0))
+
+
+def _slopes_of(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The gradient at each place of a cubic spline through some values."""
+    from scipy.interpolate import RBFInterpolator
+
+    spline = RBFInterpolator(places, values, kernel="cubic")
+    steps = 0.01 * np.eye(places.shape[1])
+    return np.column_stack([spline(places + step) - spline(places - step) for step in steps]) / 0.02
 
 
 def _climb(exact: ExactTilt) -> Node:

@@ -61,7 +61,7 @@ def test_the_spline_is_the_exact_tilt_wherever_the_draws_are(anchored):
     tilt, node = Tilt(**fit.findings["tilt"]), exact.at_no_effect()
     for theta in fit.theta[np.argsort(-fit.theta[:, 0])[[4, 100, 1000, 3000, -100, -5]]]:
         node = exact.at(theta[:1], node)
-        assert tilt.value(theta) == pytest.approx(node.tilt, abs=0.05)
+        assert tilt.value(theta) == pytest.approx(node.tilt - node.volume, abs=0.05)
 
 
 @quietly
@@ -217,3 +217,14 @@ def test_a_small_version_of_the_validation_study():
     )
     assert covers(table, truth, "posterior_").sum() >= 11
     assert covers(table, truth, "fit_").sum() >= 11
+
+
+@pytest.mark.slow
+@quietly
+def test_many_weak_variants_do_not_pull_it_to_the_confounded_answer():
+    """Were the volume of their 100 coefficients left in, it would have half the instrument's SE."""
+    world = WORLDS["100 weak variants"]
+    model = world.model(world.draw(0, world.n, np.random.default_rng(1)))
+    posterior = sampled(model, 400, chains=1, tune=100)
+    assert posterior._inner.findings["prior_share"] < 0.45
+    assert gaps(posterior, model.fit_anchored())[0, 0] < 0.8

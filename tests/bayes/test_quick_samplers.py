@@ -88,7 +88,7 @@ def test_tails_that_do_not_fall_away_get_no_stretch():
 def test_its_draws_do_not_depend_on_the_cores(cohort):
     with pytest.warns(civ.FitWarning):
         one, two = (cohort.sample(40, cores=cores, random_seed=3) for cores in (1, 2))
-    assert "rotations" in str(one)
+    assert "Metropolis" in str(one)
     np.testing.assert_array_equal(one.idata["posterior"]["beta"], two.idata["posterior"]["beta"])
 
 
