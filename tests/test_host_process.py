@@ -182,6 +182,10 @@ def test_one_module_sets_blas_and_none_sets_matplotlib():
     assert files_that_use("rc_context", "addfont", "switch_backend") == set()
 
 
+def test_nothing_uses_the_collector_or_the_temporary_files_that_fail_on_windows():
+    assert files_that_use("gc", "TemporaryFile", "TemporaryDirectory") == set()
+
+
 def test_importing_never_touches_the_collector():
     code = (
         "import gc, bayes_coxiv as civ; del gc.disable, gc.enable, gc.freeze, gc.unfreeze; "
