@@ -6,7 +6,7 @@ EXTRAS := test lint docs notebooks
 # The tests run in parallel, so each process keeps to one thread in BLAS.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint docs notebooks run-notebooks bench anchoring reproduce calibrate general
+.PHONY: demo test test-slow lint docs notebooks run-notebooks bench anchoring anchored-posterior reproduce calibrate general
 
 demo: $(VENV)/.core
 	$(BIN)/bayes-coxiv demo --output demo-output --overwrite
@@ -37,6 +37,9 @@ bench: $(VENV)/.test
 
 anchoring: $(VENV)/.core
 	$(BIN)/python -m validation.anchoring
+
+anchored-posterior: $(VENV)/.test
+	$(BIN)/python -m validation.anchored_posterior
 
 reproduce: $(VENV)/.core
 	$(BIN)/python -m validation.reproduce

@@ -10,6 +10,7 @@ from importlib import import_module
 NAMES = (
     "release",
     "sampling",
+    "anchored",
     "start_up",
     "point_fits",
     "checks",

@@ -1,18 +1,23 @@
 """Time calls and processes, and print medians with their range."""
 
+import io
 import os
 import statistics
 import subprocess
 import sys
+import tarfile
+import tempfile
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import bayes_coxiv as civ
 
 RUNS = 3
+PROJECT = Path(__file__).parents[1]
 FORMULA = "Surv(time, event) ~ x + [w ~ z]"
 warnings.simplefilter("ignore", civ.FitWarning)
 
@@ -28,7 +33,7 @@ def run_python(*arguments: str, **environment: str) -> str:
     """The output of a fresh interpreter, started in the project's folder."""
     done = subprocess.run(
         [sys.executable, *arguments],
-        cwd=Path(__file__).parents[1],
+        cwd=PROJECT,
         env=os.environ | environment,
         capture_output=True,
         text=True,
@@ -36,6 +41,22 @@ def run_python(*arguments: str, **environment: str) -> str:
     if done.returncode:
         raise RuntimeError(done.stderr)
     return done.stdout
+
+
+def run_with(source: Path, *arguments: str, **environment: str) -> str:
+    """The same, with the package that is in the folder `source`."""
+    path = os.pathsep.join(map(str, (source, PROJECT)))
+    return run_python("-P", *arguments, PYTHONPATH=path, **environment)
+
+
+@contextmanager
+def package_at(commit: str) -> Iterator[Path]:
+    """A folder with the package as it was at a commit. It and today's get their bytecode."""
+    packed = subprocess.check_output(["git", "archive", commit, "bayes_coxiv"], cwd=PROJECT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(packed)) as files:
+        files.extractall(folder, filter="data")
+        run_python("-m", "compileall", "-q", folder, str(PROJECT / "bayes_coxiv"))
+        yield Path(folder)
 
 
 def peak_gigabytes() -> float:

@@ -4,12 +4,9 @@ Each measure is a fresh process, whose fits include their checks against the ins
 git clone, and for JTPA the study's file.
 """
 
-import io
 import json
 import os
-import subprocess
 import sys
-import tarfile
 import tempfile
 from pathlib import Path
 
@@ -18,9 +15,19 @@ import pandas as pd
 
 import bayes_coxiv as civ
 from benchmarks import large, start_up
-from benchmarks.measuring import FORMULA, RUNS, peak_gigabytes, run_python, show, show_ratio, timed
+from benchmarks.measuring import (
+    FORMULA,
+    PROJECT,
+    RUNS,
+    package_at,
+    peak_gigabytes,
+    run_with,
+    show,
+    show_ratio,
+    timed,
+)
 
-RELEASE, PROJECT = "ce4e361", Path(__file__).parents[1]
+RELEASE = "ce4e361"
 JTPA = "Surv(days, delta) ~ age + male + hsged + [jtpa ~ treatment]"
 
 
@@ -67,12 +74,7 @@ def variants(people: str) -> dict[str, float]:
 
 
 def _measured(source: Path, *task: str, run: int = 0) -> dict[str, float]:
-    return json.loads(_python(source, "-m", "benchmarks.release", *task, RUN=str(run)))
-
-
-def _python(source: Path, *arguments: str, **environment: str) -> str:
-    path = os.pathsep.join(map(str, (source, PROJECT)))
-    return run_python("-P", *arguments, PYTHONPATH=path, **environment)
+    return json.loads(run_with(source, "-m", "benchmarks.release", *task, RUN=str(run)))
 
 
 def _starting(release: Path) -> None:
@@ -81,7 +83,7 @@ def _starting(release: Path) -> None:
         with tempfile.TemporaryDirectory() as cache:
             cold, *warm = (
                 [
-                    timed(_python, s, "-c", code, NUMBA_CACHE_DIR=cache)[0]
+                    timed(run_with, s, "-c", code, NUMBA_CACHE_DIR=cache)[0]
                     for s in (PROJECT, release)
                 ]
                 for _ in range(2 * RUNS)
@@ -121,14 +123,9 @@ def _largest(release: Path) -> None:
 
 
 def main() -> None:
-    packed = subprocess.check_output(["git", "archive", RELEASE, "bayes_coxiv"], cwd=PROJECT)
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(packed)) as files:
-        files.extractall(folder, filter="data")
-        subprocess.run(
-            [sys.executable, "-m", "compileall", "-q", folder, PROJECT / "bayes_coxiv"], check=True
-        )
+    with package_at(RELEASE) as release:
         for section in (_starting, _sampling, _largest):
-            section(Path(folder))
+            section(release)
 
 
 if __name__ == "__main__":

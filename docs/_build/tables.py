@@ -8,6 +8,8 @@ FOLDER = Path(__file__).parents[2] / "validation" / "tables"
 TITLES = {
     "anchoring_null": "With no effect: how often each fit finds one",
     "anchoring_effect": "With an effect: the anchored survival difference",
+    "anchored_posterior_null": "With no effect: how often the anchored posterior finds one",
+    "anchored_posterior_effect": "With an effect: the trial hazard ratio of both anchored fits",
     "coverage": "The log hazard ratio, where the model holds",
     "population": "The posterior's survival difference at time 0.5",
     "point_intervals": "Coverage of a point fit's default intervals",
@@ -32,7 +34,7 @@ HEADINGS = {
     "plain": "log hazard ratio, design ignored",
     "shared": "correlation of the ε",
     "risk": "difference in incidence",
-    "width_ratio": "width over the MLE's",
+    "width_ratio": "width over the unanchored fit's",
 }
 
 
