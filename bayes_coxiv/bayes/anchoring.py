@@ -16,7 +16,6 @@ from bayes_coxiv.bayes.tilt_spline import TiltSpline
 from bayes_coxiv.instrument.evidence import evidence_of
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.anchored import effects_left_out, with_one_effect
-from bayes_coxiv.mle.anchored_surface import treatment_positions
 from bayes_coxiv.mle.newton import holding, maximise
 from bayes_coxiv.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.mle.uncertainty import Uncertainty
@@ -89,7 +88,7 @@ def _tempered(spec: Specification) -> Likelihood:
     problem = holding(likelihood_problem(likelihood, spec), [*where.rhos, *where.sigmas])
     best = maximise(problem, starting_point(likelihood, spec), tolerance=0.1)
     each = Uncertainty(likelihood, problem, best.theta, best.elimination).design_effects()
-    design_effect = float(np.mean(each[treatment_positions(where)]))
+    design_effect = float(np.mean(each[where.treatment_terms]))
     if not design_effect > 1:
         return likelihood
     return Likelihood(spec.design.with_people(weight=spec.design.people.weight / design_effect))

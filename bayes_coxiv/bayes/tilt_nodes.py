@@ -28,7 +28,6 @@ from bayes_coxiv.hazard.parameters import WIDE
 from bayes_coxiv.instrument.evidence import evidence_of
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.anchored_path import no_path
-from bayes_coxiv.mle.anchored_surface import treatment_positions
 from bayes_coxiv.mle.implied import implied_slopes
 from bayes_coxiv.mle.newton import Optimum, maximise, move_to, tangent
 from bayes_coxiv.results.specification import Specification
@@ -83,7 +82,7 @@ class ExactTilt:
         self._problem = posterior_problem(self._prior, likelihood, tick)
         self._evidence = evidence_of(spec.design, each_effect=True)
         # Under the default priors β comes first among the coordinates, in θ's own order.
-        self._held = treatment_positions(self._where)
+        self._held = self._where.treatment_terms
         self._kept = [*self._held, *self._prior.confounding]
         self._others = np.setdiff1d(np.arange(self._prior.size), self._kept)
         self._crowded = is_crowded(self._prior)

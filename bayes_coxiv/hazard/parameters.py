@@ -207,6 +207,15 @@ class Parameters:
         parts = [np.broadcast_to(getattr(b, field), len(b.terms)) for b, _ in self.blocks]
         return np.concatenate(parts)
 
+    @property
+    def treatment_terms(self) -> list[int]:
+        """The positions in θ of the treatment's own terms and its interactions, cause by cause."""
+        positions: list[int] = []
+        for cause in self.causes:
+            positions.extend(range(cause.effect.start, cause.effect.stop))
+            positions.extend(range(cause.modifiers.start, cause.modifiers.stop))
+        return positions
+
     @cached_property
     def strides(self) -> np.ndarray:
         """Each parameter's `Block.stride`."""

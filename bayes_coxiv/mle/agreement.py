@@ -12,7 +12,6 @@ from bayes_coxiv._progress import progress
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.data.strength import weakness
 from bayes_coxiv.instrument.evidence import Evidence, evidence_of
-from bayes_coxiv.mle.anchored_surface import treatment_positions
 from bayes_coxiv.mle.implied import implied_slopes
 from bayes_coxiv.mle.over_time import effect_over_time
 from bayes_coxiv.results.display import p_text
@@ -158,7 +157,7 @@ def _effects_of(fit: Fit) -> _Effects:
         covariance = np.cov(theta[:, where.core].T)
         theta = np.median(theta, axis=0)
     averaged = layout.effect_varies and not fit.anchored
-    positions = where.effects if averaged else treatment_positions(where)
+    positions = where.effects if averaged else where.treatment_terms
     contrasts = where.mean_effects if averaged else np.eye(where.core.stop)[positions]
     shared = contrasts @ covariance @ contrasts.T + 1e-200 * np.eye(len(contrasts))
     errors = wald = np.sqrt(np.diag(shared))

@@ -21,7 +21,7 @@ from bayes_coxiv.instrument.equations import Equations
 from bayes_coxiv.instrument.evidence import evidence_of
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.anchored_path import Solution, solve_one
-from bayes_coxiv.mle.anchored_surface import NUDGE, solve_several, treatment_positions
+from bayes_coxiv.mle.anchored_surface import NUDGE, solve_several
 from bayes_coxiv.mle.conclusion import infinities
 from bayes_coxiv.mle.implied import implied_ratios, implied_slopes
 from bayes_coxiv.mle.newton import holding, tangent
@@ -52,7 +52,7 @@ def fit_anchored(
         evidence = evidence_of(spec.design, each_effect=True)
         likelihood = Likelihood(spec.design, baseline)
         where, problem = likelihood.parameters, likelihood_problem(likelihood, spec, bar.update)
-        held, start = treatment_positions(where), starting_point(likelihood, spec)
+        held, start = where.treatment_terms, starting_point(likelihood, spec)
         if len(held) == 1:
             implied = partial(implied_ratios, evidence, where)
             solution = solve_one(problem, start, held, implied, evidence.equations)

@@ -32,12 +32,6 @@ _TRUSTED = 0.8
 _MOST_STOPS = 60
 
 
-def treatment_positions(where: Parameters) -> list[int]:
-    """Where θ has the treatment's own terms and its interactions, in every cause."""
-    spans = [span for cause in where.causes for span in (cause.effect, cause.modifiers)]
-    return [k for span in spans for k in range(span.start, span.stop)]
-
-
 class _Stop(NamedTuple):
     """The best fit at fixed effects, with its κ and their slopes in the effects."""
 
@@ -54,7 +48,7 @@ class _Surface:
     def __init__(self, problem: Problem, where: Parameters, evidence: Evidence) -> None:
         self._problem, self._where, self._evidence = problem, where, evidence
         self._equations = evidence.equations
-        self.held = treatment_positions(where)
+        self.held = where.treatment_terms
         self._centring = where.centring[np.ix_(self.held, self.held)]
         self.to_theta = np.linalg.inv(self._centring)
 
@@ -178,7 +172,7 @@ class _Surface:
 def solve_several(
     problem: Problem, start: np.ndarray, where: Parameters, evidence: Evidence
 ) -> Solution:
-    """The effects are those at `treatment_positions`."""
+    """Solve for the effects at `Parameters.treatment_terms`, and profile each."""
     surface = _Surface(problem, where, evidence)
     origin = surface.stop_at(maximise(problem, start, hold=surface.held, tolerance=TOLERANCE))
     if origin is None:
