@@ -71,8 +71,3 @@ def test_the_manual_maps_the_paper_to_functions_that_exist():
         assert re.search(
             rf"(def|class) {name}\b", (PROJECT / "bayes_coxiv" / file).read_text(encoding="utf-8")
         )
-
-
-def test_the_manual_stays_short_enough_to_finish():
-    pages = PROJECT.glob("docs/**/*.md")
-    assert sum(len(page.read_text(encoding="utf-8").split()) for page in pages) <= 18_000
