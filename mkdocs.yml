@@ -38,6 +38,7 @@ nav:
       - A prescriber's preference: guides/prescriber.md
       - Competing risks: guides/competing-risks.md
       - Which answer to report: which-answer.md
+      - What can still go wrong: limits.md
   - Notebooks:
       - notebooks/1-first-fit.md
       - notebooks/2-three-ways.md
@@ -51,6 +52,8 @@ nav:
       - Several causes, and covariates that change: outcomes.md
       - Treatments and copulas: treatments.md
       - Choosing priors: priors.md
+      - What the instrument says alone: instrument.md
+      - The trial hazard ratio: trial-hazard-ratio.md
       - Results, tables and plots: results.md
       - Sensitivity and checks: checks.md
       - Warnings: warnings.md
@@ -59,6 +62,8 @@ nav:
   - Method:
       - The model: model.md
       - Anchoring on the instrument: anchoring.md
+      - The anchored posterior: anchored-posterior.md
+      - The instrument's test: instrument-test.md
       - Departures from the paper: departures.md
       - Validation: validation.md
       - Full validation tables: validation-tables.md
