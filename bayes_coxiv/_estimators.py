@@ -51,6 +51,7 @@ _ALL = (
     ),
 )
 ESTIMATORS = {estimator.name: estimator for estimator in _ALL}
+SAMPLER_NAMES = {"nuts": "NUTS", "metropolis": "Metropolis", "laplace": "Laplace approximation"}
 
 
 def estimator_of(fit: Any) -> Estimator:

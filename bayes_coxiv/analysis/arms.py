@@ -41,9 +41,6 @@ def instrument_arms(design: Design) -> Arms:
     excluded = [name for name in columns_of(parsed.instruments) if name not in hazard]
     if len(terms) == len(parsed.instruments) or not excluded:
         return _arms(design, parsed.instruments)
-    columns = design.people.instruments
-    if len(columns) == 1 and len(np.unique(columns)) == 2:  # such a product is itself the offer
-        return _arms(design, parsed.instruments)
     if not terms:
         return _within_interactions(design, excluded)
     names, encoding = design.layout.instruments.names, design.layout.encoding

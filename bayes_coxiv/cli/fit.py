@@ -18,7 +18,10 @@ from bayes_coxiv.cli.terminal import say
 
 _READING = ("sheet", "encoding", "delimiter", "decimal", "header_row", "skip_footer")
 _READING_FLAGS = ("allow_ragged", "rename_duplicates", "keep_codes")
-_MODEL = ("rho", "sigma", "treatment_model", "missing", "weights", "weight_type", "cluster")
+_MODEL = (
+    *("rho", "sigma", "treatment_model", "copula", "effect_breaks", "censoring"),
+    *("treatment_starts", "missing", "weights", "weight_type", "cluster", "id"),
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,7 +47,12 @@ def _add_model_arguments(add: Any) -> None:
         help='the confounding correlation: a number, or a prior (default: "Beta(2, 2)"); '
         'by cause, as in "relapse=0.3; death=Beta(2, 2)"',
     )
-    add("--sigma", type=number_or_prior, help="the confounder's SD, or a prior (default: 1)")
+    add(
+        "--sigma",
+        type=number_or_prior,
+        help="the confounder's SD, or a prior (default: 1, and in the anchored posterior "
+        '"LogNormal(0, 0.5)")',
+    )
     add(
         "--prior",
         action="append",
@@ -77,6 +85,20 @@ def _add_model_arguments(add: Any) -> None:
         metavar="TIME",
         help="times at which the treatment's hazard ratio may change",
     )
+    add(
+        "--censoring",
+        choices=["by treatment", "independent"],
+        metavar="KIND",
+        help='"by treatment" (the default) lets loss to follow-up depend on the treatment; use '
+        "independent if people could start it during follow-up",
+    )
+    add(
+        "--treatment-starts",
+        choices=["before entry", "entry"],
+        metavar="WHEN",
+        help='with delayed entry: "before entry" (the default), as for a gene, or entry, for a '
+        "drug that is begun then",
+    )
 
 
 def _add_fitting_arguments(add: Any) -> None:
@@ -101,7 +123,7 @@ def _add_fitting_arguments(add: Any) -> None:
         "--laplace",
         action="store_const",
         const=True,
-        help="for large data: a Laplace approximation with importance resampling, not NUTS",
+        help="for large data: a Laplace approximation with importance resampling, and no chains",
     )
 
 
@@ -145,7 +167,7 @@ def run(arguments: argparse.Namespace) -> int:
         data,
         priors=priors,
         intervals=cuts[0] if cuts and len(cuts) == 1 and isinstance(cuts[0], int) else cuts,
-        **_given(arguments, *_MODEL, "effect_breaks", "id", "copula"),
+        **_given(arguments, *_MODEL),
     )
     del data  # the model has its own copy of the columns that it uses
     check_request(specification_of(model), arguments.times, arguments.doses)

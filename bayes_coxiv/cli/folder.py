@@ -23,6 +23,8 @@ _SENSITIVITY = (
 _TABLES = (
     "description",
     "estimates",
+    "trial-hazard-ratios",
+    "intention-to-treat",
     "effects",
     "anchored-effects",
     "instrument-effects",

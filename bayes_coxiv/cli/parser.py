@@ -80,7 +80,8 @@ def add_effect_arguments(group: Any) -> None:
         nargs="+",
         type=number,
         metavar="TIME",
-        help="when to give population effects (default: the quartiles of the event times)",
+        help="when to give effects on survival (default: round times near the quartiles of the "
+        "event times)",
     )
     group.add_argument(
         "--doses",

@@ -16,16 +16,14 @@ def choose_methods(
     spec: Specification, arguments: argparse.Namespace
 ) -> tuple[list[str], list[str]]:
     """The methods to run, and what to tell the user of the choice."""
-    obstacles = {method: why for method in ESTIMATORS if (why := _obstacle(spec, method))}
-    wanted = [
-        method for method in ESTIMATORS if method in (arguments.method or list(ESTIMATORS)[:4])
-    ]
+    wanted = [method for method in ESTIMATORS if method in (arguments.method or ESTIMATORS)]
+    obstacles = {method: why for method in wanted if (why := _obstacle(spec, method))}
     methods = [method for method in wanted if method not in obstacles]
-    if not methods or (arguments.method and methods != wanted):
-        raise InputError(next(obstacles[method] for method in wanted if method in obstacles))
-    left_out = [method for method in wanted if method in obstacles]
+    if not methods or (arguments.method and obstacles):
+        raise InputError(next(iter(obstacles.values())))
+    left_out = list(obstacles)
     if not spec.has_instrument:  # nobody would expect an anchored fit
-        left_out = [method for method in left_out if method != "anchored"]
+        left_out = [method for method in left_out if not ESTIMATORS[method].anchored]
     why = f" {obstacles[left_out[0]]}" if left_out else ""
     _refuse_idle_options(arguments, methods, why)
     _check_sampling(arguments)
@@ -34,10 +32,10 @@ def choose_methods(
     notes = []
     if left_out:
         notes.append(f"Left out: {' and '.join(left_out)}.{with_flags(why)}")
-    points = methods != ["posterior"]
-    if arguments.baseline == "breslow" and "posterior" in methods:
+    sampled = [ESTIMATORS[name].sampled for name in methods]
+    if arguments.baseline == "breslow" and any(sampled):
         notes.append("--baseline is for the EM and the MLE. The posterior's is piecewise.")
-    if points and (arguments.prior or _has_prior(spec) or spec.sigma_is_free):
+    if not all(sampled) and (arguments.prior or _has_prior(spec) or spec.sigma_is_free):
         notes.append("The EM and the MLE use no priors: a prior only frees its parameter.")
     if arguments.seed is not None and not any(ESTIMATORS[name].random for name in methods):
         notes.append("These fits draw no random numbers, so --seed changes nothing.")
@@ -60,7 +58,7 @@ def _obstacle(spec: Specification, method: str) -> str:
     try:
         if ESTIMATORS[method].anchored:
             with limit_cores():
-                evidence_of(spec.design)
+                evidence_of(spec.design, each_effect=True)
         else:
             spec.require_identified(posterior=method == "posterior")
     except InputError as error:
@@ -72,7 +70,8 @@ def _refuse_idle_options(arguments: argparse.Namespace, methods: list[str], why:
     def given(*names: str) -> list[str]:
         return [f"--{name}" for name in names if getattr(arguments, name) is not None]
 
-    if not any(ESTIMATORS[name].sampled for name in methods):
+    sampled = [ESTIMATORS[name].sampled for name in methods]
+    if not any(sampled):
         idle = given("draws", "tune", "chains", "cores", "laplace", "prior")
         rhos = arguments.rho.values() if isinstance(arguments.rho, dict) else [arguments.rho]
         idle += ["A prior in --rho" for rho in rhos if isinstance(rho, str)]
@@ -80,7 +79,7 @@ def _refuse_idle_options(arguments: argparse.Namespace, methods: list[str], why:
             raise InputError(f"{idle[0]} is for the posterior, which is not being fitted.{why}")
         if arguments.baseline == "breslow" and given("intervals"):
             raise InputError("--baseline breslow has no intervals. Leave out --intervals.")
-    if methods == ["posterior"] and arguments.baseline == "breslow":
+    if all(sampled) and arguments.baseline == "breslow":
         raise InputError(
             f"--baseline breslow is for the EM and the MLE, and neither is being fitted.{why}"
         )

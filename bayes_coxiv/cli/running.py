@@ -32,7 +32,9 @@ class Fits(NamedTuple):
 def fit_each(
     model: CoxIV, methods: Collection[str], seed: int, baseline: str = "piecewise", **sampling: Any
 ) -> Fits:
-    """Fit by each method. `sampling` is for the posterior, and `baseline` for the others.
+    """Fit by each method. `sampling` is for the posteriors, and `baseline` for the others.
+
+    The anchored ones give each of the formula's effects its own equation.
 
     Doubts about the data are given at once. The fits' own wait for the verdict, which merges them.
     One method's failure does not stop the others. If all fail, the first error is raised.
@@ -41,7 +43,9 @@ def fit_each(
     fits, errors = Fits([], []), []
     for estimator in (e for e in ESTIMATORS.values() if e.name in methods):
         say(f"{estimator.doing} (seed {seed})..." if estimator.random else f"{estimator.doing}...")
-        options = sampling if estimator.sampled else {"baseline": baseline}
+        options = dict(sampling) if estimator.sampled else {"baseline": baseline}
+        if estimator.anchored:
+            options["overall"] = False
         try:
             with held_back():
                 fits.finished.append(estimator.fit(model, seed, **options))

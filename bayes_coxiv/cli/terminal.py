@@ -11,7 +11,8 @@ from typing import Any
 from bayes_coxiv._errors import FitWarning
 
 _OPTION = re.compile(
-    r"\b(rho|sigma|intervals|treatment_model|missing|weights|weight_type|cluster|baseline|id|copula)"
+    r"\b(rho|sigma|intervals|treatment_model|missing|weights|weight_type|cluster|baseline|id|copula"
+    r"|censoring|treatment_starts)"
     r'=("[^"]*"|-?\d+(?:\.\d+)?)(?![\w)])'
 )
 _CALLS = {
@@ -20,6 +21,7 @@ _CALLS = {
     "fit_mle()": "--method mle",
     "fit_anchored()": "--method anchored",
     "fit_em()": "--method em",
+    "sample(anchored=True)": "--method anchored_posterior",
     "sample()": "--method posterior",
 }
 _PLAIN = {

@@ -6,8 +6,10 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.analysis.comparison import label_fits
+from bayes_coxiv.analysis.comparison import label_fits, labels_of
+from bayes_coxiv.analysis.trial.imagined import treatment_terms
 from bayes_coxiv.data.options import interval_level
+from bayes_coxiv.hazard.parameters import full_name
 from bayes_coxiv.plots.colours import GREY, colour_of
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS
 from bayes_coxiv.plots.outcomes import cause_names
@@ -20,6 +22,7 @@ from bayes_coxiv.results.profile import profile_curve
 from bayes_coxiv.results.public import AnyFit, unwrapped
 
 _HIGHEST = 11.0
+_MOST_EFFECTS = 6
 
 
 def plot_anchored(
@@ -34,7 +37,7 @@ def plot_anchored(
         anchored: The result of `CoxIV.fit_anchored`.
         *fits: Other fits of the same model. One with no profile is drawn as a dashed parabola.
         level: The intervals' probability.
-        ax: One Axes to draw in, or one for each cause.
+        ax: One Axes to draw in, or one for each effect: each cause, level, period and interaction.
 
     Examples:
         >>> import bayes_coxiv as civ
@@ -48,27 +51,51 @@ def plot_anchored(
             "plot_anchored takes the result of model.fit_anchored() first, and then any other "
             "fits, as in plot_anchored(anchored, mle)."
         )
-    labelled, critical = label_fits([anchored, *fits]), ndtri(0.5 + interval_level(level) / 2) ** 2
+    labelled = label_fits([anchored, *fits])
+    critical = ndtri(0.5 + interval_level(level) / 2) ** 2
     notes = [anchored.own_test()]
+    own_terms = labels_of(anchored)
+    alike = {name: fit for name, fit in labelled.items() if labels_of(fit) == own_terms}
     if anchored.findings["overall"]:
-        labelled = {name: fit for name, fit in labelled.items() if fit.method == "anchored"}
-        notes.append("This is the overall effect, of which the other fits have no profile.")
-    causes, layout = anchored.parameters.causes, anchored.layout
-    sheet = Sheet(ax, 3.2 * len(causes) ** 0.75, len(causes))
-    legend, names = [], [f" ({name})" for name in cause_names(None, layout.causes).values()]
-    for axes, cause, name in zip(sheet.grid[:, 0], causes, names or [""], strict=True):
-        _draw(axes, labelled, cause.effect.start, level, critical, name)
-        legend += axes.lines[: len(labelled)]
-        unit = f", {layout.family.unit}".rstrip(", ")
-        axes.set_xlabel(f"Hazard ratio of {layout.treatment.names[0]}{cause.suffix}{unit}, given U")
+        notes.append("This is the overall effect. Fits with several effects are left out.")
+    elif len(alike) < len(labelled):
+        notes.append("Fits with only an overall effect are left out.")
+    positions = treatment_terms(anchored.parameters)
+    if len(positions) > _MOST_EFFECTS:
+        notes.append(f"These are the first {_MOST_EFFECTS} of {len(positions)} effects.")
+        positions = positions[:_MOST_EFFECTS]
+    sheet = Sheet(ax, 3.2 * len(positions) ** 0.75, len(positions))
+    legend = []
+    for axes, position in zip(sheet.grid[:, 0], positions, strict=True):
+        _draw(axes, alike, position, level, critical, _which(anchored, position))
+        legend += axes.lines[: len(alike)]
+        axes.set_xlabel(_axis_label(anchored, position))
     notes.append(f"Each {percent(level)} interval holds the ratios under the dotted line.")
     if any(line.get_linestyle() == "--" for line in legend):
         notes.append("A dashed curve is a normal approximation, from an estimate and its SE.")
     return sheet.finish(notes, legend)
 
 
+def _which(fit: Fit, position: int) -> str:
+    """What tells one panel's lines from another's in the legend."""
+    if fit.layout.effect_varies:
+        return f" ({full_name(fit.parameters.labels[position])})"
+    if fit.layout.causes:
+        label = fit.parameters.cause_of(position).suffix.removeprefix(": ")
+        return f" ({cause_names(None, fit.layout.causes)[label]})"
+    return ""
+
+
+def _axis_label(fit: Fit, position: int) -> str:
+    layout = fit.layout
+    words = [f"Hazard ratio of {full_name(fit.parameters.labels[position])}"]
+    if layout.family.unit and not layout.per_level:
+        words.append(layout.family.unit)
+    return ", ".join([*words, "given U"])
+
+
 def _draw(
-    axes: Axes, labelled: dict[str, Fit], position: int, level: float, critical: float, cause: str
+    axes: Axes, labelled: dict[str, Fit], position: int, level: float, critical: float, which: str
 ) -> None:
     colours = [colour_of(fit) for fit in labelled.values()]
     shown = [0.0]
@@ -91,7 +118,7 @@ def _draw(
             markevery=0.1,
             ms=3.5,
             lw=1.4 if k else 2.2,
-            label="{}: {} ({}, {})".format(name + cause, *ratio_texts(*row[RATIO_COLUMNS])),
+            label="{}: {} ({}, {})".format(name + which, *ratio_texts(*row[RATIO_COLUMNS])),
         )
     margin = 0.03 * np.ptp(shown)
     set_ratio_axis(axes, "x", (np.exp(min(shown) - margin), np.exp(max(shown) + margin)))

@@ -17,7 +17,7 @@ from bayes_coxiv.results.display import number
 from bayes_coxiv.results.public import AnyFit
 
 CHECK_NAMES = {
-    "instrument_agrees": "The instrument agrees",
+    "instrument_agrees": "Agreement with the instrument",
     "instrument_supports": "The instrument supports it",
     "covariate_form": "Form of the covariates",
     "dose_shape": "Shape of the dose's effect",

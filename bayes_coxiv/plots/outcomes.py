@@ -48,8 +48,8 @@ def cause_names(event: EventName, labels: Sequence[str]) -> dict[str, str]:
 def curve_name(name: str | None, incidence: bool) -> str:
     """As in "cumulative incidence of relapse"."""
     if incidence:
-        return "cumulative incidence" + f" of {name}" * bool(name)
-    return "survival" + f" free of {name}" * bool(name and name.lower() != "death")
+        return f"cumulative incidence of {name}" if name else "cumulative incidence"
+    return f"survival free of {name}" if name and name.lower() != "death" else "survival"
 
 
 def sentence(words: str) -> str:

@@ -35,11 +35,13 @@ def select(labels: list[Label], terms: Any, most: int) -> tuple[list[Label], str
 def left_out(labels: list[Label], chosen: list[Label]) -> str:
     """A sentence on the hazard terms that a plot does not show, if there are any."""
     names = [full_name(label) for label in labels if label not in chosen]
-    listed = ("; " if ":" in "".join(names) else ", ").join(
-        names[:4]
-    ) + f" and {len(names) - 4} more" * (len(names) > 4)
-    shown = f"Showing {len(chosen)} of {len(labels)} hazard terms"
-    return f"{shown}. Left out: {listed}." * bool(names)
+    if not names:
+        return ""
+    separator = "; " if ":" in "".join(names) else ", "
+    listed = separator.join(names[:4])
+    if len(names) > 4:
+        listed += f" and {len(names) - 4} more"
+    return f"Showing {len(chosen)} of {len(labels)} hazard terms. Left out: {listed}."
 
 
 def describe(label: Label) -> str:

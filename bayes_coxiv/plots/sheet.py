@@ -56,7 +56,7 @@ class Sheet:
     def _share(self, side: str, among: str, *, hide: bool) -> None:
         last = len(self.grid) - 1
         for (row, column), axes in np.ndenumerate(self.grid):
-            leader = self.grid[row * (among == "row"), column * (among == "col")]
+            leader = self.grid[row if among == "row" else 0, column if among == "col" else 0]
             siblings = getattr(axes, f"get_shared_{side}_axes")().get_siblings(axes)
             if axes is not leader and len(siblings) == 1:  # the user may have shared it already
                 getattr(axes, f"share{side}")(leader)
@@ -108,7 +108,9 @@ def _root(axes: Axes) -> Any:
 def _read_axes(ax: Any, count: int) -> list[Axes]:
     listed = list(ax) if np.iterable(ax) and not isinstance(ax, str) else [ax]
     given = [axes for row in listed for axes in np.ravel(np.array(row, dtype=object))]
-    wanted = "one Axes" + f", or {count} for the {count} panels of this plot" * (count > 1)
+    wanted = "one Axes"
+    if count > 1:
+        wanted += f", or {count} for the {count} panels of this plot"
     if wrong := [axes for axes in given if not isinstance(axes, Axes)]:
         raise InputError(
             f"ax must be {wanted}, not a {type(wrong[0]).__name__}. Make one with "

@@ -46,7 +46,7 @@ def plot_study(study: Study, *, ax: Panels = None) -> Figure:
     sheet = Sheet(ax, 0.5 + height, len(scenarios), len(_PANELS) + 1, width=12)
     colours = [METHOD_COLOURS.get(m, GREY if m in _OTHER_KINDS else INK) for m in methods]
     markers = [_MARKERS[k % len(_MARKERS)] for k in range(len(sizes))]
-    labels = [wrap(method + " †" * (method in _OTHER_KINDS), 18) for method in methods]
+    labels = [wrap(f"{m} †" if m in _OTHER_KINDS else m, 18) for m in methods]
     for scenario, axes in zip(scenarios, sheet.grid, strict=True):
         for k, n in enumerate(sizes):
             heights = np.arange(len(methods)) + 0.8 * ((k + 0.5) / len(sizes) - 0.5)

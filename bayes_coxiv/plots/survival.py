@@ -116,10 +116,13 @@ def plot_survival(
         f"From the {estimator_of(fit).label} fit.",
         table.attrs["notes"][0],
         f"The difference is {sign}. Bands are pointwise {percent(level)} intervals.",
-        *["They are likely to be too narrow: the data say little about ρ."]
-        * bool(fit.derived_caution()),
-        *["The curves count from the first entry."] * layout.delayed_entry,
     ]
+    if fit.derived_caution():
+        notes.append("They are likely to be too narrow: the data say little about ρ.")
+    if layout.delayed_entry:
+        notes.append("The curves count from the first entry.")
+    if fit.saying("effect_over_time"):
+        notes.append("The effect changes with time in a way that these curves do not show.")
     return sheet.finish(notes, legend)
 
 
@@ -134,7 +137,8 @@ class _Outcome(NamedTuple):
         rows = table.loc[self.quantity.replace("{}", arm, 1), ["estimate", "lower", "upper"]]
         if not self.turned:
             return rows
-        return ((arm != "difference") - rows).rename(columns={"lower": "upper", "upper": "lower"})
+        turned = -rows if arm == "difference" else 1 - rows
+        return turned.rename(columns={"lower": "upper", "upper": "lower"})
 
 
 def _outcomes(layout: Layout, incidence: bool, event: EventName) -> list[_Outcome]:

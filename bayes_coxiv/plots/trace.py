@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv._estimators import estimator_of
+from bayes_coxiv._estimators import SAMPLER_NAMES, estimator_of
 from bayes_coxiv.analysis.comparison import label_fits, labels_of
 from bayes_coxiv.plots.collection import collection_on
 from bayes_coxiv.plots.colours import SKY, colour_of
@@ -122,5 +122,5 @@ def _legend(posterior: Draws, chains: int) -> str:
     label = estimator_of(posterior).label
     if posterior.sampler == "laplace":
         return f"{label} draws"
-    sampler = "NUTS" if posterior.sampler == "nuts" else "Metropolis"
+    sampler = SAMPLER_NAMES[posterior.sampler]
     return f"{label} ({chains} {'chain' if chains == 1 else 'chains'} of {sampler})"

@@ -68,18 +68,19 @@ def assumptions(fit: Fit) -> dict[str, str]:
         "time and of U. People who leave because of how they are faring would break this, and the "
         "data cannot show it."
     )
+    if layout.censoring == "independent":
+        found["Censoring"] += " The instrument's test takes it to be independent of the treatment."
     sigma = "Only the model's form identifies its SD, σ"
     if not fit.spec.sigma_is_free:
-        sigma = (
-            f"Its SD, σ = {listed([*{f'{s:g}': 0 for s in fit.spec.each('sigma')}])}, is assumed"
-        )
+        values = dict.fromkeys(f"{value:g}" for value in fit.spec.each("sigma"))
+        sigma = f"Its SD, σ = {listed(list(values))}, is assumed"
     copula = COPULAS[layout.copula]
     joined = (
         "jointly normal with V" if copula.normal else f"normal, with a {copula.title} copula to V"
     )
     found["A normal confounder"] = (
         f"U is {joined}, and multiplies the hazard by exp(U) at all times. {sigma}. "
-        "The hazard ratio depends on σ far more than the population effects usually do."
+        "The ratio given U depends on σ far more than the trial's ratio or the population effects."
     )
     if layout.causes:
         found["Several causes"] = (
@@ -88,17 +89,22 @@ def assumptions(fit: Fit) -> dict[str, str]:
         )
     if layout.has_spells:
         found["Changing covariates"] = "Neither the treatment nor U affects how they change."
-    within = " within each period" * bool(layout.effect_breaks)
+    within = " within each period" if layout.effect_breaks else ""
     found["Proportional hazards"] = (
         f"Given U and the covariates, the treatment's hazard ratio is constant in time{within}, "
         "and does not depend on U."
     )
     modelled = layout.family.assumption.format(stage=layout.family.stage)
     found["The treatment"] = f"It is set at the start of follow-up, {modelled}"
-    if layout.delayed_entry:
+    if layout.selected_by_entry:
         found["Delayed entry"] = (
             "Given the instruments and covariates, entry is independent of the event time, the "
-            "treatment and U. U and V are normal among those event-free at the first entry."
+            "treatment and U. The treatment acted before entry, and U and V are normal among those "
+            "event-free at the first entry."
+        )
+    elif layout.delayed_entry:
+        found["Delayed entry"] = (
+            "The treatment starts at entry, and U and V are normal among those who enter."
         )
     if layout.interval_censored:
         found["Visits"] = "The times at which people were seen say nothing of their event times."

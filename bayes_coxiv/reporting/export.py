@@ -18,6 +18,8 @@ def tables(results: Results) -> dict[str, pd.DataFrame]:
     found = {
         "description": results.described,
         "estimates": results.estimates,
+        "trial-hazard-ratios": results.trial_estimates,
+        "intention-to-treat": results.by_arm,
         "effects": results.effects,
         "anchored-effects": results.anchored_effects,
         "instrument-effects": results.instrument,

@@ -7,55 +7,40 @@ from bayes_coxiv.data.design import Layout
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS
 from bayes_coxiv.plots.ratio_axis import ratio_texts
 from bayes_coxiv.reporting.concerns import Rank, concerns
+from bayes_coxiv.reporting.differences import middle_time, time_phrase
+from bayes_coxiv.reporting.ratios import effect_scopes, term_ratios
 from bayes_coxiv.reporting.results import Results
-from bayes_coxiv.reporting.wording import assumption, cause_name, counted, listed, points
+from bayes_coxiv.reporting.wording import (
+    assumption,
+    capitalised,
+    cause_name,
+    counted,
+    listed,
+    points,
+)
+from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.posterior import Draws
 
 
 def finding(results: Results) -> list[str]:
     """The main sentence, and then those that qualify it."""
-    fit = results.lead
-    layout, spec = fit.layout, fit.spec
-    ratios = fit.summary()[RATIO_COLUMNS].to_numpy()[fit.parameters.effects]
-    kind = "credible" if isinstance(fit, Draws) else "confidence"
-    periods, (name,) = _periods(layout), layout.treatment.names
-    sizes = [
-        "{} (95% {kind} interval {} to {}){period}".format(
-            *ratio_texts(*row), kind=kind, period=period
-        )
-        for row, period in zip(ratios, periods, strict=True)
-    ]
-    premise = "if the model's assumptions hold"
-    if not spec.has_instrument or not spec.rho_is_free:
-        premise += f", with {assumption('ρ', fit.options['rho'])}"
-    subject = (
-        f"{name}, against its lowest level,"
-        if layout.per_level
-        else layout.family.subject.format(name)
-    )
-    main = f"{premise}, {subject} multiplies the hazard by an estimated {listed(sizes)}"
-    if layout.modifiers.names:
-        main += ", where the covariates that interact with it are 0 or at their reference level"
-    verdict, caution = _caution(results)
-    sentences = [f"{verdict}: {main}." if verdict else f"{main[0].upper()}{main[1:]}."]
+    fit, layout = results.lead, results.lead.layout
+    label, caution = _caution(results)
+    main = _main_clause(fit)
+    sentences = [f"{label}: {main}." if label else f"{capitalised(main)}."]
     sentences += fit.effect_caution()
-    unclear = (ratios[:, 1] <= 1) & (ratios[:, 2] >= 1)
-    if unclear.any():
-        which = "The interval includes" if len(ratios) == 1 else "Each interval includes"
-        if not unclear.all():
-            names = [period.strip() for period, u in zip(periods, unclear, strict=True) if u]
-            which = f"For the time {listed(names)} the interval includes"
-            if layout.causes or layout.per_level:
-                which = f"The interval {listed(names)} includes"
-        there = " there" * (bool(layout.modifiers.names) or not unclear.all())
-        sentences.append(f"{which} 1, so the data are compatible with no effect{there}.")
+    sentences += _unclear(fit)
     if layout.modifiers.names:
         sentences.append(f"For other people the ratio changes by {listed(layout.modifiers.names)}.")
     sentences.append("The ratio compares people alike in the unmeasured confounder U.")
+    if results.has_trial_scale(fit):
+        sizes = listed([str(ratio) for ratio in term_ratios(fit, trial=True)])
+        sentences.append(f"A trial with full compliance would print {sizes}.")
     if results.effects is not None:
-        sentences.append(population_sentence(results.effects, layout))
-        sentences += ["That interval is likely to be too narrow."] * bool(fit.derived_caution())
-    if not spec.has_instrument:
+        sentences.append(_population(results.effects, layout))
+        if fit.derived_caution():
+            sentences.append("That interval is likely to be too narrow.")
+    if not fit.spec.has_instrument:
         sentences.append(
             "There is no instrument, so this is a sensitivity analysis: the result follows from "
             "what was assumed about ρ."
@@ -63,32 +48,68 @@ def finding(results: Results) -> list[str]:
     return sentences + caution
 
 
-def _periods(layout: Layout) -> list[str]:
-    """When, for which level and for which cause each of the treatment's terms holds."""
-    marks, periods = [f"{time:g}" for time in layout.effect_breaks], [""]
-    if marks:
-        middle = [f" from {marks[k]} to {marks[k + 1]}" for k in range(len(marks) - 1)]
-        periods = [f" up to {layout.time_name} = {marks[0]}", *middle, f" after {marks[-1]}"]
-    levels = [f" at {level!r}" for level in layout.dose_labels[1:] * layout.per_level] or [""]
-    causes = [f" for {cause_name(layout, label)}" for label in layout.causes] or [""]
-    return [cause + level + period for cause in causes for period in periods for level in levels]
+def _ratios(fit: Fit) -> np.ndarray:
+    """The ratio and its limits, a row for each of the treatment's own terms."""
+    return fit.summary()[RATIO_COLUMNS].to_numpy()[fit.parameters.effects]
+
+
+def _main_clause(fit: Fit) -> str:
+    layout, spec = fit.layout, fit.spec
+    kind = "credible" if isinstance(fit, Draws) else "confidence"
+    sizes = []
+    for row, scope in zip(_ratios(fit), effect_scopes(layout), strict=True):
+        ratio, lower, upper = ratio_texts(*row)
+        sizes.append(f"{ratio} (95% {kind} interval {lower} to {upper}){scope}")
+    premise = "if the model's assumptions hold"
+    if not spec.has_instrument or not spec.rho_is_free:
+        premise += f", with {assumption('ρ', fit.options['rho'])}"
+    (name,) = layout.treatment.names
+    subject = layout.family.subject.format(name)
+    if layout.per_level:
+        subject = f"{name}, against its lowest level,"
+    main = f"{premise}, {subject} multiplies the hazard by an estimated {listed(sizes)}"
+    if layout.modifiers.names:
+        main += ", where the covariates that interact with it are 0 or at their reference level"
+    return main
+
+
+def _unclear(fit: Fit) -> list[str]:
+    """A sentence on the intervals that include no effect, if any does."""
+    layout = fit.layout
+    _, lower, upper = _ratios(fit).T
+    unclear = (lower <= 1) & (upper >= 1)
+    if not unclear.any():
+        return []
+    scopes = listed([effect_scopes(layout)[k].strip() for k in np.flatnonzero(unclear)])
+    if len(unclear) == 1:
+        which = "The interval"
+    elif unclear.all():
+        which = "Each interval"
+    elif layout.causes or layout.per_level:
+        which = f"The interval {scopes}"
+    else:
+        which = f"For the time {scopes} the interval"
+    nothing = "no effect there" if layout.modifiers.names or not unclear.all() else "no effect"
+    return [f"{which} includes 1, so the data are compatible with {nothing}."]
 
 
 def _caution(results: Results) -> tuple[str, list[str]]:
     """A word to put before the finding, and its reason."""
     if not results.lead.converged:
         return "Not to be reported", ["The fit has not passed its own checks of convergence."]
-    reasons = sum(concern.rank < Rank.MINOR for concern in concerns(results))
-    sentences = [f"Read the {counted(reasons, 'warning')} before relying on this."] * bool(reasons)
+    label, sentences = "", []
+    if reasons := sum(concern.rank < Rank.MINOR for concern in concerns(results)):
+        label = "In doubt"
+        sentences.append(f"Read the {counted(reasons, 'warning')} before relying on this.")
     if results.checks is None:
+        label = label or "Unchecked"
         sentences.append("The checks of the model and the instruments could not be run.")
-    return "In doubt" if reasons else "Unchecked" if sentences else "", sentences
+    return label, sentences
 
 
-def population_sentence(table: pd.DataFrame, layout: Layout) -> str:
+def _population(table: pd.DataFrame, layout: Layout) -> str:
     """The difference in survival, or in each incidence, at the middle time of `effects`."""
-    times = np.sort(table.index.unique("time"))
-    time = times[len(times) // 2]
+    time = middle_time(table)
     arms = ["everyone were treated", "nobody were"]
     if (doses := table.attrs["arms"]) is not None:
         arms = [
@@ -96,7 +117,6 @@ def population_sentence(table: pd.DataFrame, layout: Layout) -> str:
             f"everyone had {doses[0]}",
         ]
     who = "those event-free at the first entry" if layout.delayed_entry else "the population"
-    beyond = time > min(edges[-1] for edges in layout.grid.edges)
     outcomes = [
         ("incidence", f": {label}", f"have had {cause_name(layout, label)}")
         for label in layout.causes
@@ -111,5 +131,4 @@ def population_sentence(table: pd.DataFrame, layout: Layout) -> str:
             f"{treated['estimate']:.1%} of {who} would {outcome} if {arms[0]}, and "
             f"{untreated['estimate']:.1%} if {arms[1]}: a difference of {points(difference)}."
         )
-    when = f"At {layout.time_name} = {time:.4g}{' (past the last follow-up)' * bool(beyond)}, "
-    return when + " Also, ".join(sentences)
+    return f"At {time_phrase(layout, time)}, {' Also, '.join(sentences)}"

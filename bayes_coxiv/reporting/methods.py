@@ -1,5 +1,6 @@
 """A methods paragraph, made from what the fits and the analyses record."""
 
+from bayes_coxiv._estimators import estimator_of
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.data.copulas import COPULAS
 from bayes_coxiv.reporting.results import Results
@@ -9,27 +10,67 @@ from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.posterior import Draws
 
 _SOFTWARE = ("bayes-coxiv", "python", "numpy", "scipy", "numba")
+_SAMPLERS = {
+    "nuts": "NUTS",
+    "metropolis": "preconditioned Crank–Nicolson Metropolis",
+    "laplace": "a Laplace approximation with Pareto-smoothed importance resampling",
+}
 
 
 def methods(results: Results) -> str:
     """The model, each fit, the further analyses, and the software."""
-    fits = list(results.fits.values())
     sentences = _model(results.lead)
-    for fit in fits:
+    for fit in results.fits.values():
         if fit.formula != results.lead.formula:
             sentences.append(f"The next fit is of {fit.formula}.")
-        sentences.append(_sampled(fit) if isinstance(fit, Draws) else _maximised(fit))
-        sentences += ["It did not pass its checks of convergence."] * (not fit.converged)
+        if isinstance(fit, Draws):
+            sentences += _sampled(fit)
+        elif fit.anchored:
+            sentences += _anchored(fit)
+        else:
+            sentences.append(_maximised(fit))
+        if not fit.converged:
+            sentences.append("It did not pass its checks of convergence.")
+    sentences += _derived(results) + _sensitivity(results)
+    return " ".join([*sentences, _software(list(results.fits.values()))])
+
+
+def _derived(results: Results) -> list[str]:
+    """The trial's scale, the instrument's own effects, and the population effects."""
+    sentences = []
+    if results.trial_estimates is not None:
+        sentences.append(
+            "Trial hazard ratios solve the expected score equation of a Cox model, with the same "
+            "covariates and strata, on each fit's survival curves, with the treatment assigned at "
+            "random and the Kaplan–Meier curve of censoring."
+        )
+    if results.by_arm is not None:
+        sentences.append(
+            "The conventional intention-to-treat analysis was a Cox model of the instrument alone, "
+            "with Efron's ties, and its log-rank or score test."
+        )
     if results.instrument is not None:
         sentences.append(
             "The instrument's strength was measured by its partial F and R² in a linear model. "
-            "Intention-to-treat effects allowed for any covariates and for censoring."
+            "Its effects on survival allowed for any covariates and for censoring, and were "
+            "divided by its effect on the treatment to give the compliers', with Anderson–Rubin "
+            "intervals."
         )
-    if results.effects is not None:
+    sources: dict[str, Fit] = {}
+    if results.anchored is not None and results.anchored_effects is not None:
+        sources["anchored fit"] = results.anchored
+    if results.effects is not None and results.lead is not results.anchored:
+        sources[results.lead_name] = results.lead
+    if each := [f"{fit.derived_intervals()} for the {name}" for name, fit in sources.items()]:
         sentences.append(
-            f"Population effects from the {results.lead_name} were averaged over U and the "
-            f"sample's covariates, with intervals from {results.lead.derived_intervals()}."
+            "Population effects were averaged over U and the sample's covariates, with intervals "
+            f"from {listed(each)}."
         )
+    return sentences
+
+
+def _sensitivity(results: Results) -> list[str]:
+    sentences = []
     if results.profiles:
         grid = results.profiles[0].summary().index
         sentences.append(
@@ -43,13 +84,15 @@ def methods(results: Results) -> str:
         ways = {"reweighted": "importance reweighting", "refitted": "a Laplace approximation"}
         used = [ways[way] for way in results.priors.summary()["method"].iloc[1:].unique()]
         sentences.append(f"Posteriors under other priors on ρ were found by {' or '.join(used)}.")
-    packages = [
-        *_SOFTWARE,
-        *["nutpie"]
-        * any(fit.method == "nuts" and fit.findings.get("sampler") != "rotation" for fit in fits),
-    ]
+    return sentences
+
+
+def _software(fits: list[Fit]) -> str:
+    packages = list(_SOFTWARE)
+    if any(isinstance(fit, Draws) and fit.sampler == "nuts" for fit in fits):
+        packages.append("nutpie")
     versions = [f"{name} {dict(fit.versions).get(name, '')}" for name in packages for fit in fits]
-    return " ".join([*sentences, f"The fits were made with {listed([*dict.fromkeys(versions)])}."])
+    return f"The fits were made with {listed(list(dict.fromkeys(versions)))}."
 
 
 def priors(posterior: Draws) -> list[tuple[str, str, str]]:
@@ -61,7 +104,7 @@ def _model(fit: Fit) -> list[str]:
     layout, counts = fit.layout, fit.layout.counts
     instruments = "no instrument, as a sensitivity analysis"
     if names := layout.instruments.names:
-        instruments = f"{listed(names)} as instrument{'s' * (len(names) > 1)}"
+        instruments = f"{listed(names)} as {'instrument' if len(names) == 1 else 'instruments'}"
     sentences = [
         f"We estimated the effect of {layout.treatment.names[0]} on the hazard in "
         f"{counts['people']:,.0f} people with {counted(counts['events'], 'event')}, with "
@@ -80,7 +123,11 @@ def _model(fit: Fit) -> list[str]:
         "Each cause had its own baseline, coefficients and confounder.": layout.causes,
         f"U and that error were joined by a {copula.title} copula.": not copula.normal,
         "Covariates could change over time, within a person's one U.": layout.has_spells,
-        "The likelihood was conditioned on survival to entry.": layout.delayed_entry,
+        "The likelihood was conditioned on survival to entry, before which the treatment was taken "
+        "to act.": layout.selected_by_entry,
+        "People were at risk from their entry, when the treatment was taken to start.": (
+            layout.delayed_entry and not layout.selected_by_entry
+        ),
         "Some or all event times were interval-censored.": layout.interval_censored,
         f"Rows had {layout.weight_type} weights ({layout.weights}).": layout.weights,
         f"Standard errors allowed for {counts['clusters']:,.0f} clusters.": layout.cluster,
@@ -97,46 +144,74 @@ def _baseline(fit: Fit) -> str:
     return f"a baseline hazard constant on each of {counted(fit.grid.size, 'interval')}"
 
 
-def _sampled(fit: Draws) -> str:
-    options = fit.options
-    if fit.method == "laplace":
-        how = (
-            "a Laplace approximation with Pareto-smoothed importance resampling "
-            f"({options['draws']:,} draws; Pareto k {fit.findings['pareto_k']:.2f}"
-        )
-    else:
-        r_hat = f"; largest R-hat {fit.findings['r_hat']:.3f}" * (options["chains"] > 1)
-        rotated = fit.findings.get("sampler") == "rotation"
-        how = (
-            f"{'preconditioned Crank–Nicolson Metropolis' if rotated else 'NUTS'}"
-            f"{', with each U as a parameter' * options['latent']} "
-            f"({counted(options['chains'], 'chain')} of {options['draws']:,} draws after "
-            f"{options['tune']:,} of warm-up; "
-            f"{counted(fit.findings['divergences'] or 0, 'divergence')}{r_hat}"
+def _sampled(fit: Draws) -> list[str]:
+    options, sentences = fit.options, []
+    if fit.anchored:
+        sentences.append(
+            "The anchored posterior is a quasi-posterior: in it, the effect's profile likelihood "
+            "is replaced by exp(−Q/2), where Q is the instrument's Anderson–Rubin χ², while the "
+            "other parameters keep their posterior given the effect."
         )
     given = [_baseline(fit), assumption("ρ", options["rho"]), assumption("σ", options["sigma"])]
-    return (
-        f"The posterior, with {listed(given)}, was sampled by {how}; seed {fit.random_seed}), and "
+    sentences.append(
+        f"The {estimator_of(fit).label}, with {listed(given)}, was sampled by {_sampler(fit)}, and "
         "is summarised by means and equal-tailed intervals."
-    ) + (
-        " Its likelihood was divided by the design effect, and its draws were rescaled to agree "
-        "with the sandwich formula."
-    ) * fit.layout.sandwich
+    )
+    if "prior_share" in fit.findings:
+        sentences.append(f"The priors gave {fit.findings['prior_share']:.0%} of its precision.")
+    if fit.layout.sandwich:
+        adjusted = "the other parameters' draws" if fit.anchored else "its draws"
+        sentences.append(
+            f"Its likelihood was divided by the design effect, and {adjusted} were rescaled to "
+            "agree with the sandwich formula."
+        )
+    return sentences
+
+
+def _sampler(fit: Draws) -> str:
+    """What ran, and in brackets how long it ran and what it measured."""
+    options, name = fit.options, _SAMPLERS[fit.sampler]
+    if options["latent"]:
+        name += ", with each U as a parameter"
+    length = f"{options['draws']:,} draws"
+    if fit.sampler != "laplace":
+        chains = counted(options["chains"], "chain")
+        length = f"{chains} of {length} after {options['tune']:,} of warm-up"
+    details = [length, fit.sampler_checks()]
+    if fit.sampler != "laplace" and options["chains"] > 1:
+        details.append(f"largest R-hat {fit.findings['r_hat']:.3f}")
+    return f"{name} ({'; '.join(details)}; seed {fit.random_seed})"
+
+
+def _assumed(fit: Fit) -> str:
+    """A point fit's baseline, and whether each ρ and σ was fixed or estimated."""
+    options, given = fit.options, [_baseline(fit)]
+    for symbol, value in (("ρ", options["rho"]), ("σ", options["sigma"])):
+        by_cause = value if isinstance(value, dict) else {"": value}
+        for label, own in by_cause.items():
+            text = assumption(symbol, own) if isinstance(own, float) else f"{symbol} estimated"
+            given.append(f"{text} for {label!r}" if label else text)
+    return listed(given)
+
+
+def _anchored(fit: Fit) -> list[str]:
+    censoring = "the treatment, the instrument and the covariates"
+    if fit.layout.censoring == "independent":
+        censoring = "the instrument and the covariates"
+    sentences = [
+        "The anchored estimate tests the instrument by a log-rank score, adjusted for the "
+        f"covariates and weighted for censoring that may depend on {censoring}.",
+        "Its interval holds the hazard ratios whose implied effect on compliers passes an "
+        "Anderson–Rubin test, with the model's other parameters at their maximum-likelihood "
+        f"values, and with {_assumed(fit)}.",
+    ]
+    if fit.layout.effect_varies:
+        sentences.append("Each of the treatment's effects had an equation of its own.")
+    return sentences
 
 
 def _maximised(fit: Fit) -> str:
-    options, given = fit.options, [_baseline(fit)]
-    for symbol, value in (("ρ", options["rho"]), ("σ", options["sigma"])):
-        for label, own in value.items() if isinstance(value, dict) else [("", value)]:
-            text = assumption(symbol, own) if isinstance(own, float) else f"{symbol} estimated"
-            given.append(text + f" for {label!r}" * bool(label))
-    if fit.method == "anchored":
-        return (
-            "The anchored estimate tests the instrument by a log-rank score, adjusted for the "
-            "covariates and weighted for censoring. Its interval holds the hazard ratios whose "
-            "implied effect on compliers passes an Anderson–Rubin test, with the model's other "
-            f"parameters at their maximum-likelihood values, and with {listed(given)}."
-        )
+    options = fit.options
     how, errors, intervals = "Newton's method", "the observed information", "Wald intervals"
     if isinstance(fit, Point) and fit.history is not None:
         how = (
@@ -145,11 +220,12 @@ def _maximised(fit: Fit) -> str:
         )
         errors = "Louis's identity"
     if options.get("interval") == "profile":
-        intervals = (
-            "profile-likelihood intervals for the treatment" + " and ρ" * fit.spec.rho_is_free
-        )
-    errors = "the sandwich formula" if fit.layout.sandwich else errors
+        intervals = "profile-likelihood intervals for the treatment"
+        if fit.spec.rho_is_free:
+            intervals += " and ρ"
+    if fit.layout.sandwich:
+        errors = "the sandwich formula"
     return (
-        f"The likelihood, with {listed(given)}, was maximised by {how}, giving {intervals}, and "
+        f"The likelihood, with {_assumed(fit)}, was maximised by {how}, giving {intervals}, and "
         f"standard errors from {errors}."
     )

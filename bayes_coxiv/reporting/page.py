@@ -10,11 +10,13 @@ import jinja2
 from numpy.typing import ArrayLike
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._estimators import SAMPLER_NAMES, estimator_of
 from bayes_coxiv._notes import texts
 from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis.refits import doubts_by_refit, own_doubts
 from bayes_coxiv.analysis.rho_profile import tipping_sentences
 from bayes_coxiv.analysis.rho_sensitivity import prior_doubts
+from bayes_coxiv.analysis.trial.hazard_ratio import MEANING
 from bayes_coxiv.reporting import tables
 from bayes_coxiv.reporting.concerns import Rank, concerns, of_refits
 from bayes_coxiv.reporting.description import assumptions, facts
@@ -40,17 +42,19 @@ def report(
 ) -> Path:
     """Write one self-contained HTML page, which needs no network and shows no person's row.
 
-    It leads with the anchored fit's answer, and says whether the model's fits agree. Then come the
-    warnings, one to a cause; who was studied; the instrument's strength; Kaplan–Meier curves and
-    the intention-to-treat effect; the estimates beside ordinary Cox; survival curves; the
-    sensitivity to ρ, σ and the copula; the checks, the assumptions and a methods paragraph. For a
-    fit that was saved without its rows, it says which sections need them.
+    It leads with the anchored trial hazard ratio, the effect on compliers and the intention to
+    treat, and says whether the model's fits agree. Then come the warnings, one to a cause; who was
+    studied; the instrument's strength and Kaplan–Meier curves; the estimates beside ordinary Cox;
+    survival curves; the sensitivity to ρ, σ and the copula; the checks, the assumptions and a
+    methods paragraph. For a fit that was saved without its rows, it says which sections need them.
 
     Args:
         fits: A fit, or a list of fits of one model. The anchored fit is made if it is not among
-            them. The checks are of one that converged: a posterior, or else the MLE or the EM.
+            them, with each of the formula's effects. A sound anchored posterior gives the ratio.
+            The checks are of a fit that converged: a posterior, or else the MLE or the EM.
         path: The file to write, atomically.
-        times: As for `effects`. The survival curves end at the last of them.
+        times: When to give the effects; by default round times near the quartiles of the event
+            times. The survival curves end at the last that you give.
         doses: As for `effects`.
         overwrite: False refuses to replace a file.
 
@@ -91,6 +95,10 @@ def render(results: Results, images: dict[str, bytes]) -> bytes:
         tipping=tipping_sentences,
         of_refits=lambda result: of_refits(doubts_by_refit(result)) if result else [],
         finding=sentences,
+        trial_estimates=results.trial_estimates,
+        trial_meaning=MEANING,
+        samplers=SAMPLER_NAMES,
+        posterior_name=posterior and estimator_of(posterior).label,
         wald_caution=lead.derived_caution(),
         facts=facts(lead.layout, tabled=results.described is not None),
         notes=[*results.remarks, *lead.spec.remarks],

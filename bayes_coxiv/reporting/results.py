@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -10,20 +10,25 @@ import pandas as pd
 
 from bayes_coxiv._errors import InputError, collected, warn
 from bayes_coxiv._estimators import estimator_of
+from bayes_coxiv._notes import Check
 from bayes_coxiv.analysis.comparison import compare, label_fits
 from bayes_coxiv.analysis.copula_sensitivity import CopulaSensitivity, copula_sensitivity
 from bayes_coxiv.analysis.describe import DIFFERENCE, describe
 from bayes_coxiv.analysis.diagnostics import diagnose
-from bayes_coxiv.analysis.effects import check_doses, effects
+from bayes_coxiv.analysis.effects import check_doses, doses_of, effects
 from bayes_coxiv.analysis.inputs import read_times
 from bayes_coxiv.analysis.instrument_effects import instrument_effects
+from bayes_coxiv.analysis.intention_to_treat.by_arm import intention_to_treat
 from bayes_coxiv.analysis.rho_profile import RhoProfile, rho_profile
 from bayes_coxiv.analysis.rho_sensitivity import RhoSensitivity, rho_sensitivity
 from bayes_coxiv.analysis.sigma_sensitivity import SigmaSensitivity, sigma_sensitivity
+from bayes_coxiv.analysis.trial.hazard_ratio import trial_summary
 from bayes_coxiv.bayes.priors import read_prior
 from bayes_coxiv.hazard.parameters import is_hazard
 from bayes_coxiv.mle.agreement import checked
 from bayes_coxiv.mle.anchored import fit_anchored
+from bayes_coxiv.reporting.ratios import term_ratios
+from bayes_coxiv.reporting.round_times import EARLY_TO_LATE, QUARTILES, round_times
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.posterior import Draws
@@ -35,6 +40,7 @@ _OTHER_PRIORS = ("Uniform(-1, 1)", "Normal(0, 0.2)", "Normal(-0.3, 0.15)", "Norm
 _REFIT_DRAWS = 1500
 _FEWEST_DESCRIBED = 5
 _MOST_FOR_COPULAS = 20_000
+_MOST_LEVELS = 3
 _SIGMAS = (0.5, 1.0, 2.0)
 _BEST_FIRST = ("posterior", "mle", "em", "anchored_posterior", "anchored")
 
@@ -83,14 +89,70 @@ class Results:
 
     @cached_property
     def anchored(self) -> Point | None:
-        """The fit behind the verdict. It is made here if it was not given."""
-        for fit in self.given.values():
-            if isinstance(fit, Point) and fit.method == "anchored":
-                return fit
-        spec, baseline = self.lead.spec, self.lead.options.get("baseline", "piecewise")
-        if not spec.has_instrument:
+        """The fit whose test is behind the verdict. It is made here if it was not given."""
+        given = [fit for fit in self.given.values() if isinstance(fit, Point) and fit.anchored]
+        if given:
+            return min(given, key=lambda fit: bool(fit.findings["overall"]))
+        if not self.lead.spec.has_instrument:
             return None
-        return self.attempt("anchored fit", lambda: fit_anchored(spec, baseline))
+        return self.attempt("anchored fit", lambda: _anchored_like(self.lead))
+
+    @cached_property
+    def anchored_posterior(self) -> Draws | None:
+        """The first that was given, or the first that converged."""
+        given = [fit for fit in self.given.values() if isinstance(fit, Draws) and fit.anchored]
+        return min(given, key=lambda fit: not fit.converged, default=None)
+
+    @cached_property
+    def passed_over(self) -> str:
+        """Why the anchored posterior's ratios are not the ones to quote, or nothing if they are."""
+        posterior, anchored = self.anchored_posterior, self.anchored
+        if posterior is None or anchored is None:
+            return "there is none"
+        if not posterior.converged:
+            return "it has not converged"
+        if posterior.findings.get("standing") != "agrees" or anchored.saying("unbounded"):
+            return "the instrument alone does not bear it out"
+        shared = {note.code for note in anchored.notes}
+        if any(note.severity and note.code not in shared for note in posterior.notes):
+            return "it has a warning of its own"
+        if posterior.parameters.labels != anchored.parameters.labels:
+            return "it has other effects than the anchored fit"
+        if self.has_trial_scale(anchored) and not self.has_trial_scale(posterior):
+            return "it has no trial hazard ratio"
+        if _signs(posterior) != _signs(anchored):
+            return "only one of it and the anchored fit excludes no effect"
+        return ""
+
+    @property
+    def headline(self) -> Fit:
+        """The fit whose ratios are quoted: a sound anchored posterior, or else the anchored fit."""
+        if self.anchored_posterior is not None and not self.passed_over:
+            return self.anchored_posterior
+        return self.anchored or self.lead
+
+    @property
+    def changes_with_time(self) -> bool:
+        """Whether the anchored fit failed `effect_over_time`."""
+        found = self.anchored.findings.get("effect_over_time") if self.anchored else None
+        return found is not None and not Check(*found).ok
+
+    @property
+    def dose_bends(self) -> bool:
+        """Whether the check `dose_shape` failed."""
+        return "dose_shape" in self.failed_checks
+
+    def has_trial_scale(self, fit: Fit) -> bool:
+        """Whether a fit has trial hazard ratios. One without rows has none, nor an extreme one."""
+        if fit.spec.design.rows is None:
+            self.omitted.setdefault("trial hazard ratios", NEEDS_ROWS)
+            return False
+        try:
+            trial_summary(fit, 0.95)
+        except InputError as error:
+            self.omitted.setdefault("trial hazard ratios", f"Not every fit has them. {error}")
+            return False
+        return True
 
     @cached_property
     def fits(self) -> dict[str, Fit]:
@@ -112,8 +174,9 @@ class Results:
 
     @property
     def posterior(self) -> Draws | None:
-        """The lead if it is a posterior, or else the first that is."""
-        return next((f for f in (self.lead, *self.given.values()) if isinstance(f, Draws)), None)
+        """The one whose chains and priors are shown: the headline, the lead, or the first."""
+        fits = self.headline, self.lead, *self.given.values()
+        return next((fit for fit in fits if isinstance(fit, Draws)), None)
 
     @cached_property
     def described(self) -> pd.DataFrame | None:
@@ -135,6 +198,12 @@ class Results:
         """The fits beside the ordinary Cox and control-function estimates."""
         return compare(*self.fits.values())
 
+    @cached_property
+    def trial_estimates(self) -> pd.DataFrame | None:
+        """The treatment's ratios on the trial's scale, from the fits that have them."""
+        fits = [fit for fit in self.fits.values() if self.has_trial_scale(fit)]
+        return compare(*fits, scale="trial") if fits else None
+
     @property
     def treatment_terms(self) -> list[str]:
         """The hazard terms of `estimates` that hold the treatment."""
@@ -146,26 +215,74 @@ class Results:
     @cached_property
     def effects(self) -> pd.DataFrame | None:
         """The lead's population effects."""
-        return self.attempt("effects", lambda: effects(self.lead, self.times, doses=self.doses))
+        return self.attempt("effects", lambda: self._effects(self.lead, self.doses))
 
     @cached_property
     def anchored_effects(self) -> pd.DataFrame | None:
         """The anchored fit's population effects."""
         fit = self.anchored
-        if fit is None or fit is self.lead:
-            return fit and self.effects
-        return self.attempt(
-            "anchored effects", lambda: effects(fit, self.times, doses=self.doses), fit
-        )
+        if fit is None:
+            return None
+        if fit is self.lead:
+            return self.effects
+        return self.attempt("anchored effects", lambda: self._effects(fit, self.doses), fit)
+
+    @cached_property
+    def anchored_contrasts(self) -> list[pd.DataFrame]:
+        """Those, and before them each other level's against the lowest, where a few differ."""
+        fit, usual = self.anchored, self.anchored_effects
+        if fit is None or usual is None:
+            return []
+        labels = fit.layout.dose_labels
+        if not fit.layout.per_level or self.doses is not None or len(labels) > _MOST_LEVELS + 1:
+            return [usual]
+        return [*(self._effects(fit, (labels[0], label)) for label in labels[1:-1]), usual]
+
+    def _effects(self, fit: Fit, doses: Any) -> pd.DataFrame:
+        if self.times is not None:
+            return effects(fit, self.times, doses=doses)
+        doses_of(fit, doses)  # the user is warned of their own doses, and not of our times
+        with collected():
+            return effects(fit, round_times(fit.spec.design.people, QUARTILES), doses=doses)
 
     @cached_property
     def instrument(self) -> pd.DataFrame | None:
         """What the instrument says with no model."""
         if not self.lead.spec.has_instrument:
             return None
-        return self.attempt(
-            "instrument's effects", lambda: instrument_effects(self.lead, self.times)
-        )
+        return self.attempt("instrument's effects", self._instrument_effects)
+
+    def _instrument_effects(self) -> pd.DataFrame:
+        """At the user's times or at round ones, and from early to late if the effect changes."""
+        people = self.lead.spec.design.people
+        times = round_times(people, EARLY_TO_LATE if self.changes_with_time else QUARTILES)
+        if self.times is not None:
+            asked = read_times(self.times).tolist()
+            times = sorted({*asked, *times}) if self.changes_with_time and len(asked) < 3 else asked
+        with collected() as raised:
+            table = instrument_effects(self.lead, times)
+        if self.times is None and table.loc["itt_survival_difference", "estimate"].isna().any():
+            with collected() as raised:  # a round time lies past one group's follow-up
+                table = instrument_effects(self.lead)
+        # A fit has the same warning, with the numbers of its own test.
+        said = {
+            _opening(text) for fit in self.fits.values() for text in fit.saying("late_treatment")
+        }
+        warn(text for text in raised if _opening(text) not in said)
+        return table
+
+    @cached_property
+    def by_arm(self) -> pd.DataFrame | None:
+        """The conventional intention-to-treat analysis. Some designs have none."""
+        if not self.lead.spec.has_instrument:
+            return None
+        if self.lead.spec.design.rows is None:
+            return None
+        try:
+            return intention_to_treat(self.lead)
+        except InputError as error:
+            self.omitted["intention to treat"] = f"There is no comparison by arm. {error}"
+            return None
 
     @cached_property
     def checks(self) -> pd.DataFrame | None:
@@ -188,7 +305,8 @@ class Results:
     @property
     def named_profiles(self) -> dict[str, RhoProfile]:
         """By the name of their table and their picture."""
-        return {"rho-profile" + f"-{k + 1}" * bool(k): p for k, p in enumerate(self.profiles)}
+        names = ["rho-profile", *(f"rho-profile-{k + 1}" for k in range(1, len(self.profiles)))]
+        return dict(zip(names, self.profiles, strict=False))
 
     @property
     def _refitting(self) -> dict[str, Any]:
@@ -197,7 +315,12 @@ class Results:
     @cached_property
     def sigmas(self) -> SigmaSensitivity | None:
         """The effect under other values of σ."""
-        refit = partial(sigma_sensitivity, self.lead, _SIGMAS, doses=self.doses, **self._refitting)
+
+        def refit() -> SigmaSensitivity:
+            (time,) = round_times(self.lead.spec.design.people, [0.5])
+            options = {"time": time, "doses": self.doses, **self._refitting}
+            return sigma_sensitivity(self.lead, _SIGMAS, **options)
+
         return self._quietly("sensitivity to sigma", refit)
 
     @cached_property
@@ -260,6 +383,23 @@ class Results:
                 self.doubts.append(text)
                 warn(text)
         return result
+
+
+def _anchored_like(fit: Fit) -> Point:
+    """The anchored fit of the same model, with each of the effects that `fit` has."""
+    spec = replace(fit.spec, sigma=None) if fit.findings.get("default_sigma") else fit.spec
+    anchored = fit_anchored(spec, fit.options.get("baseline", "piecewise"), overall=False)
+    # An overall posterior's model has lost the formula's other effects already.
+    overall = {name: fit.findings[name] for name in ("overall", "left_out") if name in fit.findings}
+    return replace(anchored, findings=anchored.findings | overall)
+
+
+def _signs(fit: Fit) -> list[int]:
+    return [ratio.sign for ratio in term_ratios(fit, trial=False)]
+
+
+def _opening(text: str) -> str:
+    return text.partition(": z is")[0]
 
 
 def _other_priors(posterior: Draws, priors: list[str]) -> RhoSensitivity:

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv._estimators import estimator_of
+from bayes_coxiv._estimators import SAMPLER_NAMES, estimator_of
 from bayes_coxiv.analysis.comparison import (
     ORDINARY_COX,
     SCALES,
@@ -28,9 +28,11 @@ from bayes_coxiv.results.atomic import as_path, write_atomically
 from bayes_coxiv.results.display import Page, Printable, p_text
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.point import Point
+from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.public import AnyFit, require_fit
 
 _EFFECT, _HAZARD, _CONFOUNDING, _STUDY, _CHECK = range(5)
+_INSTRUMENT = (_CHECK, "The instrument")
 _STANDINGS = {
     "agrees": "agrees",
     "contradicted": "contradicts it",
@@ -118,6 +120,10 @@ def table(
     given = [fit for part in fits for fit in (part if isinstance(part, list | tuple) else [part])]
     named = _named([require_fit(fit) for fit in given], names)
     columns = {name: _column(fit, level, scale) for name, fit in named.items()}
+    untimely = {fit.formula for fit in named.values() if fit.saying("effect_over_time")}
+    for name, fit in named.items():
+        if fit.formula in untimely and columns[name].get(_INSTRUMENT) == _STANDINGS["agrees"]:
+            columns[name][_INSTRUMENT] = "its effect changes with time"
     notes = _notes(named, scale)
     title = "Hazard ratios conditional on the confounder U"
     if scale == "trial":
@@ -181,9 +187,9 @@ def _column(fit: Fit, level: float, scale: str) -> _Cells:
     counts |= {f"Events: {label}": f"events: {label}" for label in layout.causes}
     cells |= {(_STUDY, label): f"{layout.counts[name]:,.0f}" for label, name in counts.items()}
     if fit.p_value is not None:
-        cells[_CHECK, "The instrument"] = f"{p_text(fit.p_value)} for no effect"
+        cells[_INSTRUMENT] = f"{p_text(fit.p_value)} for no effect"
     elif fit.spec.has_instrument:
-        cells[_CHECK, "The instrument"] = _STANDINGS[fit.findings.get("standing", "unchecked")]
+        cells[_INSTRUMENT] = _STANDINGS[fit.findings.get("standing", "unchecked")]
     if not fit.converged:
         cells[_CHECK, "Converged"] = "NO"
     return cells
@@ -236,10 +242,10 @@ def _remarks(fit: Fit, scale: str, name_equation: bool) -> list[str]:
 
 
 def _intervals(fit: Fit) -> str:
-    if not isinstance(fit, Point):
-        return "Intervals are equal-tailed credible intervals."
+    if isinstance(fit, Draws):
+        return f"Intervals are equal-tailed credible intervals, by {SAMPLER_NAMES[fit.sampler]}."
     if fit.method == "anchored":
         return "Confidence intervals are Anderson-Rubin for the treatment, and Wald for the rest."
-    if fit.profiles:
+    if isinstance(fit, Point) and fit.profiles:
         return "Confidence intervals are profile for the treatment and rho, and Wald for the rest."
     return "Confidence intervals are Wald."

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bayes_coxiv.analysis.comparison import CONDITIONAL
+from bayes_coxiv.analysis.comparison import CONDITIONAL, LIKE_FOR_LIKE, TRIAL
 from bayes_coxiv.analysis.describe import worded
 from bayes_coxiv.hazard.parameters import full_name, is_hazard
 from bayes_coxiv.plots.diagnostics import CHECK_NAMES
@@ -37,9 +37,11 @@ def interval_text(row: pd.Series, columns: Any = ("estimate", "lower", "upper"))
 
 def _grouped(header: list[str], rows: list[list[str]], labels: int) -> Table:
     """Show each label of the first column once."""
-    firsts = [None, *(row[0] for row in rows)]
-    rows = [[row[0] * (row[0] != last), *row[1:]] for row, last in zip(rows, firsts, strict=False)]
-    return Table(header, rows, labels)
+    shown, last = [], None
+    for first, *rest in rows:
+        shown.append(["" if first == last else first, *rest])
+        last = first
+    return Table(header, shown, labels)
 
 
 def hazard_table(estimates: pd.DataFrame, terms: Any) -> Table:
@@ -47,7 +49,7 @@ def hazard_table(estimates: pd.DataFrame, terms: Any) -> Table:
     rows = [
         [
             full_name((part, term)),
-            method + " †" * (row["kind"] != CONDITIONAL),
+            method if row["kind"] in (CONDITIONAL, TRIAL, LIKE_FOR_LIKE) else f"{method} †",
             ratio_text(row),
             *(number(row[name], 3) for name in ("estimate", "se")),
         ]
@@ -107,6 +109,17 @@ def complier_table(effects: pd.DataFrame, cause: str | None = None) -> Table:
     return _by_time(effects, columns)
 
 
+def arm_table(by_arm: pd.DataFrame) -> Table:
+    """The conventional intention-to-treat analysis."""
+    labels = by_arm.index.to_frame().astype(str)
+    rows = [
+        [*names, ratio_text(row), p_text(row["p_value"])]
+        for names, (_, row) in zip(labels.to_numpy().tolist(), by_arm.iterrows(), strict=True)
+    ]
+    header = [str(name).capitalize() for name in labels.columns]
+    return Table([*header, _RATIO, "Test"], rows, len(header))
+
+
 def people_table(described: pd.DataFrame) -> Table:
     """Who was studied."""
     table = worded(described)
@@ -124,15 +137,13 @@ def _by_time(effects: pd.DataFrame, columns: dict[str, str]) -> Table:
 def priors_table(summary: pd.DataFrame, doubts: dict[str, str]) -> Table:
     """One row for each prior on ρ."""
     found = {"reweighted": "reweighted", "refitted": "refitted (Laplace)"}
-    rows = [
-        [
-            str(prior),
-            (found[row["method"]] if k else "as fitted") + ", in doubt" * bool(doubts[str(prior)]),
-            ratio_text(row),
-            interval_text(row, ("rho", "rho_lower", "rho_upper")),
-        ]
-        for k, (prior, row) in enumerate(summary.iterrows())
-    ]
+    rows = []
+    for k, (prior, row) in enumerate(summary.iterrows()):
+        how = found[row["method"]] if k else "as fitted"
+        if doubts[str(prior)]:
+            how += ", in doubt"
+        rho = interval_text(row, ("rho", "rho_lower", "rho_upper"))
+        rows.append([str(prior), how, ratio_text(row), rho])
     return Table(["Prior on ρ", "Posterior", _RATIO, "ρ (95%)"], rows, 2)
 
 
@@ -141,8 +152,9 @@ def check_rows(checks: pd.DataFrame) -> list[dict[str, Any]]:
     rows: list[dict[str, Any]] = []
     for name, row in checks.iterrows():
         value, p = number(float(row["value"]), 3), float(row["p_value"])
-        numbers = [f"value {value}"] * bool(value)
-        numbers += [p_text(p)] * (not pd.isna(p))
+        numbers = [f"value {value}"] if value else []
+        if not pd.isna(p):
+            numbers.append(p_text(p))
         title = CHECK_NAMES.get(str(name), name)
         rows.append({"name": title, "numbers": ", ".join(numbers), **row[["ok", "advice"]]})
     return rows

@@ -20,15 +20,25 @@ def listed(items: Sequence[str]) -> str:
 
 def counted(count: float, noun: str) -> str:
     """As in "2 warnings"."""
-    return f"{count:,.0f} {noun}{'s' * (count != 1)}"
+    return f"{count:,.0f} {noun}" if count == 1 else f"{count:,.0f} {noun}s"
+
+
+def capitalised(text: str) -> str:
+    """With a capital first letter, and the rest as it is."""
+    return text[0].upper() + text[1:]
+
+
+def fit_name(label: str) -> str:
+    """A fit's label as a noun, to follow "the"."""
+    return "anchored fit" if label == "anchored" else label
 
 
 def points(row: Any) -> str:
     """As in "-4.5 percentage points (-6.5 to -2.6)", from a row of differences in a share."""
     estimate, lower, upper = (100 * row[name] for name in ("estimate", "lower", "upper"))
     decimals = 1 - math.floor(math.log10(upper - lower)) if 0 < upper - lower < 1 else 1
-    estimate, lower, upper = (f"{value:.{decimals}f}" for value in (estimate, lower, upper))
-    return f"{estimate} percentage points ({lower} to {upper})"
+    limits = f"{lower:.{decimals}f} to {upper:.{decimals}f}"
+    return f"{estimate:+.{decimals}f} percentage points ({limits})"
 
 
 def assumption(symbol: str, given: Any) -> str:
@@ -45,5 +55,5 @@ def assumption(symbol: str, given: Any) -> str:
 def cause_name(layout: Layout, label: str) -> str:
     """As in "'relapse'", "cause 2" or "death without illness"."""
     if layout.has_illness:
-        return label + " without illness" * (label == TRANSITIONS[DEATH])
+        return f"{label} without illness" if label == TRANSITIONS[DEATH] else label
     return f"cause {label}" if label.isdecimal() else repr(label)

@@ -1,7 +1,6 @@
 """Each option reaches the model, or is refused before any fitting."""
 
 import json
-import math
 import re
 from pathlib import Path
 
@@ -34,7 +33,9 @@ def test_all_three_methods_run_on_jtpa(fit, study_file):
     assert (effects[0]["time"], effects[0]["estimate"]) == pytest.approx((365, 0.295), abs=0.005)
     assert civ.load("out/posterior.nc").idata["posterior"]["rho"].shape == (2, 150)
     assert run.out.startswith("If the instrument is valid")
-    assert f"{math.exp(effect['anchored']):.2f} (" in run.out and len(run.out.splitlines()) <= 32
+    trial = civ.trial_hazard_ratio(civ.load("out/anchored.nc"))["hazard_ratio"].iloc[0]
+    assert f"{trial:.2f} (" in run.out and len(run.out.splitlines()) <= 40
+    assert civ.load("out/anchored_posterior.nc").summary()["se"].iloc[-1] > 0  # sigma is free
     assert "Sampling" in run.err and "Sampling" not in run.out
 
 
@@ -43,6 +44,7 @@ def test_all_three_methods_run_on_jtpa(fit, study_file):
     [
         ("--rho -0.3 --sigma 0.5 --intervals 4", {"rho": -0.3, "sigma": 0.5, "intervals": 4}),
         ("--rho -1e-1 --intervals 1.0", {"rho": -0.1, "intervals": [1.0]}),
+        ("--censoring independent", {"censoring": "independent"}),
         ("--treatment-model logit", {"treatment_model": "logit"}),
         (
             "--weights count --weight-type frequency",

@@ -26,14 +26,16 @@ def test_the_vitamin_d_study_cannot_tell_though_its_mle_finds_an_effect(vitd):
 
 def test_jtpa_has_an_effect_and_the_verdict_gives_the_anchored_numbers(jtpa):
     model = civ.CoxIV("Surv(days, delta) ~ [jtpa ~ treatment]", jtpa)
-    ratio, lower, upper = model.fit_anchored().summary().filter(like="hazard_ratio").iloc[0]
-    first, *rest = verdict(results := Results.of(model.fit_mle()))
+    anchored = model.fit_anchored()
+    ratio, lower, upper = civ.trial_hazard_ratio(anchored).filter(like="hazard_ratio").iloc[0]
+    first, _, scales, *rest = verdict(results := Results.of(model.fit_mle()))
     assert all(concern.rank == Rank.MINOR for concern in concerns(results))
     assert first == (
-        f"If the instrument is valid, treatment (jtpa) raises the hazard: the hazard ratio is "
+        "If the instrument is valid, treatment (jtpa) raises the hazard: the trial hazard ratio is "
         f"{ratio:.2f} (95% confidence interval {lower:.2f} to {upper:.2f})."
     )
-    assert "the MLE (1." in rest[-1]
+    assert f"fixed at 1), the ratio is {anchored.summary()['hazard_ratio'].iloc[0]:.2f} (" in scales
+    assert rest[-1] == "The instrument agrees with the model, as fitted by the MLE."
 
 
 def test_a_fit_that_the_instrument_contradicts_is_disowned():
