@@ -51,6 +51,11 @@ def instrument_arms(design: Design) -> Arms:
     return _arms(only, terms)
 
 
+def without_coding(text: str) -> str:
+    """A label for people to read, with "arm" in place of "C(arm, levels=[…])"."""
+    return re.sub(r"\bC\(([^,()]+)(?:,(?:[^()]|\([^()]*\))*)?\)", r"\1", text)
+
+
 def _is_product(name: str, terms: Sequence[Term]) -> bool:
     """Whether a column's name is that of an interaction among `terms`, as in "z1:z2[T.b]"."""
     patterns = (":".join(rf"{re.escape(label_of(s))}(\[[^:]*\])?" for s in term) for term in terms)

@@ -43,7 +43,7 @@ def fit_each(
     fits, errors = Fits([], []), []
     for estimator in (e for e in ESTIMATORS.values() if e.name in methods):
         say(f"{estimator.doing} (seed {seed})..." if estimator.random else f"{estimator.doing}...")
-        options = dict(sampling) if estimator.sampled else {"baseline": baseline}
+        options: dict[str, Any] = dict(sampling) if estimator.sampled else {"baseline": baseline}
         if estimator.anchored:
             options["overall"] = False
         try:

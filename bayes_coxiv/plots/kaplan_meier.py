@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.analysis.arms import Arms, instrument_arms
+from bayes_coxiv.analysis.arms import Arms, instrument_arms, without_coding
 from bayes_coxiv.analysis.inputs import read_times
 from bayes_coxiv.analysis.kaplan_meier import Incidence, Outcome, observed_outcomes
 from bayes_coxiv.data.design import Layout
@@ -68,7 +68,9 @@ def plot_kaplan_meier(
         >>> figure = civ.plot_kaplan_meier(model, incidence=True, event="relapse")
     """
     design, level = specification_of(model).design, interval_level(level)
-    layout, arms, incidence = design.layout, instrument_arms(design), read_incidence(incidence)
+    layout, incidence = design.layout, read_incidence(incidence)
+    code, labels, meaning = instrument_arms(design)
+    arms = Arms(code, [without_coding(label) for label in labels], without_coding(meaning))
     outcomes = observed_outcomes(design, arms.code)
     if layout.causes:
         names: list[Any] = list(cause_names(event, [str(o.label) for o in outcomes]).values())

@@ -126,17 +126,16 @@ def _signals(results: Results) -> list[_Signal]:
                 signals.append(_Signal("lower_mode", text, name))
             elif severity:
                 signals.append(_Signal(code, text, name))
-    codes = {signal.code for signal in signals}
     known = set()
-    if "unchecked" in codes:
+    if any(signal.code == "unchecked" for signal in signals):
         known |= {"instrument_agrees", "instrument_supports"}
     if results.lead.saying("contradicted"):
         known.add("instrument_supports")
     layout = results.lead.layout
     if layout.per_level and len(layout.instruments.names) < len(layout.dose_labels):
         known.add("overidentification")  # with an arm for each level, it tests only the model
-    if "effect_over_time" in codes:
-        known |= {"effect_over_time", "proportional_hazards"}
+    if results.changes_with_time:
+        known.add("proportional_hazards")
     return signals + [
         _Signal(check, text, results.lead_name)
         for check, text in results.failed_checks.items()
@@ -185,12 +184,10 @@ def _merged(results: Results, rank: Rank, signals: list[_Signal]) -> Concern:
     own = [signal for signal in signals if _RANKS.get(signal.code) == rank]
     codes = {signal.code for signal in signals}
     if rank == Rank.OVER_TIME:
-        by_anchored = [s for s in own if results.fits[s.fit] is results.anchored]
-        if by_anchored and "dose_shape" in codes:
-            also = "The instrument's effect also changes with time, which that may explain."
-            return Concern(rank, f"{results.failed_checks['dose_shape']} {also}")
-        if by_anchored:
-            return Concern(rank, by_anchored[0].text)
+        if "dose_shape" not in codes:
+            return Concern(rank, own[0].text)
+        also = "The instrument's effect also changes with time, which that may explain."
+        return Concern(rank, f"{results.failed_checks['dose_shape']} {also}")
     if rank == Rank.UNCONVERGED and results.fits[own[0].fit] is results.anchored:
         return Concern(Rank.ANSWER, own[0].text, "the anchored fit has not converged")
     if codes == {"instrument_information"} and results.standing(results.lead) == "agrees":

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayes_coxiv.analysis.effects import overall_doubt
 from bayes_coxiv.data.design import Layout
 from bayes_coxiv.reporting.results import Results
 from bayes_coxiv.reporting.wording import cause_name, listed, points
+from bayes_coxiv.results.fit import Fit
 
 COMPLIERS, EVERYONE = "compliers", "everyone"
 
@@ -61,7 +63,7 @@ def of_everyone(results: Results) -> list[Difference]:
     fit = results.anchored
     if fit is None:
         tables = [] if results.effects is None else [results.effects]
-    elif results.changes_with_time or results.dose_bends or fit.saying("unbounded"):
+    elif _model_misleads(results, fit):
         tables = []
     else:
         tables = results.anchored_contrasts
@@ -71,6 +73,12 @@ def of_everyone(results: Results) -> list[Difference]:
         for cause, quantity in outcomes(results.lead.layout).items():
             found.append(Difference(EVERYONE, time, *_limits(table, quantity, time), cause, doses))
     return [row for row in found if math.isfinite(row.upper - row.lower)]
+
+
+def _model_misleads(results: Results, anchored: Fit) -> bool:
+    if results.changes_with_time or results.dose_bends:
+        return True
+    return bool(anchored.saying("unbounded") or overall_doubt(anchored, for_some_people=False))
 
 
 def outcomes(layout: Layout) -> dict[str | None, str]:

@@ -44,7 +44,7 @@ def _by_arm(results: Results) -> str:
     if table is None or len(table) > _MOST_RATIOS:
         return ""
     layout = design.layout
-    causes = [f", on {cause_name(layout, label)}" for label in layout.causes] or [""]
+    causes = [f" on {cause_name(layout, label)}" for label in layout.causes] or [""]
     rows = [
         (compared + cause, "log-rank" if contrast.arms and not layout.sandwich else "score test")
         for cause in causes

@@ -1,6 +1,7 @@
 """A methods paragraph, made from what the fits and the analyses record."""
 
 from bayes_coxiv._estimators import estimator_of
+from bayes_coxiv.analysis.arms import without_coding
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.data.copulas import COPULAS
 from bayes_coxiv.reporting.results import Results
@@ -103,7 +104,7 @@ def priors(posterior: Draws) -> list[tuple[str, str, str]]:
 def _model(fit: Fit) -> list[str]:
     layout, counts = fit.layout, fit.layout.counts
     instruments = "no instrument, as a sensitivity analysis"
-    if names := layout.instruments.names:
+    if names := [without_coding(name) for name in layout.instruments.names]:
         instruments = f"{listed(names)} as {'instrument' if len(names) == 1 else 'instruments'}"
     sentences = [
         f"We estimated the effect of {layout.treatment.names[0]} on the hazard in "

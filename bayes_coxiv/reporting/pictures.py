@@ -48,8 +48,10 @@ def pictures(results: Results) -> dict[str, bytes]:
         figures["copula-sensitivity"] = plot_copula_sensitivity(results.copulas)
     if results.priors is not None:
         figures["rho-sensitivity"] = plot_rho_sensitivity(results.priors)
-    if results.posterior is not None:
-        figures["trace"] = plot_trace(results.posterior, *points)
+    if (posterior := results.posterior) is not None:
+        # Under another σ, every coefficient is on another scale.
+        alike = [fit for fit in points if fit.options["sigma"] == posterior.options["sigma"]]
+        figures["trace"] = plot_trace(posterior, *alike)
     if em := next((fit for fit in points if fit.method == "em"), None):
         figures["em"] = plot_em(em)
     return {name: as_png(figure) for name, figure in figures.items() if figure is not None}

@@ -10,12 +10,11 @@ import pandas as pd
 
 from bayes_coxiv._errors import InputError, collected, warn
 from bayes_coxiv._estimators import estimator_of
-from bayes_coxiv._notes import Check
 from bayes_coxiv.analysis.comparison import compare, label_fits
 from bayes_coxiv.analysis.copula_sensitivity import CopulaSensitivity, copula_sensitivity
 from bayes_coxiv.analysis.describe import DIFFERENCE, describe
 from bayes_coxiv.analysis.diagnostics import diagnose
-from bayes_coxiv.analysis.effects import check_doses, doses_of, effects
+from bayes_coxiv.analysis.effects import check_doses, doses_of, effects, overall_doubt
 from bayes_coxiv.analysis.inputs import read_times
 from bayes_coxiv.analysis.instrument_effects import instrument_effects
 from bayes_coxiv.analysis.intention_to_treat.by_arm import intention_to_treat
@@ -133,9 +132,10 @@ class Results:
 
     @property
     def changes_with_time(self) -> bool:
-        """Whether the anchored fit failed `effect_over_time`."""
-        found = self.anchored.findings.get("effect_over_time") if self.anchored else None
-        return found is not None and not Check(*found).ok
+        """Whether the check `effect_over_time` failed, for an anchored fit or for the lead."""
+        if any(fit.saying("effect_over_time") for fit in self.fits.values()):
+            return True
+        return "effect_over_time" in self.failed_checks
 
     @property
     def dose_bends(self) -> bool:
@@ -241,7 +241,9 @@ class Results:
     def _effects(self, fit: Fit, doses: Any) -> pd.DataFrame:
         if self.times is not None:
             return effects(fit, self.times, doses=doses)
-        doses_of(fit, doses)  # the user is warned of their own doses, and not of our times
+        # The user is warned of their own doses and fit, and not of our times.
+        doses_of(fit, doses)
+        warn(overall_doubt(fit, for_some_people=False))
         with collected():
             return effects(fit, round_times(fit.spec.design.people, QUARTILES), doses=doses)
 
@@ -387,8 +389,8 @@ class Results:
 
 def _anchored_like(fit: Fit) -> Point:
     """The anchored fit of the same model, with each of the effects that `fit` has."""
-    spec = replace(fit.spec, sigma=None) if fit.findings.get("default_sigma") else fit.spec
-    anchored = fit_anchored(spec, fit.options.get("baseline", "piecewise"), overall=False)
+    baseline = fit.options.get("baseline", "piecewise")
+    anchored = fit_anchored(fit.given_spec, baseline, overall=False)
     # An overall posterior's model has lost the formula's other effects already.
     overall = {name: fit.findings[name] for name in ("overall", "left_out") if name in fit.findings}
     return replace(anchored, findings=anchored.findings | overall)

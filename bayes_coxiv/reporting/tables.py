@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from bayes_coxiv.analysis.arms import without_coding
 from bayes_coxiv.analysis.comparison import CONDITIONAL, LIKE_FOR_LIKE, TRIAL
 from bayes_coxiv.analysis.describe import worded
 from bayes_coxiv.hazard.parameters import full_name, is_hazard
@@ -123,7 +124,7 @@ def arm_table(by_arm: pd.DataFrame) -> Table:
 def people_table(described: pd.DataFrame) -> Table:
     """Who was studied."""
     table = worded(described)
-    return Table(list(table.columns), table.to_numpy().tolist())
+    return Table([without_coding(name) for name in table.columns], table.to_numpy().tolist())
 
 
 def _by_time(effects: pd.DataFrame, columns: dict[str, str]) -> Table:

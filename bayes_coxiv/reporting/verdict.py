@@ -101,7 +101,7 @@ def _by_cause(results: Results, anchored: Fit) -> list[str]:
         if compliers:
             main += f": {compliers}"
     elif compliers:
-        main = f"{_IF_VALID} then {compliers}"
+        main = f"{_IF_VALID} {compliers}"
     else:
         main = f"{_IF_VALID} {subject} changes the incidence of at least one cause"
     return [

@@ -99,8 +99,9 @@ def test_a_full_disk_is_one_message(cohort, command, monkeypatch):
 @pytest.mark.slow
 def test_the_demo_shows_the_truth_and_writes_nothing(command, tmp_path):
     run = command("demo")
-    table = run.out.partition("holds the truth\n")[2].splitlines()[:7]
-    assert table[0].split() == ["truth", "conditional", "on", "U", "1.65"]
-    assert [row.split()[-1] for row in table[1:6]] == ["yes"] * 4 + ["no"]
-    assert table[-1].startswith("ordinary Cox") and table[-1].endswith("another kind")
+    table = run.out.partition("holds the truth\n")[2].splitlines()[:8]
+    assert table[0].split() == ["truth", "1.65"]
+    assert table[1].startswith("anchored posterior") and "trial hazard ratio is" in run.out
+    assert [row.split()[-1] for row in table[1:7]] == ["yes"] * 5 + ["no"]
+    assert table[-1].startswith("ordinary Cox")
     assert run.status == 0 and "Warning" not in run.err and not list(tmp_path.iterdir())

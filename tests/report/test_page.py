@@ -76,7 +76,7 @@ def test_the_page_is_in_a_referees_order(page, model, data):
     full, short = (smf.ols(f"w ~ {terms}", data).fit() for terms in ("x + z", "x"))
     strength = f"partial F is {full.compare_f_test(short)[0]:.0f}, and its partial R² is "
     assert f"{strength}{1 - full.ssr / short.ssr:.1%}" in text["finding"]
-    estimate, _, lower, upper = 100 * civ.instrument_effects(model).iloc[1]
+    estimate, _, lower, upper = 100 * civ.instrument_effects(model, [0.2]).iloc[0]
     assert f"{estimate:.1f} percentage points ({lower:.1f} to {upper:.1f})" in text["finding"]
     assert "All Std. diff. People" in text["data"]
 
