@@ -7,7 +7,6 @@ from scipy.special import ndtri
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.analysis.comparison import label_fits, labels_of
-from bayes_coxiv.analysis.trial.imagined import treatment_terms
 from bayes_coxiv.data.options import interval_level
 from bayes_coxiv.hazard.parameters import full_name
 from bayes_coxiv.plots.colours import GREY, colour_of
@@ -60,7 +59,7 @@ def plot_anchored(
         notes.append("This is the overall effect. Fits with several effects are left out.")
     elif len(alike) < len(labelled):
         notes.append("Fits with only an overall effect are left out.")
-    positions = treatment_terms(anchored.parameters)
+    positions = anchored.parameters.treatment_terms
     if len(positions) > _MOST_EFFECTS:
         notes.append(f"These are the first {_MOST_EFFECTS} of {len(positions)} effects.")
         positions = positions[:_MOST_EFFECTS]

@@ -64,11 +64,9 @@ _SIGNS = {
     "pareto_k": "the Laplace approximation is unreliable",
     "low_ess": "there are too few effective draws",
 }
-_UNBALANCED = "the covariates differ across the instrument"
 _DISAGREEING = "the instruments disagree with each other"
 _REASONS = {
-    "imbalance": _UNBALANCED,
-    "balance": _UNBALANCED,
+    "balance": "the covariates differ across the instrument",
     "instruments_disagree": _DISAGREEING,
     "overidentification": _DISAGREEING,
     "late_treatment": "the answer depends on whether the treatment was fixed at the start",

@@ -9,7 +9,7 @@ from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.ridge import Ridge
 from bayes_coxiv.analysis.trial.draws import trial_draws
 from bayes_coxiv.analysis.trial.hazard_ratio import trial_summary
-from bayes_coxiv.analysis.trial.imagined import Trial, treatment_terms
+from bayes_coxiv.analysis.trial.imagined import Trial
 from bayes_coxiv.data.design import Layout
 from bayes_coxiv.plots.ratio_axis import ratio_texts
 from bayes_coxiv.reporting.wording import cause_name, listed
@@ -62,7 +62,7 @@ def term_ratios(fit: Fit, *, trial: bool) -> list[Ratio]:
     if trial:
         table = trial_summary(fit, 0.95)
     else:
-        table = fit.summary().iloc[treatment_terms(fit.parameters)]
+        table = fit.summary().iloc[fit.parameters.treatment_terms]
     rows = table[_LIMITS].to_numpy().tolist()
     return [Ratio(scope, *row) for scope, row in zip(_term_scopes(fit.layout), rows, strict=True)]
 
