@@ -18,10 +18,11 @@ def test_the_vitamin_d_study_cannot_tell_though_its_mle_finds_an_effect(vitd):
     assert mle.summary()["upper"].iloc[0] < 0
     assert first.startswith("These data cannot tell whether each unit more of vitd")
     assert "the MLE (0.9" in rest[-1] and "do not report" in rest[-1]
-    weak, skewed = (concern.text for concern in concerns(results))
+    weak, skewed, bent = (concern.text for concern in concerns(results))
     assert len(mle.warnings) + len(results.failed_checks) > 6
     assert "partial F is 7.7" in weak and "boundary" in weak and "second mode" in weak
-    assert "lognormal" in skewed
+    assert "lognormal" in skewed and "one slope" in bent
+    assert "no two doses are compared" in rest[-2] and "if everyone" not in " ".join(rest)
 
 
 def test_jtpa_has_an_effect_and_the_verdict_gives_the_anchored_numbers(jtpa):
