@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError, announce, warn
+from bayes_coxiv._pickles import reduced
 from bayes_coxiv._progress import busy
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.bayes.ignored_prior import with_sigma_checked
@@ -20,6 +21,12 @@ from bayes_coxiv.results.display import Page, Printable
 from bayes_coxiv.results.fit import Fit, describe_data
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.public import AnyFit, PointFit, Posterior, require_fit
+from bayes_coxiv.results.schema import (
+    FORMAT_VERSION,
+    migrated,
+    specification_from_record,
+    specification_to_record,
+)
 from bayes_coxiv.results.specification import Specification
 
 
@@ -282,6 +289,14 @@ class CoxIV(Printable):
             return build_model(prior, latent=latent)
         self._spec.require_identified(posterior=True)
         return build_model(JointPrior(self._spec), latent=latent)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        record = specification_to_record(self._spec)
+        return reduced(self, FORMAT_VERSION, record, None, recorded="_spec")
+
+    def _restore(self, version: int, record: dict[str, Any], idata: None) -> None:
+        """Fill an empty model from what `__reduce__` gave."""
+        self._spec = specification_from_record(migrated(record, version))
 
     def _page(self) -> Page:
         layout = self._spec.layout

@@ -8,31 +8,28 @@ from bayes_coxiv._progress import busy
 from bayes_coxiv.results.atomic import as_path, write_atomically
 from bayes_coxiv.results.container import pack, unpack
 from bayes_coxiv.results.display import as_text
-from bayes_coxiv.results.migrations import MIGRATIONS
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.posterior import Draws
-from bayes_coxiv.results.schema import FORMAT_VERSION, from_record, to_record
+from bayes_coxiv.results.schema import FORMAT_VERSION, from_record, migrated, to_record
 
 
 @busy("Saving the fit")
 def write_fit(fit: Any, path: Any, *, overwrite: bool) -> None:
-    """See `Fitted.save`."""
+    """Write a fit to a netCDF file, atomically."""
     content = pack(to_record(fit), getattr(fit, "idata", None), FORMAT_VERSION, fit.formula)
     write_atomically(path, content, overwrite=overwrite)
 
 
 @busy("Opening the fit")
 def read_fit(path: Any) -> Point | Draws:
-    """See `load`."""
+    """Read a saved fit of this format version or an earlier one."""
     file = as_path(path)
     if not file.is_file():
         raise InputError(f"There is no file {path}. Check the name and the folder.")
     try:
         record, idata, version = unpack(file, FORMAT_VERSION, path)
-        for step in range(version, FORMAT_VERSION):
-            record = MIGRATIONS[step](record)
-        fit = from_record(record, idata)
-        as_text(fit.page())
+        fit = from_record(migrated(record, version), idata)
+        as_text(fit.page())  # A fit that cannot be printed is damaged.
     except (InputError, ImportError, MemoryError):
         raise
     except Exception as error:  # HDF5, xarray and JSON each fail in ways of their own

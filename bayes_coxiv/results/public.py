@@ -7,18 +7,22 @@ from typing import Any, Self, cast
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._pickles import reduced
 from bayes_coxiv.results.display import Page, Printable
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.loading import read_fit, write_fit
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.posterior import Draws
+from bayes_coxiv.results.schema import FORMAT_VERSION, from_record, migrated, to_record
 
 
 def _forwarded(name: str) -> Any:
+    """A read-only property that gives the inner fit's attribute of that name."""
     return property(lambda self: getattr(self._inner, name))
 
 
 def _found(name: str) -> Any:
+    """A read-only property that gives one of the inner fit's findings, or None."""
     return property(lambda self: self._inner.findings.get(name))
 
 
@@ -80,6 +84,14 @@ class Fitted(Printable):
             overwrite: False refuses to replace a file.
         """
         write_fit(self._inner if rows else self._inner.without_rows(), path, overwrite=overwrite)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        idata = getattr(self._inner, "idata", None)
+        return reduced(self, FORMAT_VERSION, to_record(self._inner), idata, recorded="_inner")
+
+    def _restore(self, version: int, record: dict[str, Any], idata: Any) -> None:
+        """Fill an empty fit from what `__reduce__` gave."""
+        Fitted.__init__(self, from_record(migrated(record, version), idata))
 
     def _page(self) -> Page:
         return self._inner.page()

@@ -1,7 +1,8 @@
 """What a saved fit holds, by name. docs/saving.md describes the format.
 
 These names belong to the file, whatever the classes come to call them. To change or add one, raise
-`FORMAT_VERSION` and add a step to `migrations.py`.
+`FORMAT_VERSION` and add a step to `migrations.py`. Pickles hold these records too. A pickled model's
+has only the names of `specification_to_record`, and a new step must accept that.
 """
 
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import Note, Severity
 from bayes_coxiv.data.causes import MOST_CAUSES
 from bayes_coxiv.data.design import Design, Layout, Scaling
@@ -17,6 +19,7 @@ from bayes_coxiv.data.people import People, Spells
 from bayes_coxiv.data.treatments import MOST_LEVELS
 from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.results.container import Record
+from bayes_coxiv.results.migrations import MIGRATIONS
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.specification import Specification
@@ -34,14 +37,17 @@ _SPELLS = "person start stop covariates modifiers"
 
 
 def _take(source: Any, names: str) -> Record:
+    """A record of the attributes of `source` that `names` lists, separated by spaces."""
     return Record({n: getattr(source, n) for n in names.split()})
 
 
 def _give(record: Record, names: str) -> dict[str, Any]:
+    """The entries of a record that `names` lists, as keyword arguments."""
     return {name: record[name] for name in names.split()}
 
 
 def _sizes(where: Parameters) -> dict[str, int]:
+    """The number of parameters in each block of θ, by the block's name in the file."""
     sizes = {block.key: len(block.terms) for block, _ in where.blocks}
     return sizes | {"log_baseline": where.grid.size}
 
@@ -50,34 +56,66 @@ def _notes(saved: Any) -> tuple[Note, ...]:
     return tuple(Note(code, Severity(severity), text) for code, severity, text in saved)
 
 
-def to_record(fit: Any) -> Record:
-    """Everything but a posterior's `idata`."""
-    design, layout = fit.spec.design, fit.layout
-    record = _take(fit, _FIT)
-    record.update(
-        notes=[(code, int(severity), text) for code, severity, text in fit.notes],
-        assumptions=_take(fit.spec, _ASSUMPTIONS),
+def _saved_notes(notes: tuple[Note, ...]) -> list[tuple[str, int, str]]:
+    return [(note.code, int(note.severity), note.text) for note in notes]
+
+
+def migrated(saved: dict[str, Any], version: int) -> Record:
+    """A record of that format version, brought up to the current one."""
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"This model or fit has format version {version}, from a newer release of bayes-coxiv; "
+            f"this one reads up to version {FORMAT_VERSION}. Upgrade bayes-coxiv."
+        )
+    record = Record(saved)
+    for step in range(version, FORMAT_VERSION):
+        record = MIGRATIONS[step](record)
+    return record
+
+
+def specification_to_record(spec: Specification) -> Record:
+    """The part of a fit's record that describes the model and its data."""
+    layout = spec.layout
+    rows = spec.design.rows
+    people = spells = None
+    if rows is not None:
+        people = _take(rows, _PEOPLE)
+        if rows.spells is not None:
+            spells = _take(rows.spells, _SPELLS)
+    return Record(
+        assumptions=_take(spec, _ASSUMPTIONS),
         layout=_take(layout, _LAYOUT),
         scalings={n: _take(getattr(layout, n), "names centre scale") for n in _SCALINGS.split()},
-        data_notes=[(code, int(severity), text) for code, severity, text in layout.notes],
+        data_notes=_saved_notes(layout.notes),
         cuts=layout.grid.edges,
-        people=None if design.rows is None else _take(design.rows, _PEOPLE),
-        spells=_take(design.rows.spells, _SPELLS) if design.rows and design.rows.spells else None,
-        groups=design.groups,
+        people=people,
+        spells=spells,
+        groups=spec.design.groups,
+    )
+
+
+def to_record(fit: Any) -> Record:
+    """The record of a fit, which holds everything but a posterior's `idata`."""
+    record = _take(fit, _FIT)
+    record.update(
+        notes=_saved_notes(fit.notes),
+        **specification_to_record(fit.spec),
         baseline=_take(fit.grid, "edges jumps"),
         blocks=_sizes(fit.parameters),
         estimates=fit.natural,
     )
     if isinstance(fit, Draws):
         return Record(record, mixing=fit.mixing)
-    history = None if fit.history is None else {c: v.to_numpy() for c, v in fit.history.items()}
+    history = None
+    if fit.history is not None:
+        history = {name: column.to_numpy() for name, column in fit.history.items()}
     return Record(
         record, **_take(fit, "log_likelihood profiles"), cov=fit.covariance, history=history
     )
 
 
-def from_record(record: Record, idata: Any) -> Point | Draws:
-    """The inverse of `to_record`, for a record of the current version."""
+def specification_from_record(record: Record) -> Specification:
+    """The model and its data, from a record of the current version."""
     scalings: dict[str, Any] = {
         name: Scaling(**record["scalings"][name]) for name in _SCALINGS.split()
     }
@@ -87,28 +125,41 @@ def from_record(record: Record, idata: Any) -> Point | Draws:
         grid=Grid(record["cuts"]),
         notes=_notes(record["data_notes"]),
     )
-    spells = record["spells"] and Spells(**_give(record["spells"], _SPELLS))
-    people = record["people"] and People(**_give(record["people"], _PEOPLE), spells=spells)
-    design, grid = Design(layout, people, record["groups"]), Grid(**record["baseline"])
+    people = spells = None
+    if record["spells"]:
+        spells = Spells(**_give(record["spells"], _SPELLS))
+    if record["people"]:
+        people = People(**_give(record["people"], _PEOPLE), spells=spells)
     _check_shapes(layout, people)
-    where = Parameters(layout, grid)
+    design = Design(layout, people, record["groups"])
+    return Specification(design, **_give(record["assumptions"], _ASSUMPTIONS))
+
+
+def from_record(record: Record, idata: Any) -> Point | Draws:
+    """The fit that a record of the current version describes."""
+    spec = specification_from_record(record)
+    grid = Grid(**record["baseline"])
+    where = Parameters(spec.layout, grid)
     order = _positions(record["blocks"], where)
     core = order[where.core]
     shared = {
         **_give(record, _FIT),
         "notes": _notes(record["notes"]),
-        "spec": Specification(design, **_give(record["assumptions"], _ASSUMPTIONS)),
+        "spec": spec,
         "grid": grid,
         "natural": record["estimates"].take(order, axis=-1),
     }
     if "mixing" in record:
         return Draws(**shared, idata=idata, mixing=record["mixing"][:, core])
+    history = None
+    if record["history"]:
+        history = pd.DataFrame(record["history"]).rename_axis("iteration")
     return Point(
         **shared,
         log_likelihood=record["log_likelihood"],
         covariance=record["cov"][np.ix_(core, core)],
         profiles={core.tolist().index(k): points for k, points in record["profiles"].items()},
-        history=record["history"] and pd.DataFrame(record["history"]).rename_axis("iteration"),
+        history=history,
     )
 
 
@@ -116,29 +167,38 @@ def _positions(saved: dict[str, int], where: Parameters) -> np.ndarray:
     """Where each of today's parameters lies in the file, which lists its blocks and their sizes."""
     starts = dict(zip(saved, np.cumsum([0, *saved.values()]), strict=False))
     wanted = _sizes(where)
-    if any(saved[name] != size for name, size in wanted.items()):
-        raise ValueError("its parts do not fit together")
+    _require(all(saved[name] == size for name, size in wanted.items()))
     return np.concatenate([starts[name] + np.arange(size) for name, size in wanted.items()])
 
 
 def _check_shapes(layout: Layout, people: People | None) -> None:
-    """The kernel trusts its arrays' shapes, so a file must prove them."""
-    sound = len(layout.grid.edges) == len(layout.baselines) and min(map(len, layout.grid.edges)) > 1
-    sound &= len(layout.causes) <= MOST_CAUSES and len(layout.doses) <= MOST_LEVELS
-    if people is not None:
-        blocks = ("covariates", "modifiers", "instruments")
-        sound &= all(len(getattr(people, b)) == len(getattr(layout, b).names) for b in blocks)
-        sound &= {a.shape[-1] for a in vars(people).values() if hasattr(a, "shape")} == {
-            len(people)
-        }
-        sound &= not (levels := layout.family.levels) or bool(
-            np.isin(people.treatment, levels).all()
-        )
-        if (spells := people.spells) is not None:
-            sound &= {array.shape[-1] for array in vars(spells).values()} == {len(spells.person)}
-            sound &= all(len(getattr(spells, b)) == len(getattr(people, b)) for b in blocks[:2])
-            sound &= np.array_equal(np.cumsum(spells.first) - 1, spells.person)
-            sound &= spells.person[-1] + 1 == len(people)
-        sound &= people.stratum.min() >= 0 and people.stratum.max() < len(layout.strata)
-    if not sound:
+    """Refuse arrays that do not match the layout, since the compiled kernel trusts their shapes."""
+    edges = layout.grid.edges
+    _require(len(edges) == len(layout.baselines))
+    _require(min(map(len, edges)) > 1)
+    _require(len(layout.causes) <= MOST_CAUSES)
+    _require(len(layout.doses) <= MOST_LEVELS)
+    if people is None:
+        return
+    for block in ("covariates", "modifiers", "instruments"):
+        _require(len(getattr(people, block)) == len(getattr(layout, block).names))
+    lengths = {array.shape[-1] for array in vars(people).values() if hasattr(array, "shape")}
+    _require(lengths == {len(people)})
+    if layout.family.levels:
+        _require(np.isin(people.treatment, layout.family.levels).all())
+    _require(people.stratum.min() >= 0)
+    _require(people.stratum.max() < len(layout.strata))
+    spells = people.spells
+    if spells is None:
+        return
+    _require({array.shape[-1] for array in vars(spells).values()} == {len(spells.person)})
+    _require(len(spells.covariates) == len(people.covariates))
+    _require(len(spells.modifiers) == len(people.modifiers))
+    _require(np.array_equal(np.cumsum(spells.first) - 1, spells.person))
+    _require(spells.person[-1] + 1 == len(people))
+
+
+def _require(condition: bool | np.bool_) -> None:
+    """Raise the error that `read_fit` reports as damage, unless the condition holds."""
+    if not condition:
         raise ValueError("its parts do not fit together")
