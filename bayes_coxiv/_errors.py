@@ -28,7 +28,8 @@ def warn(messages: str | Iterable[str]) -> None:
     level = 1
     frame = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("bayes_coxiv"):
-        level, frame = level + 1, frame.f_back
+        level += 1
+        frame = frame.f_back
     for text in texts:
         warnings.warn(text, FitWarning, stacklevel=level)
 
@@ -55,7 +56,7 @@ def announce(messages: Iterable[str]) -> None:
 
 @contextmanager
 def held_back() -> Iterator[None]:
-    """For a caller that makes several fits, and gives their warnings itself, merged."""
+    """Silence `announce`, for a caller that makes several fits and merges their warnings itself."""
     token = _HELD_BACK.set(True)
     try:
         yield

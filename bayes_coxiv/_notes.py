@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 
 class Severity(IntEnum):
-    """Saved fits hold these numbers."""
+    """How grave a note is. Saved fits hold these numbers, so they must not change."""
 
     REMARK = 0
     WARNING = 1
 
 
 class Note(NamedTuple):
-    """The code names the cause. In a list of notes, the gravest comes first."""
+    """A warning or a remark, whose code names its cause. In a list, the gravest comes first."""
 
     code: str
     severity: Severity
@@ -40,18 +40,18 @@ def remark(code: str, *said: str) -> list[Note]:
 
 
 def texts(notes: Iterable[Note], severity: Severity = Severity.WARNING) -> tuple[str, ...]:
-    """The words of those with one severity."""
+    """The texts of the notes that have this severity."""
     return tuple(note.text for note in notes if note.severity == severity)
 
 
 class Noted:
-    """Something with notes."""
+    """A base class for a design, a model or a fit, which gives ways to select among its notes."""
 
     notes: tuple[Note, ...]
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """The doubts."""
+        """The texts of the notes that are warnings."""
         return texts(self.notes)
 
     @property
@@ -64,5 +64,5 @@ class Noted:
         return [note.text for note in self.notes if note.code in codes]
 
     def apart_from(self, *codes: str) -> list[Note]:
-        """The other notes."""
+        """The notes that have none of these codes."""
         return [note for note in self.notes if note.code not in codes]

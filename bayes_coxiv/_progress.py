@@ -11,7 +11,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
-PATIENCE, _TICK = 2.0, 0.25
+PATIENCE = 2.0
+_TICK = 0.25
 COMPILING = "Compiling, which is needed only once"
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -19,7 +20,7 @@ _Result = TypeVar("_Result")
 
 @dataclass(eq=False)
 class Stage:
-    """Stages nest. The outermost decides whether anything is said."""
+    """A piece of work in progress. Stages nest, and the outermost decides whether any is shown."""
 
     description: str
     shown: bool = True
@@ -44,15 +45,19 @@ def is_watched() -> bool:
 
 
 def _innermost() -> Stage | None:
-    """What happens within a hidden stage is hidden too, apart from compiling."""
-    current, hidden = None, False
+    """The stage to show. What happens within a hidden stage is hidden too, apart from compiling."""
+    current = None
+    hidden = False
     for stage in list(stages):
-        hidden |= not stage.shown
-        current = stage if not hidden or stage.description == COMPILING else current
+        if not stage.shown:
+            hidden = True
+        if not hidden or stage.description == COMPILING:
+            current = stage
     return current
 
 
 def _watch(finished: threading.Event) -> None:
+    """Show the current stage from a thread of its own, until `finished` is set."""
     if finished.wait(PATIENCE) or sys.stderr is None:
         return
     said: set[str] = set()
@@ -66,11 +71,16 @@ def _watch(finished: threading.Event) -> None:
             bar.n = stage.done
             bar.refresh()
         else:
-            _ = bar is None or bar.close()
-            bar = None if stage is None or stage.own_bar else _bar(stage)
-        said |= set() if stage is None else {stage.description}
+            if bar is not None:
+                bar.close()
+            bar = None
+            if stage is not None and not stage.own_bar:
+                bar = _bar(stage)
+        if stage is not None:
+            said.add(stage.description)
         finished.wait(_TICK)
-    _ = bar is None or bar.close()
+    if bar is not None:
+        bar.close()
 
 
 def _bar(stage: Stage) -> Any:
@@ -94,8 +104,10 @@ def _is_interrupt(error: BaseException | None) -> bool:
 
 @contextmanager
 def progress(description: str, **options: Any) -> Iterator[Stage]:
-    """Be in a `Stage`. Ctrl-C leaves it as a `KeyboardInterrupt`, whatever numba made of that."""
-    stage, finished, watcher = Stage(description, **options), threading.Event(), None
+    """Run a block as a `Stage`. Ctrl-C leaves as a `KeyboardInterrupt`, even from inside numba."""
+    stage = Stage(description, **options)
+    finished = threading.Event()
+    watcher = None
     if stage.shown and not stages:
         watcher = threading.Thread(target=_watch, args=(finished,), daemon=True)
     stages.append(stage)

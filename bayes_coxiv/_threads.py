@@ -133,9 +133,11 @@ def in_order(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> It
 
 
 def by_chunk(function: Callable[[slice], _Result], count: int, size: int = 8_000) -> list[_Result]:
-    """A function of each run of `size` rows among `count`. NumPy releases the GIL too."""
+    """Apply a function to each run of `size` rows among `count`, on threads, four runs to a job."""
     runs = [slice(start, start + size) for start in range(0, count, size)]
     batches = [runs[start : start + 4] for start in range(0, len(runs), 4)]
-    return [
-        each for part in in_order(lambda batch: [*map(function, batch)], batches) for each in part
-    ]
+
+    def apply(batch: list[slice]) -> list[_Result]:
+        return [function(run) for run in batch]
+
+    return [result for results in in_order(apply, batches) for result in results]

@@ -38,7 +38,10 @@ def _checksum(arrays: Mapping[str, np.ndarray]) -> str:
 
 
 def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
-    """Plain JSON. Every JSON object has one of four forms, so users' text is never a key."""
+    """The value as plain JSON, with its arrays moved into `arrays`.
+
+    Every JSON object has one of four forms, so a user's text is never a key.
+    """
     if isinstance(value, np.ndarray):
         key = name if name not in arrays else f"{name}_{len(arrays)}"
         arrays[key] = value.reshape(-1)
@@ -55,13 +58,16 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
 
 
 def _decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """The value that `_encode` turned into this JSON and these arrays."""
     if isinstance(value, list):
         return [_decode(item, arrays) for item in value]
     if not isinstance(value, dict):
         return value
     if "array" in value:
         shape = value["shape"]
-        return (arrays[value["array"]] if all(shape) else np.empty(0)).reshape(shape)
+        if not all(shape):  # Empty arrays are not stored.
+            return np.empty(0).reshape(shape)
+        return arrays[value["array"]].reshape(shape)
     if "fields" in value:
         return Record({key: _decode(item, arrays) for key, item in value["fields"].items()})
     ((form, items),) = value.items()
@@ -69,7 +75,7 @@ def _decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
 
 
 def _attrs_as_json(attrs: Mapping[Any, Any]) -> str:
-    """netCDF's own attributes hold no None, booleans or dicts."""
+    """Attributes as JSON text, since netCDF's own attributes hold no None, booleans or dicts."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, np.ndarray | np.generic):
@@ -100,7 +106,7 @@ def pack(record: Record, idata: Any, version: int, formula: str) -> memoryview:
         groups |= {node.path[1:]: node.to_dataset().drop_encoding() for node in idata.descendants}
         if idata.attrs:
             groups[_GROUP].attrs[_ATTRS_KEY] = _attrs_as_json(idata.attrs)
-    guarded = {
+    checksummed = {
         f"/{group}": {
             n: {"fletcher32": True}
             for n, v in data.items()
@@ -109,8 +115,9 @@ def pack(record: Record, idata: Any, version: int, formula: str) -> memoryview:
         for group, data in groups.items()
     }
     root = xarray.Dataset(attrs={_VERSION_KEY: version, "formula": ascii(formula)[1:-1]})
-    buffer, tree = io.BytesIO(), xarray.DataTree.from_dict({"/": root, **groups})
-    tree.to_netcdf(buffer, engine="h5netcdf", encoding=guarded)
+    buffer = io.BytesIO()
+    tree = xarray.DataTree.from_dict({"/": root, **groups})
+    tree.to_netcdf(buffer, engine="h5netcdf", encoding=checksummed)
     return buffer.getbuffer()
 
 
@@ -151,7 +158,8 @@ def _inspect(stream: BinaryIO, file_size: int, newest: int, shown: Any) -> int:
                 f"{shown} has format version {version}, from a newer release of bayes-coxiv; this "
                 f"one reads up to version {newest}. Upgrade bayes-coxiv."
             )
-        size, groups = 0, [container]
+        size = 0
+        groups = [container]
         for group in groups:
             for name in group:
                 link = group.get(name, getlink=True)

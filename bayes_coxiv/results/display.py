@@ -27,36 +27,44 @@ class Page(NamedTuple):
 
 def number(value: Any, digits: int = 4) -> str:
     """A number to a few significant digits, and nothing for a missing one."""
+    if value is None or value is pd.NA:
+        return ""
     if not isinstance(value, float):
-        return "" if value is None or value is pd.NA else str(value)
+        return str(value)
     if math.isnan(value):
         return ""
     if 10**digits <= abs(value) < 1e7:
         return f"{value:.0f}"
-    return f"{value:#.{digits}g}".removesuffix(".") if value else "0"
+    if value == 0:
+        return "0"
+    return f"{value:#.{digits}g}".removesuffix(".")
 
 
 def p_text(p_value: float) -> str:
-    """As in "p = 0.031"."""
+    """A p-value as text, such as "p = 0.031" or "p < 0.001"."""
     return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:
-    rows = table.itertuples(index=False)
-    return [[str(name) for name in table.columns], *([number(c) for c in row] for row in rows)]
+    """The table as rows of text, with the header first."""
+    header = [str(name) for name in table.columns]
+    body = [[number(value) for value in row] for row in table.itertuples(index=False)]
+    return [header, *body]
 
 
 def as_text(page: Page) -> str:
     """The page for a terminal."""
     cells = _cells(page.table)
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    table = [
-        "  ".join(
-            cell.ljust(width) if i < page.labels else cell.rjust(width)
-            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in cells
-    ]
+
+    def line(row: list[str]) -> str:
+        padded = [
+            cell.ljust(width) if column < page.labels else cell.rjust(width)
+            for column, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ]
+        return "  ".join(padded).rstrip()
+
+    table = [line(row) for row in cells]
     remarks = [*(f"Warning: {text}" for text in page.warnings), *page.notes]
     wrapped = [textwrap.fill(text, _WIDTH, subsequent_indent="  ") for text in remarks]
     return "\n".join([page.title, *page.lines, "", *table, "", *wrapped]).rstrip()
@@ -66,9 +74,11 @@ def as_html(page: Page) -> str:
     """The page for a notebook."""
 
     def row(cells: list[str], tag: str) -> str:
-        sides = ["left"] * page.labels + ["right"] * len(cells)
-        parts = zip(cells, sides, strict=False)
-        return "".join(f'<{tag} style="text-align:{s}">{escape(c)}</{tag}>' for c, s in parts)
+        parts = []
+        for column, cell in enumerate(cells):
+            side = "left" if column < page.labels else "right"
+            parts.append(f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>')
+        return "".join(parts)
 
     header, *body = _cells(page.table)
     alert = '<p style="border-left:4px solid #c77700;padding-left:.6em"><b>Warning:</b> {}</p>'
@@ -90,13 +100,13 @@ def as_html(page: Page) -> str:
 
 
 def ordered_product(levels: Mapping[str, Any]) -> pd.MultiIndex:
-    """Every combination, in the order given. Codes that count up let pandas slice it."""
+    """An index of every combination of the levels, in the order given, which pandas can slice."""
     codes = np.indices([len(values) for values in levels.values()]).reshape(len(levels), -1)
     return pd.MultiIndex([pd.Index(v) for v in levels.values()], codes, names=list(levels))
 
 
 class Printable:
-    """Prints its `_page()` in a terminal and in a notebook."""
+    """A base class for objects that print their `_page()`, in a terminal and in a notebook."""
 
     def _page(self) -> Page:
         raise NotImplementedError
@@ -121,19 +131,19 @@ class NotedFrame(Printable, pd.DataFrame):
         return result
 
     def _page(self) -> Page:
-        table, notes = (
-            pd.DataFrame(self).reset_index(allow_duplicates=True),
-            self.attrs.get("notes", []),
-        )
+        table = pd.DataFrame(self).reset_index(allow_duplicates=True)
+        notes = self.attrs.get("notes", [])
         table = table.drop(columns=self.attrs.get("unprinted", []), errors="ignore")
         table = table.rename(columns=self.attrs.get("headers", {}))
         if len(table) > 80:
-            table, notes = table.head(60), [f"... and {len(table) - 60:,} more rows.", *notes]
+            notes = [f"... and {len(table) - 60:,} more rows.", *notes]
+            table = table.head(60)
         if "advice" in table:  # sentences read better under a table than in it
             advice = zip(table.iloc[:, 0], table.pop("advice"), strict=True)
             notes = [*(f"{check}: {text}" for check, text in advice), *notes]
         for level in range(self.index.nlevels - 1, 0, -1):  # show each outer label once
-            repeated = table.iloc[:, :level].eq(table.iloc[:, :level].shift()).all(axis=1)
+            outer_labels = table.iloc[:, :level]
+            repeated = outer_labels.eq(outer_labels.shift()).all(axis=1)
             table.isetitem(level - 1, table.iloc[:, level - 1].astype(object).mask(repeated, ""))
         return Page(self.attrs.get("title", ""), (), table, self.index.nlevels, notes)
 
@@ -147,7 +157,7 @@ class Summary(pd.DataFrame):
 
     @classmethod
     def of(cls, columns: Mapping[str, Any], index: pd.MultiIndex) -> "Summary":
-        """From columns, and their (part, term)."""
+        """Make the table from its columns and its index of (part, term)."""
         table = cls(columns, index)
         rows = table["estimate"].items()
         table._others = frozenset((term, x) for (part, term), x in rows if not is_hazard(part))
@@ -158,22 +168,23 @@ class Summary(pd.DataFrame):
         return Summary
 
     def _shown(self) -> pd.DataFrame:
+        """The table with its hazard ratios blanked in the rows that are outside the hazard."""
         table = pd.DataFrame(self)
-        parts = (
-            table.index.get_level_values("part")
-            if "part" in table.index.names
-            else table.get("part")
-        )
+        if "part" in table.index.names:
+            parts = table.index.get_level_values("part")
+        else:
+            parts = table.get("part")
         if parts is not None:
             others = [not is_hazard(str(part)) for part in parts]
         elif isinstance(estimates := table.get("estimate"), pd.Series):
             others = [(str(term), x) in self._others for term, x in estimates.items()]
         else:
             return table
-        return table.mask(np.outer(others, ["hazard_ratio" in str(name) for name in table]) > 0)
+        ratio_columns = ["hazard_ratio" in str(name) for name in table]
+        return table.mask(np.logical_and.outer(others, ratio_columns))
 
     def to_string(self, *arguments: Any, **options: Any) -> Any:
-        """As it prints."""
+        """The table as text, with hazard ratios in the hazard's rows only."""
         return self._shown().to_string(*arguments, **options)
 
     def _repr_html_(self) -> str | None:

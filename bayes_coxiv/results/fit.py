@@ -105,11 +105,13 @@ class Fit(Noted):
     @property
     def fixed(self) -> dict[int, float]:
         """The position and value of ρ and σ, where they were not estimated."""
-        where = self.parameters
-        return {k: value for k, value in self.spec.fixed(where).items() if where.scalars[k].used}
+        parameters = self.parameters
+        fixed = self.spec.fixed(parameters)
+        return {k: value for k, value in fixed.items() if parameters.scalars[k].used}
 
     @property
     def theta(self) -> np.ndarray:
+        """The estimate, or the draws, on the standardised scale on which the model is fitted."""
         return self.parameters.from_natural(self.natural)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -117,7 +119,7 @@ class Fit(Noted):
         raise NotImplementedError
 
     def baseline_hazard(self) -> pd.DataFrame:
-        """One row per interval of each stratum."""
+        """The baseline hazard as a table, with one row for each interval of each stratum."""
         grid = self.grid
         if not grid.size:
             raise InputError(
@@ -125,21 +127,21 @@ class Fit(Noted):
                 "saved without its rows. Fit the model again."
             )
         hazard = np.exp(np.atleast_2d(self.natural)[:, self.parameters.baseline])
-        total = np.hstack([np.cumsum((hazard * grid.width)[:, s], axis=1) for s in grid.spans()])
+        rises = hazard * grid.width
+        cumulative = np.hstack([np.cumsum(rises[:, span], axis=1) for span in grid.spans()])
         cause, stratum = np.divmod(grid.stratum, len(self.layout.strata))
-        causes = np.array(self.layout.causes, dtype=object)
-        return pd.DataFrame(
-            {
-                **({"cause": causes[cause]} if len(causes) else {}),
-                "stratum": np.array(self.layout.strata, dtype=object)[stratum],
-                "start": grid.left,
-                "stop": grid.right,
-                "hazard": np.median(hazard, axis=0),
-                "cumulative_hazard": np.median(total, axis=0),
-            }
-        )
+        columns = {}
+        if self.layout.causes:
+            columns["cause"] = np.array(self.layout.causes, dtype=object)[cause]
+        columns["stratum"] = np.array(self.layout.strata, dtype=object)[stratum]
+        columns["start"] = grid.left
+        columns["stop"] = grid.right
+        columns["hazard"] = np.median(hazard, axis=0)
+        columns["cumulative_hazard"] = np.median(cumulative, axis=0)
+        return pd.DataFrame(columns)
 
     def without_rows(self) -> Self:
+        """A copy of the fit that holds no value of any one person."""
         design = replace(self.spec.design, rows=None, groups={})
         return replace(self, spec=replace(self.spec, design=design))
 
@@ -155,13 +157,16 @@ class Fit(Noted):
     @property
     def index(self) -> pd.MultiIndex:
         """(part, term), with levels in an order that leaves it sorted, so pandas can slice it."""
-        layout, labels = self.layout, self.parameters.labels
-        own = layout.first_stage.names[: layout.intercept + len(layout.instruments.names)]
+        layout = self.layout
+        labels = self.parameters.labels
+        leading = layout.first_stage.names[: layout.intercept + len(layout.instruments.names)]
         parts, terms = zip(*labels, strict=True)
-        levels = [list(dict.fromkeys(names)) for names in (parts, (*own, *terms))]
+        part_level = list(dict.fromkeys(parts))
+        term_level = list(dict.fromkeys([*leading, *terms]))
+        levels = [part_level, term_level]
         codes = [
-            pd.Index(level).get_indexer(list(names))
-            for level, names in zip(levels, (parts, terms), strict=True)
+            pd.Index(part_level).get_indexer(list(parts)),
+            pd.Index(term_level).get_indexer(list(terms)),
         ]
         return pd.MultiIndex(levels, codes, names=["part", "term"])
 
@@ -170,7 +175,9 @@ class Fit(Noted):
         raise NotImplementedError
 
     def page(self) -> Page:
-        summary, (title, algorithm, reading) = self.summary(), self._describe()
+        """What the fit prints: its table of estimates, with its warnings and notes."""
+        summary = self.summary()
+        title, algorithm, reading = self._describe()
         table = summary[["estimate", "se", "lower", "upper"]].astype(object)
         ratios = summary[["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper"]].to_numpy()
         table["hazard ratio (95%)"] = [
@@ -205,11 +212,11 @@ class Fit(Noted):
         return []
 
     def effect_caution(self) -> list[str]:
-        """That note, if the intervals of the treatment's effects are such ones."""
+        """The `wald_caution`, if the treatment's effects have Wald intervals."""
         return []
 
     def derived_caution(self) -> list[str]:
-        """That note, if the intervals of population effects are such ones."""
+        """The `wald_caution`, if population effects have delta-method intervals."""
         return []
 
     def derived_intervals(self) -> str:
@@ -225,15 +232,25 @@ def with_hazard_ratios(columns: dict[str, Any]) -> dict[str, Any]:
 
 
 def describe_data(layout: Layout) -> str:
-    """As in "2,000 people, 1,420 events, 1,598 treated (probit)"."""
+    """The study in one line, such as "2,000 people, 1,420 events, 1,598 treated (probit)"."""
     counts = layout.counts
-    parts = [f"{counts['people']:,.0f} people", f"{counts['events']:,.0f} events"]
-    each = ", ".join(f"{counts[f'events: {label}']:,.0f} {label!r}" for label in layout.causes)
-    parts[1] = f"events: {each}" if layout.has_illness else parts[1] + f" ({each})" * bool(each)
-    parts[0] += f" in {counts.get('spells', 0):,.0f} spells" * layout.has_spells
-    parts.append(layout.family.counted(counts))
-    parts += [f"{COPULAS[layout.copula].title} copula"] * (not COPULAS[layout.copula].normal)
-    parts += [f"{len(layout.strata)} strata"] * (len(layout.strata) > 1)
-    parts += [f"{counts['clusters']:,.0f} clusters"] * (layout.cluster is not None)
-    parts += [f"{layout.weight_type} weights"] * (layout.weights is not None)
+    people = f"{counts['people']:,.0f} people"
+    if layout.has_spells:
+        people += f" in {counts.get('spells', 0):,.0f} spells"
+    events = f"{counts['events']:,.0f} events"
+    by_cause = ", ".join(f"{counts[f'events: {label}']:,.0f} {label!r}" for label in layout.causes)
+    if layout.has_illness:
+        events = f"events: {by_cause}"
+    elif layout.causes:
+        events += f" ({by_cause})"
+    parts = [people, events, layout.family.counted(counts)]
+    copula = COPULAS[layout.copula]
+    if not copula.normal:
+        parts.append(f"{copula.title} copula")
+    if len(layout.strata) > 1:
+        parts.append(f"{len(layout.strata)} strata")
+    if layout.cluster is not None:
+        parts.append(f"{counts['clusters']:,.0f} clusters")
+    if layout.weights is not None:
+        parts.append(f"{layout.weight_type} weights")
     return ", ".join(parts)

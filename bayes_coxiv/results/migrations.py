@@ -24,7 +24,8 @@ def _coded(warnings: Sequence[str], notes: Sequence[str]) -> list[tuple[str, int
 def _from_1(old: Record) -> Record:
     """Format 1 mirrored the classes of its release, and every model had a place for τ."""
     design = old["spec"]["design"]
-    layout, intervals = design["layout"], sum(len(edges) - 1 for edges in old["grid"]["edges"])
+    layout = design["layout"]
+    intervals = sum(len(edges) - 1 for edges in old["grid"]["edges"])
     beta = 1 + len(layout["effect_breaks"])
     beta += sum(len(layout[name]["names"]) for name in ("covariates", "modifiers"))
     alpha = old["natural"].shape[-1] - beta - 3 - intervals

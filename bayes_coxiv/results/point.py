@@ -15,7 +15,8 @@ from bayes_coxiv.results.profile import profile_limits
 
 # Standard errors of atanh ρ: past the first a profile is worth its cost, and past the second
 # Wald intervals miss often.
-CURVED_RHO, _VAGUE_RHO = 0.1, 0.2
+CURVED_RHO = 0.1
+_VAGUE_RHO = 0.2
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -24,24 +25,34 @@ class Point(Fit):
 
     log_likelihood: float
     covariance: np.ndarray
-    """Over the natural core."""
+    """The covariance of the core (every parameter but the baseline), in the data's units."""
     profiles: dict[int, np.ndarray] = field(default_factory=dict)
-    """By position in the core. Effects are in the data's units, and ρ is atanh ρ."""
+    """Profile likelihoods, by position in the core. Effects are in the data's units, and ρ is
+    atanh ρ."""
     history: pd.DataFrame | None = None
 
     def wald(self, level: float) -> dict[str, np.ndarray]:
-        where, z = self.parameters, ndtri(0.5 + level / 2) * np.array([-1.0, 1.0])
-        estimate, se = self.natural[where.core], np.sqrt(np.diag(self.covariance))
+        """The standard errors of the core, and its Wald limits, estimate ± z se.
+
+        A parameter with a link g, such as ρ or σ, has the limits g⁻¹(g(estimate) ± z se g′),
+        by the delta method.
+        """
+        parameters = self.parameters
+        z = ndtri(0.5 + level / 2) * np.array([-1.0, 1.0])
+        estimate = self.natural[parameters.core]
+        se = np.sqrt(np.diag(self.covariance))
         limits = estimate + np.outer(z, se)
-        for k, block in where.scalars.items():
+        for k, block in parameters.scalars.items():
             if not self.findings.get(f"{block.name}_se_approximate"):
-                link, value = block.link, estimate[k]
+                link = block.link
+                value = estimate[k]
                 with np.errstate(over="ignore"):
                     limits[:, k] = link.inverse(link(value) + z * se[k] / link.slope(value))
         return {"se": se, "lower": limits[0], "upper": limits[1]}
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        columns, rhos = self.wald(interval_level(level)), self.parameters.rhos
+        columns = self.wald(interval_level(level))
+        rhos = self.parameters.rhos
         for position, points in self.profiles.items():
             limits = profile_limits(points, level)
             for side, limit in zip(("lower", "upper"), limits, strict=True):
@@ -62,6 +73,7 @@ class Point(Fit):
 
     @property
     def rho_spread(self) -> float:
+        """The largest standard error of any atanh ρ, which is se(ρ) / (1 − ρ²)."""
         rhos = self.parameters.rhos
         return float(np.max(np.sqrt(self.covariance[rhos, rhos]) / (1 - self.natural[rhos] ** 2)))
 
@@ -75,9 +87,9 @@ class Point(Fit):
         """The positions of the parameters whose profiles other quantities' intervals follow."""
         if self.method == "anchored":
             return sorted(self.profiles)
-        return [
-            k for k in self.parameters.rhos if k in self.profiles and self.findings.get("ridge")
-        ]
+        if not self.findings.get("ridge"):
+            return []
+        return [rho for rho in self.parameters.rhos if rho in self.profiles]
 
     def derived_intervals(self) -> str:
         if self.method == "anchored":
@@ -85,12 +97,13 @@ class Point(Fit):
         return "the profile likelihood" if self.ridges else "the delta method"
 
     def wald_caution(self) -> list[str]:
-        """With ρ this vague the likelihood is far from quadratic, and Wald intervals miss often."""
-        text = (
-            "These data say little about rho, so Wald and delta-method intervals are likely to be "
-            "too narrow. Prefer fit_mle(), with its default intervals."
-        )
-        return [text] * (self.rho_spread > _VAGUE_RHO)
+        """A note if ρ is so vague that the likelihood is far from quadratic."""
+        if self.rho_spread > _VAGUE_RHO:
+            return [
+                "These data say little about rho, so Wald and delta-method intervals are likely to "
+                "be too narrow. Prefer fit_mle(), with its default intervals."
+            ]
+        return []
 
     def derived_caution(self) -> list[str]:
         return [] if self.ridges else self.wald_caution()
@@ -122,12 +135,19 @@ class Point(Fit):
                 "gives the other terms, with Wald intervals.",
             ]
             return "Anchored on the instrument", algorithm, reading
-        title = "Exact maximum likelihood" if self.method == "mle" else "Stochastic EM"
-        errors = "the observed information" if self.method == "mle" else "Louis's identity"
-        errors = "the sandwich formula" if self.layout.sandwich else errors
+        if self.method == "mle":
+            title = "Exact maximum likelihood"
+            errors = "the observed information"
+        else:
+            title = "Stochastic EM"
+            errors = "Louis's identity"
+        if self.layout.sandwich:
+            errors = "the sandwich formula"
         intervals = "Wald"
         if self.profiles:
-            profiled = "the treatment effect" + " and rho" * self.spec.rho_is_free
+            profiled = "the treatment effect"
+            if self.spec.rho_is_free:
+                profiled += " and rho"
             intervals = f"profile likelihood for {profiled}, Wald for the rest"
         reading = [f"95% intervals: {intervals}. Standard errors: {errors}."]
         reading += self.effect_caution()

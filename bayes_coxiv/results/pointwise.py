@@ -19,7 +19,7 @@ def person_rows(design: Design) -> np.ndarray:
 
 
 def person_labels(design: Design) -> np.ndarray:
-    """Positions in the input table; or with frequency weights, a count of people."""
+    """Each person's position in the input table, or with frequency weights a running number."""
     if design.layout.weight_type == "frequency":
         return np.arange(int(design.layout.counts["people"]))
     return design.people.position
@@ -30,13 +30,15 @@ def pointwise_log_likelihood(likelihood: Likelihood, natural: np.ndarray) -> Any
     """A Dataset of each person's joint log-likelihood of time and treatment, at each draw."""
     import xarray
 
-    design, (chains, draws, _) = likelihood.design, natural.shape
+    design = likelihood.design
+    chains, draws, _ = natural.shape
     if chains * draws * design.layout.counts["people"] > MAX_DESIGN_CELLS:
         raise InputError(
             f"The pointwise log-likelihood would hold over {MAX_DESIGN_CELLS:,} values (draws "
             "times people). Sample fewer draws for it."
         )
-    rows, theta = person_rows(design), likelihood.parameters.from_natural(natural)
+    rows = person_rows(design)
+    theta = likelihood.parameters.from_natural(natural)
     values = np.empty((chains, draws, len(rows)))
     for position in np.ndindex(chains, draws):
         values[position] = likelihood.pointwise(theta[position])[rows]

@@ -40,7 +40,7 @@ class Draws(Fit):
 
     @property
     def sampler(self) -> str:
-        """What really ran. Older fits call Metropolis "rotation", or do not record NUTS."""
+        """The sampler that really ran. Older fits call Metropolis "rotation", or omit NUTS."""
         recorded = self.findings.get("sampler", self.method)
         return "metropolis" if recorded == "rotation" else recorded
 
@@ -69,7 +69,8 @@ class Draws(Fit):
             raise no_loo()
         self.spec.require_independent("LOO by person", "Compare such models by their estimates.")
         shape = (self.settings.get("chains", 1), self.settings["draws"], -1)
-        idata, likelihood = self.idata.copy(), Likelihood(self.spec.design)
+        idata = self.idata.copy()
+        likelihood = Likelihood(self.spec.design)
         idata["log_likelihood"] = pointwise_log_likelihood(likelihood, self.natural.reshape(shape))
         return replace(self, idata=idata)
 
@@ -89,7 +90,8 @@ class Draws(Fit):
         return replace(super().without_rows(), idata=xarray.DataTree.from_dict(groups))
 
     def _describe(self) -> tuple[str, str, list[str]]:
-        settings, sampler = self.settings, _SAMPLERS[self.sampler]
+        settings = self.settings
+        sampler = _SAMPLERS[self.sampler]
         if settings["latent"]:
             sampler += ", explicit latent U"
         title = f"{'Anchored posterior' if self.anchored else 'Posterior'} ({sampler})"

@@ -9,19 +9,30 @@ HIGHEST_LEVEL = 0.999
 
 
 def crossing(inner: np.ndarray, outer: np.ndarray, drop: float) -> float:
-    """Where the cubic through two points (value, drop, its slope) reaches `drop`."""
-    span, rise = outer[0] - inner[0], outer[1] - inner[1]
-    first, second = inner[2] * span - rise, rise - outer[2] * span
+    """The value at which the profile falls by `drop`, between two points (value, drop, slope).
+
+    Between them the profile is Hermite's cubic. At the share t of the way, that is the chord plus
+    t (1 − t) ((1 − t) a + t b), where a and b say how far the slopes at the ends depart from the
+    chord's. The crossing is found by bisection.
+    """
+    inner_value, inner_drop, inner_slope = inner
+    outer_value, outer_drop, outer_slope = outer
+    span = outer_value - inner_value
+    rise = outer_drop - inner_drop
+    a = inner_slope * span - rise
+    b = rise - outer_slope * span
     low, high = 0.0, 1.0
     for _ in range(45):
         t = (low + high) / 2
-        reached = inner[1] + t * rise + t * (1 - t) * ((1 - t) * first + t * second) >= drop
-        low, high = (low, t) if reached else (t, high)
-    return float(inner[0] + low * span)
+        if inner_drop + t * rise + t * (1 - t) * ((1 - t) * a + t * b) >= drop:
+            high = t
+        else:
+            low = t
+    return float(inner_value + low * span)
 
 
 def profile_curve(points: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The drop at any values, along those same cubics."""
+    """The drop in log-likelihood at any values, by Hermite's cubics between the points."""
     from scipy.interpolate import CubicHermiteSpline
 
     distinct = points[np.append(True, np.diff(points[:, 0]) > 0)]
@@ -39,9 +50,10 @@ def profile_limits(points: np.ndarray, level: float) -> tuple[float, float]:
             'fit_mle(interval="wald").'
         )
     drop = float(ndtri(0.5 + level / 2)) ** 2 / 2
-    if points[:, 1].min() >= drop:  # the test accepts nothing: take what is least rejected
-        drop += points[:, 1].min()
-    first, last = np.flatnonzero(points[:, 1] < drop)[[0, -1]]
+    _, drops, _ = points.T
+    if drops.min() >= drop:  # the test accepts nothing: take what is least rejected
+        drop += drops.min()
+    first, last = np.flatnonzero(drops < drop)[[0, -1]]
     lower = crossing(points[first], points[first - 1], drop) if first else -np.inf
     upper = crossing(points[last], points[last + 1], drop) if last + 1 < len(points) else np.inf
     return lower, upper

@@ -46,10 +46,10 @@ def _give(record: Record, names: str) -> dict[str, Any]:
     return {name: record[name] for name in names.split()}
 
 
-def _sizes(where: Parameters) -> dict[str, int]:
+def _sizes(parameters: Parameters) -> dict[str, int]:
     """The number of parameters in each block of θ, by the block's name in the file."""
-    sizes = {block.key: len(block.terms) for block, _ in where.blocks}
-    return sizes | {"log_baseline": where.grid.size}
+    sizes = {block.key: len(block.terms) for block, _ in parameters.blocks}
+    return sizes | {"log_baseline": parameters.grid.size}
 
 
 def _notes(saved: Any) -> tuple[Note, ...]:
@@ -139,9 +139,9 @@ def from_record(record: Record, idata: Any) -> Point | Draws:
     """The fit that a record of the current version describes."""
     spec = specification_from_record(record)
     grid = Grid(**record["baseline"])
-    where = Parameters(spec.layout, grid)
-    order = _positions(record["blocks"], where)
-    core = order[where.core]
+    parameters = Parameters(spec.layout, grid)
+    order = _positions(record["blocks"], parameters)
+    core = order[parameters.core]
     shared = {
         **_give(record, _FIT),
         "notes": _notes(record["notes"]),
@@ -163,10 +163,10 @@ def from_record(record: Record, idata: Any) -> Point | Draws:
     )
 
 
-def _positions(saved: dict[str, int], where: Parameters) -> np.ndarray:
+def _positions(saved: dict[str, int], parameters: Parameters) -> np.ndarray:
     """Where each of today's parameters lies in the file, which lists its blocks and their sizes."""
     starts = dict(zip(saved, np.cumsum([0, *saved.values()]), strict=False))
-    wanted = _sizes(where)
+    wanted = _sizes(parameters)
     _require(all(saved[name] == size for name, size in wanted.items()))
     return np.concatenate([starts[name] + np.arange(size) for name, size in wanted.items()])
 

@@ -38,21 +38,24 @@ class Specification(Noted):
         return values
 
     def _given(self, option: Any) -> list[Any]:
+        """An option's value for each cause, whether it was given once or in a dict."""
         if isinstance(option, dict):
             return [option[label] for label in self.layout.causes]
         return [option] * len(self.layout.suffixes)
 
     def with_free_sigma(self) -> "Specification":
-        """The same, with a prior on each σ that the user did not choose."""
+        """A copy with a prior on each σ that the user did not choose."""
         if not isinstance(self.sigma, dict):
             return replace(self, sigma=self.sigma or _FREE_SIGMA)
         return replace(self, sigma={c: value or _FREE_SIGMA for c, value in self.sigma.items()})
 
     def with_rho(self, cause: int, value: float | str | None) -> "Specification":
-        """The same but for one cause's ρ."""
+        """A copy in which one cause's ρ has this value or prior."""
+        if not self.layout.causes:
+            return replace(self, rho=value)
         values = self.each("rho")
         values[cause] = value
-        return replace(self, rho=dict(zip(self.layout.causes, values, strict=False)) or value)
+        return replace(self, rho=dict(zip(self.layout.causes, values, strict=True)))
 
     @property
     def rho_is_free(self) -> bool:
@@ -78,9 +81,9 @@ class Specification(Noted):
             given = self.each(block.name)[block.cause or 0]
         return block.prior if given is None else given
 
-    def fixed(self, where: Parameters) -> dict[int, float]:
+    def fixed(self, parameters: Parameters) -> dict[int, float]:
         """The position and value of each parameter that is not estimated."""
-        assumed = {position: self.assumed(block) for position, block in where.scalars.items()}
+        assumed = {position: self.assumed(block) for position, block in parameters.scalars.items()}
         return {position: value for position, value in assumed.items() if isinstance(value, float)}
 
     def require_independent(self, what: str, way_out: str) -> None:
@@ -93,14 +96,14 @@ class Specification(Noted):
             )
 
     def require_identified(self, *, posterior: bool) -> None:
-        """Without an instrument, ρ must come from the user."""
-        if (
-            self.has_instrument
-            or not self.rho_is_free
-            or (posterior and None not in self.each("rho"))
-        ):
+        """Refuse a model with no instrument, unless the user fixed ρ or gave it a prior to use."""
+        if self.has_instrument or not self.rho_is_free:
             return
-        prior = ' or give it a prior, as in rho="Normal(0.3, 0.1)"' * posterior
+        prior = ""
+        if posterior:
+            if None not in self.each("rho"):
+                return
+            prior = ' or give it a prior, as in rho="Normal(0.3, 0.1)"'
         raise InputError(
             "With no instrument the data cannot tell rho from the treatment's effect. Fix it, as "
             f"in rho=0.3{prior}; the fit is then a sensitivity analysis."
@@ -109,7 +112,8 @@ class Specification(Noted):
     @property
     def notes(self) -> tuple[Note, ...]:  # type: ignore[override]
         """What a reader of any fit should know about its design."""
-        layout, notes = self.layout, list(self.layout.notes)
+        layout = self.layout
+        notes = list(self.layout.notes)
         if not self.has_instrument:
             notes += remark(
                 "no_instrument",
@@ -138,17 +142,19 @@ class Specification(Noted):
         layout = self.layout
         cuts = [edges[1:-1].tolist() for edges in layout.grid.edges]
         rhos = [DEFAULT_RHO if value is None else value for value in self.each("rho")]
+
+        def in_given_form(given: Any, values: list[Any]) -> Any:
+            if isinstance(given, dict):
+                return dict(zip(layout.causes, values, strict=True))
+            return values[0]
+
+        intervals = cuts[0] if len(cuts) == 1 else dict(zip(layout.baselines, cuts, strict=True))
+        priors = {key if len(key) > 1 else key[0]: text for key, text in self.priors.items()}
         return {
-            "rho": dict(zip(layout.causes, rhos, strict=True))
-            if isinstance(self.rho, dict)
-            else rhos[0],
-            "sigma": dict(zip(layout.causes, self.each("sigma"), strict=True))
-            if isinstance(self.sigma, dict)
-            else self.each("sigma")[0],
-            "priors": {key if key[1:] else key[0]: text for key, text in self.priors.items()},
-            "intervals": cuts[0]
-            if len(cuts) == 1
-            else dict(zip(layout.baselines, cuts, strict=True)),
+            "rho": in_given_form(self.rho, rhos),
+            "sigma": in_given_form(self.sigma, self.each("sigma")),
+            "priors": priors,
+            "intervals": intervals,
             "treatment_model": layout.treatment_model,
             "missing": layout.missing,
             "weights": layout.weights,
