@@ -1,5 +1,6 @@
 """A posterior's `idata` with ArviZ's other groups: the prior, the log prior and replicates."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -53,18 +54,22 @@ def to_arviz(
         >>> sorted(idata.children)
         ['posterior', 'prior', 'sample_stats']
     """
-    fit, rng = unwrapped(posterior), np.random.default_rng(resolve_seed(random_seed))
+    fit = unwrapped(posterior)
+    rng = np.random.default_rng(resolve_seed(random_seed))
     if not isinstance(fit, Draws):
         raise InputError("to_arviz needs a posterior: pass the result of model.sample().")
     if fit.anchored and groups is GROUPS:
         groups = [group for group in GROUPS if group != "log_likelihood"]
-    groups, draws = [groups] if isinstance(groups, str) else groups, whole_number("draws", draws)
+    if isinstance(groups, str):
+        groups = [groups]
+    draws = whole_number("draws", draws)
     for group in groups:
         choice("Each of groups", group, GROUPS)
     if "log_likelihood" in groups and "log_likelihood" not in fit.idata.children:
         fit.spec.require_independent("LOO by person", 'Give groups= without "log_likelihood".')
         fit = fit.with_log_likelihood()
-    idata, prior = fit.idata.copy(), JointPrior(fit.spec)
+    idata = fit.idata.copy()
+    prior = JointPrior(fit.spec)
     shape = (fit.settings.get("chains", 1), fit.settings["draws"], -1)
     natural = {"posterior": fit.natural.reshape(shape)}
     if "prior" in groups or "prior_predictive" in groups:
@@ -86,13 +91,17 @@ def to_arviz(
 def _replicates(
     fit: Draws, kind: str, natural: np.ndarray, draws: int, rng: np.random.Generator
 ) -> dict[str, Any]:
+    """ArviZ's predictive group for these draws of the parameters, and the observed data."""
     import xarray
 
     chains, length, _ = natural.shape
-    kept = np.linspace(0, length - 1, min(-(-draws // chains), length)).astype(np.int64)
-    design, people = replicable(fit.spec.design, draws), {"person": person_labels(fit.spec.design)}
+    per_chain = min(math.ceil(draws / chains), length)
+    kept = np.linspace(0, length - 1, per_chain).astype(np.int64)
+    design = replicable(fit.spec.design, draws)
+    people = {"person": person_labels(fit.spec.design)}
     studies = [[draw_outcomes(design, fit.parameters, v, rng) for v in c[kept]] for c in natural]
-    seen, status = observed(design.people), {}
+    seen = observed(design.people)
+    status = {}
     drawn = {n: np.array([[s[n] for s in chain] for chain in studies]) for n in studies[0][0]}
     uncensored = drawn.pop("event_time")
     if (end := _common_end(design)) is not None:
@@ -102,16 +111,13 @@ def _replicates(
         seen["event_time"] = np.minimum(seen["time"], end)
         status["event_time"] = seen["event"] * (seen["time"] <= end)
     numbers = {"chain": np.arange(chains), "draw": kept}
-    return {
-        f"{kind}_predictive": xarray.Dataset(
-            {name: ((*_SAMPLE, "person"), v) for name, v in drawn.items()}, numbers | people
-        ),
-        **{
-            group: xarray.Dataset({n: ("person", v.copy()) for n, v in columns.items()}, people)
-            for group, columns in (("observed_data", seen), ("constant_data", status))
-            if columns
-        },
-    }
+    replicated = {name: ((*_SAMPLE, "person"), values) for name, values in drawn.items()}
+    groups = {f"{kind}_predictive": xarray.Dataset(replicated, numbers | people)}
+    for group, columns in (("observed_data", seen), ("constant_data", status)):
+        if columns:
+            variables = {name: ("person", values.copy()) for name, values in columns.items()}
+            groups[group] = xarray.Dataset(variables, people)
+    return groups
 
 
 def _common_end(design: Design) -> float | None:

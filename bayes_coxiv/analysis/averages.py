@@ -1,5 +1,6 @@
 """From the curves of some people to the quantities of `effects`, with their intervals."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ _SOLVE_CELLS = 5_000_000
 
 
 def quantities(layout: Layout) -> list[str]:
-    """Those that `effects` gives for a design, in order."""
+    """The names of the quantities that `effects` gives for a design, in order."""
     kinds = [("survival", ""), ("rmst", ""), *(("incidence", f": {c}") for c in layout.causes)]
     if layout.has_illness:
         kinds += [("state", f": {state}") for state in ("well", "ill", "dead")]
@@ -30,7 +31,11 @@ def quantities(layout: Layout) -> list[str]:
 
 
 class Averager:
-    """A fit's uncertainty, ready for any people. `size` counts the distinct ones in all."""
+    """Averages a fit's curves over any group of people, and gives their intervals.
+
+    `size` is the number of distinct people in all the groups. A posterior's draws are thinned
+    when that is large.
+    """
 
     def __init__(
         self,
@@ -42,16 +47,21 @@ class Averager:
         *,
         treated: bool = False,
     ) -> None:
-        self._where, self._times, self._doses = fit.parameters, times, doses
-        self._level, self._treated, theta = level, treated, fit.theta
+        self._parameters = fit.parameters
+        self._times = times
+        self._doses = doses
+        self._level = level
+        self._treated = treated
+        theta = fit.theta
         self._ridge = Ridge(fit, level) if isinstance(fit, Point) else None
         self.notes = [f"Intervals are from {fit.derived_intervals()}.", *fit.derived_caution()]
         if self._ridge is None:
             cells = size * (NODES_PER_TREATED if treated else 1)
             if fit.layout.causes:
                 cells += _AFFORDABLE_CELLS
-            most = max(len(theta) // _LEAST_DRAWS, 1)
-            theta = theta[:: min(-(-len(theta) * cells // _AFFORDABLE_CELLS), most)]
+            affordable_stride = math.ceil(len(theta) * cells / _AFFORDABLE_CELLS)
+            longest_stride = max(len(theta) // _LEAST_DRAWS, 1)
+            theta = theta[:: min(affordable_stride, longest_stride)]
             self.notes = [f"Posterior means and equal-tailed intervals, from {len(theta):,} draws."]
         self.theta = theta
         """The estimate, or the draws that are used."""
@@ -70,15 +80,16 @@ class Averager:
         return _from_estimate(cohorts, self.theta, self._ridge)
 
     def _cohort(self, people: People, apart: bool) -> Any:
-        where, centre = self._where, np.atleast_2d(self.theta).mean(axis=0)
-        if where.layout.causes:
+        parameters = self._parameters
+        centre = np.atleast_2d(self.theta).mean(axis=0)
+        if parameters.layout.causes:
             from bayes_coxiv.analysis.cause_curves import CauseCohort
 
             return CauseCohort(
-                where, people, self._times, centre, self._doses, self._treated, apart
+                parameters, people, self._times, centre, self._doses, self._treated, apart
             )
-        timeline = Timeline(where, people.stratum[0], self._times, centre)
-        return Cohort(where, people, timeline, self._doses, self._treated, apart)
+        timeline = Timeline(parameters, people.stratum[0], self._times, centre)
+        return Cohort(parameters, people, timeline, self._doses, self._treated, apart)
 
 
 def _linear(curves: np.ndarray, layout: Layout) -> list[np.ndarray]:
@@ -92,11 +103,13 @@ def _linear(curves: np.ndarray, layout: Layout) -> list[np.ndarray]:
 
 
 def _log_ratio(logs: np.ndarray) -> np.ndarray:
+    """The log marginal hazard ratio, from the curves' logarithms: hazard = density / survival."""
     hazards = logs[..., DENSITY, :] - logs[..., SURVIVAL, :]
     return hazards[..., 1, :] - hazards[..., 0, :]
 
 
 def _total(cohorts: list[Cohort], theta: np.ndarray) -> np.ndarray:
+    """The whole population's curves: the sum over strata, kept within their bounds."""
     curves = np.maximum(np.sum([cohort.curves(theta) for cohort in cohorts], axis=0), 0)
     started = np.any([cohort.reached > 0 for cohort in cohorts], axis=0)
     curves[..., SURVIVAL, :] = np.where(started, np.minimum(curves[..., SURVIVAL, :], 1), 1.0)
@@ -104,7 +117,7 @@ def _total(cohorts: list[Cohort], theta: np.ndarray) -> np.ndarray:
 
 
 def _quantities(curves: np.ndarray, layout: Layout) -> np.ndarray:
-    """(..., quantity, time), with the hazard ratio as its logarithm; NaN once all have died."""
+    """The quantities as (..., quantity, time). The ratio is a log, and NaN once all have died."""
     if layout.causes:
         return np.stack(_linear(curves, layout), axis=-2)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -114,20 +127,21 @@ def _quantities(curves: np.ndarray, layout: Layout) -> np.ndarray:
 
 
 def _from_draws(cohorts: list[Cohort], theta: np.ndarray, level: float) -> dict[str, np.ndarray]:
-    layout = cohorts[0].where.layout
-    draws, ratio = (
-        _quantities(_total(cohorts, theta), layout),
-        np.array(quantities(layout)) == _RATIO,
-    )
-    typical, draws[:, ratio] = np.exp(draws[:, ratio].mean(axis=0)), np.exp(draws[:, ratio])
+    """A posterior's `estimate`, `se`, `lower` and `upper` of each quantity at each time."""
+    layout = cohorts[0].parameters.layout
+    draws = _quantities(_total(cohorts, theta), layout)
+    ratio = np.array(quantities(layout)) == _RATIO
+    typical = np.exp(draws[:, ratio].mean(axis=0))
+    draws[:, ratio] = np.exp(draws[:, ratio])
     columns = summarise(draws, level)
     columns["estimate"][ratio] = typical  # as in summary(): the exponential of the mean logarithm
     return columns
 
 
 def _errors(cohorts: list[Cohort], theta: np.ndarray, curves: np.ndarray, ridge: Ridge) -> Any:
-    """`Ridge.errors` of each quantity at each time, in one row."""
-    where, layout = cohorts[0].where, cohorts[0].where.layout
+    """The delta method's errors (see `Ridge.errors`), with a column for each quantity and time."""
+    parameters = cohorts[0].parameters
+    layout = cohorts[0].parameters.layout
 
     def of_quantities(slopes: np.ndarray) -> np.ndarray:
         ratio = [] if layout.causes else [_log_ratio(slopes / np.maximum(curves, 1e-300))]
@@ -140,29 +154,39 @@ def _errors(cohorts: list[Cohort], theta: np.ndarray, curves: np.ndarray, ridge:
         for cohort, (_, rises) in zip(cohorts, found, strict=True)
         for line, slopes in zip(cohort.lines, rises, strict=True)
     ]
-    size, errors = np.shape(by_core)[1], []
+    size = np.shape(by_core)[1]
+    errors = []
     rows = len(theta) + len(layout.strata)
     if layout.sandwich:
         rows += int(layout.counts["rows"])
-    for batch in np.array_split(np.arange(size), min(-(-size * rows // _SOLVE_CELLS), size)):
+    batches = min(math.ceil(size * rows / _SOLVE_CELLS), size)
+    for batch in np.array_split(np.arange(size), batches):
         gradient = np.zeros((len(theta), len(batch)))
-        gradient[where.core] = np.take(by_core, batch, axis=1)
+        gradient[parameters.core] = np.take(by_core, batch, axis=1)
         for line, slopes in by_line:
-            gradient[line.parameters] = line.pull_back(slopes[:, batch], theta)
+            gradient[line.positions] = line.pull_back(slopes[:, batch], theta)
         errors.append(ridge.errors(gradient))
     return np.concatenate(errors, axis=1)
 
 
 def _from_estimate(cohorts: list[Cohort], theta: np.ndarray, ridge: Ridge) -> dict[str, np.ndarray]:
-    layout, curves = cohorts[0].where.layout, _total(cohorts, theta[None])[0]
-    estimate, names = _quantities(curves, layout), quantities(layout)
-    ratio, times, gaps = (
-        np.array([word in name.partition(":")[0] for name in names])
-        for word in (_RATIO, "rmst", "difference")
-    )
-    shares = ~(ratio | times | gaps)
+    """A point fit's `estimate`, `se`, `lower` and `upper` of each quantity at each time.
+
+    The limits of a chance p are found for logit p, whose standard error is se(p) / (p (1 −
+    p)). Those of the hazard ratio are found for its logarithm.
+    """
+    layout = cohorts[0].parameters.layout
+    curves = _total(cohorts, theta[None])[0]
+    estimate = _quantities(curves, layout)
+    names = quantities(layout)
+    kinds = [name.partition(":")[0] for name in names]
+    ratio = np.array([kind == _RATIO for kind in kinds])
+    durations = np.array(["rmst" in kind for kind in kinds])
+    differences = np.array(["difference" in kind for kind in kinds])
+    shares = ~(ratio | durations | differences)
     errors = _errors(cohorts, theta, curves, ridge).reshape(-1, *estimate.shape)
-    errors[:, ~ratio] *= np.any([cohort.reached > 0 for cohort in cohorts], axis=0)
+    started = np.any([cohort.reached > 0 for cohort in cohorts], axis=0)
+    errors[:, ~ratio] *= started  # Before the first entry the curves are known exactly.
 
     def unbounded(values: np.ndarray) -> np.ndarray:
         """Chances on the logit scale, where their intervals are nearer to symmetric."""
@@ -170,7 +194,8 @@ def _from_estimate(cohorts: list[Cohort], theta: np.ndarray, ridge: Ridge) -> di
         values[..., shares, :] = logit(np.clip(values[..., shares, :], 1e-300, 1 - 1e-16))
         return values
 
-    chance, stretch = estimate[shares], np.ones(estimate.shape)
+    chance = estimate[shares]
+    stretch = np.ones(estimate.shape)
     inside = (chance > 0) & (chance < 1)
     stretch[shares] = np.where(inside, chance * (1 - chance), np.inf)
     limits = ridge.limits(
@@ -180,10 +205,12 @@ def _from_estimate(cohorts: list[Cohort], theta: np.ndarray, ridge: Ridge) -> di
     )
     with np.errstate(over="ignore"):
         limits[:, shares] = np.where(inside, expit(limits[:, shares]), chance)
-        limits[:, ratio], estimate[ratio] = np.exp(limits[:, ratio]), np.exp(estimate[ratio])
+        limits[:, ratio] = np.exp(limits[:, ratio])
+        estimate[ratio] = np.exp(estimate[ratio])
     if ridge.followed:  # an unbounded effect still cannot take more than everyone's whole time
-        span = np.max([np.append(0, c.timeline.duration.cumsum())[c.reached] for c in cohorts], 0)
-        most = np.where(times[:, None], span, 1.0)
-        limits[:, ~ratio] = limits.clip(-most * gaps[:, None], most)[:, ~ratio]
+        elapsed = [np.append(0, c.timeline.duration.cumsum())[c.reached] for c in cohorts]
+        most = np.where(durations[:, None], np.max(elapsed, axis=0), 1.0)
+        least = -most * differences[:, None]  # Only a difference can be negative.
+        limits[:, ~ratio] = limits.clip(least, most)[:, ~ratio]
     errors[0, ratio] *= estimate[ratio]
     return {"estimate": estimate, "se": errors[0], "lower": limits[0], "upper": limits[1]}

@@ -13,7 +13,6 @@ from bayes_coxiv._notes import Note, remark
 from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis.trial.draws import trial_draws
 from bayes_coxiv.analysis.trial.hazard_ratio import MEANING, trial_summary
-from bayes_coxiv.analysis.trial.imagined import treatment_terms
 from bayes_coxiv.data.options import choice, interval_level
 from bayes_coxiv.hazard.parameters import is_hazard
 from bayes_coxiv.mle.ordinary import control_function, ordinary_cox
@@ -69,7 +68,7 @@ def labels_of(fit: Fit) -> list[Label]:
 def treatment_labels(fit: Fit) -> list[Label]:
     """Those of `labels_of` that have a trial hazard ratio."""
     labels = labels_of(fit)
-    return [labels[k] for k in treatment_terms(fit.parameters)]
+    return [labels[k] for k in fit.parameters.treatment_terms]
 
 
 def label_fits(fits: Sequence[Any]) -> dict[str, Fit]:

@@ -79,8 +79,10 @@ def copula_sensitivity(
         >>> sorted(civ.copula_sensitivity(model, progressbar=False).summary().index)
         ['clayton', 'frank', 'gaussian', 'gumbel']
     """
-    spec, level = specification_of(model), interval_level(level)
-    layout, position = spec.layout, effect_position(spec.layout, term)
+    spec = specification_of(model)
+    level = interval_level(level)
+    layout = spec.layout
+    position = effect_position(spec.layout, term)
     choice("baseline", baseline, ("piecewise", "breslow"))
     if layout.causes:
         raise InputError(
@@ -88,27 +90,27 @@ def copula_sensitivity(
             "confounders are always Gaussian. Use rho_profile() and sigma_sensitivity()."
         )
     jobs = [(replace(spec, design=spec.design.with_layout(copula=c)), baseline) for c in COPULAS]
-    rows, doubts, by_copula = [], list(layout.warnings), {}
+    rows = []
+    doubts = list(layout.warnings)
+    by_copula = {}
     for name, fit in zip(COPULAS, run_all(refit_mle, jobs, executor, progressbar), strict=True):
-        where, own = fit.parameters, own_doubts(fit)
+        parameters = fit.parameters
+        own = own_doubts(fit)
         by_copula[f"the {COPULAS[name].title} copula"] = own
         doubts += [f"With the {name} copula: {note.text}" for note in own]
-        size = len(where.labels) - len(fit.fixed) + where.grid.size
-        more = {"rho": fit.natural[where.rhos[0]], "log_likelihood": fit.log_likelihood}
+        size = len(parameters.labels) - len(fit.fixed) + parameters.grid.size
+        more = {"rho": fit.natural[parameters.rhos[0]], "log_likelihood": fit.log_likelihood}
         more["aic"] = 2 * (size - fit.log_likelihood)
         rows.append(fit.summary(level).iloc[position].to_dict() | more)
-    anchored, notes = (
-        None,
-        [
-            "A lower AIC is a better fit, and a gap under 2 means little. Hazard ratios are "
-            "conditional on U. If they differ much, the answer rests on the copula: report the "
-            "anchored fit."
-        ],
-    )
-    notes += [
-        "AIC takes people as independent and equally sampled, so here it is rough."
-    ] * layout.sandwich
-    if spec.has_instrument and not position and not layout.effect_varies:
+    notes = [
+        "A lower AIC is a better fit, and a gap under 2 means little. Hazard ratios are "
+        "conditional on U. If they differ much, the answer rests on the copula: report the "
+        "anchored fit."
+    ]
+    if layout.sandwich:
+        notes.append("AIC takes people as independent and equally sampled, so here it is rough.")
+    anchored = None
+    if spec.has_instrument and position == 0 and not layout.effect_varies:
         try:
             anchored = fit_anchored(spec, baseline).summary(level).iloc[0]
         except InputError as error:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_coxiv.analysis.instrument_checks import SIGNIFICANCE, Check
-from bayes_coxiv.analysis.model_checks import Fitted, compare_added_terms, extend
+from bayes_coxiv.analysis.model_checks import LikelihoodFit, compare_added_terms, extend
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.formula import label_of
 from bayes_coxiv.data.quantiles import weighted_quantiles
@@ -14,15 +14,17 @@ from bayes_coxiv.mle.ordinary import with_covariates
 KNOT_SHARES = (0.05, 0.35, 0.65, 0.95)
 
 
-def covariate_form(fitted: Fitted) -> Check | str:
+def covariate_form(fitted: LikelihoodFit) -> Check | str:
     """Give each numeric covariate in turn a natural spline, in both equations.
 
     The smallest p-value gets Šidák's correction. Text says why there is no check.
     """
-    design, tests = fitted.spec.design, {}
+    design = fitted.spec.design
+    tests = {}
     layout = design.layout
     for source, position in _straight_lines(design).items():
-        if len(bends := _bends(design, position)):
+        bends = _bends(design, position)
+        if len(bends):
             names = [f"bend {k} in {source}" for k in range(len(bends))]
             wider = with_covariates(design, names, bends)
             if position in layout.first_stage_covariates:
@@ -35,10 +37,8 @@ def covariate_form(fitted: Fitted) -> Check | str:
     done = {source: test for source, test in tests.items() if test is not None}
     if not done:
         return "its fits did not converge"
-    corrected = {
-        s: float(-np.expm1(len(done) * np.log1p(-min(p, 1 - 1e-16)))) for s, (_, p) in done.items()
-    }
-    ranked = sorted(done, key=lambda source: (corrected[source], -done[source][0]))
+    corrected = {source: _sidak(test.p_value, len(done)) for source, test in done.items()}
+    ranked = sorted(done, key=lambda source: (corrected[source], -done[source].statistic))
     bent = [source for source in ranked if corrected[source] < SIGNIFICANCE]
     advice = "A spline fits no covariate clearly better than its straight line does."
     if bent:
@@ -46,12 +46,19 @@ def covariate_form(fitted: Fitted) -> Check | str:
             f"A curve fits {', '.join(map(label_of, bent))} better than a straight line, and the "
             f"model can take that for confounding; use a spline, as in bs({bent[0]}, df=4)."
         )
-    return Check(done[ranked[0]][0], corrected[ranked[0]], not bent, advice)
+    worst = ranked[0]
+    return Check(done[worst].statistic, corrected[worst], not bent, advice)
+
+
+def _sidak(p_value: float, tests: int) -> float:
+    """Šidák's correction of a p-value for several tests, 1 − (1 − p)^tests."""
+    return float(-np.expm1(tests * np.log1p(-min(p_value, 1 - 1e-16))))
 
 
 def _straight_lines(design: Design) -> dict[str, int]:
     """Each numeric column's first term of its own, and that term's place among the covariates."""
-    names, found = design.layout.covariates.names, dict[tuple[str, ...], str]()
+    names = design.layout.covariates.names
+    found = dict[tuple[str, ...], str]()
     for source, *others in design.layout.parsed.covariates:
         if not others and label_of(source) in names:
             found.setdefault(tuple(columns_in(source)), source)
@@ -68,7 +75,12 @@ def _bends(design: Design, position: int) -> np.ndarray:
 
 
 def spline_bends(x: np.ndarray, knots: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """An orthonormal basis of what a natural cubic spline in `x` adds to some columns."""
+    """An orthonormal basis of what a natural cubic spline in `x` adds to some columns.
+
+    With K knots ξ, let dₖ = ((x − ξₖ)₊³ − (x − ξ_K)₊³) / (ξ_K − ξₖ). The spline's curved
+    columns are dₖ − d_(K−1) (Hastie, Tibshirani and Friedman, The Elements of Statistical
+    Learning, section 5.2.1). What `columns` and an intercept explain is taken out of them.
+    """
     if len(knots) < 3:
         return np.empty((0, len(x)))
     cubes = np.maximum(x - knots[:, None], 0) ** 3

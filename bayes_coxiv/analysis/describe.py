@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from bayes_coxiv.model import CoxIV
     from bayes_coxiv.results.public import AnyFit
 
-EVERYONE, DIFFERENCE = "All", "Standardised difference"
+EVERYONE = "All"
+DIFFERENCE = "Standardised difference"
 _STATISTICS = ("count", "total", "share", "mean", "sd")
 _MOST_STRATA = 12
 
@@ -60,7 +61,9 @@ def describe(model: "CoxIV | AnyFit") -> pd.DataFrame:
         [200.0, 200.0, 200.0, 600.0]
     """
     design = specification_of(model).design
-    layout, people, arms = design.layout, design.people, instrument_arms(design)
+    layout = design.layout
+    people = design.people
+    arms = instrument_arms(design)
     several = len(arms.labels) > 1
     labels = arms.labels if several else []
     members = [np.flatnonzero(arms.code == k) for k in range(len(labels))]
@@ -93,39 +96,51 @@ def describe(model: "CoxIV | AnyFit") -> pd.DataFrame:
 
 def worded(table: pd.DataFrame) -> pd.DataFrame:
     """One row of text for each characteristic, whose name is in the first column."""
-    plain, rows = pd.DataFrame(table), []
+    plain = pd.DataFrame(table)
+    rows = []
     groups = plain.drop(columns=DIFFERENCE, errors="ignore")
     for (name, statistic), values in zip(groups.index, groups.to_numpy().tolist(), strict=True):
         if statistic == "sd":
             continue
         if statistic == "mean":
-            label, cells = f"{name}, mean (SD)", _means(values, groups.loc[(name, "sd")].tolist())
+            label = f"{name}, mean (SD)"
+            cells = _means(values, groups.loc[(name, "sd")].tolist())
         elif statistic == "share":
-            label, cells = f"{name}, %", [number(v, 3) and f"{100 * v:.1f}" for v in values]
+            label = f"{name}, %"
+            cells = [_formatted(100 * value, ".1f") for value in values]
+        elif statistic == "count" or np.nanmax(values) >= 1000:
+            label = name
+            cells = [_formatted(value, ",.0f") for value in values]
         else:
-            whole = statistic == "count" or np.nanmax(values) >= 1000
-            label, cells = name, [number(v) and f"{v:,.0f}" if whole else number(v) for v in values]
+            label = name
+            cells = [number(value) for value in values]
         if DIFFERENCE in plain:
-            gap = float(plain.loc[(name, statistic), DIFFERENCE])
-            cells.append(number(gap) and f"{gap:.2f}")
+            cells.append(_formatted(float(plain.loc[(name, statistic), DIFFERENCE]), ".2f"))
         rows.append([label, *cells])
-    return pd.DataFrame(
-        rows, columns=["", *groups.columns, *["Std. diff."] * (DIFFERENCE in plain)]
-    )
+    headers = ["", *groups.columns]
+    if DIFFERENCE in plain:
+        headers.append("Std. diff.")
+    return pd.DataFrame(rows, columns=headers)
+
+
+def _formatted(value: float, form: str) -> str:
+    """A number in that format, and nothing for a missing one."""
+    return "" if np.isnan(value) else format(value, form)
 
 
 def _means(means: list[float], sds: list[float]) -> list[str]:
-    """To the decimals that give three digits of everyone's SD, which is the last."""
+    """Each "mean (SD)", to the decimals that give three digits of everyone's SD, the last."""
     decimals = max(2 - int(np.floor(np.log10(sds[-1] or 1))), 0)
     return [
-        number(mean) and f"{mean:z,.{decimals}f} ({sd:,.{decimals}f})"
+        "" if np.isnan(mean) else f"{mean:z,.{decimals}f} ({sd:,.{decimals}f})"
         for mean, sd in zip(means, sds, strict=True)
     ]
 
 
 def _totals(design: Design) -> Iterator[tuple[tuple[str, str], np.ndarray]]:
     """What each person adds to each count."""
-    layout, people = design.layout, design.people
+    layout = design.layout
+    people = design.people
     yield ("People", "count"), np.ones(len(people))
     if not layout.has_illness:
         yield ("Events", "count"), people.failed
@@ -139,7 +154,8 @@ def _totals(design: Design) -> Iterator[tuple[tuple[str, str], np.ndarray]]:
 
 def _characteristics(design: Design) -> Iterator[tuple[str, np.ndarray]]:
     """The treatment, the covariates with every level of each category, and the strata."""
-    layout, people = design.layout, design.people
+    layout = design.layout
+    people = design.people
     (treatment,) = layout.treatment.names
     for label, dose in zip(layout.level_names, layout.doses, strict=True):
         yield f"Treatment: {treatment} = {label}", 1.0 * (people.treatment == dose)
@@ -152,15 +168,19 @@ def _characteristics(design: Design) -> Iterator[tuple[str, np.ndarray]]:
         columns.setdefault(name.removeprefix(f"{treatment}:").removesuffix(f":{treatment}"), values)
     terms = [*layout.parsed.covariates, *layout.parsed.modifiers]
     columns = _as_recorded(columns, [source for term in terms for source in term], layout)
-    names, levels = list(columns), dict[int, dict[str, np.ndarray]]()
+    names = list(columns)
+    levels = dict[int, dict[str, np.ndarray]]()
     for source in {source for term in layout.parsed.terms for source in term}:
-        known, own = layout.encoding.get(source), columns_of_factor(source, names, layout.encoding)
+        known = layout.encoding.get(source)
+        own = columns_of_factor(source, names, layout.encoding)
         if isinstance(known, list) and own:
             dummies = [columns[names[k]] for k in own]
             if len(own) < len(known):
                 dummies.insert(0, np.asarray(1 - sum(dummies)))
             labels = [f"{label_of(source)} = {level}" for level in known]
-            levels |= {k: {} for k in own} | {own[0]: dict(zip(labels, dummies, strict=True))}
+            # All the levels are listed in the place of the factor's first column.
+            levels |= {k: {} for k in own}
+            levels[own[0]] = dict(zip(labels, dummies, strict=True))
     for k, name in enumerate(names):
         yield from levels.get(k, {name: columns[name]}).items()
     if 1 < len(layout.strata) <= _MOST_STRATA:
@@ -200,40 +220,45 @@ def _as_recorded(
 def _moments(
     values: np.ndarray, weight: np.ndarray, count: float, binary: bool
 ) -> tuple[float, float]:
+    """The weighted mean and variance. A 0/1 column's is p (1 − p); any other's is unbiased."""
     mean = float(np.average(values, weights=weight))
     variance = float(np.average((values - mean) ** 2, weights=weight))
     return mean, variance if binary else variance * count / max(count - 1, 1)
 
 
 def _difference(mean: np.ndarray, variance: np.ndarray) -> float:
-    """Austin's (2009), for the two levels that differ most."""
+    """The largest standardised difference, |m₁ − m₂| / √((v₁ + v₂) / 2), of Austin (2009)."""
     gaps = [0.0]
     for a, b in itertools.combinations(range(len(mean)), 2):
-        gap, spread = abs(mean[a] - mean[b]), np.sqrt((variance[a] + variance[b]) / 2)
+        gap = abs(mean[a] - mean[b])
+        spread = np.sqrt((variance[a] + variance[b]) / 2)
         if gap > 1e-12 * abs(mean[a]):
             gaps.append(gap / spread if spread else np.inf)
     return max(gaps)
 
 
 def _notes(design: Design, several: bool, shown: list[str]) -> list[str]:
+    """How to read the table."""
     layout = design.layout
-    notes = {
-        "A standardised difference is the largest gap between two columns, in SDs. A good "
-        "instrument makes it large for the treatment, and small for each covariate.": several,
-        "Counts are of the people sampled. Shares, means and SDs are weighted.": (
-            layout.weight_type == "sampling"
-        ),
-        "Among the events, death means death without illness.": layout.has_illness,
-        "Covariates are at each person's first values.": layout.has_spells,
-        "An event between two visits ends the person-time at their midpoint.": (
-            layout.interval_censored
-        ),
-        "A transformed covariate is shown as the model's columns have it.": any(
-            ")[1]" in name for name in shown
-        ),
-        f"The {len(layout.strata):,} strata are not listed.": len(layout.strata) > _MOST_STRATA,
-        f"Rows with a missing value or no weight are left out: {layout.counts['dropped']:,.0f}.": (
-            layout.counts["dropped"]
-        ),
-    }
-    return [text for text, applies in notes.items() if applies]
+    notes = []
+    if several:
+        notes.append(
+            "A standardised difference is the largest gap between two columns, in SDs. A good "
+            "instrument makes it large for the treatment, and small for each covariate."
+        )
+    if layout.weight_type == "sampling":
+        notes.append("Counts are of the people sampled. Shares, means and SDs are weighted.")
+    if layout.has_illness:
+        notes.append("Among the events, death means death without illness.")
+    if layout.has_spells:
+        notes.append("Covariates are at each person's first values.")
+    if layout.interval_censored:
+        notes.append("An event between two visits ends the person-time at their midpoint.")
+    if any(")[1]" in name for name in shown):
+        notes.append("A transformed covariate is shown as the model's columns have it.")
+    if len(layout.strata) > _MOST_STRATA:
+        notes.append(f"The {len(layout.strata):,} strata are not listed.")
+    dropped = layout.counts["dropped"]
+    if dropped:
+        notes.append(f"Rows with a missing value or no weight are left out: {dropped:,.0f}.")
+    return notes

@@ -45,7 +45,9 @@ def diagnose(fit: AnyFit) -> pd.DataFrame:
         True
     """
     fit = require_fit(fit)
-    spec, layout, design = fit.given_spec, fit.layout, fit.spec.design
+    spec = fit.given_spec
+    layout = fit.layout
+    design = fit.spec.design
     estimate = np.atleast_2d(fit.natural)[:, fit.parameters.core].mean(axis=0)
     checks: dict[str, Check | str] = {}
     with limit_cores():
@@ -91,8 +93,11 @@ def diagnose(fit: AnyFit) -> pd.DataFrame:
     return NotedFrame.of(table, f"Checks of {fit.formula}", notes)
 
 
-def _form_of_the_hazard(fitted: model_checks.Fitted) -> dict[str, Check | str]:
-    """A bend in the dose's effect would fail the other checks too, so they then allow for it."""
+def _form_of_the_hazard(fitted: model_checks.LikelihoodFit) -> dict[str, Check | str]:
+    """The checks of the dose's shape, of proportional hazards and of the covariates' form.
+
+    A bend in the dose's effect would fail the other two as well, so they then allow for it.
+    """
     checks: dict[str, Check | str] = {}
     curved = None
     if has_one_slope(fitted.spec.design):
@@ -107,6 +112,7 @@ def _form_of_the_hazard(fitted: model_checks.Fitted) -> dict[str, Check | str]:
 
 
 def _against_instrument(fit: Fit) -> dict[str, Check | str]:
+    """The checks that set the fit's effect beside what the instrument alone says."""
     try:
         agrees, supports, over_time = against_instrument(fit)
     except InputError as error:
@@ -122,7 +128,10 @@ def _against_instrument(fit: Fit) -> dict[str, Check | str]:
 
 
 def _shape(fit: Fit, mle: Fit) -> dict[str, Check]:
-    """A prior can hide a boundary or a mode, and the EM can end on a lower one: so ask the MLE."""
+    """The checks for a boundary and for a second mode in ρ.
+
+    A prior can hide either, and the EM can end on a lower mode, so they consult the MLE too.
+    """
     boundary = fit.findings["boundary"] or mle.findings["boundary"]
     rival = mle.findings["second_mode"] or fit.findings["second_mode"]
     rhos = mle.parameters.rhos
@@ -153,13 +162,17 @@ def _shape(fit: Fit, mle: Fit) -> dict[str, Check]:
 
 
 def _convergence(fit: Fit) -> Check:
+    """The check that the algorithm converged, with the measure that suits it."""
     findings = fit.findings
     if not isinstance(fit, Draws):
-        value, meaning = findings["score"], "the distance to the maximum by the score, in SEs"
+        value = findings["score"]
+        meaning = "the distance to the maximum by the score, in SEs"
     elif fit.method == "laplace":
-        value, meaning = findings["pareto_k"], "Pareto k"
+        value = findings["pareto_k"]
+        meaning = "Pareto k"
     else:
-        value, meaning = findings["r_hat"], "the largest R-hat"
+        value = findings["r_hat"]
+        meaning = "the largest R-hat"
     verdict = (
         "The algorithm converged"
         if fit.converged

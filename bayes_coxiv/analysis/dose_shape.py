@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_coxiv.analysis.covariate_form import KNOT_SHARES, spline_bends
 from bayes_coxiv.analysis.instrument_checks import SIGNIFICANCE, Check
-from bayes_coxiv.analysis.model_checks import Fitted, compare_added_terms, extend
+from bayes_coxiv.analysis.model_checks import LikelihoodFit, compare_added_terms, extend
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.people import People, Spells
 from bayes_coxiv.data.quantiles import weighted_quantiles
@@ -21,7 +21,7 @@ class DoseShape(NamedTuple):
     """The check, or text that says why there is none."""
 
     check: Check | str
-    curved: Fitted | None = None
+    curved: LikelihoodFit | None = None
     """Where the check fails, the fit with the curve. Other checks should start from that."""
 
 
@@ -30,14 +30,15 @@ def has_one_slope(design: Design) -> bool:
     return not design.layout.family.arms and not design.layout.per_level
 
 
-def dose_shape(fitted: Fitted) -> DoseShape:
+def dose_shape(fitted: LikelihoodFit) -> DoseShape:
     """Give the hazard a natural spline in the dose, or a term for each of its levels.
 
     With delayed entry the likelihood divides by the chance of surviving to entry, over all the
     doses that a person might have had. A term in the dose that they did have is wrong there, and
     would be found where there is no curve. So the curve acts only from entry.
     """
-    design, layout = fitted.spec.design, fitted.spec.layout
+    design = fitted.spec.design
+    layout = fitted.spec.layout
     bends = _bends(design)
     if not len(bends):
         return DoseShape("the dose has too few common values to show a curve")
@@ -56,7 +57,7 @@ def dose_shape(fitted: Fitted) -> DoseShape:
         return DoseShape("its fit did not converge")
     (name,) = layout.treatment.names
     rival = "A ratio for each level" if layout.family.levels else "A curve"
-    if result[1] >= SIGNIFICANCE:
+    if result.p_value >= SIGNIFICANCE:
         advice = f"{rival} does not fit the effect of {name} clearly better than one slope."
         return DoseShape(Check(*result, True, advice))
     advice = (
@@ -70,7 +71,8 @@ def dose_shape(fitted: Fitted) -> DoseShape:
 
 def _bends(design: Design) -> np.ndarray:
     """Columns, one to a row, that span what a straight line in the dose leaves out."""
-    people, layout = design.people, design.layout
+    people = design.people
+    layout = design.layout
     if layout.family.levels:
         return 1.0 * (people.treatment == np.array(layout.family.levels[1:-1])[:, None])
     dose = layout.treatment.standardise(people.treatment[None])[0]
@@ -96,7 +98,9 @@ def _with_an_opening_instant(people: People) -> Spells:
         covariates=spells.covariates[:, rows],
         modifiers=spells.modifiers[:, rows],
     )
-    start, stop, opening = spells.start[rows], spells.stop[rows], np.flatnonzero(doubled.first)
+    start = spells.start[rows]
+    stop = spells.stop[rows]
+    opening = np.flatnonzero(doubled.first)
     cut = start[opening] + _INSTANT * (stop[opening] - start[opening])
     stop[opening] = cut
     start[opening + 1] = cut

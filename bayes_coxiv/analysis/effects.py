@@ -67,8 +67,10 @@ def effects(
         >>> list(found.loc["survival_difference"].index)
         [0.5, 1.0]
     """
-    fit, level = require_fit(fit), interval_level(level)
-    design, layout = fit.spec.design, fit.layout
+    fit = require_fit(fit)
+    level = interval_level(level)
+    design = fit.spec.design
+    layout = fit.layout
     treated = choice("population", population, ("all", "treated")) == "treated"
     if treated and not layout.family.arms:
         raise InputError(
@@ -90,9 +92,11 @@ def effects(
         averager = Averager(fit, times, pair, level, size, treated=treated)
         for label, people in groups:
             tables[label] = {name: values.ravel() for name, values in averager.of(people).items()}
-    levels, names = [pd.Index(quantities(layout)), pd.Index(times)], ["quantity", "time"]
+    levels = [pd.Index(quantities(layout)), pd.Index(times)]
+    names = ["quantity", "time"]
     if by is not None:
-        levels, names = [pd.Index(list(tables)), *levels], [by, *names]
+        levels = [pd.Index(list(tables)), *levels]
+        names = [by, *names]
     # Codes that count up keep the index sorted, so that pandas can slice it.
     codes = np.indices([len(values) for values in levels]).reshape(len(levels), -1)
     stacked = {name: np.concatenate([t[name] for t in tables.values()]) for name in tables[label]}
@@ -143,16 +147,18 @@ def times_of(fit: Fit, given: Any) -> np.ndarray:
     """The times asked for, or else the quartiles of the event times."""
     if given is None:
         return pd.unique(fit.spec.design.people.event_quantiles([0.25, 0.5, 0.75]))
-    times, edges = read_times(given), fit.layout.grid.edges
-    last, first = min(e[-1] for e in edges), min(e[0] for e in edges)
+    times = read_times(given)
+    edges = fit.layout.grid.edges
+    last = min(e[-1] for e in edges)
+    first = min(e[0] for e in edges)
     if times.max() > last:
         others_go_on = times.max() <= max(e[-1] for e in edges)
-        where = " of a stratum" if len(fit.layout.strata) > 1 and others_go_on else ""
+        whose = " of a stratum" if len(fit.layout.strata) > 1 and others_go_on else ""
         assumed = (
             "no further hazard" if fit.grid.jumps else "that the last interval's hazard goes on"
         )
         warn(
-            f"Time {times.max():g} is past the last follow-up{where} ({last:g}). The curves there "
+            f"Time {times.max():g} is past the last follow-up{whose} ({last:g}). The curves there "
             f"are extrapolated, and assume {assumed}."
         )
     if times.min() < first:
@@ -200,7 +206,8 @@ def doses_of(fit: Fit, doses: Any) -> tuple[float, float]:
 
 def reading(fit: Fit, doses: tuple[float, float]) -> list[str]:
     """How to read a fit's curves."""
-    layout, notes = fit.layout, []
+    layout = fit.layout
+    notes = []
     if not layout.family.arms:
         name = layout.treatment.names[0]
         low, high = (dose_name(layout, d) if layout.dose_labels else f"{d:g}" for d in doses)

@@ -43,8 +43,10 @@ def hazard_ratios(fit: AnyFit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
         >>> list(ratios.index)
         [-0.5, 0.5]
     """
-    fit, level = require_fit(fit), interval_level(level)
-    layout, where = fit.layout, fit.parameters
+    fit = require_fit(fit)
+    level = interval_level(level)
+    layout = fit.layout
+    parameters = fit.parameters
     names = columns_of(layout.parsed.modifiers, leave_out=layout.parsed.treatment)
     if fit.findings.get("overall"):
         raise InputError(
@@ -63,16 +65,20 @@ def hazard_ratios(fit: AnyFit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
         lists = [_values(value, fit.spec.design.groups.get(key, [])) for key, value in at.items()]
         at = pd.DataFrame(itertools.product(*lists), columns=list(at))
     new = NewData(layout, at, names)
-    values, periods = new.modifiers().T, len(layout.periods)
-    contrast: np.ndarray = np.zeros((len(values), len(where.causes), periods, where.core.stop))
-    for k, cause in enumerate(where.causes):
+    values = new.modifiers().T
+    periods = len(layout.periods)
+    contrast: np.ndarray = np.zeros(
+        (len(values), len(parameters.causes), periods, parameters.core.stop)
+    )
+    for k, cause in enumerate(parameters.causes):
         contrast[:, k, :, cause.effect] = np.eye(periods)
         contrast[:, k, :, cause.modifiers] = values[:, None]
     row, of_cause, period = np.indices(contrast.shape[:-1]).reshape(3, -1)
-    contrast = contrast.reshape(-1, where.core.stop)
-    effect = fit.natural[..., where.core] @ contrast.T
+    contrast = contrast.reshape(-1, parameters.core.stop)
+    effect = fit.natural[..., parameters.core] @ contrast.T
     if not isinstance(fit, Point):
-        columns, notes = summarise(effect, level), list[str]()
+        columns = summarise(effect, level)
+        notes = list[str]()
     else:
         columns, notes = _point_intervals(fit, contrast, effect, level)
     arrays = [(name, new.frame[name].iloc[row]) for name in names]
@@ -91,20 +97,29 @@ def hazard_ratios(fit: AnyFit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
 def _point_intervals(
     fit: Point, contrast: np.ndarray, effect: np.ndarray, level: float
 ) -> tuple[dict[str, np.ndarray], list[str]]:
-    se, where = np.sqrt(np.sum(contrast @ fit.covariance * contrast, axis=1)), fit.parameters
-    limits, notes = effect + np.outer([-1, 1], ndtri(0.5 + level / 2) * se), fit.wald_caution()
+    """A point fit's columns for the effects Cθ, whose covariance is C Σ C', and notes on them.
+
+    The limits follow the fit's profiles if it has them and its rows. Otherwise they are
+    Wald's.
+    """
+    se = np.sqrt(np.sum(contrast @ fit.covariance * contrast, axis=1))
+    parameters = fit.parameters
+    limits = effect + np.outer([-1, 1], ndtri(0.5 + level / 2) * se)
+    notes = fit.wald_caution()
     if fit.ridges and fit.spec.design.rows is not None:
-        slopes = np.pad(contrast @ where.units[0], ((0, 0), (0, where.grid.size))).T
+        slopes = np.pad(contrast @ parameters.units[0], ((0, 0), (0, parameters.grid.size))).T
         with limit_cores():
             ridge = Ridge(fit, level)
             errors = ridge.errors(slopes)
-        limits, notes = ridge.limits(lambda thetas: thetas @ slopes, effect, errors), []
+        limits = ridge.limits(lambda thetas: thetas @ slopes, effect, errors)
+        notes = []
     return {"estimate": effect, "se": se, "lower": limits[0], "upper": limits[1]}, notes
 
 
 def _values(given: Any, levels: list[str]) -> list[Any]:
-    """One value or several. A tuple is one if it is a level."""
-    several = pd.api.types.is_list_like(given) and not (
-        isinstance(given, tuple) and str(given) in levels
-    )
-    return list(given) if several else [given]
+    """One value or several, as a list. A tuple that is one of the levels counts as one value."""
+    if isinstance(given, tuple) and str(given) in levels:
+        return [given]
+    if pd.api.types.is_list_like(given):
+        return list(given)
+    return [given]

@@ -15,8 +15,10 @@ def read_numbers(name: str, given: Any, example: str) -> np.ndarray:
     """One or more finite numbers, in order and without repeats. Timedeltas count in days."""
     try:
         values = pd.Series(list(given) if np.iterable(given) else [given])
-        values = pd.Series(values.tolist()) if values.dtype == object else values
-        values = values / pd.Timedelta(days=1) if values.dtype.kind == "m" else values
+        if values.dtype == object:
+            values = pd.Series(values.tolist())
+        if values.dtype.kind == "m":
+            values = values / pd.Timedelta(days=1)
         usable = len(values) and values.dtype.kind in "iuf" and np.isfinite(values).all()
     except (TypeError, ValueError):
         usable = False
@@ -44,5 +46,8 @@ def hazard_names(layout: Layout) -> list[str]:
 def effect_position(layout: Layout, term: Any) -> int:
     """The hazard term to follow: by default the treatment, in its first period and cause."""
     terms = hazard_names(layout)
-    term = full_name(term) if isinstance(term, tuple) and len(term) == 2 else term
-    return 0 if term is None else terms.index(choice("term", term, terms))
+    if term is None:
+        return 0
+    if isinstance(term, tuple) and len(term) == 2:
+        term = full_name(term)
+    return terms.index(choice("term", term, terms))

@@ -44,8 +44,13 @@ def distinct_instruments(design: Design) -> tuple[list[int], np.ndarray]:
 
 
 def reduced_form(design: Design, effects: np.ndarray | None) -> Check:
-    """A Cox model of the instruments and covariates. `effects` are the fit's, by cause."""
-    layout, (used, pull) = design.layout, distinct_instruments(design)
+    """Wald's test of the instruments in an ordinary Cox model that has the covariates too.
+
+    `effects` are the fit's, by cause. The check fails if the instruments clearly move the
+    hazard the opposite way to that which those effects imply.
+    """
+    layout = design.layout
+    used, pull = distinct_instruments(design)
     names = [layout.instruments.names[k] for k in used]
     fit = ordinary_cox(
         with_covariates(design, names, design.people.instruments[used]), with_treatment=False
@@ -53,18 +58,16 @@ def reduced_form(design: Design, effects: np.ndarray | None) -> Check:
     by_cause = np.arange(len(fit.estimate)).reshape(len(layout.suffixes), -1)
     own = by_cause[:, 1 + len(layout.covariates.names) :][:, : len(used)].ravel()
     scale = np.tile(layout.instruments.scale[used], len(layout.suffixes))
-    estimate, covariance = (
-        fit.estimate[own] * scale,
-        fit.covariance[np.ix_(own, own)] * np.outer(scale, scale),
-    )
+    estimate = fit.estimate[own] * scale
+    covariance = fit.covariance[np.ix_(own, own)] * np.outer(scale, scale)
     precision = np.linalg.pinv(covariance, hermitian=True)
     statistic = float(estimate @ precision @ estimate)
-    p_value, contradicted = float(chdtrc(len(own), statistic)), False
+    p_value = float(chdtrc(len(own), statistic))
+    contradicted = False
     if effects is not None and p_value < SIGNIFICANCE:
         expected = np.outer(effects, pull).ravel()
-        contradicted = expected @ precision @ estimate < -1.96 * np.sqrt(
-            expected @ precision @ expected
-        )
+        agreement = expected @ precision @ estimate
+        contradicted = agreement < -1.96 * np.sqrt(expected @ precision @ expected)
     if contradicted:
         verdict = (
             "The instruments move the hazard the opposite way to the estimate, so distrust the "

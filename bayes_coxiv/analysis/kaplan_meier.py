@@ -50,14 +50,16 @@ class Outcome(NamedTuple):
 
 def observed_outcomes(design: Design, arm: np.ndarray) -> list[Outcome]:
     """Each cause; or illness, and then death. `arm` numbers each person's group from 0."""
-    layout, people = design.layout, design.people
+    layout = design.layout
+    people = design.people
     if layout.interval_censored:
         time = follow_up(design).time
         people = replace(people, time=time, upper=time, event=1.0 * people.failed)
 
     def outcome(label: str | None, among: People, causes: int, k: int) -> Outcome:
         first = [risk for risk in at_risk(among, causes) if risk.healthy]
-        rows, person = first[k].rows, first[k].person
+        rows = first[k].rows
+        person = first[k].person
         ended = np.sum([risk.rows.event for risk in first], axis=0)
         # Those who enter first are at risk at that moment, as they are of an event at time 0.
         start = float(rows.entry.min())
@@ -77,7 +79,7 @@ def observed_outcomes(design: Design, arm: np.ndarray) -> list[Outcome]:
 
 
 def _total_at_risk(rows: People, times: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Of the stretches with entry < t ≤ time."""
+    """The total weight at each time t of the stretches that have entry < t ≤ exit."""
 
     def not_before(ends: np.ndarray) -> np.ndarray:
         order = np.argsort(ends)
@@ -88,24 +90,28 @@ def _total_at_risk(rows: People, times: np.ndarray, weight: np.ndarray) -> np.nd
 
 
 def _incidence(rows: People, ended: np.ndarray, start: float, counted: bool) -> Incidence:
-    """`rows.event` marks this cause, and `ended` any cause."""
+    """Aalen and Johansen's cumulative incidence, F(t) = Σ S(tⱼ−) dⱼ / nⱼ over tⱼ ≤ t.
+
+    Here dⱼ counts this cause's events, nⱼ those at risk, and S is the Kaplan–Meier curve of
+    any event. `rows.event` marks this cause, and `ended` any cause.
+    """
     times, which = np.unique(rows.time[ended > 0], return_inverse=True)
-    every, own = (
-        np.bincount(which, (rows.weight * flag)[ended > 0], len(times))
-        for flag in (ended, rows.event)
-    )
+    every = np.bincount(which, (rows.weight * ended)[ended > 0], len(times))
+    own = np.bincount(which, (rows.weight * rows.event)[ended > 0], len(times))
     risk = np.maximum(_total_at_risk(rows, times, rows.weight), every)
     before = np.append(1, np.cumprod(1 - every / risk))[:-1]
     estimate = np.cumsum(before * own / risk)
     # Var F(t) = Σ (F(t) − Fⱼ)² aⱼ + Σ bⱼ − 2 Σ (F(t) − Fⱼ) cⱼ, expanded into running sums.
-    a = np.divide(every, risk * (risk - every), out=np.zeros(len(times)), where=risk > every)
-    b, c = before**2 * own * (risk - own) / risk**3, before * own / risk**2
+    a = np.divide(every, risk * (risk - every), out=np.zeros(len(times)), parameters=risk > every)
+    b = before**2 * own * (risk - own) / risk**3
+    c = before * own / risk**2
     variance = (
         estimate**2 * np.cumsum(a)
         - 2 * estimate * np.cumsum(a * estimate + c)
         + np.cumsum(a * estimate**2 + b + 2 * c * estimate)
     )
-    rows = rows if counted else replace(rows, weight=np.ones(len(rows)))
+    if not counted:
+        rows = replace(rows, weight=np.ones(len(rows)))
     people = _total_at_risk(rows, times, rows.weight)
     early = people[: np.argmax(np.append(people, 0))]
     held = np.append(np.arange(len(times) + 1), len(times))

@@ -24,7 +24,7 @@ _ENOUGH_INFORMATION = 0.5
 _EVENTS_FOR_THREE_PERIODS = 150
 
 
-class Fitted(NamedTuple):
+class LikelihoodFit(NamedTuple):
     """A maximum, with what is needed to go on from it."""
 
     spec: Specification
@@ -33,60 +33,74 @@ class Fitted(NamedTuple):
     optimum: Optimum
 
 
-def refit(spec: Specification, design: Design, old: Parameters, theta: np.ndarray) -> Fitted:
+class NestedTest(NamedTuple):
+    """A χ² test of a model against a wider one."""
+
+    statistic: float
+    p_value: float
+
+
+def refit(spec: Specification, design: Design, old: Parameters, theta: np.ndarray) -> LikelihoodFit:
     """Fit a changed design, from the matching parameters of an earlier fit."""
-    spec, likelihood = replace(spec, design=design), Likelihood(design)
-    where, problem = likelihood.parameters, likelihood_problem(likelihood, spec)
+    spec = replace(spec, design=design)
+    likelihood = Likelihood(design)
+    parameters = likelihood.parameters
+    problem = likelihood_problem(likelihood, spec)
     crude = starting_point(likelihood, spec)
-    start, known = crude.copy(), dict(zip(old.labels, theta, strict=False))
-    for position, label in enumerate(where.labels):
+    start = crude.copy()
+    known = dict(zip(old.labels, theta, strict=False))
+    for position, label in enumerate(parameters.labels):
         start[position] = known.get(label, 0.0) if problem.free[position] else crude[position]
     openings = np.searchsorted(old.layout.effect_breaks, [0, *design.layout.effect_breaks], "right")
-    for cause, before in zip(where.causes, old.causes, strict=True):
-        start[cause.effect] = (
-            theta[before.effect].reshape(len(old.layout.periods), -1)[openings].ravel()
-        )
-    start[where.core] = np.clip(start[where.core], problem.lower, problem.upper)
-    earlier = theta[old.baseline][old.grid.locate(where.grid.right, where.grid.stratum)[0]]
-    usable = problem.free[where.baseline] & (earlier > NO_HAZARD / 2)
-    start[where.baseline] = np.where(usable, earlier, crude[where.baseline])
-    return Fitted(
-        spec, likelihood, problem, maximise(problem, start, tolerance=1e-4, fallback=crude)
-    )
+    for cause, before in zip(parameters.causes, old.causes, strict=True):
+        # Each new period starts from the effect of the old period in which it opens.
+        by_period = theta[before.effect].reshape(len(old.layout.periods), -1)
+        start[cause.effect] = by_period[openings].ravel()
+    start[parameters.core] = np.clip(start[parameters.core], problem.lower, problem.upper)
+    old_interval, _ = old.grid.locate(parameters.grid.right, parameters.grid.stratum)
+    earlier = theta[old.baseline][old_interval]
+    usable = problem.free[parameters.baseline] & (earlier > NO_HAZARD / 2)
+    start[parameters.baseline] = np.where(usable, earlier, crude[parameters.baseline])
+    optimum = maximise(problem, start, tolerance=1e-4, fallback=crude)
+    return LikelihoodFit(spec, likelihood, problem, optimum)
 
 
-def extend(null: Fitted, design: Design) -> Fitted:
+def extend(null: LikelihoodFit, design: Design) -> LikelihoodFit:
     """Fit a changed design, from an earlier maximum."""
     return refit(null.spec, design, null.likelihood.parameters, null.optimum.theta)
 
 
-def compare_fits(null: Fitted, wider: Fitted, contrast: np.ndarray) -> tuple[float, float] | None:
-    """A likelihood-ratio test, or a sandwich Wald test of `contrast` on the wider fit's core."""
+def compare_fits(
+    null: LikelihoodFit, wider: LikelihoodFit, contrast: np.ndarray
+) -> NestedTest | None:
+    """Test the null model against the wider one. It is None unless both fits converged.
+
+    The statistic is the likelihood ratio's, 2 (ℓ₁ − ℓ₀). With sandwich errors it is Wald's,
+    (Cθ)' (C Σ C')⁻¹ (Cθ), where C is `contrast` and Σ is the covariance of the wider fit's core.
+    """
     best = wider.optimum
     if not (null.optimum.converged and best.converged):
         return None
     statistic = max(2 * (best.value - null.optimum.value), 0.0)
     if null.spec.layout.sandwich:
-        covariance = Uncertainty(
-            wider.likelihood, wider.problem, best.theta, best.elimination
-        ).core()
+        uncertainty = Uncertainty(wider.likelihood, wider.problem, best.theta, best.elimination)
+        covariance = uncertainty.core()
         gap = contrast @ best.theta[: len(covariance)]
-        statistic = float(
-            gap @ np.linalg.pinv(contrast @ covariance @ contrast.T, hermitian=True) @ gap
-        )
-    return statistic, float(chdtrc(len(contrast), statistic))
+        precision = np.linalg.pinv(contrast @ covariance @ contrast.T, hermitian=True)
+        statistic = float(gap @ precision @ gap)
+    return NestedTest(statistic, float(chdtrc(len(contrast), statistic)))
 
 
 def compare_added_terms(
-    null: Fitted, wider: Fitted, names: list[str]
-) -> tuple[float, float] | None:
-    """`compare_fits`, where the wider fit has the covariates `names` as well."""
-    where = wider.likelihood.parameters
-    added = [k for k, (_, term) in enumerate(where.labels) if term in names]
-    return compare_fits(null, wider, np.eye(where.core.stop)[added])
+    null: LikelihoodFit, wider: LikelihoodFit, names: list[str]
+) -> NestedTest | None:
+    """Test the null model against a wider one that has the covariates `names` as well."""
+    parameters = wider.likelihood.parameters
+    added = [k for k, (_, term) in enumerate(parameters.labels) if term in names]
+    return compare_fits(null, wider, np.eye(parameters.core.stop)[added])
 
 
-def overidentification(fitted: Fitted) -> Check | None:
+def overidentification(fitted: LikelihoodFit) -> Check | None:
     """Let every instrument but the strongest act on the hazard directly."""
     design = fitted.spec.design
     used, pull = distinct_instruments(design)
@@ -97,7 +111,7 @@ def overidentification(fitted: Fitted) -> Check | None:
     result = compare_added_terms(fitted, wider, names)
     if result is None:
         return None
-    if result[1] >= SIGNIFICANCE:
+    if result.p_value >= SIGNIFICANCE:
         return Check(
             *result,
             True,
@@ -111,10 +125,15 @@ def overidentification(fitted: Fitted) -> Check | None:
 
 
 def _splits(design: Design) -> list[float]:
-    """Thirds (or halves) of the events; or with effect breaks, the middle of each period."""
-    layout, people = design.layout, design.people
+    """The times at which to let the effect change.
+
+    They cut the events into thirds or halves, or with effect breaks they halve each period's.
+    """
+    layout = design.layout
+    people = design.people
     if layout.effect_breaks:
-        times, weight = people.upper[people.failed], people.weight[people.failed]
+        times = people.upper[people.failed]
+        weight = people.weight[people.failed]
         period = np.searchsorted(layout.effect_breaks, times)
         found = [
             float(weighted_quantiles(times[period == k], weight[period == k], 0.5))
@@ -127,14 +146,15 @@ def _splits(design: Design) -> list[float]:
     return sorted({time for time in found if 0 < time < last} - set(layout.effect_breaks))
 
 
-def proportional_hazards(fitted: Fitted, *, curved: bool = False) -> Check | None:
+def proportional_hazards(fitted: LikelihoodFit, *, curved: bool = False) -> Check | None:
     """Let the treatment's effect differ between periods, under this model.
 
     Schoenfeld residuals of an ordinary Cox fit will not do: U alone makes them drift, because the
     frail leave the arm with the higher hazard sooner. `curved` says that the fit has a curve in
     the dose, because one slope failed.
     """
-    design, layout = fitted.spec.design, fitted.spec.layout
+    design = fitted.spec.design
+    layout = fitted.spec.layout
     splits = _splits(design)
     if not splits:
         return None
@@ -144,14 +164,16 @@ def proportional_hazards(fitted: Fitted, *, curved: bool = False) -> Check | Non
     null = extend(fitted, design.with_layout(grid=Grid(tuple(edges))))
     breaks = tuple(sorted([*layout.effect_breaks, *splits]))
     wider = extend(null, null.spec.design.with_layout(effect_breaks=breaks))
-    where = wider.likelihood.parameters
-    terms = np.eye(where.core.stop)[where.effects].reshape(len(where.causes), len(breaks) + 1, -1)
+    parameters = wider.likelihood.parameters
+    terms = np.eye(parameters.core.stop)[parameters.effects].reshape(
+        len(parameters.causes), len(breaks) + 1, -1
+    )
     steps = np.diff(terms, axis=1)[:, [breaks.index(time) for time in splits]]
-    result = compare_fits(null, wider, steps.reshape(-1, where.core.stop))
+    result = compare_fits(null, wider, steps.reshape(-1, parameters.core.stop))
     if result is None:
         return None
     listed = ", ".join(f"{time:.4g}" for time in breaks)
-    if result[1] >= SIGNIFICANCE:
+    if result.p_value >= SIGNIFICANCE:
         given = "given U and a curve in the dose" if curved else "given U"
         advice = f"There is no sign that the treatment's hazard ratio, {given}, changes with time."
         return Check(*result, True, advice)
@@ -168,33 +190,37 @@ def proportional_hazards(fitted: Fitted, *, curved: bool = False) -> Check | Non
     return Check(*result, False, advice)
 
 
-def _effect_variances(fitted: Fitted) -> np.ndarray:
-    """From the outer product of the scores with ρ free, which is valid away from a maximum too."""
-    likelihood, where = (
-        subsample(fitted.likelihood) or fitted.likelihood,
-        fitted.likelihood.parameters,
-    )
+def _effect_variances(fitted: LikelihoodFit) -> np.ndarray:
+    """The variance of each cause's mean effect, with ρ free.
+
+    The information is the outer product of the scores, which is valid away from a maximum
+    too.
+    """
+    likelihood = subsample(fitted.likelihood) or fitted.likelihood
+    parameters = fitted.likelihood.parameters
     free = fitted.problem.free.copy()
-    free[where.rhos] = True
-    scores = np.concatenate(
-        list(likelihood.scores(fitted.optimum.theta, np.eye(where.size)[:, free]))
-    )
+    free[parameters.rhos] = True
+    directions = np.eye(parameters.size)[:, free]
+    scores = np.concatenate(list(likelihood.scores(fitted.optimum.theta, directions)))
     scores -= np.average(scores, axis=0, weights=likelihood.rows.weight)
     covariance = positive_inverse(scores.T @ (scores * likelihood.rows.weight[:, None]))[0]
-    means = np.pad(where.mean_effects, ((0, 0), (0, where.grid.size)))[:, free]
+    means = np.pad(parameters.mean_effects, ((0, 0), (0, parameters.grid.size)))[:, free]
     return np.diag(means @ covariance @ means.T)
 
 
-def instrument_information(fitted: Fitted) -> Check:
+def instrument_information(fitted: LikelihoodFit) -> Check:
     """The share of the effect's precision that is lost when the instruments are left out."""
-    design, theta = fitted.spec.design, fitted.optimum.theta
+    design = fitted.spec.design
+    theta = fitted.optimum.theta
     without = design.with_layout(instruments=Scaling.empty(), intercept=True)
     without = without.with_people(instruments=design.people.instruments[:0])
     spec = fitted.spec
     for k, rho in enumerate(fitted.likelihood.parameters.confounding(theta).rho.tolist()):
         spec = spec.with_rho(k, rho)
-    blind = extend(fitted._replace(spec=spec), without)
-    lost = max(1 - float(np.mean(_effect_variances(fitted) / _effect_variances(blind))), 0.0)
+    uninstrumented = extend(fitted._replace(spec=spec), without)
+    lost = max(
+        1 - float(np.mean(_effect_variances(fitted) / _effect_variances(uninstrumented))), 0.0
+    )
     # Told as a width, since instrument_supports gives a percentage of something else.
     widening = f"{(1 - lost) ** -0.5:.1f}" if lost < 0.99 else "over 10"
     if lost >= _ENOUGH_INFORMATION:

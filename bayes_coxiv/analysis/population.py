@@ -39,7 +39,8 @@ def subgroups(design: Design, *, data: Any, by: Any, treated: bool) -> list[Subg
         new, first = NewData.of_people(design.layout, data, treated=treated, by=by)
         columns = new.columns(treated=treated)
         columns["weight"] = new_weights(design.layout, data, first)
-        levels, codes = [], None
+        levels = []
+        codes = None
         if by is not None:
             column = new.frame[by]
             levels = find_levels(column, by)
@@ -50,12 +51,14 @@ def subgroups(design: Design, *, data: Any, by: Any, treated: bool) -> list[Subg
     else:
         columns["instruments"] = columns["instruments"][:0]
     parts: list[tuple[str | None, np.ndarray]]
-    parts = [(level, kept & (codes == code)) for code, level in enumerate(levels)] or [(None, kept)]
+    parts = [(level, kept & (codes == code)) for code, level in enumerate(levels)]
+    if not parts:
+        parts = [(None, kept)]
     for label, rows in parts:
         if not rows.any():
             who = "nobody treated" if treated else "nobody"
-            where = "" if label is None else f" with {by} = {label!r}"
-            raise InputError(f"There is {who}{where} to average over.")
+            subgroup = "" if label is None else f" with {by} = {label!r}"
+            raise InputError(f"There is {who}{subgroup} to average over.")
     return [Subgroup(label, _distinct(columns, np.flatnonzero(rows))) for label, rows in parts]
 
 
@@ -68,6 +71,7 @@ def as_people(columns: dict[str, np.ndarray], rows: np.ndarray) -> People:
 
 
 def _distinct(columns: dict[str, np.ndarray], rows: np.ndarray) -> People:
+    """The distinct ones among these rows, with weights that add up to 1."""
     people = as_people(columns, rows)
     distinct, row_of = collapse(people)
     weight = np.bincount(row_of, people.weight)

@@ -56,7 +56,7 @@ class PowerScaling(Printable):
 
 
 def draws_of(result: PowerScaling, label: tuple[str, str]) -> np.ndarray:
-    """One parameter's, as (chain, draw)."""
+    """The draws of one parameter, as (chain, draw)."""
     return result._draws[label]  # noqa: SLF001
 
 
@@ -88,7 +88,9 @@ def power_scaling(posterior: Any) -> PowerScaling:
     if not isinstance(posterior, Draws):
         raise InputError("Power-scaling needs a posterior: pass the result of model.sample().")
     posterior.spec.require_independent("Power-scaling", "Use rho_sensitivity().")
-    prior, where, theta = JointPrior(posterior.spec), posterior.parameters, posterior.theta
+    prior = JointPrior(posterior.spec)
+    parameters = posterior.parameters
+    theta = posterior.theta
     if len(theta) < _FEWEST_DRAWS:
         raise InputError(
             f"Power-scaling needs at least {_FEWEST_DRAWS} draws, and this posterior has "
@@ -98,7 +100,8 @@ def power_scaling(posterior: Any) -> PowerScaling:
         total = Likelihood(posterior.spec.design).values(theta)
     if posterior.anchored:
         total += Tilt(**posterior.findings["tilt"]).value(theta)
-    y, labels = prior.from_theta(theta), where.labels
+    y = prior.from_theta(theta)
+    labels = parameters.labels
     shape = (posterior.settings.get("chains", 1), -1)
 
     def dataset(values: dict[str, np.ndarray]) -> Any:
@@ -138,10 +141,11 @@ def power_scaling(posterior: Any) -> PowerScaling:
     ]
     if posterior.anchored:
         notes.append("The posterior is anchored, and so is the likelihood that is scaled here.")
-    if level := [v.name for v in scaled if np.ptp(log_prior[v.name]) < 1e-9]:
+    flat = [v.name for v in scaled if np.ptp(log_prior[v.name]) < 1e-9]
+    if flat:
         notes.append(
             "Power-scaling cannot move a flat prior, so it says nothing of that on "
-            f"{', '.join(level)}."
+            f"{', '.join(flat)}."
         )
     draws = posterior.idata["posterior"].to_dataset().drop_vars("u", errors="ignore")
     return PowerScaling(

@@ -1,5 +1,6 @@
 """Each new person's curves, with and without treatment."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -63,12 +64,16 @@ def predict(
         >>> curves.loc["Ann", "survival_treated"].shape
         (2, 4)
     """
-    fit, level = require_fit(fit), interval_level(level)
-    layout, at, pair = fit.layout, times_of(fit, times), doses_of(fit, doses)
+    fit = require_fit(fit)
+    level = interval_level(level)
+    layout = fit.layout
+    at = times_of(fit, times)
+    pair = doses_of(fit, doses)
     new, first = NewData.of_people(layout, data)
     columns = new.columns()
     names = [name for name in quantities(layout) if name != "marginal_hazard_ratio"]
-    count, each = len(first), len(names) * len(at)
+    count = len(first)
+    each = len(names) * len(at)
     if count * each > _MOST_ROWS:
         raise InputError(
             f"{count:,} people at {len(at):,} times would make {count * each:,} rows, and the "
@@ -76,13 +81,14 @@ def predict(
         )
     everyone = as_people(columns, np.arange(count))
     distinct, row_of = collapse(everyone)
-    people, found = everyone.take(distinct), np.empty((len(distinct), len(names), len(at), 4))
+    people = everyone.take(distinct)
+    found = np.empty((len(distinct), len(names), len(at), 4))
     with limit_cores():
         averager = Averager(fit, at, pair, level, len(people))
         draws = max(len(np.atleast_2d(averager.theta)), _POINT_DRAWS)
         for stratum in np.unique(people.stratum):
             own = np.flatnonzero(people.stratum == stratum)
-            batches = min(-(-len(own) * each * draws // _BATCH_CELLS), len(own))
+            batches = min(math.ceil(len(own) * each * draws / _BATCH_CELLS), len(own))
             for rows in np.array_split(own, batches):
                 table = averager.of(people.take(rows), apart=True)
                 values = np.stack(list(table.values()), axis=-1)[: len(names)]
@@ -93,7 +99,8 @@ def predict(
             f"The rows are joined by {layout.id}. Each person has the index and the covariates of "
             "their first row, and curves that are averaged over U."
         ]
-    warn(overall := overall_doubt(fit, for_some_people=True))
+    overall = overall_doubt(fit, for_some_people=True)
+    warn(overall)
     notes += overall
     if layout.weights is not None and _weights_differ(data, layout.weights):
         notes.append(
@@ -110,7 +117,7 @@ def predict(
 
 
 def _weights_differ(data: Any, name: str) -> bool:
-    """Predictions do not use the weights, so those are not checked: any cell will do."""
+    """Whether the data's weights vary. Predictions do not use them, so any cell is accepted."""
     columns = [
         raw_column(data, column) for column in column_names(data) if fold(column) == fold(name)
     ]

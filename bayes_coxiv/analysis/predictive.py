@@ -61,7 +61,7 @@ class Predictive(Printable):
     def _page(self) -> Page:
         table = self.summary().dropna()
         table["inside"] = table["observed"].between(table["lower"], table["upper"])
-        share = table.groupby(level=[0, 1], sort=False)["inside"].mean()
+        share = table.groupby(level=["instrument", "treatment"], sort=False)["inside"].mean()
         title = f"{self.kind.capitalize()} predictive check, {len(self._replicated)} replicates"
         return Page(
             title,
@@ -73,8 +73,9 @@ class Predictive(Printable):
 
 
 def replicable(design: Design, draws: int) -> Design:
-    """With a row for each person, if this many replicates of them fit in memory."""
-    if draws * (count := design.layout.counts["people"]) > _MOST_CELLS:
+    """The design with a row for each person. It refuses more replicates than fit in memory."""
+    count = design.layout.counts["people"]
+    if draws * count > _MOST_CELLS:
         raise InputError(
             f"draws times people is over the limit of {_MOST_CELLS:,}. "
             f"Use draws={int(_MOST_CELLS // count)}."
@@ -109,19 +110,24 @@ def predictive(
     """
     import xarray
 
-    spec, rng = specification_of(source), np.random.default_rng(resolve_seed(random_seed))
-    layout, draws = spec.layout, whole_number("draws", draws, least=2)
+    spec = specification_of(source)
+    rng = np.random.default_rng(resolve_seed(random_seed))
+    layout = spec.layout
+    draws = whole_number("draws", draws, least=2)
     design = replicable(spec.design, draws)
     people = design.people
-    if isinstance(source := unwrapped(source), Fit):
-        kind, where = "posterior" if isinstance(source, Draws) else "fitted", source.parameters
+    source = unwrapped(source)
+    if isinstance(source, Fit):
+        kind = "posterior" if isinstance(source, Draws) else "fitted"
+        parameters = source.parameters
         pool = np.atleast_2d(source.natural)
         natural = [pool[k] for k in rng.choice(len(pool), draws, replace=draws > len(pool))]
     else:
         prior = JointPrior(spec)
-        kind, where = "prior", prior.parameters
-        natural = list(where.to_natural(prior.to_theta(prior.draw(draws, rng))))
-    replicates = [draw_outcomes(design, where, values, rng) for values in natural]
+        kind = "prior"
+        parameters = prior.parameters
+        natural = list(parameters.to_natural(prior.to_theta(prior.draw(draws, rng))))
+    replicates = [draw_outcomes(design, parameters, values, rng) for values in natural]
     seen = observed(people)
     arm, arm_labels = _instrument_groups(design)
     split = float(layout.family.cuts(people.treatment, people.weight, 2)[0])
@@ -135,6 +141,7 @@ def predictive(
     times = np.union1d(origin, people.event_quantiles(np.linspace(0.005, 0.995, 80)))
 
     def curves(study: dict[str, np.ndarray]) -> np.ndarray:
+        """The Kaplan–Meier curve of each (arm, dose) group at `times`, end to end."""
         group = 2 * arm + (study["treatment"] > split)
         result = np.full((2 * len(arm_labels), len(times)), np.nan)
         for k in np.unique(group):
@@ -142,31 +149,33 @@ def predictive(
             ends, alive = product_limit(
                 people.entry[rows], study["time"][rows], study["event"][rows], people.weight[rows]
             )
-            curve = np.where(
-                times > origin, np.append(1.0, alive)[np.searchsorted(ends, times, "right")], 1
-            )
+            steps_passed = np.searchsorted(ends, times, "right")
+            curve = np.where(times > origin, np.append(1.0, alive)[steps_passed], 1)
             result[k] = np.where((times <= ends[-1]) | (alive[-1] == 0), curve, np.nan)
         return result.ravel()
 
     labels = {"person": person_labels(spec.design)}
-    stacked = {
-        n: (("chain", "draw", "person"), np.array([[r[n] for r in replicates]])) for n in seen
-    }
+    stacked = {}
+    for name in seen:
+        values = np.array([replicate[name] for replicate in replicates])
+        stacked[name] = (("chain", "draw", "person"), values[None])
+    group_name = "prior_predictive" if kind == "prior" else "posterior_predictive"
     groups = {
-        f"{'prior' if kind == 'prior' else 'posterior'}_predictive": xarray.Dataset(
-            stacked, labels
-        ),
+        group_name: xarray.Dataset(stacked, labels),
         "observed_data": xarray.Dataset({n: ("person", v.copy()) for n, v in seen.items()}, labels),
     }
     index = ordered_product({"instrument": arm_labels, "treatment": dose_labels, "time": times})
-    notes = [
-        "Interval-censored events stand at their midpoints, so the observed curves are approximate."
-    ] * layout.interval_censored
-    notes += ["Replicates are of independent people, so the bands ignore clustering."] * (
-        layout.cluster is not None
-    )
-    meaning = "alive" if layout.has_illness else "free of any event"
-    notes += [f"The curves are of the share {meaning}."] * bool(layout.causes)
+    notes = []
+    if layout.interval_censored:
+        notes.append(
+            "Interval-censored events stand at their midpoints, so the observed curves are "
+            "approximate."
+        )
+    if layout.cluster is not None:
+        notes.append("Replicates are of independent people, so the bands ignore clustering.")
+    if layout.causes:
+        meaning = "alive" if layout.has_illness else "free of any event"
+        notes.append(f"The curves are of the share {meaning}.")
     return Predictive(
         kind,
         xarray.DataTree.from_dict(groups),
@@ -179,21 +188,25 @@ def predictive(
 
 
 def _instrument_groups(design: Design) -> tuple[np.ndarray, list[str]]:
-    """Split one instrument at its values or its median, and several at the median of their pull."""
-    people, names = design.people, design.layout.instruments.names
+    """Each person's group by the instrument, and the groups' labels.
+
+    One instrument is split at its values or its median. Several are split at the median of
+    the treatment that they predict.
+    """
+    people = design.people
+    names = design.layout.instruments.names
     if not names:
         return np.zeros(len(people), dtype=np.int64), ["everyone"]
-    name, values = names[0], people.instruments[0]
+    name = names[0]
+    values = people.instruments[0]
     if len(names) > 1:
         stage = linear_first_stage(design)
         name = "instrument score"
-        values = stage.coefficients[stage.instruments] @ design.layout.instruments.standardise(
-            people.instruments
-        )
+        standardised = design.layout.instruments.standardise(people.instruments)
+        values = stage.coefficients[stage.instruments] @ standardised
     distinct, codes = np.unique(values, return_inverse=True)
     if len(distinct) <= 3 and len(names) == 1:
         return codes, [f"{name} = {value:g}" for value in distinct]
     middle = min(float(weighted_quantiles(values, people.weight, 0.5)), distinct[-2])
-    return (values > middle).astype(np.int64), [
-        f"{name} {sign} {middle:.3g}" for sign in ("<=", ">")
-    ]
+    labels = [f"{name} <= {middle:.3g}", f"{name} > {middle:.3g}"]
+    return (values > middle).astype(np.int64), labels

@@ -19,7 +19,8 @@ from bayes_coxiv.results.posterior import ESS_BULK, ESS_TAIL, Draws
 from bayes_coxiv.results.specification import Specification
 
 _MOST_ERROR = 0.15
-"""Of a reweighted 95% limit, in posterior SDs. 400 independent normal draws have 0.13."""
+"""The largest Monte Carlo error allowed in a reweighted 95% limit, in posterior SDs. That of 400
+independent normal draws is 0.13."""
 _NO_DRAWS = np.empty(0)
 
 
@@ -39,7 +40,7 @@ class PriorRow(NamedTuple):
     doubts: tuple[Note, ...] = ()
     """The warnings that a fit with this prior gives, apart from those that any prior would."""
     shared: tuple[Note, ...] = ()
-    """Those others, which are of the data and the instrument."""
+    """The warnings that any prior would give, which are about the data and the instrument."""
 
     def describe(self, values: np.ndarray, tail: float) -> list[float]:
         """The weighted mean, SD and limits of the draws of one parameter."""
@@ -50,7 +51,7 @@ class PriorRow(NamedTuple):
         return [mean, np.sqrt(self.weight @ (values - mean) ** 2), *limits]
 
     def monte_carlo_errors(self, tail: float) -> list[float]:
-        """Of the effect's mean and limits, as in Vehtari and others (2021, section 4.4).
+        """The Monte Carlo errors of the effect's mean and limits (Vehtari et al., 2021, §4.4).
 
         The error of a weighted mean of f is the root of Σ w² (f − mean)², over the efficiency. A
         limit's is half the range of the quantiles within one such error of its share.
@@ -106,7 +107,8 @@ def refitted(job: tuple[PriorRow, Specification, dict[str, Any], int]) -> PriorR
     """A job for `run_all`: fill a row by sampling with some options, for the term at a position."""
     row, spec, options, position = job
     fit = checked(sampling.sample(spec, **options))
-    own, count = fit.parameters.cause_of(position).rho, len(fit.natural)
+    own = fit.parameters.cause_of(position).rho
+    count = len(fit.natural)
     row = row._replace(
         effect=fit.natural[:, position],
         rho=np.full(count, fit.fixed[own]) if own in fit.fixed else fit.natural[:, own],
@@ -122,7 +124,9 @@ def _efficiency(fit: Draws, position: int) -> float:
 
 
 def _may_reweight(base: Draws, old: Prior, new: Prior) -> bool:
-    """Weights cannot show what the draws never visited: another mode, or a range ruled out.
+    """Whether draws under the old prior can stand for those under the new one.
+
+    Weights cannot show what the draws never visited: another mode, or a range ruled out.
 
     Draws that were adjusted for clusters have left the likelihood's own ridge.
     """
@@ -132,6 +136,7 @@ def _may_reweight(base: Draws, old: Prior, new: Prior) -> bool:
 
 
 def _is_precise(row: PriorRow) -> bool:
+    """Whether a reweighted row's Pareto k, ESS and Monte Carlo errors are all acceptable."""
     if not (row.pareto_k <= PARETO_LIMIT and row.ess >= LEAST_ESS):
         return False
     spread = row.describe(row.effect, 0.025)[1]
@@ -139,7 +144,7 @@ def _is_precise(row: PriorRow) -> bool:
 
 
 def _resampled(base: Draws, spec: Specification, row: PriorRow) -> Draws:
-    """As good as a fit with the row's prior, for the checks that such a fit would make."""
+    """A stand-in for a fit with the row's prior, on which to make that fit's checks."""
     natural = base.natural[resample(row.weight, len(row.weight), np.random.default_rng(0))]
     findings = base.findings | {"boundary": piles_up(JointPrior(spec), natural)}
     notes = (*spec.notes, *shape_doubts(findings, base.anchored))
@@ -147,6 +152,7 @@ def _resampled(base: Draws, spec: Specification, row: PriorRow) -> Draws:
 
 
 def _with_doubts(row: PriorRow, fit: Draws) -> PriorRow:
+    """The row with the fit's warnings, split into its own and those that any prior would give."""
     shared = [note for note in fit.layout.notes if note.severity]
     if fit.findings.get("standing", "unchecked") != "unchecked" and fit.spec.design.rows:
         shared += evidence_of(fit.spec.design, each_effect=fit.anchored).doubts

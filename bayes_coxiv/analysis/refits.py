@@ -20,7 +20,7 @@ _Result = TypeVar("_Result")
 def run_all(
     function: Callable[[Any], _Result], jobs: Sequence[Any], executor: Executor | None, shown: bool
 ) -> list[_Result]:
-    """The results, in the order of the jobs."""
+    """Run a function on each job, here or on the executor, and return the results in order."""
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError("executor must be a concurrent.futures.Executor, or a Dask client.")
     futures = [executor.submit(function, job) for job in jobs] if executor is not None else []
@@ -54,5 +54,5 @@ class Refitted(Printable):
 
 
 def doubts_by_refit(result: Refitted) -> dict[str, tuple[Note, ...]]:
-    """Each one's `own_doubts`, by its assumption."""
+    """The `own_doubts` of each refit, keyed by its assumption."""
     return result._doubts  # noqa: SLF001

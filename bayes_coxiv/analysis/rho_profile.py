@@ -4,7 +4,7 @@ import math
 import textwrap
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -86,8 +86,9 @@ def tipping_sentences(profile: RhoProfile, rho: str = "rho") -> list[str]:
             verb = "reject" if p_values[tip] < 1 - profile.level else "do not reject"
             text += f" Given the model, the data {verb} that value ({p_text(p_values[tip])})."
         sentences.append(text)
-    unknown = f"With no instrument, the data cannot reject any value of {rho}."
-    return sentences + [unknown] * (not profile.has_instrument)
+    if not profile.has_instrument:
+        sentences.append(f"With no instrument, the data cannot reject any value of {rho}.")
+    return sentences
 
 
 def rho_profile(
@@ -123,7 +124,8 @@ def rho_profile(
         >>> profile.summary()["hazard_ratio"].is_monotonic_decreasing
         True
     """
-    spec, level = specification_of(model), interval_level(level)
+    spec = specification_of(model)
+    level = interval_level(level)
     position = effect_position(spec.layout, term)
     choice("baseline", baseline, ("piecewise", "breslow"))
     grid = np.sort(read_numbers("rhos", _GRID if rhos is None else rhos, "[-0.5, 0, 0.5]"))
@@ -132,13 +134,11 @@ def rho_profile(
             f"rhos must lie within ±{RHO_LIMIT}; got {grid[np.argmax(np.abs(grid))]:g}."
         )
     z = float(ndtri(0.5 + level / 2))
-    spec.with_rho(position // len(spec.layout.hazard_terms), 0.0).require_identified(
-        posterior=False
-    )
+    cause = position // len(spec.layout.hazard_terms)
+    spec.with_rho(cause, 0.0).require_identified(posterior=False)
     jobs = [(spec, baseline, position, z, side) for side in (grid[grid < 0][::-1], grid[grid >= 0])]
-    sides = run_all(_walk, jobs, executor, progressbar)
-    points = np.array([*sides[0][0][::-1], *sides[1][0]])
-    estimate, se, value, converged = points.T
+    below, above = run_all(_walk, jobs, executor, progressbar)
+    estimate, se, value, converged = np.array([*below.rows[::-1], *above.rows]).T
     columns = {
         "estimate": estimate,
         "se": se,
@@ -155,15 +155,16 @@ def rho_profile(
             "those rows."
         )
     warn(doubts)
-    tips = [min((s[k] for s in sides if s[k] is not None), key=abs, default=None) for k in (1, 2)]
-    top, inflation = max(side[4] for side in sides)
-    heights = sides[0][3] | sides[1][3]
-    deviances = {rho: 2 * max(top - height, 0) / inflation for rho, height in heights.items()}
+    highest, design_effect = max(below.peak, above.peak)
+    deviances = {
+        rho: 2 * max(highest - log_likelihood, 0) / design_effect
+        for rho, log_likelihood in (below.log_likelihoods | above.log_likelihoods).items()
+    }
     return RhoProfile(
         hazard_names(spec.layout)[position],
         level,
-        tips[0],
-        tips[1],
+        _nearest_zero(below.includes_no_effect, above.includes_no_effect),
+        _nearest_zero(below.changes_sign, above.changes_sign),
         spec.has_instrument,
         tuple(doubts),
         spec.remarks,
@@ -172,58 +173,86 @@ def rho_profile(
     )
 
 
-def _walk(job: tuple[Specification, str, int, float, np.ndarray]) -> tuple[Any, ...]:
-    """Rows of (estimate, se, log-likelihood, converged) out from 0, and the two tipping points.
+def _nearest_zero(*rhos: float | None) -> float | None:
+    return min((rho for rho in rhos if rho is not None), key=abs, default=None)
 
-    Then the log-likelihood at those, and at the nearest peak with its design effect for ρ.
-    """
+
+class _FitAtRho(NamedTuple):
+    """The effect in the data's units, at one fixed ρ."""
+
+    estimate: float
+    se: float
+    log_likelihood: float
+    converged: bool
+
+
+class _HalfProfile(NamedTuple):
+    """The profile on one side of ρ = 0."""
+
+    rows: list[_FitAtRho]
+    """One for each ρ of the grid, going out from 0."""
+    includes_no_effect: float | None
+    changes_sign: float | None
+    log_likelihoods: dict[float, float]
+    """By ρ, at 0 and at those two tipping points."""
+    peak: tuple[float, float]
+    """The log-likelihood at the nearest maximum, and the design effect for ρ there."""
+
+
+def _walk(job: tuple[Specification, str, int, float, np.ndarray]) -> _HalfProfile:
+    """A job for `run_all`: fit at each ρ in turn, going out from 0, and find the tipping points."""
     from scipy.optimize import brentq
 
     spec, baseline, position, z, grid = job
     with limit_cores():
         likelihood = Likelihood(spec.design, baseline)
-        where, cause = likelihood.parameters, position // len(spec.layout.hazard_terms)
-        spec, own = spec.with_rho(cause, None), where.rhos[cause]
+        parameters = likelihood.parameters
+        cause = position // len(spec.layout.hazard_terms)
+        spec = spec.with_rho(cause, None)
+        rho_position = parameters.rhos[cause]
         problem = likelihood_problem(likelihood, spec)
-        held = holding(problem, own)
-        scale = where.units[0][position, position]
+        held = holding(problem, rho_position)
+        scale = parameters.units[0][position, position]
 
-        def describe(point: Optimum) -> list[float]:
-            variance = Uncertainty(likelihood, held, point.theta, point.elimination).core()[
-                position, position
-            ]
-            return [
-                point.theta[position] * scale,
-                math.sqrt(variance) * scale,
-                point.value,
-                point.converged,
-            ]
+        def describe(point: Optimum) -> _FitAtRho:
+            covariance = Uncertainty(likelihood, held, point.theta, point.elimination).core()
+            se = math.sqrt(covariance[position, position]) * scale
+            return _FitAtRho(point.theta[position] * scale, se, point.value, point.converged)
 
-        def at(rho: float, near: Optimum) -> Optimum:
-            return move_to(problem, near, own, math.atanh(rho), tolerance=1e-6)
+        def fit_at(rho: float, near: Optimum) -> Optimum:
+            return move_to(problem, near, rho_position, math.atanh(rho), tolerance=1e-6)
 
-        previous = 0.0, maximise(problem, starting_point(likelihood, spec), hold=own)
-        origin = describe(previous[1])
-        sign, rows = math.copysign(1, origin[0]), []
-        best, heights = previous[1], {0.0: previous[1].value}
-        # The near limit reaches 0 first, and then the estimate.
-        tips: dict[float, float | None] = {
-            z: 0.0 if abs(origin[0]) <= z * origin[1] else None,
-            0.0: None,
-        }
+        previous_rho = 0.0
+        previous = maximise(problem, starting_point(likelihood, spec), hold=rho_position)
+        origin = describe(previous)
+        sign = math.copysign(1, origin.estimate)
+        best = previous
+        rows = []
+        log_likelihoods = {0.0: previous.value}
+        # Keyed by a width in SEs: the near limit (z) reaches 0 first, and then the estimate (0).
+        tips: dict[float, float | None] = {z: None, 0.0: None}
+        if abs(origin.estimate) <= z * origin.se:
+            tips[z] = 0.0
 
         def margin(rho: float, near: Optimum, width: float) -> float:
-            estimate, se, *_ = describe(at(rho, near))
-            return sign * estimate - width * se
+            row = describe(fit_at(rho, near))
+            return sign * row.estimate - width * row.se
 
         for rho in grid.tolist():
-            point = at(rho, previous[1])
-            rows.append(describe(point))
+            point = fit_at(rho, previous)
+            row = describe(point)
+            rows.append(row)
             for width, found in tips.items():
-                if found is None and sign * rows[-1][0] - width * rows[-1][1] < 0:
-                    tip = brentq(margin, previous[0], rho, (previous[1], width), xtol=1e-4)
-                    tips[width], heights[tip] = tip, at(tip, previous[1]).value
-            previous, best = (rho, point), max(best, point, key=lambda fit: fit.value)
+                if found is None and sign * row.estimate - width * row.se < 0:
+                    tip = brentq(margin, previous_rho, rho, (previous, width), xtol=1e-4)
+                    tips[width] = tip
+                    log_likelihoods[tip] = fit_at(tip, previous).value
+            previous_rho = rho
+            previous = point
+            if point.value > best.value:
+                best = point
         peak = maximise(problem, best.theta, tolerance=1e-4) if spec.has_instrument else best
-        inflation = Uncertainty(likelihood, problem, peak.theta, peak.elimination).design_effects()
-    return rows, *tips.values(), heights, (max(peak.value, best.value), inflation[own])
+        uncertainty = Uncertainty(likelihood, problem, peak.theta, peak.elimination)
+        design_effect = uncertainty.design_effects()[rho_position]
+    highest = max(peak.value, best.value)
+    return _HalfProfile(rows, tips[z], tips[0.0], log_likelihoods, (highest, design_effect))

@@ -89,10 +89,14 @@ def _summary_row(row: PriorRow, tail: float) -> dict[str, Any]:
         zip(("estimate", "se", "lower", "upper"), row.describe(row.effect, tail), strict=True)
     )
     rho, rho_sd, rho_lower, rho_upper = row.describe(row.rho, tail)
-    prior_mean, prior_sd, unit = rho, 0.0, np.nan
+    prior_mean = rho
+    prior_sd = 0.0
+    unit = np.nan
     if row.prior is not None:
         before = row.prior.quantile((np.arange(4000) + 0.5) / 4000)
-        prior_mean, prior_sd, unit = before.mean(), before.std(), before.std()
+        prior_mean = before.mean()
+        prior_sd = before.std()
+        unit = before.std()
     mcse, mcse_lower, mcse_upper = row.monte_carlo_errors(tail)
     return with_hazard_ratios(effect) | {
         "rho": rho,
@@ -170,8 +174,10 @@ def rho_sensitivity(
         >>> list(found.summary().index)
         ['Beta(2, 2)', 'Normal(0.4, 0.2)']
     """
-    spec, model = specification_of(model), unwrapped(model)
-    position, wanted = effect_position(spec.layout, term), _read(priors)
+    spec = specification_of(model)
+    model = unwrapped(model)
+    position = effect_position(spec.layout, term)
+    wanted = _read(priors)
     if unknown := set(sample_options) - set(inspect.signature(sampling.sample).parameters):
         raise InputError(
             f"{unknown.pop()!r} is an option neither of rho_sensitivity nor of sample."
@@ -205,7 +211,8 @@ def rho_sensitivity(
     for k, row in zip(missing, run_all(refitted, jobs, executor, progressbar), strict=True):
         rows[k] = row
     shared = dict.fromkeys(texts(note for row in rows for note in row.shared))
-    warn(doubts := (*shared, *_one_for_each_cause(rows)))
+    doubts = (*shared, *_one_for_each_cause(rows))
+    warn(doubts)
     return RhoSensitivity(
         hazard_names(spec.layout)[position],
         doubts,
@@ -233,7 +240,12 @@ def _one_for_each_cause(rows: list[PriorRow]) -> list[str]:
 def _read(priors: Any) -> list[tuple[str, float | str]]:
     """Each prior's label, and its value as a specification holds it."""
     listed = isinstance(priors, Iterable) and not isinstance(priors, str | Mapping)
-    given = _SPREAD if priors is None else list(priors) if listed else [priors]
+    if priors is None:
+        given = list(_SPREAD)
+    elif listed:
+        given = list(priors)
+    else:
+        given = [priors]
     if not given:
         raise InputError('priors is empty. Give some, as in ["Beta(2, 2)", 0.0], or leave it out.')
     wanted = []

@@ -19,7 +19,8 @@ from bayes_coxiv.mle.uncertainty import Uncertainty
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.profile import profile_curve, profile_limits
 
-_STEPS, _MOST_STEPS = 3, 21
+_STEPS = 3
+_MOST_STEPS = 21
 _WIDEST_STEP = 0.5
 _Function = Callable[[np.ndarray], np.ndarray]
 
@@ -33,40 +34,47 @@ class Ridge:
     def __init__(self, fit: Point, level: float) -> None:
         likelihood = Likelihood(fit.spec.design, fit.settings["baseline"])
         problem = likelihood_problem(likelihood, fit.spec)
-        theta, ridges, where = fit.theta, fit.ridges, fit.parameters
+        theta = fit.theta
+        ridges = fit.ridges
+        parameters = fit.parameters
         self.critical = float(ndtri(0.5 + level / 2))
         self.followed = bool(ridges)
         self.paths = np.empty((0, len(theta)))
         """For an anchored fit, how the best θ moves with each of its effects, one to a row."""
-        self._crests = []
+        self._profile_paths = []
         elimination = eliminate(problem, likelihood.evaluate(theta, problem.free))
 
         def given(held: list[int]) -> Uncertainty:
             return Uncertainty(likelihood, holding(problem, held), theta, elimination)
 
         if fit.method != "anchored":
-            self._spreads = [given([]), *(given([k]) for k in ridges)]
+            self._uncertainties = [given([]), *(given([k]) for k in ridges)]
             for k in ridges:
                 centre = maximise(problem, theta, hold=k, tolerance=np.inf)._replace(theta=theta)
-                crest = _Crest(problem, centre, k, {k: 1.0}, fit.profiles[k], level, np.eye(1))
-                self._crests.append(crest)
+                path = _ProfilePath(problem, centre, k, {k: 1.0}, fit.profiles[k], level, np.eye(1))
+                self._profile_paths.append(path)
             return
         # The effects' own error is the instrument's.
-        self._spreads = [given(ridges)]
+        self._uncertainties = [given(ridges)]
         centre = maximise(problem, theta, hold=ridges, tolerance=np.inf)._replace(theta=theta)
         self.paths = np.array([tangent(problem, centre, k) for k in ridges])
-        scales, block = 1 / where.each("scale")[ridges], np.ix_(ridges, ridges)
+        scales = 1 / parameters.each("scale")[ridges]
+        block = np.ix_(ridges, ridges)
         self._covariance = fit.covariance[block] * np.outer(scales, scales)
         for at, k in enumerate(ridges):
             row = self._covariance[at]
             along = dict(zip(ridges, row / row[at], strict=True))
             profile = fit.profiles[k] * [scales[at], 1, 1 / scales[at]]
-            crest = _Crest(problem, centre, k, along, profile, level, where.centring[block])
-            self._crests.append(crest)
+            path = _ProfilePath(
+                problem, centre, k, along, profile, level, parameters.centring[block]
+            )
+            self._profile_paths.append(path)
 
     def errors(self, gradients: np.ndarray) -> np.ndarray:
         """The SEs of functions whose gradients are the columns: in all, and off each ridge."""
-        variances = np.array([spread.variances(gradients) for spread in self._spreads])
+        variances = np.array(
+            [uncertainty.variances(gradients) for uncertainty in self._uncertainties]
+        )
         if len(self.paths):
             variances = variances + self.errors_along(self.paths @ gradients) ** 2
         return np.sqrt(np.maximum(variances, 0))
@@ -96,7 +104,7 @@ class Ridge:
         """
         found = self._along_each(function, estimate, errors)
         limits = found[own, :, np.arange(len(own))]
-        is_open = np.array([self._crests[k].is_open for k in own])
+        is_open = np.array([self._profile_paths[k].is_open for k in own])
         return np.where(is_open, [-np.inf, np.inf], limits).T
 
     def _along_each(
@@ -105,13 +113,13 @@ class Ridge:
         """(ridges, lower or upper, ...): the limits along each ridge."""
         return np.array(
             [
-                crest.limits(function, estimate, rest, self.critical)
-                for crest, rest in zip(self._crests, errors[1:], strict=True)
+                path.limits(function, estimate, rest, self.critical)
+                for path, rest in zip(self._profile_paths, errors[1:], strict=True)
             ]
         )
 
 
-class _Crest:
+class _ProfilePath:
     """Best fits along one parameter's profile.
 
     `along` says how all that are held move with it. `centring` takes those to the effects at the
@@ -128,15 +136,18 @@ class _Crest:
         level: float,
         centring: np.ndarray,
     ) -> None:
-        held, direction = list(along), np.array([*along.values()])
+        held = list(along)
+        direction = np.array([*along.values()])
         limits = profile_limits(profile, level)
-        self._profile, self._own = profile, centre.theta[position]
+        self._profile = profile
+        self._own = centre.theta[position]
         self._ends = np.clip(limits, profile[0, 0], profile[-1, 0])
         self.is_open = np.isinf(limits) & (position not in problem.rhos)
         """Whether the interval is unbounded below, and above."""
         points = {self._own: centre.theta}
         for end in self._ends:
-            point, span = centre, abs(end - self._own)
+            point = centre
+            span = abs(end - self._own)
             if span <= 1e-6:
                 continue
             steps = min(max(_STEPS, int(span / _WIDEST_STEP) + 1), _MOST_STEPS)
@@ -151,6 +162,11 @@ class _Crest:
     def limits(
         self, function: _Function, estimate: np.ndarray, rest: np.ndarray, critical: float
     ) -> np.ndarray:
+        """The extremes of f ± √(z² − deviance) × `rest` along the profile.
+
+        Here f is the function at the best fit, z is `critical`, and `rest` is the standard
+        error of f with the profiled parameter held.
+        """
         from scipy.interpolate import PchipInterpolator
 
         if len(self._values) < 2:
@@ -165,9 +181,14 @@ class _Crest:
         margin = np.multiply.outer(np.sqrt(np.maximum(left[inside], 0)), rest)
         along = curve(fine[inside])
         limits = np.array([(along - margin).min(axis=0), (along + margin).max(axis=0)])
-        for end in -np.flatnonzero(self.is_open):
-            change = values[end] - values[-1 - end]
-            limits[0][change < -1e-9], limits[1][change > 1e-9] = -np.inf, np.inf
-        limits[0][~known.all(axis=0)], limits[1][~known.all(axis=0)] = -np.inf, np.inf
+        lower, upper = limits
+        for end, other_end, is_open in zip((0, -1), (-1, 0), self.is_open, strict=True):
+            if is_open:
+                change = values[end] - values[other_end]
+                lower[change < -1e-9] = -np.inf
+                upper[change > 1e-9] = np.inf
+        unknown = ~known.all(axis=0)
+        lower[unknown] = -np.inf
+        upper[unknown] = np.inf
         limits[:, np.isnan(estimate)] = np.nan
         return limits

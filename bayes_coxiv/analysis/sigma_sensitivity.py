@@ -88,22 +88,23 @@ def sigma_sensitivity(
         >>> list(found.summary().index)
         [1.0, 1.5]
     """
-    spec, level = specification_of(model), interval_level(level)
+    spec = specification_of(model)
+    level = interval_level(level)
     position = effect_position(spec.layout, term)
     values = [
         between("Each sigma", s, 0) for s in read_numbers("sigmas", sigmas, "[0.5, 1, 2]").tolist()
     ]
-    times = (
-        spec.design.people.event_quantiles([0.5])
-        if time is None
-        else read_numbers("time", time, "365")
-    )
+    if time is None:
+        times = spec.design.people.event_quantiles([0.5])
+    else:
+        times = read_numbers("time", time, "365")
     if len(times) != 1 or times[0] < 0:
         raise InputError(f"time must be one number, and not negative; got {time!r}.")
     fits = run_all(
         refit_mle, [(replace(spec, sigma=s), baseline) for s in values], executor, progressbar
     )
-    rows, doubts = [], list(spec.layout.warnings)
+    rows = []
+    doubts = list(spec.layout.warnings)
     for sigma, fit in zip(values, fits, strict=True):
         # The fit's warnings are given in full below, so its effects need not point to them.
         unwarned = replace(fit, notes=tuple(note for note in fit.notes if not note.severity))
@@ -115,19 +116,16 @@ def sigma_sensitivity(
         row = summary.iloc[position].to_dict()
         cause = fit.parameters.cause_of(position)
         names = {name: name for name in ("survival_difference", "rmst_difference")}
-        names |= {_INCIDENCE: _INCIDENCE + cause.suffix} if cause.suffix else {}
+        if cause.suffix:
+            names[_INCIDENCE] = _INCIDENCE + cause.suffix
         for name, quantity in names.items():
-            limits = population.loc[(quantity, times[0])]
-            row |= {name: limits["estimate"]} | {
-                f"{name}_{s}": limits[s] for s in ("lower", "upper")
-            }
-        rows.append(
-            row
-            | {
-                "rho": summary["estimate"].iloc[cause.rho],
-                "log_likelihood": fit.log_likelihood,
-            }
-        )
+            effect = population.loc[(quantity, times[0])]
+            row[name] = effect["estimate"]
+            row[f"{name}_lower"] = effect["lower"]
+            row[f"{name}_upper"] = effect["upper"]
+        row["rho"] = summary["estimate"].iloc[cause.rho]
+        row["log_likelihood"] = fit.log_likelihood
+        rows.append(row)
     warn(doubts)
     table = pd.DataFrame(rows, pd.Index(values, name="sigma"))
     return SigmaSensitivity(

@@ -1,8 +1,8 @@
 """What a saved fit holds, by name. docs/saving.md describes the format.
 
 These names belong to the file, whatever the classes come to call them. To change or add one, raise
-`FORMAT_VERSION` and add a step to `migrations.py`. Pickles hold these records too. A pickled model's
-has only the names of `specification_to_record`, and a new step must accept that.
+`FORMAT_VERSION` and add a step to `migrations.py`. Pickles hold these records too. That of a
+pickled model has only the names of `specification_to_record`, and a new step must accept that.
 """
 
 from typing import Any

@@ -12,7 +12,7 @@ from trial_worlds import BREAK, World
 
 import bayes_coxiv as civ
 from bayes_coxiv.analysis.trial.draws import at_every_draw, trial_draws
-from bayes_coxiv.analysis.trial.imagined import Trial
+from bayes_coxiv.analysis.trial.imagined import ImaginedTrial
 from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.results.public import require_fit
 
@@ -76,7 +76,7 @@ def trial_at_the_truth(world):
     design = world.design(world.draw(6000, 1))
     where = Parameters(design.layout)
     theta = world.truth(design, where)
-    return Trial(design, where, theta), theta
+    return ImaginedTrial(design, where, theta), theta
 
 
 @pytest.mark.slow
@@ -99,8 +99,8 @@ def test_no_effect_is_no_effect(name):
 @pytest.mark.parametrize("name", ["dose", "strata", "periods", "interaction"])
 def test_with_no_frailty_it_is_the_conditional_ratio(name):
     trial, theta = trial_at_the_truth(WORLDS[name])
-    theta[trial.where.sigmas] = np.log(0.001)
-    conditional = trial.where.to_natural(theta)[trial.terms]
+    theta[trial.parameters.sigmas] = np.log(0.001)
+    conditional = trial.parameters.to_natural(theta)[trial.terms]
     assert trial.log_hazard_ratios(theta[None])[0] == pytest.approx(conditional, abs=1e-3)
 
 

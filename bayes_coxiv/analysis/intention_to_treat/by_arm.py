@@ -10,7 +10,7 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv._progress import busy
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.intention_to_treat.contrasts import Contrast, contrasts_of
-from bayes_coxiv.analysis.intention_to_treat.risk_sets import RiskSets
+from bayes_coxiv.analysis.intention_to_treat.risk_sets import EfronRiskSets
 from bayes_coxiv.data.design import Layout
 from bayes_coxiv.data.options import interval_level
 from bayes_coxiv.data.people import AtRisk, People, at_risk
@@ -53,7 +53,8 @@ def intention_to_treat(model: CoxIV | AnyFit, *, level: float = 0.95) -> pd.Data
         >>> bool(civ.intention_to_treat(model).loc["offer", "hazard_ratio"] > 1)
         True
     """
-    design, level = specification_of(model).design, interval_level(level)
+    design = specification_of(model).design
+    level = interval_level(level)
     layout = design.layout
     if layout.interval_censored:
         raise InputError(
@@ -63,7 +64,8 @@ def intention_to_treat(model: CoxIV | AnyFit, *, level: float = 0.95) -> pd.Data
         )
     contrasts = contrasts_of(design)
     studies = at_risk(design.people, len(layout.suffixes))
-    tables, together = [], []
+    tables = []
+    together = []
     with limit_cores():
         for suffix, study in zip(layout.suffixes, studies, strict=True):
             sets = _risk_sets(layout, study.rows)
@@ -72,7 +74,8 @@ def intention_to_treat(model: CoxIV | AnyFit, *, level: float = 0.95) -> pd.Data
             if len(tables[-1]) > 1:
                 together.append(_together(study, sets, contrasts, suffix))
     estimate, se, p_value = pd.concat(tables).to_numpy().T
-    bounded, margin = np.isfinite(se), ndtri(0.5 + level / 2) * se
+    bounded = np.isfinite(se)
+    margin = ndtri(0.5 + level / 2) * se
     centre = np.where(bounded, estimate, 0.0)
     columns = {"estimate": estimate, "se": se, "lower": centre - margin, "upper": centre + margin}
     table = pd.DataFrame(with_hazard_ratios(columns), _index(layout, contrasts))
@@ -86,11 +89,13 @@ def intention_to_treat(model: CoxIV | AnyFit, *, level: float = 0.95) -> pd.Data
     return NotedFrame.of(table.assign(p_value=p_value), title, notes, level=level)
 
 
-def _risk_sets(layout: Layout, rows: People) -> RiskSets:
-    return RiskSets(rows, repeated=layout.weight_type == "frequency", robust=layout.sandwich)
+def _risk_sets(layout: Layout, rows: People) -> EfronRiskSets:
+    return EfronRiskSets(rows, repeated=layout.weight_type == "frequency", robust=layout.sandwich)
 
 
-def _compare(layout: Layout, study: AtRisk, sets: RiskSets, contrast: Contrast) -> pd.DataFrame:
+def _compare(
+    layout: Layout, study: AtRisk, sets: EfronRiskSets, contrast: Contrast
+) -> pd.DataFrame:
     """The estimate, SE and p-value of each of an instrument's columns, for one cause."""
     columns = contrast.columns[:, study.person]
     if not contrast.arms:
@@ -107,13 +112,15 @@ def _compare(layout: Layout, study: AtRisk, sets: RiskSets, contrast: Contrast) 
     return pd.DataFrame({"estimate": estimate, "se": se, "p": [test.p_value for test in tests]})
 
 
-def _together(study: AtRisk, sets: RiskSets, contrasts: list[Contrast], suffix: str) -> str:
+def _together(study: AtRisk, sets: EfronRiskSets, contrasts: list[Contrast], suffix: str) -> str:
     """A sentence on the test of all the arms, or all the instruments, at once."""
     columns = np.vstack([contrast.columns for contrast in contrasts])[:, study.person]
     if len(contrasts) == 1:
-        what, test = "All arms together", sets.log_rank(columns)
+        what = "All arms together"
+        test = sets.log_rank(columns)
     else:
-        what, test = "All instruments together, by a score test", sets.score_test(columns)
+        what = "All instruments together, by a score test"
+        test = sets.score_test(columns)
     if suffix:
         what += f" ({suffix.removeprefix(': ')})"
     return f"{what}: chi-squared {test.statistic:.2f} on {test.freedom} df, {p_text(test.p_value)}."

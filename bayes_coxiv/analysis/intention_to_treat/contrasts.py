@@ -46,9 +46,11 @@ def contrasts_of(design: Design) -> list[Contrast]:
 
 
 def _of_term(design: Design, source: str) -> Contrast:
-    layout, name = design.layout, label_of(source)
+    layout = design.layout
+    name = label_of(source)
     own = columns_of_factor(source, layout.instruments.names, layout.encoding)
-    columns, levels = design.people.instruments[own], layout.encoding.get(source)
+    columns = design.people.instruments[own]
+    levels = layout.encoding.get(source)
     if not levels:
         if len(columns) != 1:
             raise InputError(

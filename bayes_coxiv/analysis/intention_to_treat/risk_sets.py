@@ -10,13 +10,14 @@ from scipy.special import chdtrc
 
 from bayes_coxiv.data.people import People
 
-_MOST_STEPS, _MOST_HALVINGS = 50, 30
+_MOST_STEPS = 50
+_MOST_HALVINGS = 30
 _TOLERANCE = 1e-9
 _NO_INFORMATION = 1e6
 """A standardised coefficient with a variance above this has run off to infinity."""
 
 
-class Likelihood(NamedTuple):
+class EfronLikelihood(NamedTuple):
     """Efron's log partial likelihood at some coefficients."""
 
     value: float
@@ -37,12 +38,14 @@ class Test(NamedTuple):
         return float(chdtrc(self.freedom, self.statistic)) if self.freedom else np.nan
 
 
-class RiskSets:
+class EfronRiskSets:
     """Who is at risk at each event time of each stratum. Columns are stored one to a row."""
 
     def __init__(self, rows: People, *, repeated: bool, robust: bool) -> None:
         """`repeated` says that weights count people. `robust` asks for the sandwich, by cluster."""
-        self._weight, self._cluster, self._robust = rows.weight, rows.cluster, robust
+        self._weight = rows.weight
+        self._cluster = rows.cluster
+        self._robust = robust
         self._died = (rows.event == 1) & (rows.weight > 0)
         entry = np.where(rows.entry > 0, rows.entry, -1.0)
         times, ranks = np.unique(np.append(entry, rows.time), return_inverse=True)
@@ -77,7 +80,8 @@ class RiskSets:
                 if finished or there.value >= here.value:
                     break
                 step /= 2
-            estimate, here = estimate + step, there
+            estimate = estimate + step
+            here = there
             if finished:
                 break
         covariance = np.linalg.inv(here.information + 1e-12 * np.eye(len(x)))
@@ -109,8 +113,15 @@ class RiskSets:
         variance = np.diag(shares @ hypergeometric) - (shares * hypergeometric) @ shares.T
         return _chi_squared(observed - shares @ self._deaths, variance)
 
-    def _likelihood(self, x: np.ndarray, coefficients: np.ndarray) -> Likelihood:
-        died, of_term, of_death = self._died, self._set_of_term, self._set_of_death
+    def _likelihood(self, x: np.ndarray, coefficients: np.ndarray) -> EfronLikelihood:
+        """Efron's log partial likelihood, with its score residuals and its information.
+
+        A risk set with d tied deaths has d terms. In the k-th, counting from 0, the total
+        risk is that of the set less k / d of that of its deaths.
+        """
+        died = self._died
+        of_term = self._set_of_term
+        of_death = self._set_of_death
         predictor = coefficients @ x
         predictor -= predictor.max()
         risk = self._weight * np.exp(predictor)
@@ -130,7 +141,7 @@ class RiskSets:
         mean_at_death = (self._by_set(means) / self._tied)[:, of_death]
         residuals[:, died] += self._weight[died] * (x[:, died] - mean_at_death)
         information = (x * (risk * felt[0])) @ x.T - (means * weight) @ means.T
-        return Likelihood(float(value), residuals, information)
+        return EfronLikelihood(float(value), residuals, information)
 
     def _among_those_at_risk(self, values: np.ndarray) -> np.ndarray:
         """(columns, risk sets): sums over each set's members, added up from the last set back."""

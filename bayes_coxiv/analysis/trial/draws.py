@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._threads import limit_cores
-from bayes_coxiv.analysis.trial.imagined import Trial
+from bayes_coxiv.analysis.trial.imagined import ImaginedTrial
 from bayes_coxiv.results.fit import Fit
 
 _ATTEMPTS = ((120, 1), (480, 2))
@@ -26,7 +26,7 @@ def trial_draws(fit: Fit) -> np.ndarray:
     if fit not in _known:
         theta = fit.theta
         with limit_cores():
-            trial = Trial(fit.spec.design, fit.parameters, np.median(theta, axis=0))
+            trial = ImaginedTrial(fit.spec.design, fit.parameters, np.median(theta, axis=0))
             draws = at_every_draw(trial, theta)
         if not np.isfinite(draws).all():
             raise no_solution()
@@ -43,7 +43,7 @@ def no_solution() -> InputError:
     )
 
 
-def at_every_draw(trial: Trial, theta: np.ndarray) -> np.ndarray:
+def at_every_draw(trial: ImaginedTrial, theta: np.ndarray) -> np.ndarray:
     """Solve at some draws and regress; where the residuals are too large, solve at more."""
     found = np.empty((len(theta), len(trial.terms)))
     solved = np.zeros(len(theta), dtype=bool)
@@ -70,15 +70,15 @@ def at_every_draw(trial: Trial, theta: np.ndarray) -> np.ndarray:
     return found
 
 
-def _regressors(trial: Trial, theta: np.ndarray, term: int, degree: int) -> np.ndarray:
+def _regressors(trial: ImaginedTrial, theta: np.ndarray, term: int, degree: int) -> np.ndarray:
     """Columns that are all 0 at no effect, as the trial's log hazard ratio is.
 
     They are the effects, and the term's own times what draws it towards 0: itself, log σ and the
     baseline's level. Degree 2 has their products too, and the same for the other effects.
     """
-    where = trial.where
-    cause = where.cause_of(term)
-    level = theta @ trial.level[where.causes.index(cause)]
+    parameters = trial.parameters
+    cause = parameters.cause_of(term)
+    level = theta @ trial.level[parameters.causes.index(cause)]
     shrinking = [theta[:, term], theta[:, cause.sigma], level]
     shrinking = [values - values.mean() for values in shrinking]
     columns = [theta[:, other] for other in trial.terms]
@@ -88,7 +88,7 @@ def _regressors(trial: Trial, theta: np.ndarray, term: int, degree: int) -> np.n
         columns += [theta[:, term] * first * second for first, second in pairs]
         for other in trial.terms:
             if other != term:
-                loading = np.tanh(theta[:, cause.rho] * theta[:, where.cause_of(other).rho])
+                loading = np.tanh(theta[:, cause.rho] * theta[:, parameters.cause_of(other).rho])
                 factors = [*shrinking, theta[:, other], loading]
                 columns += [theta[:, other] * values for values in factors]
     return np.column_stack(columns)

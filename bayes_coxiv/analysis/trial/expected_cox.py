@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-_MOST_STEPS, _MOST_HALVINGS = 60, 30
+_MOST_STEPS = 60
+_MOST_HALVINGS = 30
 _TOLERANCE = 1e-9
 """On Newton's decrement for each event. The step that meets it is still taken."""
 
@@ -18,7 +19,8 @@ class ExpectedCox:
 
     def __init__(self, columns: np.ndarray, row: np.ndarray, risk_set: np.ndarray) -> None:
         """`columns` is (rows, terms). `row` and `risk_set` say where each cell belongs."""
-        self._columns, self._row = columns, row.ravel()
+        self._columns = columns
+        self._row = row.ravel()
         self._risk_set = np.unique(risk_set.ravel(), return_inverse=True)[1]
         self._order = np.argsort(self._risk_set, kind="stable")
         self._indices = self._row[self._order].astype(np.int32)
@@ -26,7 +28,8 @@ class ExpectedCox:
 
     def solve(self, events: np.ndarray, exposure: np.ndarray, start: np.ndarray) -> np.ndarray:
         """The coefficients, by Newton's method with halved steps; NaN if it finds none."""
-        x, total = self._columns, events.sum()
+        x = self._columns
+        total = events.sum()
         if not total > 0:
             return np.full(len(start), np.nan)
         by_row = np.bincount(self._row, events.ravel(), len(x)) / total
@@ -60,5 +63,6 @@ class ExpectedCox:
                 if reached >= value:
                     break
                 step /= 2
-            coefficients, value = coefficients + step, reached
+            coefficients = coefficients + step
+            value = reached
         return np.full(len(start), np.nan)

@@ -16,7 +16,8 @@ _EXIT_SHARES = (0.5, 0.8, 0.95, 1.0)
 def step_edges(design: Design) -> np.ndarray:
     """The times that bound the steps, from 0 to the last exit. The effect breaks are among them."""
     people = design.people
-    times, weight = people.upper[people.failed], people.weight[people.failed]
+    times = people.upper[people.failed]
+    weight = people.weight[people.failed]
     if people.illness is not None:
         ill = np.isfinite(people.illness)
         times = np.append(times, people.illness[ill])
@@ -31,8 +32,10 @@ def still_followed(design: Design, chosen: People, edges: np.ndarray) -> np.ndar
 
     It comes from the Kaplan–Meier curve of censoring since entry, in the person's stratum.
     """
-    people, strata = design.people, len(design.layout.strata)
-    duration, censored = people.upper - people.entry, ~people.failed
+    people = design.people
+    strata = len(design.layout.strata)
+    duration = people.upper - people.entry
+    censored = ~people.failed
     since_entry = np.maximum(edges - chosen.entry[:, None], 0)
     followed_for = np.zeros(since_entry.shape)
     for stratum, rows in enumerate(rows_by_group(people.stratum, strata)):
@@ -55,7 +58,8 @@ def spell_in_each_step(chosen: People, edges: np.ndarray) -> np.ndarray:
 
     A person's first values hold before entry, and the last ones after exit.
     """
-    middles, spells = (edges[:-1] + edges[1:]) / 2, chosen.spells
+    middles = (edges[:-1] + edges[1:]) / 2
+    spells = chosen.spells
     if spells is None:
         return np.repeat(np.arange(len(chosen))[:, None], len(middles), axis=1)
     firsts = np.flatnonzero(spells.first)

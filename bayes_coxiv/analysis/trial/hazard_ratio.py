@@ -9,7 +9,7 @@ from bayes_coxiv._progress import busy
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.ridge import Ridge
 from bayes_coxiv.analysis.trial.draws import no_solution, trial_draws
-from bayes_coxiv.analysis.trial.imagined import Trial, treatment_terms
+from bayes_coxiv.analysis.trial.imagined import ImaginedTrial
 from bayes_coxiv.data.options import interval_level
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import Fit, with_hazard_ratios
@@ -57,7 +57,8 @@ def trial_hazard_ratio(fit: AnyFit, *, level: float = 0.95) -> pd.DataFrame:
         >>> bool(0 < trial < fit.summary().loc[("hazard", "w"), "estimate"])
         True
     """
-    fit, level = require_fit(fit), interval_level(level)
+    fit = require_fit(fit)
+    level = interval_level(level)
     name = fit.layout.treatment.names[0]
     title = f"Trial hazard ratios of {name}, with {100 * level:g}% intervals"
     return NotedFrame.of(trial_summary(fit, level), title, _notes(fit), level=level)
@@ -73,14 +74,14 @@ def trial_summary(fit: Fit, level: float) -> pd.DataFrame:
         columns = by_level[level]
     else:
         columns = summarise(trial_draws(fit), level)
-    index = fit.index[treatment_terms(fit.parameters)].remove_unused_levels()
+    index = fit.index[fit.parameters.treatment_terms].remove_unused_levels()
     return pd.DataFrame(with_hazard_ratios(columns), index, copy=True)
 
 
 def _from_estimate(fit: Point, level: float) -> _Columns:
     """A point fit's `estimate`, `se`, `lower` and `upper`."""
     theta = fit.theta
-    trial = Trial(fit.spec.design, fit.parameters, theta)
+    trial = ImaginedTrial(fit.spec.design, fit.parameters, theta)
     estimate = trial.log_hazard_ratios(theta[None])[0]
     if not np.isfinite(estimate).all():
         raise no_solution()
@@ -97,24 +98,24 @@ def _from_estimate(fit: Point, level: float) -> _Columns:
 
 
 def _slopes(
-    trial: Trial, theta: np.ndarray, estimate: np.ndarray, directions: np.ndarray
+    trial: ImaginedTrial, theta: np.ndarray, estimate: np.ndarray, directions: np.ndarray
 ) -> np.ndarray:
     """(directions, terms): the derivative of the log hazard ratios along each direction in θ."""
-    where = trial.where
+    parameters = trial.parameters
     # A modifier far from 0 moves the hazard by much more than its coefficient.
-    centred = directions[:, where.core] @ where.centring.T
+    centred = directions[:, parameters.core] @ parameters.centring.T
     steps = _NUDGE / np.maximum(np.abs(centred).max(axis=1, keepdims=True), 1)
     return (trial.log_hazard_ratios(theta + steps * directions) - estimate) / steps
 
 
-def _gradients(trial: Trial, theta: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+def _gradients(trial: ImaginedTrial, theta: np.ndarray, estimate: np.ndarray) -> np.ndarray:
     """(θ, terms): the derivatives in θ. Each cause's baseline acts through its level alone."""
-    where = trial.where
-    used = [*range(where.beta.stop), *where.rhos, *where.sigmas]
-    directions = np.zeros((len(used) + len(where.causes), where.size))
+    parameters = trial.parameters
+    used = [*range(parameters.beta.stop), *parameters.rhos, *parameters.sigmas]
+    directions = np.zeros((len(used) + len(parameters.causes), parameters.size))
     directions[np.arange(len(used)), used] = 1.0
-    for row, cause in zip(directions[len(used) :], where.causes, strict=True):
-        row[where.baseline] = np.isin(where.grid.stratum, cause.strata)
+    for row, cause in zip(directions[len(used) :], parameters.causes, strict=True):
+        row[parameters.baseline] = np.isin(parameters.grid.stratum, cause.strata)
     slopes = _slopes(trial, theta, estimate, directions)
     gradients = trial.level.T @ slopes[len(used) :]
     gradients[used] = slopes[: len(used)]
@@ -123,7 +124,8 @@ def _gradients(trial: Trial, theta: np.ndarray, estimate: np.ndarray) -> np.ndar
 
 def _notes(fit: Fit) -> list[str]:
     """How to read the table."""
-    layout, notes = fit.layout, [MEANING]
+    layout = fit.layout
+    notes = [MEANING]
     name = layout.treatment.names[0]
     if layout.family.unit and not layout.per_level:
         notes.append(f"The ratios of {name} are {layout.family.unit}.")

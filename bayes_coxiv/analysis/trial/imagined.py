@@ -10,11 +10,13 @@ from bayes_coxiv.analysis.trial.follow_up import spell_in_each_step, step_edges,
 from bayes_coxiv.analysis.trial.participants import arms_of, participants
 from bayes_coxiv.data.design import Design
 from bayes_coxiv.data.people import at_risk
+from bayes_coxiv.hazard.columns import covariate_columns, dose_columns, modifier_columns
 from bayes_coxiv.hazard.parameters import Cause, Parameters
 
 _PAIRS = 400
-"""Of a person and a dose, over all causes. The time taken is in proportion to them."""
-_LEAST_PEOPLE, _MOST_PEOPLE = 64, 1500
+"""How many pairs of a person and a dose to follow, over all causes. The time grows with them."""
+_LEAST_PEOPLE = 64
+_MOST_PEOPLE = 1500
 _PEOPLE_PER_TERM = 6
 
 
@@ -26,51 +28,43 @@ class Expected(NamedTuple):
     """Time at risk, on the clock of the cause's baseline hazard."""
 
 
-def treatment_terms(where: Parameters, causes: list[Cause] | None = None) -> list[int]:
-    """The positions in θ of the treatment's periods, levels and interactions, cause by cause."""
-    return [
-        position
-        for cause in causes or where.causes
-        for span in (cause.effect, cause.modifiers)
-        for position in range(span.start, span.stop)
-    ]
-
-
-class Trial:
-    """The treatment is given by a coin, and the follow-up is the study's own.
+class ImaginedTrial:
+    """A trial in which the treatment is given by a coin, and the follow-up is the study's own.
 
     A few hundred people stand for all, each under every dose, so no random numbers are needed.
     They are chosen once, at the parameters `centre`, and so the results are smooth in θ.
     """
 
-    def __init__(self, design: Design, where: Parameters, centre: np.ndarray) -> None:
+    def __init__(self, design: Design, parameters: Parameters, centre: np.ndarray) -> None:
         layout = design.layout
-        self.where, self.terms = where, treatment_terms(where)
+        self.parameters = parameters
+        self.terms = parameters.treatment_terms
         self._arms = arms_of(design)
-        count = _PAIRS // (len(self._arms.doses) * len(where.causes))
+        count = _PAIRS // (len(self._arms.doses) * len(parameters.causes))
         needed = _PEOPLE_PER_TERM * (len(layout.hazard_terms) + len(layout.strata))
         count = min(max(count, needed, _LEAST_PEOPLE), _MOST_PEOPLE)
-        self._people = people = participants(where, design.people, centre, count)
+        self._people = people = participants(parameters, design.people, centre, count)
         edges = step_edges(design)
         self._period = np.searchsorted(layout.effect_breaks, edges[:-1], side="right")
         self._followed = still_followed(design, people, edges)
-        self._spells, self._spell = people.by_spell(), spell_in_each_step(people, edges)
+        self._spells = people.by_spell()
+        self._spell = spell_in_each_step(people, edges)
         entry = people.entry[:, None]
         self._after_entry = self._locate(np.maximum(edges, entry))
         self._before_entry = self._locate(np.minimum(edges, entry))
         self._cox = self._cox_model()
-        self.level = _event_shares(design, where)
+        self.level = _event_shares(design, parameters)
         """(causes, θ): takes θ to the mean log baseline hazard at each cause's events."""
-        self._start = np.zeros(where.beta.stop)
+        self._start = np.zeros(parameters.beta.stop)
         self._start = np.nan_to_num(self.coefficients(self.expected(centre)))
 
     def log_hazard_ratios(self, theta: np.ndarray) -> np.ndarray:
-        """Those of the treatment's terms in the data's units, for each row of `theta`."""
+        """The log hazard ratios of the treatment's terms in the data's units, for each row of θ."""
         found = np.zeros((len(theta), len(self.terms)))
         for row, one in zip(found, theta, strict=True):
             if one[self.terms].any():
                 row[:] = self.coefficients(self.expected(one))[self.terms]
-        return found * self.where.each("scale")[self.terms]
+        return found * self.parameters.each("scale")[self.terms]
 
     def expected(
         self, theta: np.ndarray, frailty: Frailty | None = None, scaling: np.ndarray | None = None
@@ -80,11 +74,12 @@ class Trial:
         `frailty` takes the place of the fit's own U, and `scaling`, which is (causes, steps),
         multiplies the baseline hazards.
         """
-        where, layout = self.where, self.where.layout
+        parameters = self.parameters
+        layout = self.parameters.layout
         if frailty is None:
-            given = where.confounding(theta)
+            given = parameters.confounding(theta)
             frailty = Frailty(given.sigma * given.rho, given.sigma * np.sqrt(1 - given.rho**2))
-        relative = np.array([self._relative_hazard(theta, cause) for cause in where.causes])
+        relative = np.array([self._relative_hazard(theta, cause) for cause in parameters.causes])
         if scaling is not None:
             relative *= scaling[:, None, None, :]
         baseline = self._baseline_rises(theta, self._after_entry)
@@ -105,23 +100,25 @@ class Trial:
         return np.concatenate(
             [
                 self._cox.solve(events, exposure, self._start[cause.beta])
-                for cause, events, exposure in zip(self.where.causes, *expected, strict=True)
+                for cause, events, exposure in zip(self.parameters.causes, *expected, strict=True)
             ]
         )
 
     def _relative_hazard(self, theta: np.ndarray, cause: Cause) -> np.ndarray:
         """(people, doses, steps): exp(x'β)."""
-        doses, spell = self._arms.doses, self._spell[:, None, :]
-        risk, modified = self.where.risk(theta, self._spells, cause)
-        own = self.where.own_term(theta, doses, cause)[:, self._period]
+        doses = self._arms.doses
+        spell = self._spell[:, None, :]
+        risk, modified = self.parameters.risk(theta, self._spells, cause)
+        own = self.parameters.own_term(theta, doses, cause)[:, self._period]
         return np.exp(np.clip(risk[spell] + modified[spell] * doses[:, None] + own, -100, 100))
 
     def _locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`Grid.locate` of each person's times, as (causes, people, 1, times)."""
-        causes, shape = self.where.causes, (-1, len(times), 1, times.shape[1])
+        causes = self.parameters.causes
+        shape = (-1, len(times), 1, times.shape[1])
         stratum = np.repeat(self._people.stratum, times.shape[1])
         strata = np.concatenate([cause.strata.start + stratum for cause in causes])
-        interval, passed = self.where.grid.locate(np.tile(times.ravel(), len(causes)), strata)
+        interval, passed = self.parameters.grid.locate(np.tile(times.ravel(), len(causes)), strata)
         return interval.reshape(shape), passed.reshape(shape)
 
     def _baseline_rises(
@@ -129,36 +126,41 @@ class Trial:
     ) -> np.ndarray:
         """(causes, people, 1, steps): the rise of the cumulative baseline between some times."""
         interval, passed = located
-        mass = np.exp(theta[self.where.baseline]) * self.where.grid.width
+        mass = np.exp(theta[self.parameters.baseline]) * self.parameters.grid.width
         before = np.append(0, np.cumsum(mass))
         return np.maximum(np.diff(before[interval] + passed * mass[interval]), 0)
 
     def _cox_model(self) -> ExpectedCox:
         """Cox's model of the formula's terms, with a row for each spell, period and dose."""
-        where, layout, doses = self.where, self.where.layout, self._arms.doses
-        periods, steps = len(layout.periods), len(self._period)
+        layout = self.parameters.layout
+        doses = self._arms.doses
+        periods = len(layout.periods)
+        steps = len(self._period)
         pairs, pair_of = np.unique(self._spell * periods + self._period, return_inverse=True)
         spell, period = np.divmod(np.repeat(pairs, len(doses)), periods)
         dose = np.tile(doses, len(pairs))
-        own = np.eye(periods)[period][:, :, None] * where.dose_columns(dose)[:, None, :]
-        covariates = layout.covariates.standardise(self._spells.covariates)[:, spell]
-        modifiers = self._spells.modifiers[:, spell] / layout.modifiers.scale[:, None]
-        interactions = modifiers * dose / where.dose_scale
-        columns = np.hstack([own.reshape(len(dose), -1), covariates.T, interactions.T])
+        modifiers = modifier_columns(layout, self._spells)[:, spell]
+        covariates = covariate_columns(layout, self._spells).matrix[:, spell]
+        # Every cause has the same columns, in the order of the first one's β.
+        with_dose = np.isin(np.arange(len(layout.hazard_terms)), self.terms)
+        columns = np.empty((len(dose), len(with_dose)))
+        columns[:, with_dose] = dose_columns(layout, modifiers, dose, period).T
+        columns[:, ~with_dose] = covariates.T
         row = pair_of.reshape(-1, 1, steps) * len(doses) + np.arange(len(doses))[:, None]
         risk_set = self._people.stratum[:, None, None] * steps + np.arange(steps)
         centred = columns - columns.mean(axis=0)
         return ExpectedCox(centred, row, np.broadcast_to(risk_set, row.shape))
 
 
-def _event_shares(design: Design, where: Parameters) -> np.ndarray:
+def _event_shares(design: Design, parameters: Parameters) -> np.ndarray:
     """(causes, θ): the share of each cause's events that fell in each interval of its baseline."""
-    shares = np.zeros((len(where.causes), where.size))
-    studies = at_risk(design.people, len(where.causes), whole=True)
-    for row, cause, study in zip(shares, where.causes, studies, strict=True):
-        rows, failed = study.rows, study.rows.failed
+    shares = np.zeros((len(parameters.causes), parameters.size))
+    studies = at_risk(design.people, len(parameters.causes), whole=True)
+    for row, cause, study in zip(shares, parameters.causes, studies, strict=True):
+        rows = study.rows
+        failed = study.rows.failed
         strata = cause.strata.start + rows.stratum[failed]
-        interval = where.grid.locate(rows.upper[failed], strata)[0]
-        events = np.bincount(interval, rows.weight[failed], where.grid.size)
-        row[where.baseline] = events / events.sum()
+        interval = parameters.grid.locate(rows.upper[failed], strata)[0]
+        events = np.bincount(interval, rows.weight[failed], parameters.grid.size)
+        row[parameters.baseline] = events / events.sum()
     return shares

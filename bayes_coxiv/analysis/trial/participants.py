@@ -18,19 +18,20 @@ _BANDS_OF_A_MODIFIER = 12
 _HIGHEST_PREFERENCE = 10.0
 
 
-class Arms(NamedTuple):
+class TrialArms(NamedTuple):
     """The doses, in the data's units, and the chance of being given each."""
 
     doses: np.ndarray
     shares: np.ndarray
 
 
-def arms_of(design: Design) -> Arms:
+def arms_of(design: Design) -> TrialArms:
     """Each arm or level with the same chance, or a continuous dose from its own margin."""
-    family, people = design.layout.family, design.people
+    family = design.layout.family
+    people = design.people
     levels = family.arms or family.levels
     if levels:
-        return Arms(np.array(levels, dtype=float), np.full(len(levels), 1 / len(levels)))
+        return TrialArms(np.array(levels, dtype=float), np.full(len(levels), 1 / len(levels)))
     weight = people.weight / people.weight.sum()
     cuts = np.unique(weighted_quantiles(people.treatment, weight, _DOSE_BANDS))
     band = np.searchsorted(cuts, people.treatment)
@@ -38,24 +39,24 @@ def arms_of(design: Design) -> Arms:
         _two_points(people.treatment[band == number], weight[band == number])
         for number in np.unique(band[weight > 0])
     ]
-    return Arms(*np.concatenate(pairs, axis=1))
+    return TrialArms(*np.concatenate(pairs, axis=1))
 
 
-def _two_points(doses: np.ndarray, weight: np.ndarray) -> Arms:
+def _two_points(doses: np.ndarray, weight: np.ndarray) -> TrialArms:
     """Gauss's rule: the two doses that keep a band's share, mean, variance and skewness."""
     share = weight.sum()
     mean = weight @ doses / share
     if np.ptp(doses[weight > 0]) == 0:
-        return Arms(np.array([mean]), np.array([share]))
+        return TrialArms(np.array([mean]), np.array([share]))
     spread = np.sqrt(weight @ (doses - mean) ** 2 / share)
     skewness = weight @ ((doses - mean) / spread) ** 3 / share
     low, high = skewness / 2 + np.array([-1, 1]) * np.hypot(1, skewness / 2)
-    return Arms(
+    return TrialArms(
         mean + spread * np.array([low, high]), share * np.array([high, -low]) / (high - low)
     )
 
 
-def participants(where: Parameters, people: People, theta: np.ndarray, count: int) -> People:
+def participants(parameters: Parameters, people: People, theta: np.ndarray, count: int) -> People:
     """About `count` people who stand for all, with weights that add up to 1.
 
     They are evenly spaced along stratum, modifiers and risk. Those at high risk have most of the
@@ -65,13 +66,16 @@ def participants(where: Parameters, people: People, theta: np.ndarray, count: in
     share = people.weight / people.weight.sum()
     if len(people) <= count:
         return replace(people, weight=share)
-    risk = np.mean([where.risk(theta, people, cause)[0] for cause in where.causes], axis=0)
+    risk = np.mean(
+        [parameters.risk(theta, people, cause)[0] for cause in parameters.causes], axis=0
+    )
     relative = np.exp(risk - risk.max())
     preference = 1 + np.minimum(relative / (share @ relative), _HIGHEST_PREFERENCE)
     size = share * preference
     subgroup, bands = _subgroups_and_bands(people)
     order = np.lexsort([people.entry, risk, *bands, people.stratum])
-    chosen, weights = [], []
+    chosen = []
+    weights = []
     for number in np.unique(subgroup[share > 0]):
         members = order[subgroup[order] == number]
         wanted = max(round(count * size[members].sum() / size.sum()), _LEAST_IN_SUBGROUP)

@@ -11,11 +11,11 @@ import pandas as pd
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.trial.course import Frailty
 from bayes_coxiv.analysis.trial.hazard_ratio import trial_summary
-from bayes_coxiv.analysis.trial.imagined import Expected, Trial, treatment_terms
+from bayes_coxiv.analysis.trial.imagined import Expected, ImaginedTrial
 from bayes_coxiv.results.fit import Fit
 
 LEAST_SD = 1.5
-"""Of the shared frailty's logarithm. The fit's own σ is taken if it is larger."""
+"""The SD of the shared frailty's logarithm. The fit's own σ is taken if it is larger."""
 _MOST_ROUNDS = 60
 _TOLERANCE = 0.002
 _STRIDE = 1.3
@@ -35,31 +35,34 @@ def shared_frailty_table(fit: Fit, level: float = 0.95) -> pd.DataFrame:
     `induced` is the log ratio that the other causes' effects alone would give. An effect `survives`
     if its interval excludes everything from 0 to that. It does not where `induced` is unknown.
     """
-    table, where = trial_summary(fit, level), fit.parameters
+    table = trial_summary(fit, level)
+    parameters = fit.parameters
     induced = np.zeros(len(table))
     if fit.layout.causes:
         theta = np.median(np.atleast_2d(fit.theta), axis=0)
         with limit_cores():
-            induced = induced_by_other_causes(Trial(fit.spec.design, where, theta), theta)
+            induced = induced_by_other_causes(
+                ImaginedTrial(fit.spec.design, parameters, theta), theta
+            )
     above = table["lower"] > np.maximum(induced, 0)
     below = table["upper"] < np.minimum(induced, 0)
     return table.assign(induced=induced, survives=above | below)
 
 
-def induced_by_other_causes(trial: Trial, theta: np.ndarray) -> np.ndarray:
+def induced_by_other_causes(trial: ImaginedTrial, theta: np.ndarray) -> np.ndarray:
     """Each term's trial log hazard ratio, if the treatment did not touch that term's cause."""
-    where = trial.where
-    spread = max(LEAST_SD, float(where.confounding(theta).sigma.max()))
-    frailty = Frailty(np.full(len(where.causes), spread), np.zeros(len(where.causes)))
+    parameters = trial.parameters
+    spread = max(LEAST_SD, float(parameters.confounding(theta).sigma.max()))
+    frailty = Frailty(np.full(len(parameters.causes), spread), np.zeros(len(parameters.causes)))
     induced = []
-    for cause in where.causes:
-        own = treatment_terms(where, [cause])
-        induced.append(_calibrated(trial, theta, frailty, own)[own] * where.each("scale")[own])
+    for cause in parameters.causes:
+        own = [term for term in trial.terms if cause.beta.start <= term < cause.beta.stop]
+        induced.append(_calibrated(trial, theta, frailty, own)[own] * parameters.each("scale")[own])
     return np.concatenate(induced)
 
 
 def _calibrated(
-    trial: Trial, theta: np.ndarray, frailty: Frailty, untouched: list[int]
+    trial: ImaginedTrial, theta: np.ndarray, frailty: Frailty, untouched: list[int]
 ) -> np.ndarray:
     """Cox's coefficients in a trial with this frailty, where the `untouched` effects are 0.
 
@@ -67,9 +70,11 @@ def _calibrated(
     hazards, and the other hazard ratios, of the fit's own. NaN if they cannot be.
     """
     seen = trial.expected(theta)
-    wanted_hazards, wanted_coefficients = _hazards(seen), trial.coefficients(seen)
+    wanted_hazards = _hazards(seen)
+    wanted_coefficients = trial.coefficients(seen)
     share = seen.events.sum(axis=(1, 2)) / seen.events.sum(axis=(1, 2, 3))[:, None]
-    theta, scaling = theta.copy(), np.ones(wanted_hazards.shape)
+    theta = theta.copy()
+    scaling = np.ones(wanted_hazards.shape)
     theta[untouched] = 0.0
     for _ in range(_MOST_ROUNDS):
         expected = trial.expected(theta, frailty, scaling)
@@ -82,7 +87,7 @@ def _calibrated(
         if max(np.abs(gap).max(), np.sum(share * np.abs(shortfall), axis=1).max()) < _TOLERANCE:
             return coefficients
         scaling *= np.exp(np.clip(shortfall, -2, 2))
-        theta[trial.where.beta] += _STRIDE * gap
+        theta[trial.parameters.beta] += _STRIDE * gap
     return np.full(len(wanted_coefficients), np.nan)
 
 
