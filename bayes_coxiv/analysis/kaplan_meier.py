@@ -102,7 +102,7 @@ def _incidence(rows: People, ended: np.ndarray, start: float, counted: bool) -> 
     before = np.append(1, np.cumprod(1 - every / risk))[:-1]
     estimate = np.cumsum(before * own / risk)
     # Var F(t) = Σ (F(t) − Fⱼ)² aⱼ + Σ bⱼ − 2 Σ (F(t) − Fⱼ) cⱼ, expanded into running sums.
-    a = np.divide(every, risk * (risk - every), out=np.zeros(len(times)), parameters=risk > every)
+    a = np.divide(every, risk * (risk - every), out=np.zeros(len(times)), where=risk > every)
     b = before**2 * own * (risk - own) / risk**3
     c = before * own / risk**2
     variance = (

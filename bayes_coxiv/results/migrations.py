@@ -12,10 +12,18 @@ _OPENINGS = {
 """Format 1 kept only the text of a note. These are the ones that analyses treat specially."""
 
 
+def _code_of(text: str) -> str:
+    """The code of a note of format 1, from its opening words."""
+    for opening, code in _OPENINGS.items():
+        if text.startswith(opening):
+            return code
+    return "uncoded"
+
+
 def _coded(warnings: Sequence[str], notes: Sequence[str]) -> list[tuple[str, int, str]]:
-    """(code, severity, text) of each."""
+    """Format 1's warnings and notes, each as (code, severity, text)."""
     return [
-        (next((c for s, c in _OPENINGS.items() if text.startswith(s)), "uncoded"), severity, text)
+        (_code_of(text), severity, text)
         for severity, texts in ((1, warnings), (0, notes))
         for text in texts
     ]
@@ -48,7 +56,9 @@ def _from_1(old: Record) -> Record:
 def _from_2(old: Record) -> Record:
     """Format 2 had one cause, one row to a person, no ordinal treatment and the Gaussian copula."""
     plain = dict(causes=(), id=None, copula="gaussian", doses=(), dose_labels=(), per_level=False)  # noqa: C408
-    people = old["people"] and Record(old["people"], cause=None, illness=None)
+    people = None
+    if old["people"]:
+        people = Record(old["people"], cause=None, illness=None)
     return Record(old, layout=Record(old["layout"], **plain), people=people, spells=None)
 
 
