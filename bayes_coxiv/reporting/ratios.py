@@ -9,7 +9,7 @@ from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.ridge import Ridge
 from bayes_coxiv.analysis.trial.draws import trial_draws
 from bayes_coxiv.analysis.trial.hazard_ratio import trial_summary
-from bayes_coxiv.analysis.trial.imagined import Trial
+from bayes_coxiv.analysis.trial.imagined import ImaginedTrial
 from bayes_coxiv.data.design import Layout
 from bayes_coxiv.plots.ratio_axis import ratio_texts
 from bayes_coxiv.reporting.wording import cause_name, listed
@@ -133,7 +133,7 @@ def subgroup_ratios(fit: Fit) -> list[Ratio]:
 def _along_the_anchored_path(fit: Point, sums: np.ndarray) -> np.ndarray:
     """The estimate and limits of sums of the trial's log hazard ratios, one sum to a row."""
     theta = fit.theta
-    trial, ridge = Trial(fit.spec.design, fit.parameters, theta), Ridge(fit, 0.95)
+    trial, ridge = ImaginedTrial(fit.spec.design, fit.parameters, theta), Ridge(fit, 0.95)
 
     def summed(thetas: np.ndarray) -> np.ndarray:
         return trial.log_hazard_ratios(thetas) @ sums
