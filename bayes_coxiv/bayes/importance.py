@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_coxiv._compat import pareto_smooth
-from bayes_coxiv.bayes.heights import Heights
+from bayes_coxiv.bayes.log_posterior import Heights
 from bayes_coxiv.bayes.nested_laplace import NestedLaplace, draw_t
 from bayes_coxiv.bayes.tilt_nodes import is_crowded
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_coxiv.bayes.heights import Heights
+from bayes_coxiv.bayes.log_posterior import Heights
 from bayes_coxiv.bayes.nested_laplace import NestedLaplace
 from bayes_coxiv.bayes.nuts import Run, Trace
 

@@ -14,7 +14,7 @@ from typing import Any, cast
 import numpy as np
 
 from bayes_coxiv._threads import in_order
-from bayes_coxiv.bayes.heights import Heights
+from bayes_coxiv.bayes.log_posterior import Heights
 from bayes_coxiv.bayes.metropolis import LONGEST_RUN, longest_run, step_statistics
 from bayes_coxiv.bayes.nuts import Run, Trace
 from bayes_coxiv.bayes.tails import Height, Stretch, stretch_along

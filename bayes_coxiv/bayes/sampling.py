@@ -13,9 +13,9 @@ from bayes_coxiv.bayes import nuts
 from bayes_coxiv.bayes.anchoring import anchor, tilt_doubts
 from bayes_coxiv.bayes.callback import log_density
 from bayes_coxiv.bayes.doubts import chain_doubts, importance_doubts, piles_up, shape_doubts
-from bayes_coxiv.bayes.heights import Heights
 from bayes_coxiv.bayes.importance import sample_laplace
 from bayes_coxiv.bayes.joint_prior import JointPrior
+from bayes_coxiv.bayes.log_posterior import Heights
 from bayes_coxiv.bayes.metropolis import longest_run, sample_independently
 from bayes_coxiv.bayes.mixing import mixing_statistics
 from bayes_coxiv.bayes.mode import Landscape, explore

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from bayes_coxiv.bayes.heights import Heights
+from bayes_coxiv.bayes.log_posterior import Heights
 from bayes_coxiv.bayes.nuts import Trace
 
 _ENOUGH_CROSSINGS = 0.05

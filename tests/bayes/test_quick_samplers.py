@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import signal, special, stats
 
 import bayes_coxiv as civ
-from bayes_coxiv.bayes.heights import Heights
 from bayes_coxiv.bayes.joint_prior import JointPrior
+from bayes_coxiv.bayes.log_posterior import Heights
 from bayes_coxiv.bayes.mixing import mixing_statistics
 from bayes_coxiv.bayes.mode import explore, posterior_problem
 from bayes_coxiv.bayes.tails import stretch_along
