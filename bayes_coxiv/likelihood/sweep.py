@@ -135,7 +135,8 @@ def _baseline_rises(
             rise[s] = at_stop + stop_share[s] * (cumulative[stop_knot[s] + _ONE] - at_stop)
     else:
         for s in range(len(rise)):
-            at_stop, at_start = cumulative[stop_knot[s]], cumulative[start_knot[s]]
+            at_stop = cumulative[stop_knot[s]]
+            at_start = cumulative[start_knot[s]]
             past_stop = stop_share[s] * (cumulative[stop_knot[s] + _ONE] - at_stop)
             past_start = start_share[s] * (cumulative[start_knot[s] + _ONE] - at_start)
             rise[s] = at_stop - at_start + past_stop - past_start

@@ -57,7 +57,8 @@ def _evaluate_node(work: Record, point: bool, gaps: bool) -> None:
         for i in range(BLOCK):
             z = _z(work, i, work.node[i])
             work.exponent[i] = -0.5 * z * z
-            work.factor[i], work.slope[i] = NORMAL_PEAK, -z * NORMAL_PEAK
+            work.factor[i] = NORMAL_PEAK
+            work.slope[i] = -z * NORMAL_PEAK
     else:
         for i in range(BLOCK):
             z = _z(work, i, work.node[i])
@@ -78,7 +79,8 @@ def _evaluate_node(work: Record, point: bool, gaps: bool) -> None:
 def _add_node(work: Record, gaps: bool) -> None:
     """Add `share` times the node's derivatives to the running sums."""
     for i in range(BLOCK):
-        value, slope = work.share[i] * work.factor[i], work.share[i] * work.slope[i]
+        value = work.share[i] * work.factor[i]
+        slope = work.share[i] * work.slope[i]
         _add(work, i, work.node[i], work.frailty[i], value, slope)
     if gaps:
         for i in range(BLOCK):
@@ -96,7 +98,8 @@ def _sum_common_case(work: Record) -> bool:
     """
     count, remote = int(work.count[0]), 0
     for i in range(BLOCK):
-        z, stride = _z(work, i, work.node[i]), work.rho[i] * work.sharpness[i] * work.step[i]
+        z = _z(work, i, work.node[i])
+        stride = work.rho[i] * work.sharpness[i] * work.step[i]
         remote += (abs(z) > 34.0) | (abs(z + stride * count) > 34.0)
         work.factor[i] = exp(-0.5 * z * z)
         work.slope[i] = exp(-stride * (z + 0.5 * stride))
@@ -146,7 +149,8 @@ def integrate(work: Record, point: bool, gaps: bool, nodes: Nodes, first: int) -
         _evaluate_node(work, point, gaps)
         if nodes.mode == EXPECTED:
             for i in range(BLOCK):
-                weight, factor = work.weight[i], work.factor[i]
+                weight = work.weight[i]
+                factor = work.factor[i]
                 work.value[i] += weight * (work.exponent[i] + log(factor))
                 work.share[i] = weight / factor
         else:
@@ -165,7 +169,9 @@ def integrate(work: Record, point: bool, gaps: bool, nodes: Nodes, first: int) -
 def _finish(work: Record, point: bool, mode: int) -> None:
     """Turn the sums into derivatives of the logarithm, in a and ρ in place of z."""
     for i in range(BLOCK):
-        total, sharpness, rho = work.value[i], work.sharpness[i], work.rho[i]
+        total = work.value[i]
+        sharpness = work.sharpness[i]
+        rho = work.rho[i]
         width = work.step[i] if mode == QUADRATURE else 1.0
         summed = log(total * width) + work.peak[i]
         inverse = 1.0 if mode == EXPECTED else 1.0 / total

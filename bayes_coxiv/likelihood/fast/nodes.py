@@ -71,11 +71,13 @@ def _find_modes(work: Record, point: bool) -> None:
         variance = 1.0 - work.rho[i] * work.rho[i]
         work.low[i] = work.index[i] - knee * math.sqrt(variance)
         work.sharpness[i] = 1.0 / math.sqrt(variance)
-        work.mode[i], work.spare[i] = variance * pull - work.rho[i] * work.low[i], variance
+        work.mode[i] = variance * pull - work.rho[i] * work.low[i]
+        work.spare[i] = variance
     _to_modes(work)
     if not point:
         for i in range(BLOCK):
-            work.high[i], work.spare[i] = work.mode[i], 1.0
+            work.high[i] = work.mode[i]
+            work.spare[i] = 1.0
             work.mode[i] = work.sigma[i] if (work.event[i] > 0) | (work.gap[i] > 0) else 0.0
         _to_modes(work)
         for i in range(BLOCK):
@@ -104,7 +106,9 @@ def place_nodes(work: Record, point: bool) -> None:
     _find_modes(work, point)
     _move_to(work, work.mode[:])
     for i in range(BLOCK):
-        mode, sigma, sharpness = work.mode[i], work.sigma[i], work.sharpness[i]
+        mode = work.mode[i]
+        sigma = work.sigma[i]
+        sharpness = work.sharpness[i]
         risk = work.hazard[i] * work.frailty[i]
         work.peak[i] = _shape(work, i, point)[0]
         # Both ends start outside the range, from bounds on the curvature.

@@ -69,7 +69,8 @@ def person_terms(
         residual = (given[INDEX, i] - state.response[i]) / tau
         work.hazard[i], work.gap[i], work.event[i] = given[HAZARD, i], given[GAP, i], state.event[i]
         work.index[i] = residual if point else sign * state.link[i]
-        work.rho[i], work.sigma[i] = sign * rho, sigma
+        work.rho[i] = sign * rho
+        work.sigma[i] = sigma
     if moved == EVERYTHING:
         place_nodes(work, point)
     if moved <= GAP or moved >= INDEX:
@@ -112,13 +113,16 @@ def _divide_by_binary_entry(
         for i in range(BLOCK):
             work.gap[i] = work.event[i] = 0.0
             work.index[i] *= sign
-            work.rho[i], work.sigma[i] = sign * rho, sigma
+            work.rho[i] = sign * rho
+            work.sigma[i] = sigma
         _entry_integral(work, np.bool_(False), nodes, moved, ENTRY + arm)
     for i in range(BLOCK):
         larger = at_least(untreated.value[i], treated.value[i])
-        without, within = exp(untreated.value[i] - larger), exp(treated.value[i] - larger)
+        without = exp(untreated.value[i] - larger)
+        within = exp(treated.value[i] - larger)
         total = without + within
-        without, within = without / total, within / total
+        without = without / total
+        within = within / total
         d_index = within * treated.d_index[i] - without * untreated.d_index[i]
         d_rho = within * treated.d_rho[i] - without * untreated.d_rho[i]
         d_sigma = within * treated.d_sigma[i] + without * untreated.d_sigma[i]
@@ -145,7 +149,8 @@ def _divide_by_continuous_entry(
         work.gap[i] = work.event[i] = work.index[i] = work.rho[i] = 0.0
     _entry_integral(work, np.bool_(True), nodes, moved, max(moved, ENTRY))
     for i in range(BLOCK):
-        spread, d_mean = given[ENTRY_OTHER, i] * tau, work.d_hazard[i] * work.hazard[i]
+        spread = given[ENTRY_OTHER, i] * tau
+        d_mean = work.d_hazard[i] * work.hazard[i]
         d_variance = work.d_sigma[i] / work.sigma[i]  # twice it
         d_spread = d_variance * (rho * sigma + spread)
         state.value[i] -= work.value[i] + LOG_ROOT_TWO_PI

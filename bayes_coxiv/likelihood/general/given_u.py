@@ -77,17 +77,23 @@ def set_edge(
         work.g1[i] = exp(-0.5 * v * v - LOG_ROOT_TWO_PI - below)
     if copula == GUMBEL:
         for i in range(BLOCK):
-            below, ratio = work.g0[i], work.g1[i]
-            work.w_theta[i], work.w_v[i] = log(-below), theta * ratio / below
-            work.w[i], work.t[i] = theta * work.w_theta[i], -ratio - ratio / below
+            below = work.g0[i]
+            ratio = work.g1[i]
+            work.w_theta[i] = log(-below)
+            work.w_v[i] = theta * ratio / below
+            work.w[i] = theta * work.w_theta[i]
+            work.t[i] = -ratio - ratio / below
             work.grown[i] = 0.0
     elif copula == CLAYTON:
         for i in range(BLOCK):
-            below, ratio = work.g0[i], work.g1[i]
+            below = work.g0[i]
+            ratio = work.g1[i]
             rest = one_minus_exp(-theta * below)
             odds = (1 - rest) / rest
-            work.w[i], work.w_v[i] = log(rest) - theta * below, -theta * ratio / rest
-            work.w_theta[i], work.t[i] = -below / rest, (odds * theta - 1) * ratio
+            work.w[i] = log(rest) - theta * below
+            work.w_v[i] = -theta * ratio / rest
+            work.w_theta[i] = -below / rest
+            work.t[i] = (odds * theta - 1) * ratio
             work.grown[i] = odds * below
     else:
         whole = one_minus_exp(theta)
@@ -98,7 +104,8 @@ def set_edge(
             first, second = low * (1 - lower) / lower, high * (1 - upper) / upper
             work.w[i] = log(upper / lower) - theta * low
             work.w_v[i] = -steep * whole / (lower * upper)
-            work.w_theta[i], work.t[i] = second - first - low, steep * (1 / upper - 1 / lower)
+            work.w_theta[i] = second - first - low
+            work.t[i] = steep * (1 / upper - 1 / lower)
             work.grown[i] = (1 - whole) / whole - first - second
     for i in range(BLOCK):
         edge[_B, i], edge[_B_V, i], edge[_B_THETA, i] = work.w[i], work.w_v[i], work.w_theta[i]
@@ -121,14 +128,17 @@ def _rise(work: Record, copula: int, side: int) -> None:
         work.a[i] = theta * work.a_theta[i] + edge[_B, i]
         work.grown[i] = exp(-abs(work.a[i]))
     for i in range(BLOCK):
-        s, small = work.a[i], work.grown[i]
+        s = work.a[i]
+        small = work.grown[i]
         work.t[i] = at_least(s, 0.0) + log_one_plus(small)
-        work.logistic[i], work.grown[i] = (1.0 if s > 0 else small) / (1 + small), 0.0
+        work.logistic[i] = (1.0 if s > 0 else small) / (1 + small)
+        work.grown[i] = 0.0
     if copula == GUMBEL:
         for i in range(BLOCK):
             work.grown[i] = work.x[i] * expm1(work.t[i] * inverse)
     for i in range(BLOCK):
-        t, steep = work.t[i], (work.x[i] + work.grown[i]) * inverse
+        t = work.t[i]
+        steep = (work.x[i] + work.grown[i]) * inverse
         pull = (linear + steep) * work.logistic[i]
         work.w[i], work.w_v[i] = linear * t + work.grown[i], pull * edge[_B_V, i]
         own = (linear_slope - steep * inverse) * t
@@ -141,12 +151,15 @@ def _copula_density(work: Record, copula: int) -> None:
     _rise(work, copula, 1)
     inverse, (linear, linear_slope) = 1 / work.theta, _linear_part(copula, work.theta)
     for i in range(BLOCK):
-        t, steep, b_v = work.t[i], (work.x[i] + work.grown[i]) * inverse, work.edge[1, _B_V, i]
+        t = work.t[i]
+        steep = (work.x[i] + work.grown[i]) * inverse
+        b_v = work.edge[1, _B_V, i]
         share = 1 / (linear + steep)
         bend = steep * inverse * share
         along = 1 + work.logistic[i] * (bend - 1)
         own = linear_slope * share - bend * (1 + t * inverse) + work.edge[1, _TURN_THETA, i]
-        work.exponent[i], work.factor[i] = work.a[i] - t - work.w[i], -b_v * (linear + steep)
+        work.exponent[i] = work.a[i] - t - work.w[i]
+        work.factor[i] = -b_v * (linear + steep)
         work.at_high[i] = b_v * along + work.edge[1, _TURN, i] - work.w_v[i]
         own += (work.a_theta[i] + work.edge[1, _B_THETA, i]) * along
         work.at_low[i], work.slope[0, i] = 0.0, own - work.w_theta[i]
@@ -165,7 +178,8 @@ def by_copula(work: Record, copula: int, point: bool, lower: bool, upper: bool) 
         _rise(work, copula, 1)
     for i in range(BLOCK):
         there = upper & (work.edge[1, _V, i] < FAR)
-        work.exponent[i], work.factor[i] = -work.w[i] if there else 0.0, 1.0
+        work.exponent[i] = -work.w[i] if there else 0.0
+        work.factor[i] = 1.0
         work.at_low[i], work.at_high[i] = 0.0, -work.w_v[i] if there else 0.0
         work.slope[0, i] = -work.w_theta[i] if there else 0.0
     if lower:
@@ -186,7 +200,9 @@ def by_normal(work: Record, point: bool) -> None:
     """
     precision, constant = 1.0, -LOG_ROOT_TWO_PI
     for i in range(BLOCK):
-        work.v[i], work.exponent[i], work.factor[i] = 0.0, 0.0, 1.0
+        work.v[i] = 0.0
+        work.exponent[i] = 0.0
+        work.factor[i] = 1.0
     for k in range(work.causes):
         rho, sharp = work.rho[k], 1 / (1 - work.rho[k] ** 2)
         precision, constant = precision + rho**2 * sharp, constant + log(sharp) / 2
@@ -199,25 +215,32 @@ def by_normal(work: Record, point: bool) -> None:
             v = work.high[i]
             work.exponent[i] += constant + v * (work.v[i] - 0.5 * precision * v)
             work.at_low[i], work.at_high[i] = 0.0, work.v[i] - precision * v
-            work.v[i], work.w[i] = v, v * v
+            work.v[i] = v
+            work.w[i] = v * v
     else:
         root = math.sqrt(precision)
         constant += LOG_ROOT_TWO_PI - log(root)
         for i in range(BLOCK):
             centre = work.v[i] = work.v[i] / root
-            a, b = work.low[i] * root - centre, work.high[i] * root - centre
-            work.g0[i], work.g1[i] = log_cdf(-a if a + b > 0 else b), -b if a + b > 0 else a
+            a = work.low[i] * root - centre
+            b = work.high[i] * root - centre
+            work.g0[i] = log_cdf(-a if a + b > 0 else b)
+            work.g1[i] = -b if a + b > 0 else a
         if any_edge(work.low) and any_edge(work.high):
             for i in range(BLOCK):
                 work.g0[i] += log(one_minus_exp(work.g0[i] - log_cdf(work.g1[i])))
         for i in range(BLOCK):
-            centre, chance = work.v[i], work.g0[i]
-            a, b = work.low[i] * root - centre, work.high[i] * root - centre
+            centre = work.v[i]
+            chance = work.g0[i]
+            a = work.low[i] * root - centre
+            b = work.high[i] * root - centre
             at_low = exp(at_least(-0.5 * a * a - LOG_ROOT_TWO_PI - chance, -200.0))
             at_high = exp(at_least(-0.5 * b * b - LOG_ROOT_TWO_PI - chance, -200.0))
             work.exponent[i] += constant + 0.5 * centre**2 + chance
-            work.at_low[i], work.at_high[i] = -at_low * root, at_high * root
-            shift, scatter = at_low - at_high, 1 + a * at_low - b * at_high
+            work.at_low[i] = -at_low * root
+            work.at_high[i] = at_high * root
+            shift = at_low - at_high
+            scatter = 1 + a * at_low - b * at_high
             work.v[i] = (centre + shift) / root
             work.w[i] = (centre * (centre + 2 * shift) + scatter) / precision
     for k in range(work.causes):

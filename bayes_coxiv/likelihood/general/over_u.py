@@ -28,7 +28,8 @@ def _grid(work: Record, copula: int, point: bool) -> tuple[float, float, int]:
     """The first node, the step and the count that hold the mass of everyone in the block."""
     sigma, first, last, outermost = work.sigma[0], -5.4, -1.0, 0.0
     for i in range(BLOCK):
-        high, wall = work.edge[1, 0, i], -log(work.hazard[0, i] + 1e-300) / sigma
+        high = work.edge[1, 0, i]
+        wall = -log(work.hazard[0, i] + 1e-300) / sigma
         low = high if point else work.edge[0, 0, i]
         # Past `wall` survival falls away, and a large hazard pushes the mass down toward it.
         pushed = -log(1 + sigma**2 * work.hazard[0, i]) / sigma
@@ -51,7 +52,8 @@ def _survive(work: Record) -> None:
     for k in range(work.causes):
         sigma = work.sigma[k]
         for i in range(BLOCK):
-            u, risk = work.u[k, i], work.hazard[k, i] * work.frailty[k, i]
+            u = work.u[k, i]
+            risk = work.hazard[k, i] * work.frailty[k, i]
             work.exponent[i] += u * (work.event[k, i] * sigma - 0.5 * u) - risk - LOG_ROOT_TWO_PI
     if work.gaps:
         for i in range(BLOCK):
@@ -65,7 +67,8 @@ def _add(work: Record, expected: bool) -> None:
     """Add the node. The sums are kept relative to `peak`, the highest exponent so far."""
     if expected:
         for i in range(BLOCK):
-            work.share[i], work.rise[i] = work.weight[i], 1.0
+            work.share[i] = work.weight[i]
+            work.rise[i] = 1.0
             work.value[i] += work.weight[i] * (work.exponent[i] + log(work.factor[i]))
     else:
         for i in range(BLOCK):
@@ -76,14 +79,17 @@ def _add(work: Record, expected: bool) -> None:
             work.rise[i] = ratio if higher else 1.0
             work.peak[i] = height if higher else work.peak[i]
     for i in range(BLOCK):
-        share, kept = work.share[i], work.rise[i]
+        share = work.share[i]
+        kept = work.rise[i]
         work.total[i] = kept * work.total[i] + share
         work.d_low[i] = kept * work.d_low[i] + share * work.at_low[i]
         work.d_high[i] = kept * work.d_high[i] + share * work.at_high[i]
         work.d_gap[i] = kept * work.d_gap[i] + share * work.wider[i]
     for k in range(work.causes):
         for i in range(BLOCK):
-            share, kept, frailty = work.share[i], work.rise[i], work.frailty[k, i]
+            share = work.share[i]
+            kept = work.rise[i]
+            frailty = work.frailty[k, i]
             pull = work.event[k, i] - work.hazard[k, i] * frailty + work.gap[i] * work.wider[i]
             work.d_hazard[k, i] = kept * work.d_hazard[k, i] - share * frailty
             work.d_sigma[k, i] = kept * work.d_sigma[k, i] + share * work.u[k, i] * pull
@@ -118,13 +124,18 @@ def over_u(work: Record, copula: int, point: bool, draws: Nodes, row: int, own: 
         set_edge(work, copula, 1, high, sign, upper or point)
     first, step, count = _grid(work, copula, point) if regular else (0.0, 1.0, len(draws.weight))
     for i in range(BLOCK):
-        work.value[i], work.peak[i], work.weight[i] = 0.0, -1e300, log(step)
+        work.value[i] = 0.0
+        work.peak[i] = -1e300
+        work.weight[i] = log(step)
     for j in range(count):
         if regular:
             u = first + j * step
             frailty, (slope, x) = exp(work.sigma[0] * u), margin(copula, u)
             for i in range(BLOCK):
-                work.u[0, i], work.frailty[0, i], work.a_theta[i], work.x[i] = u, frailty, slope, x
+                work.u[0, i] = u
+                work.frailty[0, i] = frailty
+                work.a_theta[i] = slope
+                work.x[i] = x
         else:
             _set_draw(work, copula, draws, j, row)
         if copula == GAUSSIAN:
@@ -147,7 +158,8 @@ def over_u(work: Record, copula: int, point: bool, draws: Nodes, row: int, own: 
         total = work.total[i]
         work.value[i] = work.value[i] if draws.mode == EXPECTED else work.peak[i] + log(total)
         work.total[i] = inverse = 1 / total
-        low_slope, high_slope = work.d_low[i] * inverse, work.d_high[i] * inverse
+        low_slope = work.d_low[i] * inverse
+        high_slope = work.d_high[i] * inverse
         work.d_low[i] = -high_slope if swapped else low_slope
         work.d_high[i] = -low_slope if swapped else -high_slope if reflected else high_slope
         work.d_gap[i] *= inverse

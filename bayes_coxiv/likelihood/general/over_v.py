@@ -62,7 +62,8 @@ def _at(work: Record, tables: np.ndarray) -> None:
     """
     for i in range(BLOCK):
         work.exponent[i] = -0.5 * work.v[i] ** 2 - LOG_ROOT_TWO_PI
-        work.rise[i], work.curvature[i] = -work.v[i], 1.0
+        work.rise[i] = -work.v[i]
+        work.curvature[i] = 1.0
     for k in range(work.causes):
         load, variance, event = work.load[k], work.variance[k], work.event[k]
         log_hazard, slope, spread = work.log_hazard[k], work.slope[k], work.spread[k]
@@ -84,7 +85,8 @@ def _at(work: Record, tables: np.ndarray) -> None:
         for i in range(BLOCK):
             within = one_minus_exp(work.t[i] - work.g0[i]) + 1e-300 if work.gap[i] > 0 else 1.0
             odds = (1.0 - within) / within
-            change, work.wider[i] = odds * (work.slope[0, i] - work.g1[i]), -odds * work.g1[i]
+            change = odds * (work.slope[0, i] - work.g1[i])
+            work.wider[i] = -odds * work.g1[i]
             work.spread[0, i] += odds * (work.spread[0, i] - 0.5 * (work.g2[i] + work.g1[i] ** 2))
             work.slope[0, i] += change
             work.rise[i] += load * change
@@ -99,7 +101,8 @@ def _add(work: Record) -> None:
         work.d_gap[i] += work.share[i] * work.wider[i]
     for k in range(work.causes):
         for i in range(BLOCK):
-            share, slope = work.share[i], work.slope[k, i]
+            share = work.share[i]
+            slope = work.slope[k, i]
             work.d_hazard[k, i] += share * slope
             work.d_rho[k, i] += share * work.v[i] * (work.event[k, i] + slope)
             work.d_sigma[k, i] += share * work.spread[k, i]
@@ -128,7 +131,8 @@ def _find_range(work: Record, tables: np.ndarray) -> float:
     wasteful, sharpness = 0, work.sharpness
     for i in range(BLOCK):
         # The curvature is at least 1, so these ends are outside the range, as are the next ones.
-        middle, reach = work.v[i] + work.rise[i], math.sqrt(work.rise[i] ** 2 + 2 * _DROP)
+        middle = work.v[i] + work.rise[i]
+        reach = math.sqrt(work.rise[i] ** 2 + 2 * _DROP)
         work.first[i] = _inside(work, i, middle - reach)
         work.last[i] = _inside(work, i, middle + reach)
         work.peak[i], work.factor[i] = work.exponent[i], 26 * (work.curvature[i] + sharpness)

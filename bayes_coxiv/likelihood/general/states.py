@@ -29,7 +29,8 @@ def follow(
     frailty, share, sick = np.empty(count), np.empty(count), np.empty(count)
     for j in range(count):
         e = 9.6 * (j / (count - 1) - 0.5)
-        frailty[j], share[j] = exp(spread * e), exp(-0.5 * e * e)
+        frailty[j] = exp(spread * e)
+        share[j] = exp(-0.5 * e * e)
     share /= share.sum()
     result = np.zeros((groups, EVENTS + causes, steps + 1))
     falls, logs, events = np.empty((first, steps)), np.empty(steps), np.empty(causes)
@@ -45,7 +46,8 @@ def follow(
                 before = 0.0
                 for t in range(steps):
                     after = look_up(tables, k, logs[t])[0]
-                    falls[k, t], before = before - after, after
+                    falls[k, t] = before - after
+                    before = after
             well = mass[group, life]
             sick[:], events[:] = 0.0, 0.0
             result[group, WELL, 0] += well

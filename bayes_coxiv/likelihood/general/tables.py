@@ -31,11 +31,14 @@ def _slopes(x: float, variance: float) -> tuple[float, float, float]:
     for stride in (step, -step):
         growth, ratio, t = exp(spread * stride), 1.0, 0.0
         for _ in range(500):
-            t, ratio = t + stride, ratio * growth
+            t = t + stride
+            ratio = ratio * growth
             rise = risk * (ratio - 1.0)
             weight = exp(-t * (mode + 0.5 * t) - rise)
-            total, first = total + weight, first + weight * rise
-            second, third = second + weight * rise**2, third + weight * rise**3
+            total = total + weight
+            first = first + weight * rise
+            second = second + weight * rise**2
+            third = third + weight * rise**3
             if not weight * (1.0 + ratio) * (1.0 + abs(rise)) ** 2 > 1e-8:
                 break
     first, second, third = first / total, second / total, third / total
@@ -51,14 +54,22 @@ def _fill(table: np.ndarray, variance: float) -> None:
     slope, bend, twist = _slopes(low, variance)
     value = slope
     for j in range(_POINTS):
-        row, a0, a1, a2 = table[j], slope * step, bend * step**2, twist * step**3 / 2
-        row[0], row[1], row[2] = value, a0, a1 / 2
+        row = table[j]
+        a0 = slope * step
+        a1 = bend * step**2
+        a2 = twist * step**3 / 2
+        row[0] = value
+        row[1] = a0
+        row[2] = a1 / 2
         if j + 1 < _POINTS:  # past the last point a parabola goes on
             slope, bend, twist = _slopes(low + (j + 1) * step, variance)
-            miss, first = slope * step - a0 - a1 - a2, bend * step**2 - a1 - 2 * a2
+            miss = slope * step - a0 - a1 - a2
+            first = bend * step**2 - a1 - 2 * a2
             second = twist * step**3 - 2 * a2
-            row[3], row[4] = a2 / 3, (10 * miss - 4 * first + second / 2) / 4
-            row[5], row[6] = (7 * first - 15 * miss - second) / 5, miss - first / 2 + second / 12
+            row[3] = a2 / 3
+            row[4] = (10 * miss - 4 * first + second / 2) / 4
+            row[5] = (7 * first - 15 * miss - second) / 5
+            row[6] = miss - first / 2 + second / 12
             value += row[1] + row[2] + row[3] + row[4] + row[5] + row[6]
 
 
