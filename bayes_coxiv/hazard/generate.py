@@ -18,9 +18,12 @@ def draw_failures(
     parameters: Parameters, people: People, natural: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """A treatment, and (causes, people) of uncensored times, given no event before entry."""
-    layout, theta = parameters.layout, parameters.from_natural(natural)
-    index, given = parameters.index(theta, people), parameters.confounding(theta)
-    treatment, time = np.empty(len(people)), np.empty((len(parameters.causes), len(people)))
+    layout = parameters.layout
+    theta = parameters.from_natural(natural)
+    index = parameters.index(theta, people)
+    given = parameters.confounding(theta)
+    treatment = np.empty(len(people))
+    time = np.empty((len(parameters.causes), len(people)))
     waiting = np.arange(len(people))
     for attempt in range(_MOST_ROUNDS):
         v, u = COPULAS[layout.copula].draw(given.rho[:, None], len(waiting), rng)
@@ -50,8 +53,13 @@ def _first_event(
     confounder: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Each spell gets a time of its own, and the last goes on for ever."""
-    rows, spells = people.by_spell(), people.spells
+    """Draw each person's time of one cause.
+
+    Each spell gets a time of its own, and the first that falls within its spell counts. The last
+    spell goes on for ever.
+    """
+    rows = people.by_spell()
+    spells = people.spells
     person = np.arange(len(people)) if spells is None else spells.person
     risk, modified = parameters.risk(theta, rows, cause)
     frailty = risk + modified * rows.treatment + confounder[person]
@@ -73,28 +81,35 @@ def _invert(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """The time after `start` at which each cumulative hazard reaches an exponential draw."""
-    layout, grid, time = parameters.layout, parameters.grid, np.full(len(people), np.inf)
-    needed, bounds = rng.exponential(size=len(people)), [-np.inf, *layout.effect_breaks, np.inf]
+    layout = parameters.layout
+    grid = parameters.grid
+    time = np.full(len(people), np.inf)
+    needed = rng.exponential(size=len(people))
+    bounds = [-np.inf, *layout.effect_breaks, np.inf]
     log_mass = theta[parameters.baseline] + np.log(grid.width)
     own = parameters.own_term(theta, people.treatment, cause).T
     spans = grid.spans()[cause.strata.start : cause.strata.stop]
     for span, rows in zip(spans, rows_by_group(people.stratum, len(spans)), strict=True):
-        edges, shift = np.append(grid.left[span], grid.right[span][-1]), log_mass[span].max()
+        edges = np.append(grid.left[span], grid.right[span][-1])
+        shift = log_mass[span].max()
         total = np.append(0, np.cumsum(np.exp(log_mass[span] - shift)))
-        left, found = needed[rows], time[rows]
+        remaining = needed[rows]
+        found = time[rows]
         for period, effect in enumerate(own):
             relative = np.exp(np.clip(shift + frailty[rows] + effect[rows], -600, 600))
             opening = np.clip(start[rows], bounds[period], bounds[period + 1])
-            begun, ended = (np.interp(end, edges, total) for end in (opening, bounds[period + 1]))
-            goal = begun + left / relative
+            begun = np.interp(opening, edges, total)
+            ended = np.interp(bounds[period + 1], edges, total)
+            goal = begun + remaining / relative
             hit = np.isinf(found) & (goal <= ended)
             found = np.where(hit, _time_of(grid, goal, edges, total), found)
-            left = left - (ended - begun) * relative
+            remaining = remaining - (ended - begun) * relative
         time[rows] = found
     return time
 
 
 def _time_of(grid: Grid, goal: np.ndarray, edges: np.ndarray, total: np.ndarray) -> np.ndarray:
+    """The time at which the cumulative baseline, `total` at the `edges`, reaches `goal`."""
     if grid.jumps:
         return edges[np.clip(np.searchsorted(total, goal), 1, len(edges) - 1)]
     return np.interp(goal, total, edges)
@@ -121,14 +136,14 @@ def draw_censoring(layout: Layout, people: People, rng: np.random.Generator) -> 
     The censored keep their own time. For the rest it is later than their event, and is drawn from
     the Kaplan–Meier curve of censoring in their stratum. Nobody is followed past its last time.
     """
-    result, failed = people.time.copy(), people.failed
+    result = people.time.copy()
+    failed = people.failed
     for rows in rows_by_group(people.stratum, len(layout.strata)):
         seen = people.upper[rows]
         times, staying = product_limit(people.entry[rows], seen, ~failed[rows], people.weight[rows])
         # An event tied with censoring came first, so the curve is read just before it.
-        reached = np.append(1.0, staying)[np.searchsorted(times, seen)] * rng.uniform(
-            size=len(seen)
-        )
+        at_event = np.append(1.0, staying)[np.searchsorted(times, seen)]
+        reached = at_event * rng.uniform(size=len(seen))
         drawn = times[np.minimum(np.searchsorted(-staying, -reached), len(times) - 1)]
         result[rows] = np.where(failed[rows], np.maximum(drawn, seen), seen)
     return result
@@ -144,29 +159,32 @@ def draw_outcomes(
     layout = design.layout
     treatment, times = draw_failures(parameters, design.people, natural, rng)
     censoring = draw_censoring(layout, design.people, rng)
-    failure, cause, illness = times.min(axis=0), times.argmin(axis=0), None
+    failure = times.min(axis=0)
+    cause = times.argmin(axis=0)
+    illness = None
     if layout.has_illness:
         ill = (times[ILLNESS] <= censoring) & (times[ILLNESS] < times[DEATH])
-        cause, illness = (
-            np.where(ill, DEATH_AFTER_ILLNESS, DEATH),
-            np.where(ill, times[ILLNESS], np.inf),
-        )
+        cause = np.where(ill, DEATH_AFTER_ILLNESS, DEATH)
+        illness = np.where(ill, times[ILLNESS], np.inf)
         failure = np.choose(cause, times)
-    time, event = np.minimum(failure, censoring), (failure <= censoring).astype(float)
+    time = np.minimum(failure, censoring)
+    event = (failure <= censoring).astype(float)
     drawn: dict[str, Any] = {"time": time, "upper": time, "event": event, "treatment": treatment}
     drawn |= {"cause": cause if layout.causes else None, "illness": illness}
     return observed(replace(design.people, **drawn)) | {"event_time": failure}
 
 
 def observed(people: People) -> dict[str, np.ndarray]:
-    """`time`, `event` and `treatment`, with an event in an interval at its middle.
+    """The columns `time`, `event` and `treatment`, with an event in an interval at its middle.
 
     With several causes there is also the `cause`, counted from 1, or 0 for none. For illness and
     death there are `illness` and `illness_time`.
     """
     time = (people.time + people.upper) / 2
-    columns = {"time": time, "event": 1.0 * people.failed, "treatment": people.treatment}
+    columns = {"time": time, "event": people.failed.astype(float), "treatment": people.treatment}
     if people.illness is not None:
-        ill = 1.0 * np.isfinite(people.illness)
-        return columns | {"illness": ill, "illness_time": np.minimum(people.illness, time)}
-    return columns if people.cause is None else columns | {"cause": 1.0 * people.fate}
+        columns["illness"] = np.isfinite(people.illness).astype(float)
+        columns["illness_time"] = np.minimum(people.illness, time)
+    elif people.cause is not None:
+        columns["cause"] = people.fate.astype(float)
+    return columns

@@ -70,22 +70,29 @@ def log_treatment_factor(
 
 
 def log_place(u: Sequence[Any], rho: Sequence[Any], place: Place, copula: Copula, ops: Ops) -> Any:
-    """`log_treatment_factor` in general, with a u and a ρ for each cause. A point's is of V.
+    """The log chance, given each cause's u, that V lies in the place that the treatment says.
 
-    With several causes it includes the log density of the u, less that of independent ones.
+    This is the general form of `log_treatment_factor`. Where the place is a point, it is the log
+    density of V. With several causes it includes the log density of the u, less that of independent
+    ones. Under a normal copula, V given the u is normal with precision 1 + Σ ρ² / (1 − ρ²), and its
+    mean times that precision is Σ ρu / (1 − ρ²).
     """
-    low, high, point = place.low, place.high, 1.0 * place.point
+    low, high = place.low, place.high
+    point = 1.0 * place.point
     if isinstance(copula, Archimedean):
-        at, flipped = copula.given(u[0], rho[0], ops), rho[0] < 0
+        at = copula.given(u[0], rho[0], ops)
+        flipped = rho[0] < 0
         density = at(ops.where(flipped, -high, high))[1]
         low, high = ops.where(flipped, -high, low), ops.where(flipped, -low, high)
         outer = ops.where(high < FAR, at(high)[0], 0.0)
         apart = ops.where(low > -FAR, ops.clip(outer - at(low)[0], 1e-300, np.inf), FAR)
         return ops.where(point, density, outer + ops.log(-ops.expm1(-apart)))
-    sharp = [1 / (1 - r**2) for r in rho]
-    root = (1 + sum(r**2 * s for r, s in zip(rho, sharp, strict=True))) ** 0.5
-    centre = sum(r * s * x for r, s, x in zip(rho, sharp, u, strict=True)) / root
-    joined = sum(ops.log(s) - (s - 1) * x**2 for s, x in zip(sharp, u, strict=True)) + centre**2
+    precisions = [1 / (1 - r**2) for r in rho]
+    root = (1 + sum(r**2 * s for r, s in zip(rho, precisions, strict=True))) ** 0.5
+    centre = sum(r * s * x for r, s, x in zip(rho, precisions, u, strict=True)) / root
+    joined = (
+        sum(ops.log(s) - (s - 1) * x**2 for s, x in zip(precisions, u, strict=True)) + centre**2
+    )
     between = log_between(low * root - centre, high * root - centre, ops) - ops.log(root)
     return joined / 2 + ops.where(point, log_normal(high * root - centre), between)
 
@@ -93,7 +100,8 @@ def log_place(u: Sequence[Any], rho: Sequence[Any], place: Place, copula: Copula
 def log_between(low: Any, high: Any, ops: Ops) -> Any:
     """log (Φ(high) − Φ(low)), from the tail in which that is precise."""
     upper = low + high > 0
-    outer, inner = (ops.log_ndtr(ops.where(upper, -a, b)) for a, b in ((low, high), (high, low)))
+    outer = ops.log_ndtr(ops.where(upper, -low, high))
+    inner = ops.log_ndtr(ops.where(upper, -high, low))
     return outer + ops.log(-ops.expm1(-ops.clip(outer - inner, 1e-300, np.inf)))
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,6 +103,13 @@ class Cause(NamedTuple):
     strata: range
 
 
+class Units(NamedTuple):
+    """`matrix` @ core + `offset` is the core in the data's units, before tanh and exp."""
+
+    matrix: np.ndarray
+    offset: np.ndarray
+
+
 class Confounding(NamedTuple):
     """The scalar parameters, in the standardised response's units. All but τ have a last axis."""
 
@@ -123,33 +130,44 @@ class Parameters:
     """
 
     def __init__(self, layout: Layout, grid: Grid | None = None) -> None:
-        self.layout, self.grid = layout, grid or layout.grid
+        self.layout = layout
+        self.grid = grid or layout.grid
         self.dose_scale = columns.dose_scale(layout)
         self.untreated = columns.untreated_dose(layout)
         self.index_offset = columns.index_offset(layout)
         self._centre, self._scale = layout.family.units(layout)
-        self.blocks, end = list[tuple[Block, slice]](), 0
+        self.blocks: list[tuple[Block, slice]] = []
+        end = 0
         for block in self._blocks():
-            self.blocks.append((block, slice(end, end := end + len(block.terms))))
-        self.scalars = {span.start: b for b, span in self.blocks if b.link.code}
-        self.widths, self.rhos, self.sigmas, (self.tau,) = (
-            [k for k, block in self.scalars.items() if block.name == name]
-            for name in ("width", "rho", "sigma", "tau")
-        )
+            self.blocks.append((block, slice(end, end + len(block.terms))))
+            end += len(block.terms)
+        self.scalars = {span.start: block for block, span in self.blocks if block.link.code}
+        self.widths = self._scalars_named("width")
+        self.rhos = self._scalars_named("rho")
+        self.sigmas = self._scalars_named("sigma")
+        (self.tau,) = self._scalars_named("tau")
         self.causes = [self._cause(k, suffix) for k, suffix in enumerate(layout.suffixes)]
-        self.beta, self.alpha = slice(0, self.causes[-1].beta.stop), self.blocks[len(self.rhos)][1]
+        self.beta = slice(0, self.causes[-1].beta.stop)
+        self.alpha = next(span for block, span in self.blocks if block.name == "alpha")
         self.effects = [k for c in self.causes for k in range(c.effect.start, c.effect.stop)]
         """The positions of the treatment's own terms, in all causes."""
-        self.core, self.size = slice(0, end), end + self.grid.size
+        self.core = slice(0, end)
+        self.size = end + self.grid.size
         self.baseline = slice(end, self.size)
 
+    def _scalars_named(self, name: str) -> list[int]:
+        return [position for position, block in self.scalars.items() if block.name == name]
+
     def _cause(self, k: int, suffix: str) -> Cause:
-        layout, beta = self.layout, self.blocks[k][1]
+        layout = self.layout
+        _, beta = self.blocks[k]
         effect = slice(beta.start, beta.start + len(layout.effect_terms))
         covariates = slice(effect.stop, effect.stop + len(layout.covariates.names))
-        spans = beta, effect, covariates, slice(covariates.stop, beta.stop)
+        modifiers = slice(covariates.stop, beta.stop)
         strata = range(k * len(layout.strata), (k + 1) * len(layout.strata))
-        return Cause(suffix, *spans, self.rhos[k], self.sigmas[k], strata)
+        return Cause(
+            suffix, beta, effect, covariates, modifiers, self.rhos[k], self.sigmas[k], strata
+        )
 
     def cause_of(self, position: int) -> Cause:
         """The cause that a coefficient of the hazard, a ρ or a σ belongs to."""
@@ -160,47 +178,53 @@ class Parameters:
         )
 
     def _blocks(self) -> list[Block]:
-        layout, family, dose = self.layout, self.layout.family, self.dose_scale
-        stage, joint = layout.first_stage, bool(family.equation)
-        kept = slice(None) if joint else slice(0)
-        middle_levels = layout.level_names[1:-1] if joint else ()
+        """Every block of the core, in the order of θ."""
+        layout = self.layout
+        joint = bool(layout.family.equation)  # an ordinary Cox model has no treatment equation
+        dose = self.dose_scale
+        own_sizes = np.full(len(layout.effect_terms), dose)
+        sizes = np.concatenate([own_sizes, layout.covariates.scale, dose * layout.modifiers.scale])
         spread = WIDE * max(1.0, abs(self.index_offset))
-        sizes = [*[dose] * len(layout.effect_terms), *layout.covariates.scale]
-        sizes += [*dose * layout.modifiers.scale]
 
         def scalar(name: str, link: Link, suffix: str = "", **more: Any) -> Block:
             block = Block(name, "confounding", (name + suffix,), link, stride=0.7, used=joint)
             return block._replace(**more)
 
-        def by_cause(block: Callable[..., Block]) -> list[Block]:
-            causes = range(len(layout.causes)) or [None]
-            return [
-                block(suffix)._replace(cause=k)
-                for k, suffix in zip(causes, layout.suffixes, strict=True)
-            ]
+        betas, rhos, sigmas = [], [], []
+        for k, suffix in enumerate(layout.suffixes):
+            cause = k if layout.causes else None
+            beta = Block(
+                "beta",
+                f"hazard{suffix}",
+                layout.hazard_terms,
+                scale=1 / sizes,
+                in_hazard=True,
+                cause=cause,
+            )
+            rho = scalar("rho", ATANH, suffix, limits=_RHO_LIMITS, prior=DEFAULT_RHO, cause=cause)
+            sigma = scalar("sigma", LOG, suffix, limits=SIGMA_LIMITS, in_hazard=True, cause=cause)
+            betas.append(beta)
+            rhos.append(rho)
+            sigmas.append(sigma)
 
-        def beta(suffix: str) -> Block:
-            terms, scale = layout.hazard_terms, 1 / np.array(sizes)
-            return Block("beta", f"hazard{suffix}", terms, scale=scale, in_hazard=True)
+        alpha = Block("alpha", "treatment", (), scale=np.empty(0), prior=spread)
+        widths = []
+        if joint:
+            stage = layout.first_stage
+            alpha = alpha._replace(terms=stage.names, scale=self._scale / stage.scale)
+            prior = f"HalfNormal(sigma={WIDE})"
+            for k, level in enumerate(layout.level_names[1:-1], 1):
+                width = scalar("width", LOG, f"[{level}]", part="treatment", prior=prior, number=k)
+                widths.append(width)
 
-        tau, width = (f"HalfNormal(sigma={spread * self._scale!r})", f"HalfNormal(sigma={WIDE})")
-        return [
-            *by_cause(beta),
-            Block(
-                "alpha",
-                "treatment",
-                stage.names[kept],
-                scale=self._scale / stage.scale[kept],
-                prior=spread,
-            ),
-            *(
-                scalar("width", LOG, f"[{level}]", part="treatment", prior=width, number=k)
-                for k, level in enumerate(middle_levels, 1)
-            ),
-            *by_cause(partial(scalar, "rho", ATANH, limits=_RHO_LIMITS, prior=DEFAULT_RHO)),
-            *by_cause(partial(scalar, "sigma", LOG, limits=SIGMA_LIMITS, in_hazard=True)),
-            scalar("tau", LOG, offset=math.log(self._scale), prior=tau, used=family.has_tau),
-        ]
+        tau = scalar(
+            "tau",
+            LOG,
+            offset=math.log(self._scale),
+            prior=f"HalfNormal(sigma={spread * self._scale!r})",
+            used=layout.family.has_tau,
+        )
+        return [*betas, alpha, *widths, *rhos, *sigmas, tau]
 
     def each(self, field: str) -> np.ndarray:
         """One field of the blocks, for each parameter of the core."""
@@ -229,7 +253,8 @@ class Parameters:
     @cached_property
     def centring(self) -> np.ndarray:
         """Maps the core to the same with the treatment's effect at the modifiers' means."""
-        matrix, modifiers = np.eye(self.core.stop), self.layout.modifiers
+        matrix = np.eye(self.core.stop)
+        modifiers = self.layout.modifiers
         for cause in self.causes:
             matrix[cause.effect, cause.modifiers] = modifiers.centre / modifiers.scale
         return matrix
@@ -240,19 +265,22 @@ class Parameters:
         return np.array([self.centring[cause.effect].mean(axis=0) for cause in self.causes])
 
     @cached_property
-    def units(self) -> tuple[np.ndarray, np.ndarray]:
+    def units(self) -> Units:
         """The matrix and offset that take the core to the data's units, before tanh and exp."""
-        scale, offset, first = self.each("scale"), self.each("offset"), self.alpha.start
+        scale = self.each("scale")
+        offset = self.each("offset")
+        first = self.alpha.start
         matrix = np.diag(scale)
         if self.layout.intercept and self.alpha.stop > first:
             matrix[first, self.alpha] -= self.layout.first_stage.centre * scale[self.alpha]
             offset[first] = self._centre
-        return matrix, offset
+        return Units(matrix, offset)
 
     @cached_property
     def reference_hazard(self) -> np.ndarray:
         """(causes × periods, core): the log hazard ratio of the average person to one at 0."""
-        covariates, periods = self.layout.covariates, len(self.layout.periods)
+        covariates = self.layout.covariates
+        periods = len(self.layout.periods)
         matrix = np.zeros((len(self.causes), periods, self.core.stop))
         for own, cause in zip(matrix, self.causes, strict=True):
             own[:, cause.effect] = -self.untreated * np.eye(periods, len(self.layout.effect_terms))
@@ -282,8 +310,9 @@ class Parameters:
         )
 
     def from_natural(self, natural: np.ndarray) -> np.ndarray:
-        """The inverse of `to_natural`."""
-        (matrix, offset), core = self.units, natural[..., self.core].copy()
+        """θ from a natural vector, or from one to a row."""
+        matrix, offset = self.units
+        core = natural[..., self.core].copy()
         for k, block in self.scalars.items():
             core[..., k] = block.link(core[..., k])
         scale = np.diag(matrix)
@@ -295,12 +324,16 @@ class Parameters:
         """The derivative of the natural core in the standardised one."""
         natural = self.to_natural(theta)
         slopes = [block.link.slope(natural[span]) for block, span in self.blocks]
-        return np.concatenate(slopes)[:, None] * self.units[0]
+        return np.concatenate(slopes)[:, None] * self.units.matrix
 
     def confounding(self, theta: np.ndarray) -> Confounding:
         """The scalars, from one vector or one to a row."""
-        logs = (np.exp(theta[..., at]) for at in (self.sigmas, self.tau, self.widths))
-        return Confounding(np.tanh(theta[..., self.rhos]), *logs)
+        return Confounding(
+            rho=np.tanh(theta[..., self.rhos]),
+            sigma=np.exp(theta[..., self.sigmas]),
+            tau=np.exp(theta[..., self.tau]),
+            widths=np.exp(theta[..., self.widths]),
+        )
 
     def response(self, dose: np.ndarray) -> np.ndarray:
         """What the first stage models, standardised."""
@@ -308,7 +341,8 @@ class Parameters:
 
     def dose(self, index: np.ndarray, v: np.ndarray, given: Confounding) -> np.ndarray:
         """The dose, in its own units, from V and the standardised index."""
-        index, tau = self._centre + self._scale * index, self._scale * float(given.tau)
+        index = self._centre + self._scale * index
+        tau = self._scale * float(given.tau)
         if self.widths:
             return self.layout.family.draw(index, v, tau, given.widths)
         return self.layout.family.draw(index, v, tau)
@@ -336,6 +370,6 @@ class Parameters:
         return risk, theta[..., cause.modifiers] @ modifiers
 
     def own_term(self, theta: np.ndarray, dose: Any, cause: Cause) -> np.ndarray:
-        """The rest of x_t'β: the dose's own term in each period, along the last axis."""
+        """The dose's own term of the log hazard ratio, with the periods along the last axis."""
         effect = theta[..., cause.effect].reshape(*theta.shape[:-1], len(self.layout.periods), -1)
         return np.sum(effect * self.dose_columns(dose)[..., None, :], axis=-1)

@@ -55,12 +55,17 @@ def against_instrument(fit: Fit) -> Agreement:
 
     The equations' standardised gaps have variance 1 at the truth. At the fit, they have 1 − s along
     each principal axis, where s is the share of the fit's precision that the instrument supplies.
+    The axes and the roots of s are the singular vectors and values of the gaps' slopes, per
+    standard error of the effects. The statistic is Σ (axis' gaps)² / (1 − s), which is chi-squared
+    with a degree of freedom for each axis.
     """
-    where, effects = fit.parameters, _effects_of(fit)
+    parameters = fit.parameters
+    effects = _effects_of(fit)
     evidence = evidence_of(fit.spec.design, each_effect=fit.anchored)
-    by_stage = implied_slopes(evidence, where, effects.theta, effects.moves, _STEP)
+    by_stage = implied_slopes(evidence, parameters, effects.theta, effects.moves, _STEP)
     ratios, slopes = map(evidence.over_all_stages, by_stage)
-    gaps, pull = evidence.equations.standardised(ratios), evidence.equations.pull(ratios, slopes)
+    gaps = evidence.equations.standardised(ratios)
+    pull = evidence.equations.pull(ratios, slopes)
     axes, sizes, _ = np.linalg.svd(pull, full_matrices=False)
     shares = np.minimum(sizes**2, 1.0)
     scores = gaps @ axes / np.sqrt(np.maximum(1 - shares, _LEAST_VARIANCE))
@@ -68,11 +73,12 @@ def against_instrument(fit: Fit) -> Agreement:
     if len(gaps) == 1:
         distance = float(np.copysign(distance, gaps[0]))
     supplied = float(shares.sum() / len(effects.moves))
-    unsupported = bool(np.any(effects.found & _silent(fit, evidence, effects, gaps, pull)))
+    silent = _silent(fit, evidence, effects, gaps, pull)
+    unsupported = bool(np.any(effects.found & silent))
     return Agreement(
         _agreement(fit, distance, float(chdtrc(len(scores), distance**2))),
         _support(fit, supplied, unsupported, evidence.p_value),
-        effect_over_time(evidence, where, *by_stage),
+        effect_over_time(evidence, parameters, *by_stage),
     )
 
 
@@ -92,17 +98,26 @@ def _silent(
     return estimates**2 <= _Z**2 * np.diag(per_move @ covariance @ per_move.T)
 
 
-def _suspects(fit: Fit) -> tuple[str, str]:
+class _Suspects(NamedTuple):
+    """Phrases for the warnings."""
+
+    basis: str
+    """What the fit rests on beside the instrument."""
+    culprit: str
+    """What is wrong if the two disagree."""
+
+
+def _suspects(fit: Fit) -> _Suspects:
     """What a fit rests on beside the instrument, and what is wrong if they disagree."""
     spec = fit.spec
     if not spec.rho_is_free:
         value = f" at {spec.rho:g}" if isinstance(spec.rho, float) else ""
-        return f"rho being fixed{value}", "that value, or the model's form,"
+        return _Suspects(f"rho being fixed{value}", "that value, or the model's form,")
     if fit.anchored:
-        return "the priors", "a prior"
+        return _Suspects("the priors", "a prior")
     if isinstance(fit, Point) or (spec.rho is None and not spec.priors):
-        return "the model's form", "the model's form (sigma, normality or a covariate)"
-    return "your priors and the model's form", "a prior, or the model's form,"
+        return _Suspects("the model's form", "the model's form (sigma, normality or a covariate)")
+    return _Suspects("your priors and the model's form", "a prior, or the model's form,")
 
 
 def _way_out(fit: Fit) -> str:
@@ -118,9 +133,10 @@ def _way_out(fit: Fit) -> str:
 
 def _agreement(fit: Fit, distance: float, p_value: float) -> Check:
     if p_value < _CONTRADICTED:
+        culprit = _suspects(fit).culprit
         advice = (
             f"The instrument contradicts this fit: its effect on the outcome is not the one that "
-            f"the fit implies ({p_text(p_value)}). If the instrument is valid, {_suspects(fit)[1]} "
+            f"the fit implies ({p_text(p_value)}). If the instrument is valid, {culprit} "
             f"is wrong, and so is this estimate. {_way_out(fit)}"
         )
         return Check(distance, p_value, False, advice)
@@ -129,7 +145,7 @@ def _agreement(fit: Fit, distance: float, p_value: float) -> Check:
 
 
 def _support(fit: Fit, supplied: float, unsupported: bool, p_value: float) -> Check:
-    basis = _suspects(fit)[0]
+    basis = _suspects(fit).basis
     if unsupported:
         test = f" ({p_text(p_value)})" if p_value >= 0.05 else ""
         advice = (
@@ -148,30 +164,40 @@ def _support(fit: Fit, supplied: float, unsupported: bool, p_value: float) -> Ch
 
 
 def _effects_of(fit: Fit) -> _Effects:
-    """Each of an anchored fit's effects; or for any other fit, each cause's mean effect."""
-    where, layout, theta = fit.parameters, fit.layout, fit.theta
+    """Each of an anchored fit's effects; or for any other fit, each cause's mean effect.
+
+    With C the contrasts and Σ the covariance of the core, the regression of the core on the effects
+    is ΣC'(CΣC')⁻¹. The moves are that times a square root of the effects' covariance. For a single
+    effect, the standard error is read from the width of its interval.
+    """
+    parameters = fit.parameters
+    layout = fit.layout
+    theta = fit.theta
     if isinstance(fit, Point):
-        inverse = np.linalg.inv(where.jacobian(theta))
+        inverse = np.linalg.inv(parameters.jacobian(theta))
         covariance = inverse @ fit.covariance @ inverse.T
     else:
-        covariance = np.cov(theta[:, where.core].T)
+        covariance = np.cov(theta[:, parameters.core].T)
         theta = np.median(theta, axis=0)
     averaged = layout.effect_varies and not fit.anchored
-    positions = where.effects if averaged else where.treatment_terms
-    contrasts = where.mean_effects if averaged else np.eye(where.core.stop)[positions]
-    shared = contrasts @ covariance @ contrasts.T + 1e-200 * np.eye(len(contrasts))
-    errors = wald = np.sqrt(np.diag(shared))
+    positions = parameters.effects if averaged else parameters.treatment_terms
+    contrasts = parameters.mean_effects if averaged else np.eye(parameters.core.stop)[positions]
+    of_effects = contrasts @ covariance @ contrasts.T + 1e-200 * np.eye(len(contrasts))
+    wald = np.sqrt(np.diag(of_effects))
+    errors = wald
     lower, upper = fit.summary()[["lower", "upper"]].to_numpy()[positions].T
     found = (lower > 0) | (upper < 0)
     if averaged:
-        found = found.reshape(len(contrasts), -1).any(axis=1) & (not layout.modifiers.names)
-        found |= np.abs(contrasts @ theta[where.core]) > _Z * wald
+        in_any_term = found.reshape(len(contrasts), -1).any(axis=1)
+        found = np.abs(contrasts @ theta[parameters.core]) > _Z * wald
+        if not layout.modifiers.names:
+            found |= in_any_term
     elif not layout.effect_varies:
-        errors = np.minimum((upper - lower) * where.dose_scale / (2 * _Z), 5.0)
-    sizes, axes = np.linalg.eigh(shared / np.outer(wald, wald))
+        errors = np.minimum((upper - lower) * parameters.dose_scale / (2 * _Z), 5.0)
+    sizes, axes = np.linalg.eigh(of_effects / np.outer(wald, wald))
     root = errors[:, None] * axes * np.sqrt(np.maximum(sizes, 0))
-    moves = np.linalg.solve(shared, root).T @ contrasts @ covariance
-    return _Effects(theta, contrasts, np.pad(moves, ((0, 0), (0, where.grid.size))), found)
+    moves = np.linalg.solve(of_effects, root).T @ contrasts @ covariance
+    return _Effects(theta, contrasts, np.pad(moves, ((0, 0), (0, parameters.grid.size))), found)
 
 
 def checked(fit: _Fit) -> _Fit:
@@ -187,16 +213,13 @@ def checked(fit: _Fit) -> _Fit:
     evidence = evidence_of(fit.spec.design, each_effect=fit.anchored)
     fit = replace(fit, notes=(*evidence.doubts, *fit.notes))
     if fit.anchored:
-        fit = replace(
-            fit,
-            notes=(*fit.notes, *_anchored_notes(agreement, evidence)),
-            findings=fit.findings
-            | {
-                "p_value": evidence.p_value,
-                "prior_share": 1 - agreement.supports.value,
-                "effect_over_time": agreement.over_time,
-            },
-        )
+        notes = (*fit.notes, *_anchored_notes(agreement, evidence))
+        findings = {
+            "p_value": evidence.p_value,
+            "prior_share": 1 - agreement.supports.value,
+            "effect_over_time": agreement.over_time,
+        }
+        fit = replace(fit, notes=notes, findings=fit.findings | findings)
     if not agreement.agrees.ok:
         return _with_standing(fit, "contradicted", agreement.agrees.advice)
     if not agreement.supports.ok:

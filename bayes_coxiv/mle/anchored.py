@@ -43,7 +43,7 @@ def fit_anchored(
     progressbar: bool = False,
     overall: bool = True,
 ) -> Point:
-    """See `CoxIV.fit_anchored`. Doubts are recorded in the fit, and not raised."""
+    """Make the fit of `CoxIV.fit_anchored`. Doubts are recorded in it, and not raised."""
     choice("baseline", baseline, ("piecewise", "breslow"))
     left_out = effects_left_out(spec.layout, overall)
     if left_out:
@@ -51,31 +51,35 @@ def fit_anchored(
     with limit_cores(), progress("Anchoring the effect", shown=progressbar) as bar:
         evidence = evidence_of(spec.design, each_effect=True)
         likelihood = Likelihood(spec.design, baseline)
-        where, problem = likelihood.parameters, likelihood_problem(likelihood, spec, bar.update)
-        held, start = where.treatment_terms, starting_point(likelihood, spec)
+        parameters = likelihood.parameters
+        problem = likelihood_problem(likelihood, spec, bar.update)
+        held = parameters.treatment_terms
+        start = starting_point(likelihood, spec)
         if len(held) == 1:
-            implied = partial(implied_ratios, evidence, where)
+            implied = partial(implied_ratios, evidence, parameters)
             solution = solve_one(problem, start, held, implied, evidence.equations)
         else:
-            solution = solve_several(problem, start, where, evidence)
+            solution = solve_several(problem, start, parameters, evidence)
         best = solution.best
         uncertainty = Uncertainty(likelihood, holding(problem, held), best.theta, best.elimination)
         covariance = uncertainty.core()
         moves = np.array([tangent(problem, best, k) for k in held])
-        implied_here = implied_slopes(evidence, where, best.theta, moves, NUDGE)
-    over_time = effect_over_time(evidence, where, *implied_here)
+        implied_here = implied_slopes(evidence, parameters, best.theta, moves, NUDGE)
+    over_time = effect_over_time(evidence, parameters, *implied_here)
 
-    follow = moves[:, where.core].T @ solution.errors
+    # To the covariance at fixed effects, add that of following the effects as they vary.
+    follow = moves[:, parameters.core].T @ solution.errors
     follow[uncertainty.at_bound] = 0.0
     covariance = covariance + follow @ follow.T
-    jacobian, units = where.jacobian(best.theta), np.diag(where.units[0])
+    jacobian = parameters.jacobian(best.theta)
+    units = np.diag(parameters.units.matrix)
     profiles = {
         k: profile * [units[k], 1, 1 / units[k]]
         for k, profile in zip(held, solution.profiles, strict=True)
     }
-    boundary = bool(uncertainty.at_bound[where.rhos].any())
+    boundary = bool(uncertainty.at_bound[parameters.rhos].any())
 
-    notes = _doubts(where, profiles, solution, evidence.equations)
+    notes = _doubts(parameters, profiles, solution, evidence.equations)
     notes += evidence.doubts
     if over_time is not None and not over_time.ok:
         notes += doubt("effect_over_time", over_time.advice)
@@ -96,7 +100,7 @@ def fit_anchored(
         log_likelihood=float(best.value),
         spec=spec,
         grid=likelihood.grid,
-        natural=where.to_natural(best.theta),
+        natural=parameters.to_natural(best.theta),
         settings={"baseline": baseline, "interval": "anderson-rubin", "overall": bool(overall)},
         findings={
             "boundary": boundary,
@@ -146,7 +150,10 @@ def overall_remark(layout: Layout) -> list[Note]:
 
 
 def _doubts(
-    where: Parameters, profiles: dict[int, np.ndarray], solution: Solution, equations: Equations
+    parameters: Parameters,
+    profiles: dict[int, np.ndarray],
+    solution: Solution,
+    equations: Equations,
 ) -> list[Note]:
     """The gravest doubt about the solution, if there is one."""
     if not solution.best.converged:
@@ -155,9 +162,11 @@ def _doubts(
             "The likelihood could not be maximised at the anchored effect, so its size is in "
             "doubt; the test of no effect is not. Look for terms that separate the events.",
         )
-    open_sides, in_pieces = [], False
+    open_sides = []
+    in_pieces = False
     for position, profile in profiles.items():
-        accepted = np.flatnonzero(profile[:, 1] < _Z**2 / 2)
+        _, drops, _ = profile.T
+        accepted = np.flatnonzero(drops < _Z**2 / 2)
         if not len(accepted):
             return doubt(
                 "beyond_any_effect",
@@ -167,7 +176,7 @@ def _doubts(
             )
         lower, upper = profile_limits(profile, 0.95)
         if not math.isfinite(upper - lower):
-            open_sides.append(_effect_name(where, position) + _open_side(lower, upper))
+            open_sides.append(_effect_name(parameters, position) + _open_side(lower, upper))
             in_pieces |= bool(np.any(np.diff(accepted) > 1))
     if not open_sides:
         return []
@@ -189,12 +198,12 @@ def _doubts(
     return doubt("unbounded", text + " Report the interval, and not the estimate alone.")
 
 
-def _effect_name(where: Parameters, position: int) -> str:
+def _effect_name(parameters: Parameters, position: int) -> str:
     """Which effect is meant, if there are several, with a space after it."""
-    if where.layout.effect_varies:
-        return f"of {full_name(where.labels[position])!r} "
-    if where.layout.causes:
-        return f"on {where.cause_of(position).suffix[2:]!r} "
+    if parameters.layout.effect_varies:
+        return f"of {full_name(parameters.labels[position])!r} "
+    if parameters.layout.causes:
+        return f"on {parameters.cause_of(position).suffix[2:]!r} "
     return ""
 
 

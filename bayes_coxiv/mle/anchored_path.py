@@ -20,7 +20,7 @@ LEAST_PULL = 0.01
 
 
 class Solution(NamedTuple):
-    """On the standardised scale."""
+    """The solution of the instrument's equations, on the standardised scale."""
 
     best: Optimum
     solved: bool
@@ -33,7 +33,7 @@ class Solution(NamedTuple):
 
 
 def no_path() -> InputError:
-    """For when no fit is found."""
+    """The error to raise when no fit is found at a fixed effect."""
     return InputError(
         "The likelihood could not be maximised at a fixed effect. Look for terms that separate the "
         "events and for extreme outliers, or fix rho or sigma."
@@ -47,7 +47,7 @@ def solve_one(
     implied: Callable[[np.ndarray], np.ndarray],
     equations: Equations,
 ) -> Solution:
-    """For one cause, whose effect comes first in θ."""
+    """Solve for a single effect, which comes first in θ, and profile it."""
     origin = maximise(problem, start, hold=held, tolerance=TOLERANCE)
     path = _Path(problem, origin, lambda theta: implied(theta).item(), equations)
     path.extend(-1)
@@ -62,6 +62,13 @@ def solve_one(
     return Solution(best, solved, [profile], np.array([[1 / max(steepness, LEAST_PULL)]]))
 
 
+class _PathPoint(NamedTuple):
+    """The best fit at one fixed effect, and the κ that it implies."""
+
+    fit: Optimum
+    ratio: float
+
+
 class _Path:
     """Best fits at fixed effects, each with its κ. Each starts from a neighbour, so none jumps."""
 
@@ -72,19 +79,26 @@ class _Path:
         implied: Callable[[np.ndarray], float],
         equations: Equations,
     ) -> None:
-        self._problem, self._implied, self._equations = problem, implied, equations
-        self._points = {0.0: (origin, 0.0)}
+        self._problem = problem
+        self._implied = implied
+        self._equations = equations
+        self._points = {0.0: _PathPoint(origin, 0.0)}
 
     def _add(self, effect: float, tolerance: float = TOLERANCE) -> Optimum:
-        nearest = self._points[min(self._points, key=lambda known: abs(known - effect))][0]
-        point = move_to(self._problem, nearest, 0, effect, tolerance)
-        if point.converged and math.isfinite(ratio := self._implied(point.theta)):
-            self._points[effect] = point, ratio
+        """Fit at one effect, and keep the fit if it is of use."""
+        nearest = min(self._points, key=lambda known: abs(known - effect))
+        point = move_to(self._problem, self._points[nearest].fit, 0, effect, tolerance)
+        if point.converged:
+            ratio = self._implied(point.theta)
+            if math.isfinite(ratio):
+                self._points[effect] = _PathPoint(point, ratio)
         return point
 
     def extend(self, sign: int) -> None:
         """Go outwards from no effect until the test rejects all beyond, or no fit is found."""
-        effect, ratio, stride = 0.0, 0.0, 0.25
+        effect = 0.0
+        ratio = 0.0
+        stride = 0.25
         weak = self._equations.is_weak(CRITICAL)
         while abs(effect) < FARTHEST and stride > 0.01:
             if effect and not weak and sign * self._equations.along(ratio) > CRITICAL:
@@ -95,7 +109,8 @@ class _Path:
             if trial not in self._points:
                 stride /= 3
                 continue
-            effect, ratio = trial, self._points[trial][1]
+            effect = trial
+            ratio = self._points[trial].ratio
             stride = 0.3 + 0.4 * abs(effect)
 
     def curve(self) -> tuple[np.ndarray, np.ndarray]:
@@ -105,7 +120,7 @@ class _Path:
         known = np.array(sorted(self._points))
         if len(known) < 2:
             raise no_path()
-        ratios = np.array([self._points[effect][1] for effect in known])
+        ratios = np.array([self._points[effect].ratio for effect in known])
         above = np.maximum.accumulate(np.where(known > 0, ratios, 0))
         below = np.minimum.accumulate(np.where(known < 0, ratios, 0)[::-1])[::-1]
         fine = np.interp(np.arange(20 * len(known) - 19) / 20, np.arange(len(known)), known)
@@ -128,6 +143,7 @@ class _Path:
                     del self._points[near]
             if not solved or effect not in self._points:
                 break
-            if tolerance < TOLERANCE and abs(self._equations.along(self._points[effect][1])) < 0.01:
+            statistic = self._equations.along(self._points[effect].ratio)
+            if tolerance < TOLERANCE and abs(statistic) < 0.01:
                 break
         return best, solved

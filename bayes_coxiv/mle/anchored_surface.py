@@ -29,10 +29,10 @@ from bayes_coxiv.mle.newton import Optimum, Problem, maximise, move_to, tangent
 NUDGE = 0.02
 _TRUSTED = 0.8
 """How far κ is taken as linear in the effects."""
-_MOST_STOPS = 60
+_MOST_POINTS = 60
 
 
-class _Stop(NamedTuple):
+class _SurfacePoint(NamedTuple):
     """The best fit at fixed effects, with its κ and their slopes in the effects."""
 
     fit: Optimum
@@ -45,33 +45,37 @@ class _Stop(NamedTuple):
 class _Surface:
     """Best fits at any fixed effects, and the instrument's test of them."""
 
-    def __init__(self, problem: Problem, where: Parameters, evidence: Evidence) -> None:
-        self._problem, self._where, self._evidence = problem, where, evidence
+    def __init__(self, problem: Problem, parameters: Parameters, evidence: Evidence) -> None:
+        self._problem = problem
+        self._parameters = parameters
+        self._evidence = evidence
         self._equations = evidence.equations
-        self.held = where.treatment_terms
-        self._centring = where.centring[np.ix_(self.held, self.held)]
+        self.held = parameters.treatment_terms
+        self._centring = parameters.centring[np.ix_(self.held, self.held)]
         self.to_theta = np.linalg.inv(self._centring)
 
-    def stop_at(self, fit: Optimum) -> _Stop | None:
-        """None if the fit is of no use."""
+    def point_at(self, fit: Optimum) -> _SurfacePoint | None:
+        """The point of the surface that a fit gives, or None if the fit is of no use."""
         if not fit.converged:
             return None
         moves = self.to_theta.T @ [tangent(self._problem, fit, k) for k in self.held]
-        by_stage = implied_slopes(self._evidence, self._where, fit.theta, moves, NUDGE)
+        by_stage = implied_slopes(self._evidence, self._parameters, fit.theta, moves, NUDGE)
         ratios, slopes = map(self._evidence.over_all_stages, by_stage)
         if not np.isfinite(slopes).all():
             return None
-        return _Stop(fit, self._centring @ fit.theta[self.held], ratios, slopes)
+        return _SurfacePoint(fit, self._centring @ fit.theta[self.held], ratios, slopes)
 
-    def move(self, near: _Stop, effects: np.ndarray, tolerance: float = TOLERANCE) -> _Stop | None:
-        """The stop at other effects, if one is found."""
+    def move(
+        self, near: _SurfacePoint, effects: np.ndarray, tolerance: float = TOLERANCE
+    ) -> _SurfacePoint | None:
+        """The point at other effects, if one is found."""
         values = self.to_theta @ effects
         with suppress(InputError):  # the likelihood is not finite there
-            return self.stop_at(move_to(self._problem, near.fit, self.held, values, tolerance))
+            return self.point_at(move_to(self._problem, near.fit, self.held, values, tolerance))
         return None
 
     def best_near(
-        self, here: _Stop, start: np.ndarray, directions: np.ndarray
+        self, here: _SurfacePoint, start: np.ndarray, directions: np.ndarray
     ) -> tuple[np.ndarray, float]:
         """The effects that the test likes best, were κ linear; and the root of its statistic.
 
@@ -90,12 +94,15 @@ class _Surface:
             # The last term holds still an effect on which the equations have no hold.
             return np.concatenate([gaps(effects), 30 * too_far, 1e-3 * steps])
 
-        no_steps, bounds = np.zeros(directions.shape[1]), (-_TRUSTED, _TRUSTED)
+        no_steps = np.zeros(directions.shape[1])
+        bounds = (-_TRUSTED, _TRUSTED)
         best = least_squares(residuals, no_steps, bounds=bounds, method="dogbox", ftol=1e-6)
         effects = start + directions @ best.x
         return effects, float(np.linalg.norm(gaps(effects)))
 
-    def settle(self, here: _Stop, directions: np.ndarray, close: float) -> tuple[_Stop, float]:
+    def settle(
+        self, here: _SurfacePoint, directions: np.ndarray, close: float
+    ) -> tuple[_SurfacePoint, float]:
         """Move along some directions until the next step is shorter than `close`."""
         for attempt in range(12):
             effects, root = self.best_near(here, here.effects, directions)
@@ -110,7 +117,7 @@ class _Surface:
             here = there
         return here, root
 
-    def profile(self, centre: _Stop, least: float, k: int, se: float) -> np.ndarray:
+    def profile(self, centre: _SurfacePoint, least: float, k: int, se: float) -> np.ndarray:
         """Rows of one effect's value in θ, half the test's statistic, and the slope of that."""
         from scipy.interpolate import PchipInterpolator
 
@@ -128,12 +135,15 @@ class _Surface:
         return np.column_stack([unit * fine, drop, np.gradient(drop, unit * fine)])
 
     def _walk(
-        self, here: _Stop, least: float, along: np.ndarray, stride: float
+        self, here: _SurfacePoint, least: float, along: np.ndarray, stride: float
     ) -> list[tuple[float, float]]:
         """Distances along a unit vector, each with the root of the statistic's rise there."""
-        others, weak = null_space(along[None]), self._equations.is_weak(CRITICAL)
-        points, root, shortest = [], 0.0, stride / 50
-        for _ in range(_MOST_STOPS):
+        others = null_space(along[None])
+        weak = self._equations.is_weak(CRITICAL)
+        points = []
+        root = 0.0
+        shortest = stride / 50
+        for _ in range(_MOST_POINTS):
             room = FARTHEST - along @ here.effects
             if room < 1e-6 or stride < shortest or (root > CRITICAL and not weak):
                 break
@@ -143,7 +153,8 @@ class _Surface:
                 stride /= 3
                 continue
             here, distance = self.settle(there, others, 0.15)
-            before, root = root, math.sqrt(max(distance**2 - least**2, 0))
+            before = root
+            root = math.sqrt(max(distance**2 - least**2, 0))
             value = float(along @ here.effects)
             points.append((value, root))
             stride /= max(root - before, 0.4)
@@ -152,9 +163,9 @@ class _Surface:
             stride = min(stride, 0.4 + 0.4 * abs(value))
         return points
 
-    def equality(self, best: _Stop, least: float) -> float | None:
+    def equality(self, best: _SurfacePoint, least: float) -> float | None:
         """The p-value for one effect in each cause; None if that is all there is, or is unknown."""
-        causes = self._where.causes
+        causes = self._parameters.causes
         freedom = min(self._equations.freedom, len(self.held)) - len(causes)
         if freedom < 1:
             return None
@@ -165,16 +176,16 @@ class _Surface:
         start = self.move(best, alike @ np.clip(common, -FARTHEST, FARTHEST))
         if start is None:
             return None
-        root = self.settle(start, 1.0 * alike, 0.02)[1]
+        root = self.settle(start, alike.astype(float), 0.02)[1]
         return float(chdtrc(freedom, max(root**2 - least**2, 0)))
 
 
 def solve_several(
-    problem: Problem, start: np.ndarray, where: Parameters, evidence: Evidence
+    problem: Problem, start: np.ndarray, parameters: Parameters, evidence: Evidence
 ) -> Solution:
     """Solve for the effects at `Parameters.treatment_terms`, and profile each."""
-    surface = _Surface(problem, where, evidence)
-    origin = surface.stop_at(maximise(problem, start, hold=surface.held, tolerance=TOLERANCE))
+    surface = _Surface(problem, parameters, evidence)
+    origin = surface.point_at(maximise(problem, start, hold=surface.held, tolerance=TOLERANCE))
     if origin is None:
         raise no_path()
     count = len(surface.held)

@@ -17,6 +17,9 @@ def approach(
 ) -> np.ndarray:
     """Take BFGS steps from the information at `theta`, for as long as they climb.
 
+    Each direction comes from the two-loop recursion of L-BFGS, over pairs of a move and the fall
+    in the gradient along it.
+
     This only improves a start. Newton's method still decides where the maximum is.
     """
     here = problem.evaluate(theta, problem.free)
@@ -26,9 +29,11 @@ def approach(
         elimination = eliminate(problem, here)
     except np.linalg.LinAlgError:
         return theta
-    here, secants = here._replace(information=None), list[tuple[np.ndarray, np.ndarray]]()
+    here = here._replace(information=None)
+    secants: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(_MOST_STEPS):
-        rest, weights = here.gradient.copy(), []
+        rest = here.gradient.copy()
+        weights = []
         for move, fall in reversed(secants):
             weights.append(move @ rest / (move @ fall))
             rest -= weights[-1] * fall
@@ -39,9 +44,11 @@ def approach(
         if direction @ here.gradient < _NEAR:
             return trial
         there = gradient_at(trial)
-        move, fall = trial - theta, here.gradient - there.gradient
+        move = trial - theta
+        fall = here.gradient - there.gradient
         if not (there.value > here.value - 1e-3 and move @ fall > 0):
             break
         secants.append((move, fall))
-        theta, here = trial, there
+        theta = trial
+        here = there
     return theta

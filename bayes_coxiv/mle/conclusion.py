@@ -23,19 +23,31 @@ _INFINITE_SE = 30.0  # on the standardised scale
 def rival_mode(
     likelihood: Likelihood, modes: Sequence[tuple[np.ndarray, float]]
 ) -> dict[str, Any] | None:
-    """The second of some (θ, height), if it is high enough to matter beside the first."""
-    if len(modes) < 2 or modes[0][1] - modes[1][1] > RIVAL_DROP:
+    """A description of the second mode, if it is high enough to matter beside the first.
+
+    Each mode is a θ with its log-likelihood or log density.
+    """
+    if len(modes) < 2:
         return None
-    where = likelihood.parameters
-    top, other = (where.to_natural(theta) for theta, _ in modes[:2])
-    cause = max(where.causes, key=lambda cause: abs(top[cause.rho] - other[cause.rho]))
-    rho, effect, drop = other[cause.rho], other[cause.effect.start], modes[0][1] - modes[1][1]
-    found = {"rho": float(rho), "effect": float(effect), "drop": float(drop)}
-    return found | ({"cause": cause.suffix} if cause.suffix else {})
+    (top_theta, top_value), (other_theta, other_value) = modes[:2]
+    drop = top_value - other_value
+    if drop > RIVAL_DROP:
+        return None
+    parameters = likelihood.parameters
+    top, other = parameters.to_natural(top_theta), parameters.to_natural(other_theta)
+    cause = max(parameters.causes, key=lambda cause: abs(top[cause.rho] - other[cause.rho]))
+    rival: dict[str, Any] = {
+        "rho": float(other[cause.rho]),
+        "effect": float(other[cause.effect.start]),
+        "drop": float(drop),
+    }
+    if cause.suffix:
+        rival["cause"] = cause.suffix
+    return rival
 
 
 def rival_rho(rival: dict[str, Any]) -> str:
-    """As in "rho = 0.45"."""
+    """A second mode's ρ in words, as in "rho = 0.45"."""
     return f"rho{rival.get('cause', '')} = {rival['rho']:.2f}"
 
 
@@ -67,10 +79,12 @@ def conclude(
     random_seed: int | None = None,
 ) -> Point:
     """The fit at `modes[0]`. `failure` is the warning to give if that has not converged."""
-    best, where = modes[0], likelihood.parameters
+    best = modes[0]
+    parameters = likelihood.parameters
     uncertainty = Uncertainty(likelihood, problem, best.theta, best.elimination)
-    covariance, jacobian = uncertainty.core(), where.jacobian(best.theta)
-    natural = where.to_natural(best.theta)
+    covariance = uncertainty.core()
+    jacobian = parameters.jacobian(best.theta)
+    natural = parameters.to_natural(best.theta)
     rival = rival_mode(likelihood, [(mode.theta, mode.value) for mode in modes])
     notes = list(spec.notes)
     if not best.converged:
@@ -81,12 +95,13 @@ def conclude(
             "The information matrix is not positive definite here, so this may be no maximum and "
             "the standard errors are unreliable. Simplify the model, or fix rho or sigma.",
         )
-    pressed = [cause for cause in where.causes if uncertainty.at_bound[cause.rho]]
-    if boundary := bool(pressed):
+    pressed = [cause for cause in parameters.causes if uncertainty.at_bound[cause.rho]]
+    if pressed:
+        another = ", and so is another" if len(pressed) > 1 else ""
         notes += doubt(
             "rho_boundary",
             f"rho{pressed[0].suffix} is at the boundary ({natural[pressed[0].rho]:.2f})"
-            f"{', and so is another' * (len(pressed) > 1)}: the likelihood was still rising "
+            f"{another}: the likelihood was still rising "
             "there. The estimate is set by that limit and by sigma more than by the data. Its "
             "standard errors are rough, and its interval often misses. Report rho_profile(model), "
             "not this number alone.",
@@ -97,7 +112,7 @@ def conclude(
             "The likelihood is nearly flat in rho here, so the standard errors are rough. Fix "
             "rho, or see rho_profile(model).",
         )
-    if uncertainty.at_bound[where.sigmas].any():
+    if uncertainty.at_bound[parameters.sigmas].any():
         notes += doubt(
             "sigma_boundary",
             f"sigma is at the boundary of its range {SIGMA_LIMITS}, and the standard errors treat "
@@ -122,7 +137,7 @@ def conclude(
         natural=natural,
         settings=settings,
         findings={
-            "boundary": boundary,
+            "boundary": bool(pressed),
             "rho_se_approximate": uncertainty.rho_approximate,
             "second_mode": rival,
             "score": best.step.distance,
@@ -133,17 +148,22 @@ def conclude(
 
 
 def infinities(likelihood: Likelihood, problem: Problem, best: Optimum) -> list[Note]:
-    """A parameter that runs off to infinity ends the search with almost no information."""
-    where, notes = likelihood.parameters, []
+    """The notes on estimates that are infinite.
+
+    Such a parameter ends the search with almost no information, and is known by that.
+    """
+    parameters = likelihood.parameters
+    notes = []
     moving = best.step.moving.copy()
-    moving[where.alpha.stop :] = False
+    moving[parameters.alpha.stop :] = False
     # Rounding aside, this is the variance with ρ and σ held, so weak instruments do not count.
-    full, held = best.step.covariance, best.step.moving & ~moving
+    full = best.step.covariance
+    held = best.step.moving & ~moving
     given = full - full[:, held] @ np.linalg.pinv(full[np.ix_(held, held)]) @ full[held]
-    variance = np.diag(where.centring @ given @ where.centring.T)
-    endless = [where.labels[i] for i in np.flatnonzero(moving & (variance > _INFINITE_SE**2))]
-    hazard = [repr(full_name(label)) for label in endless if is_hazard(label[0])]
-    stage = [repr(term) for part, term in endless if not is_hazard(part)]
+    variance = np.diag(parameters.centring @ given @ parameters.centring.T)
+    infinite = [parameters.labels[i] for i in np.flatnonzero(moving & (variance > _INFINITE_SE**2))]
+    hazard = [repr(full_name((part, term))) for part, term in infinite if is_hazard(part)]
+    stage = [repr(term) for part, term in infinite if not is_hazard(part)]
     if hazard:
         notes += doubt(
             "infinite_estimate",
@@ -158,7 +178,7 @@ def infinities(likelihood: Likelihood, problem: Problem, best: Optimum) -> list[
             f"treatment equation's {', '.join(stage[:8])} are then infinite, and the values shown "
             "only mark where the search stopped. The hazard ratio has a finite limit.",
         )
-    empty = ~problem.free[where.baseline]
+    empty = ~problem.free[parameters.baseline]
     if empty.any() and not likelihood.grid.jumps:
         first = int(np.argmax(empty))
         left, right = likelihood.grid.left[first], likelihood.grid.right[first]

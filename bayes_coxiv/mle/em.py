@@ -79,10 +79,12 @@ def fit_em(
     random_seed: Any = None,
     progressbar: bool = False,
 ) -> Point:
-    """See `CoxIV.fit_em`. Doubts are recorded in the fit, and not raised."""
+    """Make the fit of `CoxIV.fit_em`. Doubts are recorded in it, and not raised."""
     choice("baseline", baseline, ("piecewise", "breslow"))
-    count = (16 if accelerate else 100) if draws is None else whole_number("draws", draws, 2)
-    tol, max_iter = between("tol", tol, 0), whole_number("max_iter", max_iter)
+    usual_draws = 16 if accelerate else 100
+    count = usual_draws if draws is None else whole_number("draws", draws, 2)
+    tol = between("tol", tol, 0)
+    max_iter = whole_number("max_iter", max_iter)
     if not isinstance(accelerate, bool | np.bool_):
         raise InputError(f"accelerate must be True or False; got {accelerate!r}.")
     seed = resolve_seed(random_seed)
@@ -102,7 +104,8 @@ def fit_em(
         schemes = Schemes(likelihood, problem, np.random.default_rng(seed), history.record)
         scheme = schemes.accelerated if accelerate else schemes.as_in_the_paper
         state = scheme(_start(likelihood, problem, spec, start), count, tol, max_iter)
-        distance, value = state.newton.distance, likelihood.evaluate(state.theta).value
+        distance = state.newton.distance
+        value = likelihood.evaluate(state.theta).value
         converged = max(distance, state.mc_error) < CONVERGED_WITHIN
         end = Optimum(state.theta, value, converged, state.newton, state.elimination)
         way_out = "Raise max_iter, lower tol" if accelerate else "Set accelerate=True"

@@ -82,7 +82,8 @@ class Schemes:
 
     def _on(self, theta: np.ndarray, draws: Nodes, again: Nodes | None = None) -> State:
         """The score on `draws`. A second, independent set shows its Monte Carlo error."""
-        problem, error = self.problem, math.nan
+        problem = self.problem
+        error = math.nan
         here = self.likelihood.evaluate(theta, problem.free, draws)
         if not math.isfinite(here.value):
             raise InputError(

@@ -29,10 +29,12 @@ def own_draws(proposal: Proposal, count: int, rng: np.random.Generator) -> Nodes
     each small. The proposal is a logistic about the person's mode, at (b + uniform) / B. With
     several causes the strata are the points of a lattice.
     """
-    (causes, rows), (mode, root) = proposal.mode.shape, proposal
+    causes, rows = proposal.mode.shape
+    mode, root = proposal
     shift = rng.uniform(1e-9, 1 - 1e-9, (causes, rows))
     shift[1:] += rng.integers(count, size=(causes - 1, rows))
-    u, weight = np.empty((causes, count, rows)), np.empty((count, rows))
+    u = np.empty((causes, count, rows))
+    weight = np.empty((count, rows))
     for b, point in enumerate(_lattice(count, causes)):
         place = point[:, None] + shift
         place[1:] %= count
@@ -80,10 +82,12 @@ def m_step(
     The first is a Cox (or piecewise-exponential) likelihood in β and the baseline, with the
     offset log E[e^U | data]. The second is a weighted probit in α and ρ.
     """
-    parameters, complete = likelihood.parameters, on_nodes(likelihood, problem, expected)
+    parameters = likelihood.parameters
+    complete = on_nodes(likelihood, problem, expected)
     hazard = np.append(parameters.each("in_hazard"), np.ones(parameters.grid.size, dtype=bool))
     for part in (hazard, ~hazard):
-        if np.any(free := problem.free & part):
+        free = problem.free & part
+        if free.any():
             theta = maximise(replace(complete, free=free), theta, tolerance=tolerance).theta
     return theta
 
@@ -99,9 +103,8 @@ def init(likelihood: Likelihood, problem: Problem, theta: np.ndarray) -> np.ndar
     at_zero = BY_QUADRATURE._replace(
         mode=EXPECTED, u=np.zeros(likelihood.rows.event.shape), weight=ones
     )
-    return np.where(
-        free, m_step(likelihood, replace(problem, free=free), naive, at_zero, 1e-3), theta
-    )
+    fitted = m_step(likelihood, replace(problem, free=free), naive, at_zero, 1e-3)
+    return np.where(free, fitted, theta)
 
 
 def step(

@@ -27,7 +27,7 @@ def fit_mle(
     interval: str = "auto",
     progressbar: bool = False,
 ) -> Point:
-    """See `CoxIV.fit_mle`. Doubts are recorded in the fit, and not raised."""
+    """Make the fit of `CoxIV.fit_mle`. Doubts are recorded in it, and not raised."""
     choice("baseline", baseline, ("piecewise", "breslow"))
     choice("interval", interval, ("auto", "profile", "wald"))
     spec.require_identified(posterior=False)
@@ -55,7 +55,9 @@ def fit_mle(
         )
         cheap = not layout.sandwich and layout.counts["people"] <= _MOST_PROFILED
         wanted = interval == "profile" or (interval == "auto" and (cheap or fit.is_curved))
-        return profiled(fit, likelihood, problem, modes) if wanted and fit.converged else fit
+        if wanted and fit.converged:
+            return profiled(fit, likelihood, problem, modes)
+        return fit
 
 
 def search_likelihood(
@@ -65,20 +67,26 @@ def search_likelihood(
     tick: Callable[[], object] = lambda: None,
 ) -> Search:
     """The likelihood's modes."""
-    start, where, grid = starting_point(likelihood, spec), likelihood.parameters, likelihood.grid
+    start = starting_point(likelihood, spec)
+    parameters = likelihood.parameters
+    grid = likelihood.grid
 
     def pose(small: Likelihood) -> tuple[Problem, np.ndarray]:
         return likelihood_problem(small, spec, tick), starting_point(small, spec)
 
     def carry_over(small: Likelihood, small_start: np.ndarray, mode: Optimum) -> np.ndarray:
         """A start from the subsample's core, and its correction to the crude baseline."""
-        theta, coarse = start.copy(), small.grid.locate(grid.right, grid.stratum)[0]
-        theta[where.core] = mode.theta[where.core]
+        theta = start.copy()
+        coarse = small.grid.locate(grid.right, grid.stratum)[0]
+        theta[parameters.core] = mode.theta[parameters.core]
         # A rare category may have had no event in the subsample.
-        for cause in where.causes:
-            theta[cause.covariates] *= np.diag(mode.step.covariance)[cause.covariates] < 25
+        for cause in parameters.causes:
+            estimable = np.diag(mode.step.covariance)[cause.covariates] < 25
+            theta[cause.covariates] = np.where(estimable, theta[cause.covariates], 0.0)
         correction = (mode.theta - small_start)[small.parameters.baseline][coarse]
-        theta[where.baseline] += np.where(theta[where.baseline] > NO_HAZARD, correction, 0)
+        theta[parameters.baseline] += np.where(
+            theta[parameters.baseline] > NO_HAZARD, correction, 0
+        )
         return approach(problem, likelihood.evaluate, theta)
 
     return search(likelihood, problem, start, pose, carry_over)

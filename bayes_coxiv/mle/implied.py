@@ -18,6 +18,7 @@ from bayes_coxiv.hazard.predictors import at_knots
 from bayes_coxiv.instrument.evidence import Evidence
 
 _REACH = 5.5
+"""Integrals over a standard normal variable end this far from 0."""
 _LEAST_SHIFT = 1e-4
 
 
@@ -25,19 +26,21 @@ class _Means(NamedTuple):
     """What the model expects of some people, at one value of the instrument each."""
 
     at_risk: np.ndarray
+    """(causes, people, durations): the chance of being still at risk."""
     events: np.ndarray
-    """With `at_risk`, (causes, people, durations)."""
+    """(causes, people, durations): the chance of having had the event."""
     doses: np.ndarray
+    """(people, nodes): values of the treatment."""
     chances: np.ndarray
-    """With `doses`, (people, nodes): the distribution of the treatment."""
+    """(people, nodes): the chance of each of those values."""
 
 
-def implied_ratios(evidence: Evidence, where: Parameters, theta: np.ndarray) -> np.ndarray:
+def implied_ratios(evidence: Evidence, parameters: Parameters, theta: np.ndarray) -> np.ndarray:
     """The κ of `evidence.equations` that θ implies."""
-    return evidence.over_all_stages(implied_by_stage(evidence, where, theta))
+    return evidence.over_all_stages(implied_by_stage(evidence, parameters, theta))
 
 
-def implied_by_stage(evidence: Evidence, where: Parameters, theta: np.ndarray) -> np.ndarray:
+def implied_by_stage(evidence: Evidence, parameters: Parameters, theta: np.ndarray) -> np.ndarray:
     """The κ of `evidence.by_stage` that θ implies.
 
     For one effect, κ = cov(z̃, E[Y | z, x]) / cov(z̃, E[W | z, x]), among those who enter. With
@@ -45,33 +48,35 @@ def implied_by_stage(evidence: Evidence, where: Parameters, theta: np.ndarray) -
     of a treatment which has this level's effect at every level above the lowest.
     """
     if not evidence.by_level:
-        outcomes, uptake = _moved_by_instrument(evidence, where, theta, np.asarray)
+        outcomes, uptake = _moved_by_instrument(evidence, parameters, theta, np.asarray)
         instruments = evidence.share * evidence.multipliers
         first_stage = (instruments * uptake) @ evidence.multipliers.T
         return np.linalg.lstsq(first_stage, instruments @ outcomes.T)[0].T
-    lowest, *levels = where.layout.doses
+    lowest, *levels = parameters.layout.doses
     ratios = []
     for k in range(len(levels)):
         alike = theta.copy()
-        for cause in where.causes:
+        for cause in parameters.causes:
             alike[cause.effect] = np.repeat(theta[cause.effect][k :: len(levels)], len(levels))
-        outcomes, uptake = _moved_by_instrument(evidence, where, alike, lambda dose: dose > lowest)
+        outcomes, uptake = _moved_by_instrument(
+            evidence, parameters, alike, lambda dose: dose > lowest
+        )
         ratios.append(outcomes @ evidence.share / (uptake @ evidence.share))
     return np.array(ratios).T
 
 
 def implied_slopes(
-    evidence: Evidence, where: Parameters, theta: np.ndarray, moves: np.ndarray, step: float
+    evidence: Evidence, parameters: Parameters, theta: np.ndarray, moves: np.ndarray, step: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """`implied_by_stage`, and on a last axis its slope along each of the `moves` of θ."""
-    ratios = implied_by_stage(evidence, where, theta)
-    moved = [implied_by_stage(evidence, where, theta + step * move) for move in moves]
+    ratios = implied_by_stage(evidence, parameters, theta)
+    moved = [implied_by_stage(evidence, parameters, theta + step * move) for move in moves]
     return ratios, (np.stack(moved, axis=-1) - ratios[..., None]) / step
 
 
 def _moved_by_instrument(
     evidence: Evidence,
-    where: Parameters,
+    parameters: Parameters,
     theta: np.ndarray,
     column: Callable[[np.ndarray], np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -80,19 +85,25 @@ def _moved_by_instrument(
     Each person is compared with themselves at an average instrument, so that the first is exactly
     0 with no effect, and the second is never 0 however weak the instrument.
     """
-    people, pull, layout = evidence.people, evidence.pull, where.layout
-    index = where.index(theta, people)
-    moved = index - where.index(theta, replace(people, instruments=0 * people.instruments))
+    people = evidence.people
+    pull = evidence.pull
+    layout = parameters.layout
+    index = parameters.index(theta, people)
+    without_instruments = replace(people, instruments=np.zeros_like(people.instruments))
+    moved = index - parameters.index(theta, without_instruments)
     centred = np.abs(evidence.share) * (pull - np.average(pull, weights=np.abs(evidence.share)))
     slope = centred @ moved / (centred @ pull)
-    shift = pull * math.copysign(max(abs(slope), _LEAST_SHIFT / np.abs(pull).max()), slope)
-    baselines = [_baseline_by_period(where, theta, evidence, cause) for cause in where.causes]
+    least_slope = _LEAST_SHIFT / np.abs(pull).max()
+    shift = pull * math.copysign(max(abs(slope), least_slope), slope)
+    baselines = [
+        _baseline_by_period(parameters, theta, evidence, cause) for cause in parameters.causes
+    ]
     simple = layout.family.arms or (layout.family.linear and not layout.effect_breaks)
     integrate = _over_v
     if not layout.causes and (simple or not COPULAS[layout.copula].normal):
         integrate = _over_u
-    own = integrate(where, theta, people, index, baselines)
-    average = integrate(where, theta, people, index - shift, baselines)
+    own = integrate(parameters, theta, people, index, baselines)
+    average = integrate(parameters, theta, people, index - shift, baselines)
     outcomes = np.einsum("cpsnd,cnd->cpsn", evidence.at_risk, own.at_risk - average.at_risk)
     outcomes += np.einsum("cpsnd,cnd->cpsn", evidence.events, own.events - average.events)
     uptake = np.sum(own.chances * column(own.doses), axis=1)
@@ -101,38 +112,43 @@ def _moved_by_instrument(
 
 
 def _baseline_by_period(
-    where: Parameters, theta: np.ndarray, evidence: Evidence, cause: Cause
+    parameters: Parameters, theta: np.ndarray, evidence: Evidence, cause: Cause
 ) -> np.ndarray:
     """(people, periods, durations): the cumulative baseline that falls within each period."""
-    grid, people = where.grid, evidence.people
-    mass = np.exp(np.minimum(theta[where.baseline], 300)) * grid.width
-    mass *= 1.0 if evidence.followed is None else _drift(where, theta, evidence.followed, cause)
-    by_period = at_knots(grid, mass[:, None] * np.eye(len(where.layout.periods))[where.period])
-    times, stratum = people.entry[:, None] + evidence.durations, people.stratum + cause.strata.start
+    grid = parameters.grid
+    people = evidence.people
+    mass = np.exp(np.minimum(theta[parameters.baseline], 300)) * grid.width
+    if evidence.followed is not None:
+        mass *= _drift(parameters, theta, evidence.followed, cause)
+    in_period = np.eye(len(parameters.layout.periods))[parameters.period]
+    by_period = at_knots(grid, mass[:, None] * in_period)
+    times = people.entry[:, None] + evidence.durations
+    stratum = people.stratum + cause.strata.start
     interval, passed = grid.locate(times.ravel(), np.repeat(stratum, times.shape[1]))
-    knot, passed = grid.right_knot[interval], (passed * (times.ravel() > 0))[:, None]
+    knot = grid.right_knot[interval]
+    passed = np.where(times.ravel() > 0, passed, 0.0)[:, None]
     cumulative = (1 - passed) * by_period[knot - 1] + passed * by_period[knot]
     cumulative = cumulative.reshape(*times.shape, -1).transpose(0, 2, 1)
-    if not where.layout.selected_by_entry:
+    if not parameters.layout.selected_by_entry:
         return cumulative - cumulative[..., :1]
     return cumulative
 
 
-def _drift(where: Parameters, theta: np.ndarray, people: People, cause: Cause) -> np.ndarray:
+def _drift(parameters: Parameters, theta: np.ndarray, people: People, cause: Cause) -> np.ndarray:
     """In each interval, the mean hazard of those followed, over that with their first values."""
     totals = []
     for rows in (people.by_spell(), people):
-        risk, modified = where.risk(theta, rows, cause)
+        risk, modified = parameters.risk(theta, rows, cause)
         weight = rows.weight * np.exp(np.minimum(risk + modified * rows.treatment, 50))
         stratum = rows.stratum + cause.strata.start
-        totals.append(where.grid.exposure(rows.entry, rows.time, stratum, weight))
-    return np.divide(
-        totals[0], totals[1], out=np.ones(where.grid.size), where=totals[1] > 1e-9 * totals[1].max()
-    )
+        totals.append(parameters.grid.exposure(rows.entry, rows.time, stratum, weight))
+    followed, at_first = totals
+    exposed = at_first > 1e-9 * at_first.max()
+    return np.divide(followed, at_first, out=np.ones(parameters.grid.size), where=exposed)
 
 
 def _hazards(
-    where: Parameters,
+    parameters: Parameters,
     theta: np.ndarray,
     people: People,
     cause: Cause,
@@ -140,43 +156,54 @@ def _hazards(
     confounder: np.ndarray,
     baseline: np.ndarray,
 ) -> np.ndarray:
-    """(people, nodes, durations)."""
-    risk, modified = (part[:, None] for part in where.risk(theta, people, cause))
-    rest = risk + modified * dose + confounder
-    return np.exp(np.minimum(rest[..., None] + where.own_term(theta, dose, cause), 300)) @ baseline
+    """(people, nodes, durations): the hazard over `baseline`, at each node's dose and U."""
+    risk, modified = parameters.risk(theta, people, cause)
+    in_any_period = risk[:, None] + modified[:, None] * dose + confounder
+    log_ratio = in_any_period[..., None] + parameters.own_term(theta, dose, cause)
+    return np.exp(np.minimum(log_ratio, 300)) @ baseline
 
 
 def _over_v(
-    where: Parameters, theta: np.ndarray, people: People, index: np.ndarray, baselines: list
+    parameters: Parameters, theta: np.ndarray, people: People, index: np.ndarray, baselines: list
 ) -> _Means:
+    """The model's means by an integral over V, given which the causes are independent.
+
+    Under a normal copula, each U given V is Normal(σρV, σ²(1 − ρ²)).
+    """
     from bayes_coxiv.likelihood.general.states import EVENTS, ILL, WELL, follow
 
-    given, illness = where.confounding(theta), where.layout.has_illness
-    v, weight = _by_treatment(where, given, index)
-    dose, mass = where.dose(index[:, None], v, given), weight * np.exp(log_normal(v))
-    rises = [
-        _hazards(where, theta, people, cause, dose, load * v, np.diff(baseline, prepend=0))
-        for cause, load, baseline in zip(
-            where.causes, given.sigma * given.rho, baselines, strict=True
-        )
-    ]
+    given = parameters.confounding(theta)
+    illness = parameters.layout.has_illness
+    v, weight = _by_treatment(parameters, given, index)
+    dose = parameters.dose(index[:, None], v, given)
+    mass = weight * np.exp(log_normal(v))
+    rises = []
+    loadings = given.sigma * given.rho
+    for cause, loading, baseline in zip(parameters.causes, loadings, baselines, strict=True):
+        steps = np.diff(baseline, prepend=0)
+        rises.append(_hazards(parameters, theta, people, cause, dose, loading * v, steps))
     variances = given.sigma**2 * (1 - given.rho**2)
     states = follow(np.stack(rises, axis=2), mass, variances, illness, True)[..., 1:]
-    states = (states / (states[:, WELL, :1, None] + 1e-300)).transpose(1, 0, 2)
-    at_risk = states[[WELL, WELL, ILL] if illness else [WELL] * len(rises)]
-    return _Means(at_risk, states[EVENTS:], dose, mass / (mass.sum(axis=1, keepdims=True) + 1e-300))
+    entered = states[:, WELL, :1, None] + 1e-300
+    states = (states / entered).transpose(1, 0, 2)
+    at_risk_in = [WELL, WELL, ILL] if illness else [WELL] * len(rises)
+    chances = mass / (mass.sum(axis=1, keepdims=True) + 1e-300)
+    return _Means(states[at_risk_in], states[EVENTS:], dose, chances)
 
 
 def _by_treatment(
-    where: Parameters, given: Confounding, index: np.ndarray
+    parameters: Parameters, given: Confounding, index: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """(people, nodes): values of V and their weights, in panels that end where the dose jumps."""
-    family, ends = where.layout.family, [np.full(len(index), sign * _REACH) for sign in (-1, 1)]
+    family = parameters.layout.family
     steps = np.arange(max(len(family.levels) - 1, 1))
-    ends[1:1] = [family.place(step, index, given.tau, given.widths, NUMPY).high for step in steps]
-    edges, (nodes, weights) = np.clip(ends, -_REACH, _REACH).T[..., None], _legendre()
+    jumps = [family.place(step, index, given.tau, given.widths, NUMPY).high for step in steps]
+    ends = [np.full(len(index), -_REACH), *jumps, np.full(len(index), _REACH)]
+    edges = np.clip(ends, -_REACH, _REACH).T[..., None]
+    nodes, weights = _legendre()
     half = np.diff(edges, axis=1) / 2
-    v, weight = edges[:, :-1] + half * (1 + nodes), half * weights
+    v = edges[:, :-1] + half * (1 + nodes)
+    weight = half * weights
     return v.reshape(len(index), -1), weight.reshape(len(index), -1)
 
 
@@ -186,11 +213,13 @@ def _legendre() -> tuple[np.ndarray, np.ndarray]:
 
 
 def _over_u(
-    where: Parameters, theta: np.ndarray, people: People, index: np.ndarray, baselines: list
+    parameters: Parameters, theta: np.ndarray, people: People, index: np.ndarray, baselines: list
 ) -> _Means:
-    (cause,), (baseline,) = where.causes, baselines
-    dose, confounder, log_mass = _nodes(where, theta, people, index[:, None])
-    hazard = _hazards(where, theta, people, cause, dose, confounder, baseline)
+    """The model's means for one cause, by an integral over the dose and U."""
+    (cause,) = parameters.causes
+    (baseline,) = baselines
+    dose, confounder, log_mass = _nodes(parameters, theta, people, index[:, None])
+    hazard = _hazards(parameters, theta, people, cause, dose, confounder, baseline)
     log_mass = log_mass - hazard[..., 0]
     mass = np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
     mass /= mass.sum(axis=1, keepdims=True)
@@ -199,39 +228,39 @@ def _over_u(
 
 
 def _nodes(
-    where: Parameters, theta: np.ndarray, people: People, index: np.ndarray
+    parameters: Parameters, theta: np.ndarray, people: People, index: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The dose, U and their log density at each of a person's nodes."""
-    family, copula, given = (
-        where.layout.family,
-        COPULAS[where.layout.copula],
-        where.confounding(theta),
-    )
+    family = parameters.layout.family
+    copula = COPULAS[parameters.layout.copula]
+    given = parameters.confounding(theta)
     (rho,), (sigma,), tau, widths = given
     u = _evenly(math.sqrt(0.7 / (1 - min(rho**2, 0.99)) + 1.5 * sigma**2))
     if family.levels:
-        dose, u = np.repeat([family.levels], len(u), axis=1), np.tile(u, len(family.levels))
+        dose = np.repeat([family.levels], len(u), axis=1)
+        u = np.tile(u, len(family.levels))
         if copula.normal:
-            return (
-                dose,
-                sigma * u,
-                log_treatment_factor(u, dose, index, rho, tau, family) - u**2 / 2,
-            )
-        place = family.place(where.response(dose), index, tau, widths, NUMPY)
+            log_chance = log_treatment_factor(u, dose, index, rho, tau, family)
+            return dose, sigma * u, log_chance - u**2 / 2
+        place = family.place(parameters.response(dose), index, tau, widths, NUMPY)
         return dose, sigma * u, log_place([u], [rho], place, copula, NUMPY) - u**2 / 2
     if not copula.normal:
-        v, weight = (np.repeat(x, len(u), axis=1) for x in _by_treatment(where, given, index[:, 0]))
+        v, weight = _by_treatment(parameters, given, index[:, 0])
+        v = np.repeat(v, len(u), axis=1)
+        weight = np.repeat(weight, len(u), axis=1)
         u = np.tile(u, v.shape[1] // len(u))
         density = log_place([u], [rho], Place(-FAR, v, True), copula, NUMPY) - u**2 / 2
-        return where.dose(index, v, given), sigma * u, density + np.log(weight + 1e-300)
+        return parameters.dose(index, v, given), sigma * u, density + np.log(weight + 1e-300)
     # With slope b the hazard sees only bτV + U, so V and U stand at their means given that sum.
-    modified = where.risk(theta, people, where.causes[0])[1][:, None]
-    slope = (theta[0] + modified * where.dose_scale) * tau
+    (cause,) = parameters.causes
+    _, modified = parameters.risk(theta, people, cause)
+    slope = (theta[cause.effect.start] + modified[:, None] * parameters.dose_scale) * tau
     total = np.sqrt(sigma**2 + 2 * rho * sigma * slope + slope**2)
     u = _evenly(math.sqrt(0.7 + 1.5 * min(total.max(), 5) ** 2))
     v = u * (slope + rho * sigma) / total
-    return where.dose(index, v, given), total * u - slope * v, -(u**2) / 2
+    return parameters.dose(index, v, given), total * u - slope * v, -(u**2) / 2
 
 
 def _evenly(density: float) -> np.ndarray:
+    """Evenly spaced nodes for a standard normal variable, with `density` of them to a unit."""
     return np.linspace(-_REACH, _REACH, math.ceil(2 * _REACH * density) + 1)

@@ -29,6 +29,7 @@ class Problem:
 
 
 Held = int | Sequence[int]
+"""The positions of the parameters that keep their values."""
 
 
 class Step(NamedTuple):
@@ -46,6 +47,7 @@ class Step(NamedTuple):
     score: np.ndarray
     """The slope in each core parameter, once the others have taken the step."""
     definite: bool
+    """Whether the information was positive definite."""
 
 
 class Optimum(NamedTuple):
@@ -78,15 +80,23 @@ def newton_step(
     elimination: Elimination,
     hold: Held = (),
 ) -> Step:
-    """Solve Newton's equations, leaving out `hold` and any parameter that a bound stops."""
+    """Solve Newton's equations, leaving out `hold` and any parameter that a bound stops.
+
+    They are solved by blocks. With information [[A, B'], [B, D]] and gradient (g, h) for the core
+    and the baseline, the core's step is c = (A − B'D⁻¹B)⁻¹ (g − B'D⁻¹h), and the baseline's is D⁻¹h
+    − D⁻¹Bc. The elimination's `schur` is A − B'D⁻¹B, and its `response` is D⁻¹B.
+    """
     size = len(problem.lower)
-    own = elimination.solve(gradient[size:, None])[:, 0]
+    baseline_alone = elimination.solve(gradient[size:, None])[:, 0]
     reduced = gradient[:size] - elimination.response.T @ gradient[size:]
     moving = problem.free[:size].copy()
     moving[np.array(hold, dtype=np.int64)] = False
-    outward = (theta[:size] >= problem.upper).astype(float) - (theta[:size] <= problem.lower)
+    at_upper = theta[:size] >= problem.upper
+    at_lower = theta[:size] <= problem.lower
+    outward = at_upper.astype(float) - at_lower
     while True:
-        covariance, definite = np.zeros((size, size)), True
+        covariance = np.zeros((size, size))
+        definite = True
         if moving.any():
             block = np.ix_(moving, moving)
             covariance[block], definite = positive_inverse(elimination.schur[block])
@@ -95,15 +105,16 @@ def newton_step(
         if not blocked.any():
             break
         moving = moving & ~blocked
-    in_core, in_baseline = max(float(core @ reduced), 0.0), abs(float(own @ gradient[size:]))
+    in_core = max(float(core @ reduced), 0.0)
+    in_baseline = abs(float(baseline_alone @ gradient[size:]))
     return Step(
-        np.concatenate([core, own - elimination.response @ core]),
-        in_core + in_baseline,
-        math.sqrt(in_core + in_baseline / max(len(own), 1)),
-        moving,
-        covariance,
-        reduced - elimination.schur @ core,
-        definite and elimination.exact,
+        direction=np.concatenate([core, baseline_alone - elimination.response @ core]),
+        decrement=in_core + in_baseline,
+        distance=math.sqrt(in_core + in_baseline / max(len(baseline_alone), 1)),
+        moving=moving,
+        covariance=covariance,
+        score=reduced - elimination.schur @ core,
+        definite=definite and elimination.exact,
     )
 
 
@@ -112,7 +123,8 @@ def advance(
 ) -> np.ndarray:
     """Go along a direction, no further than is worth trying, and stop at the first bound."""
     size = len(problem.lower)
-    core, towards = theta[:size], direction[:size]
+    core = theta[:size]
+    towards = direction[:size]
     bound = np.where(towards > 0, problem.upper, problem.lower)
     room = np.divide(bound - core, towards, out=np.full(size, np.inf), where=towards != 0)
     length = share * min(1.0, 1 / max(problem.reach(direction), 1e-300), room.min())
@@ -162,7 +174,8 @@ def maximise(
         step = newton_step(problem, theta, derivatives.gradient, elimination, hold)
         if problem.corner is not None and problem.rhos:
             side = theta[problem.rhos[0]] - problem.corner
-            crossings += side * (side + step.direction[problem.rhos[0]]) < 0
+            if side * (side + step.direction[problem.rhos[0]]) < 0:
+                crossings += 1
             if crossings > 1:
                 return _from_corner(problem, theta, hold, tolerance)
         if step.decrement < tolerance:
@@ -171,37 +184,58 @@ def maximise(
             value = derivatives.value + step.decrement / 2
             return Optimum(advance(problem, theta, step.direction), value, True, step, elimination)
         value = derivatives.value
-        found = line_search(problem, theta, value, step) if iteration < max_iterations else None
-        if found is None or (following := _eliminate_if_finite(problem, found[1])) is None:
+        if iteration == max_iterations:
             break
-        (theta, derivatives), elimination = found, following
+        found = line_search(problem, theta, value, step)
+        if found is None:
+            break
+        trial, derivatives = found
+        following = _eliminate_if_finite(problem, derivatives)
+        if following is None:
+            break
+        theta = trial
+        elimination = following
     return Optimum(theta, value, False, step, elimination)
 
 
 def _from_corner(problem: Problem, theta: np.ndarray, hold: Held, tolerance: float) -> Optimum:
-    """Newton's steps go to and fro over a corner. The top is on it, or on a side that rises."""
+    """The maximum near a corner, over which Newton's steps would go to and fro.
+
+    It is on the corner itself, or else on a side that rises away from it.
+    """
     assert problem.corner is not None
-    (rho,), corner, smooth = problem.rhos, problem.corner, replace(problem, corner=None)
+    (rho,) = problem.rhos
+    corner = problem.corner
+    smooth = replace(problem, corner=None)
     for sign in (1, -1):
         theta = theta.copy()
         theta[rho] = corner + sign * 1e-9
         best = maximise(smooth, theta, hold=[*np.atleast_1d(hold), rho], tolerance=tolerance)
         if sign * best.step.score[rho] > 0:
-            bound = (problem.lower if sign > 0 else problem.upper).copy()
-            bound[rho] = theta[rho]
-            side = replace(smooth, lower=bound) if sign > 0 else replace(smooth, upper=bound)
+            lower, upper = problem.lower.copy(), problem.upper.copy()
+            if sign > 0:
+                lower[rho] = theta[rho]
+            else:
+                upper[rho] = theta[rho]
+            side = replace(smooth, lower=lower, upper=upper)
             return maximise(side, best.theta, hold=hold, tolerance=tolerance)
         theta = best.theta
     return best
 
 
 def tangent(problem: Problem, optimum: Optimum, position: int, hold: Held = ()) -> np.ndarray:
-    """How the best values of the other parameters move with one of them."""
-    schur, moving = optimum.elimination.schur, optimum.step.moving.copy()
+    """How the best values of the other parameters move with one of them.
+
+    By the implicit function theorem this is −I_oo⁻¹ I_op, with I the information, p that parameter
+    and o the others.
+    """
+    schur = optimum.elimination.schur
+    moving = optimum.step.moving.copy()
     moving[np.append(hold, position).astype(np.int64)] = False
     core = np.zeros(len(moving))
     if moving.any():
-        core[moving] = -positive_inverse(schur[np.ix_(moving, moving)])[0] @ schur[moving, position]
+        covariance, _ = positive_inverse(schur[np.ix_(moving, moving)])
+        core[moving] = -covariance @ schur[moving, position]
     core[position] = 1.0
     return np.concatenate([core, -optimum.elimination.response @ core])
 
@@ -210,7 +244,8 @@ def move_to(
     problem: Problem, start: Optimum, hold: Held, values: Any, tolerance: float = 1e-3
 ) -> Optimum:
     """The best fit with some parameters held at `values`, from a nearby one."""
-    held, whole = np.atleast_1d(hold).tolist(), np.zeros(len(start.theta))
+    held = np.atleast_1d(hold).tolist()
+    whole = np.zeros(len(start.theta))
     for position, value in zip(held, np.atleast_1d(values), strict=True):
         here = start.theta[position]
         change = value - here
@@ -218,18 +253,21 @@ def move_to(
             change = (math.tanh(value) - math.tanh(here)) * math.cosh(here) ** 2
         whole += tangent(problem, start, position, held) * change
     for position in problem.rhos:
-        turn = start.theta[position]
-        rho = min(max(math.tanh(turn) + whole[position] / math.cosh(turn) ** 2, -0.999), 0.999)
-        whole[position] = 0.0 if position in held else math.atanh(rho) - turn
+        atanh_rho = start.theta[position]
+        rho = math.tanh(atanh_rho) + whole[position] / math.cosh(atanh_rho) ** 2
+        rho = min(max(rho, -0.999), 0.999)
+        whole[position] = 0.0 if position in held else math.atanh(rho) - atanh_rho
     direction = whole.copy()
     direction[held] = 0.0
     # An effect's interactions may undo most of its move, and must then follow it all the way.
     reach = min(problem.reach(direction), problem.reach(whole))
-    guess, plain = start.theta + direction / max(reach / 2, 1), start.theta.copy()
+    guess = start.theta + direction / max(reach / 2, 1)
+    unmoved = start.theta.copy()
     size = len(problem.lower)
     guess[:size] = np.clip(guess[:size], problem.lower, problem.upper)
-    guess[held] = plain[held] = values
-    return maximise(problem, guess, hold=held, tolerance=tolerance, fallback=plain)
+    guess[held] = values
+    unmoved[held] = values
+    return maximise(problem, guess, hold=held, tolerance=tolerance, fallback=unmoved)
 
 
 def holding(problem: Problem, hold: Held) -> Problem:

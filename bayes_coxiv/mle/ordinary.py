@@ -29,7 +29,8 @@ class CoxFit(NamedTuple):
 
 def with_covariates(design: Design, names: list[str], values: np.ndarray) -> Design:
     """The design with more columns in the hazard, with a value for each person or each spell."""
-    people, old = design.people, design.layout.covariates
+    people = design.people
+    old = design.layout.covariates
     by_person = values.shape[1] == len(people)
     new = Scaling.of(names, values, people.weight if by_person else shares(people))
     joined = Scaling(
@@ -51,7 +52,8 @@ def ordinary_cox(design: Design, *, with_treatment: bool = True) -> CoxFit:
     spec = Specification(design, 0.0, 1.0, {})
     with limit_cores():
         likelihood = Likelihood(design, "piecewise" if piecewise else "breslow")
-        parameters, problem = likelihood.parameters, likelihood_problem(likelihood, spec)
+        parameters = likelihood.parameters
+        problem = likelihood_problem(likelihood, spec)
         if not with_treatment:
             free = problem.free.copy()
             for cause in parameters.causes:
@@ -59,7 +61,7 @@ def ordinary_cox(design: Design, *, with_treatment: bool = True) -> CoxFit:
             problem = replace(problem, free=free)
         best = maximise(problem, starting_point(likelihood, spec))
         covariance = Uncertainty(likelihood, problem, best.theta, best.elimination).core()
-    to_units = parameters.units[0][parameters.beta]
+    to_units = parameters.units.matrix[parameters.beta]
     return CoxFit(
         to_units @ best.theta[parameters.core], to_units @ covariance @ to_units.T, best.converged
     )
@@ -72,7 +74,8 @@ def control_function(design: Design) -> CoxFit | None:
     changes the residual by −x_w'd, which the second stage answers as it would an offset.
     None where there is no instrument, or it predicts the treatment exactly.
     """
-    people, layout = design.people, design.layout
+    people = design.people
+    layout = design.layout
     if not layout.instruments.names:
         return None
     stage = linear_first_stage(design)
@@ -83,16 +86,15 @@ def control_function(design: Design) -> CoxFit | None:
     if residual.std() < 1e-6:
         return None
     extended = with_covariates(design, ["first-stage residual"], residual[None])
-    fit, own = ordinary_cox(extended), len(layout.effect_terms) + len(layout.covariates.names)
+    fit = ordinary_cox(extended)
+    own = len(layout.effect_terms) + len(layout.covariates.names)
     residuals = own + len(extended.layout.hazard_terms) * np.arange(len(layout.suffixes))
-    response = np.concatenate(
-        [
-            _offset_response(extended.layout, rows, columns[:, person]) * fit.estimate[k]
-            for k, (rows, person, _) in zip(
-                residuals, at_risk(extended.people, len(residuals)), strict=True
-            )
-        ]
-    )
+    by_cause = []
+    risk_sets = at_risk(extended.people, len(residuals))
+    for k, (rows, person, _) in zip(residuals, risk_sets, strict=True):
+        per_unit = _offset_response(extended.layout, rows, columns[:, person])
+        by_cause.append(per_unit * fit.estimate[k])
+    response = np.concatenate(by_cause)
     covariance = fit.covariance + response @ stage.covariance @ response.T
     kept = ~np.isin(np.arange(len(fit.estimate)), residuals)
     return CoxFit(fit.estimate[kept], covariance[np.ix_(kept, kept)], fit.converged)
@@ -117,9 +119,9 @@ def _offset_response(layout: Layout, people: People, offsets: np.ndarray) -> np.
     weight = people.weight[failed]
 
     def within(rows: np.ndarray) -> np.ndarray:
-        means = np.array([np.bincount(cell, row * weight) for row in rows]) / np.bincount(
-            cell, weight
-        )
+        """Centre some rows within each stratum and period, and weight them for least squares."""
+        totals = np.array([np.bincount(cell, row * weight) for row in rows])
+        means = totals / np.bincount(cell, weight)
         return ((rows - means[:, cell]) * np.sqrt(weight)).T
 
     left = within(terms)

@@ -13,7 +13,7 @@ _SIGNIFICANCE = 0.01
 
 
 def effect_over_time(
-    evidence: Evidence, where: Parameters, ratios: np.ndarray, slopes: np.ndarray
+    evidence: Evidence, parameters: Parameters, ratios: np.ndarray, slopes: np.ndarray
 ) -> Check | None:
     """Hansen's test of the equations of all stages, once the effects have been fitted to them.
 
@@ -23,9 +23,10 @@ def effect_over_time(
     freedom = equations.freedom - evidence.equations.freedom
     if freedom < 1 or not np.isfinite(slopes).all():
         return None
-    gaps, pull = equations.standardised(ratios), equations.pull(ratios, slopes)
-    left = gaps - pull @ np.linalg.lstsq(pull, gaps)[0]
-    statistic = float(left @ left)
+    gaps = equations.standardised(ratios)
+    pull = equations.pull(ratios, slopes)
+    residuals = gaps - pull @ np.linalg.lstsq(pull, gaps)[0]
+    statistic = float(residuals @ residuals)
     p_value = float(chdtrc(freedom, statistic))
     if p_value >= _SIGNIFICANCE:
         advice = "The instrument shows no sign that the effect changes with time in another way."
@@ -35,12 +36,11 @@ def effect_over_time(
         f"({p_text(p_value)}), so its hazard ratio is an average, and its survival differences may "
         "even have the wrong sign. Report instrument_effects() at several times"
     )
-    layout = where.layout
+    layout = parameters.layout
     if layout.delayed_entry:
         return Check(statistic, p_value, False, advice + ".")
-    breaks = sorted(
-        {*layout.effect_breaks, *(float(f"{t:.2g}") for t in evidence.stage_starts[1:])}
-    )
+    rounded_starts = [float(f"{start:.2g}") for start in evidence.stage_starts[1:]]
+    breaks = sorted({*layout.effect_breaks, *rounded_starts})
     listed = ", ".join(f"{time:g}" for time in breaks)
     advice += f", or give effect_breaks=[{listed}] and use fit_anchored(overall=False)."
     return Check(statistic, p_value, False, advice)

@@ -25,7 +25,9 @@ def step_length(parameters: Parameters, step: np.ndarray) -> float:
 
 def crude_baseline(likelihood: Likelihood) -> np.ndarray:
     """Each interval's log of events over exposure, with no covariates."""
-    grid, rows, people = likelihood.grid, likelihood.rows, likelihood.design.people
+    grid = likelihood.grid
+    rows = likelihood.rows
+    people = likelihood.design.people
 
     def exposure(hazards: list[Segments], weight: np.ndarray) -> np.ndarray:
         """The weighted time that these segments spend in each interval."""
@@ -50,20 +52,22 @@ def crude_baseline(likelihood: Likelihood) -> np.ndarray:
 
 
 def starting_point(likelihood: Likelihood, spec: Specification) -> np.ndarray:
-    """No effects and no confounding, with the treatment's own start for its equation."""
-    parameters, rows = likelihood.parameters, likelihood.rows
+    """The θ of no effects and no confounding, with the treatment's own start for its equation."""
+    parameters = likelihood.parameters
+    rows = likelihood.rows
     theta = np.zeros(parameters.size)
     theta[parameters.baseline] = crude_baseline(likelihood)
     for position, value in spec.fixed(parameters).items():
         theta[position] = parameters.scalars[position].link(value)
     some = slice(None, None, max(len(rows.weight) // 20_000, 1))
-    theta[parameters.alpha], theta[parameters.tau], theta[parameters.widths] = (
-        parameters.layout.family.start(
-            rows.index_term.columns[:, some],
-            rows.response[some] - rows.index_term.offset[some],
-            rows.weight[some],
-        )
+    columns = rows.index_term.columns[:, some]
+    response = rows.response[some] - rows.index_term.offset[some]
+    alpha, log_tau, log_widths = parameters.layout.family.start(
+        columns, response, rows.weight[some]
     )
+    theta[parameters.alpha] = alpha
+    theta[parameters.tau] = log_tau
+    theta[parameters.widths] = log_widths
     return theta
 
 

@@ -11,11 +11,16 @@ from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.newton import Optimum, Problem, holding, maximise, move_to
 
 _STARTS = (0.3, 0.55, 0.75, 0.9, 0.98)
+"""The grid of |ρ| that is walked."""
 _SUBSAMPLE = 16_000
 _HOPELESS = 12.0
+"""A point this far below a subsample's best log-likelihood, on its own scale, is not pursued."""
 _APART = 0.3
+"""Values of ρ that differ by this much are clearly different."""
 _FLAT = 5.0
+"""A log-likelihood that falls by less than this over such a difference is flat."""
 _VISIBLE_VALLEY = 3.0
+"""A subsample shows a valley that is this deep on its own scale."""
 
 
 class Search(NamedTuple):
@@ -37,33 +42,48 @@ def find_modes(problem: Problem, start: np.ndarray) -> Search:
     start = start.copy()
     start[list(rhos)] = 0.0
     origin = maximise(problem, start, hold=rhos, tolerance=0.01)
-    paths = {k: _walk(holding(problem, [j for j in rhos if j != k]), origin) for k in rhos}
-    peaks = [[point.theta - origin.theta for point in _peaks(paths[k], k)] for k in rhos]
+    paths = {}
+    peaks = []
+    for rho in rhos:
+        others_held = holding(problem, [other for other in rhos if other != rho])
+        paths[rho] = _walk(others_held, origin)
+        peaks.append([point.theta - origin.theta for point in _peaks(paths[rho], rho)])
     best = origin.theta + sum(own[0] for own in peaks)
-    starts = [best, *(best - own[0] + other for own in peaks for other in own[1:])]
+    starts = [best]
+    for highest, *lower in peaks:
+        starts += [best - highest + other for other in lower]
     found = [maximise(problem, theta, fallback=origin.theta) for theta in starts]
     return Search(_distinct(found, problem), paths)
 
 
 def _walk(problem: Problem, origin: Optimum) -> list[Optimum]:
-    path, (rho,) = [origin], problem.rhos
+    """The best fit at each ρ of the grid, in rising order. Each starts from its neighbour."""
+    (rho,) = problem.rhos
+    path = [origin]
     for sign in (1, -1):
-        for value in (1e-9, *_STARTS)[
-            problem.corner is None or sign > 0 :
-        ]:  # a corner's other side
+        values = list(_STARTS)
+        if problem.corner is not None and sign < 0:
+            values.insert(0, 1e-9)  # the corner's other side
+        for value in values:
             path.append(move_to(problem, path[-1], rho, sign * math.atanh(value), tolerance=0.1))
         path.reverse()
     return path
 
 
 def _peaks(path: list[Optimum], rho: int) -> list[Optimum]:
-    """The highest first."""
-    heights = np.array([-np.inf, *(point.value for point in path), -np.inf])
-    rising = np.array([True, *(point.step.score[rho] > 0 for point in path), False])
-    peaks = {int(np.argmax(heights))}
+    """The points of a path that are next to a local maximum, the highest first."""
+    # The path is padded with a point at each end, from which the way leads up and inwards.
+    values = [-math.inf, *(point.value for point in path), -math.inf]
+    rising = [True, *(point.step.score[rho] > 0 for point in path), False]
+    peaks = {int(np.argmax(values))}
     # A peak lies between two neighbours if the way leads up from the higher one to the lower.
-    for left in np.flatnonzero(np.where(heights[1:] > heights[:-1], ~rising[1:], rising[:-1])):
-        peaks.add(int(left + (heights[left + 1] > heights[left])))
+    for left in range(len(values) - 1):
+        right = left + 1
+        if values[right] > values[left]:
+            if not rising[right]:
+                peaks.add(right)
+        elif rising[left]:
+            peaks.add(left)
     return sorted((path[k - 1] for k in sorted(peaks)), key=lambda point: -point.value)
 
 
@@ -74,6 +94,7 @@ def are_apart(one: Optimum, other: Optimum, problem: Problem) -> bool:
 
 
 def _distinct(found: list[Optimum], problem: Problem) -> list[Optimum]:
+    """One climb for each mode, the highest first. Only the highest need not have converged."""
     modes: list[Optimum] = []
     for optimum in sorted(found, key=lambda optimum: -optimum.value):
         if not modes or (optimum.converged and all(are_apart(optimum, m, problem) for m in modes)):
@@ -83,14 +104,19 @@ def _distinct(found: list[Optimum], problem: Problem) -> list[Optimum]:
 
 def subsample(likelihood: Likelihood) -> Likelihood | None:
     """For large data, evenly spaced rows reweighted to stand for all; rare events are all kept."""
-    weight, design = likelihood.rows.weight, likelihood.design
+    weight = likelihood.rows.weight
+    design = likelihood.design
     if len(weight) <= 1.5 * _SUBSAMPLE:
         return None
-    fate, kept, weights = design.people.fate[likelihood.source], [], []
-    for group in range(fate.max(), -1, -1):
+    fate = design.people.fate[likelihood.source]
+    kept = []
+    weights = []
+    groups = int(fate.max()) + 1
+    for group in reversed(range(groups)):
         rows = np.flatnonzero((fate == group) & (weight > 0))
         if len(rows):
-            chosen = rows[:: math.ceil((int(fate.max()) + 1) * len(rows) / _SUBSAMPLE)]
+            spacing = math.ceil(groups * len(rows) / _SUBSAMPLE)
+            chosen = rows[::spacing]
             kept.append(chosen)
             weights.append(weight[chosen] * weight[rows].sum() / weight[chosen].sum())
     people = design.people.take(likelihood.source[np.concatenate(kept)])
@@ -109,25 +135,25 @@ def search(
     `pose` gives the subsample's problem and start. From those, `carry_over` may turn one of its
     modes into a better start on all the data.
     """
-    if (small := subsample(likelihood)) is None:
+    small = subsample(likelihood)
+    if small is None:
         return find_modes(problem, start)
     small_problem, small_start = pose(small)
-    rough, share = (
-        find_modes(small_problem, small_start),
-        len(small.source) / len(likelihood.source),
-    )
+    rough = find_modes(small_problem, small_start)
+    share = len(small.source) / len(likelihood.source)
     best = rough.modes[0].value
     hopeful = [mode for mode in rough.modes if (best - mode.value) * share < _HOPELESS]
     starts = (carry_over(small, small_start, m) if carry_over else m.theta for m in hopeful)
     found = [maximise(problem, theta, tolerance=1e-4, fallback=start) for theta in starts]
-    top, depth = max(found, key=lambda optimum: optimum.value), _VISIBLE_VALLEY / share
+    top = max(found, key=lambda optimum: optimum.value)
+    depth = _VISIBLE_VALLEY / share
     for rho, path in rough.paths.items():
         highest = best if len(rough.paths) == 1 else max(point.value for point in path)
         plausible = [p.theta[rho] for p in path if (highest - p.value) * share < _HOPELESS]
         if any(_in_doubt(problem, top, rho, sign, plausible, depth) for sign in (1, -1)):
             found += find_modes(problem, top.theta).modes
             break
-    return Search(_distinct(found, problem), {}, True)
+    return Search(_distinct(found, problem), {}, subsampled=True)
 
 
 def _in_doubt(

@@ -14,7 +14,8 @@ _FLAT_PRECISION = 0.25
 
 def cluster_totals(likelihood: Likelihood, scores: np.ndarray) -> np.ndarray:
     """(direction, cluster): weighted sums of the rows' scores. With none, each person is one."""
-    people, row_of = likelihood.design.people, likelihood.row_of
+    people = likelihood.design.people
+    row_of = likelihood.row_of
     return np.array([np.bincount(people.cluster, c[row_of] * people.weight) for c in scores.T])
 
 
@@ -29,27 +30,32 @@ class Uncertainty:
     def __init__(
         self, likelihood: Likelihood, problem: Problem, theta: np.ndarray, elimination: Elimination
     ) -> None:
-        self._likelihood, self._theta, self._elimination = likelihood, theta, elimination
+        self._likelihood = likelihood
+        self._theta = theta
+        self._elimination = elimination
         size = len(problem.lower)
-        self.at_bound = (theta[:size] <= problem.lower + 1e-9) | (
-            theta[:size] >= problem.upper - 1e-9
-        )
+        at_lower = theta[:size] <= problem.lower + 1e-9
+        at_upper = theta[:size] >= problem.upper - 1e-9
+        self.at_bound = at_lower | at_upper
         inner = problem.free[:size] & ~self.at_bound & ~np.isin(np.arange(size), problem.rhos)
         self._inverse = np.zeros((size, size))
         block = np.ix_(inner, inner)
         self._inverse[block], definite = positive_inverse(elimination.schur[block])
         self.definite = definite and elimination.exact
         self.rho_approximate = False
+        # Each ρ joins the inverse in turn, by the formula for the inverse of a bordered matrix.
         for rho in problem.rhos:
             follow = -self._inverse @ elimination.schur[:, rho]
             follow[rho] = 1.0
-            information, to_rho = follow @ elimination.schur @ follow, math.cosh(theta[rho]) ** -4
+            information = follow @ elimination.schur @ follow
+            to_rho = math.cosh(theta[rho]) ** -4  # (dρ / d atanh ρ)²
             if self.at_bound[rho] or information < _FLAT_PRECISION * to_rho:
                 self.rho_approximate = True
                 information = self.score_variance(follow) + _UNIFORM_PRECISION * to_rho
             self._inverse += np.outer(follow, follow) / information
 
     def _with_baseline(self, core: np.ndarray) -> np.ndarray:
+        """Extend directions in the core to all of θ, with the baseline kept at its best."""
         return np.concatenate([core, -self._elimination.response @ core])
 
     def _scores(self, directions: np.ndarray) -> np.ndarray:
