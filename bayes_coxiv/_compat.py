@@ -5,18 +5,6 @@ from typing import Any
 import numpy as np
 
 
-def quiet_arviz() -> None:
-    """Import ArviZ. Version 0.23 gives a notice once a day, which only the command hides."""
-    import arviz  # noqa: F401
-
-
-def import_nutpie() -> Any:
-    """nutpie, which loads ArviZ and matplotlib, and so is imported only when NUTS runs."""
-    import nutpie
-
-    return nutpie
-
-
 def as_tree(trace: Any) -> Any:
     """ArviZ 0.23's InferenceData as a DataTree."""
     return trace.to_datatree() if hasattr(trace, "to_datatree") else trace

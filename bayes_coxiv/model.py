@@ -1,4 +1,4 @@
-"""`CoxIV`, the front door."""
+"""`CoxIV`, the model that a user makes, with a method for each way to fit it."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -285,8 +285,8 @@ class CoxIV(Printable):
         self._spec.require_independent("to_pymc()", "Use sample(), fit_mle() or fit_em().")
         if anchored:
             with limit_cores():
-                prior = anchor(self._spec, overall=False).landscape.prior
-            return build_model(prior, latent=latent)
+                prepared, _ = anchor(self._spec, overall=False)
+            return build_model(prepared.prior, latent=latent)
         self._spec.require_identified(posterior=True)
         return build_model(JointPrior(self._spec), latent=latent)
 
@@ -300,13 +300,18 @@ class CoxIV(Printable):
 
     def _page(self) -> Page:
         layout = self._spec.layout
+        if COPULAS[layout.copula].normal:
+            confounding = "  (V, U) ~ Normal(0, [[1, rho sigma], [rho sigma, sigma^2]])"
+            if layout.causes:
+                confounding += ", for each cause"
+        else:
+            confounding = (
+                f"  V and U / sigma are standard normal, joined by a {layout.copula} copula"
+            )
         lines = [
             layout.formula,
             describe_data(layout),
-            "  (V, U) ~ Normal(0, [[1, rho sigma], [rho sigma, sigma^2]])"
-            + ", for each cause" * bool(layout.causes)
-            if COPULAS[layout.copula].normal
-            else f"  V and U / sigma are standard normal, joined by a {layout.copula} copula",
+            confounding,
             f"  {layout.family.equation}",
             f"  hazard(t) = baseline(t) exp(x_t'beta + U), on {layout.grid.size} intervals",
         ]
@@ -317,6 +322,7 @@ class CoxIV(Printable):
 
 
 def _announced(fit: Fit) -> Fit:
+    """Raise the warnings that a fit has recorded, and return the fit."""
     if isinstance(fit, Point):
         fit = with_sigma_checked(fit)
     announce(fit.warnings)

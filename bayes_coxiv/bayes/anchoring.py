@@ -9,7 +9,7 @@ import numpy as np
 from bayes_coxiv._notes import Note, doubt
 from bayes_coxiv.bayes import density
 from bayes_coxiv.bayes.joint_prior import JointPrior
-from bayes_coxiv.bayes.mode import Landscape, explore_from, mode_from
+from bayes_coxiv.bayes.mode import PreparedPosterior, explore_from, mode_from
 from bayes_coxiv.bayes.tilt import Tilt
 from bayes_coxiv.bayes.tilt_nodes import ExactTilt
 from bayes_coxiv.bayes.tilt_spline import TiltSpline
@@ -28,7 +28,7 @@ _MOST_BEYOND = 0.01
 class Anchoring(NamedTuple):
     """An anchored posterior, made ready to sample."""
 
-    landscape: Landscape
+    landscape: PreparedPosterior
     findings: dict[str, Any]
     """What the fit is to remember of it."""
 

@@ -20,8 +20,13 @@ from bayes_coxiv.likelihood.compiling import compiled, internal, lean
 from bayes_coxiv.likelihood.sweep import CHUNK, Sweep
 from bayes_coxiv.likelihood.vector_math import dot
 
-_LOC, _SCALE, _LOWER, _UPPER, _LINK = 1, 2, 5, 6, 7
-_ATANH, _LOG = ATANH.code, LOG.code
+_LOC = 1
+_SCALE = 2
+_LOWER = 5
+_UPPER = 6
+_LINK = 7
+_ATANH = ATANH.code
+_LOG = LOG.code
 Y, LINKED, D_LINKED, LOG_PRIOR, D_LOG_PRIOR = range(5)
 
 
@@ -109,10 +114,15 @@ def _constrain(form: np.ndarray, z: float) -> tuple[float, float, float]:
     lower, upper = form[_LOWER], form[_UPPER]
     if math.isfinite(lower) and math.isfinite(upper):
         half = (upper - lower) / 2
-        y, slope = lower + half * (1 + math.tanh(z)), half / math.cosh(z) ** 2
+        y = lower + half * (1 + math.tanh(z))
+        slope = half / math.cosh(z) ** 2
     elif math.isfinite(lower) or math.isfinite(upper):
-        slope = form[_SCALE] * math.exp(z) * (1.0 if math.isfinite(lower) else -1.0)
-        y = (lower if math.isfinite(lower) else upper) + slope
+        slope = form[_SCALE] * math.exp(z)
+        if math.isfinite(lower):
+            y = lower + slope
+        else:
+            slope = -slope
+            y = upper + slope
     else:
         y = form[_LOC] + form[_SCALE] * z
         return y, form[_SCALE], log_kernel(form, y)
@@ -123,7 +133,9 @@ def unconstrain(table: np.ndarray, y: np.ndarray) -> np.ndarray:
     """z for a starting value y. One at or beyond a bound starts well inside instead."""
     z = np.zeros(len(y))
     for k, (form, value) in enumerate(zip(table, y, strict=True)):
-        lower, upper, scale = form[_LOWER], form[_UPPER], form[_SCALE]
+        lower = form[_LOWER]
+        upper = form[_UPPER]
+        scale = form[_SCALE]
         if not lower < value < upper:
             continue
         if math.isfinite(lower) and math.isfinite(upper):
@@ -141,20 +153,40 @@ def prior_terms(table: np.ndarray, z: np.ndarray) -> np.ndarray:
 
     They are the rows Y, LINKED, D_LINKED, LOG_PRIOR and D_LOG_PRIOR of the result.
     """
-    terms, step = np.empty((5, len(z))), 1e-5
+    terms = np.empty((5, len(z)))
+    step = 1e-5
     for k in range(len(z)):
         form = table[k]
         y, slope, terms[LOG_PRIOR, k] = _constrain(form, z[k])
         # A central difference is exact enough for any shape: the sampler corrects on the value.
         rise = _constrain(form, z[k] + step)[2] - _constrain(form, z[k] - step)[2]
-        terms[Y, k], terms[D_LOG_PRIOR, k] = y, rise / (2 * step)
+        terms[Y, k] = y
+        terms[D_LOG_PRIOR, k] = rise / (2 * step)
         if form[_LINK] == _ATANH:
-            terms[LINKED, k], terms[D_LINKED, k] = math.atanh(y), slope / (1 - y * y)
+            terms[LINKED, k] = math.atanh(y)
+            terms[D_LINKED, k] = slope / (1 - y * y)
         elif form[_LINK] == _LOG:
-            terms[LINKED, k], terms[D_LINKED, k] = math.log(y), slope / y
+            terms[LINKED, k] = math.log(y)
+            terms[D_LINKED, k] = slope / y
         else:
-            terms[LINKED, k], terms[D_LINKED, k] = y, slope
+            terms[LINKED, k] = y
+            terms[D_LINKED, k] = slope
     return terms
+
+
+class PriorTerms(NamedTuple):
+    """The rows of `prior_terms` by name, each with a value for every coordinate."""
+
+    y: np.ndarray
+    linked: np.ndarray
+    d_linked: np.ndarray
+    log_prior: np.ndarray
+    d_log_prior: np.ndarray
+
+    @classmethod
+    def at(cls, table: np.ndarray, z: np.ndarray) -> "PriorTerms":
+        """The terms at one z."""
+        return cls(*prior_terms(table, z))
 
 
 _prior_terms = internal(prior_terms.__wrapped__)
@@ -166,7 +198,8 @@ def _log_likelihood(
     likelihood: CompiledLikelihood, theta: np.ndarray, gradient: np.ndarray
 ) -> float:
     """The twin of `Likelihood.evaluate`, up to a constant, with no Python in between."""
-    width, right_knot = likelihood.width, likelihood.right_knot
+    width = likelihood.width
+    right_knot = likelihood.right_knot
     core = len(theta) - len(width)
     mass = np.zeros(len(width))
     cumulative = np.zeros(right_knot[-1] + 1)
@@ -227,8 +260,10 @@ def _log_likelihood(
 @internal
 def log_posterior(target: Target, x: np.ndarray, gradient: np.ndarray) -> float:
     """The log posterior density of x, up to a constant. Its gradient is written to `gradient`."""
-    prior, frame = target.prior, target.frame
-    size, bend = len(x), frame.bend
+    prior = target.prior
+    frame = target.frame
+    size = len(x)
+    bend = frame.bend
 
     # From x to z, and on to θ.
     z = np.empty(size)
@@ -255,7 +290,8 @@ def log_posterior(target: Target, x: np.ndarray, gradient: np.ndarray) -> float:
         slope[k] = slope[k] * terms[D_LINKED, k] + terms[D_LOG_PRIOR, k]
         gradient[k] = 0.0
     for j, rho in enumerate(frame.rhos):
-        turn, along = math.tanh(z[rho]) - math.tanh(frame.centre[rho]), 0.0
+        turn = math.tanh(z[rho]) - math.tanh(frame.centre[rho])
+        along = 0.0
         for k in range(size):
             along += slope[k] * (
                 bend[j, 0, k] + turn * (2 * bend[j, 1, k] + 3 * turn * bend[j, 2, k])

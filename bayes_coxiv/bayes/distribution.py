@@ -109,7 +109,8 @@ def IVSurvival(
 
     def random(*given: Any, rng: Any = None, size: Any = None) -> Any:
         effect, risk, index, baseline, scalars = given
-        (rho, sigma, tau), end = np.ravel(scalars), max(data[:, 0].max(), edges[-2])
+        rho, sigma, tau = np.ravel(scalars)
+        end = max(data[:, 0].max(), edges[-2])
         v, confounder = draw_latent(rho, sigma, len(data), rng)
         dose = family.draw(index, v, tau)
         linear = risk + effect * dose + confounder

@@ -16,7 +16,9 @@ LEAST_ESS = 400
 
 def chain_doubts(findings: dict[str, Any], chains: int, draws: int) -> list[Note]:
     """The warnings of Markov chains that have not converged."""
-    r_hat, ess, doubts = findings["r_hat"], findings["ess"], []
+    r_hat = findings["r_hat"]
+    ess = findings["ess"]
+    doubts = []
     if findings["sampler"] == "nuts" and findings["divergences"]:
         doubts += doubt(
             "divergences",
@@ -41,7 +43,8 @@ def chain_doubts(findings: dict[str, Any], chains: int, draws: int) -> list[Note
 
 def importance_doubts(findings: dict[str, Any]) -> list[Note]:
     """The warning of a Laplace approximation that is not good enough."""
-    k, ess = findings["pareto_k"], findings["importance_ess"]
+    k = findings["pareto_k"]
+    ess = findings["importance_ess"]
     if k > PARETO_LIMIT:
         return doubt(
             "pareto_k",
@@ -61,7 +64,8 @@ def piles_up(prior: JointPrior, natural: np.ndarray) -> bool:
     """Whether the data press ρ against ±1, in a way that its prior does not."""
     if not prior.spec.has_instrument:
         return False
-    edge, shares = RHO_LIMIT - 0.08, np.linspace(0.005, 0.995, 100)
+    edge = RHO_LIMIT - 0.08
+    shares = np.linspace(0.005, 0.995, 100)
     for position, variable in prior.rhos.items():
         for sign in (-1, 1):
             seen = np.mean(sign * natural[:, position] > edge)

@@ -28,8 +28,11 @@ class Standard(NamedTuple):
     upper: float = _INF
 
 
-class Family(NamedTuple):
-    """Arguments in PyMC's order with their defaults (None if required), and what they mean."""
+class PriorFamily(NamedTuple):
+    """A family's arguments in PyMC's order, and the function from them to a `Standard`.
+
+    Each argument has its default, which is None if it is required.
+    """
 
     arguments: dict[str, float | None]
     standard: Callable[..., Standard]
@@ -48,53 +51,60 @@ def _beta(alpha: float, beta: float, lower: float = 0.0, upper: float = 1.0) -> 
 _PLACED: dict[str, float | None] = {"mu": 0, "sigma": 1}
 _PAIR: dict[str, float | None] = {"alpha": None, "beta": None}
 FAMILIES = {
-    "Normal": Family(_PLACED, lambda mu, sigma: Standard(_NORMAL, mu, sigma)),
-    "TruncatedNormal": Family(
+    "Normal": PriorFamily(_PLACED, lambda mu, sigma: Standard(_NORMAL, mu, sigma)),
+    "TruncatedNormal": PriorFamily(
         {**_PLACED, "lower": -_INF, "upper": _INF},
         lambda mu, sigma, lower, upper: Standard(_NORMAL, mu, sigma, lower=lower, upper=upper),
     ),
-    "HalfNormal": Family({"sigma": 1}, lambda sigma: Standard(_NORMAL, 0, sigma, lower=0)),
-    "StudentT": Family(
+    "HalfNormal": PriorFamily({"sigma": 1}, lambda sigma: Standard(_NORMAL, 0, sigma, lower=0)),
+    "StudentT": PriorFamily(
         {"nu": None, **_PLACED}, lambda nu, mu, sigma: Standard(_STUDENT, mu, sigma, nu)
     ),
-    "HalfStudentT": Family(
+    "HalfStudentT": PriorFamily(
         {"nu": None, "sigma": 1}, lambda nu, sigma: Standard(_STUDENT, 0, sigma, nu, lower=0)
     ),
-    "Cauchy": Family(_PAIR, lambda alpha, beta: Standard(_STUDENT, alpha, beta, 1)),
-    "HalfCauchy": Family({"beta": None}, lambda beta: Standard(_STUDENT, 0, beta, 1, lower=0)),
-    "Laplace": Family({"mu": None, "b": None}, lambda mu, b: Standard(_LAPLACE, mu, b)),
-    "Logistic": Family({"mu": 0, "s": 1}, lambda mu, s: Standard(_LOGISTIC, mu, s)),
-    "Gumbel": Family({"mu": None, "beta": None}, lambda mu, beta: Standard(_GUMBEL, mu, beta)),
-    "SkewNormal": Family(
+    "Cauchy": PriorFamily(_PAIR, lambda alpha, beta: Standard(_STUDENT, alpha, beta, 1)),
+    "HalfCauchy": PriorFamily({"beta": None}, lambda beta: Standard(_STUDENT, 0, beta, 1, lower=0)),
+    "Laplace": PriorFamily({"mu": None, "b": None}, lambda mu, b: Standard(_LAPLACE, mu, b)),
+    "Logistic": PriorFamily({"mu": 0, "s": 1}, lambda mu, s: Standard(_LOGISTIC, mu, s)),
+    "Gumbel": PriorFamily({"mu": None, "beta": None}, lambda mu, beta: Standard(_GUMBEL, mu, beta)),
+    "SkewNormal": PriorFamily(
         {"alpha": 1, **_PLACED}, lambda alpha, mu, sigma: Standard(_SKEW_NORMAL, mu, sigma, alpha)
     ),
-    "Uniform": Family({"lower": 0, "upper": 1}, lambda lower, upper: _beta(1, 1, lower, upper)),
-    "Beta": Family(_PAIR, _beta),
-    "BetaScaled": Family({**_PAIR, "lower": None, "upper": None}, _beta),
-    "Kumaraswamy": Family(
+    "Uniform": PriorFamily(
+        {"lower": 0, "upper": 1}, lambda lower, upper: _beta(1, 1, lower, upper)
+    ),
+    "Beta": PriorFamily(_PAIR, _beta),
+    "BetaScaled": PriorFamily({**_PAIR, "lower": None, "upper": None}, _beta),
+    "Kumaraswamy": PriorFamily(
         {"a": None, "b": None}, lambda a, b: Standard(_KUMARASWAMY, 0, 1, a, b, 0, 1)
     ),
-    "Triangular": Family({"lower": 0, "upper": 1, "c": 0.5}, _triangular),
-    "Exponential": Family({"lam": 1}, lambda lam: Standard(_GAMMA, 0, 1 / lam, 1, lower=0)),
-    "Gamma": Family(_PAIR, lambda alpha, beta: Standard(_GAMMA, 0, 1 / beta, alpha, lower=0)),
-    "ChiSquared": Family({"nu": None}, lambda nu: Standard(_GAMMA, 0, 2, nu / 2, lower=0)),
-    "InverseGamma": Family(
+    "Triangular": PriorFamily({"lower": 0, "upper": 1, "c": 0.5}, _triangular),
+    "Exponential": PriorFamily({"lam": 1}, lambda lam: Standard(_GAMMA, 0, 1 / lam, 1, lower=0)),
+    "Gamma": PriorFamily(_PAIR, lambda alpha, beta: Standard(_GAMMA, 0, 1 / beta, alpha, lower=0)),
+    "ChiSquared": PriorFamily({"nu": None}, lambda nu: Standard(_GAMMA, 0, 2, nu / 2, lower=0)),
+    "InverseGamma": PriorFamily(
         {"alpha": None, "beta": 1},
         lambda alpha, beta: Standard(_INVERSE_GAMMA, 0, beta, alpha, lower=0),
     ),
-    "LogNormal": Family(
+    "LogNormal": PriorFamily(
         _PLACED, lambda mu, sigma: Standard(_LOG_NORMAL, 0, math.exp(mu), sigma, lower=0)
     ),
-    "Weibull": Family(_PAIR, lambda alpha, beta: Standard(_WEIBULL, 0, beta, alpha, lower=0)),
-    "Flat": Family({}, lambda: Standard(_FLAT)),
-    "HalfFlat": Family({}, lambda: Standard(_FLAT, lower=0)),
+    "Weibull": PriorFamily(_PAIR, lambda alpha, beta: Standard(_WEIBULL, 0, beta, alpha, lower=0)),
+    "Flat": PriorFamily({}, lambda: Standard(_FLAT)),
+    "HalfFlat": PriorFamily({}, lambda: Standard(_FLAT, lower=0)),
 }
 
 
 def is_possible(form: Standard) -> bool:
     """Whether the arguments describe a distribution."""
-    shapes = {_SKEW_NORMAL: True, _TRIANGULAR: 0 <= form.first <= 1}.get(form.shape, form.first > 0)
-    finite = all(map(math.isfinite, form[:5]))
+    if form.shape == _SKEW_NORMAL:
+        shapes = True
+    elif form.shape == _TRIANGULAR:
+        shapes = 0 <= form.first <= 1
+    else:
+        shapes = form.first > 0
+    finite = all(map(math.isfinite, (form.loc, form.scale, form.first, form.second)))
     return finite and shapes and form.second > 0 and form.scale > 0 and form.lower < form.upper
 
 
@@ -125,7 +135,8 @@ def scipy_distribution(form: Standard) -> Any:
         _LOG_NORMAL: ("lognorm", 1),
         _WEIBULL: ("weibull_min", 1),
     }[form.shape]
-    return getattr(stats, name)(*form[3 : 3 + shapes], loc=form.loc, scale=form.scale)
+    arguments = (form.first, form.second)[:shapes]
+    return getattr(stats, name)(*arguments, loc=form.loc, scale=form.scale)
 
 
 class _Kumaraswamy(NamedTuple):
@@ -147,7 +158,10 @@ class _Kumaraswamy(NamedTuple):
 @lean
 def log_kernel(form: np.ndarray, y: float) -> float:
     """The log density at y, up to a constant, of a `Standard` held as an array."""
-    shape, x, first, second = int(form[0]), (y - form[1]) / form[2], form[3], form[4]
+    shape = int(form[0])
+    loc, scale = form[1], form[2]
+    first, second = form[3], form[4]
+    x = (y - loc) / scale
     if shape == _NORMAL:
         return -0.5 * x * x
     if shape == _STUDENT:

@@ -14,7 +14,8 @@ def with_sigma_checked(fit: Point) -> Point:
     for given, cause in zip(fit.spec.each("sigma"), fit.parameters.causes, strict=True):
         if isinstance(given, float):
             continue
-        prior, sigma = read_prior(given, "sigma"), fit.natural[cause.sigma]
+        prior = read_prior(given, "sigma")
+        sigma = fit.natural[cause.sigma]
         if prior.proper and not prior.quantile(_TAIL) <= sigma <= prior.quantile(1 - _TAIL):
             text = (
                 f"sigma{cause.suffix} ended at {sigma:.2g}, where its prior {prior.short()} has "

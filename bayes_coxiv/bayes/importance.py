@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_coxiv._compat import pareto_smooth
-from bayes_coxiv.bayes.log_posterior import Heights
+from bayes_coxiv.bayes.log_posterior import LogPosterior
 from bayes_coxiv.bayes.nested_laplace import NestedLaplace, draw_t
 from bayes_coxiv.bayes.tilt_nodes import is_crowded
 
@@ -44,25 +44,25 @@ def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.nd
 
 
 def sample_laplace(
-    heights: Heights, draws: int, rng: np.random.Generator, bar: Callable[[int], Any]
+    heights: LogPosterior, draws: int, rng: np.random.Generator, bar: Callable[[int], Any]
 ) -> tuple[np.ndarray, Weights, float]:
     """Resampled draws of x, the weights, and the effective size of the resample.
 
     The proposal is a multivariate t in the frame, or for an anchored posterior that is far from
     normal the nested approximation. `bar(total)` opens a progress bar.
     """
-    prior, likelihood = heights.landscape.prior, heights.likelihood
+    prior, likelihood = heights.prepared.prior, heights.likelihood
     affordable = _CHEAP_EVALUATIONS // len(likelihood.rows.weight)
     count = max(min(8 * draws, affordable), draws, _LEAST_PROPOSALS)
-    if prior.tilt.effects and heights.landscape.awkward and not is_crowded(prior):
-        x, log_proposal = NestedLaplace(heights.landscape).draw(count, rng)
+    if prior.tilt.effects and heights.prepared.far_from_normal and not is_crowded(prior):
+        x, log_proposal = NestedLaplace(heights.prepared).draw(count, rng)
     else:
         # A t with few degrees of freedom wastes draws in many dimensions, so they grow together.
         x, log_proposal = draw_t(count, prior.size, max(7, 2 * prior.size), rng)
     log_ratios = -log_proposal
     with bar(count) as shown:
         for batch in np.array_split(np.arange(count), count // 100):
-            log_ratios[batch] += heights.of_many(x[batch])
+            log_ratios[batch] += heights.values(x[batch])
             shown.update(len(batch))
             # On large data each draw is dear, so stop once they are worth half of those asked for.
             if (done := batch[-1] + 1) >= max(affordable, _LEAST_PROPOSALS) or done == count:

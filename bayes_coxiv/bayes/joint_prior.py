@@ -27,6 +27,8 @@ from bayes_coxiv.hazard.parameters import (
 )
 from bayes_coxiv.results.specification import Specification
 
+_OWN_OPTIONS = ("rho", "sigma")
+"""The priors that are options of `CoxIV` themselves, and not keys of `priors`."""
 _BASELINE_DRIFT = 1.5
 """The scale of the log baseline's change over the whole follow-up, however many intervals."""
 
@@ -49,11 +51,15 @@ def read_priors(given: Any, layout: Layout) -> dict[tuple[str, ...], str]:
         return {}
     if not isinstance(given, Mapping):
         raise InputError('priors must be a dict, such as {("hazard", "w"): "Normal(0, 0.5)"}.')
-    blocks = {(b.part, term): b for b, _ in Parameters(layout).blocks if b.used for term in b.terms}
+    blocks = {}
+    for block, _ in Parameters(layout).blocks:
+        if block.used:
+            blocks.update({(block.part, term): block for term in block.terms})
     own = {label for label, block in blocks.items() if block.name in _OWN_OPTIONS}
-    parts = [*dict.fromkeys(["hazard", *(f"hazard{s}" for s in layout.suffixes), "treatment"])]
+    parts = ["hazard", *(f"hazard{suffix}" for suffix in layout.suffixes), "treatment"]
     terms = [*(("hazard", term) for term in layout.hazard_terms), *blocks]
-    known = [*((part,) for part in parts), *(t for t in dict.fromkeys(terms) if t not in own)]
+    known: list[tuple[str, ...]] = [(part,) for part in dict.fromkeys(parts)]
+    known += [term for term in dict.fromkeys(terms) if term not in own]
     known += [("baseline", "level"), ("baseline", "change")]
     priors = {}
     for key, prior in given.items():
@@ -62,7 +68,7 @@ def read_priors(given: Any, layout: Layout) -> dict[tuple[str, ...], str]:
             name = label[-1].partition(":")[0]
             raise InputError(f"Give the prior on {name} as {name}=..., not in priors.")
         if label not in known:
-            texts = [repr(name if name[1:] else name[0]) for name in known]
+            texts = [repr(name if len(name) > 1 else name[0]) for name in known]
             near = difflib.get_close_matches(repr(key), texts, n=1)
             hint = f"Did you mean {near[0]}? " if near else ""
             raise InputError(
@@ -72,9 +78,6 @@ def read_priors(given: Any, layout: Layout) -> dict[tuple[str, ...], str]:
         name = blocks[label].name if label in blocks and blocks[label].link.code else repr(key)
         priors[label] = str(read_prior(prior, name))
     return priors
-
-
-_OWN_OPTIONS = ("rho", "sigma")
 
 
 class JointPrior:
@@ -87,22 +90,30 @@ class JointPrior:
     """
 
     def __init__(self, spec: Specification, tilt: Tilt = NO_TILT) -> None:
-        self.spec, self.parameters, self.tilt = spec, Parameters(spec.layout), tilt
+        self.spec = spec
+        self.parameters = Parameters(spec.layout)
+        self.tilt = tilt
         self.variables: list[Variable] = []
         self.described: list[tuple[str, str, str]] = []
         """(part, term, prior in the data's units), for printing."""
-        where = self.parameters
+        parameters = self.parameters
         self._forms: list[np.ndarray] = []
+        """For each coordinate, the linear form with link(y) = form @ θ + shift."""
         self._shifts: list[float] = []
-        for block, span in where.blocks:
-            (self._add_scalar if block.link.code else self._add_coefficients)(block, span)
-        fixed = {k: where.scalars[k].link(value) for k, value in spec.fixed(where).items()}
-        for k, cause in enumerate(where.causes):
+        for block, span in parameters.blocks:
+            if block.link.code:
+                self._add_scalar(block, span)
+            else:
+                self._add_coefficients(block, span)
+        fixed = {
+            k: parameters.scalars[k].link(value) for k, value in spec.fixed(parameters).items()
+        }
+        for k, cause in enumerate(parameters.causes):
             self._add_baseline(cause, k if cause.suffix else None)
-        free = np.setdiff1d(np.arange(where.size), list(fixed))
+        free = np.setdiff1d(np.arange(parameters.size), list(fixed))
         forms = np.array(self._forms)[:, free]
         size = np.abs(forms).max(axis=1)  # rows in the data's units can differ by many powers of 10
-        self.matrix = np.zeros((where.size, len(free)))
+        self.matrix = np.zeros((parameters.size, len(free)))
         self.matrix[free] = np.linalg.inv(forms / size[:, None]) / size
         self.offset = -self.matrix @ np.array(self._shifts)
         self.offset[list(fixed)] = list(fixed.values())
@@ -124,21 +135,23 @@ class JointPrior:
     @cached_property
     def rhos(self) -> dict[int, Variable]:
         """Each free ρ's variable, by its position in θ."""
-        where = self.parameters
-        return {k: v for k in where.rhos if (v := self.variable(where.scalars[k].key))}
+        parameters = self.parameters
+        variables = {k: self.variable(parameters.scalars[k].key) for k in parameters.rhos}
+        return {k: variable for k, variable in variables.items() if variable is not None}
 
     @cached_property
     def confounding_by_cause(self) -> list[list[int]]:
         """For each cause, the coordinates of σ and of ρ, where those are free."""
         scalars = self.parameters.scalars
-        return [
-            [v.span.start for k in (cause.sigma, cause.rho) if (v := self.variable(scalars[k].key))]
-            for cause in self.parameters.causes
-        ]
+        coordinates = []
+        for cause in self.parameters.causes:
+            variables = [self.variable(scalars[k].key) for k in (cause.sigma, cause.rho)]
+            coordinates.append([v.span.start for v in variables if v is not None])
+        return coordinates
 
     @property
     def confounding(self) -> list[int]:
-        """All of those."""
+        """The coordinates of every free σ and ρ."""
         return [coordinate for own in self.confounding_by_cause for coordinate in own]
 
     def to_theta(self, y: np.ndarray) -> np.ndarray:
@@ -149,7 +162,7 @@ class JointPrior:
         return linked @ self.matrix.T + self.offset
 
     def from_theta(self, theta: np.ndarray) -> np.ndarray:
-        """The inverse of `to_theta`."""
+        """The coordinates y that give θ."""
         y = theta @ np.array(self._forms).T + np.array(self._shifts)
         for variable in self.variables:
             y[..., variable.span] = variable.link.inverse(y[..., variable.span])
@@ -181,23 +194,21 @@ class JointPrior:
             self._shifts += [shift] * len(forms)
 
     def _add_coefficients(self, block: Block, span: slice) -> None:
-        part, name, spread = block.part.partition(":")[0], block.key, block.prior
-        where, priors = self.parameters, self.spec.priors
-        units, offset = where.units
+        """Add a variable for each coefficient with a user's prior, and one for all the rest."""
+        part = block.part.partition(":")[0]
+        name = block.key
+        spread = block.prior
+        parameters = self.parameters
+        priors = self.spec.priors
+        units, offset = parameters.units
         default = []
         for position in range(span.start, span.stop):
-            label = where.labels[position]
+            label = parameters.labels[position]
             keys = (label, (part, label[1]), label[:1], (part,))  # the most particular first
             text = next((priors[key] for key in keys if key in priors), None)
             if text is None:
                 default.append(position)
-                text = make_prior(
-                    "Normal", offset[position], spread * units[position, position]
-                ).short()
-                centred = np.count_nonzero(units[position]) + np.count_nonzero(
-                    where.centring[position]
-                )
-                text += " at the other terms' means" * int(centred > 2)
+                text = self._default_text(position, spread)
             else:
                 own = f"{name}_{position - span.start}"
                 self._add(own, read_prior(text, own), [units[position]], shift=offset[position])
@@ -205,29 +216,44 @@ class JointPrior:
         self._add(
             f"{name}_scaled",
             make_prior("Normal", 0, spread),
-            where.centring[default],
+            parameters.centring[default],
             dimension=numbered(f"default_{part}_term", block.cause),
-            labels=[where.labels[position][1] for position in default],
+            labels=[parameters.labels[position][1] for position in default],
         )
 
+    def _default_text(self, position: int, spread: float) -> str:
+        """A coefficient's default prior in words, in the data's units."""
+        units, offset = self.parameters.units
+        text = make_prior("Normal", offset[position], spread * units[position, position]).short()
+        is_centred_intercept = np.count_nonzero(units[position]) > 1
+        has_centred_modifiers = np.count_nonzero(self.parameters.centring[position]) > 1
+        if is_centred_intercept or has_centred_modifiers:
+            text += " at the other terms' means"
+        return text
+
     def _add_scalar(self, block: Block, span: slice) -> None:
-        (units, offset), value = self.parameters.units, self.spec.assumed(block)
+        """Add the variable of a ρ, σ, τ or width, unless it is fixed."""
+        units, offset = self.parameters.units
+        value = self.spec.assumed(block)
         if isinstance(value, float):
             text = f"fixed at {value:g}"
         else:
             prior = read_prior(value, block.name)
             self._add(block.key, prior, units[span], shift=offset[span.start], link=block.link)
             text = f"{prior.short()} on ({prior.form.lower:g}, {prior.form.upper:g})"
-        self.described += [(block.part, block.terms[0], text)] * block.used
+        if block.used:
+            self.described.append((block.part, block.terms[0], text))
 
     def _add_baseline(self, cause: Cause, number: int | None) -> None:
-        where, layout = self.parameters, self.spec.layout
-        grid, counts = where.grid, layout.counts
-        each = np.eye(where.size)[where.baseline]
-        later = (
-            np.flatnonzero((np.diff(grid.stratum) == 0) & np.isin(grid.stratum[1:], cause.strata))
-            + 1
-        )
+        """Add one cause's random walks: each stratum's mean, and its changes between intervals."""
+        parameters = self.parameters
+        layout = self.spec.layout
+        grid = parameters.grid
+        counts = layout.counts
+        each = np.eye(parameters.size)[parameters.baseline]
+        follows_another = np.diff(grid.stratum) == 0
+        of_this_cause = np.isin(grid.stratum[1:], cause.strata)
+        later = np.flatnonzero(follows_another & of_this_cause) + 1
         rate = counts[f"events{cause.suffix}"] / counts[f"follow_up{cause.suffix}"]
         steps = max(len(later) / len(layout.strata), 1)
         priors = {
@@ -237,9 +263,8 @@ class JointPrior:
         for term in priors:
             if text := self.spec.priors.get(("baseline", term)):
                 priors[term] = read_prior(text, term)
-        levels = [each[span].mean(axis=0) for span in grid.spans()][
-            cause.strata.start : cause.strata.stop
-        ]
+        spans = grid.spans()[cause.strata.start : cause.strata.stop]
+        levels = [each[span].mean(axis=0) for span in spans]
         self._add(
             numbered("baseline_level", number),
             priors["level"],
@@ -254,20 +279,19 @@ class JointPrior:
             dimension=numbered("baseline_change", number),
             labels=np.array(interval_labels(layout))[later].tolist(),
         )
-        meanings = {
-            "level": "for the mean log hazard of the average person",
-            "change": "for each change in log hazard between neighbouring intervals",
-        }
-        for term in list(priors)[: 1 + bool(len(later))]:
-            self.described.append(
-                ("baseline" + cause.suffix, term, f"{priors[term].short()} {meanings[term]}")
-            )
+        part = "baseline" + cause.suffix
+        level = f"{priors['level'].short()} for the mean log hazard of the average person"
+        self.described.append((part, "level", level))
+        if len(later):
+            meaning = "for each change in log hazard between neighbouring intervals"
+            self.described.append((part, "change", f"{priors['change'].short()} {meaning}"))
 
 
 def interval_labels(layout: Layout) -> list[str]:
-    """As in "(30, 60]", or "north (30, 60]" with strata."""
+    """A distinct label for each interval, as in "(30, 60]", or "north (30, 60]" with strata."""
     grid = layout.grid
-    prefixes = [f"{name} " * (len(grid.edges) > 1) for name in layout.baselines]
+    several = len(grid.edges) > 1
+    prefixes = [f"{name} " if several else "" for name in layout.baselines]
     for digits in range(4, 18):
         ends = zip(grid.stratum, grid.left, grid.right, strict=True)
         labels = [

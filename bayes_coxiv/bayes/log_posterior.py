@@ -6,71 +6,93 @@ at trial points, about as closely as the quadrature's own errors add up to.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_coxiv.bayes.callback import CompiledDensity
-from bayes_coxiv.bayes.mode import Landscape, posterior_problem
+from bayes_coxiv.bayes.mode import PreparedPosterior, posterior_problem
+from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.search import subsample
 
 _LEAST_ROWS = 100_000
-_TRIALS, _MOST_ERROR = 8, 0.02
+_TRIALS = 8
+_MOST_ERROR = 0.02
 
 
-class Heights:
-    """Up to a constant."""
+class _Quadratic(NamedTuple):
+    """A log density's gradient and information in z, at the centre of the frame."""
 
-    def __init__(self, landscape: Landscape) -> None:
-        self.landscape, self.likelihood = landscape, landscape.likelihood
-        self._rest: tuple[np.ndarray, np.ndarray] | None = None
-        if len(self.likelihood.source) > _LEAST_ROWS and len(landscape.modes) == 1:
+    gradient: np.ndarray
+    information: np.ndarray
+
+
+class LogPosterior:
+    """The log posterior density of the sampler's x, up to a constant."""
+
+    def __init__(self, prepared: PreparedPosterior) -> None:
+        self.prepared = prepared
+        self.likelihood = prepared.likelihood
+        self._rest: _Quadratic | None = None
+        if len(self.likelihood.source) > _LEAST_ROWS and len(prepared.modes) == 1:
             self._try_shortcut()
 
     @cached_property
     def _density(self) -> CompiledDensity:
-        return CompiledDensity(self.landscape.prior, self.likelihood, self.landscape.frame)
+        return CompiledDensity(self.prepared.prior, self.likelihood, self.prepared.frame)
 
     @property
     def subsampled(self) -> bool:
         """Whether the shortcut is taken."""
         return self._rest is not None
 
+    def _quadratic(self, likelihood: Likelihood) -> _Quadratic:
+        problem = posterior_problem(self.prepared.prior, likelihood, lambda: None)
+        _, gradient, information = problem.evaluate(self.prepared.frame.centre, problem.free)
+        assert information is not None
+        return _Quadratic(gradient, information.core)
+
     def _try_shortcut(self) -> None:
-        prior, whole, small = self.landscape.prior, self.likelihood, subsample(self.likelihood)
+        """Change to a subsample and a quadratic, and change back if trial points show an error."""
+        whole = self.likelihood
+        small = subsample(whole)
         assert small is not None
-        x = 1.2 * np.random.default_rng(0).normal(size=(_TRIALS, prior.size))
-        exact, shapes = self.of_many(x), []
-        for likelihood in (whole, small):
-            problem = posterior_problem(prior, likelihood, lambda: None)
-            _, gradient, information = problem.evaluate(self.landscape.frame.centre, problem.free)
-            assert information is not None
-            shapes.append((gradient, information.core))
+        x = 1.2 * np.random.default_rng(0).normal(size=(_TRIALS, self.prepared.prior.size))
+        exact = self.values(x)
+        of_whole, of_small = self._quadratic(whole), self._quadratic(small)
         self.likelihood = small
-        self._rest = shapes[0][0] - shapes[1][0], shapes[0][1] - shapes[1][1]
-        if not np.std(self.of_many(x) - exact, ddof=1) < _MOST_ERROR:
-            self.likelihood, self._rest = whole, None
+        self._rest = _Quadratic(
+            of_whole.gradient - of_small.gradient, of_whole.information - of_small.information
+        )
+        if not np.std(self.values(x) - exact, ddof=1) < _MOST_ERROR:
+            self.likelihood = whole
+            self._rest = None
 
     @cached_property
     def _tangents(self) -> np.ndarray:
-        return self.landscape.frame.tangents()
+        return self.prepared.frame.tangents()
 
     def _others(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What the people outside the subsample add, and its slope in z."""
         assert self._rest is not None
-        (slope, curvature), frame = self._rest, self.landscape.frame
+        slope, curvature = self._rest
+        frame = self.prepared.frame
         away = frame.to_unbounded(x) - frame.centre
         bent = away @ curvature
         return np.sum(away * (slope - bent / 2), axis=-1), slope - bent
 
-    def of_many(self, x: np.ndarray) -> np.ndarray:
-        """One draw to a row."""
-        y, log_prior = self.landscape.constrain(x)
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """The log density at each row of x."""
+        y, log_prior = self.prepared.constrain(x)
         with np.errstate(all="ignore"):
-            values = log_prior + self.likelihood.values(self.landscape.prior.to_theta(y))
+            values = log_prior + self.likelihood.values(self.prepared.prior.to_theta(y))
             return values + self._others(x)[0] if self.subsampled else values
 
-    def of_one(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """With another constant, and with the gradient; that of any shortcut only roughly."""
+    def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log density at one x, and its gradient.
+
+        The constant is not that of `values`. With the shortcut, the gradient is only rough.
+        """
         value, gradient = self._density(x)
         if not self.subsampled:
             return value, gradient

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_coxiv.bayes.log_posterior import Heights
+from bayes_coxiv.bayes.log_posterior import LogPosterior
 from bayes_coxiv.bayes.nested_laplace import NestedLaplace
 from bayes_coxiv.bayes.nuts import Run, Trace
 
@@ -13,23 +13,28 @@ LONGEST_RUN = 40
 _LEAST_ACCEPTED = 0.45
 
 
-def sample_independently(heights: Heights, run: Run, tick: Callable[[int], Any]) -> Trace | None:
+def sample_independently(
+    log_posterior: LogPosterior, run: Run, tick: Callable[[int], Any]
+) -> Trace | None:
     """Chains on the nested Laplace approximation; or None if they stay in one place too much."""
-    rng, length = np.random.default_rng(run.seed), run.tune + run.draws
-    x, log_proposal = NestedLaplace(heights.landscape).draw(run.chains * length, rng)
+    rng = np.random.default_rng(run.seed)
+    length = run.tune + run.draws
+    x, log_proposal = NestedLaplace(log_posterior.prepared).draw(run.chains * length, rng)
     logp = np.empty(len(x))
     for batch in np.array_split(np.arange(len(x)), len(x) // 400 + 1):
-        logp[batch] = np.nan_to_num(heights.of_many(x[batch]), nan=-1e300, neginf=-1e300)
+        logp[batch] = np.nan_to_num(log_posterior.values(x[batch]), nan=-1e300, neginf=-1e300)
         tick(len(batch))
     log_weight = logp - log_proposal
 
     proposals = np.arange(len(x)).reshape(run.chains, length).T
-    states, errors = proposals.copy(), np.zeros(proposals.shape)
+    states = proposals.copy()
+    errors = np.zeros(proposals.shape)
     for step in range(1, length):
         errors[step] = log_weight[states[step - 1]] - log_weight[proposals[step]]
         refused = errors[step] >= rng.exponential(size=run.chains)
         states[step, refused] = states[step - 1, refused]
-    kept, accepted = states.T[:, run.tune :], (states == proposals).T[:, run.tune :]
+    kept = states.T[:, run.tune :]
+    accepted = (states == proposals).T[:, run.tune :]
     if accepted.mean() < _LEAST_ACCEPTED or longest_run(accepted) > LONGEST_RUN:
         return None
     return x[kept], step_statistics(logp[kept], errors.T[:, run.tune :], accepted)

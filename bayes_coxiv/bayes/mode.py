@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayes_coxiv.bayes import density
-from bayes_coxiv.bayes.density import Frame, prior_terms
+from bayes_coxiv.bayes.density import Frame, PriorTerms
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.data.copulas import COPULAS
 from bayes_coxiv.data.design import Design
@@ -20,14 +20,26 @@ from bayes_coxiv.mle.problem import NO_HAZARD, starting_point, step_length
 from bayes_coxiv.mle.search import Search, search
 
 _RIDGE_DROP = 10.0
+"""Points whose log density is further than this below the highest are ignored."""
 _FURTHEST = 8.0
+"""The bound on the z of each ρ."""
 _STRAIGHT = 0.05
 """Where atanh ρ and log σ have smaller SDs than this, their ridge is as good as straight."""
-_WALL = 12.0  # a normal density falls by 4.5
+_STEEP_DROP = 12.0
+"""Three SDs from its mode, a normal log density has fallen by 4.5. This much is far from normal."""
+
+
+class Valley(NamedTuple):
+    """The lowest point between two modes."""
+
+    rho: int
+    """The coordinate of the ρ in which the modes differ most."""
+    bottom: float
+    """The z of that ρ at the lowest point."""
 
 
 @dataclass(frozen=True)
-class Landscape:
+class PreparedPosterior:
     """A posterior made ready to sample."""
 
     prior: JointPrior
@@ -36,16 +48,16 @@ class Landscape:
     modes: list[np.ndarray]
     """In z, highest first, leaving out those that are far lower."""
     rival: dict[str, Any] | None
-    awkward: bool
+    far_from_normal: bool
     """Whether it is far from normal even in the frame, so that NUTS needs short steps."""
-    valley: tuple[int, float] | None = None
-    """Between two modes: the coordinate of the ρ in which they differ, and its lowest point."""
+    valley: Valley | None = None
 
     def constrain(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For x, one draw to a row, the prior's coordinates and the log prior of x."""
-        table, z = density.prior_table(self.prior), self.frame.to_unbounded(x)
-        terms = np.array([prior_terms(table, row) for row in z])
-        y, log_prior = terms[:, density.Y], terms[:, density.LOG_PRIOR].sum(axis=1)
+        table = density.prior_table(self.prior)
+        terms = [PriorTerms.at(table, z) for z in self.frame.to_unbounded(x)]
+        y = np.array([draw.y for draw in terms])
+        log_prior = np.array([draw.log_prior for draw in terms]).sum(axis=1)
         if self.prior.tilt.effects:
             with np.errstate(all="ignore"):
                 log_prior += self.prior.tilt.value(self.prior.to_theta(y))
@@ -55,91 +67,120 @@ class Landscape:
 def posterior_problem(
     prior: JointPrior, likelihood: Likelihood, tick: Callable[[], Any]
 ) -> Problem:
-    """The log density of z."""
-    table, matrix, size = density.prior_table(prior), prior.matrix, prior.size
-    varied, step = matrix.any(axis=1), 1e-3
-    straight = ~np.isfinite([v.prior.form[-2:] for v in prior.coordinates]).any(axis=1)
-    slope = prior_terms(table, np.zeros(size))[density.D_LINKED]
+    """The log posterior density of z, as a function to maximise.
+
+    With θ = offset + matrix @ link(z), the chain rule gives the information in z as J' I J less a
+    diagonal. J is dθ/dz and I the information in θ. The diagonal holds the second derivatives of
+    the links and of the log priors, which are found by central differences.
+    """
+    table = density.prior_table(prior)
+    matrix = prior.matrix
+    varied = matrix.any(axis=1)
+    ranges = [(v.prior.form.lower, v.prior.form.upper) for v in prior.coordinates]
+    unbounded = ~np.isfinite(ranges).any(axis=1)
+    slope_at_zero = PriorTerms.at(table, np.zeros(prior.size)).d_linked
+    step = 1e-3
 
     def evaluate(z: np.ndarray, _: np.ndarray) -> Derivatives:
         tick()
-        terms = prior_terms(table, z)
-        second = (prior_terms(table, z + step) - prior_terms(table, z - step)) / (2 * step)
+        terms = PriorTerms.at(table, z)
+        above, below = PriorTerms.at(table, z + step), PriorTerms.at(table, z - step)
+        d2_linked = (above.d_linked - below.d_linked) / (2 * step)
+        d2_log_prior = (above.d_log_prior - below.d_log_prior) / (2 * step)
         with np.errstate(all="ignore"):
-            theta = matrix @ terms[density.LINKED] + prior.offset
+            theta = matrix @ terms.linked + prior.offset
             inner = likelihood.evaluate(theta, varied)
             tilt, tilt_gradient, tilt_hessian = prior.tilt.derivatives(theta)
             assert inner.information is not None
-            jacobian = matrix * terms[density.D_LINKED]
-            pull = (inner.gradient + tilt_gradient) @ matrix
-            own = pull * second[density.D_LINKED] + second[density.D_LOG_PRIOR]
+            jacobian = matrix * terms.d_linked
+            by_linked = (inner.gradient + tilt_gradient) @ matrix
+            diagonal = by_linked * d2_linked + d2_log_prior
             in_theta = inner.information.dense() - tilt_hessian
-            information = jacobian.T @ in_theta @ jacobian - np.diag(own)
-            value = inner.value + tilt + terms[density.LOG_PRIOR].sum()
-            gradient = pull * terms[density.D_LINKED] + terms[density.D_LOG_PRIOR]
-        value = value if math.isfinite(value + information.sum()) else -math.inf
+            information = jacobian.T @ in_theta @ jacobian - np.diag(diagonal)
+            value = inner.value + tilt + terms.log_prior.sum()
+            gradient = by_linked * terms.d_linked + terms.d_log_prior
+        if not math.isfinite(value + information.sum()):
+            value = -math.inf
         return Derivatives(value, gradient, Information.of_matrix(information, likelihood.grid))
 
     def reach(change: np.ndarray) -> float:
-        in_theta = step_length(prior.parameters, matrix @ (change * slope * straight))
-        return max(in_theta, float(np.abs(change * ~straight).max()))
+        """A step's length: in θ for unbounded coordinates, and in z for the others."""
+        in_theta = matrix @ np.where(unbounded, change * slope_at_zero, 0.0)
+        in_z = np.where(unbounded, 0.0, change)
+        return max(step_length(prior.parameters, in_theta), float(np.abs(in_z).max()))
 
-    rhos, corner = tuple(v.span.start for v in prior.rhos.values()), None
-    limit = np.where(straight, np.inf, 5 * _FURTHEST)
+    rhos = tuple(v.span.start for v in prior.rhos.values())
+    limit = np.where(unbounded, np.inf, 5 * _FURTHEST)
     limit[list(rhos)] = _FURTHEST
+    corner = None  # the z at which ρ is 0, if the copula has a kink there
     for rho in prior.rhos.values():
         form = rho.prior.form
         if COPULAS[prior.spec.layout.copula].kinked and form.lower < 0 < form.upper:
             corner = math.atanh((form.lower + form.upper) / (form.lower - form.upper))
-    return Problem(evaluate, np.ones(size, dtype=bool), -limit, limit, reach, rhos, corner)
+    return Problem(evaluate, np.ones(prior.size, dtype=bool), -limit, limit, reach, rhos, corner)
 
 
 def explore(
     prior: JointPrior, tick: Callable[[], Any] = lambda: None, design: Design | None = None
-) -> Landscape:
+) -> PreparedPosterior:
     """Search for modes from several values of ρ; for large data, on a subsample first.
 
     `design` replaces the prior's own, to give its people other weights.
     """
     likelihood = Likelihood(design or prior.spec.design)
-    start, problem = first_guess(prior, likelihood), posterior_problem(prior, likelihood, tick)
-    found = search(
-        likelihood, problem, start, lambda small: (posterior_problem(prior, small, tick), start)
-    )
-    table = density.prior_table(prior)
+    start = first_guess(prior, likelihood)
+    problem = posterior_problem(prior, likelihood, tick)
+
+    def pose(small: Likelihood) -> tuple[Problem, np.ndarray]:
+        return posterior_problem(prior, small, tick), start
+
+    found = search(likelihood, problem, start, pose)
     best = found.modes[0]
     points = found.modes + [point for path in found.paths.values() for point in path]
-    near = [point for point in points if best.value - point.value < _RIDGE_DROP]
-    modes = [
-        (mode.theta, mode.value) for mode in found.modes if best.value - mode.value < _RIDGE_DROP
-    ]
-    in_theta = [(prior.to_theta(prior_terms(table, z)[density.Y]), height) for z, height in modes]
+    ridge = [point for point in points if best.value - point.value < _RIDGE_DROP]
+    modes = [mode for mode in found.modes if best.value - mode.value < _RIDGE_DROP]
+
+    table = density.prior_table(prior)
+    in_theta = [(prior.to_theta(PriorTerms.at(table, m.theta).y), m.value) for m in modes]
     rival = rival_mode(likelihood, in_theta)
-    kept = [z for z, _ in modes[: 1 + bool(rival)]]
-    frame = _frame(problem, best, near)
-    awkward = bool(rival) or (not found.subsampled and _has_walls(prior, likelihood, frame))
-    return Landscape(prior, likelihood, frame, kept, rival, awkward, _valley(problem, found, kept))
+    frame = _frame(problem, best, ridge)
+    if rival:
+        both = [mode.theta for mode in modes[:2]]
+        valley = _valley(problem, found, both)
+        return PreparedPosterior(
+            prior, likelihood, frame, both, rival, far_from_normal=True, valley=valley
+        )
+    prepared = PreparedPosterior(
+        prior, likelihood, frame, [best.theta], rival=None, far_from_normal=False
+    )
+    if not found.subsampled and _falls_steeply(prepared):
+        return replace(prepared, far_from_normal=True)
+    return prepared
 
 
 def explore_from(
     prior: JointPrior, likelihood: Likelihood, theta: np.ndarray, tick: Callable[[], Any]
-) -> Landscape:
+) -> PreparedPosterior:
     """Climb to the mode near θ, and follow the ridge of each ρ a little way from there."""
     problem = posterior_problem(prior, likelihood, tick)
     best = mode_from(prior, likelihood, theta, tick)
     spreads = np.sqrt(np.diag(best.step.covariance))
     curved = bool(np.any(spreads[prior.confounding] > _STRAIGHT))
     ridge = [best]
-    for rho in problem.rhos if curved else ():
-        others = holding(problem, [k for k in problem.rhos if k != rho])
-        for distance in (-2, 2):
-            value = best.theta[rho] + distance * min(spreads[rho], 0.5)
-            ridge.append(move_to(others, best, rho, value, tolerance=0.3))
-    return Landscape(prior, likelihood, _frame(problem, best, ridge), [best.theta], None, curved)
+    if curved:
+        for rho in problem.rhos:
+            others_held = holding(problem, [k for k in problem.rhos if k != rho])
+            for distance in (-2, 2):
+                value = best.theta[rho] + distance * min(spreads[rho], 0.5)
+                ridge.append(move_to(others_held, best, rho, value, tolerance=0.3))
+    frame = _frame(problem, best, ridge)
+    return PreparedPosterior(
+        prior, likelihood, frame, [best.theta], rival=None, far_from_normal=curved
+    )
 
 
 def first_guess(prior: JointPrior, likelihood: Likelihood) -> np.ndarray:
-    """z with no effects and no confounding."""
+    """The z at which the search starts, with no effects and no confounding."""
     theta = starting_point(likelihood, prior.spec)
     baseline = theta[likelihood.parameters.baseline]
     empty = baseline == NO_HAZARD
@@ -155,27 +196,31 @@ def mode_from(
     return maximise(posterior_problem(prior, likelihood, tick), start, tolerance=1e-3)
 
 
-def _valley(problem: Problem, found: Search, modes: list[np.ndarray]) -> tuple[int, float] | None:
-    if len(modes) < 2:
-        return None
-    rho = max(problem.rhos, key=lambda k: abs(math.tanh(modes[0][k]) - math.tanh(modes[1][k])))
-    low, high = sorted(mode[rho] for mode in modes)
-    between = [
-        (p.value, p.theta[rho]) for p in found.paths.get(rho, []) if low < p.theta[rho] < high
-    ]
-    return rho, min(between, default=(0, math.atanh((math.tanh(low) + math.tanh(high)) / 2)))[1]
+def _valley(problem: Problem, found: Search, modes: list[np.ndarray]) -> Valley:
+    """The lowest point that the search passed between two modes, or else their midpoint in ρ."""
+    first, second = modes
+    rho = max(problem.rhos, key=lambda k: abs(math.tanh(first[k]) - math.tanh(second[k])))
+    low, high = sorted([first[rho], second[rho]])
+    between = [point for point in found.paths.get(rho, []) if low < point.theta[rho] < high]
+    if not between:
+        return Valley(rho, math.atanh((math.tanh(low) + math.tanh(high)) / 2))
+    lowest = min(between, key=lambda point: (point.value, point.theta[rho]))
+    return Valley(rho, lowest.theta[rho])
 
 
-def _has_walls(prior: JointPrior, likelihood: Likelihood, frame: Frame) -> bool:
-    """Whether, three SDs out along some axis, the density falls far faster than a normal one."""
-    axes = np.argsort(-np.abs(prior.matrix[prior.parameters.core] @ frame.factor).sum(axis=0))[:30]
-    x = np.concatenate(
-        [np.zeros((1, prior.size)), *(s * np.eye(prior.size)[axes] for s in (-3, 3))]
-    )
-    y, log_prior = Landscape(prior, likelihood, frame, [], None, False).constrain(x)
+def _falls_steeply(prepared: PreparedPosterior) -> bool:
+    """Whether, three SDs out along some axis, the density falls far faster than a normal one.
+
+    Only the 30 axes that move the core most are tried.
+    """
+    prior = prepared.prior
+    core_moves = np.abs(prior.matrix[prior.parameters.core] @ prepared.frame.factor).sum(axis=0)
+    axes = np.eye(prior.size)[np.argsort(-core_moves)[:30]]
+    x = np.concatenate([np.zeros((1, prior.size)), -3 * axes, 3 * axes])
+    y, log_prior = prepared.constrain(x)
     with np.errstate(all="ignore"):
-        heights = log_prior + likelihood.values(prior.to_theta(y))
-    return not np.all(heights[0] - heights < _WALL)
+        log_density = log_prior + prepared.likelihood.values(prior.to_theta(y))
+    return not np.all(log_density[0] - log_density < _STEEP_DROP)
 
 
 def _root(information: np.ndarray) -> np.ndarray:
@@ -187,27 +232,45 @@ def _root(information: np.ndarray) -> np.ndarray:
 
 
 def _frame(problem: Problem, best: Optimum, ridge: list[Optimum]) -> Frame:
-    information, rhos, size = best.elimination.schur, list(problem.rhos), len(best.theta)
-    others, factor = ~np.isin(np.arange(size), rhos), np.zeros((size, size))
+    """The frame at a mode: a root of the ρs' covariance, and one of the others' given the ρs."""
+    information = best.elimination.schur
+    rhos = list(problem.rhos)
+    size = len(best.theta)
+    others = ~np.isin(np.arange(size), rhos)
+    factor = np.zeros((size, size))
     factor[np.ix_(others, others)] = _root(information[np.ix_(others, others)])
-    bend = np.zeros((len(rhos), 3, size))
+    bend = np.zeros((0, 3, size))
     if rhos:
-        values, vectors = np.linalg.eigh(positive_inverse(information)[0][np.ix_(rhos, rhos)])
+        covariance = positive_inverse(information)[0]
+        values, vectors = np.linalg.eigh(covariance[np.ix_(rhos, rhos)])
         factor[np.ix_(rhos, rhos)] = vectors * np.sqrt(np.clip(values, 1e-24, 1)) @ vectors.T
-        # Fit the cubics to the ridge's points and tangents, favouring those with more mass.
-        turns = np.array(
-            [np.tanh(point.theta[rhos]) - np.tanh(best.theta[rhos]) for point in ridge]
-        )
-        reach, powers = np.maximum(np.abs(turns).max(axis=0), 1e-3)[:, None], np.arange(1, 4)
-        used, left, right = (powers == 1) | (reach > 0.03), [], []
-        for point, turn in zip(ridge, turns[..., None] / reach, strict=True):
-            weight = math.exp((point.value - best.value) / 4)
-            left.append(weight * (turn**powers)[used])
-            right.append(weight * (point.theta - best.theta))
-            for own, rho, unit in zip(np.eye(len(rhos)), rhos, reach, strict=True):
-                along = tangent(problem, point, rho, rhos) * math.cosh(point.theta[rho]) ** 2 * unit
-                left.append(0.2 * weight * (own[:, None] * powers * turn ** (powers - 1))[used])
-                right.append(0.2 * weight * along)
-        bend[used] = np.linalg.lstsq(np.array(left), np.array(right))[0]
-        bend *= others / (reach**powers)[..., None]
+        bend = _ridge_cubics(problem, best, ridge, others)
     return Frame(best.theta, factor, bend, np.array(rhos, dtype=np.int64))
+
+
+def _ridge_cubics(
+    problem: Problem, best: Optimum, ridge: list[Optimum], others: np.ndarray
+) -> np.ndarray:
+    """`Frame.bend`: how the `others` follow each ρ, as cubics in tanh z_ρ less its modal value.
+
+    They are fitted by least squares to the ridge's points and tangents, favouring those with more
+    mass. Where the points span too little of a ρ, its cubic is a straight line.
+    """
+    rhos = list(problem.rhos)
+    turns = np.array([np.tanh(point.theta[rhos]) - np.tanh(best.theta[rhos]) for point in ridge])
+    spans = np.maximum(np.abs(turns).max(axis=0), 1e-3)[:, None]
+    powers = np.arange(1, 4)
+    used = (powers == 1) | (spans > 0.03)
+    regressors, responses = [], []
+    for point, turn in zip(ridge, turns[..., None] / spans, strict=True):
+        weight = math.exp((point.value - best.value) / 4)
+        regressors.append(weight * (turn**powers)[used])
+        responses.append(weight * (point.theta - best.theta))
+        for own, rho, span in zip(np.eye(len(rhos)), rhos, spans, strict=True):
+            slope = tangent(problem, point, rho, rhos) * math.cosh(point.theta[rho]) ** 2 * span
+            regressors.append(0.2 * weight * (own[:, None] * powers * turn ** (powers - 1))[used])
+            responses.append(0.2 * weight * slope)
+    bend = np.zeros((len(rhos), 3, len(best.theta)))
+    bend[used] = np.linalg.lstsq(np.array(regressors), np.array(responses))[0]
+    bend *= np.where(others, 1 / (spans**powers)[..., None], 0.0)
+    return bend

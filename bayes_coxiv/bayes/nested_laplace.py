@@ -15,7 +15,7 @@ import numpy as np
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.bayes import splines
-from bayes_coxiv.bayes.mode import Landscape, posterior_problem
+from bayes_coxiv.bayes.mode import PreparedPosterior, posterior_problem
 from bayes_coxiv.likelihood.information import positive_inverse
 from bayes_coxiv.mle.newton import Optimum, Problem, maximise, move_to
 
@@ -37,13 +37,15 @@ def draw_t(
 
 
 class NestedLaplace:
-    """The approximation, in the coordinates z."""
+    """The nested Laplace approximation to a posterior, made in the coordinates z."""
 
-    def __init__(self, landscape: Landscape, tick: Callable[[], Any] = lambda: None) -> None:
-        prior, self._frame = landscape.prior, landscape.frame
-        problem = posterior_problem(prior, landscape.likelihood, tick)
-        top = maximise(problem, landscape.frame.centre, tolerance=0.1)
-        self._centre, self._rest = top.theta, np.setdiff1d(np.arange(prior.size), prior.confounding)
+    def __init__(self, prepared: PreparedPosterior, tick: Callable[[], Any] = lambda: None) -> None:
+        prior = prepared.prior
+        self._frame = prepared.frame
+        problem = posterior_problem(prior, prepared.likelihood, tick)
+        top = maximise(problem, prepared.frame.centre, tolerance=0.1)
+        self._centre = top.theta
+        self._rest = np.setdiff1d(np.arange(prior.size), prior.confounding)
         self._root = _conditional_root(top, self._rest)
         self._maps = [
             _CauseMap(problem, top, own, prior.confounding, self._rest)
@@ -86,8 +88,8 @@ class _CauseMap:
             ]
         z = np.array([mode.theta for mode in modes])
         self.roots = [_conditional_root(mode, rest) for mode in modes]
-        heights = np.array([mode.value - top.value for mode in modes])
-        spread = np.cov(z[:, own].T, aweights=np.exp(np.minimum(heights, 3) / 4), ddof=0)
+        log_densities = np.array([mode.value - top.value for mode in modes])
+        spread = np.cov(z[:, own].T, aweights=np.exp(np.minimum(log_densities, 3) / 4), ddof=0)
         to_z = np.linalg.cholesky(np.atleast_2d(spread)) / 1.7
         self._nodes = np.linalg.solve(to_z, (z - top.theta)[:, own].T).T
 
@@ -97,17 +99,18 @@ class _CauseMap:
             tangent[:, rest] = -mode.elimination.schur[np.ix_(own, rest)] @ root @ root.T
         self._modes = splines.coefficients(self._nodes, z, to_z.T @ tangents)
 
-        # The margin is the height times the volume, and the log of that is about linear.
+        # The margin is the mode's density times the volume, whose log is about linear.
         volumes = np.array([np.log(np.diag(root)).sum() for root in self.roots])
         trend = np.linalg.lstsq(np.column_stack([self._nodes, np.ones(len(z))]), volumes)[0][:-1]
         slopes = np.array([mode.step.score[own] for mode in modes]) @ to_z + trend
-        self._tabulate(heights + volumes - volumes[0], slopes)
+        self._tabulate(log_densities + volumes - volumes[0], slopes)
 
     def _tabulate(self, margins: np.ndarray, slopes: np.ndarray) -> None:
         """The chance of each cell of a fine grid of places."""
         low, high = self._nodes.min(axis=0) - _MARGIN, self._nodes.max(axis=0) + _MARGIN
         self._cell = (high - low) / _CELLS
-        self._middles = low + (np.array([*np.ndindex(*[_CELLS] * len(low))]) + 0.5) * self._cell
+        corners = np.array(list(np.ndindex((_CELLS,) * len(low))))
+        self._middles = low + (corners + 0.5) * self._cell
         spline = splines.coefficients(self._nodes, margins, slopes)
         log_mass = splines.basis(self._nodes, self._middles) @ spline
         # Far from the nodes the spline may rise again, so it is kept under the nearest tangent.
@@ -147,7 +150,9 @@ def _walk(
     spread = math.sqrt(np.diag(covariance)[free == position].item())
     modes = []
     for sign in (-1, 1):
-        here, stride, root = start, _STRIDE * spread, 0.0
+        here = start
+        stride = _STRIDE * spread
+        root = 0.0
         for _ in range(10):
             stride = min(stride, _LONGEST_STRIDE)
             values = here.theta[held] + sign * stride * (np.array(held) == position)
@@ -157,9 +162,11 @@ def _walk(
             if there is None or not there.converged:
                 stride /= 2
                 continue
-            modes.append(here := there)
+            here = there
+            modes.append(here)
             if top.value - here.value > _FAR_DROP:
                 break
-            before, root = root, math.sqrt(2 * max(start.value - here.value, 0))
+            before = root
+            root = math.sqrt(2 * max(start.value - here.value, 0))
             stride *= np.clip(_STRIDE / max(root - before, 1e-9), 0.5, 1.7)
     return modes

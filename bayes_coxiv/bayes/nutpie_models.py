@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from bayes_coxiv._compat import as_tree, import_nutpie
+from bayes_coxiv._compat import as_tree
 from bayes_coxiv.bayes.callback import CompiledDensity, keep_draw, log_density
 
 Trace = tuple[np.ndarray, dict[str, np.ndarray]]
@@ -44,8 +44,10 @@ def interface_for(density: CompiledDensity, start: np.ndarray) -> Interface:
 
 def _passes_a_trial(interface: Interface, density: CompiledDensity, start: np.ndarray) -> bool:
     """Whether a few draws come back, each with the log density that we find there ourselves."""
+    import nutpie
+
     try:
-        result = import_nutpie().sample(
+        result = nutpie.sample(
             interface.model(density, lambda seed: start + 0.1),
             draws=_TRIAL_DRAWS,
             tune=_TRIAL_DRAWS,

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_coxiv._compat import as_tree, import_nutpie, quiet_arviz
+from bayes_coxiv._compat import as_tree
 from bayes_coxiv._progress import is_watched, progress
 from bayes_coxiv.bayes.callback import CompiledDensity
 from bayes_coxiv.bayes.joint_prior import JointPrior
-from bayes_coxiv.bayes.mode import Landscape
+from bayes_coxiv.bayes.mode import PreparedPosterior
 from bayes_coxiv.bayes.nutpie_models import Trace, interface_for, numeric_statistics
 
 
@@ -27,11 +27,12 @@ class Run(NamedTuple):
 
 
 def _wait_for(model: Any, run: Run, **options: Any) -> Any:
+    """Run nutpie on a model, and return its trace."""
+    import nutpie
+
     settings = run._replace(progress_bar=run.progress_bar and is_watched())._asdict()
     with progress("Running NUTS", shown=run.progress_bar, own_bar=True):
-        sampler = import_nutpie().sample(
-            model, **settings, save_warmup=False, blocking=False, **options
-        )
+        sampler = nutpie.sample(model, **settings, save_warmup=False, blocking=False, **options)
         try:
             # Left to itself, nutpie answers Ctrl-C with a short trace that looks like a whole one.
             return sampler.wait()
@@ -40,11 +41,13 @@ def _wait_for(model: Any, run: Run, **options: Any) -> Any:
             raise
 
 
-def sample_marginal(landscape: Landscape, run: Run, modes: Sequence[int]) -> Trace:
+def sample_marginal(prepared: PreparedPosterior, run: Run, modes: Sequence[int]) -> Trace:
     """Sample with U integrated out. The chains' starts are shared among these of the modes."""
-    import_nutpie()  # first, since another process may still be compiling the density
-    density = CompiledDensity(landscape.prior, landscape.likelihood, landscape.frame)
-    starts = [landscape.frame.from_unbounded(landscape.modes[k]) for k in modes]
+    # Imported first, since another process may still be compiling the density.
+    import nutpie  # noqa: F401
+
+    density = CompiledDensity(prepared.prior, prepared.likelihood, prepared.frame)
+    starts = [prepared.frame.from_unbounded(prepared.modes[k]) for k in modes]
     interface = interface_for(density, starts[0])
     shares = np.array_split(np.arange(run.chains), len(modes))
     traces = []
@@ -65,11 +68,12 @@ def _initial_point(mode: np.ndarray, seed: int) -> np.ndarray:
 
 def sample_latent(prior: JointPrior, run: Run) -> tuple[np.ndarray, Any, Any]:
     """Draws of the prior's coordinates, the sampler's statistics, and draws of each person's u."""
-    quiet_arviz()
+    import nutpie
+
     from bayes_coxiv.bayes.pymc_model import build_model
 
     kept = [*(variable.name for variable in prior.variables), "u"]
-    model = import_nutpie().compile_pymc_model(build_model(prior, latent=True), var_names=kept)
+    model = nutpie.compile_pymc_model(build_model(prior, latent=True), var_names=kept)
     trace = as_tree(_wait_for(model, run))
     draws = [trace["posterior"][variable.name].values for variable in prior.variables]
     y = np.concatenate([values.reshape(run.chains, run.draws, -1) for values in draws], axis=-1)

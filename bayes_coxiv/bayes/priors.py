@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,14 @@ _PRELIZ = ("pz.", "preliz.")
 _PRELIZ_ORDER = {"SkewNormal": ("mu", "sigma", "alpha"), "Triangular": ("lower", "c", "upper")}
 
 
+class _Uncut(NamedTuple):
+    """A prior's distribution before it is cut, with its mass below the range and within it."""
+
+    distribution: Any
+    below: float
+    mass: float
+
+
 @dataclass(frozen=True)
 class Prior:
     """A distribution, cut to the range of the parameter that it is for."""
@@ -35,11 +43,15 @@ class Prior:
 
     def __str__(self) -> str:
         """Text that reads back as the same prior."""
-        listed = [(name, value) for name, value in self.arguments if math.isfinite(value)]
-        return f"{self.name}({', '.join(f'{n}={v!r}'.removesuffix('.0') for n, v in listed)})"
+        listed = [
+            f"{name}={value!r}".removesuffix(".0")
+            for name, value in self.arguments
+            if math.isfinite(value)
+        ]
+        return f"{self.name}({', '.join(listed)})"
 
     def short(self) -> str:
-        """As in "Normal(0, 2.5)"."""
+        """The prior with its arguments rounded and unnamed, as in "Normal(0, 2.5)"."""
         return f"{self.name}({', '.join(f'{value:.3g}' for _, value in self.arguments)})"
 
     @property
@@ -48,21 +60,21 @@ class Prior:
         return not is_flat(self.form) or math.isfinite(self.form.upper - self.form.lower)
 
     @cached_property
-    def _whole(self) -> tuple[Any, float, float]:
+    def _uncut(self) -> _Uncut:
         if not self.proper:
             raise InputError(f"{self} cannot be drawn from. Give that parameter a proper prior.")
         distribution = scipy_distribution(self.form)
         low, high = distribution.cdf(np.array([self.form.lower, self.form.upper]))
-        return distribution, low, high - low
+        return _Uncut(distribution, low, high - low)
 
     @property
     def mass(self) -> float:
         """How much of the uncut distribution lies in the range."""
-        return self._whole[2]
+        return self._uncut.mass
 
     def quantile(self, q: Any) -> Any:
         """The inverse of the distribution function."""
-        distribution, below, mass = self._whole
+        distribution, below, mass = self._uncut
         return np.clip(
             distribution.ppf(below + np.asarray(q) * mass), self.form.lower, self.form.upper
         )
@@ -73,7 +85,9 @@ class Prior:
         if not self.proper:
             return np.where(inside, 0.0, -np.inf)
         with np.errstate(all="ignore"):
-            return np.where(inside, self._whole[0].logpdf(values) - math.log(self.mass), -np.inf)
+            return np.where(
+                inside, self._uncut.distribution.logpdf(values) - math.log(self.mass), -np.inf
+            )
 
 
 def make_prior(name: str, *values: float) -> Prior:
@@ -82,9 +96,11 @@ def make_prior(name: str, *values: float) -> Prior:
     return Prior(name, tuple(arguments.items()), FAMILIES[name].standard(**arguments))
 
 
-def read_prior(given: Any, parameter: str) -> Prior:
-    """The prior for a parameter. For ρ a Beta is stretched over (−1, 1), and any other is cut."""
-    shown = f"The prior {str(given)[:80]!r} for {parameter}"
+def _readings(given: Any, shown: str) -> tuple[str, list[dict[str, Any]]]:
+    """The family's name, and each way to name its arguments, with the likelier first.
+
+    There are two ways only where PreliZ and PyMC order the arguments differently.
+    """
     if isinstance(given, str):
         name, listed, named = _parse(given, shown)
         orders = [tuple(FAMILIES[name].arguments)]
@@ -103,9 +119,16 @@ def read_prior(given: Any, parameter: str) -> Prior:
         readings = [{key: getattr(given, key, None) for key in keys}]
     else:
         raise InputError(f'{shown} must be text such as "Normal(0, 1)", or a PreliZ distribution.')
+    return name, readings
+
+
+def read_prior(given: Any, parameter: str) -> Prior:
+    """The prior for a parameter. For ρ a Beta is stretched over (−1, 1), and any other is cut."""
+    shown = f"The prior {str(given)[:80]!r} for {parameter}"
+    name, readings = _readings(given, shown)
     stretched = parameter == "rho" and name == "Beta"
     prior = _if_possible(name, readings[0], stretched, shown)
-    if prior is None and readings[1:]:
+    if prior is None and len(readings) > 1:
         prior = _if_possible(name, readings[1], stretched, shown)
         if prior is not None:
             warn(f"{shown} is impossible in PreliZ's order of arguments, and was read as {prior}.")
@@ -114,7 +137,8 @@ def read_prior(given: Any, parameter: str) -> Prior:
             f"{shown} is impossible: its arguments must be single finite numbers, scales and "
             "shapes must be above 0, and lower must be under upper."
         )
-    form, (low, high) = prior.form, _RANGES.get(parameter, (-math.inf, math.inf))
+    form = prior.form
+    low, high = _RANGES.get(parameter, (-math.inf, math.inf))
     if stretched:
         form = form._replace(loc=-1.0, scale=2.0, lower=-1.0)
     cut = form._replace(lower=max(form.lower, low), upper=min(form.upper, high))
@@ -136,14 +160,17 @@ def read_assumption(given: Any, parameter: str) -> float | str:
 
 
 def read_by_cause(given: Any, parameter: str, causes: tuple[str, ...]) -> Any:
-    """The same, or a dict of such by the label of a cause. One that is not given is None."""
+    """The `rho` or `sigma` option, which may be a dict by the label of a cause.
+
+    Each value is read by `read_assumption`, and one that is not given is None.
+    """
     if not isinstance(given, Mapping):
         return None if given is None else read_assumption(given, parameter)
     values = {level_label(label): value for label, value in given.items()}
     if not causes or not values.keys() <= set(causes):
-        known = (
-            f"are {', '.join(map(repr, causes))}" if causes else "are not several: give one value"
-        )
+        known = "are not several: give one value"
+        if causes:
+            known = f"are {', '.join(map(repr, causes))}"
         raise InputError(
             f"{parameter} is a dict with the keys {list(values)}, but this model's causes {known}."
         )
@@ -151,6 +178,7 @@ def read_by_cause(given: Any, parameter: str, causes: tuple[str, ...]) -> Any:
 
 
 def _if_possible(name: str, given: dict[str, Any], stretched: bool, shown: str) -> Prior | None:
+    """The prior with these arguments, or None if they describe no distribution."""
     try:
         if stretched and "mu" in given:  # a mean and an SD are those of ρ itself
             given = {**given, "mu": (given["mu"] + 1) / 2}
@@ -166,6 +194,7 @@ def _if_possible(name: str, given: dict[str, Any], stretched: bool, shown: str) 
 
 
 def _known(name: str, shown: str) -> str:
+    """The name of a family, once it is known to be on offer."""
     if name not in FAMILIES:
         near = difflib.get_close_matches(name.capitalize(), FAMILIES, n=1)
         hint = f"Did you mean {near[0]}? " if near else ""
@@ -177,6 +206,7 @@ def _known(name: str, shown: str) -> str:
 
 
 def _parse(text: str, shown: str) -> tuple[str, list[Any], dict[str, Any]]:
+    """The family's name, its unnamed arguments and its named ones, from a prior's text."""
     try:
         if len(text) > _MOST_CHARACTERS or _PYTHON_WOULD_WARN.search(text):
             raise ValueError
@@ -195,16 +225,25 @@ def _parse(text: str, shown: str) -> tuple[str, list[Any], dict[str, Any]]:
     return _known(call.func.id, shown), listed, named
 
 
+def _match_moments(name: str, mean: float, sd: float) -> list[float]:
+    """The alpha and beta of the Beta, Gamma or InverseGamma with this mean and SD."""
+    if not sd > 0:
+        raise ValueError
+    ratio = (mean / sd) ** 2
+    if name == "Beta":
+        size = ratio * (1 - mean) / mean - 1
+        return [mean * size, (1 - mean) * size]
+    if name == "Gamma":
+        return [ratio, ratio / mean]
+    return [ratio + 2, mean * (ratio + 1)]
+
+
 def _complete(name: str, given: dict[str, Any], shown: str) -> list[Any]:
     """All the arguments in order, after PyMC's other parameterisations are converted."""
-    keys, defaults = set(given), FAMILIES[name].arguments
+    keys = set(given)
+    defaults = FAMILIES[name].arguments
     if keys == {"mu", "sigma"} and name in ("Beta", "Gamma", "InverseGamma"):
-        if not given["sigma"] > 0:
-            raise ValueError
-        mu, ratio = given["mu"], (given["mu"] / given["sigma"]) ** 2
-        size = ratio * (1 - mu) / mu - 1
-        pairs = {"Beta": [mu * size, (1 - mu) * size], "Gamma": [ratio, ratio / mu]}
-        return pairs.get(name, [ratio + 2, mu * (ratio + 1)])
+        return _match_moments(name, given["mu"], given["sigma"])
     if name == "Beta" and keys == {"mu", "nu"}:
         return [given["mu"] * given["nu"], (1 - given["mu"]) * given["nu"]]
     if name == "BetaScaled":

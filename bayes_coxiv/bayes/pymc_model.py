@@ -24,8 +24,9 @@ from bayes_coxiv.results.pointwise import person_labels, person_rows
 
 
 def build_model(prior: JointPrior, *, latent: bool) -> Any:
-    """See `CoxIV.to_pymc`."""
-    parameters, original = prior.parameters, prior.spec.design
+    """The PyMC model with this prior, with U integrated out unless `latent`."""
+    parameters = prior.parameters
+    original = prior.spec.design
     people = original.people.take(person_rows(original))
     design = replace(original, rows=replace(people, weight=np.ones(len(people))))
     columns = observed(people)
@@ -35,11 +36,16 @@ def build_model(prior: JointPrior, *, latent: bool) -> Any:
         theta = pt.dot(prior.matrix, linked) + prior.offset
         if prior.tilt.effects:
             pm.Potential("anchor", prior.tilt.value(theta))
-        core = pt.dot(parameters.units[0], theta[parameters.core]) + parameters.units[1]
+        units, offset = parameters.units
+        core = pt.dot(units, theta[parameters.core]) + offset
         shift = pt.dot(parameters.reference_hazard[parameters.reference], theta[parameters.core])
         unbounded = pt.concatenate([core, theta[parameters.baseline] - shift])
         for name, (dimensions, at) in named(prior).items():
-            values = {"rho": pt.tanh, "sigma": pt.exp}.get(name, lambda x: x)(unbounded[at])
+            values = unbounded[at]
+            if name == "rho":
+                values = pt.tanh(values)
+            elif name == "sigma":
+                values = pt.exp(values)
             pm.Deterministic(name, values, dims=dimensions)
         # PyTensor can infer the outcome's width only from a parameter that has it.
         given = [theta, np.zeros(len(columns))]
@@ -59,15 +65,14 @@ def build_model(prior: JointPrior, *, latent: bool) -> Any:
             drawn = draw_outcomes(design, parameters, parameters.to_natural(np.ravel(theta)), rng)
             return np.column_stack([drawn[name] for name in columns])
 
+        outcome = columns | {"time": people.time, "event": people.event}
         pm.CustomDist(
             "outcome",
             *given,
             logp=logp,
             random=random,
             signature=signature,
-            observed=np.column_stack(
-                [*(columns | {"time": people.time, "event": people.event}).values()]
-            ),
+            observed=np.column_stack(list(outcome.values())),
             dims=("person", "measure"),
         )
     return model
@@ -75,8 +80,11 @@ def build_model(prior: JointPrior, *, latent: bool) -> Any:
 
 def _linked(variable: Variable) -> Any:
     """Make a free variable, and return it on the scale of θ, as a vector."""
-    prior, name, form = variable.prior, variable.name, variable.prior.form
-    arguments, options = dict(prior.arguments), {"dims": variable.dimension}
+    prior = variable.prior
+    name = variable.name
+    form = variable.prior.form
+    arguments = dict(prior.arguments)
+    options = {"dims": variable.dimension}
     whole = FAMILIES[prior.name].standard(**arguments)
     if prior.name == "TruncatedNormal":
         cut = {"lower": form.lower, "upper": form.upper}
@@ -91,7 +99,8 @@ def _linked(variable: Variable) -> Any:
 
 def _reshaped(variable: Variable, options: dict[str, Any]) -> Any:
     """A prior that was stretched, or cut to its parameter's range."""
-    prior, form = variable.prior, variable.prior.form
+    prior = variable.prior
+    form = variable.prior.form
     constant = -math.log(prior.mass) if prior.proper else 0.0
 
     def logp(value: Any) -> Any:
@@ -121,7 +130,8 @@ def _reshaped(variable: Variable, options: dict[str, Any]) -> Any:
 
 def _person_terms(design: Design, parameters: Parameters, theta: Any, u: Any) -> Any:
     """Each person's log-likelihood: with U integrated out, or else given their `u`."""
-    layout, people = design.layout, design.people
+    layout = design.layout
+    people = design.people
     rows = design_matrices(parameters, people, np.arange(len(people)), people.weight)
     form = form_of(layout)
     predictors = predictors_at(theta, parameters, rows, PYTENSOR)

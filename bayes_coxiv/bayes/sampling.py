@@ -15,10 +15,10 @@ from bayes_coxiv.bayes.callback import log_density
 from bayes_coxiv.bayes.doubts import chain_doubts, importance_doubts, piles_up, shape_doubts
 from bayes_coxiv.bayes.importance import sample_laplace
 from bayes_coxiv.bayes.joint_prior import JointPrior
-from bayes_coxiv.bayes.log_posterior import Heights
+from bayes_coxiv.bayes.log_posterior import LogPosterior
 from bayes_coxiv.bayes.metropolis import longest_run, sample_independently
 from bayes_coxiv.bayes.mixing import mixing_statistics
-from bayes_coxiv.bayes.mode import Landscape, explore
+from bayes_coxiv.bayes.mode import PreparedPosterior, explore
 from bayes_coxiv.bayes.rotation import sample_by_rotation
 from bayes_coxiv.bayes.sandwich import stretched, tempered
 from bayes_coxiv.bayes.tilt_nodes import is_crowded
@@ -157,7 +157,7 @@ def _check_combination(
 
 def _prepare(
     spec: Specification, anchored: bool, overall: bool, tick: Callable[[], Any]
-) -> tuple[Landscape, dict[str, Any]]:
+) -> tuple[PreparedPosterior, dict[str, Any]]:
     """The posterior's mode and shape, and what the fit is to remember of them."""
     if anchored:
         return anchor(spec, overall, tick)
@@ -166,7 +166,7 @@ def _prepare(
     return explore(JointPrior(spec), tick), {}
 
 
-def _coordinates(landscape: Landscape, x: np.ndarray) -> np.ndarray:
+def _coordinates(landscape: PreparedPosterior, x: np.ndarray) -> np.ndarray:
     """The prior's coordinates of the sampler's draws, adjusted for any clusters or weights."""
     if landscape.prior.spec.layout.sandwich:
         x = stretched(landscape, x)
@@ -185,7 +185,7 @@ class _Sampled(NamedTuple):
 
 
 def _by_chains(
-    landscape: Landscape,
+    landscape: PreparedPosterior,
     run: nuts.Run,
     method: str,
     latent: bool,
@@ -197,23 +197,23 @@ def _by_chains(
         short = run._replace(tune=_METROPOLIS_TUNE) if tune is None else run
         if sampled := _by_metropolis(landscape, short):
             return sampled
-    if target_accept is None and landscape.awkward:
+    if target_accept is None and landscape.far_from_normal:
         run = run._replace(target_accept=0.95)
     return _by_nuts(landscape, run, latent)
 
 
-def _by_metropolis(landscape: Landscape, run: nuts.Run) -> _Sampled | None:
+def _by_metropolis(landscape: PreparedPosterior, run: nuts.Run) -> _Sampled | None:
     """None for a small study, whose posterior is seldom near normal, and on which NUTS is quick."""
     if len(landscape.likelihood.source) <= _MOST_ROWS_FOR_NUTS:
         return None
     anchored = bool(landscape.prior.tilt.effects)
-    if landscape.awkward and not anchored:
+    if landscape.far_from_normal and not anchored:
         return None
     total = run.chains * (run.draws + run.tune)
     with progress("Sampling", shown=run.progress_bar, total=total, unit="draw") as bar:
-        heights = Heights(landscape)
+        heights = LogPosterior(landscape)
         trace = None
-        if not landscape.awkward:
+        if not landscape.far_from_normal:
             trace = sample_by_rotation(heights, run, bar.update)
         if trace is None and anchored and not is_crowded(landscape.prior):
             trace = sample_independently(heights, run, bar.update)
@@ -229,7 +229,7 @@ def _by_metropolis(landscape: Landscape, run: nuts.Run) -> _Sampled | None:
     return _Sampled(x, statistics, run, findings)
 
 
-def _by_nuts(landscape: Landscape, run: nuts.Run, latent: bool) -> _Sampled:
+def _by_nuts(landscape: PreparedPosterior, run: nuts.Run, latent: bool) -> _Sampled:
     _say_if_long(landscape, run)
     findings: dict[str, Any] = {"sampler": "nuts", "subsampled": False}
     if latent:
@@ -242,15 +242,15 @@ def _by_nuts(landscape: Landscape, run: nuts.Run, latent: bool) -> _Sampled:
         def more(mode: int) -> nuts.Trace:
             return nuts.sample_marginal(landscape, run._replace(seed=next(seeds)), [mode])
 
-        trace, findings["second_share"] = weighed(Heights(landscape), trace, more, run.seed)
+        trace, findings["second_share"] = weighed(LogPosterior(landscape), trace, more, run.seed)
     return _Sampled(*trace, run, findings)
 
 
-def _by_laplace(landscape: Landscape, run: nuts.Run) -> _Sampled:
+def _by_laplace(landscape: PreparedPosterior, run: nuts.Run) -> _Sampled:
     def bar(total: int) -> Any:
         return progress("Weighing draws", shown=run.progress_bar, total=total, unit="draw")
 
-    heights = Heights(landscape)
+    heights = LogPosterior(landscape)
     x, weights, ess = sample_laplace(heights, run.draws, np.random.default_rng(run.seed), bar)
     findings = {
         "sampler": "laplace",
@@ -262,7 +262,7 @@ def _by_laplace(landscape: Landscape, run: nuts.Run) -> _Sampled:
     return _Sampled(x[None], {}, run, findings)
 
 
-def _say_if_long(landscape: Landscape, run: nuts.Run) -> None:
+def _say_if_long(landscape: PreparedPosterior, run: nuts.Run) -> None:
     rounds = -(-run.chains // run.cores) * (run.draws + run.tune)
     seconds = rounds * len(landscape.likelihood.rows.weight) * _SECONDS_PER_ROW_AND_DRAW
     if seconds > _LONG_SECONDS:

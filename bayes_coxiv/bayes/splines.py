@@ -20,9 +20,13 @@ def basis(nodes: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def coefficients(nodes: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """Of the spline with `values` (nodes, ...) and gradients `slopes` (nodes, dimensions, ...)."""
+    """The coefficients of the spline with these values and gradients at the nodes.
+
+    `values` is (nodes, ...), and `slopes` is (nodes, dimensions, ...).
+    """
     count, size = nodes.shape
-    eye, radial = np.eye(size), count * (size + 1)
+    eye = np.eye(size)
+    radial = count * (size + 1)
     of_values = basis(nodes, nodes)
 
     gaps = nodes[:, None] - nodes[None]
@@ -44,7 +48,8 @@ def coefficients(nodes: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> n
     trend = matching[:, radial:].T
     system = np.vstack([matching, np.pad(trend, ((0, 0), (0, len(trend))))])
 
-    mean, outputs = values.mean(axis=0), values.shape[1:]
+    mean = values.mean(axis=0)
+    outputs = values.shape[1:]
     known = [values - mean, slopes.reshape(-1, *outputs), np.zeros((len(trend), *outputs))]
     solution = np.linalg.solve(system, np.concatenate(known))
     solution[radial] += mean

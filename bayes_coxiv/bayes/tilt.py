@@ -32,8 +32,9 @@ class Tilt(NamedTuple):
     nodes: Matrix
     """One node to a row."""
     by_value: Vector
+    """Each node's a."""
     by_slope: Matrix
-    """With `by_value`, a and b."""
+    """Each node's b."""
     lower: Vector
     upper: Vector
 
@@ -62,11 +63,13 @@ class Tilt(NamedTuple):
 
     def derivatives(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The value, gradient and Hessian of g in θ."""
-        gradient, hessian = np.zeros(len(theta)), np.zeros((len(theta), len(theta)))
+        gradient = np.zeros(len(theta))
+        hessian = np.zeros((len(theta), len(theta)))
         if not self.effects:
             return 0.0, gradient, hessian
         value = add_tilt(self, theta, gradient)
-        core, step = slice(self.projection.shape[1]), 1e-4
+        core = slice(self.projection.shape[1])
+        step = 1e-4
         for row, direction in zip(self.projection, np.linalg.pinv(self.projection).T, strict=True):
             ahead, behind = np.zeros((2, len(direction)))
             add_tilt(self, theta[core] + step * direction, ahead)
@@ -75,7 +78,8 @@ class Tilt(NamedTuple):
         return value, gradient, (hessian + hessian.T) / 2
 
 
-_VECTOR, _MATRIX = np.empty(0), np.empty((0, 0))
+_VECTOR = np.empty(0)
+_MATRIX = np.empty((0, 0))
 NO_TILT = Tilt(_MATRIX, _VECTOR, 0.0, _VECTOR, _MATRIX, _MATRIX, _VECTOR, _MATRIX, _VECTOR, _VECTOR)
 
 
@@ -83,7 +87,8 @@ NO_TILT = Tilt(_MATRIX, _VECTOR, 0.0, _VECTOR, _MATRIX, _MATRIX, _VECTOR, _MATRI
 def add_tilt(tilt: Tilt, theta: np.ndarray, gradient: np.ndarray) -> float:
     """Return g at θ, and add its gradient to `gradient`."""
     effects, core = tilt.projection.shape
-    u, slope = np.empty(effects), np.empty(effects)
+    u = np.empty(effects)
+    slope = np.empty(effects)
     for k in range(effects):
         u[k] = -tilt.origin[k]
         for i in range(core):
@@ -97,7 +102,8 @@ def add_tilt(tilt: Tilt, theta: np.ndarray, gradient: np.ndarray) -> float:
         value += u[k] * (tilt.linear[k] + bend / 2) - WALL * abs(beyond) * beyond * beyond
         slope[k] = tilt.linear[k] + bend - 3 * WALL * abs(beyond) * beyond
     for j in range(len(tilt.nodes)):
-        square, along = 0.0, 0.0
+        square = 0.0
+        along = 0.0
         for k in range(effects):
             gap = tilt.nodes[j, k] - u[k]
             square += gap * gap

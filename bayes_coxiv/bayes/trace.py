@@ -23,16 +23,22 @@ def coordinates(prior: JointPrior) -> dict[str, list[str]]:
 
 def named(prior: JointPrior) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
     """The dimensions, and the positions in θ, of what users read beside the free variables."""
-    where, at = prior.parameters, np.arange(prior.parameters.size)
-    beta, several = at[where.beta].reshape(len(where.causes), -1), len(where.causes) > 1
-    found = {
-        "beta": (("cause", "hazard_term"), beta) if several else (("hazard_term",), beta[0]),
-        "alpha": (("treatment_term",), at[where.alpha]),
-        "log_baseline": (("interval",), at[where.baseline]),
-    }
-    free = {"rho": prior.spec.rho_is_free, "sigma": prior.spec.sigma_is_free}
-    scalars = {"rho": at[where.rhos], "sigma": at[where.sigmas]}
-    return found | {name: (("cause",), scalars[name]) for name in free if free[name] and several}
+    parameters = prior.parameters
+    at = np.arange(parameters.size)
+    several = len(parameters.causes) > 1
+    found: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
+    if several:
+        by_cause = at[parameters.beta].reshape(len(parameters.causes), -1)
+        found["beta"] = (("cause", "hazard_term"), by_cause)
+    else:
+        found["beta"] = (("hazard_term",), at[parameters.beta])
+    found["alpha"] = (("treatment_term",), at[parameters.alpha])
+    found["log_baseline"] = (("interval",), at[parameters.baseline])
+    if several and prior.spec.rho_is_free:
+        found["rho"] = (("cause",), at[parameters.rhos])
+    if several and prior.spec.sigma_is_free:
+        found["sigma"] = (("cause",), at[parameters.sigmas])
+    return found
 
 
 def labelled_draws(prior: JointPrior, y: np.ndarray, natural: np.ndarray) -> Any:
@@ -46,9 +52,10 @@ def labelled_draws(prior: JointPrior, y: np.ndarray, natural: np.ndarray) -> Any
     }
     for v in sorted(prior.variables, key=lambda variable: variable.link.code, reverse=True):
         values = y[..., v.span]
-        variables[v.name] = (
-            ((*sample, v.dimension), values) if v.dimension else (sample, values[..., 0])
-        )
+        if v.dimension:
+            variables[v.name] = ((*sample, v.dimension), values)
+        else:
+            variables[v.name] = (sample, values[..., 0])
     numbers = {name: np.arange(size) for name, size in zip(sample, y.shape, strict=False)}
     return xarray.Dataset(variables, {**numbers, **coordinates(prior)})
 
@@ -57,14 +64,17 @@ def labelled_statistics(statistics: dict[str, np.ndarray], sampler: str) -> Any:
     """An xarray Dataset, from arrays of (chain, draw)."""
     import xarray
 
-    sample, library = ("chain", "draw"), "nutpie" if sampler == "nuts" else "bayes-coxiv"
-    numbers = dict(zip(sample, map(np.arange, next(iter(statistics.values())).shape), strict=True))
-    about = {"created_at": datetime.now(UTC).isoformat(), "sample_dims": list(sample)}
-    about |= {
+    sample = ("chain", "draw")
+    library = "nutpie" if sampler == "nuts" else "bayes-coxiv"
+    chains, draws = next(iter(statistics.values())).shape
+    numbers = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    about = {
+        "created_at": datetime.now(UTC).isoformat(),
+        "sample_dims": list(sample),
         "inference_library": library,
         "inference_library_version": dict(installed_versions())[library],
+        "sampler": sampler,
     }
-    about["sampler"] = sampler
     if sampler == "metropolis":
         about["note"] = (
             "These draws are Metropolis's. Read `accepted` and `acceptance_rate`. Any columns on "

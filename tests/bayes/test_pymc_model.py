@@ -74,11 +74,11 @@ def values_of(prior, y):
 def test_the_compiled_density_is_the_pymc_models(name):
     model = MODELS[name]()
     prior = JointPrior(model._spec)
-    landscape, pymc_model = explore(prior), untransformed(model.to_pymc())
+    prepared, pymc_model = explore(prior), untransformed(model.to_pymc())
     names = ["beta", "alpha", "log_baseline"]
     outputs = [pymc_model.logp(), *pymc_model.replace_rvs_by_values([pymc_model[n] for n in names])]
     in_pymc = as_function(pymc_model, outputs)
-    likelihood, frame, where = landscape.likelihood, landscape.frame, prior.parameters
+    likelihood, frame, where = prepared.likelihood, prepared.frame, prior.parameters
     table = density.prior_table(prior)
     compiled = CompiledDensity(prior, likelihood, frame)
 

@@ -11,7 +11,7 @@ from scipy import signal, special, stats
 
 import bayes_coxiv as civ
 from bayes_coxiv.bayes.joint_prior import JointPrior
-from bayes_coxiv.bayes.log_posterior import Heights
+from bayes_coxiv.bayes.log_posterior import LogPosterior
 from bayes_coxiv.bayes.mixing import mixing_statistics
 from bayes_coxiv.bayes.mode import explore, posterior_problem
 from bayes_coxiv.bayes.tails import stretch_along
@@ -73,10 +73,10 @@ def test_a_stretch_gives_a_laws_quantiles_and_keeps_its_mass(law):
         return law.logpdf(u @ direction) + stats.norm.logpdf(u @ across), np.zeros(2)
 
     stretch, steps = stretch_along(height, direction), np.linspace(-3, 3, 7)
-    moved = stretch.of(steps[:, None] * direction + across)
+    moved = stretch.apply(steps[:, None] * direction + across)
     np.testing.assert_allclose(moved @ direction, law.ppf(special.ndtr(steps)), atol=0.06)
     np.testing.assert_allclose(moved @ across, 1)
-    before = stretch.before(height)
+    before = stretch.pull_back(height)
     mass = sum(np.exp(before(s * direction)[0]) for s in np.arange(-7.975, 8, 0.05)) * 0.05
     assert mass == pytest.approx(stats.norm.pdf(0), rel=1e-3)
 
@@ -103,12 +103,12 @@ def test_the_shortcut_gives_the_whole_likelihoods_posterior():
     from design_simulators import plain
 
     model = civ.CoxIV(FORMULA, plain(300_000, 1).data, intervals=5)
-    heights = Heights(landscape := explore(JointPrior(model._spec), lambda: None))
+    heights = LogPosterior(landscape := explore(JointPrior(model._spec), lambda: None))
     assert heights.subsampled
     x = np.random.default_rng(5).normal(size=(30, landscape.prior.size))
     y, log_prior = landscape.constrain(x)
     exact = log_prior + landscape.likelihood.values(landscape.prior.to_theta(y))
-    assert np.std(heights.of_many(x) - exact) < 0.05
+    assert np.std(heights.values(x) - exact) < 0.05
     posterior, mle = (
         fit.summary().query("se > 0") for fit in (model.sample(random_seed=1), model.fit_mle())
     )

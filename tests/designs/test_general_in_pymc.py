@@ -67,11 +67,11 @@ def test_pymc_has_the_same_likelihood(case, latent):
 
 def test_the_compiled_density_with_several_rhos():
     prior = JointPrior(study("IllnessDeath").model(rho={"death": 0.2})._spec)
-    landscape = explore(prior)
-    likelihood = landscape.likelihood
-    compiled = CompiledDensity(prior, likelihood, landscape.frame)
+    prepared = explore(prior)
+    likelihood = prepared.likelihood
+    compiled = CompiledDensity(prior, likelihood, prepared.frame)
     x = special.erf(np.random.default_rng(0).normal(size=(3, prior.size)))
-    y, log_prior = landscape.constrain(x)
+    y, log_prior = prepared.constrain(x)
     expected = log_prior + likelihood.values(prior.to_theta(y))
     assert np.ptp([compiled(row)[0] for row in x] - expected) < 1e-6
     numeric = [

@@ -91,10 +91,10 @@ def test_the_point_fits_and_their_effects_follow_it(small, method, options):
 def test_the_compiled_density_follows_it(small):
     prior, without = JointPrior(small._spec), Likelihood(small._spec.design)
     with with_the_term():
-        landscape = explore(prior)
-    density = CompiledDensity(prior, landscape.likelihood, landscape.frame)
+        prepared = explore(prior)
+    density = CompiledDensity(prior, prepared.likelihood, prepared.frame)
     x = np.random.default_rng(0).normal(size=(4, prior.size))
-    y, log_prior = landscape.constrain(x)
+    y, log_prior = prepared.constrain(x)
     expected = log_prior + without.values(prior.to_theta(y) + shift(prior.parameters))
     assert np.ptp([density(row)[0] for row in x] - expected) < 1e-6
 
