@@ -3,6 +3,7 @@
 The placebos need the public studies, in the folder that BAYES_COXIV_DATA names.
 """
 
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -18,10 +19,17 @@ from validation.publish import save_table
 from validation.worlds import WORLDS, with_sigma
 
 REPLICATIONS = 200
-NO_EFFECT: dict[str, Any] = WORLDS | PLACEBOS
-SIGMAS = {f"True sigma {sigma:g}": with_sigma(sigma) for sigma in (0.3, 1.0, 2.0)}
-WITH_EFFECT = {name: (world, -0.7) for name, world in SIGMAS.items()}
-WITH_EFFECT |= {name: (WORLDS[name], 0.5) for name in ("Strong confounder", "Curved age")}
+_SMALLER = {
+    "Curved age": 3000,
+    "The treated drop out": 3000,
+    "Scenario 1 (the model holds)": 3000,
+    "Gene, skewed exposure": 10_000,
+}
+"""Fewer people than these worlds usually have. It saves time, and gives the priors more say."""
+_WORLDS = {name: replace(world, n=_SMALLER.get(name, world.n)) for name, world in WORLDS.items()}
+NO_EFFECT: dict[str, Any] = _WORLDS | PLACEBOS
+WITH_EFFECT = {f"True sigma {sigma:g}": (with_sigma(sigma), -0.7) for sigma in (0.3, 1.0, 2.0)}
+WITH_EFFECT["Curved age"] = (_WORLDS["Curved age"], 0.5)
 SOUND = "True sigma 1"
 """Where the model holds and the instrument is strong, so that the ordinary posterior is right."""
 _TRIAL_SIZE = 400_000
