@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -30,23 +31,25 @@ class Scaling:
 
     @classmethod
     def empty(cls) -> "Scaling":
-        """Of no columns."""
+        """The scaling of a block that has no columns."""
         return cls((), np.empty(0), np.empty(0))
 
     @classmethod
     def of(cls, names: Any, values: Any, weight: np.ndarray) -> "Scaling":
-        """Measure columns that are stored one to a row."""
-        centres, scales = [], []
+        """Find the weighted mean and the scale of columns that are stored one to a row."""
+        centres = []
+        scales = []
         share = weight / weight.sum()
         for column in values:
             low, high = column.min(), column.max()
-            centres.append(centre := share @ column)
+            span = high - low
+            centre = share @ column
+            centres.append(centre)
             if low == high or np.all((column == low) | (column == high)):
-                scales.append(high - low)
+                scales.append(span)
             else:
-                scales.append(
-                    (high - low) * np.sqrt(share @ ((column - centre) / (high - low)) ** 2)
-                )
+                # Dividing by the span first keeps the squares from overflowing.
+                scales.append(span * np.sqrt(share @ ((column - centre) / span) ** 2))
         return cls(tuple(names), np.array(centres, dtype=float), np.array(scales, dtype=float))
 
     def standardise(self, values: np.ndarray) -> np.ndarray:
@@ -110,10 +113,11 @@ class Layout(Noted):
 
     @cached_property
     def family(self) -> Family:
-        """The kind of treatment."""
-        name = self.treatment_model
-        family = UNMODELLED if name == UNMODELLED.name else FAMILIES[name]
-        return replace(family, levels=self.doses) if self.doses and family.equation else family
+        """The kind of treatment, with its doses if it is ordinal."""
+        if self.treatment_model == UNMODELLED.name:
+            return UNMODELLED
+        family = FAMILIES[self.treatment_model]
+        return replace(family, levels=self.doses) if self.doses else family
 
     @property
     def suffixes(self) -> tuple[str, ...]:
@@ -139,7 +143,7 @@ class Layout(Noted):
 
     @property
     def level_names(self) -> tuple[str, ...]:
-        """Of an ordinal treatment."""
+        """The labels of an ordinal treatment's levels, or else its doses as text."""
         return self.dose_labels or tuple(f"{dose:g}" for dose in self.doses)
 
     @cached_property
@@ -161,50 +165,52 @@ class Layout(Noted):
     def effect_terms(self) -> tuple[str, ...]:
         """The treatment's term; or its term in each period, and within that for each level."""
         (name,) = self.treatment.names
-        names = [f"{name}[T.{level}]" for level in self.dose_labels[1:] * self.per_level] or [name]
+        names = [name]
+        if self.per_level and len(self.dose_labels) > 1:
+            names = [f"{name}[T.{level}]" for level in self.dose_labels[1:]]
         return tuple(f"{name}{period}" for period in self.periods for name in names)
 
     @property
     def periods(self) -> tuple[str, ...]:
-        """As in " (t <= 30)"; with no effect breaks, one empty text."""
+        """What follows a name for each period, such as " (t <= 30)"; nothing, if there is one."""
         if not self.effect_breaks:
             return ("",)
-        marks = [np.format_float_positional(time, trim="-") for time in self.effect_breaks]
-        if len({f"{time:g}" for time in self.effect_breaks}) == len(marks):
-            marks = [f"{time:g}" for time in self.effect_breaks]
-        middle = [f" ({marks[i]} < t <= {marks[i + 1]})" for i in range(len(marks) - 1)]
+        marks = [f"{time:g}" for time in self.effect_breaks]
+        if len(set(marks)) < len(marks):  # six digits do not tell the breaks apart
+            marks = [np.format_float_positional(time, trim="-") for time in self.effect_breaks]
+        middle = [f" ({start} < t <= {stop})" for start, stop in pairwise(marks)]
         return (f" (t <= {marks[0]})", *middle, f" (t > {marks[-1]})")
 
     def dose_columns(self, dose: Any) -> np.ndarray:
         """The treatment's columns in one period, in its own units, along a new last axis."""
         dose = np.asarray(dose, dtype=float)[..., None]
-        return 1.0 * (dose == np.array(self.doses[1:])) if self.per_level else dose
+        if self.per_level:
+            return (dose == np.array(self.doses[1:])).astype(float)
+        return dose
 
     @property
     def hazard_terms(self) -> tuple[str, ...]:
-        """The names of beta."""
+        """The names of the hazard's coefficients β, in their order."""
         return (*self.effect_terms, *self.covariates.names, *self.modifiers.names)
 
     @cached_property
     def first_stage(self) -> Scaling:
         """The treatment equation's columns: intercept, instruments, covariates, strata."""
         kept = list(self.first_stage_covariates)
-        parts = [
-            *[Scaling(("Intercept",), np.zeros(1), np.ones(1))] * self.intercept,
-            self.instruments,
-            Scaling(
-                tuple(self.covariates.names[i] for i in kept),
-                self.covariates.centre[kept],
-                self.covariates.scale[kept],
-            ),
-            self.first_stage_strata,
-        ]
-        return Scaling(
-            tuple(name for part in parts for name in part.names),
-            # Without an intercept to absorb it, centring would change the model.
-            np.concatenate([part.centre for part in parts]) * self.intercept,
-            np.concatenate([part.scale for part in parts]),
+        covariates = Scaling(
+            names=tuple(self.covariates.names[i] for i in kept),
+            centre=self.covariates.centre[kept],
+            scale=self.covariates.scale[kept],
         )
+        parts = [self.instruments, covariates, self.first_stage_strata]
+        if self.intercept:
+            parts.insert(0, Scaling(("Intercept",), np.zeros(1), np.ones(1)))
+        names = tuple(name for part in parts for name in part.names)
+        scale = np.concatenate([part.scale for part in parts])
+        if not self.intercept:
+            # Without an intercept to absorb it, centring would change the model.
+            return Scaling(names, np.zeros(len(names)), scale)
+        return Scaling(names, np.concatenate([part.centre for part in parts]), scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,9 +242,8 @@ class Design:
 
 def first_stage_columns(layout: Layout, people: People) -> np.ndarray:
     """The treatment equation's columns in their own units, one to a row."""
-    strata = np.arange(
-        len(layout.strata) - len(layout.first_stage_strata.names), len(layout.strata)
-    )
+    first_with_dummy = len(layout.strata) - len(layout.first_stage_strata.names)
+    strata = np.arange(first_with_dummy, len(layout.strata))
     return np.concatenate(
         [
             np.ones((int(layout.intercept), len(people))),
