@@ -34,8 +34,19 @@ class Columns(NamedTuple):
 
 
 class _Factor(NamedTuple):
+    """A factor's codes and levels; or, with no levels, its numeric columns stored one to a row."""
+
     values: np.ndarray
     levels: list[str] | None
+
+
+class _FactorColumn(NamedTuple):
+    """One column of one factor. A column of the design is a product of these."""
+
+    source: str
+    position: int
+    """The code of its level, or its place among the factor's numeric columns."""
+    name: str
 
 
 def _merged(blocks: list[dict[str, bool]]) -> list[dict[str, bool]]:
@@ -66,7 +77,7 @@ def columns_of_factor(source: str, names: Sequence[str], state: dict[str, Any]) 
 
 
 class Encoder:
-    """Codes categories against their first level, as R does."""
+    """An encoder turns terms into columns. As R does, it codes categories against the first."""
 
     def __init__(self, evaluate: Evaluator) -> None:
         self._evaluate = evaluate
@@ -79,7 +90,9 @@ class Encoder:
         """A factor's numbers (one row per column), or its codes and levels."""
         if source in self._factors:
             return self._factors[source]
-        value, name, state = self._evaluate(source), label_of(source), self._evaluate.state
+        value = self._evaluate(source)
+        name = label_of(source)
+        state = self._evaluate.state
         if isinstance(value, pd.DataFrame):
             factor = _Factor(np.array([as_numbers(value[part], name) for part in value]), None)
         else:
@@ -88,8 +101,10 @@ class Encoder:
                 labelled = labelled or (is_column(source) and is_padded_code(value))
                 state[source] = find_levels(value, name, people=self._people) if labelled else None
             levels = state[source]
-            values = level_codes(value, levels, name) if levels else as_numbers(value, name)[None]
-            factor = _Factor(values, levels)
+            if levels:
+                factor = _Factor(level_codes(value, levels, name), levels)
+            else:
+                factor = _Factor(as_numbers(value, name)[None], levels)
         self._factors[source] = factor
         return factor
 
@@ -101,57 +116,79 @@ class Encoder:
         Each term adds only the margins that the equation lacks, so the columns have full rank.
         `treatment` appears in the names but is left out of the products.
         """
-        spanned = {m for term in beside for m in self._margins.get(term, [frozenset(term)])}
-        recipes = []
+        spanned: set[Margin] = set()
+        for term in beside:
+            spanned.update(self._margins.get(term, [frozenset(term)]))
+        products: list[tuple[_FactorColumn, ...]] = []
+        term_of_column = []
         for term in sorted(terms, key=len):
-            labelled = [s for s in term if s != treatment and self.factor(s).levels]
-            if 2 ** len(labelled) > 2 * MAX_DESIGN_COLUMNS:
-                self._spend(2 ** len(labelled), term)
-            margins = [
-                frozenset(term).difference(itertools.compress(labelled, left_out))
-                for left_out in itertools.product((False, True), repeat=len(labelled))
-            ]
-            # Beside some of its margins a term brings no intercept that was left out on purpose.
-            whole = spanned.isdisjoint(margins)
-            lacking = [m for m in margins if m not in spanned and (m or whole)]
-            # A term that adds nothing keeps its columns, and is refused as collinear.
-            self._margins[term] = lacking or margins[:1]
-            spanned.update(lacking)
-            for block in _merged([{s: s in labelled for s in m} for m in self._margins[term]]):
-                choices = [
-                    [(source, 0, label_of(source))]
-                    if source == treatment
-                    else self._choices(source, block[source])
-                    for source in term
-                    if source in block
-                ]
-                self._spend(math.prod(map(len, choices)), term)
-                recipes += [(term, recipe) for recipe in itertools.product(*choices)]
-        values = np.ones((len(recipes), len(self._evaluate.frame)))
-        for row, (_, recipe) in zip(values, recipes, strict=True):
-            for source, which, _ in recipe:
-                if source != treatment:
-                    factor = self.factor(source)
-                    row *= factor.values == which if factor.levels else factor.values[which]
-        names = [":".join(part[2] for part in recipe) for _, recipe in recipes]
-        return Columns(names, values, [term for term, _ in recipes])
+            for block in self._new_blocks(term, spanned, treatment):
+                choices = []
+                for source in term:
+                    if source not in block:
+                        continue
+                    if source == treatment:
+                        choices.append([_FactorColumn(source, 0, label_of(source))])
+                    else:
+                        choices.append(self._factor_columns(source, contrast=block[source]))
+                self._count_columns(math.prod(map(len, choices)), term)
+                for product in itertools.product(*choices):
+                    products.append(product)
+                    term_of_column.append(term)
+        values = np.ones((len(products), len(self._evaluate.frame)))
+        for row, product in zip(values, products, strict=True):
+            for part in product:
+                if part.source != treatment:
+                    row *= self._values(part)
+        names = [":".join(part.name for part in product) for product in products]
+        return Columns(names, values, term_of_column)
 
-    def _choices(self, source: str, contrast: bool) -> list[tuple[str, int, str]]:
-        factor, name = self.factor(source), label_of(source)
+    def _new_blocks(
+        self, term: Term, spanned: set[Margin], treatment: str | None
+    ) -> list[dict[str, bool]]:
+        """The blocks of columns that a term adds to the margins in `spanned`, which is extended."""
+        categorical = [s for s in term if s != treatment and self.factor(s).levels]
+        if 2 ** len(categorical) > 2 * MAX_DESIGN_COLUMNS:  # refuse before listing the margins
+            self._count_columns(2 ** len(categorical), term)
+        margins = [
+            frozenset(term).difference(itertools.compress(categorical, left_out))
+            for left_out in itertools.product((False, True), repeat=len(categorical))
+        ]
+        lacking = [margin for margin in margins if margin not in spanned]
+        if not spanned.isdisjoint(margins):
+            # Beside some of its margins a term brings no intercept that was left out on purpose.
+            lacking = [margin for margin in lacking if margin]
+        # A term that adds nothing keeps its columns, and is refused as collinear.
+        self._margins[term] = lacking or margins[:1]
+        spanned.update(lacking)
+        return _merged([{s: s in categorical for s in margin} for margin in self._margins[term]])
+
+    def _values(self, column: _FactorColumn) -> np.ndarray:
+        factor = self.factor(column.source)
+        if factor.levels:
+            return factor.values == column.position
+        return factor.values[column.position]
+
+    def _factor_columns(self, source: str, *, contrast: bool) -> list[_FactorColumn]:
+        """A factor's columns. With `contrast`, a category has none for its first level."""
+        factor = self.factor(source)
+        name = label_of(source)
         if factor.levels is None:
             count = len(factor.values)
-            return [(source, i, f"{name}[{i + 1}]" if count > 1 else name) for i in range(count)]
+            if count == 1:
+                return [_FactorColumn(source, 0, name)]
+            return [_FactorColumn(source, i, f"{name}[{i + 1}]") for i in range(count)]
         if len(factor.levels) == 1:
             raise InputError(
                 f"{name!r} is constant (always {factor.levels[0]!r}). Remove it from the formula."
             )
-        return [
-            (source, i, f"{name}[{'T.' * contrast}{level}]")
-            for i, level in enumerate(factor.levels)
-            if i or not contrast
-        ]
+        levels = list(enumerate(factor.levels))
+        if contrast:
+            return [_FactorColumn(source, i, f"{name}[T.{level}]") for i, level in levels[1:]]
+        return [_FactorColumn(source, i, f"{name}[{level}]") for i, level in levels]
 
-    def _spend(self, count: int, term: Term) -> None:
+    def _count_columns(self, count: int, term: Term) -> None:
+        """Add a term's columns to the total, and refuse a design that has grown too large."""
         self._used += count
         rows = len(self._evaluate.frame)
         if self._used > MAX_DESIGN_COLUMNS or self._used * rows > MAX_DESIGN_CELLS:
@@ -172,8 +209,11 @@ class Encoder:
 
     def instruments(self, parsed: Formula) -> Columns:
         """The excluded instruments."""
-        beside = [*[()] * parsed.first_stage_intercept, *parsed.first_stage_covariates]
-        beside += [(source,) for source in parsed.strata if parsed.first_stage_strata]
+        beside = list(parsed.first_stage_covariates)
+        if parsed.first_stage_intercept:
+            beside.append(())
+        if parsed.first_stage_strata:
+            beside += [(source,) for source in parsed.strata]
         return self.columns(parsed.instruments, beside=beside)
 
     def strata(self, sources: Sequence[str]) -> tuple[np.ndarray, list[str]]:

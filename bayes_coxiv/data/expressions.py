@@ -74,7 +74,7 @@ def _is_logical(node: ast.AST) -> bool:
 
 
 def _in_order(column: pd.Series, levels: list[str], spellings: dict[str, str]) -> pd.Series:
-    """`C(dose, levels=["none", "some", "full"])`. A level need have no rows."""
+    """The column as ordered categories, for `C(dose, levels=[...])`. A level need have no rows."""
     found = find_levels(column, str(column.name))
     levels = [level if level in found else spellings.get(level, level) for level in levels]
     if not set(found) <= set(levels) or len(set(levels)) < len(levels):
@@ -91,7 +91,7 @@ def state_key(source: str, node: ast.expr) -> str:
 
 @dataclass
 class Evaluator:
-    """Computes factors on one table. `state` keeps means and knots for use on new data."""
+    """An evaluator computes factors on one table, and keeps means and knots for new data."""
 
     frame: pd.DataFrame
     state: dict[str, Any] = field(default_factory=dict)
@@ -102,9 +102,10 @@ class Evaluator:
         self._new_data = bool(self.state)
 
     def __call__(self, source: str) -> Any:
-        """A Series, or a DataFrame for a basis such as `bs(age, df=4)`."""
+        """Compute a factor, as a Series, or as a DataFrame for a basis such as `bs(age, df=4)`."""
         root, self._names = parse(source)
-        self._source, self._label = source, label_of(source)
+        self._source = source
+        self._label = label_of(source)
         try:
             with np.errstate(all="ignore"):
                 value = self._value(root)
@@ -123,7 +124,8 @@ class Evaluator:
 
     def transformed(self, source: str, call: ast.Call, values: np.ndarray) -> Any:
         """What one call within a factor, such as `bs(age, df=4)`, makes of other values."""
-        self._source, self._label = source, label_of(source)
+        self._source = source
+        self._label = label_of(source)
         return self._transform(call, values)
 
     def _numbers(self, node: ast.expr) -> Any:
@@ -133,7 +135,7 @@ class Evaluator:
         return self._as_defined(self._value(node))
 
     def _as_defined(self, value: Any) -> Any:
-        """Numbers about to become true or false, which would hide an undefined one."""
+        """A value as numbers, none of them NaN: turning them into true or false would hide it."""
         numbers = self._as_operand(value)
         if np.ndim(numbers) == 1 and (undefined := np.isnan(numbers)).any():
             raise InputError(
@@ -143,6 +145,7 @@ class Evaluator:
         return numbers
 
     def _as_operand(self, value: Any) -> Any:
+        """A value as numbers. A column that came with value labels gives its codes."""
         if isinstance(value, pd.Series):
             if codes := self._codes(value):  # so that status == 2 works
                 first = {label: code for code, label in reversed(codes.items())}
@@ -160,6 +163,7 @@ class Evaluator:
         return pd.Series(values, self.frame.index) if np.ndim(values) else values
 
     def _value(self, node: ast.expr) -> Any:
+        """Compute one node of the syntax tree, or refuse a form that a formula may not have."""
         if isinstance(node, ast.Name) and is_constant(node):
             return literal(node)
         if name := dotted(node):
@@ -170,34 +174,45 @@ class Evaluator:
             read = self._defined if isinstance(node.op, ast.Invert | ast.Not) else self._numbers
             return self._series(_ARITHMETIC[type(node.op)](read(node.operand)))
         if isinstance(node, ast.BinOp) and type(node.op) in _ARITHMETIC:
-            if isinstance(node.op, ast.Sub):
-                sides = self._value(node.left), self._value(node.right)
-                if all(isinstance(side, pd.Series) and is_date(side) for side in sides):
-                    return pd.to_datetime(sides[0]) - pd.to_datetime(sides[1])
-                left, right = (self._as_operand(side) for side in sides)
-            else:
-                read = self._defined if _is_logical(node) else self._numbers
-                left, right = read(node.left), read(node.right)
-            return self._series(_ARITHMETIC[type(node.op)](left, right))
+            return self._arithmetic(node)
         if isinstance(node, ast.Compare):
             return self._compare(node)
         if isinstance(node, ast.Call):
             return self._call(node)
         raise unsupported(node, self._names)
 
+    def _arithmetic(self, node: ast.BinOp) -> Any:
+        """Compute an operator with two sides. One date minus another is a duration."""
+        if isinstance(node.op, ast.Sub):
+            left = self._value(node.left)
+            right = self._value(node.right)
+            if all(isinstance(side, pd.Series) and is_date(side) for side in (left, right)):
+                return pd.to_datetime(left) - pd.to_datetime(right)
+            left = self._as_operand(left)
+            right = self._as_operand(right)
+        else:
+            read = self._defined if _is_logical(node) else self._numbers
+            left = read(node.left)
+            right = read(node.right)
+        return self._series(_ARITHMETIC[type(node.op)](left, right))
+
     def _compare(self, node: ast.Compare) -> Any:
-        kind, other = type(node.ops[0]), node.comparators[0]
+        """Compute a comparison: with a list, with a label, of ordered levels, or of numbers."""
+        kind = type(node.ops[0])
+        other = node.comparators[0]
         if len(node.ops) > 1 or _is_logical(node.left) or _is_logical(other):
             raise InputError(
                 f"In {self._label[:100]!r}, give each comparison its own parentheses, "
                 "as in (status == 1) & (age < 60): & and | bind more tightly than == does."
             )
         if kind in (ast.In, ast.NotIn) and is_list(other):
-            return self._among(node.left, literal(other)) ^ (kind is ast.NotIn)
+            matches = self._among(node.left, literal(other))
+            return ~matches if kind is ast.NotIn else matches
         for column, label in ((node.left, other), (other, node.left)):
             text = isinstance(label, ast.Constant) and isinstance(label.value, str)
             if text and kind in (ast.Eq, ast.NotEq):
-                return self._among(column, [literal(label)]) ^ (kind is ast.NotEq)
+                matches = self._among(column, [literal(label)])
+                return ~matches if kind is ast.NotEq else matches
         if kind not in _COMPARISONS:
             raise unsupported(node, self._names)
         sides = [self._value(node.left), self._value(other)]
@@ -216,7 +231,8 @@ class Evaluator:
         """The levels by which `column < other` is judged; none if it is judged by numbers."""
         if not isinstance(column, pd.Series):
             return []
-        order, codes = stated_order(column), self._codes(column)
+        order = stated_order(column)
+        codes = self._codes(column)
         if isinstance(other, pd.Series):
             return order if order == stated_order(other) and not are_rising_numbers(order) else []
         label = level_label(other)
@@ -227,7 +243,8 @@ class Evaluator:
                 return []
             if not is_categorical(column):
                 return []
-        order = order or list(dict.fromkeys(level_label(codes[code]) for code in sorted(codes)))
+        if not order:  # a file's value labels are in the order of their codes
+            order = list(dict.fromkeys(level_label(codes[code]) for code in sorted(codes)))
         if order and one_level(label, order) not in order:
             raise InputError(
                 f"In {self._label[:100]!r}, {other!r} is not a level of {column.name!r}. From "
@@ -243,6 +260,7 @@ class Evaluator:
         return order
 
     def _rank(self, side: Any, order: list[str]) -> Any:
+        """The position in `order` of one label, or of each row's."""
         if isinstance(side, pd.Series):
             return level_codes(side, order, str(side.name))
         return order.index(one_level(level_label(side), order))
@@ -261,7 +279,7 @@ class Evaluator:
         # Fits from before there was a rule hold None, and match whatever the letter case.
         rule = self.state[key] or {"same": [], "other": [], "answers": False}
         keys = {label_key(label) for label in (*wanted, *rule["same"])}
-        answers = {answer(label) for label in rule["same"] if rule["answers"]}
+        answers = {answer(label) for label in rule["same"]} if rule["answers"] else set()
         found = [
             (label_key(label) in keys and label.strip() not in rule["other"])
             or answer(label) in answers
@@ -272,11 +290,15 @@ class Evaluator:
     def _label_rule(
         self, node: ast.expr, wanted: list[str], labels: list[str], declared: list[str]
     ) -> dict[str, Any]:
-        """What matches in the fit's data, so that new data need not hold every label.
+        """Record what matches in the fit's data, so that new data need not hold every label.
+
+        "same" lists the labels that match, "other" those that are spelt much alike but do not, and
+        "answers" says whether the column holds only yes and no.
 
         A label with no rows is taken for a slip, unless the column has `declared` it.
         """
-        same, spellings = [], self._spellings(node)
+        spellings = self._spellings(node)
+        same = []
         for label in wanted:
             found = matching(label, labels, spellings) or matching(label, declared, spellings)
             if not found:
@@ -297,7 +319,11 @@ class Evaluator:
             node = node.args[0]
         name = self._names.get(dotted(node) or "", dotted(node))
         known = [self.frame.attrs.get(key, {}).get(name, {}) for key in ("codes", "spellings")]
-        return {level_label(a): level_label(b) for part in known for a, b in part.items()}
+        return {
+            level_label(shown): level_label(label)
+            for labels in known
+            for shown, label in labels.items()
+        }
 
     def _series_of(self, node: ast.expr) -> pd.Series:
         value = self._value(node)
@@ -307,7 +333,8 @@ class Evaluator:
 
     def _call(self, node: ast.Call) -> Any:
         name = function_of(node)
-        plain = not node.keywords and len(node.args) == (2 if name.endswith("imum") else 1)
+        arguments = 2 if name in ("minimum", "maximum") else 1
+        plain = not node.keywords and len(node.args) == arguments
         if name == "I" and plain:
             return self._value(node.args[0])
         if name in FUNCTIONS and plain:
@@ -319,7 +346,7 @@ class Evaluator:
         raise unsupported(node, self._names)
 
     def _categories(self, node: ast.Call) -> pd.Series:
-        """`C(site)`, or `C(site, Treatment("B"))` to choose the reference level."""
+        """Compute `C(site)`, with any order in `levels=` or reference in `Treatment("B")`."""
         column = self._series_of(node.args[0])
         options = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
         if self._new_data:  # the levels are the fit's
@@ -346,9 +373,8 @@ class Evaluator:
         codes = level_codes(column, levels, str(column.name))
         return pd.Series(pd.Categorical.from_codes(codes, levels), column.index)
 
-    def _transform(self, node: ast.Call, values: np.ndarray) -> Any:
-        from formulaic.transforms import TRANSFORMS
-
+    def _transform_options(self, node: ast.Call) -> dict[str, Any]:
+        """The checked arguments, after the column, of a call such as `bs(age, df=4)`."""
         name = function_of(node)
         known = STATEFUL[name]
         options = dict(zip(known, map(literal, node.args[1:]), strict=False))
@@ -363,6 +389,14 @@ class Evaluator:
             raise InputError(f"{name}() may have at most {_MAX_BASIS} columns. Ask for fewer.")
         if name == "cr":
             options.setdefault("constraints", "center")  # or its columns would sum to a constant
+        return options
+
+    def _transform(self, node: ast.Call, values: np.ndarray) -> Any:
+        """Centre, scale or expand values with formulaic, keeping what it learns in `state`."""
+        from formulaic.transforms import TRANSFORMS
+
+        name = function_of(node)
+        options = self._transform_options(node)
         state = self.state.setdefault(state_key(self._source, node), {})
         try:
             if not state and self.repeats is not None and self.repeats.sum() <= MAX_ROWS:
@@ -370,8 +404,10 @@ class Evaluator:
                 TRANSFORMS[name](repeated, **options, _state=state)
             result = TRANSFORMS[name](values, **options, _state=state)
         except ValueError:
-            low, high = state.get("lower_bound", -np.inf), state.get("upper_bound", np.inf)
-            if not (beyond := (values < low) | (values > high)).any():
+            low = state.get("lower_bound", -np.inf)
+            high = state.get("upper_bound", np.inf)
+            beyond = (values < low) | (values > high)
+            if not beyond.any():
                 raise
             raise InputError(
                 f"{self._label[:100]!r} covers {low:g} to {high:g}, and the column is "

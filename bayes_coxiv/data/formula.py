@@ -13,21 +13,31 @@ from bayes_coxiv.data.limits import MAX_DESIGN_COLUMNS, MAX_FORMULA_LENGTH, MAX_
 Term = tuple[str, ...]
 """The factors of one term, each as its source text."""
 _Restore = Callable[[str], str]
+"""A function that puts back the quoted names and strings that `_mask` hid."""
 
 _EXAMPLE = "Surv(time, event) ~ x + [w ~ z]"
 QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 _MASK = re.compile(r"_quoted_(\d+)_")
 _TREATMENT = "_the_treatment_"
+_CLOSING = {"(": ")", "[": "]", "{": "}"}
 _NAME_OR_ONE = re.compile(r"[A-Za-z_][A-Za-z0-9_]*|1")
 _KEYWORD = re.compile(r"(\w+) ?=(?!=) ?(.*)")
+
+
+class _Signature(NamedTuple):
+    """What an outcome such as `Surv` takes. The first of its arguments may be left out."""
+
+    roles: tuple[str, ...]
+    options: tuple[str, ...] = ()
+
+
 _OUTCOMES = {
-    "Surv": ("entry time event", "rounded width"),
-    "Interval": ("entry time upper", ""),
-    "Competing": ("entry time event", "censored"),
-    "IllnessDeath": ("entry onset ill time event", ""),
+    "Surv": _Signature(("entry", "time", "event"), options=("rounded", "width")),
+    "Interval": _Signature(("entry", "time", "upper")),
+    "Competing": _Signature(("entry", "time", "event"), options=("censored",)),
+    "IllnessDeath": _Signature(("entry", "onset", "ill", "time", "event")),
 }
-"""The roles of the arguments, of which the first may be left out, and the options."""
-_NOT_OURS = {
+_ADVICE_FOR_R_SYNTAX = {
     r"!(?!=)": "R's ! is not allowed in a formula. Write a comparison, such as censored == 0.",
     r"&&|\|\|": "Write && and || once, as in (status == 1) & (age < 60).",
     r"\$": "Name a column without its table: age, not data$age. Or put the name in backticks.",
@@ -75,11 +85,15 @@ class Formula:
 
     @property
     def sources(self) -> list[str]:
-        """Every factor, once."""
-        fixed = (self.entry, self.time, self.event, self.upper, *(self.illness or ()))
-        fixed = (*fixed, self.treatment)
-        every = (source for term in (fixed, *self.terms, self.strata) for source in term)
-        return list(dict.fromkeys(filter(None, every)))
+        """The source text of every factor in the formula, each once."""
+        sources = [self.entry, self.time, self.event, self.upper]
+        if self.illness:
+            sources += self.illness
+        sources.append(self.treatment)
+        for term in self.terms:
+            sources += term
+        sources += self.strata
+        return list(dict.fromkeys(source for source in sources if source))
 
 
 def parse_formula(formula: str) -> Formula:
@@ -92,35 +106,18 @@ def parse_formula(formula: str) -> Formula:
             f"{MAX_FORMULA_LENGTH:,}. Combine many instruments into a score first."
         )
     text, restore = _mask(formula)
-    _depths(text)
-    # formulaic drops the braces from {x + 1}, which would then be read again as two terms.
-    text = text.replace("{", "I(").replace("}", ")")
-    text = re.sub(r"\b(survival|splines|stats|base)::", "", re.sub(r"%in%(?= ?c\()", " in ", text))
-    text = re.sub(r"\b(as|is)\.(?=\w+ ?\()", r"\1_", text)  # as and is are Python's own words
-    for pattern, advice in _NOT_OURS.items():
-        if re.search(pattern, text):
-            raise InputError(advice)
-
-    sides = _split(text, "~")
+    _depths(text)  # refuses brackets that do not pair up
+    sides = _split(_translate_r_syntax(text), "~")
     if len(sides) != 2:
         raise InputError(
             f"The formula needs one ~ outside the square brackets, as in {_EXAMPLE!r}."
         )
-    outcome = {role: restore(source) for role, source in _outcome(sides[0]).items()}
-    outside, treatment, inside = _cut_brackets(sides[1])
+    left, right = sides
+    outcome = {role: restore(source) for role, source in _outcome(left).items()}
+    outside, treatment, inside = _cut_brackets(right)
     treatment = restore(treatment)
 
-    def terms_of(source: str) -> list[Term]:
-        terms = []
-        for term in _expand(source, restore):
-            factors = [treatment if name == _TREATMENT else restore(name) for name in term]
-            same = [
-                treatment if label_of(name) == label_of(treatment) else name for name in factors
-            ]
-            terms.append(tuple(dict.fromkeys(same)))
-        return list({frozenset(term): term for term in terms}.values())
-
-    hazard = [term for term in terms_of(outside) if term]
+    hazard = [term for term in _terms(outside, treatment, restore) if term]
     if (treatment,) not in hazard:
         raise InputError(
             f"The treatment needs a term of its own. Write [{treatment} ~ z] * x for a "
@@ -128,13 +125,10 @@ def parse_formula(formula: str) -> Formula:
         )
     exogenous = [term for term in hazard if treatment not in term]
     strata = [term for term in exogenous if _is_strata(term)]
-    instruments = [term for term in terms_of(inside) if term]
+    instruments = [term for term in _terms(inside, treatment, restore) if term]
     _check_roles(hazard, instruments, treatment)
 
-    # Listing the covariates before the bracket's terms lets `- x` and `0 +` act on them.
-    masked = [term for term in _expand(outside, restore) if term and _TREATMENT not in term]
-    joined = " + ".join(["1", *(":".join(term) for term in masked), inside])
-    first_stage = {frozenset(term) for term in terms_of(joined)}
+    first_stage = _first_stage_terms(outside, inside, treatment, restore)
     _check_removed(inside, [*exogenous, *instruments], restore)
     if len({frozenset(term) in first_stage for term in strata}) > 1:
         raise InputError("Remove all strata() terms from the treatment equation, or none.")
@@ -159,18 +153,60 @@ def parse_formula(formula: str) -> Formula:
     )
 
 
+def _translate_r_syntax(text: str) -> str:
+    """Rewrite what R writes differently from Python, and refuse what has no safe translation."""
+    # formulaic drops the braces from {x + 1}, which would then be read again as two terms.
+    text = text.replace("{", "I(").replace("}", ")")
+    text = re.sub(r"%in%(?= ?c\()", " in ", text)
+    text = re.sub(r"\b(survival|splines|stats|base)::", "", text)
+    text = re.sub(r"\b(as|is)\.(?=\w+ ?\()", r"\1_", text)  # as and is are Python's own words
+    for pattern, advice in _ADVICE_FOR_R_SYNTAX.items():
+        if re.search(pattern, text):
+            raise InputError(advice)
+    return text
+
+
+def _terms(source: str, treatment: str, restore: _Restore) -> list[Term]:
+    """The different terms of masked text, unmasked, with the treatment always spelt one way."""
+    terms: dict[frozenset[str], Term] = {}
+    for masked_term in _expand(source, restore):
+        factors = []
+        for masked in masked_term:
+            factor = restore(masked)
+            if masked == _TREATMENT or label_of(factor) == label_of(treatment):
+                factor = treatment
+            factors.append(factor)
+        terms[frozenset(factors)] = tuple(dict.fromkeys(factors))
+    return list(terms.values())
+
+
+def _first_stage_terms(
+    outside: str, inside: str, treatment: str, restore: _Restore
+) -> set[frozenset[str]]:
+    """The terms of the treatment equation, from the text outside and inside the square brackets."""
+    # Listing the covariates before the bracket's terms lets `- x` and `0 +` act on them.
+    covariates = [
+        ":".join(term) for term in _expand(outside, restore) if term and _TREATMENT not in term
+    ]
+    equation = " + ".join(["1", *covariates, inside])
+    return {frozenset(term) for term in _terms(equation, treatment, restore)}
+
+
 def label_of(source: str) -> str:
     """A factor's name in tables: its source text without backticks."""
     return source.replace("`", "")
 
 
 def treatment_name(parsed: Formula) -> str:
-    """Its label, without any list of its levels."""
+    """The treatment's name in tables, without any list of its levels."""
     return label_of(re.sub(r"^C\((.+?), ?levels ?=.*\)$", r"\1", parsed.treatment))
 
 
 def _mask(formula: str) -> tuple[str, _Restore]:
-    """Hide quoted names and strings, whose text may look like any operator; and the way back."""
+    """Hide quoted names and strings, whose text may look like any operator.
+
+    This returns the masked formula, and the function that restores any part of it.
+    """
     quoted: list[str] = []
 
     def hide(found: re.Match[str]) -> str:
@@ -183,7 +219,11 @@ def _mask(formula: str) -> tuple[str, _Restore]:
     text = " ".join(QUOTED.sub(hide, formula).split())
     if re.search("[`\"']", text):
         raise InputError("The formula has a quote or a backtick that is never closed.")
-    return text, lambda source: _MASK.sub(lambda found: quoted[int(found[1])], source).strip()
+
+    def restore(source: str) -> str:
+        return _MASK.sub(lambda found: quoted[int(found[1])], source).strip()
+
+    return text, restore
 
 
 def _depths(text: str) -> list[int]:
@@ -194,8 +234,8 @@ def _depths(text: str) -> list[int]:
         if character in ")]}" and (not waiting or waiting.pop() != character):
             raise InputError(f"The formula has a {character!r} that closes nothing.")
         depths.append(len(waiting))
-        if character in "([{":
-            waiting.append(")]}"["([{".index(character)])
+        if character in _CLOSING:
+            waiting.append(_CLOSING[character])
         if len(waiting) > MAX_NESTING:
             raise InputError(
                 f"The formula's nesting is deeper than the limit of {MAX_NESTING} brackets. "
@@ -207,10 +247,12 @@ def _depths(text: str) -> list[int]:
 
 
 def _outermost(text: str, character: str) -> list[int]:
+    """The positions at which a character stands outside all brackets."""
     return [i for i, depth in enumerate(_depths(text)) if depth == 0 and text[i] == character]
 
 
 def _split(text: str, separator: str) -> list[str]:
+    """Split the text at each separator that stands outside all brackets."""
     marks = [-1, *_outermost(text, separator), len(text)]
     return [text[start + 1 : end].strip() for start, end in pairwise(marks)]
 
@@ -218,8 +260,13 @@ def _split(text: str, separator: str) -> list[str]:
 def _outcome(text: str) -> dict[str, str]:
     """The left side's arguments by role, with its options."""
     found = re.fullmatch(rf"({'|'.join(_OUTCOMES)})\s*\((.*)\)", text)
-    kind, given = (found[1], _split(found[2], ",")) if found else ("Interval", [])
-    roles, allowed = (names.split() for names in _OUTCOMES[kind])
+    if found:
+        kind = found[1]
+        given = _split(found[2], ",")
+    else:  # with no arguments, this is refused below
+        kind = "Interval"
+        given = []
+    roles, allowed = _OUTCOMES[kind]
     arguments = [argument for argument in given if not _KEYWORD.fullmatch(argument)]
     named = {match[1]: match[2] for match in map(_KEYWORD.fullmatch, given) if match}
     repeated = len(arguments) + len(named) < len(given)
@@ -243,6 +290,7 @@ def _outcome(text: str) -> dict[str, str]:
 
 
 def _rounding(rounded: str | None, width: str | None) -> Rounding | None:
+    """Read the text of `rounded=` and `width=`. The width may be a fraction such as 1/12."""
     if rounded is None and width is None:
         return None
     if rounded is None or not re.fullmatch(r"""(["'])(down|up|nearest)\1""", rounded):
@@ -264,7 +312,10 @@ def _rounding(rounded: str | None, width: str | None) -> Rounding | None:
 
 
 def _cut_brackets(text: str) -> tuple[str, str, str]:
-    """The hazard's terms with a marker for the treatment; the treatment; its equation's terms."""
+    """Take `[treatment ~ instruments]` out of the formula's right side.
+
+    This returns the hazard's terms with a marker in its place, the treatment, and the instruments.
+    """
     opening, closing = _outermost(text, "["), _outermost(text, "]")
     parts = _split(text[opening[0] + 1 : closing[0]], "~") if len(opening) == 1 else []
     if len(parts) != 2 or not all(parts):
@@ -272,12 +323,15 @@ def _cut_brackets(text: str) -> tuple[str, str, str]:
             "The formula needs exactly one [treatment ~ instruments] in square brackets, as in "
             f"{_EXAMPLE!r}. With no instrument, write [w ~ 1] and choose rho."
         )
-    if _outermost(parts[0], "+") or re.fullmatch(r"[^\W\d][\w.]* ?[*:] ?[^\W\d][\w.]*", parts[0]):
+    treatment, inside = parts
+    is_interaction = re.fullmatch(r"[^\W\d][\w.]* ?[*:] ?[^\W\d][\w.]*", treatment)
+    if _outermost(treatment, "+") or is_interaction:
         raise InputError(
             "The model takes one treatment: put a single column left of the inner ~. An "
             "interaction goes outside, as in [w ~ z] * x."
         )
-    return f"{text[: opening[0]]} {_TREATMENT} {text[closing[0] + 1 :]}", parts[0], parts[1]
+    outside = f"{text[: opening[0]]} {_TREATMENT} {text[closing[0] + 1 :]}"
+    return outside, treatment, inside
 
 
 def _expand(source: str, restore: _Restore) -> list[Term]:
@@ -289,7 +343,7 @@ def _expand(source: str, restore: _Restore) -> list[Term]:
 
 
 def _by_algebra(source: str, restore: _Restore) -> list[Term]:
-    """Any but a plain sum needs formulaic, whose import takes as long as a small fit."""
+    """Expand terms with formulaic. A plain sum avoids it, since it is slow to import."""
     from formulaic.parser import DefaultFormulaParser
 
     parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.NONE)
@@ -301,7 +355,8 @@ def _by_algebra(source: str, restore: _Restore) -> list[Term]:
     except Exception as error:  # formulaic lets many kinds of error out of a malformed formula
         shown = restore(source.replace(_TREATMENT, "[...]"))[:200]
         reason = restore(str(error).partition("\n")[0].replace(_TREATMENT, "[...]"))[:200]
-        reason = "a call in it is malformed." if isinstance(error, SyntaxError) else reason
+        if isinstance(error, SyntaxError):
+            reason = "a call in it is malformed."
         raise InputError(
             f"Cannot read {shown!r} in the formula: {reason} Put backticks around a column name "
             "that holds spaces or symbols, as in `age at entry`, and arithmetic inside I(), as in "
@@ -317,8 +372,9 @@ def _by_algebra(source: str, restore: _Restore) -> list[Term]:
 
 def _most_terms(root: Any) -> float:
     """An upper bound on the number of terms, found before they are built."""
-    order, sizes = [root], dict[int, float]()
-    for node in order:
+    sizes: dict[int, float] = {}
+    order = [root]
+    for node in order:  # the list grows, until each node stands before its arguments
         order.extend(getattr(node, "args", ()))
     for node in reversed(order):
         parts = [sizes[id(argument)] for argument in getattr(node, "args", ())]
@@ -332,8 +388,10 @@ def _most_terms(root: Any) -> float:
             size = math.exp(min(power * math.log(max(parts[0], 2)), 50))
         elif symbol == ":":
             size = math.prod(parts)
+        elif symbol == "*":
+            size = sum(parts) + math.prod(parts)
         else:
-            size = sum(parts) + (math.prod(parts) if symbol == "*" else 0)
+            size = sum(parts)
         sizes[id(node)] = min(size, 1e30)
     return sizes[id(root)]
 
@@ -348,9 +406,9 @@ def _strata_columns(factor: str) -> list[str]:
 
 
 def _check_roles(hazard: list[Term], instruments: list[Term], treatment: str) -> None:
-    if any(_is_strata(term) and len(term) > 1 for term in hazard) or any(
-        _is_strata(term) for term in instruments
-    ):
+    """Refuse a term that has two of the roles of stratum, instrument, covariate and treatment."""
+    strata_interact = any(_is_strata(term) and len(term) > 1 for term in hazard)
+    if strata_interact or any(_is_strata(term) for term in instruments):
         raise InputError("strata(...) must be a term of its own, outside the square brackets.")
     outside = {frozenset(term) for term in hazard}
     for term in instruments:
@@ -365,10 +423,12 @@ def _check_roles(hazard: list[Term], instruments: list[Term], treatment: str) ->
 
 
 def _idle_removals(outside: str, restore: _Restore) -> tuple[str, ...]:
+    """The terms that the hazard takes away with `-` without having had them, as in `age-group`."""
     idle = []
     for at in _outermost(outside, "-")[:20]:  # each one expands all that is before it
         removed = _split(_split(outside[at + 1 :], "-")[0], "+")[0]
-        had = set(map(frozenset, _expand(outside[:at].strip(" +-") or "1", restore)))
+        before = outside[:at].strip(" +-") or "1"
+        had = set(map(frozenset, _expand(before, restore)))
         terms = [term for term in _expand(removed or "1", restore) if term]
         if terms and not had & set(map(frozenset, terms)):
             idle.append(label_of(restore(removed.replace(_TREATMENT, "[...]"))))
@@ -376,7 +436,7 @@ def _idle_removals(outside: str, restore: _Restore) -> tuple[str, ...]:
 
 
 def _check_removed(inside: str, known: list[Term], restore: _Restore) -> None:
-    """Term algebra ignores `- x` where there is no x, which would hide a misspelling."""
+    """Refuse `- x` in the brackets if there is no x. Term algebra would hide the misspelling."""
     factors = {factor for term in known for factor in term}
     for part in _split(inside, "-")[1:]:
         for term in _expand(_split(part, "+")[0] or "1", restore):

@@ -9,16 +9,18 @@ from bayes_coxiv.data.syntax import columns_of
 
 
 def needed_columns(formula: str, others: list[str], names: list[str]) -> list[str] | None:
-    """The formula's and the `others`, and any that the checks of the data look at.
+    """Those of `names` that the formula, the options in `others` or the checks of the data read.
 
-    None, for all of them, where something is amiss: the model then says what, with all in view.
+    Where something is amiss this returns None, for all: the model then says what, with all in view.
     """
     try:
         parsed = parse_formula(formula)
         used = {fold(name) for name in (*columns_of([tuple(parsed.sources)]), *others)}
     except InputError:
         return None
-    text, first = fold(formula).replace(" ", ""), names[: MOST_COLUMNS_TRIED * bool(parsed.entry)]
+    text = fold(formula).replace(" ", "")
+    # With entry times, the first columns are searched for one that identifies people.
+    searched = names[:MOST_COLUMNS_TRIED] if parsed.entry else []
     wanted = [
         name
         for name in names
@@ -26,7 +28,7 @@ def needed_columns(formula: str, others: list[str], names: list[str]) -> list[st
         if fold(name) in used
         or (not name.isidentifier() and fold(name).replace(" ", "") in text)
         or names_people(name)
-        or name in first
+        or name in searched
     ]
     complete = used <= set(map(fold, wanted)) and len(set(wanted)) == len(wanted)
     return wanted if complete else None

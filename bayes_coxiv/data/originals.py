@@ -41,12 +41,13 @@ def original_column(
             step = _undo(source, node, columns, state)
             if step is None:
                 return None
-            node, columns = step[0], step[1][None]
+            node, argument = step
+            columns = argument[None]
     values = columns[0]
     if not np.isfinite(values).all():
         return None
     if np.allclose(values, np.round(values), rtol=0, atol=1e-9 * np.ptp(values)):
-        values = np.round(values) + 0.0
+        values = np.round(values) + 0.0  # adding 0 turns -0.0 into 0.0
     return names.get(name, name), values
 
 
@@ -67,6 +68,7 @@ def _undo(
 
 
 def _undo_arithmetic(node: ast.BinOp, values: np.ndarray) -> tuple[ast.expr, np.ndarray] | None:
+    """Undo adding, subtracting, multiplying or dividing by a number."""
     match node.left, node.op, node.right:
         case (inner, ast.Add(), ast.Constant(int(c) | float(c))):
             return inner, values - c
@@ -84,7 +86,11 @@ def _undo_arithmetic(node: ast.BinOp, values: np.ndarray) -> tuple[ast.expr, np.
 def _undo_transform(
     source: str, node: ast.Call, columns: np.ndarray, state: dict[str, Any]
 ) -> np.ndarray | None:
-    """A straight line is a sum of each basis's columns. Probes with known values find that sum."""
+    """The values that a centring, a scaling or a basis was applied to, or None if they are lost.
+
+    A straight line is a linear combination of a basis's columns. Least squares on known values,
+    the probes, finds that combination.
+    """
     learned = state.get(state_key(source, node)) or {}
     if function_of(node) in ("bs", "cr"):
         options = {part.value for part in ast.walk(node) if isinstance(part, ast.Constant)}
@@ -93,7 +99,8 @@ def _undo_transform(
         probes = np.linspace(learned["lower_bound"], learned["upper_bound"], _PROBES)
         probes = np.union1d(probes, learned["knots"])
     else:
-        probes, columns = np.array([0.0, 1.0]), columns[:1]
+        probes = np.array([0.0, 1.0])
+        columns = columns[:1]
     evaluate = Evaluator(pd.DataFrame(index=range(len(probes))), copy.deepcopy(state))
     basis = pd.DataFrame(evaluate.transformed(source, node, probes)).to_numpy()[:, : len(columns)]
     centre = basis.mean(axis=0)

@@ -55,7 +55,8 @@ def parse(source: str) -> tuple[ast.expr, dict[str, str]]:
             return "**"
         if not found[0].startswith("`"):
             return _ESCAPE.sub(lambda escape: escape[1] or _BACKSLASH, found[0])
-        names[key := f"_backticked_{found.start()}"] = found[0][1:-1]
+        key = f"_backticked_{found.start()}"
+        names[key] = found[0][1:-1]
         return key
 
     try:
@@ -86,10 +87,10 @@ def is_column(source: str) -> bool:
 
 
 def dotted(node: ast.AST) -> str | None:
-    """A name, which may hold dots as R's do."""
+    """The name that a node spells, which may hold dots as R's do; or None if it is no name."""
     if isinstance(node, ast.Attribute):
         owner = dotted(node.value)
-        return owner and f"{owner}.{node.attr}"
+        return f"{owner}.{node.attr}" if owner else None
     return node.id if isinstance(node, ast.Name) else None
 
 
@@ -153,7 +154,8 @@ def uses_in(source: str) -> list[tuple[str, str]]:
     "number".
     """
     root, names = parse(source)
-    found, waiting = [], list[tuple[ast.AST, str]]([(root, "bare")])
+    found = []
+    waiting: list[tuple[ast.AST, str]] = [(root, "bare")]
     while waiting:
         node, use = waiting.pop()
         if is_constant(node) or function_of(node) == "c":
@@ -178,6 +180,7 @@ def uses_in(source: str) -> list[tuple[str, str]]:
 
 
 def _use_within(node: ast.AST) -> str:
+    """How a node uses the columns directly under it, in the words of `uses_in`."""
     if isinstance(node, ast.Compare) and any(
         is_constant(side) or is_list(side) for side in (node.left, *node.comparators)
     ):
