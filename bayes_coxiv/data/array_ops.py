@@ -8,7 +8,7 @@ from scipy import special
 
 
 class Ops(NamedTuple):
-    """One array library's."""
+    """The functions of one array library, under the names by which the model calls them."""
 
     exp: Callable[..., Any]
     expm1: Callable[..., Any]
@@ -28,14 +28,14 @@ def _softplus(x: Any) -> Any:
 
 
 NUMPY = Ops(
-    np.exp,
-    np.expm1,
-    np.log,
-    np.where,
-    np.clip,
-    np.arcsin,
-    _softplus,
-    special.log_ndtr,
-    special.ndtri,
-    np.bincount,
+    exp=np.exp,
+    expm1=np.expm1,
+    log=np.log,
+    where=np.where,
+    clip=np.clip,
+    arcsin=np.arcsin,
+    softplus=_softplus,
+    log_ndtr=special.log_ndtr,
+    ndtri=special.ndtri,
+    sum_by=np.bincount,
 )

@@ -1,5 +1,7 @@
 """Say when a treatment that is taken as normal looks like one of another kind."""
 
+import math
+
 import numpy as np
 
 from bayes_coxiv.data.design import Design, first_stage_columns
@@ -9,11 +11,12 @@ _ENOUGH = 5_000
 
 
 def dose_doubts(design: Design) -> list[str]:
-    """From the first stage's residuals, in evenly spaced people."""
+    """Warn if a dose is far from normal, judged by the first stage in evenly spaced people."""
     layout, people = design.layout, design.people
     if not layout.family.linear:
         return []
-    some = people.take(np.arange(0, len(people), -(-len(people) // _ENOUGH)))
+    spacing = math.ceil(len(people) / _ENOUGH)
+    some = people.take(np.arange(0, len(people), spacing))
     stage = design.with_layout(intercept=True).layout
     columns = stage.first_stage.standardise(first_stage_columns(stage, some))
     weight = some.weight if layout.weight_type == "frequency" else some.weight / some.weight.mean()

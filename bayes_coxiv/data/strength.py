@@ -1,5 +1,6 @@
 """How strongly the excluded instruments predict the treatment, in a linear first stage."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -36,42 +37,62 @@ class LinearStage(NamedTuple):
 
 
 def _columns(layout: Layout, people: People) -> np.ndarray:
+    """The standardised regressors, one to a row, and last the standardised treatment."""
     stage = layout.first_stage.standardise(first_stage_columns(layout, people))
     return np.concatenate([stage, layout.treatment.standardise(people.treatment[None])])
 
 
 def linear_first_stage(design: Design) -> LinearStage:
-    """Fit it, with an intercept whether or not the model has one."""
-    layout, people = design.with_layout(intercept=True).layout, design.people
+    """Regress the treatment y on the first stage's columns X, always with an intercept.
+
+    With weights W, the coefficients are b = B X′Wy, where the bread B is the pseudo-inverse of
+    X′WX. Their classical covariance is B times the residual variance. With clusters or sampling
+    weights it is the sandwich B (Σ s s′) B G / (G − 1), where s is the sum of w x (y − x′b) over
+    one of the G clusters (Liang and Zeger 1986).
+    """
+    layout = design.with_layout(intercept=True).layout
+    people = design.people
     size = len(layout.first_stage.names)
     products = np.zeros((size + 1, size + 1))
-    for rows in np.array_split(np.arange(len(people)), -(-len(people) // _CHUNK)):
+    for rows in np.array_split(np.arange(len(people)), math.ceil(len(people) / _CHUNK)):
         block = _columns(layout, people.take(rows))
         products += (block * people.weight[rows]) @ block.T
-    bread = np.linalg.pinv(products[:size, :size], rcond=1e-12, hermitian=True)
-    fitted = bread @ products[:size, size]
-    estimable = bread @ products[:size, :size]
+    xx = products[:size, :size]
+    xy = products[:size, size]
+    yy = products[size, size]
+
+    bread = np.linalg.pinv(xx, rcond=1e-12, hermitian=True)
+    coefficients = bread @ xy
+    estimable = bread @ xx
     rank = round(np.trace(estimable))
-    freedom = max(people.weight.sum() - rank, 1.0)
-    covariance = bread * max(products[size, size] - fitted @ products[:size, size], 1e-12) / freedom
     if layout.sandwich:
         block = _columns(layout, people)
-        scores = block[:size] * (block[size] - fitted @ block[:size]) * people.weight
+        regressors, treatment = block[:size], block[size]
+        scores = regressors * (treatment - coefficients @ regressors) * people.weight
         totals = np.array([np.bincount(people.cluster, score) for score in scores])
-        freedom = totals.shape[1] - 1
-        covariance = bread @ (totals @ totals.T) @ bread * (freedom + 1) / freedom
-    return LinearStage(layout, fitted, covariance, freedom, rank == size, estimable)
+        clusters = totals.shape[1]
+        freedom = clusters - 1
+        covariance = bread @ (totals @ totals.T) @ bread * clusters / freedom
+    else:
+        freedom = max(people.weight.sum() - rank, 1.0)
+        residual_squares = max(yy - coefficients @ xy, 1e-12)
+        covariance = bread * residual_squares / freedom
+    return LinearStage(layout, coefficients, covariance, freedom, rank == size, estimable)
 
 
 def partial_f(design: Design) -> tuple[float, float]:
-    """The F statistic of the instruments alone, given the other terms, and its p-value."""
+    """The F statistic of the instruments alone, given the other terms, and its p-value.
+
+    It is Wald's b′V⁻¹b / k, for the k coefficients b of the instruments and their covariance V.
+    """
     stage = linear_first_stage(design)
     effect = stage.coefficients[stage.instruments]
     covariance = stage.covariance[stage.instruments, stage.instruments]
     if not stage.full_rank:  # a full set of dummies, as in [w ~ 0 + C(z)]: test their differences
         values, vectors = np.linalg.eigh(stage.estimable[stage.instruments, stage.instruments])
         contrasts = vectors[:, values > 1 - 1e-6]
-        effect, covariance = effect @ contrasts, contrasts.T @ covariance @ contrasts
+        effect = effect @ contrasts
+        covariance = contrasts.T @ covariance @ contrasts
     if not len(effect):
         return 0.0, 1.0
     f = float(effect @ np.linalg.pinv(covariance, hermitian=True) @ effect / len(effect))
@@ -79,14 +100,17 @@ def partial_f(design: Design) -> tuple[float, float]:
 
 
 def weakness(design: Design) -> str:
-    """A sentence if the partial F is under the usual rule of thumb, and otherwise nothing."""
-    if not design.layout.instruments.names or (f := partial_f(design)[0]) >= WEAK_F:
+    """A sentence if the partial F is under 10 (Staiger and Stock 1997), and otherwise nothing."""
+    if not design.layout.instruments.names:
+        return ""
+    f, _ = partial_f(design)
+    if f >= WEAK_F:
         return ""
     return f"The instrument is weak: its partial F is {f:.1f}, under {WEAK_F:.0f}. "
 
 
 def weak_instrument(design: Design) -> list[Note]:
-    """A warning of that, with the way out."""
+    """Warn of a weak instrument, and say what to report instead."""
     weak = weakness(design)
     advice = (
         "With a weak instrument the model's estimate rests on normality more than on the data. "

@@ -1,7 +1,8 @@
 """The kinds of treatment, in one table.
 
 A treatment says where its error V lies: in an interval, or at a point. The first stage models a
-*response*, such as the treatment's logarithm, and the hazard sees the *dose* as given.
+*response*, such as the treatment's logarithm, and the hazard sees the *dose* as given. In the
+formulas W is the dose, V is standard normal, and a = x_w′α is the first stage's linear *index*.
 """
 
 import math
@@ -15,11 +16,13 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv.data.quantiles import weighted_quantiles
 
 HALF_LINE, POINT, NOWHERE, STEPS, FLOORED = range(5)
+"""The regions in which a treatment can put V. `FLOORED` is a point, or a half-line at dose 0."""
 FAR = 40.0
 """An edge of V this far out stands for none."""
 MOST_LEVELS = 12
 _FEW_DOSES = 5
-_HEAP, _PILE = 0.25, 0.05
+_HEAP = 0.25  # the share at the lowest or the highest of a few doses
+_PILE = 0.05  # the share at a dose of 0
 _CLEAR_GAIN = 0.02  # in log-likelihood, per person
 
 
@@ -33,13 +36,17 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True)
 class Family:
-    """What every kind has. By itself it is a treatment with no equation, as in an ordinary Cox."""
+    """A kind of treatment, with its equation and the words that describe it.
+
+    This base class is itself a treatment with no equation, as in an ordinary Cox model.
+    """
 
     name: str
     equation: str = ""
     stage: str = ""
+    """What a methods section calls the equation."""
     correlation: str = "correlation"
-    """What a methods section calls that equation, and ρ."""
+    """What a methods section calls ρ."""
     logit: bool = False
     """Whether the index is a log odds, which a normal copula joins to U."""
     levels: tuple[float, ...] = ()
@@ -53,6 +60,7 @@ class Family:
     exponential: ClassVar[bool] = False
     """Whether the dose is the exponential of the response."""
     has_tau: ClassVar[bool] = False
+    """Whether the equation has a residual standard deviation τ to estimate."""
     subject: ClassVar[str] = "each unit more of {}"
     unit: ClassVar[str] = "per unit"
     assumption: ClassVar[str] = ""
@@ -61,7 +69,7 @@ class Family:
         """Refuse doses that this kind cannot have."""
 
     def response(self, dose: np.ndarray) -> np.ndarray:
-        """What the first stage models."""
+        """The function of the dose that the first stage models."""
         return dose
 
     def log_jacobian(self, dose: np.ndarray) -> np.ndarray:
@@ -69,7 +77,7 @@ class Family:
         return np.zeros_like(dose)
 
     def is_point(self, response: Any) -> Any:
-        """Where the treatment gives V exactly."""
+        """Whether each response gives V exactly, and not only a range for it."""
         return self.region == POINT
 
     def counts(self, dose: np.ndarray, each: np.ndarray) -> dict[str, float]:
@@ -97,7 +105,7 @@ class Family:
         return 0.0, 0.0, 0.0
 
     def refusal(self, *, entry: bool) -> str | None:
-        """Why it cannot have delayed entry."""
+        """The reason why this kind cannot be fitted with delayed entry, or None if it can."""
         return None
 
     def cuts(self, dose: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:
@@ -105,22 +113,25 @@ class Family:
         return np.unique(weighted_quantiles(dose, weight, np.arange(1, count) / count))
 
     def halves(self, name: str, cut: float) -> list[str]:
-        """The labels of two such groups."""
+        """The labels of the two groups of dose on either side of `cut`."""
         return [f"{name} {sign} {cut:.4g}" for sign in ("<=", ">")]
 
     def counted(self, counts: dict[str, float]) -> str:
-        """For the line under a fit's formula."""
+        """The words that describe the treatment in the line under a fit's formula."""
         return f"{self.name} treatment"
 
     def fact(self, counts: dict[str, float], mean: str) -> str:
-        """For the report's description of the data."""
+        """The words that describe the treatment in the report's account of the data."""
         return f"{self.name}, with mean {mean}"
 
 
 class Binary(Family):
-    """W = 1 if V ≥ −a."""
+    """A 0/1 treatment: W = 1 if V ≥ −a (probit), or if logit Φ(V) ≥ −a (logit)."""
 
-    region, arms, subject, unit = HALF_LINE, (0.0, 1.0), "treatment ({})", ""
+    region = HALF_LINE
+    arms = (0.0, 1.0)
+    subject = "treatment ({})"
+    unit = ""
     assumption = "and follows a {stage} model."
 
     def counts(self, dose: np.ndarray, each: np.ndarray) -> dict[str, float]:
@@ -133,11 +144,15 @@ class Binary(Family):
         return sign * ops.ndtri(1 / (1 + ops.exp(sign * index)))
 
     def place(self, response: Any, index: Any, tau: Any, widths: Any, ops: Any) -> Place:
-        edge, treated = self.edge(response, index, tau, ops), response > 0
-        return Place(ops.where(treated, edge, -FAR), ops.where(treated, FAR, edge), False)
+        edge = self.edge(response, index, tau, ops)
+        treated = response > 0
+        low = ops.where(treated, edge, -FAR)
+        high = ops.where(treated, FAR, edge)
+        return Place(low, high, point=False)
 
     def draw(self, index: np.ndarray, v: np.ndarray, tau: float, widths: Any = ()) -> np.ndarray:
-        return (index + (special.logit(special.ndtr(v)) if self.logit else v) >= 0) * 1.0
+        error = special.logit(special.ndtr(v)) if self.logit else v
+        return np.where(index + error >= 0, 1.0, 0.0)
 
     def cuts(self, dose: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:
         return np.array([0.5])
@@ -153,9 +168,11 @@ class Binary(Family):
 
 
 class Normal(Family):
-    """The response is a + τV."""
+    """A continuous treatment with a normal error: the response is a + τV."""
 
-    region, linear, has_tau = POINT, True, True
+    region = POINT
+    linear = True
+    has_tau = True
     assumption = (
         "is linear in the instruments and covariates with a normal error, and acts linearly on "
         "the log hazard."
@@ -171,21 +188,24 @@ class Normal(Family):
         return index + tau * v
 
     def start(self, columns: np.ndarray, response: np.ndarray, weight: np.ndarray) -> Any:
+        """The weighted least-squares α, and the log of its residuals' standard deviation."""
         weighted = columns * weight
         alpha = np.linalg.lstsq(weighted @ columns.T, weighted @ response)[0]
         variance = weight @ (response - alpha @ columns) ** 2 / weight.sum()
         return alpha, math.log(max(variance, 1e-12)) / 2, 0.0
 
     def refusal(self, *, entry: bool) -> str | None:
-        known = self.linear or self.exponential or self.region == FLOORED
-        text = f"Delayed entry cannot be combined with a {self.name} treatment."
-        return text if entry and not known else None
+        allows_entry = self.linear or self.exponential or self.region == FLOORED
+        if entry and not allows_entry:
+            return f"Delayed entry cannot be combined with a {self.name} treatment."
+        return None
 
 
 class Lognormal(Normal):
-    """log W = a + τV."""
+    """A positive treatment whose logarithm is normal: log W = a + τV."""
 
-    linear, exponential = False, True
+    linear = False
+    exponential = True
     assumption = (
         "has a logarithm that is linear in the instruments and covariates with a normal error, "
         "and acts linearly, in its own units, on the log hazard."
@@ -205,8 +225,10 @@ class Lognormal(Normal):
         return -np.log(dose)
 
     def counts(self, dose: np.ndarray, each: np.ndarray) -> dict[str, float]:
-        mean = np.average(logs := np.log(dose), weights=each)
-        return {"log_mean": mean, "log_sd": np.average((logs - mean) ** 2, weights=each) ** 0.5}
+        logs = np.log(dose)
+        mean = np.average(logs, weights=each)
+        variance = np.average((logs - mean) ** 2, weights=each)
+        return {"log_mean": mean, "log_sd": variance**0.5}
 
     def units(self, layout: Any) -> tuple[float, float]:
         return layout.counts["log_mean"], layout.counts["log_sd"]
@@ -216,9 +238,10 @@ class Lognormal(Normal):
 
 
 class Tobit(Normal):
-    """W = max(a + τV, 0)."""
+    """A dose that piles up at 0: W = max(a + τV, 0), as in Tobin (1958)."""
 
-    region, linear = FLOORED, False
+    region = FLOORED
+    linear = False
     assumption = (
         "is a linear function of the instruments and covariates with a normal error, or 0 where "
         "that is negative, and acts linearly on the log hazard."
@@ -249,28 +272,38 @@ class Tobit(Normal):
 
 
 class Ordinal(Family):
-    """a + V falls in one of some steps. The first ends at 0, and the others' widths are fitted."""
+    """A treatment with ordered levels: the ordered probit of McKelvey and Zavoina (1975).
+
+    W is the level whose step holds a + V. The first step ends at 0, and the widths of the middle
+    ones are fitted.
+    """
 
     region = STEPS
     assumption = "and follows an ordered probit model."
 
     def response(self, dose: np.ndarray) -> np.ndarray:
-        return np.searchsorted(self.levels, dose) * 1.0
+        return np.searchsorted(self.levels, dose).astype(float)
 
     def place(self, response: Any, index: Any, tau: Any, widths: Any, ops: Any) -> Place:
         def edge(step: Any) -> Any:
+            """The V at which a step ends: −a, plus the widths of the middle steps up to it."""
             return sum((width * (step > k) for k, width in enumerate(widths)), -index)
 
         low = ops.where(response > 0, edge(response - 1), -FAR)
-        return Place(low, ops.where(response <= len(widths), edge(response), FAR), False)
+        high = ops.where(response <= len(widths), edge(response), FAR)
+        return Place(low, high, point=False)
 
     def draw(self, index: np.ndarray, v: np.ndarray, tau: float, widths: Any = ()) -> np.ndarray:
-        return np.array(self.levels)[np.searchsorted(np.cumsum([0, *widths]), index + v, "right")]
+        thresholds = np.cumsum([0, *widths])
+        return np.array(self.levels)[np.searchsorted(thresholds, index + v, "right")]
 
     def start(self, columns: np.ndarray, response: np.ndarray, weight: np.ndarray) -> Any:
+        """The intercept and the log widths that give each level its share of the people."""
         sizes = np.bincount(response.astype(np.int64), weight, len(self.levels)) + 0.5
-        edges = special.ndtri(np.cumsum(sizes)[:-1] / sizes.sum())
-        return -edges[0] * np.all(columns == 1, axis=1), 0.0, np.log(np.diff(edges))
+        thresholds = special.ndtri(np.cumsum(sizes)[:-1] / sizes.sum())
+        is_intercept = np.all(columns == 1, axis=1)
+        alpha = np.where(is_intercept, -thresholds[0], 0.0)
+        return alpha, 0.0, np.log(np.diff(thresholds))
 
     def cuts(self, dose: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:
         if count >= len(self.levels):
@@ -307,7 +340,9 @@ UNMODELLED = Family("none")
 
 def family_for(model: str, name: str, *, two_valued: bool) -> Family:
     """The family that was asked for, if it suits the treatment's values."""
-    family = FAMILIES[("probit" if two_valued else "continuous") if model == "auto" else model]
+    if model == "auto":
+        return FAMILIES["probit" if two_valued else "continuous"]
+    family = FAMILIES[model]
     if two_valued and not family.arms:
         raise InputError(
             f'{name!r} has two values, so it cannot have treatment_model="{model}". '
@@ -329,22 +364,30 @@ def better_kind(
     shares = np.bincount(codes, weight) / weight.sum()
 
     def mean_log_density(family: Family) -> float:
-        log_tau = family.start(columns, family.response(dose), weight)[1]
+        """The dose's mean log-likelihood at the least-squares fit, up to a constant."""
+        _, log_tau, _ = family.start(columns, family.response(dose), weight)
         return float(np.average(family.log_jacobian(dose), weights=weight) - log_tau)
 
-    if len(values) < _FEW_DOSES or (len(values) <= MOST_LEVELS and shares[[0, -1]].max() > _HEAP):
-        kind, sign = "ordinal", f"has only {len(values)} different values"
+    def logarithm_fits_better() -> bool:
+        gain = mean_log_density(FAMILIES["lognormal"]) - mean_log_density(FAMILIES["continuous"])
+        return bool(gain > max(_CLEAR_GAIN, 10 / weight.sum()))
+
+    heaped_at_an_end = shares[[0, -1]].max() > _HEAP
+    if len(values) < _FEW_DOSES or (len(values) <= MOST_LEVELS and heaped_at_an_end):
+        kind = "ordinal"
+        evidence = f"has only {len(values)} different values"
     elif lowest == 0 and shares[0] > max(_PILE, 2 * shares[1:3].max()):
-        kind, sign = "tobit", f"is 0 for {shares[0]:.0%} of people"
-    elif lowest > 0 and (
-        mean_log_density(FAMILIES["lognormal"]) - mean_log_density(FAMILIES["continuous"])
-    ) > max(_CLEAR_GAIN, 10 / weight.sum()):
-        kind, sign = "lognormal", "has skewed residuals, and its logarithm fits clearly better"
+        kind = "tobit"
+        evidence = f"is 0 for {shares[0]:.0%} of people"
+    elif lowest > 0 and logarithm_fits_better():
+        kind = "lognormal"
+        evidence = "has skewed residuals, and its logarithm fits clearly better"
     else:
         return []
-    stray = " If it is binary with a stray code, correct that." * (len(values) < _FEW_DOSES)
-    return [
-        f"The treatment {name!r} {sign}, but it is modelled as continuous with a normal error. "
+    warning = (
+        f"The treatment {name!r} {evidence}, but it is modelled as continuous with a normal error. "
         f'That can make the fit find an effect where there is none. Use treatment_model="{kind}".'
-        + stray
-    ]
+    )
+    if len(values) < _FEW_DOSES:
+        warning += " If it is binary with a stray code, correct that."
+    return [warning]
