@@ -27,9 +27,10 @@ MOST_CAUSES = 5
 
 
 def with_causes(times: Times, formula: Formula, evaluate: Evaluator) -> Times:
-    """The events and their causes, from the status of `Competing`."""
+    """Add to `times` the events and their causes, from the status of `Competing`."""
     source = formula.event or ""
-    status, name = evaluate.column(source), label_of(source)
+    status = evaluate.column(source)
+    name = label_of(source)
     values = distinct_values(status)
     listed = ", ".join(map(quoted, values[:8]))
     if len(values) > 8:
@@ -52,7 +53,8 @@ def with_causes(times: Times, formula: Formula, evaluate: Evaluator) -> Times:
             f"{MOST_CAUSES}. Merge the rarer ones, or list all that mean censored, as in "
             f"censored=[0, 9].{''.join(slips[:3])}"
         )
-    labels, times = find_levels(events, name), times._replace(event=1.0 * ~censored)
+    labels = find_levels(events, name)
+    times = times._replace(event=(~censored).astype(float))
     if len(labels) < 2:
         return times._replace(notes=(f"{name!r} has one kind of event, so nothing competes.",))
     cause = np.zeros(len(status), dtype=np.int8)
@@ -61,7 +63,7 @@ def with_causes(times: Times, formula: Formula, evaluate: Evaluator) -> Times:
 
 
 def _censoring_advice(status: pd.Series) -> str:
-    """It names a value only if that sounds like censoring, since any other may be an event."""
+    """Say how to give `censored=`, naming a value only if it sounds like censoring."""
     values = [*distinct_values(status), *declared_labels(status, {})]
     for sounds_right in (only_ends_follow_up, ends_follow_up):
         if likely := [value for value in values if sounds_right(level_label(value))]:
@@ -70,18 +72,23 @@ def _censoring_advice(status: pd.Series) -> str:
 
 
 def with_illness(times: Times, formula: Formula, evaluate: Evaluator) -> Times:
-    """The time of illness, beside the `times` of death."""
+    """Add the time of illness to the `times` of death, and check that the two agree."""
     assert formula.illness is not None
-    (when, flagged), index = map(evaluate.column, formula.illness), evaluate.frame.index
-    (name, flag_name), end = map(label_of, formula.illness), label_of(formula.time)
-    if (flag := as_flag(flagged)) is None:
+    time_source, flag_source = formula.illness
+    when = evaluate.column(time_source)
+    flag = as_flag(evaluate.column(flag_source))
+    name = label_of(time_source)
+    flag_name = label_of(flag_source)
+    end = label_of(formula.time)
+    if flag is None:
         raise InputError(
             f"The illness {flag_name!r} must be 0/1, true/false or yes/no. The order is "
             "IllnessDeath(illness time, illness, death time, death)."
         )
     if when.notna().any() and is_duration(when) != times.in_days:
         raise InputError("The times mix timedeltas with plain numbers. Give all in one form.")
-    onset, ill = as_numbers(when, name, finite=False), flag == 1
+    onset = as_numbers(when, name, finite=False)
+    ill = flag == 1
     problems = {
         f"{name!r} is missing or negative for an illness": ~(onset >= 0),
         f"{name!r} is after {end!r}": onset > times.time,
@@ -90,7 +97,7 @@ def with_illness(times: Times, formula: Formula, evaluate: Evaluator) -> Times:
     }
     for problem, bad in problems.items():
         way_out = "People must enter well, and fall ill within their follow-up: correct those rows."
-        refuse_rows(index, bad & ill, problem, way_out)
+        refuse_rows(evaluate.frame.index, bad & ill, problem, way_out)
     sudden = int(np.sum(ill & (onset == times.time) & (times.event == 1)))
     rule = (
         f"In {sudden:,} rows illness and death have the same time. Each counts as an illness of no "
@@ -106,6 +113,7 @@ def with_illness(times: Times, formula: Formula, evaluate: Evaluator) -> Times:
 
 
 def _unwatched(early: np.ndarray, name: str, end: str) -> tuple[str, ...]:
+    """Warn of people who were no longer watched for the illness while still followed for death."""
     if not early.any():
         return ()
     where = describe_rows(pd.RangeIndex(len(early)), early, "position")

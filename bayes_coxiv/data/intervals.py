@@ -28,7 +28,7 @@ class Grid:
 
     @cached_property
     def first_interval(self) -> np.ndarray:
-        """Where each stratum's intervals start, and last their total."""
+        """The number of each stratum's first interval, followed by the number of all intervals."""
         return np.cumsum([0, *(len(edges) - 1 for edges in self.edges)])
 
     @property
@@ -87,7 +87,11 @@ class Grid:
         return interval, np.maximum(time - self.left[interval], 0) / self.width[interval]
 
     def exposure(self, start: Any, stop: Any, stratum: np.ndarray, weight: Any) -> np.ndarray:
-        """For each interval, the weighted sum of the shares of it that some stretches cover."""
+        """For each interval, the weighted sum of the shares of it that lie between start and stop.
+
+        A time covers every earlier interval whole, and a share of its own. The exposure is what
+        `stop` covers less what `start` covers, in which the total weight cancels.
+        """
         total = np.zeros(self.size)
         for end, sign in ((stop, 1), (start, -1)):
             interval, passed = self.locate(end, stratum)
@@ -109,10 +113,11 @@ def rows_by_group(codes: np.ndarray, count: int) -> list[Any]:
 
 
 def increasing_times(given: Any, option: str) -> np.ndarray:
-    """A user's cut points, checked."""
+    """Check a user's cut points, and return them as floats, with timedeltas in days."""
     try:
         times = np.asarray(given)
-        times = times / np.timedelta64(1, "D") if times.dtype.kind == "m" else times
+        if times.dtype.kind == "m":
+            times = times / np.timedelta64(1, "D")
         usable = times.ndim == 1 and times.dtype.kind in "iuf"
     except ValueError:
         usable = False
@@ -148,7 +153,7 @@ def check_interval_count(count: int) -> None:
 
 
 def default_count(events: float, strata: int) -> int:
-    """About the cube root of the number of events."""
+    """The default number of intervals in one baseline: about the cube root of its events."""
     most = min(_MOST_DEFAULT_INTERVALS, MAX_INTERVALS // (2 * strata))
     return int(np.clip(round(events ** (1 / 3)), 1, most))
 

@@ -34,7 +34,7 @@ from bayes_coxiv.data.values import (
 
 
 class Treatment(NamedTuple):
-    """Each row's dose; and for an ordinal one, `Layout.doses` and `Layout.dose_labels`."""
+    """Each row's dose, and the kind of treatment. An ordinal one has its levels, as in `Layout`."""
 
     values: np.ndarray
     family: Family
@@ -42,16 +42,18 @@ class Treatment(NamedTuple):
     labels: tuple[str, ...] = ()
 
 
-def _examples(
-    form: tuple[str, str], source: str, values: list[Any], unlikely: Callable[[str], bool]
-) -> str:
-    """The comparisons that may be meant, none put before another."""
+def _comparisons(source: str, values: list[Any], unlikely: Callable[[str], bool]) -> list[str]:
+    """The comparisons such as `status == 2` that the user may have meant, for a refusal."""
     likely = [value for value in values if not unlikely(level_label(value))] or values
-    return " or ".join(f"{source} == {quoted(value)}".join(form) for value in likely[:8])
+    return [f"{source} == {quoted(value)}" for value in likely[:8]]
+
+
+def _sounds_untreated(label: str) -> bool:
+    return says_untreated(label) or answer(label) is False
 
 
 def read_times(formula: Formula, evaluate: Evaluator) -> Times:
-    """The checked times and events."""
+    """Read and check the columns on the left of the formula: the times, and what ended them."""
     index = evaluate.frame.index
     sources = {"entry": formula.entry, "time": formula.time, "upper": formula.upper}
     columns = {role: evaluate.column(source) for role, source in sources.items() if source}
@@ -66,8 +68,12 @@ def read_times(formula: Formula, evaluate: Evaluator) -> Times:
     for role, values in times.items():
         refuse_rows(index, values < 0, f"{names[role]!r} is negative", "Times count up from 0.")
     time = times["time"]
-    if formula.event:
-        upper, event = time, 0 * time if formula.censored else _read_event(formula, evaluate)
+    if formula.event and formula.censored:
+        upper = time
+        event = np.zeros(len(time))  # `with_causes` reads the events below
+    elif formula.event:
+        upper = time
+        event = _read_event(formula, evaluate)
     else:
         refuse_rows(
             index,
@@ -79,8 +85,16 @@ def read_times(formula: Formula, evaluate: Evaluator) -> Times:
         upper = np.where(np.isfinite(times["upper"]), times["upper"], time)
     entry = times.get("entry", np.zeros(len(time)))
     recorded = pd.DataFrame({"entry": entry, "exit": upper}, index, copy=False)
-    never = (entry > time) | (entry >= upper)
-    result = Times(entry, time, upper, event, entry, recorded, never, True in durations)
+    result = Times(
+        entry=entry,
+        time=time,
+        upper=upper,
+        event=event,
+        origin=entry,
+        recorded=recorded,
+        never_at_risk=(entry > time) | (entry >= upper),
+        in_days=any(durations),
+    )
     if formula.rounding:
         each = np.ones(len(time)) if evaluate.repeats is None else evaluate.repeats
         result = unround(result, formula.rounding, names["time"], each)
@@ -98,6 +112,7 @@ def read_times(formula: Formula, evaluate: Evaluator) -> Times:
 
 
 def _read_event(formula: Formula, evaluate: Evaluator) -> np.ndarray:
+    """The event as 0 and 1. Any other coding is refused, with the comparisons that may be meant."""
     source = formula.event or ""
     column = evaluate.column(source)
     flag = as_flag(column)
@@ -109,7 +124,8 @@ def _read_event(formula: Formula, evaluate: Evaluator) -> np.ndarray:
     # In trial files 0 is the event, and each other code is a reason for censoring.
     likely = [0] if says_censored(label_of(source)) and 0 in values else values
     start = ", ".join(filter(None, (formula.entry, formula.time)))
-    examples = _examples((f"Surv({start}, ", ")"), source, likely, ends_follow_up)
+    comparisons = _comparisons(source, likely, ends_follow_up)
+    examples = " or ".join(f"Surv({start}, {comparison})" for comparison in comparisons)
     competing = ""
     if len(values) > 2 and not formula.illness:
         competing = f" For competing events, write Competing({start}, {source}, censored=...)."
@@ -122,8 +138,9 @@ def _read_event(formula: Formula, evaluate: Evaluator) -> np.ndarray:
 
 
 def read_treatment(source: str, evaluate: Evaluator, model: str) -> Treatment:
-    """The treatment, and its family with "auto" resolved."""
-    column, name = evaluate.column(source), label_of(source)
+    """Read the treatment, and choose its family if `model` is "auto"."""
+    column = evaluate.column(source)
+    name = label_of(source)
     values = as_flag(column)
     if values is not None:
         if values.min() == values.max():
@@ -149,13 +166,11 @@ def read_treatment(source: str, evaluate: Evaluator, model: str) -> Treatment:
             f"a comparison such as [{source} >= {quoted(find_levels(column, name)[1])} ~ ...]."
         )
     if values is None or len(distinct) == 2:
-        examples = _examples(
-            ("[", " ~ ...]"),
-            source,
-            distinct,
-            lambda label: says_untreated(label) or answer(label) is False,
-        )
-        ordinal = ' If they are in order, use treatment_model="ordinal".' if distinct[2:] else ""
+        comparisons = _comparisons(source, distinct, _sounds_untreated)
+        examples = " or ".join(f"[{comparison} ~ ...]" for comparison in comparisons)
+        ordinal = ""
+        if len(distinct) > 2:
+            ordinal = ' If they are in order, use treatment_model="ordinal".'
         raise InputError(
             f"The treatment {name!r} has the values {', '.join(map(quoted, distinct[:8]))}. Say "
             f"which one means treated, as in {examples}, or code it 0/1.{ordinal}"
@@ -166,9 +181,10 @@ def read_treatment(source: str, evaluate: Evaluator, model: str) -> Treatment:
 
 
 def _read_levels(column: pd.Series, name: str, family: Family) -> Treatment:
-    """Numbers are doses. Labels count up from 0, in an order that the user must have given.
+    """Read an ordinal treatment, whose levels are numbers or labels.
 
-    Numbers in a stated order other than their own, as with 4 for never, are labels.
+    Numbers are doses. Labels count up from 0, in an order that the user must have given. Numbers
+    in a stated order other than their own, as with 4 for never, are labels.
     """
     if column.nunique() > MOST_LEVELS:
         raise InputError(
@@ -186,12 +202,14 @@ def _read_levels(column: pd.Series, name: str, family: Family) -> Treatment:
             f"in [C({name}, levels={labels}) ~ ...], or make the column an ordered Categorical."
         )
     doses = tuple(map(float, range(len(labels))))
-    return Treatment(1.0 * level_codes(column, labels, name), family, doses, tuple(labels))
+    values = level_codes(column, labels, name).astype(float)
+    return Treatment(values, family, doses, tuple(labels))
 
 
 def read_weights(column: pd.Series, weight_type: str | None) -> np.ndarray:
-    """Frequency or sampling weights, as given."""
-    name, index = str(column.name), column.index
+    """Read and check frequency or sampling weights, without rescaling them."""
+    name = str(column.name)
+    index = column.index
     weight = as_numbers(column, name)
     refuse_rows(index, weight < 0, f"The weight {name!r} is negative", "Correct or remove them.")
     if weight_type == "frequency":

@@ -24,7 +24,8 @@ def parts_lost(parsed: Formula, frame: pd.DataFrame, keep: np.ndarray, id: str) 
     time = _where_given(frame, parsed.time) - _where_given(frame, parsed.entry)
     gaps = [name for name in frame if frame[name][lost].isna().any()]
     if not gaps:
-        reason, way_out = "a weight of 0", "Give all of a person's rows one weight"
+        reason = "a weight of 0"
+        way_out = "Give all of a person's rows one weight"
     else:
         reason = f"blanks in {', '.join(map(repr, gaps[:5]))}"
         way_out = "Fill the blanks in, as by carrying the last value forward"

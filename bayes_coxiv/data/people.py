@@ -13,6 +13,7 @@ ILLNESS, DEATH, DEATH_AFTER_ILLNESS = range(3)
 
 
 def _arrays(record: Any) -> dict[str, np.ndarray]:
+    """The fields of a dataclass that hold arrays, by name."""
     found = {item.name: getattr(record, item.name) for item in fields(record)}
     return {name: value for name, value in found.items() if isinstance(value, np.ndarray)}
 
@@ -34,15 +35,16 @@ class Spells:
 
     @property
     def last(self) -> np.ndarray:
-        """Which rows close it."""
+        """Which rows close a person's follow-up."""
         return np.roll(self.first, -1)
 
     def take(self, people: np.ndarray) -> "Spells":
-        """Those of the people at these positions."""
+        """The spells of the people at these positions, who are numbered afresh from 0."""
         begins = np.append(np.flatnonzero(self.first), len(self.person))
         counts = np.diff(begins)[people]
         person = np.repeat(np.arange(len(people)), counts)
-        rows = (begins[people] - np.cumsum(counts) + counts)[person] + np.arange(len(person))
+        new_begins = np.cumsum(counts) - counts
+        rows = np.arange(len(person)) + (begins[people] - new_begins)[person]
         taken = {name: values.take(rows, axis=-1) for name, values in _arrays(self).items()}
         return Spells(**taken | {"person": person})
 
@@ -70,7 +72,7 @@ class People:
     groups: np.ndarray
     """Codes of the formula's columns with few values; `Design.groups` has their labels."""
     cause: np.ndarray | None = None
-    """With several causes or transitions, which of them that event was."""
+    """With several causes or transitions, which of them ended follow-up."""
     illness: np.ndarray | None = None
     """For illness and death, when each fell ill; infinite for those who did not."""
     spells: Spells | None = None
@@ -95,16 +97,20 @@ class People:
         return fate if self.illness is None else np.maximum(fate, np.isfinite(self.illness))
 
     def event_quantiles(self, shares: Any) -> np.ndarray:
-        """Of the event times; for an interval, its upper end."""
+        """Weighted quantiles of the event times, with an interval counted at its upper end."""
         return weighted_quantiles(self.upper[self.failed], self.weight[self.failed], shares)
 
     def take(self, rows: np.ndarray) -> "People":
         """The rows at these positions."""
         taken = {name: values.take(rows, axis=-1) for name, values in _arrays(self).items()}
-        return People(**taken, spells=self.spells and self.spells.take(rows))
+        spells = None if self.spells is None else self.spells.take(rows)
+        return People(**taken, spells=spells)
 
     def changing(self, name: str, change: Callable[[np.ndarray, Any], np.ndarray]) -> "People":
-        """With other `covariates` or `modifiers`: `change(columns, whose rows those are)`."""
+        """A copy with other `covariates` or `modifiers`, as `name` says.
+
+        `change` takes the columns and an index of whose each row is, and returns the new columns.
+        """
         if self.spells is None:
             return replace(self, **{name: change(getattr(self, name), slice(None))})  # type: ignore[arg-type]
         values: Any = change(getattr(self.spells, name), self.spells.person)
@@ -116,9 +122,15 @@ class People:
         if (spells := self.spells) is None:
             return self
         rows = replace(self, spells=None).take(spells.person)
-        times = {"entry": spells.start, "time": spells.stop, "upper": spells.stop}
-        columns = {"covariates": spells.covariates, "modifiers": spells.modifiers}
-        return replace(rows, **times, **columns, event=rows.event * spells.last)  # type: ignore[arg-type]
+        return replace(
+            rows,
+            entry=spells.start,
+            time=spells.stop,
+            upper=spells.stop,
+            event=np.where(spells.last, rows.event, 0),
+            covariates=spells.covariates,
+            modifiers=spells.modifiers,
+        )
 
 
 class AtRisk(NamedTuple):
@@ -131,28 +143,36 @@ class AtRisk(NamedTuple):
 
 
 def at_risk(people: People, causes: int, *, whole: bool = False) -> list[AtRisk]:
-    """For each cause. With `whole`, a person is one stretch however many rows they have."""
-    spells = None if whole else people.spells
-    rows = replace(people, spells=None) if spells is None else people.by_spell()
-    person = np.arange(len(people)) if spells is None else spells.person
+    """The follow-up in which each cause could strike, in the order of the causes.
+
+    With `whole`, a person is one stretch however many rows they have.
+    """
+    if whole or people.spells is None:
+        rows = replace(people, spells=None)
+        person = np.arange(len(people))
+    else:
+        rows = people.by_spell()
+        person = people.spells.person
     if rows.cause is None:
-        return [AtRisk(rows, person, True)]
-    own = [rows.event * (rows.cause == k) for k in range(causes)]
-    illness, rows = rows.illness, replace(rows, cause=None, illness=None)
+        return [AtRisk(rows, person, healthy=True)]
+    events = [np.where(rows.cause == k, rows.event, 0) for k in range(causes)]
+    illness = rows.illness
+    rows = replace(rows, cause=None, illness=None)
     if illness is None:
-        return [AtRisk(replace(rows, event=event), person, True) for event in own]
-    ill, leaving = np.isfinite(illness), np.minimum(illness, rows.time)
-    healthy = replace(rows, time=leaving, upper=leaving)
+        return [AtRisk(replace(rows, event=event), person, healthy=True) for event in events]
+    ill = np.isfinite(illness)
+    end_of_health = np.minimum(illness, rows.time)
+    well = replace(rows, time=end_of_health, upper=end_of_health)
     # Whoever falls ill and dies at one time was ill for an instant, and so at risk of that death.
     onset = np.where((illness == rows.time) & (rows.event == 1), just_before(illness), illness)
     sick = np.flatnonzero(ill)
     return [
-        AtRisk(replace(healthy, event=ill * 1.0), person, True),
-        AtRisk(replace(healthy, event=own[DEATH]), person, True),
-        AtRisk(replace(rows, entry=onset).take(sick), sick, False),
+        AtRisk(replace(well, event=ill.astype(float)), person, healthy=True),
+        AtRisk(replace(well, event=events[DEATH]), person, healthy=True),
+        AtRisk(replace(rows, entry=onset).take(sick), sick, healthy=False),
     ]
 
 
 def just_before(time: np.ndarray) -> np.ndarray:
-    """Earlier, by less than any two recorded times differ."""
+    """A time that is earlier, by less than any two recorded times differ."""
     return time * (1 - 1e-13)

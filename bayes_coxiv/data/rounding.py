@@ -20,7 +20,7 @@ _HEAVY_CENSORING = 0.2  # q
 
 
 class Times(NamedTuple):
-    """The outcome. The first four fields are as `People` holds them."""
+    """The outcome of each row. The first four fields are as `People` holds them."""
 
     entry: np.ndarray
     time: np.ndarray
@@ -39,81 +39,105 @@ class Times(NamedTuple):
     illness: np.ndarray | None = None
 
 
+class _Entries(NamedTuple):
+    """What rounded times of entry mean for each row."""
+
+    earliest: np.ndarray
+    assumed: np.ndarray
+    too_late: np.ndarray
+
+
 def unround(times: Times, rounding: Rounding, name: str, each: np.ndarray) -> Times:
-    """What rounded `times` mean. `each` is the number of people in each row."""
-    time, failed, width = times.time, times.event == 1, rounding.width
+    """Put each event in its period, and each entry and censoring at one time within its own.
+
+    `each` is the number of people in each row.
+    """
+    time = times.time
+    failed = times.event == 1
+    width = rounding.width
     lower, upper = _period(time, rounding)
     upper[failed & (upper <= 0)] = width  # an event at the very start, rounded up to 0
-    origin, entry, never = _entries(times, upper, rounding, each)
+    entries = _entries(times, upper, rounding, each)
+    entry = entries.assumed
     lower = np.maximum(lower, entry)
 
-    planned = np.zeros(len(time), dtype=bool)
-    planned[~failed] = _as_written(time[~failed], each[~failed], width)
+    censored_exactly = np.zeros(len(time), dtype=bool)
+    censored_exactly[~failed] = _as_written(time[~failed], each[~failed], width)
     last = time == time.max()
-    if (planned & last).any():  # the study closed in this period, so no event came later
+    if (censored_exactly & last).any():  # the study closed in this period, so no event came later
         if (lower[failed & last] < time.max()).all():
             upper[failed & last] = np.minimum(upper[failed & last], time.max())
         else:
-            planned &= ~last
-    periods = max(each @ np.maximum(upper - entry, 0) / width, 1.0)
-    x, q = each @ failed / periods, each @ (~failed & ~planned) / periods
-    long = x * q > _LONG_PERIOD
+            censored_exactly &= ~last
+    person_periods = max(each @ np.maximum(upper - entry, 0) / width, 1.0)
+    share_failing = each @ failed / person_periods
+    share_censored = each @ (~failed & ~censored_exactly) / person_periods
+    long = share_failing * share_censored > _LONG_PERIOD
     within = np.where(long & ~last, lower, (lower + upper) / 2)
-    censoring = np.where(planned, np.maximum(time, entry), within)
+    censoring = np.where(censored_exactly, np.maximum(time, entry), within)
 
     how = "to the nearest" if rounding.direction == "nearest" else f"{rounding.direction} to a"
+    of_entry = "entry is put at the middle of its own, " if entry.any() else ""
     note = (
         f"Times were rounded {how} multiple of {width:g}. Each event lies within its period, "
-        f"{'entry is put at the middle of its own, ' * bool(entry.any())}and censoring is put at "
+        f"{of_entry}and censoring is put at "
         f"the {'start' if long else 'middle'}, unless it heaps up at one time or is not rounded."
     )
-    heavy = (
-        f"The periods of {name!r} are long: {q:.0%} of those at risk are censored within each. "
-        "The hazard ratio bears this, but the baseline hazard, and so each risk, is too high by "
-        "about half that share. Use finer times if you have them."
-    )
-    doubts = _doubts(rounding, name, time[failed]) or [heavy] * bool(long and q > _HEAVY_CENSORING)
+    doubts = _doubts(rounding, name, time[failed])
+    if not doubts and long and share_censored > _HEAVY_CENSORING:
+        doubts = [
+            f"The periods of {name!r} are long: {share_censored:.0%} of those at risk are censored "
+            "within each. The hazard ratio bears this, but the baseline hazard, and so each risk, "
+            "is too high by about half that share. Use finer times if you have them."
+        ]
     return times._replace(
         entry=entry,
         time=np.where(failed, lower, censoring),
         upper=np.where(failed, upper, censoring),
         event=np.zeros(len(time)),
-        origin=origin,
-        never_at_risk=never,
+        origin=entries.earliest,
+        never_at_risk=entries.too_late,
         notes=(note,),
         warnings=tuple(doubts),
     )
 
 
 def _period(recorded: np.ndarray, rounding: Rounding) -> tuple[np.ndarray, np.ndarray]:
+    """The start and the end of the period that each recorded time stands for."""
     start = recorded + _STARTS[rounding.direction] * rounding.width
     end = _tidy(start + rounding.width, rounding.width)
     return np.maximum(_tidy(start, rounding.width), 0), end
 
 
-def _entries(
-    times: Times, upper: np.ndarray, rounding: Rounding, each: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The earliest that each entry can have been, where it is put, and whether it is too late."""
-    entry, width = times.entry, rounding.width
+def _entries(times: Times, upper: np.ndarray, rounding: Rounding, each: np.ndarray) -> _Entries:
+    """Put each entry at the middle of its period, unless it seems not to have been rounded."""
+    entry = times.entry
+    width = rounding.width
     earliest, latest = _period(entry, rounding)
     middle = (earliest + latest) / 2
-    if (first := entry == 0).any():
+    first = entry == 0
+    if first.any():
         # Where the first period has more than the next two lead to, some entered at the very start.
-        second, third = (each @ (np.round(entry / width) == k) for k in (1, 2))
-        expected = second * np.clip(second / max(third, 1), 1, 2) * latest[first][0] / width
+        second = each @ (np.round(entry / width) == 1)
+        third = each @ (np.round(entry / width) == 2)
+        trend = np.clip(second / max(third, 1), 1, 2)
+        expected = second * trend * latest[first][0] / width
         middle[first] *= min(expected / (each @ first), 1)
     exact = _as_written(entry, each, width) & (entry < upper)
-    never = (entry > times.time) & ~exact
-    return np.where(exact, entry, earliest), np.where(exact, entry, middle), never
+    return _Entries(
+        earliest=np.where(exact, entry, earliest),
+        assumed=np.where(exact, entry, middle),
+        too_late=(entry > times.time) & ~exact,
+    )
 
 
 def _tidy(times: np.ndarray, width: float) -> np.ndarray:
-    """So that one period's end is the next one's start, although 0.2 + 0.1 is not 0.3."""
+    """Round off, so that one period's end is the next one's start although 0.2 + 0.1 is not 0.3."""
     return np.round(times, 10 - int(np.floor(np.log10(width))))
 
 
 def _are_finer(times: np.ndarray, width: float) -> bool:
+    """Whether there are clearly more different times than periods that hold them."""
     distinct = pd.unique(_tidy(times, width))
     return len(distinct) > 1.5 * len(pd.unique(np.floor(distinct / width + 0.25)))
 
@@ -130,7 +154,8 @@ def _as_written(times: np.ndarray, each: np.ndarray, width: float) -> np.ndarray
 
 def _doubts(rounding: Rounding, name: str, events: np.ndarray) -> list[str]:
     """Doubts that the events' recorded times were rounded as the formula says."""
-    width, distinct = rounding.width, np.unique(_tidy(events, rounding.width))
+    width = rounding.width
+    distinct = np.unique(_tidy(events, width))
     if _are_finer(events, width):
         return [
             f"The times in {name!r} are finer than width={width:g}, so they do not look rounded to "

@@ -51,39 +51,30 @@ def rows_in_use(
     id: str | None,
 ) -> Rows:
     """Refuse or drop incomplete rows, and drop those with no weight."""
-    extra = [name for name in (weights, cluster, id) if name is not None]
-    onset, ill = parsed.illness or (None, None)
-    required = columns_of([tuple(filter(None, (parsed.entry, parsed.time, parsed.event, ill)))])
-    upper = columns_in(end) if (end := parsed.upper or onset) else []  # blank means no event
-    treatment = columns_in(parsed.treatment)
-    others = columns_of([*parsed.terms, parsed.strata], leave_out=parsed.treatment)
-    frame = select(data, [*required, *upper, *treatment, *others, *extra])
-    for pair in filter(None, [(parsed.time, parsed.event or parsed.upper or ""), parsed.illness]):
-        _check_separate_roles(column_names(data), treatment, columns_of([pair]), others)
-    if parsed.upper:
-        _check_left_censoring(frame, columns_in(parsed.time), upper)
+    option_columns = [name for name in (weights, cluster, id) if name is not None]
+    frame, optional = _used_columns(parsed, data, option_columns)
     blanks = _ticked_columns(parsed, frame, missing == "drop")
     frame = blanks_as_no(frame, blanks)
     said = "has one value and blanks, and a blank counts as no."
     notes = remark("blank_is_no", *(f"{name!r} {said}" for name in blanks))
 
-    optional = set(upper) - {*required, *treatment, *others, *extra}
-    keep = complete_rows(frame, drop=True, optional=optional, advice="")
-    warnings = [] if keep.all() else _lopsided_drop(parsed, frame, keep, optional)
-    if not keep.all():
+    complete = complete_rows(frame, drop=True, optional=optional, advice="")
+    warnings = []
+    if not complete.all():
+        warnings = _lopsided_drop(parsed, frame, complete, optional)
         advice = 'Fill them in, or pass missing="drop" (--missing drop) to leave those rows out.'
-        if id is not None and parts_lost(parsed, frame, keep, id):
+        if id is not None and parts_lost(parsed, frame, complete, id):
             advice = (
                 'Fill them in, or leave those people out whole: missing="drop" would take single '
                 "rows out of their follow-up."
             )
-        complete_rows(
-            frame, drop=missing == "drop", optional=optional, advice=[*warnings, advice][0]
-        )
+        if warnings:
+            advice = warnings[0]
+        complete_rows(frame, drop=missing == "drop", optional=optional, advice=advice)
         notes += remark(
-            "left_out", f"Dropped {np.sum(~keep):,} of {len(keep):,} rows for missing values."
+            "left_out", f"Dropped {np.sum(~complete):,} of {len(frame):,} rows for missing values."
         )
-    position = np.flatnonzero(keep)
+    position = np.flatnonzero(complete)
     weight = np.ones(len(position))
     if weights is not None:
         weight = read_weights(frame[weights].iloc[position], weight_type)
@@ -91,14 +82,39 @@ def rows_in_use(
             notes += remark(
                 "left_out", f"{np.sum(weight == 0):,} rows have weight 0 and are left out."
             )
-        position, weight = position[weight > 0], weight[weight > 0]
-        weight = weight / weight.mean() if weight_type == "sampling" else weight
-    if id is not None and len(position) < len(keep):
-        warnings = (
-            parts_lost(parsed, frame, np.isin(np.arange(len(keep)), position), id) or warnings
-        )
-    frame = frame if len(position) == len(keep) else frame.iloc[position]
+        position = position[weight > 0]
+        weight = weight[weight > 0]
+        if weight_type == "sampling":
+            weight = weight / weight.mean()
+    if len(position) < len(frame):
+        if id is not None:
+            kept = np.isin(np.arange(len(frame)), position)
+            warnings = parts_lost(parsed, frame, kept, id) or warnings
+        frame = frame.iloc[position]
     return Rows(frame, position, weight, blanks, notes, warnings)
+
+
+def _used_columns(
+    parsed: Formula, data: Any, option_columns: list[str]
+) -> tuple[pd.DataFrame, set[str]]:
+    """Select the columns that the model reads, and name those in which a blank means no event."""
+    illness_time, illness_flag = parsed.illness or (None, None)
+    outcome = (parsed.entry, parsed.time, parsed.event, illness_flag)
+    required = columns_of([tuple(source for source in outcome if source)])
+    open_ended = parsed.upper or illness_time
+    upper = columns_in(open_ended) if open_ended else []
+    treatment = columns_in(parsed.treatment)
+    others = columns_of([*parsed.terms, parsed.strata], leave_out=parsed.treatment)
+    frame = select(data, [*required, *upper, *treatment, *others, *option_columns])
+
+    names = column_names(data)
+    time_and_event = (parsed.time, parsed.event or parsed.upper or "")
+    _check_separate_roles(names, treatment, columns_of([time_and_event]), others)
+    if parsed.illness:
+        _check_separate_roles(names, treatment, columns_of([parsed.illness]), others)
+    if parsed.upper:
+        _check_left_censoring(frame, columns_in(parsed.time), upper)
+    return frame, set(upper) - {*required, *treatment, *others, *option_columns}
 
 
 def _ticked_columns(parsed: Formula, frame: pd.DataFrame, drop: bool) -> list[str]:
@@ -106,30 +122,38 @@ def _ticked_columns(parsed: Formula, frame: pd.DataFrame, drop: bool) -> list[st
 
     Without its blanks such a column is constant, so the comparison can mean nothing else.
     """
+    illness_time, _ = parsed.illness or (None, None)
     uses: dict[str, set[str]] = {}
     for source in parsed.sources:
-        if source not in (parsed.entry, parsed.time, parsed.upper, *(parsed.illness or ())[:1]):
+        if source not in (parsed.entry, parsed.time, parsed.upper, illness_time):
             for name, use in uses_in(source):
                 uses.setdefault(name, set()).add(use)
     ticked = []
     for name, used in uses.items():
         blank = frame[name].isna().to_numpy()
-        if not blank.any() or not 0 < len(values := frame[name].dropna().unique()) <= _MOST_ARMS:
+        if not blank.any():
+            continue
+        values = frame[name].dropna().unique()
+        if not 0 < len(values) <= _MOST_ARMS:
             continue
         if len(values) > 1 and not all(answer(level_label(value)) for value in values):
             continue
-        says = answer(level_label(values[0]))
-        if says is not False and used <= {"matched", "excluded"}:
+        tick = values[0]
+        means_yes = answer(level_label(tick))
+        if means_yes is False:
+            continue
+        if used <= {"matched", "excluded"}:
             ticked.append(name)
-        elif (says or (says is None and isinstance(values[0], str))) and not (
-            drop and blank.mean() < _FEW_BLANKS
-        ):
-            test = f"{written(name)} == {quoted(values[0])}"
-            own = name in columns_of([(parsed.treatment, parsed.event or parsed.treatment)])
+            continue
+        few_to_drop = drop and blank.mean() < _FEW_BLANKS
+        if (means_yes or isinstance(tick, str)) and not few_to_drop:
+            comparison = f"{written(name)} == {quoted(tick)}"
+            if name not in columns_of([(parsed.treatment, parsed.event or parsed.treatment)]):
+                comparison = f"I({comparison})"
             raise InputError(
-                f"{name!r} is {quoted(values[0])} or blank, and blank in "
+                f"{name!r} is {quoted(tick)} or blank, and blank in "
                 f"{describe_rows(frame.index, blank)}. If blank means no, write "
-                f"{test if own else f'I({test})'} in its place, or fill the blanks in, as with "
+                f"{comparison} in its place, or fill the blanks in, as with "
                 "fillna. Leaving those rows out would leave only the yeses."
             )
     return ticked
@@ -139,8 +163,10 @@ def _lopsided_drop(
     parsed: Formula, frame: pd.DataFrame, keep: np.ndarray, optional: set[str]
 ) -> list[str]:
     """A warning if the incomplete rows are nearly all of one outcome or one arm."""
-    for name in columns_in(parsed.event) if parsed.event else []:
-        blank, values = frame[name].isna(), frame[name].dropna().unique()
+    event_columns = columns_in(parsed.event) if parsed.event else []
+    for name in event_columns:
+        blank = frame[name].isna()
+        values = frame[name].dropna().unique()
         if blank.mean() > _MANY_BLANKS and not any(ends_follow_up(level_label(v)) for v in values):
             return [
                 f"{name!r} is blank in {blank.sum():,} rows, and has no plain code for censored. "
@@ -154,13 +180,15 @@ def _lopsided_drop(
         codes, values = pd.factorize(column)
         if not 1 < len(values) <= _MOST_ARMS:
             continue
-        sizes, lost = (np.bincount(codes[codes >= 0], w[codes >= 0]) for w in (keep | True, ~keep))
+        given = codes >= 0
+        sizes = np.bincount(codes[given])
+        lost = np.bincount(codes[given], ~keep[given])
         for value, size, gone in zip(values, sizes, lost, strict=True):
-            elsewhere = (lost.sum() - gone) / (sizes.sum() - size)
-            if size >= 10 and gone >= _NEARLY_ALL * size and 1 - elsewhere > 3 * (1 - gone / size):
-                gaps = (
-                    frame[column.isin([value]).to_numpy()].drop(columns=list(optional)).isna().sum()
-                )
+            kept_here = 1 - gone / size
+            kept_elsewhere = 1 - (lost.sum() - gone) / (sizes.sum() - size)
+            if size >= 10 and gone >= _NEARLY_ALL * size and kept_elsewhere > 3 * kept_here:
+                group = frame[column.isin([value]).to_numpy()]
+                gaps = group.drop(columns=list(optional)).isna().sum()
                 return [
                     f"Leaving out the rows with missing values takes {gone:,.0f} of the "
                     f"{size:,.0f} in which {name!r} is {quoted(value)}, mostly for gaps in "
@@ -173,6 +201,7 @@ def _lopsided_drop(
 def _check_separate_roles(
     names: list[Any], treatment: list[str], outcome: list[str], others: list[str]
 ) -> None:
+    """Refuse a column of the treatment, or of the outcome, that is also among the other terms."""
     dose = {find_column(name, names) for name in treatment}
     result = {find_column(name, names) for name in outcome}
     for name in others:
@@ -187,7 +216,7 @@ def _check_separate_roles(
 
 
 def _check_left_censoring(frame: pd.DataFrame, lower: list[str], upper: list[str]) -> None:
-    """R writes left censoring as a missing lower end. Dropping those would drop early events."""
+    """Refuse a missing lower end, R's way to write left censoring. Those rows are events."""
     left = (frame[lower].isna().any(axis=1) & frame[upper].notna().all(axis=1)).to_numpy()
     if left.any():
         raise InputError(

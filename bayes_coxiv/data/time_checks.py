@@ -27,13 +27,15 @@ def check_times(layout: Layout, people: People) -> list[str]:
 
 
 def coarse_times(layout: Layout, people: People) -> list[str]:
-    """Rounding hides who failed first, which is what tells of U, so it biases ρ and the effect.
+    """Warn if so many events are tied that the times look rounded.
 
+    Rounding hides who failed first, which is what tells of U, so it biases ρ and the effect.
     In simulations the bias in standard errors was near the mean share of the risk set that ties
     with an event, times the root of the number of events.
     """
     each = people.weight if layout.weight_type == "frequency" else np.ones(len(people))
-    tied, events = 0.0, float(each @ people.event)
+    events = float(each @ people.event)
+    tied = 0.0
     for rows in rows_by_group(people.stratum, len(layout.strata)):
         exact = np.sort(people.time[rows][people.event[rows] == 1])
         if layout.weights is None and np.sum(np.diff(exact) == 0) <= _COARSE_HAZARD * len(exact):
@@ -48,18 +50,21 @@ def coarse_times(layout: Layout, people: People) -> list[str]:
         tied += float(failing @ ((failing - 1) / at_risk))
     if not events or tied / events < max(_COARSE_HAZARD, events**-0.5):
         return []
-    return [
+    warning = (
         f"The times in {layout.time_name!r} are coarse: on average {tied / events:.0%} of those at "
         "risk share an event's time. Reading rounded times as exact can bias rho and the hazard "
         "ratio badly. Say how they were rounded, as in Surv(time, event, rounded='down', width=1); "
         "'up' and 'nearest' are the other ways. For uneven visits, use Interval(lower, upper)."
-        + " Those take one cause and one row for each person, so here use finer times if you can."
-        * bool(layout.causes or layout.id)
-    ]
+    )
+    if layout.causes or layout.id:
+        warning += (
+            " Those take one cause and one row for each person, so here use finer times if you can."
+        )
+    return [warning]
 
 
 def nobody_censored(people: People) -> list[str]:
-    """Nearly every study censors someone, so none at all points to the coding."""
+    """Warn if every row is an event. Nearly every study censors someone, so suspect the coding."""
     if not people.failed.all():
         return []
     return [
@@ -70,7 +75,10 @@ def nobody_censored(people: People) -> list[str]:
 
 
 def remote_time(people: People) -> list[str]:
-    """One code such as 9999 holds most of the last interval's exposure, and sinks its hazard."""
+    """Warn of a last time far beyond all others, such as a code of 9999.
+
+    It would hold most of the last interval's exposure, and sink that interval's hazard.
+    """
     last = people.upper.max()
     before = people.upper.max(where=people.upper < last, initial=0.0)
     if not 0 < before < last / _REMOTE:
@@ -82,6 +90,7 @@ def remote_time(people: People) -> list[str]:
 
 
 def _check_periods_are_seen(layout: Layout, people: People) -> None:
+    """Refuse a period of the treatment's effect in which no interval starts or ends."""
     bounds = [0.0, *layout.effect_breaks, np.inf]
     for period, term in enumerate(layout.treatment.names[0] + text for text in layout.periods):
         ends = (people.time, people.upper)
@@ -93,10 +102,12 @@ def _check_periods_are_seen(layout: Layout, people: People) -> None:
 
 
 def _unseen_cuts(layout: Layout, people: People, strata: list[np.ndarray]) -> list[str]:
-    """Cuts inside events' intervals, with no time seen in the baseline interval on either side."""
+    """Warn of cuts inside events' intervals, with no time seen in the interval on either side."""
     unseen: set[float] = set()
     for edges, rows in zip(layout.grid.edges, strata, strict=True):
-        lower, upper, cuts = np.sort(people.time[rows]), np.sort(people.upper[rows]), edges[1:-1]
+        lower = np.sort(people.time[rows])
+        upper = np.sort(people.upper[rows])
+        cuts = edges[1:-1]
         seen = np.union1d(lower, upper)
         alone = np.searchsorted(seen, edges[:-2], "right") == np.searchsorted(seen, edges[2:])
         covered = np.searchsorted(lower, cuts) > np.searchsorted(upper, cuts)
