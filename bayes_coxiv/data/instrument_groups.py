@@ -55,7 +55,7 @@ class _Groups:
         return values - self.means(values)[self.codes]
 
     def share(self, values: np.ndarray) -> bool:
-        """Whether everyone in a group has the same value."""
+        """Whether everyone in a group shares one value."""
         return bool(np.abs(self.within(values)).max() <= 1e-9 * np.ptp(values))
 
     def correlation(self, first: np.ndarray, second: np.ndarray) -> float:
@@ -66,11 +66,13 @@ class _Groups:
 
 
 def instrument_group_doubts(design: Design, data: Any, known: Sequence[Note] = ()) -> list[Note]:
-    """At most one warning. `known` holds the warnings so far, which may have named the cause."""
+    """Warn, at most once, of an instrument that belongs to a group of people.
+
+    `known` holds the warnings so far, which may have named the cause already.
+    """
     layout, people = design.layout, design.people
-    unclustered = layout.cluster is None
-    if any(note.code == "repeated_people" for note in known):
-        unclustered = False
+    people_repeat = any(note.code == "repeated_people" for note in known)
+    unclustered = layout.cluster is None and not people_repeat
     for source in (term[0] for term in layout.parsed.instruments if len(term) == 1):
         levels = len(layout.encoding.get(source) or ())
         if _MANY_LEVELS <= levels <= len(layout.instruments.names) + 1:
@@ -93,11 +95,13 @@ def instrument_group_doubts(design: Design, data: Any, known: Sequence[Note] = (
             slope = 0.0 if shared else _leave_one_out_slope(groups, values, people.treatment)
             if slope and _strata_undo_leaving_out(design, groups, values / slope):
                 return _small_strata_doubt(name, groups)
-            if unclustered and not asked and (slope or (shared and _are_clusters(groups, values))):
-                sign = (
+            if not unclustered or asked:
+                continue
+            if slope or (shared and _are_clusters(groups, values)):
+                evidence = (
                     f"The instrument {name!r} belongs to {len(groups):,} groups of {groups.name!r}"
                 )
-                asked = _ask_for_cluster(sign, groups.name)
+                asked = _ask_for_cluster(evidence, groups.name)
     return asked
 
 
@@ -160,7 +164,8 @@ def _is_own_mean(groups: _Groups, instrument: np.ndarray, treatment: np.ndarray)
     freedom = groups.sizes.sum() - len(groups)
     if len(groups) < 4 or freedom < len(groups) / 2 or squares.max() < 1e-12 * treatment.var():
         return False
-    level = instrument[np.unique(groups.codes, return_index=True)[1]]
+    _, first_member = np.unique(groups.codes, return_index=True)
+    level = instrument[first_member]
     mean = groups.means(treatment)
     if np.ptp(level) == 0:
         return False
@@ -173,18 +178,23 @@ def _is_own_mean(groups: _Groups, instrument: np.ndarray, treatment: np.ndarray)
 def _lie_on_a_line(
     sizes: np.ndarray, level: np.ndarray, mean: np.ndarray, squares: np.ndarray, freedom: float
 ) -> bool:
-    """Whether the means scatter about a line far less than their own sampling error would make."""
+    """Whether the means scatter about a line far less than their own sampling error would make.
+
+    With residuals r from the weighted least-squares line and a variance s² within groups of sizes
+    n, Σ n r² / s² would be χ² on (groups − 2) degrees of freedom. This tests its lower tail.
+    """
     level = level - np.average(level, weights=sizes)
     mean = mean - np.average(mean, weights=sizes)
     residual = mean - level * (sizes @ (level * mean)) / (sizes @ level**2)
     variance = min(sizes @ squares / freedom, float(np.mean(squares)))
     chi_square = sizes @ residual**2 / variance
-    return chi_square < 0.3 * (len(sizes) - 2) and chdtr(len(sizes) - 2, chi_square) < _BY_CHANCE
+    degrees = len(sizes) - 2
+    return chi_square < 0.3 * degrees and chdtr(degrees, chi_square) < _BY_CHANCE
 
 
 def _are_cut_in_order(level: np.ndarray, mean: np.ndarray, errors: np.ndarray) -> bool:
     """Whether no mean is out of the instrument's order, though many are within an SE of a cut."""
-    rank = np.unique(level, return_inverse=True)[1]
+    _, rank = np.unique(level, return_inverse=True)
     by_rank = pd.Series(mean).groupby(rank)
     lowest, highest = by_rank.min().to_numpy(), by_rank.max().to_numpy()
     if np.any(highest[:-1] >= lowest[1:]):
@@ -219,12 +229,12 @@ def _strata_undo_leaving_out(design: Design, groups: _Groups, others_mean: np.nd
     return terms > 1 and bool(terms * groups.within(people.treatment).std() > length)
 
 
-def _ask_for_cluster(sign: str, column: str) -> list[Note]:
+def _ask_for_cluster(evidence: str, column: str) -> list[Note]:
     return doubt(
         "needs_cluster",
-        f"{sign}, and the people in each are counted as independent. If they share anything else, "
-        "as one prescriber's patients do, the intervals are too narrow and the p-values too "
-        f'small. Pass cluster="{column}".',
+        f"{evidence}, and the people in each are counted as independent. If they share anything "
+        "else, as one prescriber's patients do, the intervals are too narrow and the p-values "
+        f'too small. Pass cluster="{column}".',
     )
 
 

@@ -35,7 +35,11 @@ def label_key(label: str) -> str:
 def answer(label: str) -> bool | None:
     """True for a usual spelling of yes, False for one of no, and otherwise None."""
     key = label_key(label)
-    return key in YES if key in YES or key in NO else None
+    if key in YES:
+        return True
+    if key in NO:
+        return False
+    return None
 
 
 def are_answers(labels: Collection[str]) -> bool:
@@ -48,7 +52,8 @@ def are_answers(labels: Collection[str]) -> bool:
 
 def matching(wanted: str, labels: Collection[str], spellings: Mapping[str, str] = {}) -> list[str]:
     """The labels that `wanted` stands for. An exact match wins over one in another case."""
-    wanted = wanted if wanted in labels else spellings.get(wanted, wanted)
+    if wanted not in labels:
+        wanted = spellings.get(wanted, wanted)
     if answer(wanted) is not None and are_answers(labels):
         return [label for label in labels if answer(label) == answer(wanted)]
     if exact := [label for label in labels if label.strip() == wanted.strip()]:
@@ -79,7 +84,10 @@ def look_alikes(counts: Mapping[str, float]) -> list[tuple[str, str]]:
 
     pairs = []
     for at, rare in enumerate(labels):
-        pairs += [(rare, common) for common in labels[:at] if alike(rare, common)][:1]
+        for common in labels[:at]:
+            if alike(rare, common):
+                pairs.append((rare, common))
+                break
     return pairs
 
 
@@ -89,7 +97,10 @@ def _shared_start(first: str, second: str) -> str:
 
 
 def _is_typo(first: str, second: str) -> bool:
-    """One character added, lost, changed or swapped in a word: not "arm b" or "stage iii"."""
+    """Whether two labels differ by one character added, lost, changed or swapped within a word.
+
+    A difference that may be meant, as in "arm b" or "stage iii", is no typo.
+    """
     if abs(len(first) - len(second)) > 1 or first[:1] != second[:1]:
         return False
     start = _shared_start(first, second)
@@ -98,9 +109,12 @@ def _is_typo(first: str, second: str) -> bool:
     first, second = first.removesuffix(end), second.removesuffix(end)
     changed = len(first) == len(second) == 1 and end[:1].isalpha()
     swapped = len(first) == 2 and first == second[::-1]
-    word = re.split(r"[\W\d_]", start)[-1] + max(first, second) + re.split(r"[\W\d_]", end)[0]
+    added_or_lost = len(first + second) == 1
+    letters_before = re.split(r"[\W\d_]", start)[-1]
+    letters_after = re.split(r"[\W\d_]", end)[0]
+    word = letters_before + max(first, second) + letters_after
     return (
-        (changed or swapped or len(first + second) == 1)
+        (changed or swapped or added_or_lost)
         and not re.search(r"[\d+<>=]", first + second)
         and len(word) > 4
         and word.islower()  # in a script without case, one character is a word

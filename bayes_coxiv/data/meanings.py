@@ -59,7 +59,7 @@ _IDENTIFIER = re.compile(
 
 
 def _words(text: Any) -> str:
-    """`isAlive_2` as "is alive", without accents."""
+    """The words of a name, in lower case and without accents: `isAlive_2` gives "is alive"."""
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKD", str(text)))
     text = unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", text))
     return " ".join(re.findall(r"[^\W\d_]+", text.casefold()))

@@ -62,17 +62,20 @@ class NewData:
     ) -> None:
         # A fit with no such entry took its levels and knots from float32 values as stored.
         reading = layout.encoding.get(_READING, {})
-        blanks, seen = reading.get("blanks", []), reading.get("seen", {})
+        blanks = reading.get("blanks", [])
+        seen = reading.get("seen", {})
         frame = select(data, names, as_typed=bool(reading))
         if rows is not None:
             frame = frame.iloc[rows]
         frame = blanks_as_no(frame, blanks)
         for name, pairs in reading.get("spellings", {}).items():
-            if name in frame and is_text(column := frame[name]) and column.isin(dict(pairs)).any():
-                cells = column.astype(object)
-                frame[name] = cells.mask(cells.isin(dict(pairs)), cells.map(dict(pairs)))
+            labels = dict(pairs)
+            if name in frame and is_text(frame[name]) and frame[name].isin(labels).any():
+                cells = frame[name].astype(object)
+                frame[name] = cells.mask(cells.isin(labels), cells.map(labels))
         complete_rows(frame, drop=False, advice="Fill them in or leave those rows out.")
-        self.frame, self._parsed = frame, layout.parsed
+        self.frame = frame
+        self._parsed = layout.parsed
 
         labelled = _with_value_labels(frame, reading.get("codes", {}))
         for name in labelled:
@@ -85,7 +88,10 @@ class NewData:
     def of_people(
         cls, layout: Layout, data: Any, *, treated: bool = False, by: str | None = None
     ) -> tuple["NewData", np.ndarray]:
-        """One row for each person, and its position. If `treated`, with the first stage too."""
+        """Read one row for each person, and return those rows' positions too.
+
+        With `treated`, the treatment and the instruments are read as well as the hazard's columns.
+        """
         parsed = layout.parsed
         names = hazard_columns(parsed)
         if treated:
@@ -101,7 +107,8 @@ class NewData:
 
     def columns(self, *, treated: bool = False) -> dict[str, np.ndarray]:
         """The fields of `People` that an average needs, with a weight of 1 for everyone."""
-        parsed, count = self._parsed, len(self.frame)
+        parsed = self._parsed
+        count = len(self.frame)
         columns = {
             "covariates": self._encoder.covariates(parsed).values,
             "modifiers": self.modifiers(),
@@ -122,7 +129,7 @@ class NewData:
 
 
 def new_weights(layout: Layout, data: Any, rows: np.ndarray) -> np.ndarray:
-    """The fit's weights carry over to a table that has them, such as a part of the original."""
+    """The weights of new data: from the fit's column of weights if they have it, or else 1."""
     if layout.weights is None or not has_column(data, layout.weights):
         return np.ones(len(rows))
     frame = select(data, [layout.weights]).iloc[rows]
@@ -145,7 +152,8 @@ def _with_value_labels(frame: pd.DataFrame, codes: dict[str, list[list[str]]]) -
 def _labelled(column: pd.Series, name: str, label_of_code: dict[str, str]) -> pd.Series:
     """Each cell as the label that it stands for. Any other cell stays as it is written."""
     position, distinct = pd.factorize(column)
-    cells, labels = [level_label(cell) for cell in distinct], list(label_of_code.values())
+    cells = [level_label(cell) for cell in distinct]
+    labels = list(label_of_code.values())
     if are_answers(labels) and set(cells) <= {"0", "1"}:
         if not set(cells) <= set(label_of_code):  # these are no and yes, and not the file's codes
             label_of_code = {}
@@ -164,11 +172,13 @@ def _labelled(column: pd.Series, name: str, label_of_code: dict[str, str]) -> pd
 def _first_rows(layout: Layout, data: Any) -> np.ndarray:
     """The position of each person's first row. Only a fit with `id=` takes several for one."""
     every = np.arange(len(select(data, [])))
-    name, parsed = layout.id, layout.parsed
+    name = layout.id
+    parsed = layout.parsed
     if name is None or parsed.entry is None:
         return every
     if not has_column(data, name):
-        start, stop = _times(layout, data, parsed.entry), _times(layout, data, parsed.time)
+        start = _times(layout, data, parsed.entry)
+        stop = _times(layout, data, parsed.time)
         if start is not None and stop is not None and np.isin(start[start > 0], stop).any():
             warn(
                 f"The new data look like start-stop rows, but have no column {name!r} to join them "
@@ -178,12 +188,14 @@ def _first_rows(layout: Layout, data: Any) -> np.ndarray:
     people = select(data, [name])[name]
     if not (people.duplicated() & people.notna()).any():
         return every
-    rows, start = every, _times(layout, data, parsed.entry)
+    rows = every
+    start = _times(layout, data, parsed.entry)
     if start is not None:
         earliest = pd.Series(start).groupby(pd.factorize(people)[0]).transform("min").to_numpy()
         rows = np.flatnonzero((start == earliest) | people.isna().to_numpy())
     kept = people.iloc[rows]
-    if (again := (kept.duplicated() & kept.notna()).to_numpy()).any():
+    again = (kept.duplicated() & kept.notna()).to_numpy()
+    if again.any():
         warn(
             f"The new data repeat a person's {name!r} in {describe_rows(kept.index, again)}, and "
             f"{parsed.entry!r} does not say which row is the first. Each of those rows counts as a "
@@ -193,7 +205,7 @@ def _first_rows(layout: Layout, data: Any) -> np.ndarray:
 
 
 def _times(layout: Layout, data: Any, source: str) -> np.ndarray | None:
-    """The starts or the stops of new data, which need not have them: then None."""
+    """The starts or the stops of new data, or None if the data do not have them."""
     try:
         frame = select(data, columns_in(source))
         return as_numbers(Evaluator(frame, copy.deepcopy(layout.encoding)).column(source), source)

@@ -11,14 +11,14 @@ from bayes_coxiv._errors import InputError
 
 
 def choice(name: str, value: Any, allowed: Sequence[str]) -> str:
-    """One of a few words."""
+    """Return an option that must be one of a few words, or refuse it."""
     if not isinstance(value, str) or value not in allowed:
         raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
     return value
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: int = 10_000_000) -> int:
-    """A count."""
+    """Return an option that must be a whole number from `least` to `most`, or refuse it."""
     if (
         isinstance(value, bool)
         or not isinstance(value, Integral)
@@ -34,7 +34,7 @@ def is_number(value: Any) -> bool:
 
 
 def between(name: str, value: Any, low: float, high: float = math.inf) -> float:
-    """A number strictly between two limits."""
+    """Return an option that must be a number strictly between two limits, or refuse it."""
     if not is_number(value) or not low < value < high:
         span = f"above {low:g}" if high == math.inf else f"strictly between {low:g} and {high:g}"
         raise InputError(f"{name} must be a finite number {span}; got {value!r}.")
@@ -42,7 +42,7 @@ def between(name: str, value: Any, low: float, high: float = math.inf) -> float:
 
 
 def interval_level(level: Any) -> float:
-    """The probability of an interval, such as 0.95."""
+    """Return the probability of an interval, such as 0.95, or refuse it."""
     return between("level", level, 0, 1)
 
 

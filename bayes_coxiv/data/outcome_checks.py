@@ -15,7 +15,7 @@ from bayes_coxiv.data.meanings import (
     says_untreated,
     says_well,
 )
-from bayes_coxiv.data.syntax import is_column, uses_in
+from bayes_coxiv.data.syntax import columns_in, is_column, uses_in
 from bayes_coxiv.data.table import describe_positions
 from bayes_coxiv.data.values import (
     as_flag,
@@ -31,7 +31,10 @@ _MOST_STATUSES = 6
 
 
 def reversed_flags(formula: Formula, evaluate: Evaluator, failed: np.ndarray) -> dict[str, str]:
-    """By meaning, warnings of an event, illness or treatment that seems to be coded backwards."""
+    """Warn of an event, illness or treatment that seems to be coded backwards.
+
+    Each warning's key is what 1 is being read as: "the event", "the illness" or "treated".
+    """
     warnings = {}
     if formula.event and _name_says(formula.event, says_censored):
         if not formula.censored:
@@ -43,18 +46,21 @@ def reversed_flags(formula: Formula, evaluate: Evaluator, failed: np.ndarray) ->
                 "that mean censored in censored=[...]; if the reading is right, write "
                 f"C({formula.event})."
             )
-    if formula.illness and _name_says(formula.illness[1], says_well):
-        warnings["the illness"] = _backwards(formula.illness[1], "no illness", "the illness")
+    if formula.illness:
+        _, illness_flag = formula.illness
+        if _name_says(illness_flag, says_well):
+            warnings["the illness"] = _backwards(illness_flag, "no illness", "the illness")
     treatment = evaluate.column(formula.treatment)
     if as_flag(treatment) is not None:
         order = [label for label in stated_order(treatment) if answer(label) is not None]
         if _name_says(formula.treatment, says_untreated):
             warnings["treated"] = _backwards(formula.treatment, "untreated", "treated")
         elif order and answer(order[0]):
+            column = columns_in(formula.treatment)[0]
             warnings["treated"] = (
                 f"The order of {label_of(formula.treatment)!r} puts {order[0]!r} lowest, but that "
                 "is being read as treated. Say which level means treated, with a comparison such "
-                f'as [{written(uses_in(formula.treatment)[0][0])} == "{order[0]}" ~ ...].'
+                f'as [{written(column)} == "{order[0]}" ~ ...].'
             )
     return warnings
 
@@ -79,7 +85,8 @@ def doubtful_causes(formula: Formula, causes: tuple[str, ...], strays: set[str])
     """Warnings of causes that may be no events. `strays` are labels already warned of."""
     if not formula.censored or not formula.event:
         return []
-    name, warnings = label_of(formula.event), []
+    name = label_of(formula.event)
+    warnings = []
     for label in causes:
         if label in strays or (answer(label) is False and says_censored(name)):
             continue
@@ -104,10 +111,12 @@ def third_status(
     strays: set[str],
 ) -> list[str]:
     """A warning if several codes count as censored, and one of them may be another event."""
-    uses = set(uses_in(formula.event)) if formula.event and not formula.censored else set()
+    if not formula.event or formula.censored:
+        return []
+    uses = set(uses_in(formula.event))
     if len(uses) != 1:
         return []
-    ((name, use),) = uses
+    name, use = uses.pop()
     if use in ("bare", "excluded") or (use == "number" and frame[name].nunique() > _MOST_STATUSES):
         return []
     rest = [value for value in distinct_values(frame[name][~failed]) if value not in strays]

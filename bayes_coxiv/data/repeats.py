@@ -26,24 +26,28 @@ def repeat_warnings(layout: Layout, people: People, spells: pd.DataFrame, data: 
 
     `spells` holds each row's `entry` and `exit` as they were recorded.
     """
-    entry, end = spells["entry"].to_numpy(), spells["exit"].to_numpy()
+    entry = spells["entry"].to_numpy()
+    end = spells["exit"].to_numpy()
     columns = column_names(data)
     named = [name for name in columns if names_people(name)]
     # In trial files only USUBJID is unique across sites.
     named = [name for name in named if str(name).lower() == "usubjid"] or named
     joined = _joined_rows(people, entry, end) if entry.any() else None
-    tried = [*named, *(columns if joined is not None else [])][:MOST_COLUMNS_TRIED]
+    candidates = named if joined is None else [*named, *columns]
     cluster = None if layout.cluster is None else people.cluster
     codes = {} if cluster is None else {layout.cluster: cluster}
-    codes |= {name: _codes(data, name, people) for name in dict.fromkeys(tried)}
-    shared, rows = [], np.arange(len(people))
+    for name in dict.fromkeys(candidates[:MOST_COLUMNS_TRIED]):
+        codes[name] = _codes(data, name, people)
+    rows = np.arange(len(people))
+    shared = []
     for name, person in codes.items():
-        if person.max() + 1 == np.sum(person >= 0) or not (entry.any() or name in named):
+        all_different = person.max() + 1 == np.sum(person >= 0)
+        if all_different or not (entry.any() or name in named):
             continue
         first, second = _successive_rows(person, entry)
         where = describe_positions(people.position, np.isin(rows, second))
         # Within a clinic or a family the rows overlap; one person's follow each other.
-        joins = np.isclose(end[first], entry[second], 1e-9, 0) & (entry[second] > 0)
+        joins = np.isclose(end[first], entry[second], rtol=1e-9, atol=0) & (entry[second] > 0)
         joins &= (people.instruments[:, first] == people.instruments[:, second]).all(axis=0)
         follows = joins | ((end[first] <= entry[second]) & (entry[second] > 0))
         many = name == layout.cluster and len(second) > 20
@@ -102,26 +106,34 @@ def _joined_rows(people: People, entry: np.ndarray, end: np.ndarray) -> np.ndarr
 
     Whole years join up by chance, but not in pairs, and as often with the year before or after.
     """
-    late, censored = entry > entry.min(), ~people.failed & (end > entry)
+    late = entry > entry.min()
+    censored = ~people.failed & (end > entry)
     if pd.Series(entry[late]).isin(end[censored]).sum() < 10:
         return None
     times, moment = np.unique(np.append(entry, end[censored]), return_inverse=True)
+    entry_moment = moment[: len(people)]
+    exit_moment = moment[len(people) :]
+    # Like rows share a signature, which is a random combination of their columns.
     signature = np.zeros(len(people))
     rng = np.random.default_rng(0)
     # Covariates may change from row to row, so the instruments alone are tried first.
     for block in (people.instruments, people.covariates):
         for column in block:
             signature += rng.random() * column
+        # A key stands for a signature and a time. Keys 1 apart have neighbouring times.
         kind = pd.factorize(signature)[0] * (len(times) + 2)
-        starts = kind + moment[: len(people)]
+        starts = kind + entry_moment
         begun = pd.Series(starts[late]).value_counts()
-        ended = pd.Series(kind[censored] + moment[len(people) :]).value_counts()
+        ended = pd.Series(kind[censored] + exit_moment).value_counts()
         before, there, after = (
             ended.reindex(begun.index + step, fill_value=0).to_numpy() for step in (-1, 0, 1)
         )
-        count, *chance = (np.minimum(begun.to_numpy(), n).sum() for n in (there, before, after))
+        begins = begun.to_numpy()
+        count = np.minimum(begins, there).sum()
+        by_chance = max(np.minimum(begins, before).sum(), np.minimum(begins, after).sum())
         paired = count >= 0.9 * max(there.sum(), begun[there > 0].sum())
         # With a row for every period the neighbours join too, but then every start has its end.
-        if paired and (count > 2 * max(chance) + 10 or count == late.sum() >= 50):
+        all_join = count == late.sum() and count >= 50
+        if paired and (count > 2 * by_chance + 10 or all_join):
             return late & np.isin(starts, begun.index[there > 0])
     return None

@@ -25,7 +25,12 @@ from bayes_coxiv.data.values import (
 )
 
 # Saved fits hold these words.
-YES_NO, ZERO_ONE, LABELS, CODES, TWO_NUMBERS = "yes/no", "0/1", "labels", "codes", "two numbers"
+YES_NO = "yes/no"
+ZERO_ONE = "0/1"
+LABELS = "labels"
+CODES = "codes"
+TWO_NUMBERS = "two numbers"
+
 _SMALL_COUNT = 5
 
 Seen = dict[str, Any]
@@ -37,7 +42,8 @@ def seen_values(
 ) -> dict[str, Seen]:
     """The columns with few values that the right of the formula compares, or takes as numbers."""
     uses: dict[str, set[str]] = {}
-    for source in (*(s for term in parsed.terms for s in term), *parsed.strata, parsed.treatment):
+    factors = [source for term in parsed.terms for source in term]
+    for source in (*factors, *parsed.strata, parsed.treatment):
         has_own_check = state.get(source) or source in (*parsed.strata, parsed.treatment)
         for name, use in uses_in(source):
             if not (has_own_check and use in ("bare", "label")):
@@ -47,9 +53,13 @@ def seen_values(
 
 
 def _seen_in(frame: pd.DataFrame, name: str, uses: set[str], ticked: bool) -> Seen | None:
-    """None where the values are too many to keep, since they could be people's own."""
-    column, limit = frame[name], most_levels(len(frame))
-    if column.iloc[:5000].nunique() > limit or len(distinct := column.unique()) > limit:
+    """A column's kind and values; or None if they are so many that they could be people's own."""
+    column = frame[name]
+    limit = most_levels(len(frame))
+    if column.iloc[:5000].nunique() > limit:
+        return None
+    distinct = column.unique()
+    if len(distinct) > limit:
         return None
     if is_date(column) or is_duration(column):
         return None
@@ -78,7 +88,8 @@ def _seen_in(frame: pd.DataFrame, name: str, uses: set[str], ticked: bool) -> Se
 def check_seen(column: pd.Series, name: str, seen: Seen, *, ticked: bool) -> None:
     """Refuse the values that cannot mean what they would be read as, and warn of those that may."""
     codes, distinct = pd.factorize(column)
-    labels, known = [level_label(cell) for cell in distinct], seen["values"]
+    labels = [level_label(cell) for cell in distinct]
+    known = seen["values"]
     unseen = [label for label in labels if _is_unseen(label, seen, ticked)]
     if not unseen:
         return
@@ -96,6 +107,7 @@ def check_seen(column: pd.Series, name: str, seen: Seen, *, ticked: bool) -> Non
 
 
 def _is_unseen(label: str, seen: Seen, ticked: bool) -> bool:
+    """Whether a label of new data is none of the fit's, or lies outside its two numbers."""
     kind, known = seen["kind"], seen["values"]
     if kind == TWO_NUMBERS:  # text among numbers is refused where they are read
         ends = [number_in(value) for value in known if not np.isnan(number_in(value))]
@@ -108,7 +120,9 @@ def _is_unseen(label: str, seen: Seen, ticked: bool) -> bool:
 
 
 def _could_be_meant(label: str, seen: Seen) -> bool:
-    kind, number = seen["kind"], number_in(label)
+    """Whether an unseen label may be deliberate, and so gets a warning and not a refusal."""
+    kind = seen["kind"]
+    number = number_in(label)
     if kind == YES_NO:
         return 0 < number < 1  # a share of people
     if kind == ZERO_ONE:

@@ -28,7 +28,8 @@ def column_names(data: Any) -> list[Any]:
 def find_column(name: str, names: Sequence[Any]) -> Any:
     """The column called `name`; failing that, the only one that differs in case or spacing."""
     matches = [column for column in names if str(column) == name]
-    matches = matches or [column for column in names if fold(column) == fold(name)]
+    if not matches:
+        matches = [column for column in names if fold(column) == fold(name)]
     if len(matches) == 1:
         return matches[0]
     if matches:
@@ -39,7 +40,9 @@ def find_column(name: str, names: Sequence[Any]) -> Any:
     spellings = {fold(column): column for column in names}
     nearest = difflib.get_close_matches(fold(name)[:100], spellings, n=1, cutoff=0.5)
     hint = f"Did you mean {spellings[nearest[0]]!r}? " if nearest else ""
-    listed = ", ".join(repr(column) for column in names[:12]) + (", ..." if names[12:] else "")
+    listed = ", ".join(repr(column) for column in names[:12])
+    if len(names) > 12:
+        listed += ", ..."
     raise InputError(f"The data have no column {name!r}. {hint}The columns are: {listed}.")
 
 
@@ -90,7 +93,10 @@ def raw_column(data: Any, name: Any) -> pd.Series:
 
 
 def _whole_type(kind: Any) -> Any:
-    """With a null, Arrow would make floats of these, and merge identifiers above 2**53."""
+    """The nullable pandas type for an Arrow type of 64-bit integers, or None for any other.
+
+    With a null, Arrow would make floats of these, and merge identifiers above 2**53.
+    """
     return {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype()}.get(str(kind))
 
 
@@ -110,9 +116,13 @@ def _widen(values: Any, as_typed: bool) -> np.ndarray:
     # A nullable float can hold NaN beside NA, and only NA would count as missing.
     wide = values.to_numpy(float, na_value=np.nan)
     kind = getattr(values.dtype, "numpy_dtype", getattr(values.dtype, "subtype", values.dtype))
-    if not as_typed or kind.itemsize >= 8 or (whole := wide == np.round(wide)).all():
+    if not as_typed or kind.itemsize >= 8:
         return wide
-    narrow, digits = wide.astype(kind), np.finfo(kind).precision
+    whole = wide == np.round(wide)
+    if whole.all():
+        return wide
+    narrow = wide.astype(kind)
+    digits = np.finfo(kind).precision
     with np.errstate(all="ignore"):
         unit = 10.0 ** (digits - 1 - np.floor(np.log10(np.abs(wide))))
         for scale in (10 * unit, unit):
@@ -122,6 +132,7 @@ def _widen(values: Any, as_typed: bool) -> np.ndarray:
 
 
 def _tidy(column: pd.Series, name: str, as_typed: bool) -> pd.Series:
+    """The column without Arrow's types, with its floats in float64 and its blank text missing."""
     if isinstance(column.dtype, pd.ArrowDtype):
         import pyarrow
 
@@ -131,11 +142,9 @@ def _tidy(column: pd.Series, name: str, as_typed: bool) -> pd.Series:
         return pd.Series(_widen(column, as_typed), index=column.index, copy=False)
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = column.cat.categories
-        return (
-            column.cat.rename_categories(_widen(levels, as_typed))
-            if levels.dtype.kind == "f"
-            else column
-        )
+        if levels.dtype.kind == "f":
+            return column.cat.rename_categories(_widen(levels, as_typed))
+        return column
     if column.dtype.kind != "O":
         return column
     try:
@@ -160,12 +169,12 @@ def blanks_as_no(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
 
 
 def describe_positions(position: np.ndarray, bad: np.ndarray) -> str:
-    """Rows for a warning. That is saved, and an index may hold people's identifiers."""
+    """Describe rows by position, since warnings are saved and an index may identify people."""
     return describe_rows(pd.Index(position), bad, "position")
 
 
 def describe_rows(index: pd.Index, bad: np.ndarray, word: str = "index") -> str:
-    """As in "2 rows (index 4, 17)"."""
+    """Count the bad rows and name the first few, as in "2 rows (index 4, 17)"."""
     count = int(np.sum(bad))
     shown = ", ".join(str(label) for label in index[np.flatnonzero(bad)[:5]])
     if count > 5:

@@ -37,6 +37,7 @@ def _parse(cells: Sequence[Any]) -> np.ndarray:
 
 
 def _answers(cells: Sequence[Any]) -> list[Any]:
+    """Cells as True for yes and False for no; all NaN unless every one is a yes or a no."""
     labels = [level_label(cell) for cell in cells]
     return list(map(answer, labels)) if are_answers(labels) else [np.nan] * len(labels)
 
@@ -51,7 +52,10 @@ def as_flag(column: pd.Series) -> np.ndarray | None:
 
 def digit_codes(column: pd.Series) -> list[str]:
     """The different cells of a column of text that holds only whole numbers; otherwise none."""
-    if not is_text(column) or len(cells := column.iloc[:20_000].unique()) > MAX_LEVELS:
+    if not is_text(column):
+        return []
+    cells = column.iloc[:20_000].unique()
+    if len(cells) > MAX_LEVELS:
         return []
     if all(isinstance(cell, str) and cell.strip().isdecimal() for cell in cells):
         return [str(cell).strip() for cell in column.unique()]
@@ -59,7 +63,7 @@ def digit_codes(column: pd.Series) -> list[str]:
 
 
 def are_padded(codes: Sequence[str]) -> bool:
-    """Whether some start with a 0, which an amount would not."""
+    """Whether some codes start with a 0, which an amount would not."""
     return any(re.match(r"0\d", code) for code in codes)
 
 
@@ -105,6 +109,7 @@ def as_numbers(column: pd.Series, name: str, *, finite: bool = True) -> np.ndarr
 
 
 def _refuse_text(column: pd.Series, name: str, bad: np.ndarray) -> None:
+    """Refuse the `bad` cells, which are no numbers, with advice that suits what they look like."""
     if not bad.any():
         return
     cells = [str(cell)[:40] for cell in column[bad].unique()[:5]]
@@ -127,7 +132,8 @@ def is_categorical(column: pd.Series) -> bool:
     words = {str(cell).strip().lower() for cell in column.unique()}
     if words <= _ENGLISH and are_answers(words):  # other answers keep their levels' names
         return False
-    counts = column.iloc[:: max(len(column) // 20_000, 1)].value_counts()
+    spacing = max(len(column) // 20_000, 1)
+    counts = column.iloc[::spacing].value_counts()
     counts = counts[counts > 0]
     cells = [str(cell).strip() for cell in counts.index]
     numeric = np.array([bool(_LOOKS_NUMERIC.fullmatch(cell)) for cell in cells], dtype=bool)
@@ -136,7 +142,8 @@ def is_categorical(column: pd.Series) -> bool:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return bool(numeric.all() or not measured)
     dated = sum(bool(_LOOKS_LIKE_DATE.match(cell)) for cell in cells) > MANY_VALUES
-    return not (measured or dated or counts[numeric].sum() >= 0.5 * counts.sum())
+    mostly_numbers = counts[numeric].sum() >= 0.5 * counts.sum()
+    return not (measured or dated or mostly_numbers)
 
 
 def level_label(value: Any) -> str:

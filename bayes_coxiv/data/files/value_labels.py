@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,11 +30,7 @@ def read_coded(name: str, column: Coded, notes: list[str]) -> pd.Series:
     labels = {float(code): known[code] for code in present[np.isin(present, list(known))]}
     keep = spell("keep_codes", True)
 
-    # Among categories "unknown" is one more level. Among measurements, 999 is no measurement.
-    gaps = {code for code, label in labels.items() if _NON_ANSWER.fullmatch(label)}
-    if len(labels) == len(present) and len(gaps) < len(labels):
-        gaps = {code for code in gaps if "missing" in labels[code].lower()}
-    gaps |= {code for code, label in labels.items() if label.lower() in MISSING}
+    gaps = _missing_codes(labels, all_labelled=len(labels) == len(present))
     if gaps:
         shown = _show({code: labels.pop(code) for code in sorted(gaps)})
         notes.append(f"In column {name!r}, {shown} was read as missing. To keep it, give {keep}.")
@@ -78,21 +75,37 @@ def read_coded(name: str, column: Coded, notes: list[str]) -> pd.Series:
         notes.append(f"In column {name!r}, codes that share a label were read as one level.")
     tidy = read_factor(name, merged_factor(positions, words), notes)
     respelled = tidy.attrs.get("spellings", {})
-    # A label that no row has is still declared, as "censored" is where everyone had an event.
-    declared = dict(labels)
-    for code, label in known.items():
-        is_answer = not _NON_ANSWER.fullmatch(label) and label.lower() not in MISSING
-        if is_answer and isinstance(code, int | float):
-            declared.setdefault(float(code), label)
     tidy.attrs["value_labels"] = {
-        code: respelled.get(word, word) for code, word in declared.items()
+        code: respelled.get(word, word) for code, word in _declared(labels, known).items()
     }
     return tidy
 
 
+def _missing_codes(labels: dict[float, str], *, all_labelled: bool) -> set[float]:
+    """The codes whose labels say that the value is missing.
+
+    Among categories "unknown" is one more level. Among measurements, 999 is no measurement.
+    """
+    gaps = {code for code, label in labels.items() if _NON_ANSWER.fullmatch(label)}
+    if all_labelled and len(gaps) < len(labels):
+        gaps = {code for code in gaps if "missing" in labels[code].lower()}
+    return gaps | {code for code, label in labels.items() if label.lower() in MISSING}
+
+
+def _declared(in_use: dict[float, str], known: dict[Any, str]) -> dict[float, str]:
+    """The labels in use, and those with no rows, as "censored" where everyone had an event."""
+    declared = dict(in_use)
+    for code, label in known.items():
+        is_answer = not _NON_ANSWER.fullmatch(label) and label.lower() not in MISSING
+        if is_answer and isinstance(code, int | float):
+            declared.setdefault(float(code), label)
+    return declared
+
+
 def _as_codes(codes: np.ndarray, labels: dict[float, str]) -> pd.Series:
     """The numbers, with each label that stands for only one of them as its spelling."""
-    column, uses = whole_if_possible(codes), Counter(labels.values())
+    column = whole_if_possible(codes)
+    uses = Counter(labels.values())
     column.attrs["spellings"] = {
         label: str(code).removesuffix(".0") for code, label in labels.items() if uses[label] == 1
     }
