@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_coxiv._notes import Note, doubt
-from bayes_coxiv.bayes import density
+from bayes_coxiv.bayes.density import PriorTerms, prior_table
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.mode import PreparedPosterior, explore_from, mode_from
 from bayes_coxiv.bayes.tilt import Tilt
@@ -28,7 +28,7 @@ _MOST_BEYOND = 0.01
 class Anchoring(NamedTuple):
     """An anchored posterior, made ready to sample."""
 
-    landscape: PreparedPosterior
+    prepared: PreparedPosterior
     findings: dict[str, Any]
     """What the fit is to remember of it."""
 
@@ -53,8 +53,8 @@ def anchor(spec: Specification, overall: bool, tick: Callable[[], Any] = lambda:
     prior = JointPrior(spec, spline.tilt())
     findings |= {"tilt": prior.tilt._asdict(), "tilt_error": spline.error}
     for_search = JointPrior(spec, spline.tilt(with_volume=False))
-    landscape = explore_from(for_search, likelihood, start, tick)
-    return Anchoring(replace(landscape, prior=prior), findings)
+    prepared = explore_from(for_search, likelihood, start, tick)
+    return Anchoring(replace(prepared, prior=prior), findings)
 
 
 def _follow_priors(
@@ -65,11 +65,12 @@ def _follow_priors(
     for _ in range(12):
         prior = JointPrior(spec, spline.tilt(with_volume=False))
         mode = mode_from(prior, likelihood, theta, tick)
-        terms = density.prior_terms(density.prior_table(prior), mode.theta)
-        theta = prior.to_theta(terms[density.Y])
-        to_core = (prior.matrix * terms[density.D_LINKED])[prior.parameters.core]
+        terms = PriorTerms.at(prior_table(prior), mode.theta)
+        theta = prior.to_theta(terms.y)
+        to_core = (prior.matrix * terms.d_linked)[prior.parameters.core]
         to_place = prior.tilt.projection @ to_core
-        mean, covariance = prior.tilt.place(theta), to_place @ mode.step.covariance @ to_place.T
+        mean = prior.tilt.place(theta)
+        covariance = to_place @ mode.step.covariance @ to_place.T
         covariance += 1e-12 * np.eye(len(mean))
         if not spline.reach(mean, covariance):
             break
@@ -84,18 +85,18 @@ def _tempered(spec: Specification) -> Likelihood:
     ρ says of the effects, which reaches them through the likelihood.
     """
     likelihood = Likelihood(spec.design)
-    where = likelihood.parameters
-    problem = holding(likelihood_problem(likelihood, spec), [*where.rhos, *where.sigmas])
+    parameters = likelihood.parameters
+    problem = holding(likelihood_problem(likelihood, spec), [*parameters.rhos, *parameters.sigmas])
     best = maximise(problem, starting_point(likelihood, spec), tolerance=0.1)
     each = Uncertainty(likelihood, problem, best.theta, best.elimination).design_effects()
-    design_effect = float(np.mean(each[where.treatment_terms]))
+    design_effect = float(np.mean(each[parameters.treatment_terms]))
     if not design_effect > 1:
         return likelihood
     return Likelihood(spec.design.with_people(weight=spec.design.people.weight / design_effect))
 
 
 def tilt_doubts(tilt: Tilt, error: float, theta: np.ndarray) -> list[Note]:
-    """A warning if the spline was found to be rough, or the draws lean on its wall."""
+    """A warning if the spline was found to be rough, or draws lie beyond its nodes."""
     places = tilt.place(theta)
     beyond = np.any((places < tilt.lower) | (places > tilt.upper), axis=-1).mean()
     if error <= _MOST_ERROR and beyond <= _MOST_BEYOND:

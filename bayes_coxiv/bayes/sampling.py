@@ -1,6 +1,7 @@
 """Sample a specification's posterior, with the sampler that suits it."""
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -52,7 +53,7 @@ def sample(
     anchored: bool = False,
     overall: bool = False,
 ) -> Draws:
-    """See `CoxIV.sample`. Doubts about the result are recorded in it, and not raised."""
+    """Make the fit of `CoxIV.sample`. Doubts are recorded in it, and not raised."""
     import xarray
 
     choice("method", method, ("auto", "nuts", "laplace"))
@@ -75,13 +76,14 @@ def sample(
     with limit_cores(run.cores):
         ahead.start(log_density)
         with progress("Finding the mode", shown=progressbar) as bar:
-            landscape, findings = _prepare(spec, anchored, overall, bar.update)
+            prepared, findings = _prepare(spec, anchored, overall, bar.update)
         if method == "laplace":
-            sampled = _by_laplace(landscape, run)
+            sampled = _by_laplace(prepared, run)
         else:
-            sampled = _by_chains(landscape, run, method, latent, tune, target_accept)
-        prior, findings = landscape.prior, findings | sampled.findings
-        y = sampled.draws if latent else _coordinates(landscape, sampled.draws)
+            sampled = _by_chains(prepared, run, method, latent, tune, target_accept)
+        prior = prepared.prior
+        findings = findings | sampled.findings
+        y = sampled.draws if latent else _coordinates(prepared, sampled.draws)
         theta = prior.to_theta(y)
         natural = prior.parameters.to_natural(theta)
         posterior = labelled_draws(prior, y, natural)
@@ -108,8 +110,9 @@ def sample(
         settings = {"method": "nuts"} | {name: getattr(sampled.run, name) for name in names}
     settings["latent"] = bool(latent)
 
-    spec, natural = prior.spec, natural.reshape(-1, natural.shape[-1])
-    findings |= {"second_mode": landscape.rival, "boundary": piles_up(prior, natural)}
+    spec = prior.spec
+    natural = natural.reshape(-1, natural.shape[-1])
+    findings |= {"second_mode": prepared.rival, "boundary": piles_up(prior, natural)}
     notes = list(spec.notes)
     if anchored:
         settings |= {"anchored": True, "overall": bool(overall)}
@@ -166,11 +169,12 @@ def _prepare(
     return explore(JointPrior(spec), tick), {}
 
 
-def _coordinates(landscape: PreparedPosterior, x: np.ndarray) -> np.ndarray:
+def _coordinates(prepared: PreparedPosterior, x: np.ndarray) -> np.ndarray:
     """The prior's coordinates of the sampler's draws, adjusted for any clusters or weights."""
-    if landscape.prior.spec.layout.sandwich:
-        x = stretched(landscape, x)
-    return landscape.constrain(x.reshape(-1, x.shape[-1]))[0].reshape(x.shape)
+    if prepared.prior.spec.layout.sandwich:
+        x = stretched(prepared, x)
+    y, _ = prepared.constrain(x.reshape(-1, x.shape[-1]))
+    return y.reshape(x.shape)
 
 
 class _Sampled(NamedTuple):
@@ -185,7 +189,7 @@ class _Sampled(NamedTuple):
 
 
 def _by_chains(
-    landscape: PreparedPosterior,
+    prepared: PreparedPosterior,
     run: nuts.Run,
     method: str,
     latent: bool,
@@ -195,66 +199,69 @@ def _by_chains(
     """Metropolis where it is allowed and works, and otherwise NUTS. None means not chosen."""
     if method == "auto" and not latent and target_accept is None:
         short = run._replace(tune=_METROPOLIS_TUNE) if tune is None else run
-        if sampled := _by_metropolis(landscape, short):
+        if sampled := _by_metropolis(prepared, short):
             return sampled
-    if target_accept is None and landscape.far_from_normal:
+    if target_accept is None and prepared.far_from_normal:
         run = run._replace(target_accept=0.95)
-    return _by_nuts(landscape, run, latent)
+    return _by_nuts(prepared, run, latent)
 
 
-def _by_metropolis(landscape: PreparedPosterior, run: nuts.Run) -> _Sampled | None:
-    """None for a small study, whose posterior is seldom near normal, and on which NUTS is quick."""
-    if len(landscape.likelihood.source) <= _MOST_ROWS_FOR_NUTS:
+def _by_metropolis(prepared: PreparedPosterior, run: nuts.Run) -> _Sampled | None:
+    """Sample by Metropolis's rule, or return None where that does not suit.
+
+    A small study's posterior is seldom near normal, and NUTS is quick on it.
+    """
+    if len(prepared.likelihood.source) <= _MOST_ROWS_FOR_NUTS:
         return None
-    anchored = bool(landscape.prior.tilt.effects)
-    if landscape.far_from_normal and not anchored:
+    anchored = bool(prepared.prior.tilt.effects)
+    if prepared.far_from_normal and not anchored:
         return None
     total = run.chains * (run.draws + run.tune)
     with progress("Sampling", shown=run.progress_bar, total=total, unit="draw") as bar:
-        heights = LogPosterior(landscape)
+        log_posterior = LogPosterior(prepared)
         trace = None
-        if not landscape.far_from_normal:
-            trace = sample_by_rotation(heights, run, bar.update)
-        if trace is None and anchored and not is_crowded(landscape.prior):
-            trace = sample_independently(heights, run, bar.update)
+        if not prepared.far_from_normal:
+            trace = sample_by_rotation(log_posterior, run, bar.update)
+        if trace is None and anchored and not is_crowded(prepared.prior):
+            trace = sample_independently(log_posterior, run, bar.update)
     if trace is None:
         return None
     x, statistics = trace
     findings = {
         "sampler": "metropolis",
-        "subsampled": heights.subsampled,
+        "subsampled": log_posterior.subsampled,
         "acceptance": float(statistics["accepted"].mean()),
         "longest_run": longest_run(statistics["accepted"]),
     }
     return _Sampled(x, statistics, run, findings)
 
 
-def _by_nuts(landscape: PreparedPosterior, run: nuts.Run, latent: bool) -> _Sampled:
-    _say_if_long(landscape, run)
+def _by_nuts(prepared: PreparedPosterior, run: nuts.Run, latent: bool) -> _Sampled:
+    _say_if_long(prepared, run)
     findings: dict[str, Any] = {"sampler": "nuts", "subsampled": False}
     if latent:
-        y, statistics, u = nuts.sample_latent(landscape.prior, run)
+        y, statistics, u = nuts.sample_latent(prepared.prior, run)
         return _Sampled(y, statistics, run, findings, u)
-    trace = nuts.sample_marginal(landscape, run, range(len(landscape.modes)))
-    if landscape.valley is not None:
+    trace = nuts.sample_marginal(prepared, run, range(len(prepared.modes)))
+    if prepared.valley is not None:
         seeds = itertools.count(run.seed + 2, 2)
 
         def more(mode: int) -> nuts.Trace:
-            return nuts.sample_marginal(landscape, run._replace(seed=next(seeds)), [mode])
+            return nuts.sample_marginal(prepared, run._replace(seed=next(seeds)), [mode])
 
-        trace, findings["second_share"] = weighed(LogPosterior(landscape), trace, more, run.seed)
+        trace, findings["second_share"] = weighed(LogPosterior(prepared), trace, more, run.seed)
     return _Sampled(*trace, run, findings)
 
 
-def _by_laplace(landscape: PreparedPosterior, run: nuts.Run) -> _Sampled:
+def _by_laplace(prepared: PreparedPosterior, run: nuts.Run) -> _Sampled:
     def bar(total: int) -> Any:
         return progress("Weighing draws", shown=run.progress_bar, total=total, unit="draw")
 
-    heights = LogPosterior(landscape)
-    x, weights, ess = sample_laplace(heights, run.draws, np.random.default_rng(run.seed), bar)
+    log_posterior = LogPosterior(prepared)
+    x, weights, ess = sample_laplace(log_posterior, run.draws, np.random.default_rng(run.seed), bar)
     findings = {
         "sampler": "laplace",
-        "subsampled": heights.subsampled,
+        "subsampled": log_posterior.subsampled,
         "pareto_k": weights.pareto_k,
         "importance_ess": weights.ess,
         "resampled_ess": ess,
@@ -262,9 +269,9 @@ def _by_laplace(landscape: PreparedPosterior, run: nuts.Run) -> _Sampled:
     return _Sampled(x[None], {}, run, findings)
 
 
-def _say_if_long(landscape: PreparedPosterior, run: nuts.Run) -> None:
-    rounds = -(-run.chains // run.cores) * (run.draws + run.tune)
-    seconds = rounds * len(landscape.likelihood.rows.weight) * _SECONDS_PER_ROW_AND_DRAW
+def _say_if_long(prepared: PreparedPosterior, run: nuts.Run) -> None:
+    rounds = math.ceil(run.chains / run.cores) * (run.draws + run.tune)
+    seconds = rounds * len(prepared.likelihood.rows.weight) * _SECONDS_PER_ROW_AND_DRAW
     if seconds > _LONG_SECONDS:
         warn(
             f"NUTS will take long on these data: roughly {seconds / 60:.0f} minutes. "

@@ -77,16 +77,17 @@ class ExactTilt:
     ) -> None:
         # Made under a user's tight prior on ρ, the tilt would cancel that prior.
         self._prior = JointPrior(replace(spec, rho=None, priors={}))
-        self._where = self._prior.parameters
-        self._likelihood, self._table = likelihood, density.prior_table(self._prior)
+        self._parameters = self._prior.parameters
+        self._likelihood = likelihood
+        self._table = density.prior_table(self._prior)
         self._problem = posterior_problem(self._prior, likelihood, tick)
         self._evidence = evidence_of(spec.design, each_effect=True)
         # Under the default priors β comes first among the coordinates, in θ's own order.
-        self._held = self._where.treatment_terms
+        self._held = self._parameters.treatment_terms
         self._kept = [*self._held, *self._prior.confounding]
         self._others = np.setdiff1d(np.arange(self._prior.size), self._kept)
         self._crowded = is_crowded(self._prior)
-        self.projection = self._where.centring[self._held]
+        self.projection = self._parameters.centring[self._held]
 
     def at_no_effect(self) -> Node:
         """The first node."""
@@ -107,13 +108,15 @@ class ExactTilt:
 
     def with_other_modes(self, node: Node) -> Node:
         """The same node after a search in ρ and σ, if the data say little of those."""
-        top, scalars = node.modes[0], self._prior.confounding
+        top = node.modes[0]
+        scalars = self._prior.confounding
         if np.sqrt(np.diag(top.step.covariance)[scalars].max()) < _VAGUE:
             return node
         modes = list(node.modes)
         for rho, sigma in _OTHER_STARTS:
             theta = self.theta_of(top)
-            theta[self._where.rhos], theta[self._where.sigmas] = np.arctanh(rho), np.log(sigma)
+            theta[self._parameters.rhos] = np.arctanh(rho)
+            theta[self._parameters.sigmas] = np.log(sigma)
             start = density.unconstrain(self._table, self._prior.from_theta(theta))
             with suppress(InputError):
                 modes.append(maximise(self._problem, start, hold=self._held, tolerance=_TOLERANCE))
@@ -150,7 +153,8 @@ class ExactTilt:
 
     def _distinct(self, found: list[Optimum]) -> list[Optimum]:
         """The modes that matter, once each, highest first."""
-        modes, scalars = list[Optimum](), self._prior.confounding
+        modes: list[Optimum] = []
+        scalars = self._prior.confounding
         for mode in sorted((m for m in found if m.converged), key=lambda m: -m.value):
             if modes and modes[0].value - mode.value > _NEGLIGIBLE_MODE:
                 break
@@ -167,7 +171,8 @@ class ExactTilt:
         """`Node.volume`. Where it moves ρ and σ much, they go to where `_height` is greatest."""
         if not self._crowded:
             return self._height(mode) - mode.value
-        scalars, best = self._prior.confounding, mode
+        scalars = self._prior.confounding
+        best = mode
         covariance = mode.step.covariance[np.ix_(scalars, scalars)]
         for _ in range(6):
             nudges = np.diag(0.3 * np.sqrt(np.diag(covariance)))
@@ -179,7 +184,8 @@ class ExactTilt:
             better = next((t for t in trials if self._height(t) > self._height(best)), None)
             if better is None:
                 break
-            gain, best = self._height(better) - self._height(best), better
+            gain = self._height(better) - self._height(best)
+            best = better
             if gain < 0.3:
                 break
         # The prior on ρ and σ is to have its say where they really lie.
@@ -198,11 +204,16 @@ class ExactTilt:
             return mode
 
     def _at_one_mode(self, mode: Optimum) -> Node:
-        z, equations, kept, step = mode.theta, self._evidence.equations, self._kept, 1e-3
+        z = mode.theta
+        equations = self._evidence.equations
+        kept = self._kept
+        step = 1e-3
         terms, below, above = (density.prior_terms(self._table, z + by) for by in (0, -step, step))
         tangents = np.array([tangent(self._problem, mode, k) for k in self._held]) / WIDE
         moves = (tangents * terms[density.D_LINKED]) @ self._prior.matrix.T
-        by_stage = implied_slopes(self._evidence, self._where, self.theta_of(mode), moves, _NUDGE)
+        by_stage = implied_slopes(
+            self._evidence, self._parameters, self.theta_of(mode), moves, _NUDGE
+        )
         ratios, slopes = map(self._evidence.over_all_stages, by_stage)
 
         def log_test(ratios: np.ndarray) -> float:

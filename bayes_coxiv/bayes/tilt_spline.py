@@ -31,12 +31,14 @@ class TiltSpline:
     """
 
     def __init__(self, exact: ExactTilt) -> None:
-        self._exact, self._rng = exact, np.random.default_rng(0)
+        self._exact = exact
+        self._rng = np.random.default_rng(0)
         self._peak = peak = exact.with_other_modes(_climb(exact))
         sizes, axes = np.linalg.eigh(peak.precision)
         self._to_effects = axes / np.sqrt(sizes)
         self._to_places = np.linalg.inv(self._to_effects)
-        self._nodes, self._size = [peak], len(sizes)
+        self._nodes = [peak]
+        self._size = len(sizes)
         for axis in np.eye(self._size):
             self._walk(axis)
             self._walk(-axis)
@@ -67,7 +69,8 @@ class TiltSpline:
 
         It is about normal in u. Where it leans on the wall, the nodes go twice as far out.
         """
-        places, count = self._places(), len(self._nodes)
+        places = self._places()
+        count = len(self._nodes)
         spread = 4 * np.sqrt(np.diag(covariance))
         for k in range(self._size):
             for sign, wall in ((-1, places[:, k].min()), (1, places[:, k].max())):
@@ -114,7 +117,9 @@ class TiltSpline:
     def _walk(self, axis: np.ndarray) -> None:
         """Add nodes along a unit vector, until the margin has fallen far."""
         per_step = np.abs(self._to_effects @ axis).max()
-        distance, root, stride = 0.0, 0.0, _STRIDE
+        distance = 0.0
+        root = 0.0
+        stride = _STRIDE
         for _ in range(25):
             stride = min(stride, (0.7 + 0.3 * distance * per_step) / per_step)
             node = self._add((distance + stride) * axis)
@@ -127,7 +132,8 @@ class TiltSpline:
             if drop > _FAR_DROP:
                 return
             distance += stride
-            before, root = root, math.sqrt(2 * max(drop, 0))
+            before = root
+            root = math.sqrt(2 * max(drop, 0))
             wanted = min(_STRIDE, math.sqrt(2 * _FAR_DROP) + 0.5 - root)
             stride *= min(wanted / max(root - before, 1e-9), 2.0)
 
@@ -142,7 +148,8 @@ class TiltSpline:
 
     def _refine(self, candidates: _Candidates) -> float:
         """Try the spline far from its nodes, until several trials in a row find it close enough."""
-        errors, needed = list[float](), min(self._size + 1, 4)
+        errors: list[float] = []
+        needed = min(self._size + 1, 4)
         for _ in range(10 + 10 * self._size):
             places, drops = candidates()
             # A typical draw lies half the number of effects below the peak.
@@ -170,7 +177,8 @@ def _slopes_of(values: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 def _climb(exact: ExactTilt) -> Node:
     """A node near the margin's peak, by Newton's method from no effect."""
-    best, longest = exact.at_no_effect(), 0.8
+    best = exact.at_no_effect()
+    longest = 0.8
     for _ in range(20):
         step = np.linalg.solve(best.precision, best.margin_slope)
         if step @ best.margin_slope < 0.3 or longest < 0.01:

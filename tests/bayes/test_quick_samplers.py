@@ -103,12 +103,12 @@ def test_the_shortcut_gives_the_whole_likelihoods_posterior():
     from design_simulators import plain
 
     model = civ.CoxIV(FORMULA, plain(300_000, 1).data, intervals=5)
-    heights = LogPosterior(landscape := explore(JointPrior(model._spec), lambda: None))
-    assert heights.subsampled
-    x = np.random.default_rng(5).normal(size=(30, landscape.prior.size))
-    y, log_prior = landscape.constrain(x)
-    exact = log_prior + landscape.likelihood.values(landscape.prior.to_theta(y))
-    assert np.std(heights.values(x) - exact) < 0.05
+    log_posterior = LogPosterior(prepared := explore(JointPrior(model._spec), lambda: None))
+    assert log_posterior.subsampled
+    x = np.random.default_rng(5).normal(size=(30, prepared.prior.size))
+    y, log_prior = prepared.constrain(x)
+    exact = log_prior + prepared.likelihood.values(prepared.prior.to_theta(y))
+    assert np.std(log_posterior.values(x) - exact) < 0.05
     posterior, mle = (
         fit.summary().query("se > 0") for fit in (model.sample(random_seed=1), model.fit_mle())
     )
@@ -119,10 +119,10 @@ def test_the_shortcut_gives_the_whole_likelihoods_posterior():
 @pytest.mark.slow
 def test_the_vitamin_d_modes_have_the_weights_that_integration_over_rho_gives(vitd):
     model = civ.CoxIV("Surv(time, death) ~ age + [vitd ~ filaggrin]", vitd)
-    landscape = explore(JointPrior(model._spec))
-    problem = posterior_problem(landscape.prior, landscape.likelihood, lambda: None)
+    prepared = explore(JointPrior(model._spec))
+    problem = posterior_problem(prepared.prior, prepared.likelihood, lambda: None)
     rho, grid, masses = problem.rhos[0], np.linspace(4.9, -4.9, 50), []
-    others, z = np.arange(landscape.prior.size) != rho, landscape.modes[0].copy()
+    others, z = np.arange(prepared.prior.size) != rho, prepared.modes[0].copy()
     for z[rho] in grid:  # at each ρ, Laplace's integral over all else
         for _ in range(6):
             value, gradient, information = problem.evaluate(z, problem.free)
