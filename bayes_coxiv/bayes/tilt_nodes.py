@@ -21,7 +21,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.bayes import density
+from bayes_coxiv.bayes.density import PriorTerms, prior_table, unconstrain
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.mode import first_guess, posterior_problem
 from bayes_coxiv.hazard.parameters import WIDE
@@ -79,7 +79,7 @@ class ExactTilt:
         self._prior = JointPrior(replace(spec, rho=None, priors={}))
         self._parameters = self._prior.parameters
         self._likelihood = likelihood
-        self._table = density.prior_table(self._prior)
+        self._table = prior_table(self._prior)
         self._problem = posterior_problem(self._prior, likelihood, tick)
         self._evidence = evidence_of(spec.design, each_effect=True)
         # Under the default priors β comes first among the coordinates, in θ's own order.
@@ -117,14 +117,14 @@ class ExactTilt:
             theta = self.theta_of(top)
             theta[self._parameters.rhos] = np.arctanh(rho)
             theta[self._parameters.sigmas] = np.log(sigma)
-            start = density.unconstrain(self._table, self._prior.from_theta(theta))
+            start = unconstrain(self._table, self._prior.from_theta(theta))
             with suppress(InputError):
                 modes.append(maximise(self._problem, start, hold=self._held, tolerance=_TOLERANCE))
         return self._node(modes) or node
 
     def theta_of(self, mode: Optimum) -> np.ndarray:
         """θ at one of a node's modes."""
-        return self._prior.to_theta(density.prior_terms(self._table, mode.theta)[density.Y])
+        return self._prior.to_theta(PriorTerms.at(self._table, mode.theta).y)
 
     def _node(self, found: list[Optimum]) -> Node | None:
         modes = self._distinct(found)
@@ -190,8 +190,7 @@ class ExactTilt:
                 break
         # The prior on ρ and σ is to have its say where they really lie.
         before, after = (
-            density.prior_terms(self._table, each.theta)[density.LOG_PRIOR, scalars].sum()
-            for each in (mode, best)
+            PriorTerms.at(self._table, each.theta).log_prior[scalars].sum() for each in (mode, best)
         )
         return self._height(best) - mode.value - (after - before)
 
@@ -208,9 +207,11 @@ class ExactTilt:
         equations = self._evidence.equations
         kept = self._kept
         step = 1e-3
-        terms, below, above = (density.prior_terms(self._table, z + by) for by in (0, -step, step))
+        terms = PriorTerms.at(self._table, z)
+        below = PriorTerms.at(self._table, z - step)
+        above = PriorTerms.at(self._table, z + step)
         tangents = np.array([tangent(self._problem, mode, k) for k in self._held]) / WIDE
-        moves = (tangents * terms[density.D_LINKED]) @ self._prior.matrix.T
+        moves = (tangents * terms.d_linked) @ self._prior.matrix.T
         by_stage = implied_slopes(
             self._evidence, self._parameters, self.theta_of(mode), moves, _NUDGE
         )
@@ -221,10 +222,10 @@ class ExactTilt:
 
         changes = 1e-4 * np.moveaxis(slopes, -1, 0)
         test_slope = np.array([log_test(ratios + c) - log_test(ratios - c) for c in changes]) / 2e-4
-        margin = log_test(ratios) + terms[density.LOG_PRIOR, kept].sum()
-        margin_slope = test_slope + tangents[:, kept] @ terms[density.D_LOG_PRIOR, kept]
+        margin = log_test(ratios) + terms.log_prior[kept].sum()
+        margin_slope = test_slope + tangents[:, kept] @ terms.d_log_prior[kept]
         pull = equations.pull(ratios, slopes)
-        prior_precision = np.maximum((below - above)[density.D_LOG_PRIOR] / (2 * step), 0)
+        prior_precision = np.maximum((below.d_log_prior - above.d_log_prior) / (2 * step), 0)
         prior_precision[self._others] = 0.0
         return Node(
             effects=WIDE * z[self._held],
