@@ -13,8 +13,8 @@ from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.bayes.ignored_prior import with_sigma_checked
 from bayes_coxiv.bayes.joint_prior import JointPrior, read_priors
 from bayes_coxiv.bayes.priors import read_by_cause
-from bayes_coxiv.data.build import build_design
-from bayes_coxiv.data.copulas import COPULAS
+from bayes_coxiv.design.build import build_design
+from bayes_coxiv.families.copulas import COPULAS
 from bayes_coxiv.mle import anchored, em, exact
 from bayes_coxiv.mle.agreement import checked
 from bayes_coxiv.results.display import Page, Printable

@@ -12,7 +12,7 @@ import numba
 import numpy as np
 import pandas as pd
 
-from bayes_coxiv.data.options import resolve_seed
+from bayes_coxiv.columns.options import resolve_seed
 from bayes_coxiv.likelihood.vector_math import NORMAL_PEAK, exp, scaled_tail
 
 DRAWS = {200: 40, 500: 100}

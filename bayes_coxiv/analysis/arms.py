@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.data.design import Design, Layout, Scaling
-from bayes_coxiv.data.encoding import columns_of_factor
-from bayes_coxiv.data.formula import Term, label_of
-from bayes_coxiv.data.quantiles import weighted_quantiles
-from bayes_coxiv.data.syntax import columns_in, columns_of, hazard_columns, own_instruments
+from bayes_coxiv.columns.quantiles import weighted_quantiles
+from bayes_coxiv.design.design import Design, Layout, Scaling
+from bayes_coxiv.formula.encoding import columns_of_factor
+from bayes_coxiv.formula.parts import Term, label_of
+from bayes_coxiv.formula.syntax import columns_in, columns_of, hazard_columns, own_instruments
 from bayes_coxiv.instrument.adjustment import Adjustment
 from bayes_coxiv.instrument.index import instrument_index
 from bayes_coxiv.instrument.sampling import pilot_sample

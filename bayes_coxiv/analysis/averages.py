@@ -8,8 +8,8 @@ from scipy.special import expit, logit
 
 from bayes_coxiv.analysis.curves import AREA, DENSITY, NODES_PER_TREATED, SURVIVAL, Cohort, Timeline
 from bayes_coxiv.analysis.ridge import Ridge
-from bayes_coxiv.data.design import Layout
-from bayes_coxiv.data.people import DEATH, DEATH_AFTER_ILLNESS, People
+from bayes_coxiv.design.design import Layout
+from bayes_coxiv.design.people import DEATH, DEATH_AFTER_ILLNESS, People
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.posterior import summarise

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from bayes_coxiv.analysis.curves import Timeline
-from bayes_coxiv.data.array_ops import NUMPY
-from bayes_coxiv.data.people import DEATH, DEATH_AFTER_ILLNESS, People
+from bayes_coxiv.design.people import DEATH, DEATH_AFTER_ILLNESS, People
+from bayes_coxiv.families.array_ops import NUMPY
 from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.instrument.sampling import evenly
 from bayes_coxiv.likelihood.general.states import EVENTS, ILL, WELL, follow

@@ -10,8 +10,8 @@ from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis.inputs import effect_position
 from bayes_coxiv.analysis.refits import Refitted, own_doubts, refit_mle, run_all
-from bayes_coxiv.data.copulas import COPULAS
-from bayes_coxiv.data.options import choice, interval_level
+from bayes_coxiv.columns.options import choice, interval_level
+from bayes_coxiv.families.copulas import COPULAS
 from bayes_coxiv.mle.anchored import fit_anchored
 from bayes_coxiv.model import specification_of
 from bayes_coxiv.results.display import Page, number

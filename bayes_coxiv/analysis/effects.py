@@ -11,10 +11,10 @@ from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.averages import Averager, quantities
 from bayes_coxiv.analysis.inputs import read_numbers, read_times
 from bayes_coxiv.analysis.population import subgroups
-from bayes_coxiv.data.design import Layout
-from bayes_coxiv.data.options import choice, interval_level
-from bayes_coxiv.data.quantiles import weighted_quantiles
-from bayes_coxiv.data.values import level_label
+from bayes_coxiv.columns.options import choice, interval_level
+from bayes_coxiv.columns.quantiles import weighted_quantiles
+from bayes_coxiv.columns.values import level_label
+from bayes_coxiv.design.design import Layout
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.public import AnyFit, require_fit

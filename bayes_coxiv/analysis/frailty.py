@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.data.array_ops import NUMPY
-from bayes_coxiv.data.copulas import COPULAS
-from bayes_coxiv.data.design import Layout
+from bayes_coxiv.design.design import Layout
+from bayes_coxiv.families.array_ops import NUMPY
+from bayes_coxiv.families.copulas import COPULAS
 from bayes_coxiv.hazard.integrand import log_place, log_treatment_factor
 
 STEP = 0.125

@@ -12,9 +12,9 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv._progress import busy
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.ridge import Ridge
-from bayes_coxiv.data.new_data import NewData
-from bayes_coxiv.data.options import interval_level
-from bayes_coxiv.data.syntax import columns_of
+from bayes_coxiv.columns.options import interval_level
+from bayes_coxiv.design.new_data import NewData
+from bayes_coxiv.formula.syntax import columns_of
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import with_hazard_ratios
 from bayes_coxiv.results.point import Point

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.design import Layout
-from bayes_coxiv.data.options import choice
+from bayes_coxiv.columns.options import choice
+from bayes_coxiv.design.design import Layout
 from bayes_coxiv.hazard.parameters import full_name
 
 

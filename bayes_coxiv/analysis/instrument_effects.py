@@ -11,9 +11,9 @@ from bayes_coxiv._notes import texts
 from bayes_coxiv._progress import busy
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.inputs import read_times
-from bayes_coxiv.data.design import Design
-from bayes_coxiv.data.options import interval_level
-from bayes_coxiv.data.quantiles import weighted_quantiles
+from bayes_coxiv.columns.options import interval_level
+from bayes_coxiv.columns.quantiles import weighted_quantiles
+from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.adjustment import Adjustment
 from bayes_coxiv.instrument.censoring import Censoring, Predictors
 from bayes_coxiv.instrument.clusters import BiasReduced

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from bayes_coxiv.data.design import Design
-from bayes_coxiv.data.people import DEATH, ILLNESS, People, at_risk
+from bayes_coxiv.design.design import Design
+from bayes_coxiv.design.people import DEATH, ILLNESS, People, at_risk
 from bayes_coxiv.instrument.follow_up import follow_up
 
 

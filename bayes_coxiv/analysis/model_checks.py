@@ -7,9 +7,9 @@ import numpy as np
 from scipy.special import chdtrc
 
 from bayes_coxiv.analysis.instrument_checks import SIGNIFICANCE, Check, distinct_instruments
-from bayes_coxiv.data.design import Design, Scaling
-from bayes_coxiv.data.intervals import Grid
-from bayes_coxiv.data.quantiles import weighted_quantiles
+from bayes_coxiv.columns.quantiles import weighted_quantiles
+from bayes_coxiv.design.design import Design, Scaling
+from bayes_coxiv.design.intervals import Grid
 from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.likelihood.information import positive_inverse
 from bayes_coxiv.likelihood.marginal import Likelihood

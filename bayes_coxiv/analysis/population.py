@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.design import Design
-from bayes_coxiv.data.new_data import NewData, new_weights
-from bayes_coxiv.data.people import People
-from bayes_coxiv.data.values import find_levels, level_codes
+from bayes_coxiv.columns.values import find_levels, level_codes
+from bayes_coxiv.design.design import Design
+from bayes_coxiv.design.new_data import NewData, new_weights
+from bayes_coxiv.design.people import People
 from bayes_coxiv.likelihood.rows import collapse
 
 

@@ -13,10 +13,10 @@ from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.averages import Averager, quantities
 from bayes_coxiv.analysis.effects import doses_of, overall_doubt, reading, times_of
 from bayes_coxiv.analysis.population import as_people
-from bayes_coxiv.data.labels import fold
-from bayes_coxiv.data.new_data import NewData
-from bayes_coxiv.data.options import interval_level
-from bayes_coxiv.data.table import column_names, raw_column
+from bayes_coxiv.columns.labels import fold
+from bayes_coxiv.columns.options import interval_level
+from bayes_coxiv.columns.table import column_names, raw_column
+from bayes_coxiv.design.new_data import NewData
 from bayes_coxiv.likelihood.rows import collapse
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.public import AnyFit, require_fit

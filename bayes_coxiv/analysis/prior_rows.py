@@ -12,7 +12,7 @@ from bayes_coxiv.bayes.doubts import LEAST_ESS, piles_up, shape_doubts
 from bayes_coxiv.bayes.importance import PARETO_LIMIT, resample, smooth
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.priors import Prior, read_prior
-from bayes_coxiv.data.quantiles import weighted_quantiles
+from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.instrument.evidence import evidence_of
 from bayes_coxiv.mle.agreement import checked
 from bayes_coxiv.results.posterior import ESS_BULK, ESS_TAIL, Draws

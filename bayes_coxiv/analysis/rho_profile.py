@@ -15,7 +15,7 @@ from bayes_coxiv._notes import texts
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.inputs import effect_position, hazard_names, read_numbers
 from bayes_coxiv.analysis.refits import run_all
-from bayes_coxiv.data.options import choice, interval_level
+from bayes_coxiv.columns.options import choice, interval_level
 from bayes_coxiv.hazard.parameters import RHO_LIMIT
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.newton import Optimum, holding, maximise, move_to

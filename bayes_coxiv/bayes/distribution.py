@@ -7,9 +7,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.intervals import increasing_times
-from bayes_coxiv.data.options import between, choice, is_number
-from bayes_coxiv.data.treatments import FAMILIES, HALF_LINE, POINT, Family
+from bayes_coxiv.columns.options import between, choice, is_number
+from bayes_coxiv.design.intervals import increasing_times
+from bayes_coxiv.families.treatments import FAMILIES, HALF_LINE, POINT, Family
 from bayes_coxiv.hazard.integrand import draw_latent
 from bayes_coxiv.hazard.predictors import Predictors
 from bayes_coxiv.likelihood.integrators import simplest_form

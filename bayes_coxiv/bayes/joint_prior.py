@@ -15,7 +15,7 @@ import numpy as np
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.bayes.priors import Prior, make_prior, read_prior
 from bayes_coxiv.bayes.tilt import NO_TILT, Tilt
-from bayes_coxiv.data.design import Layout
+from bayes_coxiv.design.design import Layout
 from bayes_coxiv.hazard.parameters import (
     IDENTITY,
     WIDE,

@@ -10,8 +10,8 @@ import numpy as np
 from bayes_coxiv.bayes import density
 from bayes_coxiv.bayes.density import Frame, PriorTerms
 from bayes_coxiv.bayes.joint_prior import JointPrior
-from bayes_coxiv.data.copulas import COPULAS
-from bayes_coxiv.data.design import Design
+from bayes_coxiv.design.design import Design
+from bayes_coxiv.families.copulas import COPULAS
 from bayes_coxiv.likelihood.information import Information, positive_inverse
 from bayes_coxiv.likelihood.marginal import Derivatives, Likelihood
 from bayes_coxiv.mle.conclusion import rival_mode

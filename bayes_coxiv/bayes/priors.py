@@ -13,8 +13,8 @@ import numpy as np
 
 from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv.bayes.families import FAMILIES, Standard, is_flat, is_possible, scipy_distribution
-from bayes_coxiv.data.options import between, is_number
-from bayes_coxiv.data.values import level_label
+from bayes_coxiv.columns.options import between, is_number
+from bayes_coxiv.columns.values import level_label
 
 _MOST_CHARACTERS = 300
 _PYTHON_WOULD_WARN = re.compile(r"\\|\b\d[\w.]*?(and|else|for|i[fns]|not|or)")

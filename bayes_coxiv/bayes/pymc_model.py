@@ -11,8 +11,8 @@ import pytensor.tensor as pt
 from bayes_coxiv.bayes.families import FAMILIES
 from bayes_coxiv.bayes.joint_prior import JointPrior, Variable
 from bayes_coxiv.bayes.trace import coordinates, named
-from bayes_coxiv.data.copulas import COPULAS
-from bayes_coxiv.data.design import Design
+from bayes_coxiv.design.design import Design
+from bayes_coxiv.families.copulas import COPULAS
 from bayes_coxiv.hazard.generate import draw_outcomes, observed
 from bayes_coxiv.hazard.integrand import log_place, log_survival_factor, log_treatment_factor
 from bayes_coxiv.hazard.parameters import Parameters

@@ -146,10 +146,10 @@ def run(arguments: argparse.Namespace) -> int:
     folder = check_folder(arguments.output, arguments.overwrite, arguments.file)
     priors, cuts = _priors(arguments.prior or [], arguments.formula), arguments.intervals
 
-    from bayes_coxiv.data.files.options import Options
-    from bayes_coxiv.data.files.reader import read_with
-    from bayes_coxiv.data.needed import needed_columns
-    from bayes_coxiv.data.options import resolve_seed
+    from bayes_coxiv.columns.options import resolve_seed
+    from bayes_coxiv.design.needed import needed_columns
+    from bayes_coxiv.files.options import Options
+    from bayes_coxiv.files.reader import read_with
 
     seed = resolve_seed(arguments.seed)
     others = _given(arguments, "weights", "cluster", "id").values()

@@ -6,7 +6,7 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv._estimators import ESTIMATORS
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.cli.terminal import with_flags
-from bayes_coxiv.data.options import whole_number
+from bayes_coxiv.columns.options import whole_number
 from bayes_coxiv.instrument.evidence import evidence_of
 from bayes_coxiv.likelihood.rows import breslow_grid
 from bayes_coxiv.results.specification import Specification

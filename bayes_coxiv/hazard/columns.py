@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.data.design import Layout, first_stage_columns
-from bayes_coxiv.data.people import People
+from bayes_coxiv.design.design import Layout, first_stage_columns
+from bayes_coxiv.design.people import People
 
 
 class DesignColumns(NamedTuple):

@@ -21,9 +21,9 @@ from typing import Any
 
 import numpy as np
 
-from bayes_coxiv.data.array_ops import NUMPY, Ops
-from bayes_coxiv.data.copulas import Archimedean, Copula, log_normal
-from bayes_coxiv.data.treatments import FAR, POINT, Family, Place
+from bayes_coxiv.families.array_ops import NUMPY, Ops
+from bayes_coxiv.families.copulas import Archimedean, Copula, log_normal
+from bayes_coxiv.families.treatments import FAR, POINT, Family, Place
 
 
 def log_integrand(

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.data.design import Layout
-from bayes_coxiv.data.intervals import Grid
-from bayes_coxiv.data.people import People
+from bayes_coxiv.design.design import Layout
+from bayes_coxiv.design.intervals import Grid
+from bayes_coxiv.design.people import People
 from bayes_coxiv.hazard import columns
 
 RHO_LIMIT = 0.98

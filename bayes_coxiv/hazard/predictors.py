@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.data.array_ops import NUMPY, Ops
-from bayes_coxiv.data.intervals import Grid
+from bayes_coxiv.design.intervals import Grid
+from bayes_coxiv.families.array_ops import NUMPY, Ops
 from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.hazard.segments import DesignMatrices, LinearTerm, Segments
 

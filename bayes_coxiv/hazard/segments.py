@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.data.design import Layout
-from bayes_coxiv.data.people import People, at_risk
-from bayes_coxiv.data.treatments import NOWHERE
+from bayes_coxiv.design.design import Layout
+from bayes_coxiv.design.people import People, at_risk
+from bayes_coxiv.families.treatments import NOWHERE
 from bayes_coxiv.hazard import columns
 from bayes_coxiv.hazard.arrays import Matrix, Positions, Unsigned, Vector
 from bayes_coxiv.hazard.parameters import Parameters

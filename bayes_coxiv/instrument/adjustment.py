@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayes_coxiv._threads import by_chunk
-from bayes_coxiv.data.design import Design
-from bayes_coxiv.data.quantiles import weighted_quantiles
+from bayes_coxiv.columns.quantiles import weighted_quantiles
+from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.products import missing_products, targets
 from bayes_coxiv.instrument.sampling import Sample
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from bayes_coxiv._notes import Note, doubt
-from bayes_coxiv.data.design import Design, Layout
-from bayes_coxiv.data.encoding import columns_of_factor
-from bayes_coxiv.data.syntax import columns_of
+from bayes_coxiv.design.design import Design, Layout
+from bayes_coxiv.formula.encoding import columns_of_factor
+from bayes_coxiv.formula.syntax import columns_of
 
 _FAR_SIGNIFICANCE = 0.001
 _FAR_CORRELATION = 0.1

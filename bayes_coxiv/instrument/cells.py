@@ -10,9 +10,9 @@ import numpy as np
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._threads import by_chunk
-from bayes_coxiv.data.design import Design
-from bayes_coxiv.data.people import People, at_risk
-from bayes_coxiv.data.quantiles import weighted_quantiles
+from bayes_coxiv.columns.quantiles import weighted_quantiles
+from bayes_coxiv.design.design import Design
+from bayes_coxiv.design.people import People, at_risk
 from bayes_coxiv.instrument.censoring import MOST_LOG_WEIGHT, Censoring
 from bayes_coxiv.instrument.sampling import Sample
 

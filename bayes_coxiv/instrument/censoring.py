@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
-from bayes_coxiv.data.design import Design
-from bayes_coxiv.data.quantiles import weighted_quantiles
+from bayes_coxiv.columns.quantiles import weighted_quantiles
+from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.adjustment import Adjustment, pseudo_inverse
 from bayes_coxiv.instrument.regression import Cox, RiskSets, relative_risk
 from bayes_coxiv.instrument.sampling import Sample

@@ -10,7 +10,7 @@ multiplied by the root of the weights.
 import numpy as np
 from scipy import sparse
 
-from bayes_coxiv.data.design import Design
+from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.adjustment import Adjustment
 
 _MOST_EXACT = 300

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.data.design import Design
+from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.adjustment import Adjustment
 from bayes_coxiv.instrument.index import Index, instrument_index
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from bayes_coxiv._notes import Note, doubt
-from bayes_coxiv.data.design import Design
+from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.adjustment import Adjustment, inverse_root
 from bayes_coxiv.instrument.balance import plain_instruments
 from bayes_coxiv.instrument.index import Index

@@ -17,9 +17,9 @@ import numpy as np
 
 from bayes_coxiv._notes import Note, doubt, remark
 from bayes_coxiv._threads import in_order
-from bayes_coxiv.data.copulas import COPULAS
-from bayes_coxiv.data.design import Design
-from bayes_coxiv.data.people import People
+from bayes_coxiv.design.design import Design
+from bayes_coxiv.design.people import People
+from bayes_coxiv.families.copulas import COPULAS
 from bayes_coxiv.instrument import comparisons
 from bayes_coxiv.instrument.adjustment import Adjustment
 from bayes_coxiv.instrument.balance import imbalance_doubts

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.data.design import Design
-from bayes_coxiv.data.people import People
+from bayes_coxiv.design.design import Design
+from bayes_coxiv.design.people import People
 from bayes_coxiv.instrument.moments import covariance_of_totals
 
 _MOST_STRADDLING = 0.001

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy.special import expit
 
-from bayes_coxiv.data.design import Design
+from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.adjustment import pseudo_inverse
 from bayes_coxiv.instrument.index import Index
 from bayes_coxiv.instrument.moments import covariance_of_totals

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._threads import by_chunk
-from bayes_coxiv.data.design import Design
+from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.adjustment import Adjustment, pseudo_inverse
 from bayes_coxiv.instrument.regression import logistic
 from bayes_coxiv.instrument.sampling import Sample

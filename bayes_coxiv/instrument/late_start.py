@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayes_coxiv._notes import Note, doubt
-from bayes_coxiv.data.design import Design
+from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.censoring import Censoring
 
 _SIGNIFICANCE = 0.005

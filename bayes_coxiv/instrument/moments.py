@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.data.design import Design
+from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.skew import padded_variance, signed_root
 
 _STEPS = np.sinh(np.linspace(-30, 30, 601))

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bayes_coxiv._threads import by_chunk
-from bayes_coxiv.data.design import Design
+from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.moments import covariance_of_totals
 from bayes_coxiv.instrument.sampling import Sample
 

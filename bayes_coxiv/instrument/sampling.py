@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.data.design import Design
+from bayes_coxiv.design.design import Design
 
 _ENOUGH = 12_000
 

@@ -8,7 +8,7 @@ the leading term of a saddlepoint approximation.
 
 import numpy as np
 
-from bayes_coxiv.data.design import Design
+from bayes_coxiv.design.design import Design
 
 _ADDED_EVENTS = 0.75
 """Added to the count behind the variance, so that it is positive where there are no events."""

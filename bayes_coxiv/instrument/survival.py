@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from bayes_coxiv.data.design import Design
-from bayes_coxiv.data.people import People, at_risk, just_before
-from bayes_coxiv.data.quantiles import weighted_quantiles
+from bayes_coxiv.columns.quantiles import weighted_quantiles
+from bayes_coxiv.design.design import Design
+from bayes_coxiv.design.people import People, at_risk, just_before
 from bayes_coxiv.instrument.censoring import MOST_LOG_WEIGHT, Censoring
 from bayes_coxiv.instrument.regression import RiskSets
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from bayes_coxiv.data.intervals import Grid
+from bayes_coxiv.design.intervals import Grid
 from bayes_coxiv.hazard.predictors import at_knots
 from bayes_coxiv.likelihood.recurrences import solve_in_jumps, sum_later_knots
 

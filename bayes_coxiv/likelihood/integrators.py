@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.data.copulas import COPULAS, GAUSSIAN
-from bayes_coxiv.data.design import Layout
-from bayes_coxiv.data.treatments import FLOORED, POINT, STEPS, Family
+from bayes_coxiv.design.design import Layout
+from bayes_coxiv.families.copulas import COPULAS, GAUSSIAN
+from bayes_coxiv.families.treatments import FLOORED, POINT, STEPS, Family
 from bayes_coxiv.hazard import columns
 from bayes_coxiv.hazard.segments import causes_before_entry
 from bayes_coxiv.likelihood.batch import Batch, Form

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_coxiv._threads import in_order
-from bayes_coxiv.data.design import Design
-from bayes_coxiv.data.treatments import FLOORED, NOWHERE
+from bayes_coxiv.design.design import Design
+from bayes_coxiv.families.treatments import FLOORED, NOWHERE
 from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.hazard.predictors import at_knots
 from bayes_coxiv.hazard.segments import design_matrices

@@ -12,7 +12,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
-from bayes_coxiv.data.array_ops import Ops
+from bayes_coxiv.families.array_ops import Ops
 from bayes_coxiv.hazard.predictors import Predictors
 from bayes_coxiv.likelihood.addresses import FINISHED, AddressTable, caller_of
 from bayes_coxiv.likelihood.batch import QUADRATURE, Batch, Form, Nodes

@@ -3,10 +3,10 @@
 import numpy as np
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.design import Design
-from bayes_coxiv.data.intervals import Grid, rows_by_group
-from bayes_coxiv.data.people import People, at_risk
-from bayes_coxiv.data.treatments import MOST_LEVELS
+from bayes_coxiv.design.design import Design
+from bayes_coxiv.design.intervals import Grid, rows_by_group
+from bayes_coxiv.design.people import People, at_risk
+from bayes_coxiv.families.treatments import MOST_LEVELS
 from bayes_coxiv.likelihood.workspace import BLOCK
 
 

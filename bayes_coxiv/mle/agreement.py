@@ -10,7 +10,7 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import Check, Note, doubt
 from bayes_coxiv._progress import progress
 from bayes_coxiv._threads import limit_cores
-from bayes_coxiv.data.strength import weakness
+from bayes_coxiv.design.checks.strength import weakness
 from bayes_coxiv.instrument.evidence import Evidence, evidence_of
 from bayes_coxiv.mle.implied import implied_slopes
 from bayes_coxiv.mle.over_time import effect_over_time

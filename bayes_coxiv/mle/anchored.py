@@ -14,8 +14,8 @@ import numpy as np
 from bayes_coxiv._notes import Note, doubt, remark
 from bayes_coxiv._progress import progress
 from bayes_coxiv._threads import limit_cores
-from bayes_coxiv.data.design import Layout, Scaling
-from bayes_coxiv.data.options import choice
+from bayes_coxiv.columns.options import choice
+from bayes_coxiv.design.design import Layout, Scaling
 from bayes_coxiv.hazard.parameters import Parameters, full_name
 from bayes_coxiv.instrument.equations import Equations
 from bayes_coxiv.instrument.evidence import evidence_of

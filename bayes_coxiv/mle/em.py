@@ -13,8 +13,8 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import remark
 from bayes_coxiv._progress import progress
 from bayes_coxiv._threads import limit_cores
-from bayes_coxiv.data.limits import MAX_DESIGN_CELLS
-from bayes_coxiv.data.options import between, choice, resolve_seed, whole_number
+from bayes_coxiv.columns.limits import MAX_DESIGN_CELLS
+from bayes_coxiv.columns.options import between, choice, resolve_seed, whole_number
 from bayes_coxiv.hazard.parameters import RHO_LIMIT, SIGMA_LIMITS, Parameters
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.conclusion import conclude

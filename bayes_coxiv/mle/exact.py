@@ -7,7 +7,7 @@ import numpy as np
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._progress import progress
 from bayes_coxiv._threads import limit_cores
-from bayes_coxiv.data.options import choice
+from bayes_coxiv.columns.options import choice
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.approach import approach
 from bayes_coxiv.mle.conclusion import conclude

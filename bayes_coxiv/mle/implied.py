@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.data.array_ops import NUMPY
-from bayes_coxiv.data.copulas import COPULAS, log_normal
-from bayes_coxiv.data.people import People
-from bayes_coxiv.data.treatments import FAR, Place
+from bayes_coxiv.design.people import People
+from bayes_coxiv.families.array_ops import NUMPY
+from bayes_coxiv.families.copulas import COPULAS, log_normal
+from bayes_coxiv.families.treatments import FAR, Place
 from bayes_coxiv.hazard.integrand import log_place, log_treatment_factor
 from bayes_coxiv.hazard.parameters import Cause, Confounding, Parameters
 from bayes_coxiv.hazard.predictors import at_knots

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_coxiv._threads import limit_cores
-from bayes_coxiv.data.copulas import COPULAS
-from bayes_coxiv.data.design import Design, Layout, Scaling
-from bayes_coxiv.data.people import People, at_risk
-from bayes_coxiv.data.spells import shares
-from bayes_coxiv.data.strength import linear_first_stage
-from bayes_coxiv.data.treatments import UNMODELLED
+from bayes_coxiv.design.checks.strength import linear_first_stage
+from bayes_coxiv.design.design import Design, Layout, Scaling
+from bayes_coxiv.design.people import People, at_risk
+from bayes_coxiv.design.spells import shares
+from bayes_coxiv.families.copulas import COPULAS
+from bayes_coxiv.families.treatments import UNMODELLED
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.newton import maximise
 from bayes_coxiv.mle.problem import likelihood_problem, starting_point

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from bayes_coxiv.data.copulas import COPULAS
+from bayes_coxiv.families.copulas import COPULAS
 from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.hazard.segments import Segments
 from bayes_coxiv.likelihood.information import later_sums

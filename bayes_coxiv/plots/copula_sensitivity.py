@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bayes_coxiv.analysis.copula_sensitivity import CopulaSensitivity
-from bayes_coxiv.data.copulas import COPULAS
+from bayes_coxiv.families.copulas import COPULAS
 from bayes_coxiv.plots.colours import BAND, METHOD_COLOURS
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS, Line, draw_intervals, inches
 from bayes_coxiv.plots.selection import expect

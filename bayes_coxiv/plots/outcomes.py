@@ -6,8 +6,8 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.design import Layout
-from bayes_coxiv.data.formula import label_of
+from bayes_coxiv.design.design import Layout
+from bayes_coxiv.formula.parts import label_of
 
 EventName = str | Mapping[Any, str] | None
 """What `event=` takes."""

@@ -13,7 +13,7 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv._estimators import estimator_of
 from bayes_coxiv.analysis.effects import effects
 from bayes_coxiv.analysis.inputs import read_numbers
-from bayes_coxiv.data.design import Layout
+from bayes_coxiv.design.design import Layout
 from bayes_coxiv.plots.colours import BAND, INK, REFERENCE, colour_of
 from bayes_coxiv.plots.outcomes import (
     EventName,

@@ -5,7 +5,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from bayes_coxiv._notes import Note
-from bayes_coxiv.data.strength import weakness
+from bayes_coxiv.design.checks.strength import weakness
 from bayes_coxiv.reporting.results import Results
 from bayes_coxiv.reporting.wording import capitalised, fit_name, listed
 

@@ -1,7 +1,7 @@
 """The data in totals and means, and what the model assumes of them."""
 
-from bayes_coxiv.data.copulas import COPULAS
-from bayes_coxiv.data.design import Layout
+from bayes_coxiv.design.design import Layout
+from bayes_coxiv.families.copulas import COPULAS
 from bayes_coxiv.reporting.wording import listed
 from bayes_coxiv.results.display import number
 from bayes_coxiv.results.fit import Fit

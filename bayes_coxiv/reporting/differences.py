@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv.analysis.effects import overall_doubt
-from bayes_coxiv.data.design import Layout
+from bayes_coxiv.design.design import Layout
 from bayes_coxiv.reporting.results import Results
 from bayes_coxiv.reporting.wording import cause_name, listed, points
 from bayes_coxiv.results.fit import Fit

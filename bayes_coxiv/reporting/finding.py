@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayes_coxiv.data.design import Layout
+from bayes_coxiv.design.design import Layout
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS
 from bayes_coxiv.plots.ratio_axis import ratio_texts
 from bayes_coxiv.reporting.concerns import Rank, concerns

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayes_coxiv.data.people import People
+from bayes_coxiv.design.people import People
 
 QUARTILES, EARLY_TO_LATE = (0.25, 0.5, 0.75), (0.1, 0.5, 0.9)
 _EARLIER, _LATER = 0.08, 0.05

@@ -18,7 +18,7 @@ from bayes_coxiv.analysis.comparison import (
     treatment_labels,
 )
 from bayes_coxiv.analysis.trial.hazard_ratio import MEANING, trial_summary
-from bayes_coxiv.data.options import choice, interval_level
+from bayes_coxiv.columns.options import choice, interval_level
 from bayes_coxiv.hazard.parameters import full_name, is_hazard
 from bayes_coxiv.reporting.formats import FORMATS, as_file
 from bayes_coxiv.reporting.frames import frame_page

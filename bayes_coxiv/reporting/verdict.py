@@ -4,7 +4,7 @@ import math
 
 from bayes_coxiv._estimators import estimator_of
 from bayes_coxiv.analysis.trial.shared_frailty import survives_shared_frailty
-from bayes_coxiv.data.design import Layout
+from bayes_coxiv.design.design import Layout
 from bayes_coxiv.reporting import differences
 from bayes_coxiv.reporting.concerns import concerns
 from bayes_coxiv.reporting.finding import finding

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from bayes_coxiv.bayes.priors import read_prior
-from bayes_coxiv.data.design import Layout
-from bayes_coxiv.data.people import DEATH, TRANSITIONS
+from bayes_coxiv.design.design import Layout
+from bayes_coxiv.design.people import DEATH, TRANSITIONS
 
 _MOST_LISTED = 12
 

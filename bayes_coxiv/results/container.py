@@ -15,7 +15,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from bayes_coxiv._errors import InputError, warn
-from bayes_coxiv.data.limits import MAX_UNPACKED_BYTES
+from bayes_coxiv.columns.limits import MAX_UNPACKED_BYTES
 
 _GROUP = "bayes_coxiv"
 _VERSION_KEY = "bayes_coxiv_format_version"

@@ -12,9 +12,9 @@ import pandas as pd
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import Note, Noted
-from bayes_coxiv.data.copulas import COPULAS
-from bayes_coxiv.data.design import Layout
-from bayes_coxiv.data.intervals import Grid
+from bayes_coxiv.design.design import Layout
+from bayes_coxiv.design.intervals import Grid
+from bayes_coxiv.families.copulas import COPULAS
 from bayes_coxiv.hazard.parameters import Parameters, is_hazard
 from bayes_coxiv.results.display import Page, Summary, number, p_text
 from bayes_coxiv.results.specification import Specification

@@ -6,8 +6,8 @@ import numpy as np
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._progress import busy
-from bayes_coxiv.data.design import Design
-from bayes_coxiv.data.limits import MAX_DESIGN_CELLS
+from bayes_coxiv.columns.limits import MAX_DESIGN_CELLS
+from bayes_coxiv.design.design import Design
 from bayes_coxiv.likelihood.marginal import Likelihood
 
 

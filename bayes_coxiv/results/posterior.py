@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.options import interval_level
+from bayes_coxiv.columns.options import interval_level
 from bayes_coxiv.hazard.parameters import numbered
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.results.fit import Fit

@@ -12,11 +12,11 @@ import pandas as pd
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import Note, Severity
-from bayes_coxiv.data.causes import MOST_CAUSES
-from bayes_coxiv.data.design import Design, Layout, Scaling
-from bayes_coxiv.data.intervals import Grid
-from bayes_coxiv.data.people import People, Spells
-from bayes_coxiv.data.treatments import MOST_LEVELS
+from bayes_coxiv.design.design import Design, Layout, Scaling
+from bayes_coxiv.design.intervals import Grid
+from bayes_coxiv.design.outcomes.causes import MOST_CAUSES
+from bayes_coxiv.design.people import People, Spells
+from bayes_coxiv.families.treatments import MOST_LEVELS
 from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.results.container import Record
 from bayes_coxiv.results.migrations import MIGRATIONS

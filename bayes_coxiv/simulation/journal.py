@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._writable import probe_folder
-from bayes_coxiv.data.options import resolve_seed
+from bayes_coxiv.columns.options import resolve_seed
 from bayes_coxiv.simulation.methods import KEYS
 
 Record = dict[str, Any]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.options import choice, is_number, whole_number
+from bayes_coxiv.columns.options import choice, is_number, whole_number
 from bayes_coxiv.simulation.methods import METHODS
 from bayes_coxiv.simulation.scenarios import TRUE_EFFECT
 

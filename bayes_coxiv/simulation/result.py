@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from bayes_coxiv.data.options import choice
+from bayes_coxiv.columns.options import choice
 from bayes_coxiv.results.display import Page, Printable
 from bayes_coxiv.simulation.methods import KEYS
 from bayes_coxiv.simulation.performance import performance

@@ -15,7 +15,7 @@ import pandas as pd
 from bayes_coxiv._errors import InputError, collected, warn
 from bayes_coxiv._progress import progress
 from bayes_coxiv._threads import available_cores
-from bayes_coxiv.data.options import whole_number
+from bayes_coxiv.columns.options import whole_number
 from bayes_coxiv.simulation.fingerprint import describe
 from bayes_coxiv.simulation.journal import Record, open_journal
 from bayes_coxiv.simulation.methods import FLAGS, KEYS, NUMBERS, Trial

@@ -13,7 +13,7 @@ from bayes_coxiv.bayes import density
 from bayes_coxiv.bayes.callback import CompiledDensity
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.mode import explore
-from bayes_coxiv.data.treatments import FAMILIES
+from bayes_coxiv.families.treatments import FAMILIES
 from bayes_coxiv.likelihood.integrators import simplest_form
 from bayes_coxiv.likelihood.op import Integrate
 from models import textbook

@@ -5,7 +5,7 @@ import pytest
 from design_simulators import EFFECT, PLAIN, one_sided, plain
 
 import bayes_coxiv as civ
-from bayes_coxiv.data.strength import partial_f
+from bayes_coxiv.design.checks.strength import partial_f
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")
 DATA = plain(600, 0).data.assign(

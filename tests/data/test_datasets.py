@@ -12,7 +12,7 @@ import pytest
 import rdata
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data import datasets
+from bayes_coxiv.files import datasets
 
 CONTENT = b"days,delta\n5,1\n8,0\n"
 TABLE = {"days": [5, 8], "delta": [1, 0]}

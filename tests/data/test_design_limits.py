@@ -9,7 +9,7 @@ import pytest
 from design_simulators import plain
 
 import bayes_coxiv as civ
-from bayes_coxiv.data import limits
+from bayes_coxiv.columns import limits
 
 ROWS = 50_000
 NAMES = [f"v{i}" for i in range(40)]

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_coxiv as civ
-from bayes_coxiv.data.build import build_design
-from bayes_coxiv.data.table import select
+from bayes_coxiv.columns.table import select
+from bayes_coxiv.design.build import build_design
 
 _RNG = np.random.default_rng(3)
 N = 600

@@ -12,10 +12,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_coxiv as civ
-from bayes_coxiv.data.files import clean, frame
-from bayes_coxiv.data.files.clean_cells import NotCleanError, Splitter
-from bayes_coxiv.data.files.options import Options
-from bayes_coxiv.data.needed import needed_columns
+from bayes_coxiv.design.needed import needed_columns
+from bayes_coxiv.files import frame
+from bayes_coxiv.files.delimited import clean
+from bayes_coxiv.files.delimited.clean_cells import NotCleanError, Splitter
+from bayes_coxiv.files.options import Options
 
 rng = np.random.default_rng(1)
 TABLE = pd.DataFrame(

@@ -18,7 +18,7 @@ import pytest
 import rdata
 
 from bayes_coxiv._errors import FitWarning, InputError
-from bayes_coxiv.data.files import read_table
+from bayes_coxiv.files import read_table
 
 pytestmark = pytest.mark.filterwarnings("error::bayes_coxiv._errors.FitWarning")
 

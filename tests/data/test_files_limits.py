@@ -22,14 +22,14 @@ from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
 from bayes_coxiv._errors import FitWarning, InputError
-from bayes_coxiv.data import limits
-from bayes_coxiv.data.files import read_table
+from bayes_coxiv.columns import limits
+from bayes_coxiv.files import read_table
 
 SMALL = pd.DataFrame({"time": [1.5, 2.5, 0.5], "event": [1.0, 0.0, 1.0]})
 CAPPED = """
 import cProfile, json, resource, sys
 import pandas, pyarrow.parquet, pyreadstat, python_calamine, rdata
-from bayes_coxiv.data.files import read_table
+from bayes_coxiv.files import read_table
 
 read_table(sys.argv[-1])  # so that imports are not counted below
 status = dict(line.split(":", 1) for line in open("/proc/self/status"))

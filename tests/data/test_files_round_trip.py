@@ -11,7 +11,7 @@ from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
 import bayes_coxiv as civ
-from bayes_coxiv.data.build import build_design
+from bayes_coxiv.design.build import build_design
 
 FORMULA = "Surv(time, event) ~ x + site + [w ~ z]"
 WRITERS = {

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from bayes_coxiv._errors import FitWarning, InputError
-from bayes_coxiv.data.files import read_table
+from bayes_coxiv.files import read_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 

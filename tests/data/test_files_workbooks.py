@@ -8,8 +8,8 @@ import openpyxl
 import pytest
 
 from bayes_coxiv._errors import FitWarning, InputError
-from bayes_coxiv.data import limits
-from bayes_coxiv.data.files import read_table
+from bayes_coxiv.columns import limits
+from bayes_coxiv.files import read_table
 
 pytestmark = pytest.mark.filterwarnings("error::bayes_coxiv._errors.FitWarning")
 

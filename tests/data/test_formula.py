@@ -11,11 +11,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_coxiv as civ
-from bayes_coxiv.data import formula as formulas
-from bayes_coxiv.data.build import build_design
-from bayes_coxiv.data.design import first_stage_columns
-from bayes_coxiv.data.encoding import Encoder
-from bayes_coxiv.data.expressions import Evaluator
+from bayes_coxiv.design.build import build_design
+from bayes_coxiv.design.design import first_stage_columns
+from bayes_coxiv.formula import parts as formulas
+from bayes_coxiv.formula.encoding import Encoder
+from bayes_coxiv.formula.expressions import Evaluator
 
 _RNG = np.random.default_rng(0)
 DATA = plain(200, 0).data.assign(

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 import bayes_coxiv as civ
 from bayes_coxiv.analysis.instrument_checks import balance
-from bayes_coxiv.data.build import build_design
-from bayes_coxiv.data.new_data import NewData
+from bayes_coxiv.design.build import build_design
+from bayes_coxiv.design.new_data import NewData
 
 pytestmark = pytest.mark.filterwarnings("error")
 _RNG = np.random.default_rng(5)

@@ -12,9 +12,9 @@ import pytest
 from general_studies import study
 
 import bayes_coxiv as civ
-from bayes_coxiv.data.build import build_design
-from bayes_coxiv.data.new_data import NewData
-from bayes_coxiv.data.syntax import parse
+from bayes_coxiv.design.build import build_design
+from bayes_coxiv.design.new_data import NewData
+from bayes_coxiv.formula.syntax import parse
 
 pytestmark = pytest.mark.filterwarnings("error")
 N = 400

@@ -7,7 +7,7 @@ import pytest
 from general_studies import study
 
 import bayes_coxiv as civ
-from bayes_coxiv.data.build import build_design
+from bayes_coxiv.design.build import build_design
 
 RIGHT = " ~ x + [w ~ z]"
 CAUSES = study("Competing", n=500).data

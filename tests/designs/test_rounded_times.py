@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_coxiv as civ
-from bayes_coxiv.data.build import build_design
+from bayes_coxiv.design.build import build_design
 
 ROUND = {"down": np.floor, "up": np.ceil, "nearest": np.round}
 DATA = plain(400, 0).data

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bayes_coxiv.data.build import build_design
+from bayes_coxiv.design.build import build_design
 
 PLAIN = "Surv(time, event) ~ [w ~ z]"
 

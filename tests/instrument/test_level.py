@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bayes_coxiv as civ
-from bayes_coxiv.data.build import build_design
+from bayes_coxiv.design.build import build_design
 from bayes_coxiv.instrument.evidence import evidence_of
 
 PLAIN = "Surv(time, event) ~ x + [w ~ z]"

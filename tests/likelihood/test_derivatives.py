@@ -6,7 +6,7 @@ from combined_designs import RICHEST, RICHEST_WITH_BRESLOW, combinations, combin
 from design_simulators import plain
 from scipy import special
 
-from bayes_coxiv.data.treatments import FAMILIES
+from bayes_coxiv.families.treatments import FAMILIES
 from bayes_coxiv.hazard.integrand import log_integrand
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.em_steps import own_draws

@@ -10,9 +10,9 @@ import pytest
 from scipy import integrate, stats
 
 import bayes_coxiv as civ
-from bayes_coxiv.data.array_ops import NUMPY
-from bayes_coxiv.data.copulas import Copula
-from bayes_coxiv.data.treatments import FAMILIES, FLOORED, HALF_LINE, POINT, STEPS, Normal
+from bayes_coxiv.families.array_ops import NUMPY
+from bayes_coxiv.families.copulas import Copula
+from bayes_coxiv.families.treatments import FAMILIES, FLOORED, HALF_LINE, POINT, STEPS, Normal
 from bayes_coxiv.hazard.integrand import log_place, log_treatment_factor
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")

@@ -77,8 +77,8 @@ def test_it_compiles_without_the_private_option(hits, monkeypatch):
 def test_the_digest_covers_generated_code_and_the_constants_in_it():
     covered = {"/".join(path.parts[-2:]) for path in compiling.compiled_sources()}
     assert covered >= {"likelihood/addresses.py", "likelihood/compiling.py", "general/work.py"}
-    assert covered >= {"hazard/segments.py", "data/treatments.py", "data/copulas.py"}
-    assert "data/causes.py" in covered
+    assert covered >= {"hazard/segments.py", "families/treatments.py", "families/copulas.py"}
+    assert "design/outcomes/causes.py" in covered
     assert "plots/forest.py" not in covered
 
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from bayes_coxiv.data.treatments import FAMILIES
+from bayes_coxiv.families.treatments import FAMILIES
 from bayes_coxiv.hazard.integrand import log_integrand
 from bayes_coxiv.likelihood.integrators import simplest_form
 from bayes_coxiv.likelihood.op import integrate

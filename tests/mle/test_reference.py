@@ -9,7 +9,7 @@ import pytest
 from scipy import special
 
 import bayes_coxiv as civ
-from bayes_coxiv.data.strength import partial_f
+from bayes_coxiv.design.checks.strength import partial_f
 from bayes_coxiv.mle.ordinary import control_function, ordinary_cox
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")

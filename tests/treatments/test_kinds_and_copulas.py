@@ -9,9 +9,9 @@ from scipy import special, stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import bayes_coxiv as civ
-from bayes_coxiv.data.array_ops import NUMPY
-from bayes_coxiv.data.copulas import COPULAS
-from bayes_coxiv.data.treatments import FAR, Place
+from bayes_coxiv.families.array_ops import NUMPY
+from bayes_coxiv.families.copulas import COPULAS
+from bayes_coxiv.families.treatments import FAR, Place
 from bayes_coxiv.hazard.integrand import log_place
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.data.design import Design
-from bayes_coxiv.data.encoding import columns_of_factor
-from bayes_coxiv.data.formula import label_of
-from bayes_coxiv.data.syntax import own_instruments
+from bayes_coxiv.design.design import Design
+from bayes_coxiv.formula.encoding import columns_of_factor
+from bayes_coxiv.formula.parts import label_of
+from bayes_coxiv.formula.syntax import own_instruments
 
 _MOST_ARMS = 50
 

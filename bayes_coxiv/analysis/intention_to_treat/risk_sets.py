@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from bayes_coxiv.data.people import People
+from bayes_coxiv.design.people import People
 
 _MOST_STEPS = 50
 _MOST_HALVINGS = 30

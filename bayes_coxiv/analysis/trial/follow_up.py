@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bayes_coxiv.data.design import Design
-from bayes_coxiv.data.intervals import rows_by_group
-from bayes_coxiv.data.people import People
-from bayes_coxiv.data.quantiles import weighted_quantiles
+from bayes_coxiv.columns.quantiles import weighted_quantiles
+from bayes_coxiv.design.design import Design
+from bayes_coxiv.design.intervals import rows_by_group
+from bayes_coxiv.design.people import People
 from bayes_coxiv.hazard.generate import product_limit
 
 _EVENT_SHARES = (np.arange(1, 21) / 20) ** 1.5

@@ -10,7 +10,7 @@ from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.ridge import Ridge
 from bayes_coxiv.analysis.trial.draws import no_solution, trial_draws
 from bayes_coxiv.analysis.trial.imagined import ImaginedTrial
-from bayes_coxiv.data.options import interval_level
+from bayes_coxiv.columns.options import interval_level
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import Fit, with_hazard_ratios
 from bayes_coxiv.results.point import Point

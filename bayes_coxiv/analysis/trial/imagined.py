@@ -8,8 +8,8 @@ from bayes_coxiv.analysis.trial.course import Frailty, course_of
 from bayes_coxiv.analysis.trial.expected_cox import ExpectedCox
 from bayes_coxiv.analysis.trial.follow_up import spell_in_each_step, step_edges, still_followed
 from bayes_coxiv.analysis.trial.participants import arms_of, participants
-from bayes_coxiv.data.design import Design
-from bayes_coxiv.data.people import at_risk
+from bayes_coxiv.design.design import Design
+from bayes_coxiv.design.people import at_risk
 from bayes_coxiv.hazard.columns import covariate_columns, dose_columns, modifier_columns
 from bayes_coxiv.hazard.parameters import Cause, Parameters
 

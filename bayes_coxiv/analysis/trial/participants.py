@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.data.design import Design
-from bayes_coxiv.data.people import People
-from bayes_coxiv.data.quantiles import weighted_quantiles
+from bayes_coxiv.columns.quantiles import weighted_quantiles
+from bayes_coxiv.design.design import Design
+from bayes_coxiv.design.people import People
 from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.instrument.sampling import evenly
 

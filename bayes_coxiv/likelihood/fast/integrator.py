@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_coxiv.data.treatments import POINT, Family
+from bayes_coxiv.families.treatments import POINT, Family
 from bayes_coxiv.likelihood.addresses import FINISHED, SIGNATURE, read
 from bayes_coxiv.likelihood.batch import Batch, Nodes
 from bayes_coxiv.likelihood.compiling import CFunction, lean, pasted

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from bayes_coxiv.data.treatments import NOWHERE, POINT
+from bayes_coxiv.families.treatments import NOWHERE, POINT
 from bayes_coxiv.likelihood.batch import QUADRATURE, Nodes
 from bayes_coxiv.likelihood.compiling import lean, pasted
 from bayes_coxiv.likelihood.fast.kernel import integrate

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from bayes_coxiv.data.copulas import CLAYTON, FRANK, GUMBEL, LEAST_TAU, frank_series
-from bayes_coxiv.data.treatments import FAR
+from bayes_coxiv.families.copulas import CLAYTON, FRANK, GUMBEL, LEAST_TAU, frank_series
+from bayes_coxiv.families.treatments import FAR
 from bayes_coxiv.likelihood.compiling import inlined, lean
 from bayes_coxiv.likelihood.general.over_v import any_edge
 from bayes_coxiv.likelihood.vector_math import (

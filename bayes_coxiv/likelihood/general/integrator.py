@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from bayes_coxiv.data.array_ops import NUMPY
-from bayes_coxiv.data.copulas import GAUSSIAN, log_normal
-from bayes_coxiv.data.treatments import NOWHERE, Family
+from bayes_coxiv.families.array_ops import NUMPY
+from bayes_coxiv.families.copulas import GAUSSIAN, log_normal
+from bayes_coxiv.families.treatments import NOWHERE, Family
 from bayes_coxiv.hazard.integrand import log_between
 from bayes_coxiv.likelihood.addresses import FINISHED, SIGNATURE, AddressTable, read
 from bayes_coxiv.likelihood.batch import BY_QUADRATURE, QUADRATURE, Batch

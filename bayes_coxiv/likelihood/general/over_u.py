@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bayes_coxiv.data.copulas import FRANK, GAUSSIAN
+from bayes_coxiv.families.copulas import FRANK, GAUSSIAN
 from bayes_coxiv.likelihood.batch import EXPECTED, QUADRATURE, Nodes
 from bayes_coxiv.likelihood.compiling import lean
 from bayes_coxiv.likelihood.general.given_u import by_copula, by_normal, margin, set_edge

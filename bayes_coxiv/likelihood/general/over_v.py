@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy.special import roots_legendre
 
-from bayes_coxiv.data.treatments import FAR
+from bayes_coxiv.families.treatments import FAR
 from bayes_coxiv.likelihood.compiling import inlined, lean
 from bayes_coxiv.likelihood.general.tables import look_up
 from bayes_coxiv.likelihood.general.work import LEAST_HAZARD

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from bayes_coxiv.data.copulas import GAUSSIAN
-from bayes_coxiv.data.treatments import FAR, FLOORED
+from bayes_coxiv.families.copulas import GAUSSIAN
+from bayes_coxiv.families.treatments import FAR, FLOORED
 from bayes_coxiv.likelihood.batch import QUADRATURE, Form, Nodes
 from bayes_coxiv.likelihood.compiling import inlined, lean, pasted
 from bayes_coxiv.likelihood.general.given_u import set_parameter

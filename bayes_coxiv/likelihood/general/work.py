@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bayes_coxiv.data.causes import MOST_CAUSES
-from bayes_coxiv.data.treatments import MOST_LEVELS
+from bayes_coxiv.design.outcomes.causes import MOST_CAUSES
+from bayes_coxiv.families.treatments import MOST_LEVELS
 from bayes_coxiv.likelihood.workspace import BLOCK, rows
 
 _BY_CAUSE = "hazard event log_hazard d_hazard d_rho d_sigma slope spread u frailty"

@@ -1,1 +1,0 @@
-"""From files, formula and checks to one immutable design."""

@@ -1,0 +1,1 @@
+"""People, their follow-up and its checks, as one immutable design."""

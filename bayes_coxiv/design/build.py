@@ -1,0 +1,507 @@
+"""Build the design from a formula, a table and the options that describe the data."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv._notes import Note, doubt, remark, texts
+from bayes_coxiv._threads import one_blas_thread
+from bayes_coxiv.columns.options import choice
+from bayes_coxiv.columns.table import column_names, find_column
+from bayes_coxiv.columns.values import find_levels, level_codes
+from bayes_coxiv.design import intervals as cutting
+from bayes_coxiv.design import spells
+from bayes_coxiv.design.checks import columns as column_checks
+from bayes_coxiv.design.checks import outcomes as outcome_checks
+from bayes_coxiv.design.checks.doses import dose_doubts
+from bayes_coxiv.design.checks.instrument_groups import instrument_group_doubts
+from bayes_coxiv.design.checks.repeats import repeat_warnings
+from bayes_coxiv.design.checks.strength import weak_instrument
+from bayes_coxiv.design.checks.times import coarse_times, nobody_censored, remote_time
+from bayes_coxiv.design.checks.whole import check_design
+from bayes_coxiv.design.design import CENSORING, TREATMENT_STARTS, Design, Layout, Scaling
+from bayes_coxiv.design.grids import choose_grid
+from bayes_coxiv.design.new_data import reading_of
+from bayes_coxiv.design.outcomes.roles import Treatment, read_times, read_treatment
+from bayes_coxiv.design.outcomes.rounding import Times
+from bayes_coxiv.design.people import People, at_risk
+from bayes_coxiv.design.rows import Rows, rows_in_use
+from bayes_coxiv.families.copulas import COPULAS
+from bayes_coxiv.families.treatments import FAMILIES, Family
+from bayes_coxiv.formula.encoding import Columns, Encoder
+from bayes_coxiv.formula.expressions import Evaluator
+from bayes_coxiv.formula.parts import Formula, label_of, parse_formula, treatment_name
+from bayes_coxiv.formula.syntax import columns_of, hazard_columns, own_instruments
+
+_MOST_GROUPS = 20
+_MOST_BREAKS = 20
+_MANY_COLUMNS = 30
+
+
+class _Options(NamedTuple):
+    """The checked options of `build_design` that describe the data and the model."""
+
+    intervals: int | np.ndarray | None
+    treatment_model: str
+    missing: str
+    weights: str | None
+    weight_type: str | None
+    cluster: str | None
+    effect_breaks: tuple[float, ...]
+    id: str | None
+    copula: str
+    censoring: str
+    treatment_starts: str
+
+
+class _Table(NamedTuple):
+    """The rows in use, their outcome, and the evaluator that computes factors on them."""
+
+    rows: Rows
+    times: Times
+    evaluate: Evaluator
+    person: np.ndarray | None = None
+    """Whose each row is, once start-stop rows have been joined."""
+
+
+class _Regressors(NamedTuple):
+    """The right side of the formula, coded as numbers for each row."""
+
+    treatment: Treatment
+    covariates: Columns
+    modifiers: Columns
+    instruments: Columns
+    stratum: np.ndarray
+    strata: list[str]
+    first_stage_strata: range
+    """The strata that have a dummy in the treatment equation."""
+
+
+def build_design(
+    formula: str,
+    data: Any,
+    *,
+    intervals: Any = None,
+    treatment_model: str = "auto",
+    missing: str = "raise",
+    weights: str | None = None,
+    weight_type: str | None = None,
+    cluster: str | None = None,
+    effect_breaks: Any = None,
+    id: str | None = None,
+    copula: str = "gaussian",
+    censoring: str = "by treatment",
+    treatment_starts: str = "before entry",
+) -> Design:
+    """Check the formula, the table and the options, and copy what the fits need out of `data`."""
+    choice("treatment_model", treatment_model, ("auto", *FAMILIES))
+    choice("missing", missing, ("raise", "drop"))
+    choice("copula", copula, list(COPULAS))
+    choice("censoring", censoring, CENSORING)
+    choice("treatment_starts", treatment_starts, TREATMENT_STARTS)
+    _check_column_options(weights, weight_type, cluster, id)
+    options = _Options(
+        intervals=cutting.read_intervals(intervals),
+        treatment_model=treatment_model,
+        missing=missing,
+        weights=weights,
+        weight_type=weight_type,
+        cluster=cluster,
+        effect_breaks=_read_breaks(effect_breaks),
+        id=id,
+        copula=copula,
+        censoring=censoring,
+        treatment_starts=treatment_starts,
+    )
+    unquoted = column_checks.unquoted_names(formula, data)
+    with _explained_by(column_checks.backtick_advice(unquoted)):
+        parsed = parse_formula(formula)
+        if id is not None:
+            spells.check_outcome(parsed)
+        rows = rows_in_use(parsed, data, missing, weights, weight_type, cluster, id)
+
+    evaluate = _evaluator(rows, weight_type)
+    given = _Table(rows, read_times(parsed, evaluate), evaluate)
+    table = _join_spells(parsed, given, options)
+    regressors = _encode(parsed, table, treatment_model)
+    groups, group_codes = _subgroup_columns(parsed, table.rows.frame)
+    people = _people(table, regressors, group_codes, options)
+    _check_combination(regressors.treatment, people, table.times, parsed, copula)
+
+    dropped = len(data) - len(rows.frame)
+    layout, grid_warnings = _layout(formula, parsed, table, regressors, people, options, dropped)
+    design = Design(layout, people, groups)
+    state = given.evaluate.state | table.evaluate.state
+    doubts, strays = _input_doubts(design, data, given.rows, given.times, state)
+    return _checked(design, data, doubts, grid_warnings, strays)
+
+
+def _evaluator(rows: Rows, weight_type: str | None) -> Evaluator:
+    return Evaluator(rows.frame, repeats=rows.weight if weight_type == "frequency" else None)
+
+
+def _join_spells(parsed: Formula, given: _Table, options: _Options) -> _Table:
+    """The table with each person's start-stop rows in order; without `id`, the table as given."""
+    if options.id is None:
+        return given
+    with _explained_by(given.rows.warnings):
+        rows, times, person = spells.join(
+            parsed, given.rows, given.times, options.id, options.weights, options.cluster
+        )
+    return _Table(rows, times, _evaluator(rows, options.weight_type), person)
+
+
+def _encode(parsed: Formula, table: _Table, treatment_model: str) -> _Regressors:
+    """Read the treatment, and turn the formula's other terms into numeric columns."""
+    with _explained_by(table.rows.warnings):
+        treatment = read_treatment(parsed.treatment, table.evaluate, treatment_model)
+    encoder = Encoder(table.evaluate)
+    stratum, strata = encoder.strata(parsed.strata)
+    return _Regressors(
+        treatment=treatment,
+        covariates=encoder.covariates(parsed),
+        modifiers=encoder.modifiers(parsed),
+        instruments=encoder.instruments(parsed),
+        stratum=stratum,
+        strata=strata,
+        first_stage_strata=_strata_with_dummies(parsed, encoder, len(strata)),
+    )
+
+
+def _people(
+    table: _Table, regressors: _Regressors, group_codes: np.ndarray, options: _Options
+) -> People:
+    """Copy the outcome and the regressors into a record with one entry for each person."""
+    rows, times = table.rows, table.times
+    if options.cluster is None:
+        cluster = np.arange(len(rows.frame))
+    else:
+        cluster = pd.factorize(rows.frame[options.cluster])[0]
+    people = People(
+        entry=np.array(times.entry),
+        time=np.array(times.time),
+        upper=np.array(times.upper),
+        event=np.array(times.event),
+        treatment=np.array(regressors.treatment.values),
+        covariates=regressors.covariates.values,
+        modifiers=regressors.modifiers.values,
+        instruments=regressors.instruments.values,
+        stratum=regressors.stratum,
+        weight=rows.weight,
+        cluster=cluster,
+        position=rows.position,
+        groups=group_codes,
+        cause=times.cause,
+        illness=times.illness,
+    )
+    if table.person is None:
+        return people
+    people = spells.gather(people, table.person)
+    if options.weight_type == "sampling":
+        people = replace(people, weight=people.weight / people.weight.mean())
+    return people
+
+
+def _layout(
+    formula: str,
+    parsed: Formula,
+    table: _Table,
+    regressors: _Regressors,
+    people: People,
+    options: _Options,
+    dropped: int,
+) -> tuple[Layout, list[str]]:
+    """Describe the data apart from its rows, and warn of cut points that were not used."""
+    rows, times, state = table.rows, table.times, table.evaluate.state
+    treatment, covariates = regressors.treatment, regressors.covariates
+    grid, grid_warnings = choose_grid(
+        people,
+        origins=times.origin if table.person is None else people.entry,
+        causes=len(times.causes) or 1,
+        strata=len(regressors.strata),
+        wanted=options.intervals,
+        breaks=options.effect_breaks,
+    )
+    first_stage_covariates, constant_at_start = _first_stage_covariates(parsed, covariates, people)
+    spell_weight = spells.shares(people)
+    counts = _counts(people, options.weight_type, treatment.family, times.causes)
+    counts["dropped"] = float(dropped)
+    time_name = label_of(parsed.time)
+    time_notes = times.notes
+    if times.in_days:
+        time_name += " (days)"
+        time_notes = ("Times are in days.", *time_notes)
+    layout = Layout(
+        formula=formula,
+        treatment_model=treatment.family.name,
+        treatment=Scaling.of([treatment_name(parsed)], [people.treatment], people.weight),
+        covariates=Scaling.of(covariates.names, covariates.values, spell_weight),
+        modifiers=Scaling.of(regressors.modifiers.names, regressors.modifiers.values, spell_weight),
+        instruments=Scaling.of(regressors.instruments.names, people.instruments, people.weight),
+        first_stage_covariates=first_stage_covariates,
+        first_stage_strata=_stratum_dummies(parsed, regressors, people),
+        intercept=parsed.first_stage_intercept,
+        strata=tuple(regressors.strata),
+        grid=grid,
+        effect_breaks=options.effect_breaks,
+        delayed_entry=bool(people.entry.any()),
+        interval_censored=bool(np.any(people.upper > people.time)),
+        time_name=time_name,
+        weights=options.weights,
+        weight_type=options.weight_type,
+        cluster=options.cluster,
+        missing=options.missing,
+        counts=counts,
+        encoding=state | reading_of(parsed, rows.frame, state, rows.blanks),
+        notes=(
+            *rows.notes,
+            *remark("times", *time_notes),
+            *remark("time_varying", *spells.remarks(people, constant_at_start)),
+        ),
+        causes=times.causes,
+        id=options.id,
+        copula=options.copula,
+        doses=treatment.doses,
+        dose_labels=treatment.labels,
+        per_level=bool(treatment.labels),
+        censoring=options.censoring,
+        treatment_starts=options.treatment_starts,
+    )
+    return layout, grid_warnings
+
+
+def _first_stage_covariates(
+    parsed: Formula, covariates: Columns, people: People
+) -> tuple[tuple[int, ...], list[str]]:
+    """The positions of the treatment equation's covariates, and the names of those left out.
+
+    That equation sees only each person's first row, so it leaves out what is alike in all of them.
+    """
+    kept = []
+    constant_at_start = []
+    for i, term in enumerate(covariates.terms):
+        if term not in parsed.first_stage_covariates:
+            continue
+        if people.spells and np.ptp(people.covariates[i]) == 0:
+            constant_at_start.append(covariates.names[i])
+        else:
+            kept.append(i)
+    return tuple(kept), constant_at_start
+
+
+def _stratum_dummies(parsed: Formula, regressors: _Regressors, people: People) -> Scaling:
+    """The names and the scaling of the strata's dummies in the treatment equation."""
+    term = f"strata({label_of(', '.join(parsed.strata))})"
+    names = [f"{term}[{regressors.strata[s]}]" for s in regressors.first_stage_strata]
+    dummies = ((people.stratum == s).astype(float) for s in regressors.first_stage_strata)
+    return Scaling.of(names, dummies, people.weight)
+
+
+def _checked(
+    design: Design, data: Any, input_doubts: list[Note], grid_warnings: list[str], strays: set[str]
+) -> Design:
+    """Refuse a design that cannot be fitted, and return any other with all of its warnings."""
+    layout = design.layout
+    doubts = list(input_doubts)
+    # On a busy machine BLAS's threads wait for each other, and make these checks 50 times slower.
+    wide = len(layout.hazard_terms) + len(layout.first_stage.names) > _MANY_COLUMNS
+    with one_blas_thread if wide else nullcontext():
+        with _explained_by(texts(doubts)):
+            doubts += doubt("cut_points", *grid_warnings)
+            doubts += doubt("thin_data", *check_design(design, layout.parsed, strays))
+        if not any(note.code == "missing_code" for note in doubts):
+            doubts += doubt("few_doses", *dose_doubts(design))
+        doubts += doubt("levels_by_form", *_levels_by_form(layout))
+        unexcluded = _unexcluded_instruments(layout.parsed, column_names(data))
+        doubts += doubt("not_excluded", *unexcluded)
+        doubts += instrument_group_doubts(design, data, doubts)
+        doubts += weak_instrument(design)
+    return design.with_layout(notes=(*doubts, *layout.notes))
+
+
+@contextmanager
+def _explained_by(causes: Sequence[str]) -> Iterator[None]:
+    """Add to a refusal the doubts that may be its cause."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(" ".join([str(error), *causes[:2]])) from None
+
+
+def _input_doubts(
+    design: Design, data: Any, rows: Rows, times: Times, state: dict[str, Any]
+) -> tuple[list[Note], set[str]]:
+    """Warn, once for each cause, that the table may not mean what it is read as.
+
+    The labels that look misspelt are returned too, so that they get no second warning.
+    `rows` and `times` are as given, since joining start-stop rows hides all but the first's cells.
+    """
+    layout, people = design.layout, design.people
+    parsed = layout.parsed
+    position = rows.position
+    failed = (times.event == 1) | (times.upper > times.time)
+    repeats = rows.weight if layout.weight_type == "frequency" else None
+    evaluate = Evaluator(rows.frame, state, repeats)
+    labels, strays = column_checks.stray_labels(parsed, evaluate, position)
+    codes = column_checks.missing_codes(parsed, rows.frame, evaluate.state, position)
+    remote = remote_time(people)
+    if remote:
+        time_columns = columns_of([(parsed.time, parsed.upper or parsed.time)])
+        codes = {name: text for name, text in codes.items() if name not in time_columns}
+    flags = outcome_checks.reversed_flags(parsed, Evaluator(rows.frame), failed)
+    repeated = [] if layout.id else repeat_warnings(layout, people, times.recorded, data)
+    names = column_checks.name_warnings(layout.formula, parsed, data, evaluate, position)
+    found: dict[str, Iterable[str]] = {
+        "repeated_people": repeated,
+        "column_names": names,
+        "reversed_flag": flags.values(),
+        # Read backwards, those censored at the end of the study are a heap of tied events.
+        "coarse_times": [] if "the event" in flags else coarse_times(layout, people),
+        "third_status": outcome_checks.third_status(parsed, rows.frame, failed, position, strays),
+        "doubtful_cause": outcome_checks.doubtful_causes(parsed, times.causes, strays),
+        "selected_rows": rows.warnings or nobody_censored(people),
+        "rounding": times.warnings,
+        "remote_time": remote,
+        "missing_code": codes.values(),
+        "text_codes": column_checks.text_codes(parsed, evaluate),
+        "stray_label": labels,
+    }
+    doubts = []
+    for code, warnings in found.items():
+        doubts += doubt(code, *warnings)
+    return doubts, strays
+
+
+def _check_combination(
+    treatment: Treatment, people: People, times: Times, parsed: Formula, copula: str
+) -> None:
+    """Refuse the features that the model has singly but not together."""
+    if refusal := treatment.family.refusal(entry=bool(people.entry.any())):
+        raise InputError(refusal)
+    if times.causes and not COPULAS[copula].normal:
+        raise InputError(
+            f'copula="{copula}" cannot be combined with several causes or transitions, whose '
+            'confounders are joined by a normal distribution. Use copula="gaussian".'
+        )
+    if treatment.labels and parsed.modifiers:
+        raise InputError(
+            "A treatment with labelled levels cannot have interactions. Give the levels numbers, "
+            "so that it has one slope, or fit each subgroup apart."
+        )
+
+
+def _levels_by_form(layout: Layout) -> list[str]:
+    """Warn if the treatment's levels have more hazard ratios than there are instruments."""
+    ratios = len(layout.dose_labels) - 1
+    instruments = len(layout.instruments.names)
+    if not 0 < instruments < ratios:
+        return []
+    return [
+        f"The treatment's levels have {ratios} hazard ratios, and there are fewer instruments, so "
+        "only the model's form tells them apart. Report model.fit_anchored(), which gives one "
+        "ratio for each step up, or give the levels numbers."
+    ]
+
+
+def _check_column_options(weights: Any, weight_type: Any, cluster: Any, id: Any) -> None:
+    for option, value in (("weights", weights), ("cluster", cluster), ("id", id)):
+        if value is not None and not isinstance(value, str):
+            raise InputError(f"{option} must be the name of a column of the data.")
+    if weights is None and weight_type is not None:
+        raise InputError('weight_type needs weights="column" too.')
+    if weights is not None and weight_type is None:
+        raise InputError(
+            'Say what the weights are: weight_type="frequency" if each row stands for that many '
+            'people, or weight_type="sampling" for inverse probabilities of selection.'
+        )
+    if weights is not None:
+        choice("weight_type", weight_type, ("frequency", "sampling"))
+
+
+def _read_breaks(given: Any) -> tuple[float, ...]:
+    breaks = () if given is None else cutting.increasing_times(given, "effect_breaks").tolist()
+    if len(breaks) > _MOST_BREAKS:
+        raise InputError(f"The limit is {_MOST_BREAKS} effect_breaks. Use fewer periods.")
+    return tuple(breaks)
+
+
+def _unexcluded_instruments(parsed: Formula, names: list[Any]) -> list[str]:
+    """A warning if no instrument has a column of its own, as in `w:z + [w ~ z]`."""
+    hazard = columns_of([*parsed.covariates, *parsed.modifiers, parsed.strata])
+    shared = {find_column(name, names) for name in hazard}
+    instruments = columns_of(parsed.instruments)
+    if not instruments or any(find_column(name, names) not in shared for name in instruments):
+        return []
+    return [
+        f"Every column among the instruments ({', '.join(map(repr, instruments[:8]))}) enters the "
+        "hazard too, so the estimate rests on the form of those terms. An instrument should act "
+        "through the treatment alone: unless this is meant, remove it from the other terms."
+    ]
+
+
+def _strata_with_dummies(parsed: Formula, encoder: Encoder, strata: int) -> range:
+    """The strata that have a dummy in the treatment equation.
+
+    The first has none if an intercept, or a categorical instrument, already spans the constant.
+    """
+    if not parsed.first_stage_strata or strata == 1:
+        return range(0)
+    has_categorical_instrument = any(
+        len(term) == 1 and encoder.factor(term[0]).levels for term in parsed.instruments
+    )
+    if parsed.first_stage_intercept or has_categorical_instrument:
+        return range(1, strata)
+    return range(strata)
+
+
+def _subgroup_columns(
+    parsed: Formula, frame: pd.DataFrame
+) -> tuple[dict[str, list[str]], np.ndarray]:
+    """The labels and codes of the covariates with few values, which can define subgroups later.
+
+    An instrument that enters only through interactions is kept too, to group the people by.
+    """
+    groups = {}
+    codes = []
+    names = hazard_columns(parsed)
+    if not own_instruments(parsed):
+        names += [name for name in columns_of(parsed.instruments) if name not in names]
+    for name in names:
+        column = frame[name]
+        if column.iloc[:1000].nunique() <= _MOST_GROUPS and column.nunique() <= _MOST_GROUPS:
+            groups[name] = find_levels(column, name)
+            codes.append(level_codes(column, groups[name], name).astype(np.int8))
+    return groups, np.array(codes, dtype=np.int8).reshape(len(codes), len(frame))
+
+
+def _counts(
+    people: People, weight_type: str | None, family: Family, causes: tuple[str, ...]
+) -> dict[str, float]:
+    """Count the people, events and person-time, in all and for each cause."""
+
+    def frequency(rows: People) -> np.ndarray:
+        return rows.weight if weight_type == "frequency" else np.ones(len(rows))
+
+    def totals(rows: People, suffix: str = "") -> dict[str, Any]:
+        events = frequency(rows) @ rows.failed
+        # An event within an interval counts as having happened at its middle.
+        follow_up = frequency(rows) @ ((rows.time + rows.upper) / 2 - rows.entry)
+        return {f"events{suffix}": events, f"follow_up{suffix}": follow_up}
+
+    counts = {
+        "people": frequency(people).sum(),
+        "rows": len(people),
+        **totals(people.by_spell()),
+        "clusters": people.cluster.max() + 1,
+        **family.counts(people.treatment, frequency(people)),
+    }
+    if people.spells:
+        counts["spells"] = len(people.spells.person)
+    for label, risk_set in zip(causes, at_risk(people, len(causes)), strict=False):
+        counts |= totals(risk_set.rows, f": {label}")
+    return {name: float(count) for name, count in counts.items()}

@@ -1,0 +1,1 @@
+"""Read the outcome and the treatment: times, causes and rounding."""

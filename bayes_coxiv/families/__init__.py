@@ -1,0 +1,1 @@
+"""The kinds of treatment and the copulas, each as one table."""

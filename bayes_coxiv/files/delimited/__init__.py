@@ -1,0 +1,1 @@
+"""Read CSV and other delimited text, quickly where it is clean and carefully otherwise."""

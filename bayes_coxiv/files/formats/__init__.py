@@ -1,0 +1,1 @@
+"""Read the files of Excel, Parquet, R, Stata, SPSS and SAS."""

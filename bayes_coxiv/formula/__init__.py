@@ -1,0 +1,1 @@
+"""Parse a formula, and turn its terms into numeric columns."""
