@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv.analysis.arms import instrument_arms
+from bayes_coxiv.coxiv import specification_of
 from bayes_coxiv.design.design import Design, Layout
 from bayes_coxiv.design.people import at_risk
 from bayes_coxiv.formula.encoding import columns_of_factor
 from bayes_coxiv.formula.originals import learns_from_data, original_column
 from bayes_coxiv.formula.parts import label_of
-from bayes_coxiv.model import specification_of
 from bayes_coxiv.results.display import NotedFrame, Page, as_text, number
 
 if TYPE_CHECKING:
-    from bayes_coxiv.model import CoxIV
+    from bayes_coxiv.coxiv import CoxIV
     from bayes_coxiv.results.public import AnyFit
 
 EVERYONE = "All"

@@ -13,6 +13,7 @@ from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.inputs import read_times
 from bayes_coxiv.columns.options import interval_level
 from bayes_coxiv.columns.quantiles import weighted_quantiles
+from bayes_coxiv.coxiv import specification_of
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.adjustment import Adjustment
 from bayes_coxiv.instrument.censoring import Censoring, Predictors
@@ -25,7 +26,6 @@ from bayes_coxiv.instrument.moments import Moments, covariance_of_totals
 from bayes_coxiv.instrument.sampling import pilot_sample
 from bayes_coxiv.instrument.skew import skew
 from bayes_coxiv.instrument.survival import Arm
-from bayes_coxiv.model import specification_of
 from bayes_coxiv.results.display import NotedFrame, ordered_product
 
 _G_ESTIMATE = "treated_log_hazard_ratio"

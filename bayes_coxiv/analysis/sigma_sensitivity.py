@@ -12,7 +12,7 @@ from bayes_coxiv.analysis.effects import effects
 from bayes_coxiv.analysis.inputs import effect_position, hazard_names, read_numbers
 from bayes_coxiv.analysis.refits import Refitted, own_doubts, refit_mle, run_all
 from bayes_coxiv.columns.options import between, interval_level
-from bayes_coxiv.model import specification_of
+from bayes_coxiv.coxiv import specification_of
 from bayes_coxiv.results.display import Page
 
 _INCIDENCE = "incidence_difference"

@@ -31,7 +31,7 @@ def run(arguments: argparse.Namespace) -> int:
     say(f"Simulating {_PEOPLE:,} people. A first run also compiles the likelihood, which is slow.")
 
     from bayes_coxiv.cli import running, screen
-    from bayes_coxiv.model import CoxIV
+    from bayes_coxiv.coxiv import CoxIV
     from bayes_coxiv.reporting.results import Results
     from bayes_coxiv.results.display import Page, as_text
     from bayes_coxiv.simulation.scenarios import FORMULA, NORMAL_SCENARIOS, TRUE_EFFECT, simulate

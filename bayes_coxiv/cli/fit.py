@@ -159,7 +159,7 @@ def run(arguments: argparse.Namespace) -> int:
     )
 
     from bayes_coxiv.cli import plan, running, screen
-    from bayes_coxiv.model import CoxIV, specification_of
+    from bayes_coxiv.coxiv import CoxIV, specification_of
     from bayes_coxiv.reporting.results import Results, check_request
 
     model = CoxIV(

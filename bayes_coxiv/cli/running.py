@@ -9,7 +9,7 @@ from bayes_coxiv._estimators import ESTIMATORS, estimator_of
 from bayes_coxiv._notes import texts
 from bayes_coxiv.cli.folder import REPORT, replacing
 from bayes_coxiv.cli.terminal import say
-from bayes_coxiv.model import CoxIV, specification_of
+from bayes_coxiv.coxiv import CoxIV, specification_of
 from bayes_coxiv.reporting import export
 from bayes_coxiv.reporting.results import Results
 from bayes_coxiv.results.atomic import write_atomically

@@ -12,9 +12,9 @@ from bayes_coxiv.analysis.arms import Arms, instrument_arms, without_coding
 from bayes_coxiv.analysis.inputs import read_times
 from bayes_coxiv.analysis.kaplan_meier import Incidence, Outcome, observed_outcomes
 from bayes_coxiv.columns.options import interval_level
+from bayes_coxiv.coxiv import CoxIV, specification_of
 from bayes_coxiv.design.design import Layout
 from bayes_coxiv.formula.parts import label_of
-from bayes_coxiv.model import CoxIV, specification_of
 from bayes_coxiv.plots.colours import AMBER, BAND, DASHES, GREY, INK, SKY
 from bayes_coxiv.plots.outcomes import (
     EventName,

@@ -7,7 +7,7 @@ from lifelines import CoxPHFitter
 from lifelines.statistics import logrank_test
 
 import bayes_coxiv as civ
-from bayes_coxiv.model import specification_of
+from bayes_coxiv.coxiv import specification_of
 from bayes_coxiv.reporting.concerns import Rank, concerns
 from bayes_coxiv.reporting.differences import quoted_differences
 from bayes_coxiv.reporting.glance import glance

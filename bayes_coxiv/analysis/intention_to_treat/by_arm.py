@@ -12,9 +12,9 @@ from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.intention_to_treat.contrasts import Contrast, contrasts_of
 from bayes_coxiv.analysis.intention_to_treat.risk_sets import EfronRiskSets
 from bayes_coxiv.columns.options import interval_level
+from bayes_coxiv.coxiv import CoxIV, specification_of
 from bayes_coxiv.design.design import Layout
 from bayes_coxiv.design.people import AtRisk, People, at_risk
-from bayes_coxiv.model import CoxIV, specification_of
 from bayes_coxiv.results.display import NotedFrame, p_text
 from bayes_coxiv.results.fit import with_hazard_ratios
 from bayes_coxiv.results.public import AnyFit
