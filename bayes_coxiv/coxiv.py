@@ -17,6 +17,7 @@ from bayes_coxiv.design.build import build_design
 from bayes_coxiv.families.copulas import COPULAS
 from bayes_coxiv.mle import anchored, em, exact
 from bayes_coxiv.mle.agreement import checked
+from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.results.display import Page, Printable
 from bayes_coxiv.results.fit import Fit, describe_data
 from bayes_coxiv.results.point import Point
@@ -27,7 +28,6 @@ from bayes_coxiv.results.schema import (
     specification_from_record,
     specification_to_record,
 )
-from bayes_coxiv.results.specification import Specification
 
 
 class CoxIV(Printable):

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv.columns.options import resolve_seed
-from bayes_coxiv.likelihood.vector_math import NORMAL_PEAK, exp, scaled_tail
+from bayes_coxiv.compiling.vector_math import NORMAL_PEAK, exp, scaled_tail
 
 DRAWS = {200: 40, 500: 100}
 TOLERANCE, MOST_STEPS = 0.01, 200

@@ -14,8 +14,8 @@ import pandas as pd
 import bayes_coxiv as civ
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.sampling import sample
-from bayes_coxiv.hazard.generate import draw_failures
 from bayes_coxiv.likelihood.marginal import Likelihood
+from bayes_coxiv.model.generate import draw_failures
 from bayes_coxiv.simulation.methods import record_of
 from bayes_coxiv.simulation.scenarios import FORMULA
 from validation.estimators import SHORT_CHAINS

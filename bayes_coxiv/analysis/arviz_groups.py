@@ -13,7 +13,7 @@ from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.trace import labelled_draws
 from bayes_coxiv.columns.options import choice, resolve_seed, whole_number
 from bayes_coxiv.design.design import Design
-from bayes_coxiv.hazard.generate import draw_outcomes, observed
+from bayes_coxiv.model.generate import draw_outcomes, observed
 from bayes_coxiv.results.pointwise import person_labels
 from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.public import Posterior, unwrapped

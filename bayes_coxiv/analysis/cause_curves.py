@@ -10,9 +10,9 @@ import numpy as np
 from bayes_coxiv.analysis.curves import Timeline
 from bayes_coxiv.design.people import DEATH, DEATH_AFTER_ILLNESS, People
 from bayes_coxiv.families.array_ops import NUMPY
-from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.instrument.sampling import evenly
 from bayes_coxiv.likelihood.general.states import EVENTS, ILL, WELL, follow
+from bayes_coxiv.model.parameters import Parameters
 
 _STEPS = 30
 _MOST_PEOPLE = 10_000

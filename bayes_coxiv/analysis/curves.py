@@ -7,7 +7,7 @@ import numpy as np
 from bayes_coxiv.analysis import frailty
 from bayes_coxiv.analysis.frailty import Masses
 from bayes_coxiv.design.people import People
-from bayes_coxiv.hazard.parameters import Parameters
+from bayes_coxiv.model.parameters import Parameters
 
 SURVIVAL, AREA, DENSITY = range(3)
 _MOST_STEPS = 200

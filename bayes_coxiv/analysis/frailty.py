@@ -13,7 +13,7 @@ import numpy as np
 from bayes_coxiv.design.design import Layout
 from bayes_coxiv.families.array_ops import NUMPY
 from bayes_coxiv.families.copulas import COPULAS
-from bayes_coxiv.hazard.integrand import log_place, log_treatment_factor
+from bayes_coxiv.model.integrand import log_place, log_treatment_factor
 
 STEP = 0.125
 _POINTS = range(-2, 4)

@@ -8,7 +8,7 @@ import pandas as pd
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.columns.options import choice
 from bayes_coxiv.design.design import Layout
-from bayes_coxiv.hazard.parameters import full_name
+from bayes_coxiv.model.parameters import full_name
 
 
 def read_numbers(name: str, given: Any, example: str) -> np.ndarray:

@@ -10,7 +10,6 @@ from bayes_coxiv.analysis.instrument_checks import SIGNIFICANCE, Check, distinct
 from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.design.design import Design, Scaling
 from bayes_coxiv.design.intervals import Grid
-from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.likelihood.information import positive_inverse
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.newton import Optimum, Problem, maximise
@@ -18,7 +17,8 @@ from bayes_coxiv.mle.ordinary import with_covariates
 from bayes_coxiv.mle.problem import NO_HAZARD, likelihood_problem, starting_point
 from bayes_coxiv.mle.search import subsample
 from bayes_coxiv.mle.uncertainty import Uncertainty
-from bayes_coxiv.results.specification import Specification
+from bayes_coxiv.model.parameters import Parameters
+from bayes_coxiv.model.specification import Specification
 
 _ENOUGH_INFORMATION = 0.5
 _EVENTS_FOR_THREE_PERIODS = 150

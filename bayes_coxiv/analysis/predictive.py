@@ -14,7 +14,7 @@ from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.coxiv import specification_of
 from bayes_coxiv.design.checks.strength import linear_first_stage
 from bayes_coxiv.design.design import Design
-from bayes_coxiv.hazard.generate import draw_outcomes, observed, product_limit
+from bayes_coxiv.model.generate import draw_outcomes, observed, product_limit
 from bayes_coxiv.results.display import Page, Printable, ordered_product
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.pointwise import person_labels, person_rows

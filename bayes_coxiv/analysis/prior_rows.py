@@ -15,8 +15,8 @@ from bayes_coxiv.bayes.priors import Prior, read_prior
 from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.instrument.evidence import evidence_of
 from bayes_coxiv.mle.agreement import checked
+from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.results.posterior import ESS_BULK, ESS_TAIL, Draws
-from bayes_coxiv.results.specification import Specification
 
 _MOST_ERROR = 0.15
 """The largest Monte Carlo error allowed in a reweighted 95% limit, in posterior SDs. That of 400

@@ -9,10 +9,10 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import Note
 from bayes_coxiv._progress import progress
 from bayes_coxiv.mle.exact import fit_mle
+from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.results.display import Printable
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.point import Point
-from bayes_coxiv.results.specification import Specification
 
 _Result = TypeVar("_Result")
 

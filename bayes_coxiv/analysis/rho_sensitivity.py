@@ -19,7 +19,7 @@ from bayes_coxiv.bayes import sampling
 from bayes_coxiv.bayes.priors import read_assumption, read_prior
 from bayes_coxiv.columns.options import interval_level, resolve_seed
 from bayes_coxiv.coxiv import specification_of
-from bayes_coxiv.hazard.parameters import DEFAULT_RHO
+from bayes_coxiv.model.parameters import DEFAULT_RHO
 from bayes_coxiv.results.display import Page
 from bayes_coxiv.results.fit import Fit, with_hazard_ratios
 from bayes_coxiv.results.posterior import Draws

@@ -19,7 +19,7 @@ from bayes_coxiv.mle.anchored import effects_left_out, with_one_effect
 from bayes_coxiv.mle.newton import holding, maximise
 from bayes_coxiv.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.mle.uncertainty import Uncertainty
-from bayes_coxiv.results.specification import Specification
+from bayes_coxiv.model.specification import Specification
 
 _MOST_ERROR = 0.25
 _MOST_BEYOND = 0.01

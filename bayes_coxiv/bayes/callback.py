@@ -15,8 +15,8 @@ from bayes_coxiv.bayes.density import (
     log_posterior,
 )
 from bayes_coxiv.bayes.joint_prior import JointPrior
-from bayes_coxiv.likelihood.addresses import AddressTable, as_annotated, read
-from bayes_coxiv.likelihood.compiling import CFunction
+from bayes_coxiv.compiling.addresses import AddressTable, as_annotated, read
+from bayes_coxiv.compiling.decorators import CFunction
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.likelihood.sweep import sweep
 

@@ -12,13 +12,13 @@ import numpy as np
 from bayes_coxiv.bayes.families import log_kernel
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.tilt import Tilt, add_tilt
-from bayes_coxiv.hazard.arrays import Matrices, Matrix, Positions, Vector
-from bayes_coxiv.hazard.parameters import ATANH, LOG
-from bayes_coxiv.likelihood.addresses import FINISHED, call, read
+from bayes_coxiv.compiling.addresses import FINISHED, call, read
+from bayes_coxiv.compiling.decorators import compiled, internal, lean
+from bayes_coxiv.compiling.vector_math import dot
 from bayes_coxiv.likelihood.batch import Batch
-from bayes_coxiv.likelihood.compiling import compiled, internal, lean
 from bayes_coxiv.likelihood.sweep import CHUNK, Sweep
-from bayes_coxiv.likelihood.vector_math import dot
+from bayes_coxiv.model.arrays import Matrices, Matrix, Positions, Vector
+from bayes_coxiv.model.parameters import ATANH, LOG
 
 _LOC = 1
 _SCALE = 2

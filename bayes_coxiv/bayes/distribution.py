@@ -10,10 +10,10 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv.columns.options import between, choice, is_number
 from bayes_coxiv.design.intervals import increasing_times
 from bayes_coxiv.families.treatments import FAMILIES, HALF_LINE, POINT, Family
-from bayes_coxiv.hazard.integrand import draw_latent
-from bayes_coxiv.hazard.predictors import Predictors
 from bayes_coxiv.likelihood.integrators import simplest_form
 from bayes_coxiv.likelihood.op import log_likelihood
+from bayes_coxiv.model.integrand import draw_latent
+from bayes_coxiv.model.predictors import Predictors
 
 
 def IVSurvival(

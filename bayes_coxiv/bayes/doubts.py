@@ -7,8 +7,8 @@ import numpy as np
 from bayes_coxiv._notes import Note, doubt
 from bayes_coxiv.bayes.importance import PARETO_LIMIT
 from bayes_coxiv.bayes.joint_prior import JointPrior
-from bayes_coxiv.hazard.parameters import RHO_LIMIT
 from bayes_coxiv.mle.conclusion import rival_warning
+from bayes_coxiv.model.parameters import RHO_LIMIT
 
 _MOST_R_HAT = 1.01
 LEAST_ESS = 400

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.likelihood.compiling import lean
-from bayes_coxiv.likelihood.vector_math import scaled_tail
+from bayes_coxiv.compiling.decorators import lean
+from bayes_coxiv.compiling.vector_math import scaled_tail
 
 (
     _NORMAL, _STUDENT, _LAPLACE, _LOGISTIC, _GUMBEL, _SKEW_NORMAL, _FLAT, _BETA, _KUMARASWAMY,

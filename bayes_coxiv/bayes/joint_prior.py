@@ -16,7 +16,7 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv.bayes.priors import Prior, make_prior, read_prior
 from bayes_coxiv.bayes.tilt import NO_TILT, Tilt
 from bayes_coxiv.design.design import Layout
-from bayes_coxiv.hazard.parameters import (
+from bayes_coxiv.model.parameters import (
     IDENTITY,
     WIDE,
     Block,
@@ -25,7 +25,7 @@ from bayes_coxiv.hazard.parameters import (
     Parameters,
     numbered,
 )
-from bayes_coxiv.results.specification import Specification
+from bayes_coxiv.model.specification import Specification
 
 _OWN_OPTIONS = ("rho", "sigma")
 """The priors that are options of `CoxIV` themselves, and not keys of `priors`."""

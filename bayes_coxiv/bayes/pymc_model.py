@@ -13,13 +13,13 @@ from bayes_coxiv.bayes.joint_prior import JointPrior, Variable
 from bayes_coxiv.bayes.trace import coordinates, named
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.families.copulas import COPULAS
-from bayes_coxiv.hazard.generate import draw_outcomes, observed
-from bayes_coxiv.hazard.integrand import log_place, log_survival_factor, log_treatment_factor
-from bayes_coxiv.hazard.parameters import Parameters
-from bayes_coxiv.hazard.predictors import predictors_at
-from bayes_coxiv.hazard.segments import design_matrices
 from bayes_coxiv.likelihood.integrators import form_of
 from bayes_coxiv.likelihood.op import PYTENSOR, log_likelihood
+from bayes_coxiv.model.generate import draw_outcomes, observed
+from bayes_coxiv.model.integrand import log_place, log_survival_factor, log_treatment_factor
+from bayes_coxiv.model.parameters import Parameters
+from bayes_coxiv.model.predictors import predictors_at
+from bayes_coxiv.model.segments import design_matrices
 from bayes_coxiv.results.pointwise import person_labels, person_rows
 
 

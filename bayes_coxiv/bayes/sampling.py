@@ -26,10 +26,10 @@ from bayes_coxiv.bayes.tilt_nodes import is_crowded
 from bayes_coxiv.bayes.trace import labelled_draws, labelled_statistics
 from bayes_coxiv.bayes.two_modes import weighed
 from bayes_coxiv.columns.options import between, choice, resolve_seed, whole_number
-from bayes_coxiv.likelihood import ahead
+from bayes_coxiv.compiling import ahead
 from bayes_coxiv.mle.anchored import overall_remark
+from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.results.posterior import ESS_BULK, ESS_TAIL, MCSE, MIXING, R_HAT, Draws, no_loo
-from bayes_coxiv.results.specification import Specification
 
 _MOST_ROWS_FOR_NUTS = 1024
 _METROPOLIS_TUNE = 30

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_coxiv.bayes.splines import coefficients
-from bayes_coxiv.hazard.arrays import Matrix, Vector
-from bayes_coxiv.likelihood.compiling import compiled
+from bayes_coxiv.compiling.decorators import compiled
+from bayes_coxiv.model.arrays import Matrix, Vector
 
 WALL = 10.0
 

@@ -24,13 +24,13 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv.bayes.density import PriorTerms, prior_table, unconstrain
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.mode import first_guess, posterior_problem
-from bayes_coxiv.hazard.parameters import WIDE
 from bayes_coxiv.instrument.evidence import evidence_of
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.anchored_path import no_path
 from bayes_coxiv.mle.implied import implied_slopes
 from bayes_coxiv.mle.newton import Optimum, maximise, move_to, tangent
-from bayes_coxiv.results.specification import Specification
+from bayes_coxiv.model.parameters import WIDE
+from bayes_coxiv.model.specification import Specification
 
 _TOLERANCE = 0.01
 _NUDGE = 0.005

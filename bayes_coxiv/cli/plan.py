@@ -9,7 +9,7 @@ from bayes_coxiv.cli.terminal import with_flags
 from bayes_coxiv.columns.options import whole_number
 from bayes_coxiv.instrument.evidence import evidence_of
 from bayes_coxiv.likelihood.rows import breslow_grid
-from bayes_coxiv.results.specification import Specification
+from bayes_coxiv.model.specification import Specification
 
 
 def choose_methods(

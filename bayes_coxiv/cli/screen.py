@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_coxiv._errors import warn
 from bayes_coxiv.analysis.comparison import ORDINARY_COX
-from bayes_coxiv.hazard.parameters import full_name, is_hazard
+from bayes_coxiv.model.parameters import full_name, is_hazard
 from bayes_coxiv.reporting.concerns import Rank, concerns
 from bayes_coxiv.reporting.differences import COMPLIERS, quoted_differences
 from bayes_coxiv.reporting.glance import glance

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.hazard.arrays import Matrices, Matrix, Positions, Vector
+from bayes_coxiv.model.arrays import Matrices, Matrix, Positions, Vector
 
 QUADRATURE, DRAWS, EXPECTED = range(3)
 

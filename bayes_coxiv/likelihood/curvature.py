@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_coxiv.likelihood.compiling import compiled
+from bayes_coxiv.compiling.decorators import compiled
 from bayes_coxiv.likelihood.jacobian import Jacobian
 
 

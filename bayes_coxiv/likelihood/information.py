@@ -12,8 +12,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from bayes_coxiv.design.intervals import Grid
-from bayes_coxiv.hazard.predictors import at_knots
 from bayes_coxiv.likelihood.recurrences import solve_in_jumps, sum_later_knots
+from bayes_coxiv.model.predictors import at_knots
 
 _MOST_ITERATIONS = 300
 

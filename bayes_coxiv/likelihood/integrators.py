@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_coxiv.compiling.decorators import CFunction
 from bayes_coxiv.design.design import Layout
 from bayes_coxiv.families.copulas import COPULAS, GAUSSIAN
 from bayes_coxiv.families.treatments import FLOORED, POINT, STEPS, Family
-from bayes_coxiv.hazard import columns
-from bayes_coxiv.hazard.segments import causes_before_entry
 from bayes_coxiv.likelihood.batch import Batch, Form
-from bayes_coxiv.likelihood.compiling import CFunction
 from bayes_coxiv.likelihood.fast import integrator as fast
+from bayes_coxiv.model import columns
+from bayes_coxiv.model.segments import causes_before_entry
 
 
 class Proposal(NamedTuple):

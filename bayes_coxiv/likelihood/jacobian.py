@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.hazard.segments import DesignMatrices, LinearTerm, Segments
-from bayes_coxiv.likelihood.compiling import compiled
+from bayes_coxiv.compiling.decorators import compiled
+from bayes_coxiv.model.segments import DesignMatrices, LinearTerm, Segments
 
 _LARGEST_EXPONENT = 650
 

@@ -7,13 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_coxiv._threads import in_order
+from bayes_coxiv.compiling import ahead
+from bayes_coxiv.compiling.addresses import AddressTable
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.families.treatments import FLOORED, NOWHERE
-from bayes_coxiv.hazard.parameters import Parameters
-from bayes_coxiv.hazard.predictors import at_knots
-from bayes_coxiv.hazard.segments import design_matrices
-from bayes_coxiv.likelihood import ahead
-from bayes_coxiv.likelihood.addresses import AddressTable
 from bayes_coxiv.likelihood.batch import BY_QUADRATURE, Batch, Nodes
 from bayes_coxiv.likelihood.curvature import Curvature, Hessian, chunk_curvature
 from bayes_coxiv.likelihood.information import Information, later_sums
@@ -21,6 +18,9 @@ from bayes_coxiv.likelihood.integrators import Proposal, form_of, integrator_for
 from bayes_coxiv.likelihood.jacobian import event_columns, jacobian
 from bayes_coxiv.likelihood.rows import breslow_grid, collapse, pad
 from bayes_coxiv.likelihood.sweep import RowTables, Sweep, sweep
+from bayes_coxiv.model.parameters import Parameters
+from bayes_coxiv.model.predictors import at_knots
+from bayes_coxiv.model.segments import design_matrices
 
 _NONE_VARIED = np.empty(0, dtype=np.int64)
 _LARGEST_EXPONENT = 650

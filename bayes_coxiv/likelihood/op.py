@@ -12,13 +12,13 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
+from bayes_coxiv.compiling.addresses import FINISHED, AddressTable, caller_of
+from bayes_coxiv.compiling.decorators import internal, source_digest
 from bayes_coxiv.families.array_ops import Ops
-from bayes_coxiv.hazard.predictors import Predictors
-from bayes_coxiv.likelihood.addresses import FINISHED, AddressTable, caller_of
 from bayes_coxiv.likelihood.batch import QUADRATURE, Batch, Form, Nodes
-from bayes_coxiv.likelihood.compiling import internal, source_digest
 from bayes_coxiv.likelihood.integrators import integrator_for
 from bayes_coxiv.likelihood.workspace import BLOCK
+from bayes_coxiv.model.predictors import Predictors
 
 
 def _log_ndtr(z: Any) -> Any:

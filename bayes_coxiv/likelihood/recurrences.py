@@ -6,7 +6,7 @@ another, reading such a matrix from memory once per column.
 
 import numpy as np
 
-from bayes_coxiv.likelihood.compiling import compiled, inlined
+from bayes_coxiv.compiling.decorators import compiled, inlined
 
 
 @compiled

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.hazard.arrays import Matrix, Positions, Vector
-from bayes_coxiv.hazard.segments import DesignMatrices, LinearTerm, Segments
-from bayes_coxiv.likelihood.addresses import FINISHED, SIGNATURE, AddressTable, call, read
+from bayes_coxiv.compiling.addresses import FINISHED, SIGNATURE, AddressTable, call, read
+from bayes_coxiv.compiling.decorators import CFunction, lean
+from bayes_coxiv.compiling.vector_math import dot, exp
 from bayes_coxiv.likelihood.batch import Batch
-from bayes_coxiv.likelihood.compiling import CFunction, lean
-from bayes_coxiv.likelihood.vector_math import dot, exp
 from bayes_coxiv.likelihood.workspace import BLOCK, clear
+from bayes_coxiv.model.arrays import Matrix, Positions, Vector
+from bayes_coxiv.model.segments import DesignMatrices, LinearTerm, Segments
 
 CHUNK = 125 * BLOCK
 """The most rows in a sweep. With a power of 2, the rows would compete for the same cache lines."""

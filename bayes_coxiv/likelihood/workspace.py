@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from bayes_coxiv.likelihood.compiling import inlined, lean
+from bayes_coxiv.compiling.decorators import inlined, lean
 
 BLOCK = 64
 Record = Any

@@ -16,7 +16,6 @@ from bayes_coxiv._progress import progress
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.columns.options import choice
 from bayes_coxiv.design.design import Layout, Scaling
-from bayes_coxiv.hazard.parameters import Parameters, full_name
 from bayes_coxiv.instrument.equations import Equations
 from bayes_coxiv.instrument.evidence import evidence_of
 from bayes_coxiv.likelihood.marginal import Likelihood
@@ -28,9 +27,10 @@ from bayes_coxiv.mle.newton import holding, tangent
 from bayes_coxiv.mle.over_time import effect_over_time
 from bayes_coxiv.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.mle.uncertainty import Uncertainty
+from bayes_coxiv.model.parameters import Parameters, full_name
+from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.profile import profile_limits
-from bayes_coxiv.results.specification import Specification
 
 _Z = 1.96
 _STRONG = 3.2

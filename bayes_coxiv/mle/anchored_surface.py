@@ -13,7 +13,6 @@ from scipy.linalg import null_space
 from scipy.special import chdtrc
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.instrument.evidence import Evidence
 from bayes_coxiv.mle.anchored_path import (
     CRITICAL,
@@ -25,6 +24,7 @@ from bayes_coxiv.mle.anchored_path import (
 )
 from bayes_coxiv.mle.implied import implied_slopes
 from bayes_coxiv.mle.newton import Optimum, Problem, maximise, move_to, tangent
+from bayes_coxiv.model.parameters import Parameters
 
 NUDGE = 0.02
 _TRUSTED = 0.8

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._notes import Note, doubt, remark
-from bayes_coxiv.hazard.parameters import SIGMA_LIMITS, full_name, is_hazard
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.newton import Optimum, Problem
 from bayes_coxiv.mle.uncertainty import Uncertainty
+from bayes_coxiv.model.parameters import SIGMA_LIMITS, full_name, is_hazard
+from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.results.point import Point
-from bayes_coxiv.results.specification import Specification
 
 RIVAL_DROP = 5.0
 """Another mode is reported if its log-likelihood is within this of the best."""

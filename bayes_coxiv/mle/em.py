@@ -15,7 +15,6 @@ from bayes_coxiv._progress import progress
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.columns.limits import MAX_DESIGN_CELLS
 from bayes_coxiv.columns.options import between, choice, resolve_seed, whole_number
-from bayes_coxiv.hazard.parameters import RHO_LIMIT, SIGMA_LIMITS, Parameters
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.conclusion import conclude
 from bayes_coxiv.mle.em_schemes import Schemes, State
@@ -25,8 +24,9 @@ from bayes_coxiv.mle.newton import Optimum, Problem, maximise
 from bayes_coxiv.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.mle.profiling import profiled
 from bayes_coxiv.mle.search import are_apart
+from bayes_coxiv.model.parameters import RHO_LIMIT, SIGMA_LIMITS, Parameters
+from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.results.point import Point
-from bayes_coxiv.results.specification import Specification
 
 CONVERGED_WITHIN = 0.1
 """A run has converged if the score puts the maximum within this many standard errors."""

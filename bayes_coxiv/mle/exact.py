@@ -15,8 +15,8 @@ from bayes_coxiv.mle.newton import Optimum, Problem
 from bayes_coxiv.mle.problem import NO_HAZARD, likelihood_problem, starting_point
 from bayes_coxiv.mle.profiling import profiled
 from bayes_coxiv.mle.search import Search, search
+from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.results.point import Point
-from bayes_coxiv.results.specification import Specification
 
 _MOST_PROFILED = 20_000
 

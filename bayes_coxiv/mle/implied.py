@@ -12,10 +12,10 @@ from bayes_coxiv.design.people import People
 from bayes_coxiv.families.array_ops import NUMPY
 from bayes_coxiv.families.copulas import COPULAS, log_normal
 from bayes_coxiv.families.treatments import FAR, Place
-from bayes_coxiv.hazard.integrand import log_place, log_treatment_factor
-from bayes_coxiv.hazard.parameters import Cause, Confounding, Parameters
-from bayes_coxiv.hazard.predictors import at_knots
 from bayes_coxiv.instrument.evidence import Evidence
+from bayes_coxiv.model.integrand import log_place, log_treatment_factor
+from bayes_coxiv.model.parameters import Cause, Confounding, Parameters
+from bayes_coxiv.model.predictors import at_knots
 
 _REACH = 5.5
 """Integrals over a standard normal variable end this far from 0."""

@@ -16,7 +16,7 @@ from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.mle.newton import maximise
 from bayes_coxiv.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.mle.uncertainty import Uncertainty
-from bayes_coxiv.results.specification import Specification
+from bayes_coxiv.model.specification import Specification
 
 
 class CoxFit(NamedTuple):

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from bayes_coxiv._notes import Check
-from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.instrument.evidence import Evidence
+from bayes_coxiv.model.parameters import Parameters
 from bayes_coxiv.results.display import p_text
 
 _SIGNIFICANCE = 0.01

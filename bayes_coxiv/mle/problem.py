@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from bayes_coxiv.families.copulas import COPULAS
-from bayes_coxiv.hazard.parameters import Parameters
-from bayes_coxiv.hazard.segments import Segments
 from bayes_coxiv.likelihood.information import later_sums
 from bayes_coxiv.likelihood.marginal import Derivatives, Likelihood
 from bayes_coxiv.mle.newton import Problem
-from bayes_coxiv.results.specification import Specification
+from bayes_coxiv.model.parameters import Parameters
+from bayes_coxiv.model.segments import Segments
+from bayes_coxiv.model.specification import Specification
 
 NO_HAZARD = -500.0
 """The log baseline of an interval with no events, whose maximum is at minus infinity."""

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.analysis.comparison import label_fits, labels_of
 from bayes_coxiv.columns.options import interval_level
-from bayes_coxiv.hazard.parameters import full_name
+from bayes_coxiv.model.parameters import full_name
 from bayes_coxiv.plots.colours import GREY, colour_of
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS
 from bayes_coxiv.plots.outcomes import cause_names

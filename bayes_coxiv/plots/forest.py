@@ -13,7 +13,7 @@ from bayes_coxiv.analysis.comparison import (
     label_fits,
 )
 from bayes_coxiv.analysis.trial.hazard_ratio import MEANING
-from bayes_coxiv.hazard.parameters import full_name, is_hazard
+from bayes_coxiv.model.parameters import full_name, is_hazard
 from bayes_coxiv.plots.colours import GREY, colour_of
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS, Line, draw_intervals, inches
 from bayes_coxiv.plots.selection import left_out, select

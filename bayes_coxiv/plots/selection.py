@@ -4,7 +4,7 @@ import textwrap
 from typing import Any
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.hazard.parameters import full_name, is_hazard
+from bayes_coxiv.model.parameters import full_name, is_hazard
 
 _GREEK = {"rho": "ρ", "sigma": "σ", "tau": "τ"}
 Label = tuple[str, str]

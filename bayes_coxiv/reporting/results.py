@@ -23,15 +23,15 @@ from bayes_coxiv.analysis.rho_sensitivity import RhoSensitivity, rho_sensitivity
 from bayes_coxiv.analysis.sigma_sensitivity import SigmaSensitivity, sigma_sensitivity
 from bayes_coxiv.analysis.trial.hazard_ratio import trial_summary
 from bayes_coxiv.bayes.priors import read_prior
-from bayes_coxiv.hazard.parameters import is_hazard
 from bayes_coxiv.mle.agreement import checked
 from bayes_coxiv.mle.anchored import fit_anchored
+from bayes_coxiv.model.parameters import is_hazard
+from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.reporting.ratios import term_ratios
 from bayes_coxiv.reporting.round_times import EARLY_TO_LATE, QUARTILES, round_times
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.posterior import Draws
-from bayes_coxiv.results.specification import Specification
 
 _Result = TypeVar("_Result")
 NEEDS_ROWS = "This needs the per-person rows, and the fit was saved without them."

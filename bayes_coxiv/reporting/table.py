@@ -19,7 +19,7 @@ from bayes_coxiv.analysis.comparison import (
 )
 from bayes_coxiv.analysis.trial.hazard_ratio import MEANING, trial_summary
 from bayes_coxiv.columns.options import choice, interval_level
-from bayes_coxiv.hazard.parameters import full_name, is_hazard
+from bayes_coxiv.model.parameters import full_name, is_hazard
 from bayes_coxiv.reporting.formats import FORMATS, as_file
 from bayes_coxiv.reporting.frames import frame_page
 from bayes_coxiv.reporting.tables import ratio_text

@@ -8,7 +8,7 @@ import pandas as pd
 from bayes_coxiv.analysis.arms import without_coding
 from bayes_coxiv.analysis.comparison import CONDITIONAL, LIKE_FOR_LIKE, TRIAL
 from bayes_coxiv.analysis.describe import worded
-from bayes_coxiv.hazard.parameters import full_name, is_hazard
+from bayes_coxiv.model.parameters import full_name, is_hazard
 from bayes_coxiv.plots.diagnostics import CHECK_NAMES
 from bayes_coxiv.plots.intervals import RATIO_COLUMNS
 from bayes_coxiv.plots.ratio_axis import ratio_texts

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_coxiv.hazard.parameters import is_hazard
+from bayes_coxiv.model.parameters import is_hazard
 
 _WIDTH = 100
 

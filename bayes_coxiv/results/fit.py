@@ -15,9 +15,9 @@ from bayes_coxiv._notes import Note, Noted
 from bayes_coxiv.design.design import Layout
 from bayes_coxiv.design.intervals import Grid
 from bayes_coxiv.families.copulas import COPULAS
-from bayes_coxiv.hazard.parameters import Parameters, is_hazard
+from bayes_coxiv.model.parameters import Parameters, is_hazard
+from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.results.display import Page, Summary, number, p_text
-from bayes_coxiv.results.specification import Specification
 
 _PACKAGES = ("bayes-coxiv", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie", "arviz")
 

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from bayes_coxiv.columns.options import interval_level
 from bayes_coxiv.design.intervals import Grid
-from bayes_coxiv.hazard.parameters import RHO_LIMIT
+from bayes_coxiv.model.parameters import RHO_LIMIT
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.profile import profile_limits
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.columns.options import interval_level
-from bayes_coxiv.hazard.parameters import numbered
 from bayes_coxiv.likelihood.marginal import Likelihood
+from bayes_coxiv.model.parameters import numbered
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.pointwise import pointwise_log_likelihood
 

@@ -17,12 +17,12 @@ from bayes_coxiv.design.intervals import Grid
 from bayes_coxiv.design.outcomes.causes import MOST_CAUSES
 from bayes_coxiv.design.people import People, Spells
 from bayes_coxiv.families.treatments import MOST_LEVELS
-from bayes_coxiv.hazard.parameters import Parameters
+from bayes_coxiv.model.parameters import Parameters
+from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.results.container import Record
 from bayes_coxiv.results.migrations import MIGRATIONS
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.posterior import Draws
-from bayes_coxiv.results.specification import Specification
 
 FORMAT_VERSION = 4
 _FIT = "method converged random_seed settings findings versions"

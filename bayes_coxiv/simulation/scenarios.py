@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv.columns.options import choice, resolve_seed, whole_number
-from bayes_coxiv.hazard.integrand import draw_latent
+from bayes_coxiv.model.integrand import draw_latent
 
 FORMULA = "Surv(time, event) ~ x + [w ~ z]"
 FORMULAS = {

@@ -13,7 +13,7 @@ from trial_worlds import BREAK, World
 import bayes_coxiv as civ
 from bayes_coxiv.analysis.trial.draws import at_every_draw, trial_draws
 from bayes_coxiv.analysis.trial.imagined import ImaginedTrial
-from bayes_coxiv.hazard.parameters import Parameters
+from bayes_coxiv.model.parameters import Parameters
 from bayes_coxiv.results.public import require_fit
 
 WORLDS = {

@@ -1,4 +1,4 @@
-"""A term that is added in `hazard/columns.py` alone reaches every fit, and what is made from one.
+"""A term that is added in `model/columns.py` alone reaches every fit, and what is made from one.
 
 The term is an offset of `SHIFT` times the first covariate. The model with it, at θ, is therefore
 the model without it at θ + `SHIFT` in that covariate's coefficient.
@@ -16,9 +16,9 @@ import bayes_coxiv as civ
 from bayes_coxiv.bayes.callback import CompiledDensity
 from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.bayes.mode import explore
-from bayes_coxiv.hazard import columns
-from bayes_coxiv.hazard.generate import draw_outcomes
 from bayes_coxiv.likelihood.marginal import Likelihood
+from bayes_coxiv.model import columns
+from bayes_coxiv.model.generate import draw_outcomes
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")
 SHIFT = 0.7

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from general_studies import CASES, study
 
-from bayes_coxiv.hazard.predictors import predictors_at
 from bayes_coxiv.likelihood.marginal import Likelihood
+from bayes_coxiv.model.predictors import predictors_at
 
 
 @pytest.mark.parametrize("case", CASES, ids="-".join)

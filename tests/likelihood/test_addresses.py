@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from general_studies import study
 
-from bayes_coxiv.hazard.arrays import Matrix
-from bayes_coxiv.likelihood.addresses import AddressTable
+from bayes_coxiv.compiling.addresses import AddressTable
 from bayes_coxiv.likelihood.marginal import Likelihood
+from bayes_coxiv.model.arrays import Matrix
 
 
 class Holder(NamedTuple):

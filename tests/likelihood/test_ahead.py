@@ -6,12 +6,13 @@ import sys
 
 import pytest
 
-from bayes_coxiv.likelihood import ahead, compiling
+from bayes_coxiv.compiling import ahead
+from bayes_coxiv.compiling import decorators as compiling
 
 SOURCE = """
 import os
 from pathlib import Path
-from bayes_coxiv.likelihood.compiling import CFunction
+from bayes_coxiv.compiling.decorators import CFunction
 
 with Path(__file__).with_suffix(".log").open("a") as log:
     print(os.getpid(), file=log)

@@ -13,7 +13,7 @@ import bayes_coxiv as civ
 from bayes_coxiv.families.array_ops import NUMPY
 from bayes_coxiv.families.copulas import Copula
 from bayes_coxiv.families.treatments import FAMILIES, FLOORED, HALF_LINE, POINT, STEPS, Normal
-from bayes_coxiv.hazard.integrand import log_place, log_treatment_factor
+from bayes_coxiv.model.integrand import log_place, log_treatment_factor
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")
 

@@ -10,10 +10,10 @@ import pytest
 from numba.core.caching import IndexDataCacheFile
 
 from bayes_coxiv._threads import available_cores
-from bayes_coxiv.likelihood import compiling
+from bayes_coxiv.compiling import decorators as compiling
 
 SOURCE = """
-from bayes_coxiv.likelihood.compiling import CFunction, compiled, inlined
+from bayes_coxiv.compiling.decorators import CFunction, compiled, inlined
 
 @inlined
 def double(x):
@@ -76,8 +76,8 @@ def test_it_compiles_without_the_private_option(hits, monkeypatch):
 
 def test_the_digest_covers_generated_code_and_the_constants_in_it():
     covered = {"/".join(path.parts[-2:]) for path in compiling.compiled_sources()}
-    assert covered >= {"likelihood/addresses.py", "likelihood/compiling.py", "general/work.py"}
-    assert covered >= {"hazard/segments.py", "families/treatments.py", "families/copulas.py"}
+    assert covered >= {"compiling/addresses.py", "compiling/decorators.py", "general/work.py"}
+    assert covered >= {"model/segments.py", "families/treatments.py", "families/copulas.py"}
     assert "design/outcomes/causes.py" in covered
     assert "plots/forest.py" not in covered
 

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from scipy import special
 
 from bayes_coxiv.families.treatments import FAMILIES
-from bayes_coxiv.hazard.integrand import log_integrand
 from bayes_coxiv.likelihood.integrators import simplest_form
 from bayes_coxiv.likelihood.op import integrate
 from bayes_coxiv.likelihood.workspace import BLOCK
+from bayes_coxiv.model.integrand import log_integrand
 
 HAZARD, GAP, INDEX, ATANH_RHO, LOG_SIGMA, LOG_TAU = range(6)
 # H, event, w, a, rho, sigma and the log integral, from an independent implementation,

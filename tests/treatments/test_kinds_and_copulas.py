@@ -12,7 +12,7 @@ import bayes_coxiv as civ
 from bayes_coxiv.families.array_ops import NUMPY
 from bayes_coxiv.families.copulas import COPULAS
 from bayes_coxiv.families.treatments import FAR, Place
-from bayes_coxiv.hazard.integrand import log_place
+from bayes_coxiv.model.integrand import log_place
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")
 OTHERS = ["frank", "clayton", "gumbel"]

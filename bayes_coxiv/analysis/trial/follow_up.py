@@ -6,7 +6,7 @@ from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.design.intervals import rows_by_group
 from bayes_coxiv.design.people import People
-from bayes_coxiv.hazard.generate import product_limit
+from bayes_coxiv.model.generate import product_limit
 
 _EVENT_SHARES = (np.arange(1, 21) / 20) ** 1.5
 """The steps are finer early, when the frailest leave."""

@@ -10,8 +10,8 @@ from bayes_coxiv.analysis.trial.follow_up import spell_in_each_step, step_edges,
 from bayes_coxiv.analysis.trial.participants import arms_of, participants
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.design.people import at_risk
-from bayes_coxiv.hazard.columns import covariate_columns, dose_columns, modifier_columns
-from bayes_coxiv.hazard.parameters import Cause, Parameters
+from bayes_coxiv.model.columns import covariate_columns, dose_columns, modifier_columns
+from bayes_coxiv.model.parameters import Cause, Parameters
 
 _PAIRS = 400
 """How many pairs of a person and a dose to follow, over all causes. The time grows with them."""

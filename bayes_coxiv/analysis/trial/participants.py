@@ -8,8 +8,8 @@ import numpy as np
 from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.design.people import People
-from bayes_coxiv.hazard.parameters import Parameters
 from bayes_coxiv.instrument.sampling import evenly
+from bayes_coxiv.model.parameters import Parameters
 
 _DOSE_BANDS = (0.06, 0.35, 0.7, 0.92, 0.99)
 """Shares of the people that bound bands of dose. The top ones are narrow, for a skewed dose."""

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from bayes_coxiv.compiling.addresses import FINISHED, SIGNATURE, read
+from bayes_coxiv.compiling.decorators import CFunction, lean, pasted
 from bayes_coxiv.families.treatments import POINT, Family
-from bayes_coxiv.likelihood.addresses import FINISHED, SIGNATURE, read
 from bayes_coxiv.likelihood.batch import Batch, Nodes
-from bayes_coxiv.likelihood.compiling import CFunction, lean, pasted
 from bayes_coxiv.likelihood.fast.person import (
     ENTRY,
     ENTRY_OTHER,

@@ -6,9 +6,8 @@ tail. With z = (a + ρu) / √(1 − ρ²), `slope` is the same with the factor'
 
 import numpy as np
 
-from bayes_coxiv.likelihood.batch import EXPECTED, QUADRATURE, Nodes
-from bayes_coxiv.likelihood.compiling import inlined, lean
-from bayes_coxiv.likelihood.vector_math import (
+from bayes_coxiv.compiling.decorators import inlined, lean
+from bayes_coxiv.compiling.vector_math import (
     LOG_ROOT_TWO_PI,
     NORMAL_PEAK,
     exp,
@@ -16,6 +15,7 @@ from bayes_coxiv.likelihood.vector_math import (
     one_minus_exp,
     scaled_tail,
 )
+from bayes_coxiv.likelihood.batch import EXPECTED, QUADRATURE, Nodes
 from bayes_coxiv.likelihood.workspace import BLOCK, Record, copy
 
 

@@ -12,8 +12,8 @@ import math
 
 import numpy as np
 
-from bayes_coxiv.likelihood.compiling import inlined, lean
-from bayes_coxiv.likelihood.vector_math import at_least, at_most, exp, log
+from bayes_coxiv.compiling.decorators import inlined, lean
+from bayes_coxiv.compiling.vector_math import at_least, at_most, exp, log
 from bayes_coxiv.likelihood.workspace import BLOCK, Record, copy
 
 _DROP = 17.0  # the range ends where the integrand has fallen by e^17

@@ -9,12 +9,8 @@ import math
 
 import numpy as np
 
-from bayes_coxiv.families.treatments import NOWHERE, POINT
-from bayes_coxiv.likelihood.batch import QUADRATURE, Nodes
-from bayes_coxiv.likelihood.compiling import lean, pasted
-from bayes_coxiv.likelihood.fast.kernel import integrate
-from bayes_coxiv.likelihood.fast.nodes import place_nodes
-from bayes_coxiv.likelihood.vector_math import (
+from bayes_coxiv.compiling.decorators import lean, pasted
+from bayes_coxiv.compiling.vector_math import (
     LOG_ROOT_TWO_PI,
     at_least,
     exp,
@@ -22,6 +18,10 @@ from bayes_coxiv.likelihood.vector_math import (
     logit_to_probit,
     one_minus_exp,
 )
+from bayes_coxiv.families.treatments import NOWHERE, POINT
+from bayes_coxiv.likelihood.batch import QUADRATURE, Nodes
+from bayes_coxiv.likelihood.fast.kernel import integrate
+from bayes_coxiv.likelihood.fast.nodes import place_nodes
 from bayes_coxiv.likelihood.workspace import BLOCK, WORK, Record, copy, fill, rows
 
 PREDICTORS = 8

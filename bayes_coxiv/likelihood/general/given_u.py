@@ -8,11 +8,8 @@ import math
 
 import numpy as np
 
-from bayes_coxiv.families.copulas import CLAYTON, FRANK, GUMBEL, LEAST_TAU, frank_series
-from bayes_coxiv.families.treatments import FAR
-from bayes_coxiv.likelihood.compiling import inlined, lean
-from bayes_coxiv.likelihood.general.over_v import any_edge
-from bayes_coxiv.likelihood.vector_math import (
+from bayes_coxiv.compiling.decorators import inlined, lean
+from bayes_coxiv.compiling.vector_math import (
     LOG_ROOT_TWO_PI,
     at_least,
     at_most,
@@ -23,6 +20,9 @@ from bayes_coxiv.likelihood.vector_math import (
     log_one_plus,
     one_minus_exp,
 )
+from bayes_coxiv.families.copulas import CLAYTON, FRANK, GUMBEL, LEAST_TAU, frank_series
+from bayes_coxiv.families.treatments import FAR
+from bayes_coxiv.likelihood.general.over_v import any_edge
 from bayes_coxiv.likelihood.workspace import BLOCK, Record
 
 _V, _B, _B_V, _B_THETA, _TURN, _TURN_THETA = range(6)

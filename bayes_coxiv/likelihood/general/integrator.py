@@ -4,13 +4,12 @@ import math
 
 import numpy as np
 
+from bayes_coxiv.compiling.addresses import FINISHED, SIGNATURE, AddressTable, read
+from bayes_coxiv.compiling.decorators import CFunction
 from bayes_coxiv.families.array_ops import NUMPY
 from bayes_coxiv.families.copulas import GAUSSIAN, log_normal
 from bayes_coxiv.families.treatments import NOWHERE, Family
-from bayes_coxiv.hazard.integrand import log_between
-from bayes_coxiv.likelihood.addresses import FINISHED, SIGNATURE, AddressTable, read
 from bayes_coxiv.likelihood.batch import BY_QUADRATURE, QUADRATURE, Batch
-from bayes_coxiv.likelihood.compiling import CFunction
 from bayes_coxiv.likelihood.general.person import (
     STATE,
     STATE_SIZE,
@@ -20,6 +19,7 @@ from bayes_coxiv.likelihood.general.person import (
 )
 from bayes_coxiv.likelihood.general.tables import make_tables
 from bayes_coxiv.likelihood.workspace import BLOCK, clear, copy, fill, record_in
+from bayes_coxiv.model.integrand import log_between
 
 SCRATCH = STATE_SIZE
 _NUDGE = 2.0**-19

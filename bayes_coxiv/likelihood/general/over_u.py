@@ -4,12 +4,8 @@ import math
 
 import numpy as np
 
-from bayes_coxiv.families.copulas import FRANK, GAUSSIAN
-from bayes_coxiv.likelihood.batch import EXPECTED, QUADRATURE, Nodes
-from bayes_coxiv.likelihood.compiling import lean
-from bayes_coxiv.likelihood.general.given_u import by_copula, by_normal, margin, set_edge
-from bayes_coxiv.likelihood.general.over_v import any_edge, clear
-from bayes_coxiv.likelihood.vector_math import (
+from bayes_coxiv.compiling.decorators import lean
+from bayes_coxiv.compiling.vector_math import (
     LOG_ROOT_TWO_PI,
     at_least,
     at_most,
@@ -17,6 +13,10 @@ from bayes_coxiv.likelihood.vector_math import (
     log,
     one_minus_exp,
 )
+from bayes_coxiv.families.copulas import FRANK, GAUSSIAN
+from bayes_coxiv.likelihood.batch import EXPECTED, QUADRATURE, Nodes
+from bayes_coxiv.likelihood.general.given_u import by_copula, by_normal, margin, set_edge
+from bayes_coxiv.likelihood.general.over_v import any_edge, clear
 from bayes_coxiv.likelihood.workspace import BLOCK, Record, copy
 
 _REACH = 14.0

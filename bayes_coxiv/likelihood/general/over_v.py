@@ -9,11 +9,8 @@ import math
 import numpy as np
 from scipy.special import roots_legendre
 
-from bayes_coxiv.families.treatments import FAR
-from bayes_coxiv.likelihood.compiling import inlined, lean
-from bayes_coxiv.likelihood.general.tables import look_up
-from bayes_coxiv.likelihood.general.work import LEAST_HAZARD
-from bayes_coxiv.likelihood.vector_math import (
+from bayes_coxiv.compiling.decorators import inlined, lean
+from bayes_coxiv.compiling.vector_math import (
     LOG_ROOT_TWO_PI,
     at_least,
     at_most,
@@ -21,6 +18,9 @@ from bayes_coxiv.likelihood.vector_math import (
     log,
     one_minus_exp,
 )
+from bayes_coxiv.families.treatments import FAR
+from bayes_coxiv.likelihood.general.tables import look_up
+from bayes_coxiv.likelihood.general.work import LEAST_HAZARD
 from bayes_coxiv.likelihood.workspace import BLOCK, Record, copy
 
 _DROP = 15.0

@@ -8,15 +8,8 @@ import math
 
 import numpy as np
 
-from bayes_coxiv.families.copulas import GAUSSIAN
-from bayes_coxiv.families.treatments import FAR, FLOORED
-from bayes_coxiv.likelihood.batch import QUADRATURE, Form, Nodes
-from bayes_coxiv.likelihood.compiling import inlined, lean, pasted
-from bayes_coxiv.likelihood.general.given_u import set_parameter
-from bayes_coxiv.likelihood.general.over_u import over_u
-from bayes_coxiv.likelihood.general.over_v import choose_rule, node, over_v
-from bayes_coxiv.likelihood.general.work import PIECE
-from bayes_coxiv.likelihood.vector_math import (
+from bayes_coxiv.compiling.decorators import inlined, lean, pasted
+from bayes_coxiv.compiling.vector_math import (
     at_least,
     at_most,
     exp,
@@ -24,6 +17,13 @@ from bayes_coxiv.likelihood.vector_math import (
     logit_to_probit,
     one_minus_exp,
 )
+from bayes_coxiv.families.copulas import GAUSSIAN
+from bayes_coxiv.families.treatments import FAR, FLOORED
+from bayes_coxiv.likelihood.batch import QUADRATURE, Form, Nodes
+from bayes_coxiv.likelihood.general.given_u import set_parameter
+from bayes_coxiv.likelihood.general.over_u import over_u
+from bayes_coxiv.likelihood.general.over_v import choose_rule, node, over_v
+from bayes_coxiv.likelihood.general.work import PIECE
 from bayes_coxiv.likelihood.workspace import BLOCK, Record, copy, fill, rows
 
 STATE = np.dtype(

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from bayes_coxiv.likelihood.compiling import compiled
+from bayes_coxiv.compiling.decorators import compiled
+from bayes_coxiv.compiling.vector_math import exp, log, one_minus_exp
 from bayes_coxiv.likelihood.general.tables import look_up, make_tables
-from bayes_coxiv.likelihood.vector_math import exp, log, one_minus_exp
 
 WELL, ILL, EVENTS = range(3)
 

@@ -12,8 +12,8 @@ import math
 
 import numpy as np
 
-from bayes_coxiv.likelihood.compiling import inlined, internal, lean
-from bayes_coxiv.likelihood.vector_math import exp, log
+from bayes_coxiv.compiling.decorators import inlined, internal, lean
+from bayes_coxiv.compiling.vector_math import exp, log
 
 _POINTS = 128
 _SCALES = _POINTS

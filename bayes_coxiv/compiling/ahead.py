@@ -13,7 +13,7 @@ from pathlib import Path
 
 from bayes_coxiv._progress import COMPILING, progress
 from bayes_coxiv._threads import available_cores
-from bayes_coxiv.likelihood.compiling import CFunction
+from bayes_coxiv.compiling.decorators import CFunction
 
 _LOCK = threading.Lock()
 _started: set[CFunction] = set()

@@ -6,7 +6,7 @@ from typing import Any
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import Note, Noted, remark
 from bayes_coxiv.design.design import Design, Layout
-from bayes_coxiv.hazard.parameters import DEFAULT_RHO, Block, Parameters
+from bayes_coxiv.model.parameters import DEFAULT_RHO, Block, Parameters
 
 _USUAL_SIGMA = 1.0
 _FREE_SIGMA = "LogNormal(mu=0, sigma=0.5)"

@@ -11,8 +11,8 @@ import numpy as np
 
 from bayes_coxiv.design.intervals import Grid
 from bayes_coxiv.families.array_ops import NUMPY, Ops
-from bayes_coxiv.hazard.parameters import Parameters
-from bayes_coxiv.hazard.segments import DesignMatrices, LinearTerm, Segments
+from bayes_coxiv.model.parameters import Parameters
+from bayes_coxiv.model.segments import DesignMatrices, LinearTerm, Segments
 
 
 class Predictors(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from bayes_coxiv.design.design import Layout
 from bayes_coxiv.design.intervals import Grid
 from bayes_coxiv.design.people import People
-from bayes_coxiv.hazard import columns
+from bayes_coxiv.model import columns
 
 RHO_LIMIT = 0.98
 _RHO_LIMITS = (-RHO_LIMIT, RHO_LIMIT)

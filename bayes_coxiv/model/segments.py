@@ -18,9 +18,9 @@ import numpy as np
 from bayes_coxiv.design.design import Layout
 from bayes_coxiv.design.people import People, at_risk
 from bayes_coxiv.families.treatments import NOWHERE
-from bayes_coxiv.hazard import columns
-from bayes_coxiv.hazard.arrays import Matrix, Positions, Unsigned, Vector
-from bayes_coxiv.hazard.parameters import Parameters
+from bayes_coxiv.model import columns
+from bayes_coxiv.model.arrays import Matrix, Positions, Unsigned, Vector
+from bayes_coxiv.model.parameters import Parameters
 
 _PEOPLE_AT_ONCE = 16_384
 

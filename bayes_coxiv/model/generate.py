@@ -9,7 +9,7 @@ from bayes_coxiv.design.design import Design, Layout
 from bayes_coxiv.design.intervals import Grid, rows_by_group
 from bayes_coxiv.design.people import DEATH, DEATH_AFTER_ILLNESS, ILLNESS, People
 from bayes_coxiv.families.copulas import COPULAS
-from bayes_coxiv.hazard.parameters import Cause, Parameters
+from bayes_coxiv.model.parameters import Cause, Parameters
 
 _MOST_ROUNDS = 300
 

@@ -9,7 +9,7 @@ from numba import types
 from numba.extending import intrinsic
 from scipy.special import erfcx, exprel
 
-from bayes_coxiv.likelihood.compiling import inlined, reordered
+from bayes_coxiv.compiling.decorators import inlined, reordered
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 NORMAL_PEAK = math.exp(-LOG_ROOT_TWO_PI)

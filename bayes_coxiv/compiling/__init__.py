@@ -1,0 +1,1 @@
+"""Compile functions with numba, cache them, and let them call one another."""
