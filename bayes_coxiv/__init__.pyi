@@ -17,10 +17,10 @@ from .analysis.rho_profile import rho_profile as rho_profile
 from .analysis.rho_sensitivity import rho_sensitivity as rho_sensitivity
 from .analysis.sigma_sensitivity import sigma_sensitivity as sigma_sensitivity
 from .analysis.trial.hazard_ratio import trial_hazard_ratio as trial_hazard_ratio
-from .bayes.distribution import IVSurvival as IVSurvival
 from .coxiv import CoxIV as CoxIV
 from .files import datasets as datasets
 from .files import read_table as read_table
+from .inference.pymc.distribution import IVSurvival as IVSurvival
 from .plots.anchored import plot_anchored as plot_anchored
 from .plots.copula_sensitivity import plot_copula_sensitivity as plot_copula_sensitivity
 from .plots.diagnostics import plot_diagnostics as plot_diagnostics

@@ -10,13 +10,15 @@ from bayes_coxiv._errors import InputError, announce, warn
 from bayes_coxiv._pickles import reduced
 from bayes_coxiv._progress import busy
 from bayes_coxiv._threads import limit_cores
-from bayes_coxiv.bayes.ignored_prior import with_sigma_checked
-from bayes_coxiv.bayes.joint_prior import JointPrior, read_priors
-from bayes_coxiv.bayes.priors import read_by_cause
 from bayes_coxiv.design.build import build_design
 from bayes_coxiv.families.copulas import COPULAS
-from bayes_coxiv.mle import anchored, em, exact
-from bayes_coxiv.mle.agreement import checked
+from bayes_coxiv.inference.anchored import fit as anchored
+from bayes_coxiv.inference.anchored.agreement import checked
+from bayes_coxiv.inference.em import fit as em
+from bayes_coxiv.inference.mle import exact
+from bayes_coxiv.inference.priors.ignored_prior import with_sigma_checked
+from bayes_coxiv.inference.priors.joint import JointPrior, read_priors
+from bayes_coxiv.inference.priors.reading import read_by_cause
 from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.results.display import Page, Printable
 from bayes_coxiv.results.fit import Fit, describe_data
@@ -167,7 +169,7 @@ class CoxIV(Printable):
             overall: With `anchored`, give one effect for each cause, and not one for each of the
                 formula's interactions, periods and levels.
         """
-        from bayes_coxiv.bayes import sampling
+        from bayes_coxiv.inference.posterior import sampling
 
         fit = sampling.sample(
             self._spec,
@@ -279,8 +281,8 @@ class CoxIV(Printable):
             anchored: Add the potential `anchor`, which makes it the anchored posterior. That is a
                 spline made for this model and these priors, so it does not suit an extended model.
         """
-        from bayes_coxiv.bayes.anchoring import anchor
-        from bayes_coxiv.bayes.pymc_model import build_model
+        from bayes_coxiv.inference.posterior.anchoring.prepare import anchor
+        from bayes_coxiv.inference.pymc.model import build_model
 
         self._spec.require_independent("to_pymc()", "Use sample(), fit_mle() or fit_em().")
         if anchored:

@@ -1,8 +1,8 @@
 """What a fit's checks against the instrument cost, as a share of the fit without them."""
 
 import bayes_coxiv as civ
-from bayes_coxiv.mle.agreement import checked
-from bayes_coxiv.mle.exact import fit_mle
+from bayes_coxiv.inference.anchored.agreement import checked
+from bayes_coxiv.inference.mle.exact import fit_mle
 from benchmarks import large
 from benchmarks.measuring import FORMULA, show, show_ratio, timed
 

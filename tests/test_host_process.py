@@ -28,8 +28,8 @@ import bayes_coxiv as civ
 from bayes_coxiv._errors import collected, warn
 from bayes_coxiv._progress import busy
 from bayes_coxiv._threads import in_order, limit_cores
-from bayes_coxiv.bayes.mixing import mixing_statistics
-from bayes_coxiv.bayes.priors import read_prior
+from bayes_coxiv.inference.posterior.mixing import mixing_statistics
+from bayes_coxiv.inference.priors.reading import read_prior
 from bayes_coxiv.plots.canvas import offscreen
 
 FORMULA = "Surv(time, event) ~ x + [w ~ z]"

@@ -55,7 +55,7 @@ def test_code_from_the_second_process_is_used_and_gives_the_same_draws(tmp_path)
     code = (
         "from bayes_coxiv.likelihood import ahead; ahead.available_cores = lambda: 2; "
         "from bayes_coxiv.likelihood.fast.integrator import without_entry; "
-        f"from bayes_coxiv.bayes.callback import log_density; print({sampled}, "
+        f"from bayes_coxiv.inference.posterior.callback import log_density; print({sampled}, "
         "without_entry.code.cache_hits, log_density.code.cache_hits)"
     )
     assert run(code, NUMBA_CACHE_DIR=str(tmp_path)) == f"{eval(sampled)} 1 1\n"

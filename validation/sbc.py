@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 import bayes_coxiv as civ
-from bayes_coxiv.bayes.joint_prior import JointPrior
-from bayes_coxiv.bayes.sampling import sample
+from bayes_coxiv.inference.posterior.sampling import sample
+from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.model.generate import draw_failures
 from bayes_coxiv.simulation.methods import record_of

@@ -9,10 +9,10 @@ import numpy as np
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis.predictive import replicable
-from bayes_coxiv.bayes.joint_prior import JointPrior
-from bayes_coxiv.bayes.trace import labelled_draws
 from bayes_coxiv.columns.options import choice, resolve_seed, whole_number
 from bayes_coxiv.design.design import Design
+from bayes_coxiv.inference.priors.joint import JointPrior
+from bayes_coxiv.inference.trace import labelled_draws
 from bayes_coxiv.model.generate import draw_outcomes, observed
 from bayes_coxiv.results.pointwise import person_labels
 from bayes_coxiv.results.posterior import Draws

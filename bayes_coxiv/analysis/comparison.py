@@ -14,7 +14,7 @@ from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis.trial.draws import trial_draws
 from bayes_coxiv.analysis.trial.hazard_ratio import MEANING, trial_summary
 from bayes_coxiv.columns.options import choice, interval_level
-from bayes_coxiv.mle.ordinary import control_function, ordinary_cox
+from bayes_coxiv.inference.mle.ordinary import control_function, ordinary_cox
 from bayes_coxiv.model.parameters import is_hazard
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import Fit, with_hazard_ratios

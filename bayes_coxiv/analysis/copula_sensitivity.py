@@ -13,7 +13,7 @@ from bayes_coxiv.analysis.refits import Refitted, own_doubts, refit_mle, run_all
 from bayes_coxiv.columns.options import choice, interval_level
 from bayes_coxiv.coxiv import specification_of
 from bayes_coxiv.families.copulas import COPULAS
-from bayes_coxiv.mle.anchored import fit_anchored
+from bayes_coxiv.inference.anchored.fit import fit_anchored
 from bayes_coxiv.results.display import Page, number
 
 

@@ -9,7 +9,7 @@ from bayes_coxiv.design.design import Design
 from bayes_coxiv.design.spells import shares
 from bayes_coxiv.formula.parts import label_of
 from bayes_coxiv.formula.syntax import columns_in
-from bayes_coxiv.mle.ordinary import with_covariates
+from bayes_coxiv.inference.mle.ordinary import with_covariates
 
 KNOT_SHARES = (0.05, 0.35, 0.65, 0.95)
 

@@ -10,9 +10,9 @@ from bayes_coxiv.analysis import instrument_checks, model_checks
 from bayes_coxiv.analysis.covariate_form import covariate_form
 from bayes_coxiv.analysis.dose_shape import dose_shape, has_one_slope
 from bayes_coxiv.analysis.instrument_checks import Check
-from bayes_coxiv.mle.agreement import against_instrument
-from bayes_coxiv.mle.conclusion import rival_rho
-from bayes_coxiv.mle.exact import fit_mle
+from bayes_coxiv.inference.anchored.agreement import against_instrument
+from bayes_coxiv.inference.mle.conclusion import rival_rho
+from bayes_coxiv.inference.mle.exact import fit_mle
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.posterior import Draws

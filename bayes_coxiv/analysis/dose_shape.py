@@ -11,7 +11,7 @@ from bayes_coxiv.analysis.model_checks import LikelihoodFit, compare_added_terms
 from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.design.people import People, Spells
-from bayes_coxiv.mle.ordinary import with_covariates
+from bayes_coxiv.inference.mle.ordinary import with_covariates
 
 _INSTANT = 1e-6
 """As a share of a person's first spell."""

@@ -6,8 +6,8 @@ from scipy.special import chdtrc
 from bayes_coxiv._notes import Check
 from bayes_coxiv.design.checks.strength import WEAK_F, linear_first_stage, partial_f
 from bayes_coxiv.design.design import Design
+from bayes_coxiv.inference.mle.ordinary import ordinary_cox, with_covariates
 from bayes_coxiv.instrument.balance import ADVICE, balance_of, imbalance_doubts
-from bayes_coxiv.mle.ordinary import ordinary_cox, with_covariates
 
 SIGNIFICANCE = 0.05
 

@@ -10,13 +10,13 @@ from bayes_coxiv.analysis.instrument_checks import SIGNIFICANCE, Check, distinct
 from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.design.design import Design, Scaling
 from bayes_coxiv.design.intervals import Grid
+from bayes_coxiv.inference.mle.newton import Optimum, Problem, maximise
+from bayes_coxiv.inference.mle.ordinary import with_covariates
+from bayes_coxiv.inference.mle.problem import NO_HAZARD, likelihood_problem, starting_point
+from bayes_coxiv.inference.mle.search import subsample
+from bayes_coxiv.inference.mle.uncertainty import Uncertainty
 from bayes_coxiv.likelihood.information import positive_inverse
 from bayes_coxiv.likelihood.marginal import Likelihood
-from bayes_coxiv.mle.newton import Optimum, Problem, maximise
-from bayes_coxiv.mle.ordinary import with_covariates
-from bayes_coxiv.mle.problem import NO_HAZARD, likelihood_problem, starting_point
-from bayes_coxiv.mle.search import subsample
-from bayes_coxiv.mle.uncertainty import Uncertainty
 from bayes_coxiv.model.parameters import Parameters
 from bayes_coxiv.model.specification import Specification
 

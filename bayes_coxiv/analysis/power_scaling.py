@@ -9,9 +9,9 @@ import pandas as pd
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._progress import busy
 from bayes_coxiv._threads import limit_cores
-from bayes_coxiv.bayes.joint_prior import JointPrior
-from bayes_coxiv.bayes.mixing import array_statistics
-from bayes_coxiv.bayes.tilt import Tilt
+from bayes_coxiv.inference.posterior.mixing import array_statistics
+from bayes_coxiv.inference.priors.joint import JointPrior
+from bayes_coxiv.inference.priors.tilt import Tilt
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.results.display import Page, Printable
 from bayes_coxiv.results.posterior import Draws

@@ -8,12 +8,12 @@ import pandas as pd
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._progress import busy
-from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.columns.options import interval_level, resolve_seed, whole_number
 from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.coxiv import specification_of
 from bayes_coxiv.design.checks.strength import linear_first_stage
 from bayes_coxiv.design.design import Design
+from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.model.generate import draw_outcomes, observed, product_limit
 from bayes_coxiv.results.display import Page, Printable, ordered_product
 from bayes_coxiv.results.fit import Fit

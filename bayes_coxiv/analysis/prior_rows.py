@@ -7,14 +7,14 @@ import numpy as np
 
 from bayes_coxiv._notes import Note
 from bayes_coxiv.analysis.refits import own_doubts
-from bayes_coxiv.bayes import sampling
-from bayes_coxiv.bayes.doubts import LEAST_ESS, piles_up, shape_doubts
-from bayes_coxiv.bayes.importance import PARETO_LIMIT, resample, smooth
-from bayes_coxiv.bayes.joint_prior import JointPrior
-from bayes_coxiv.bayes.priors import Prior, read_prior
 from bayes_coxiv.columns.quantiles import weighted_quantiles
+from bayes_coxiv.inference.anchored.agreement import checked
+from bayes_coxiv.inference.posterior import sampling
+from bayes_coxiv.inference.posterior.doubts import LEAST_ESS, piles_up, shape_doubts
+from bayes_coxiv.inference.posterior.samplers.importance import PARETO_LIMIT, resample, smooth
+from bayes_coxiv.inference.priors.joint import JointPrior
+from bayes_coxiv.inference.priors.reading import Prior, read_prior
 from bayes_coxiv.instrument.evidence import evidence_of
-from bayes_coxiv.mle.agreement import checked
 from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.results.posterior import ESS_BULK, ESS_TAIL, Draws
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import Note
 from bayes_coxiv._progress import progress
-from bayes_coxiv.mle.exact import fit_mle
+from bayes_coxiv.inference.mle.exact import fit_mle
 from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.results.display import Printable
 from bayes_coxiv.results.fit import Fit

@@ -17,10 +17,10 @@ from bayes_coxiv.analysis.inputs import effect_position, hazard_names, read_numb
 from bayes_coxiv.analysis.refits import run_all
 from bayes_coxiv.columns.options import choice, interval_level
 from bayes_coxiv.coxiv import specification_of
+from bayes_coxiv.inference.mle.newton import Optimum, holding, maximise, move_to
+from bayes_coxiv.inference.mle.problem import likelihood_problem, starting_point
+from bayes_coxiv.inference.mle.uncertainty import Uncertainty
 from bayes_coxiv.likelihood.marginal import Likelihood
-from bayes_coxiv.mle.newton import Optimum, holding, maximise, move_to
-from bayes_coxiv.mle.problem import likelihood_problem, starting_point
-from bayes_coxiv.mle.uncertainty import Uncertainty
 from bayes_coxiv.model.parameters import RHO_LIMIT
 from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.results.display import Page, Printable, p_text

@@ -15,10 +15,10 @@ from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis.inputs import effect_position, hazard_names
 from bayes_coxiv.analysis.prior_rows import PriorRow, refitted, reweighted
 from bayes_coxiv.analysis.refits import Refitted, doubts_by_refit, run_all
-from bayes_coxiv.bayes import sampling
-from bayes_coxiv.bayes.priors import read_assumption, read_prior
 from bayes_coxiv.columns.options import interval_level, resolve_seed
 from bayes_coxiv.coxiv import specification_of
+from bayes_coxiv.inference.posterior import sampling
+from bayes_coxiv.inference.priors.reading import read_assumption, read_prior
 from bayes_coxiv.model.parameters import DEFAULT_RHO
 from bayes_coxiv.results.display import Page
 from bayes_coxiv.results.fit import Fit, with_hazard_ratios

@@ -11,11 +11,19 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtri
 
+from bayes_coxiv.inference.anchored.path import FARTHEST
+from bayes_coxiv.inference.mle.newton import (
+    Optimum,
+    Problem,
+    eliminate,
+    holding,
+    maximise,
+    move_to,
+    tangent,
+)
+from bayes_coxiv.inference.mle.problem import likelihood_problem
+from bayes_coxiv.inference.mle.uncertainty import Uncertainty
 from bayes_coxiv.likelihood.marginal import Likelihood
-from bayes_coxiv.mle.anchored_path import FARTHEST
-from bayes_coxiv.mle.newton import Optimum, Problem, eliminate, holding, maximise, move_to, tangent
-from bayes_coxiv.mle.problem import likelihood_problem
-from bayes_coxiv.mle.uncertainty import Uncertainty
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.profile import profile_curve, profile_limits
 

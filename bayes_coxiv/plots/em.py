@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.mle.em import CONVERGED_WITHIN
+from bayes_coxiv.inference.em.fit import CONVERGED_WITHIN
 from bayes_coxiv.plots.colours import GREY, INK, METHOD_COLOURS
 from bayes_coxiv.plots.selection import describe
 from bayes_coxiv.plots.sheet import Panels, Sheet, set_title

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from bayes_coxiv.analysis.power_scaling import PowerScaling, draws_of, power_weights
-from bayes_coxiv.bayes.importance import resample
 from bayes_coxiv.columns.options import interval_level
+from bayes_coxiv.inference.posterior.samplers.importance import resample
 from bayes_coxiv.plots.collection import collection_on
 from bayes_coxiv.plots.colours import AMBER, INK, METHOD_COLOURS
 from bayes_coxiv.plots.selection import describe, expect, select

@@ -2,8 +2,8 @@
 
 from bayes_coxiv._estimators import estimator_of
 from bayes_coxiv.analysis.arms import without_coding
-from bayes_coxiv.bayes.joint_prior import JointPrior
 from bayes_coxiv.families.copulas import COPULAS
+from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.reporting.results import Results
 from bayes_coxiv.reporting.wording import assumption, counted, listed
 from bayes_coxiv.results.fit import Fit

@@ -22,9 +22,9 @@ from bayes_coxiv.analysis.rho_profile import RhoProfile, rho_profile
 from bayes_coxiv.analysis.rho_sensitivity import RhoSensitivity, rho_sensitivity
 from bayes_coxiv.analysis.sigma_sensitivity import SigmaSensitivity, sigma_sensitivity
 from bayes_coxiv.analysis.trial.hazard_ratio import trial_summary
-from bayes_coxiv.bayes.priors import read_prior
-from bayes_coxiv.mle.agreement import checked
-from bayes_coxiv.mle.anchored import fit_anchored
+from bayes_coxiv.inference.anchored.agreement import checked
+from bayes_coxiv.inference.anchored.fit import fit_anchored
+from bayes_coxiv.inference.priors.reading import read_prior
 from bayes_coxiv.model.parameters import is_hazard
 from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.reporting.ratios import term_ratios

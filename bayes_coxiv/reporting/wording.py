@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from bayes_coxiv.bayes.priors import read_prior
 from bayes_coxiv.design.design import Layout
 from bayes_coxiv.design.people import DEATH, TRANSITIONS
+from bayes_coxiv.inference.priors.reading import read_prior
 
 _MOST_LISTED = 12
 

@@ -14,7 +14,12 @@ from bayes_coxiv._estimators import ESTIMATORS, Estimator
 from bayes_coxiv.coxiv import CoxIV, specification_of
 from bayes_coxiv.design.checks.strength import linear_first_stage
 from bayes_coxiv.design.design import Design
-from bayes_coxiv.mle.ordinary import CoxFit, control_function, ordinary_cox, with_covariates
+from bayes_coxiv.inference.mle.ordinary import (
+    CoxFit,
+    control_function,
+    ordinary_cox,
+    with_covariates,
+)
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.public import Fitted, unwrapped
 

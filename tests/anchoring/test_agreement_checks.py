@@ -124,7 +124,7 @@ def test_a_failed_search_for_other_modes_leaves_a_converged_em(model, em, monkey
     def fail(*_):
         raise civ.InputError("The likelihood is not finite at the starting values.")
 
-    monkeypatch.setattr("bayes_coxiv.mle.em.search_likelihood", fail)
+    monkeypatch.setattr("bayes_coxiv.inference.em.fit.search_likelihood", fail)
     fit = model.fit_em(random_seed=1)
     assert fit.converged and any("search for other modes failed" in note for note in fit.notes)
     assert fit.summary()["estimate"].tolist() == em.summary()["estimate"].tolist()

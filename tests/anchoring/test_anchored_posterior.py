@@ -7,8 +7,8 @@ from design_simulators import DESIGNS
 from scipy.stats import norm
 
 import bayes_coxiv as civ
-from bayes_coxiv.bayes.tilt import Tilt
-from bayes_coxiv.bayes.tilt_nodes import ExactTilt
+from bayes_coxiv.inference.posterior.anchoring.nodes import ExactTilt
+from bayes_coxiv.inference.priors.tilt import Tilt
 from bayes_coxiv.likelihood.marginal import Likelihood
 from validation import anchored_posterior
 from validation.measures import covers

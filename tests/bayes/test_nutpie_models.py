@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import bayes_coxiv as civ
-from bayes_coxiv.bayes import nutpie_models, nuts
-from bayes_coxiv.bayes.callback import CompiledDensity
-from bayes_coxiv.bayes.joint_prior import JointPrior
-from bayes_coxiv.bayes.mode import explore
+from bayes_coxiv.inference.posterior.callback import CompiledDensity
+from bayes_coxiv.inference.posterior.mode import explore
+from bayes_coxiv.inference.posterior.samplers import nutpie_models, nuts
+from bayes_coxiv.inference.priors.joint import JointPrior
 
 
 @pytest.fixture(scope="module")

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bayes_coxiv as civ
-from bayes_coxiv.bayes.families import FAMILIES, log_kernel
-from bayes_coxiv.bayes.priors import read_prior
+from bayes_coxiv.inference.priors.families import FAMILIES, log_kernel
+from bayes_coxiv.inference.priors.reading import read_prior
 
 FORMULA = "Surv(time, event) ~ x + [w ~ z]"
 TEXTS = [

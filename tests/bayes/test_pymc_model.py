@@ -9,11 +9,11 @@ import pytest
 from scipy.special import logsumexp
 
 import bayes_coxiv as civ
-from bayes_coxiv.bayes import density
-from bayes_coxiv.bayes.callback import CompiledDensity
-from bayes_coxiv.bayes.joint_prior import JointPrior
-from bayes_coxiv.bayes.mode import explore
 from bayes_coxiv.families.treatments import FAMILIES
+from bayes_coxiv.inference.posterior import density
+from bayes_coxiv.inference.posterior.callback import CompiledDensity
+from bayes_coxiv.inference.posterior.mode import explore
+from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.likelihood.integrators import simplest_form
 from bayes_coxiv.likelihood.op import Integrate
 from models import textbook

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from scipy import signal, special, stats
 
 import bayes_coxiv as civ
-from bayes_coxiv.bayes.joint_prior import JointPrior
-from bayes_coxiv.bayes.log_posterior import LogPosterior
-from bayes_coxiv.bayes.mixing import mixing_statistics
-from bayes_coxiv.bayes.mode import explore, posterior_problem
-from bayes_coxiv.bayes.tails import stretch_along
+from bayes_coxiv.inference.posterior.log_posterior import LogPosterior
+from bayes_coxiv.inference.posterior.mixing import mixing_statistics
+from bayes_coxiv.inference.posterior.mode import explore, posterior_problem
+from bayes_coxiv.inference.posterior.samplers.tails import stretch_along
+from bayes_coxiv.inference.priors.joint import JointPrior
 
 FORMULA = "Surv(time, event) ~ x + [w ~ z]"
 

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import bayes_coxiv as civ
-from bayes_coxiv.bayes.importance import smooth
+from bayes_coxiv.inference.posterior.samplers.importance import smooth
 
 FORMULA = "Surv(time, event) ~ x + [w ~ z]"
 EFFECT, RHO = ("hazard", "w"), ("confounding", "rho")

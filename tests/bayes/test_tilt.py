@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import approx_fprime
 
-from bayes_coxiv.bayes.tilt import spline_through
+from bayes_coxiv.inference.priors.tilt import spline_through
 
 
 def bumpy(u):

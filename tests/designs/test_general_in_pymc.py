@@ -6,9 +6,9 @@ import pytest
 from general_studies import study
 from scipy import special, stats
 
-from bayes_coxiv.bayes.callback import CompiledDensity
-from bayes_coxiv.bayes.joint_prior import JointPrior
-from bayes_coxiv.bayes.mode import explore
+from bayes_coxiv.inference.posterior.callback import CompiledDensity
+from bayes_coxiv.inference.posterior.mode import explore
+from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.likelihood.batch import BY_QUADRATURE, EXPECTED
 from bayes_coxiv.likelihood.marginal import Likelihood
 

@@ -10,10 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
+from bayes_coxiv.inference.em.steps import e_step, own_draws
+from bayes_coxiv.inference.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.likelihood.general.tables import look_up, make_tables
 from bayes_coxiv.likelihood.marginal import Likelihood
-from bayes_coxiv.mle.em_steps import e_step, own_draws
-from bayes_coxiv.mle.problem import likelihood_problem, starting_point
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")
 GRID = np.linspace(-7.5, 7.5, 241)

@@ -13,9 +13,9 @@ import pytest
 from general_studies import study
 
 import bayes_coxiv as civ
-from bayes_coxiv.bayes.callback import CompiledDensity
-from bayes_coxiv.bayes.joint_prior import JointPrior
-from bayes_coxiv.bayes.mode import explore
+from bayes_coxiv.inference.posterior.callback import CompiledDensity
+from bayes_coxiv.inference.posterior.mode import explore
+from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.model import columns
 from bayes_coxiv.model.generate import draw_outcomes

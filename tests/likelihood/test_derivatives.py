@@ -7,9 +7,9 @@ from design_simulators import plain
 from scipy import special
 
 from bayes_coxiv.families.treatments import FAMILIES
+from bayes_coxiv.inference.em.steps import own_draws
+from bayes_coxiv.inference.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.likelihood.marginal import Likelihood
-from bayes_coxiv.mle.em_steps import own_draws
-from bayes_coxiv.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.model.integrand import log_integrand
 
 PIECEWISE = [*combinations([0, 1]), *RICHEST]

@@ -9,9 +9,9 @@ from design_simulators import PLAIN, continuous, delayed_entry, plain, strata
 
 import bayes_coxiv as civ
 from bayes_coxiv._threads import limit_cores
+from bayes_coxiv.inference.mle.problem import likelihood_problem, starting_point
+from bayes_coxiv.inference.mle.search import find_modes, subsample
 from bayes_coxiv.likelihood.marginal import Likelihood
-from bayes_coxiv.mle.problem import likelihood_problem, starting_point
-from bayes_coxiv.mle.search import find_modes, subsample
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")
 ROWS = 25_000

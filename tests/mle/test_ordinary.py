@@ -6,7 +6,7 @@ from combined_designs import combined, name_of
 from design_simulators import PLAIN, continuous, interval_censored, logit, plain
 
 import bayes_coxiv as civ
-from bayes_coxiv.mle.ordinary import control_function, ordinary_cox
+from bayes_coxiv.inference.mle.ordinary import control_function, ordinary_cox
 
 lifelines = pytest.importorskip("lifelines")
 sm = pytest.importorskip("statsmodels.api")

@@ -10,7 +10,7 @@ from scipy import special
 
 import bayes_coxiv as civ
 from bayes_coxiv.design.checks.strength import partial_f
-from bayes_coxiv.mle.ordinary import control_function, ordinary_cox
+from bayes_coxiv.inference.mle.ordinary import control_function, ordinary_cox
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")
 

@@ -1,0 +1,1 @@
+"""The anchored fit, and the checks of any fit against the instrument."""

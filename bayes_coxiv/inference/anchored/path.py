@@ -1,0 +1,149 @@
+"""Solve the instrument's one equation, along a path of fits at fixed effects."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_coxiv._errors import InputError
+from bayes_coxiv.inference.mle.newton import Optimum, Problem, maximise, move_to
+from bayes_coxiv.instrument.equations import Equations
+
+FARTHEST = 5.0
+"""The search ends at a hazard ratio of e^±5, for a binary treatment or for one SD of a dose."""
+CRITICAL = 3.4  # past the highest level that a summary takes
+TOLERANCE = 0.02
+LEAST_PULL = 0.01
+"""An effect on which the instrument has no hold gets a standard error of 1 over this."""
+
+
+class Solution(NamedTuple):
+    """The solution of the instrument's equations, on the standardised scale."""
+
+    best: Optimum
+    solved: bool
+    profiles: list[np.ndarray]
+    """For each effect, rows of its value, half the test's statistic, and the slope of that."""
+    errors: np.ndarray
+    """A square root of the effects' covariance."""
+    equal_p_value: float | None = None
+    """Where a cause has several effects, the test that they are one and the same."""
+
+
+def no_path() -> InputError:
+    """The error to raise when no fit is found at a fixed effect."""
+    return InputError(
+        "The likelihood could not be maximised at a fixed effect. Look for terms that separate the "
+        "events and for extreme outliers, or fix rho or sigma."
+    )
+
+
+def solve_one(
+    problem: Problem,
+    start: np.ndarray,
+    held: list[int],
+    implied: Callable[[np.ndarray], np.ndarray],
+    equations: Equations,
+) -> Solution:
+    """Solve for a single effect, which comes first in θ, and profile it."""
+    origin = maximise(problem, start, hold=held, tolerance=TOLERANCE)
+    path = _Path(problem, origin, lambda theta: implied(theta).item(), equations)
+    path.extend(-1)
+    path.extend(1)
+    best, solved = path.solve()
+    effects, ratios = path.curve()
+    drop = equations.along(ratios) ** 2 / 2
+    ratio = np.interp(best.theta[0], effects, ratios)
+    slope = np.interp(best.theta[0], effects, np.gradient(ratios, effects))
+    steepness = abs(equations.pull(np.full((1, 1), ratio), np.full((1, 1, 1), slope)).item())
+    profile = np.column_stack([effects, drop, np.gradient(drop, effects)])
+    return Solution(best, solved, [profile], np.array([[1 / max(steepness, LEAST_PULL)]]))
+
+
+class _PathPoint(NamedTuple):
+    """The best fit at one fixed effect, and the κ that it implies."""
+
+    fit: Optimum
+    ratio: float
+
+
+class _Path:
+    """Best fits at fixed effects, each with its κ. Each starts from a neighbour, so none jumps."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        origin: Optimum,
+        implied: Callable[[np.ndarray], float],
+        equations: Equations,
+    ) -> None:
+        self._problem = problem
+        self._implied = implied
+        self._equations = equations
+        self._points = {0.0: _PathPoint(origin, 0.0)}
+
+    def _add(self, effect: float, tolerance: float = TOLERANCE) -> Optimum:
+        """Fit at one effect, and keep the fit if it is of use."""
+        nearest = min(self._points, key=lambda known: abs(known - effect))
+        point = move_to(self._problem, self._points[nearest].fit, 0, effect, tolerance)
+        if point.converged:
+            ratio = self._implied(point.theta)
+            if math.isfinite(ratio):
+                self._points[effect] = _PathPoint(point, ratio)
+        return point
+
+    def extend(self, sign: int) -> None:
+        """Go outwards from no effect until the test rejects all beyond, or no fit is found."""
+        effect = 0.0
+        ratio = 0.0
+        stride = 0.25
+        weak = self._equations.is_weak(CRITICAL)
+        while abs(effect) < FARTHEST and stride > 0.01:
+            if effect and not weak and sign * self._equations.along(ratio) > CRITICAL:
+                break
+            trial = sign * min(abs(effect) + stride, FARTHEST)
+            with suppress(InputError):  # the likelihood is not finite there
+                self._add(trial)
+            if trial not in self._points:
+                stride /= 3
+                continue
+            effect = trial
+            ratio = self._points[trial].ratio
+            stride = 0.3 + 0.4 * abs(effect)
+
+    def curve(self) -> tuple[np.ndarray, np.ndarray]:
+        """κ on a fine grid of effects. It may level off, but it is never let turn back."""
+        from scipy.interpolate import PchipInterpolator
+
+        known = np.array(sorted(self._points))
+        if len(known) < 2:
+            raise no_path()
+        ratios = np.array([self._points[effect].ratio for effect in known])
+        above = np.maximum.accumulate(np.where(known > 0, ratios, 0))
+        below = np.minimum.accumulate(np.where(known < 0, ratios, 0)[::-1])[::-1]
+        fine = np.interp(np.arange(20 * len(known) - 19) / 20, np.arange(len(known)), known)
+        return fine, PchipInterpolator(known, above + below)(fine)
+
+    def solve(self) -> tuple[Optimum, bool]:
+        """The fit that the test likes best, and whether it solves the equation."""
+        root = self._equations.outcomes.item() / (self._equations.uptake.item() or 1e-300)
+        for tolerance in (TOLERANCE, 1e-4, 1e-4):
+            effects, ratios = self.curve()
+            solved = bool(ratios[0] <= root <= ratios[-1])
+            effect = float(np.interp(root, ratios, effects))
+            if not solved:
+                distance = np.abs(self._equations.along(ratios)) + 1e-9 * np.abs(effects)
+                effect = float(effects[np.argmin(distance)])
+            best = self._add(effect, tolerance)
+            # Knots this close would turn the fits' rounding into a slope.
+            for near in [k for k in self._points if k and 0 < abs(k - effect) < 0.03]:
+                if effect in self._points and min(self._points) < near < max(self._points):
+                    del self._points[near]
+            if not solved or effect not in self._points:
+                break
+            statistic = self._equations.along(self._points[effect].ratio)
+            if tolerance < TOLERANCE and abs(statistic) < 0.01:
+                break
+        return best, solved

@@ -1,0 +1,1 @@
+"""The compiled posterior density, and the sampling of it."""

@@ -1,0 +1,1 @@
+"""Make the tilt that anchors a posterior on the instrument."""

@@ -1,0 +1,1 @@
+"""NUTS, Metropolis and importance sampling."""

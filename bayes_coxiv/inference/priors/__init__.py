@@ -1,0 +1,1 @@
+"""The priors: how they are read, how they join, and the anchored posterior's tilt."""

@@ -1,0 +1,1 @@
+"""The model in PyMC. Importing a module of this package loads PyMC."""

@@ -1,1 +1,0 @@
-"""Point estimates: the exact MLE, the stochastic EM, and ordinary Cox for comparison."""
