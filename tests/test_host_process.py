@@ -30,7 +30,7 @@ from bayes_coxiv._progress import busy
 from bayes_coxiv._threads import in_order, limit_cores
 from bayes_coxiv.inference.posterior.mixing import mixing_statistics
 from bayes_coxiv.inference.priors.reading import read_prior
-from bayes_coxiv.plots.canvas import offscreen
+from bayes_coxiv.plots.drawing.canvas import offscreen
 
 FORMULA = "Surv(time, event) ~ x + [w ~ z]"
 

@@ -76,7 +76,7 @@ def run(arguments: argparse.Namespace) -> int:
         )
     print(study)
     if folder is not None:
-        from bayes_coxiv.plots.canvas import as_png, offscreen
+        from bayes_coxiv.plots.drawing.canvas import as_png, offscreen
         from bayes_coxiv.plots.study import plot_study
         from bayes_coxiv.reporting.export import as_csv
         from bayes_coxiv.results.atomic import write_atomically

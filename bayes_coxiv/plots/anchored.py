@@ -9,12 +9,12 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv.analysis.comparison import label_fits, labels_of
 from bayes_coxiv.columns.options import interval_level
 from bayes_coxiv.model.parameters import full_name
-from bayes_coxiv.plots.colours import GREY, colour_of
-from bayes_coxiv.plots.intervals import RATIO_COLUMNS
-from bayes_coxiv.plots.outcomes import cause_names
-from bayes_coxiv.plots.ratio_axis import ratio_texts, set_ratio_axis
-from bayes_coxiv.plots.sheet import Panels, Sheet
-from bayes_coxiv.plots.ticks import percent
+from bayes_coxiv.plots.drawing.colours import GREY, colour_of
+from bayes_coxiv.plots.drawing.intervals import RATIO_COLUMNS
+from bayes_coxiv.plots.drawing.outcomes import cause_names
+from bayes_coxiv.plots.drawing.ratio_axis import ratio_texts, set_ratio_axis
+from bayes_coxiv.plots.drawing.sheet import Panels, Sheet
+from bayes_coxiv.plots.drawing.ticks import percent
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.profile import profile_curve

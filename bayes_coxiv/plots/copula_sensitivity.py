@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from bayes_coxiv.analysis.copula_sensitivity import CopulaSensitivity
+from bayes_coxiv.analysis.sensitivity.copula import CopulaSensitivity
 from bayes_coxiv.families.copulas import COPULAS
-from bayes_coxiv.plots.colours import BAND, METHOD_COLOURS
-from bayes_coxiv.plots.intervals import RATIO_COLUMNS, Line, draw_intervals, inches
-from bayes_coxiv.plots.selection import expect
-from bayes_coxiv.plots.sheet import Panels, Sheet
-from bayes_coxiv.plots.ticks import percent
+from bayes_coxiv.plots.drawing.colours import BAND, METHOD_COLOURS
+from bayes_coxiv.plots.drawing.intervals import RATIO_COLUMNS, Line, draw_intervals, inches
+from bayes_coxiv.plots.drawing.selection import expect
+from bayes_coxiv.plots.drawing.sheet import Panels, Sheet
+from bayes_coxiv.plots.drawing.ticks import percent
 
 
 def plot_copula_sensitivity(result: CopulaSensitivity, *, ax: Panels = None) -> Figure:

@@ -7,12 +7,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.analysis.diagnostics import diagnose
-from bayes_coxiv.analysis.instrument_checks import SIGNIFICANCE
-from bayes_coxiv.plots.colours import AMBER, INK, REFERENCE
-from bayes_coxiv.plots.selection import wrap
-from bayes_coxiv.plots.sheet import Panels, Sheet
-from bayes_coxiv.plots.ticks import use_log_scale
+from bayes_coxiv.analysis.checks.diagnostics import diagnose
+from bayes_coxiv.analysis.checks.instrument_checks import SIGNIFICANCE
+from bayes_coxiv.plots.drawing.colours import AMBER, INK, REFERENCE
+from bayes_coxiv.plots.drawing.selection import wrap
+from bayes_coxiv.plots.drawing.sheet import Panels, Sheet
+from bayes_coxiv.plots.drawing.ticks import use_log_scale
 from bayes_coxiv.results.display import number
 from bayes_coxiv.results.public import AnyFit
 

@@ -7,10 +7,10 @@ from matplotlib.figure import Figure
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.inference.em.fit import CONVERGED_WITHIN
-from bayes_coxiv.plots.colours import GREY, INK, METHOD_COLOURS
-from bayes_coxiv.plots.selection import describe
-from bayes_coxiv.plots.sheet import Panels, Sheet, set_title
-from bayes_coxiv.plots.ticks import RoomyLocator, even_ticks, log_ticks, use_log_scale
+from bayes_coxiv.plots.drawing.colours import GREY, INK, METHOD_COLOURS
+from bayes_coxiv.plots.drawing.selection import describe
+from bayes_coxiv.plots.drawing.sheet import Panels, Sheet, set_title
+from bayes_coxiv.plots.drawing.ticks import RoomyLocator, even_ticks, log_ticks, use_log_scale
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.public import AnyFit, unwrapped
 

@@ -14,11 +14,11 @@ from bayes_coxiv.analysis.comparison import (
 )
 from bayes_coxiv.analysis.trial.hazard_ratio import MEANING
 from bayes_coxiv.model.parameters import full_name, is_hazard
-from bayes_coxiv.plots.colours import GREY, colour_of
-from bayes_coxiv.plots.intervals import RATIO_COLUMNS, Line, draw_intervals, inches
-from bayes_coxiv.plots.selection import left_out, select
-from bayes_coxiv.plots.sheet import Panels, Sheet, is_single
-from bayes_coxiv.plots.ticks import percent
+from bayes_coxiv.plots.drawing.colours import GREY, colour_of
+from bayes_coxiv.plots.drawing.intervals import RATIO_COLUMNS, Line, draw_intervals, inches
+from bayes_coxiv.plots.drawing.selection import left_out, select
+from bayes_coxiv.plots.drawing.sheet import Panels, Sheet, is_single
+from bayes_coxiv.plots.drawing.ticks import percent
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.public import AnyFit
 

@@ -8,15 +8,15 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.analysis.arms import Arms, instrument_arms, without_coding
+from bayes_coxiv.analysis.by_arm.arms import Arms, instrument_arms, without_coding
+from bayes_coxiv.analysis.by_arm.kaplan_meier import Incidence, Outcome, observed_outcomes
 from bayes_coxiv.analysis.inputs import read_times
-from bayes_coxiv.analysis.kaplan_meier import Incidence, Outcome, observed_outcomes
 from bayes_coxiv.columns.options import interval_level
 from bayes_coxiv.coxiv import CoxIV, specification_of
 from bayes_coxiv.design.design import Layout
 from bayes_coxiv.formula.parts import label_of
-from bayes_coxiv.plots.colours import AMBER, BAND, DASHES, GREY, INK, SKY
-from bayes_coxiv.plots.outcomes import (
+from bayes_coxiv.plots.drawing.colours import AMBER, BAND, DASHES, GREY, INK, SKY
+from bayes_coxiv.plots.drawing.outcomes import (
     EventName,
     cause_names,
     curve_name,
@@ -25,9 +25,9 @@ from bayes_coxiv.plots.outcomes import (
     scale_shares,
     sentence,
 )
-from bayes_coxiv.plots.selection import wrap
-from bayes_coxiv.plots.sheet import Panels, Sheet
-from bayes_coxiv.plots.ticks import even_ticks, percent, plain
+from bayes_coxiv.plots.drawing.selection import wrap
+from bayes_coxiv.plots.drawing.sheet import Panels, Sheet
+from bayes_coxiv.plots.drawing.ticks import even_ticks, percent, plain
 from bayes_coxiv.results.public import AnyFit
 
 _COLOURS = (INK, AMBER, SKY, GREY, "#882255")

@@ -8,14 +8,14 @@ import xarray
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from bayes_coxiv.analysis.power_scaling import PowerScaling, draws_of, power_weights
+from bayes_coxiv.analysis.sensitivity.power_scaling import PowerScaling, draws_of, power_weights
 from bayes_coxiv.columns.options import interval_level
 from bayes_coxiv.inference.posterior.samplers.importance import resample
-from bayes_coxiv.plots.collection import collection_on
-from bayes_coxiv.plots.colours import AMBER, INK, METHOD_COLOURS
-from bayes_coxiv.plots.selection import describe, expect, select
-from bayes_coxiv.plots.sheet import Panels, Sheet, set_title
-from bayes_coxiv.plots.ticks import percent, plain
+from bayes_coxiv.plots.drawing.collection import collection_on
+from bayes_coxiv.plots.drawing.colours import AMBER, INK, METHOD_COLOURS
+from bayes_coxiv.plots.drawing.selection import describe, expect, select
+from bayes_coxiv.plots.drawing.sheet import Panels, Sheet, set_title
+from bayes_coxiv.plots.drawing.ticks import percent, plain
 
 _POWERS = {0.8: AMBER, 1.0: METHOD_COLOURS["posterior"], 1.25: INK}
 _COMPONENTS = ["prior", "likelihood"]

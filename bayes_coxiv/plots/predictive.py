@@ -2,18 +2,18 @@
 
 from matplotlib.figure import Figure
 
-from bayes_coxiv.analysis.predictive import Predictive
-from bayes_coxiv.plots.colours import BAND, GREY, INK, METHOD_COLOURS, SKY
-from bayes_coxiv.plots.outcomes import (
+from bayes_coxiv.analysis.checks.predictive import Predictive
+from bayes_coxiv.plots.drawing.colours import BAND, GREY, INK, METHOD_COLOURS, SKY
+from bayes_coxiv.plots.drawing.outcomes import (
     curve_name,
     event_name,
     read_incidence,
     scale_shares,
     sentence,
 )
-from bayes_coxiv.plots.selection import expect
-from bayes_coxiv.plots.sheet import Panels, Sheet, set_title
-from bayes_coxiv.plots.ticks import percent
+from bayes_coxiv.plots.drawing.selection import expect
+from bayes_coxiv.plots.drawing.sheet import Panels, Sheet, set_title
+from bayes_coxiv.plots.drawing.ticks import percent
 
 
 def plot_predictive(

@@ -3,13 +3,13 @@
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from bayes_coxiv.analysis.rho_profile import RhoProfile
-from bayes_coxiv.plots.colours import AMBER, BAND, GREY, INK, METHOD_COLOURS
-from bayes_coxiv.plots.intervals import RATIO_COLUMNS
-from bayes_coxiv.plots.ratio_axis import ratio_limits, set_ratio_axis
-from bayes_coxiv.plots.selection import expect
-from bayes_coxiv.plots.sheet import Panels, Sheet
-from bayes_coxiv.plots.ticks import percent, plain
+from bayes_coxiv.analysis.sensitivity.rho_profile import RhoProfile
+from bayes_coxiv.plots.drawing.colours import AMBER, BAND, GREY, INK, METHOD_COLOURS
+from bayes_coxiv.plots.drawing.intervals import RATIO_COLUMNS
+from bayes_coxiv.plots.drawing.ratio_axis import ratio_limits, set_ratio_axis
+from bayes_coxiv.plots.drawing.selection import expect
+from bayes_coxiv.plots.drawing.sheet import Panels, Sheet
+from bayes_coxiv.plots.drawing.ticks import percent, plain
 
 _DEEPEST = 25
 

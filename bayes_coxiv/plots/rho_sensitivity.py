@@ -7,13 +7,13 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy.ndimage import gaussian_filter1d
 
-from bayes_coxiv.analysis.prior_rows import PriorRow
-from bayes_coxiv.analysis.rho_sensitivity import RhoSensitivity, mark, rows_of
-from bayes_coxiv.plots.colours import INK, METHOD_COLOURS
-from bayes_coxiv.plots.intervals import RATIO_COLUMNS, Line, draw_intervals, inches
-from bayes_coxiv.plots.selection import expect
-from bayes_coxiv.plots.sheet import Panels, Sheet
-from bayes_coxiv.plots.ticks import percent
+from bayes_coxiv.analysis.sensitivity.prior_rows import PriorRow
+from bayes_coxiv.analysis.sensitivity.rho_priors import RhoSensitivity, mark, rows_of
+from bayes_coxiv.plots.drawing.colours import INK, METHOD_COLOURS
+from bayes_coxiv.plots.drawing.intervals import RATIO_COLUMNS, Line, draw_intervals, inches
+from bayes_coxiv.plots.drawing.selection import expect
+from bayes_coxiv.plots.drawing.sheet import Panels, Sheet
+from bayes_coxiv.plots.drawing.ticks import percent
 
 _EDGES = np.linspace(-1, 1, 801)
 _RHO = (_EDGES[1:] + _EDGES[:-1]) / 2

@@ -2,13 +2,13 @@
 
 from matplotlib.figure import Figure
 
-from bayes_coxiv.analysis.sigma_sensitivity import SigmaSensitivity
-from bayes_coxiv.plots.colours import METHOD_COLOURS, REFERENCE
-from bayes_coxiv.plots.intervals import RATIO_COLUMNS
-from bayes_coxiv.plots.ratio_axis import ratio_limits, set_ratio_axis
-from bayes_coxiv.plots.selection import expect
-from bayes_coxiv.plots.sheet import Panels, Sheet, set_title
-from bayes_coxiv.plots.ticks import percent, plain
+from bayes_coxiv.analysis.sensitivity.sigma import SigmaSensitivity
+from bayes_coxiv.plots.drawing.colours import METHOD_COLOURS, REFERENCE
+from bayes_coxiv.plots.drawing.intervals import RATIO_COLUMNS
+from bayes_coxiv.plots.drawing.ratio_axis import ratio_limits, set_ratio_axis
+from bayes_coxiv.plots.drawing.selection import expect
+from bayes_coxiv.plots.drawing.sheet import Panels, Sheet, set_title
+from bayes_coxiv.plots.drawing.ticks import percent, plain
 
 
 def plot_sigma_sensitivity(result: SigmaSensitivity, *, ax: Panels = None) -> Figure:

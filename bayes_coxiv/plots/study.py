@@ -7,10 +7,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
-from bayes_coxiv.plots.colours import GREY, INK, METHOD_COLOURS, REFERENCE
-from bayes_coxiv.plots.selection import expect, wrap
-from bayes_coxiv.plots.sheet import Panels, Sheet, set_title
-from bayes_coxiv.plots.ticks import RoomyLocator
+from bayes_coxiv.plots.drawing.colours import GREY, INK, METHOD_COLOURS, REFERENCE
+from bayes_coxiv.plots.drawing.selection import expect, wrap
+from bayes_coxiv.plots.drawing.sheet import Panels, Sheet, set_title
+from bayes_coxiv.plots.drawing.ticks import RoomyLocator
 from bayes_coxiv.simulation.result import Study
 
 _PANELS = {

@@ -11,11 +11,11 @@ from matplotlib.lines import Line2D
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._estimators import estimator_of
-from bayes_coxiv.analysis.effects import effects
+from bayes_coxiv.analysis.effects.population_effects import effects
 from bayes_coxiv.analysis.inputs import read_numbers
 from bayes_coxiv.design.design import Layout
-from bayes_coxiv.plots.colours import BAND, INK, REFERENCE, colour_of
-from bayes_coxiv.plots.outcomes import (
+from bayes_coxiv.plots.drawing.colours import BAND, INK, REFERENCE, colour_of
+from bayes_coxiv.plots.drawing.outcomes import (
     EventName,
     cause_names,
     curve_name,
@@ -24,8 +24,8 @@ from bayes_coxiv.plots.outcomes import (
     scale_shares,
     sentence,
 )
-from bayes_coxiv.plots.sheet import Panels, Sheet, set_title
-from bayes_coxiv.plots.ticks import percent
+from bayes_coxiv.plots.drawing.sheet import Panels, Sheet, set_title
+from bayes_coxiv.plots.drawing.ticks import percent
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.public import AnyFit, require_fit
 

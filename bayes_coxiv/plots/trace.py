@@ -11,10 +11,10 @@ from matplotlib.lines import Line2D
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._estimators import SAMPLER_NAMES, estimator_of
 from bayes_coxiv.analysis.comparison import label_fits, labels_of
-from bayes_coxiv.plots.collection import collection_on
-from bayes_coxiv.plots.colours import SKY, colour_of
-from bayes_coxiv.plots.selection import describe, select
-from bayes_coxiv.plots.sheet import Panels, Sheet, set_title
+from bayes_coxiv.plots.drawing.collection import collection_on
+from bayes_coxiv.plots.drawing.colours import SKY, colour_of
+from bayes_coxiv.plots.drawing.selection import describe, select
+from bayes_coxiv.plots.drawing.sheet import Panels, Sheet, set_title
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.public import AnyFit, unwrapped

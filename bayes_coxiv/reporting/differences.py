@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_coxiv.analysis.effects import overall_doubt
+from bayes_coxiv.analysis.effects.population_effects import overall_doubt
 from bayes_coxiv.design.design import Layout
 from bayes_coxiv.reporting.results import Results
 from bayes_coxiv.reporting.wording import cause_name, listed, points

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_coxiv.analysis.rho_sensitivity import prior_doubts
+from bayes_coxiv.analysis.sensitivity.rho_priors import prior_doubts
 from bayes_coxiv.reporting.results import Results
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")

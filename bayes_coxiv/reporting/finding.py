@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv.design.design import Layout
-from bayes_coxiv.plots.intervals import RATIO_COLUMNS
-from bayes_coxiv.plots.ratio_axis import ratio_texts
+from bayes_coxiv.plots.drawing.intervals import RATIO_COLUMNS
+from bayes_coxiv.plots.drawing.ratio_axis import ratio_texts
 from bayes_coxiv.reporting.concerns import Rank, concerns
 from bayes_coxiv.reporting.differences import middle_time, time_phrase
 from bayes_coxiv.reporting.ratios import effect_scopes, term_ratios

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.analysis.describe import DIFFERENCE, worded
+from bayes_coxiv.analysis.by_arm.describe import DIFFERENCE, worded
 from bayes_coxiv.results.display import Page, Summary, number
 
 _MOST_DECIMALS = 6

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from bayes_coxiv.analysis.instrument_checks import partial_r_squared
+from bayes_coxiv.analysis.checks.instrument_checks import partial_r_squared
 from bayes_coxiv.analysis.intention_to_treat.contrasts import Contrast, contrasts_of
 from bayes_coxiv.design.checks.strength import WEAK_F, partial_f
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.formula.parts import label_of
-from bayes_coxiv.plots.intervals import RATIO_COLUMNS
-from bayes_coxiv.plots.ratio_axis import ratio_texts
+from bayes_coxiv.plots.drawing.intervals import RATIO_COLUMNS
+from bayes_coxiv.plots.drawing.ratio_axis import ratio_texts
 from bayes_coxiv.reporting.differences import outcomes, share_name
 from bayes_coxiv.reporting.results import Results
 from bayes_coxiv.reporting.wording import cause_name, listed, points

@@ -1,7 +1,7 @@
 """A methods paragraph, made from what the fits and the analyses record."""
 
 from bayes_coxiv._estimators import estimator_of
-from bayes_coxiv.analysis.arms import without_coding
+from bayes_coxiv.analysis.by_arm.arms import without_coding
 from bayes_coxiv.families.copulas import COPULAS
 from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.reporting.results import Results

@@ -13,9 +13,9 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv._estimators import SAMPLER_NAMES, estimator_of
 from bayes_coxiv._notes import texts
 from bayes_coxiv._progress import busy
-from bayes_coxiv.analysis.refits import doubts_by_refit, own_doubts
-from bayes_coxiv.analysis.rho_profile import tipping_sentences
-from bayes_coxiv.analysis.rho_sensitivity import prior_doubts
+from bayes_coxiv.analysis.sensitivity.refits import doubts_by_refit, own_doubts
+from bayes_coxiv.analysis.sensitivity.rho_priors import prior_doubts
+from bayes_coxiv.analysis.sensitivity.rho_profile import tipping_sentences
 from bayes_coxiv.analysis.trial.hazard_ratio import MEANING
 from bayes_coxiv.reporting import tables
 from bayes_coxiv.reporting.concerns import Rank, concerns, of_refits

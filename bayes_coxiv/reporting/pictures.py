@@ -5,8 +5,8 @@ from matplotlib.figure import Figure
 
 from bayes_coxiv._progress import busy
 from bayes_coxiv.plots.anchored import plot_anchored
-from bayes_coxiv.plots.canvas import as_png, offscreen
 from bayes_coxiv.plots.copula_sensitivity import plot_copula_sensitivity
+from bayes_coxiv.plots.drawing.canvas import as_png, offscreen
 from bayes_coxiv.plots.em import plot_em
 from bayes_coxiv.plots.forest import plot_forest
 from bayes_coxiv.plots.kaplan_meier import plot_kaplan_meier

@@ -11,7 +11,7 @@ from bayes_coxiv.analysis.trial.draws import trial_draws
 from bayes_coxiv.analysis.trial.hazard_ratio import trial_summary
 from bayes_coxiv.analysis.trial.imagined import ImaginedTrial
 from bayes_coxiv.design.design import Layout
-from bayes_coxiv.plots.ratio_axis import ratio_texts
+from bayes_coxiv.plots.drawing.ratio_axis import ratio_texts
 from bayes_coxiv.reporting.wording import cause_name, listed
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.point import Point

@@ -10,17 +10,22 @@ import pandas as pd
 
 from bayes_coxiv._errors import InputError, collected, warn
 from bayes_coxiv._estimators import estimator_of
+from bayes_coxiv.analysis.by_arm.describe import DIFFERENCE, describe
+from bayes_coxiv.analysis.by_arm.instrument_effects import instrument_effects
+from bayes_coxiv.analysis.checks.diagnostics import diagnose
 from bayes_coxiv.analysis.comparison import compare, label_fits
-from bayes_coxiv.analysis.copula_sensitivity import CopulaSensitivity, copula_sensitivity
-from bayes_coxiv.analysis.describe import DIFFERENCE, describe
-from bayes_coxiv.analysis.diagnostics import diagnose
-from bayes_coxiv.analysis.effects import check_doses, doses_of, effects, overall_doubt
+from bayes_coxiv.analysis.effects.population_effects import (
+    check_doses,
+    doses_of,
+    effects,
+    overall_doubt,
+)
 from bayes_coxiv.analysis.inputs import read_times
-from bayes_coxiv.analysis.instrument_effects import instrument_effects
 from bayes_coxiv.analysis.intention_to_treat.by_arm import intention_to_treat
-from bayes_coxiv.analysis.rho_profile import RhoProfile, rho_profile
-from bayes_coxiv.analysis.rho_sensitivity import RhoSensitivity, rho_sensitivity
-from bayes_coxiv.analysis.sigma_sensitivity import SigmaSensitivity, sigma_sensitivity
+from bayes_coxiv.analysis.sensitivity.copula import CopulaSensitivity, copula_sensitivity
+from bayes_coxiv.analysis.sensitivity.rho_priors import RhoSensitivity, rho_sensitivity
+from bayes_coxiv.analysis.sensitivity.rho_profile import RhoProfile, rho_profile
+from bayes_coxiv.analysis.sensitivity.sigma import SigmaSensitivity, sigma_sensitivity
 from bayes_coxiv.analysis.trial.hazard_ratio import trial_summary
 from bayes_coxiv.inference.anchored.agreement import checked
 from bayes_coxiv.inference.anchored.fit import fit_anchored

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bayes_coxiv.analysis.arms import without_coding
+from bayes_coxiv.analysis.by_arm.arms import without_coding
+from bayes_coxiv.analysis.by_arm.describe import worded
 from bayes_coxiv.analysis.comparison import CONDITIONAL, LIKE_FOR_LIKE, TRIAL
-from bayes_coxiv.analysis.describe import worded
 from bayes_coxiv.model.parameters import full_name, is_hazard
 from bayes_coxiv.plots.diagnostics import CHECK_NAMES
-from bayes_coxiv.plots.intervals import RATIO_COLUMNS
-from bayes_coxiv.plots.ratio_axis import ratio_texts
+from bayes_coxiv.plots.drawing.intervals import RATIO_COLUMNS
+from bayes_coxiv.plots.drawing.ratio_axis import ratio_texts
 from bayes_coxiv.results.display import number, p_text
 
 _RATIO = "Hazard ratio (95%)"

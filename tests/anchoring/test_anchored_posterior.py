@@ -162,7 +162,7 @@ def test_sensitivity_stays_anchored_and_marks_a_prior_that_the_instrument_reject
 
 
 def test_a_rows_monte_carlo_error_is_its_spread_over_repeated_draws():
-    from bayes_coxiv.analysis.prior_rows import PriorRow
+    from bayes_coxiv.analysis.sensitivity.prior_rows import PriorRow
 
     rng, found, errors = np.random.default_rng(1), [], []
     for _ in range(200):

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_coxiv as civ
-from bayes_coxiv.analysis.instrument_checks import balance
+from bayes_coxiv.analysis.checks.instrument_checks import balance
 from bayes_coxiv.design.build import build_design
 from bayes_coxiv.design.new_data import NewData
 

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 import bayes_coxiv as civ
-from bayes_coxiv.plots.colours import METHOD_COLOURS
+from bayes_coxiv.plots.drawing.colours import METHOD_COLOURS
 
 COLUMN = 3.5
 LONG = "serum 25-hydroxyvitamin D at the first visit, $\\frac{ in $ per litre"

@@ -9,8 +9,8 @@ from matplotlib.colors import to_hex
 from matplotlib.text import Text
 
 import bayes_coxiv as civ
-from bayes_coxiv.plots.ratio_axis import ratio_texts, set_ratio_axis
-from bayes_coxiv.plots.ticks import RoomyLocator, use_plain_numbers
+from bayes_coxiv.plots.drawing.ratio_axis import ratio_texts, set_ratio_axis
+from bayes_coxiv.plots.drawing.ticks import RoomyLocator, use_plain_numbers
 
 RATIOS = ["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper"]
 NAME = '$\\frac{ & <é>/"$'

@@ -9,9 +9,9 @@ from fontTools.pens.ttGlyphPen import TTGlyphPen
 from matplotlib import font_manager
 
 from bayes_coxiv import FitWarning
-from bayes_coxiv.plots import fonts
-from bayes_coxiv.plots.canvas import as_png
-from bayes_coxiv.plots.sheet import Sheet
+from bayes_coxiv.plots.drawing import fonts
+from bayes_coxiv.plots.drawing.canvas import as_png
+from bayes_coxiv.plots.drawing.sheet import Sheet
 
 LABELS = ["年齢", "나이", "ρ ± σ"]
 

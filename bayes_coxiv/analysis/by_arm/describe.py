@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayes_coxiv.analysis.arms import instrument_arms
+from bayes_coxiv.analysis.by_arm.arms import instrument_arms
 from bayes_coxiv.coxiv import specification_of
 from bayes_coxiv.design.design import Design, Layout
 from bayes_coxiv.design.people import at_risk

@@ -13,8 +13,8 @@ from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv._notes import Note, texts
 from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis.inputs import effect_position, hazard_names
-from bayes_coxiv.analysis.prior_rows import PriorRow, refitted, reweighted
-from bayes_coxiv.analysis.refits import Refitted, doubts_by_refit, run_all
+from bayes_coxiv.analysis.sensitivity.prior_rows import PriorRow, refitted, reweighted
+from bayes_coxiv.analysis.sensitivity.refits import Refitted, doubts_by_refit, run_all
 from bayes_coxiv.columns.options import interval_level, resolve_seed
 from bayes_coxiv.coxiv import specification_of
 from bayes_coxiv.inference.posterior import sampling

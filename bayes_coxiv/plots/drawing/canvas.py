@@ -11,7 +11,7 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
-from bayes_coxiv.plots.fitting import FittedLayout
+from bayes_coxiv.plots.drawing.fitting import FittedLayout
 
 _OFFSCREEN = ContextVar("offscreen", default=False)
 

@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis.inputs import effect_position
-from bayes_coxiv.analysis.refits import Refitted, own_doubts, refit_mle, run_all
+from bayes_coxiv.analysis.sensitivity.refits import Refitted, own_doubts, refit_mle, run_all
 from bayes_coxiv.columns.options import choice, interval_level
 from bayes_coxiv.coxiv import specification_of
 from bayes_coxiv.families.copulas import COPULAS

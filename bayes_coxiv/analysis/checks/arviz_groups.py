@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._progress import busy
-from bayes_coxiv.analysis.predictive import replicable
+from bayes_coxiv.analysis.checks.predictive import replicable
 from bayes_coxiv.columns.options import choice, resolve_seed, whole_number
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.inference.priors.joint import JointPrior

@@ -7,9 +7,9 @@ import numpy as np
 import xarray
 from matplotlib.axes import Axes
 
-from bayes_coxiv.plots.collection import collection_on
-from bayes_coxiv.plots.ratio_axis import ratio_limits, ratio_texts, set_ratio_axis
-from bayes_coxiv.plots.selection import wrap
+from bayes_coxiv.plots.drawing.collection import collection_on
+from bayes_coxiv.plots.drawing.ratio_axis import ratio_limits, ratio_texts, set_ratio_axis
+from bayes_coxiv.plots.drawing.selection import wrap
 
 RATIO_COLUMNS = ["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper"]
 _LABEL_WIDTH = 26

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.plots.canvas import new_canvas, show_once
-from bayes_coxiv.plots.fitting import FittedLayout, Fitting, fit_within
-from bayes_coxiv.plots.fonts import choose_fonts
-from bayes_coxiv.plots.ticks import use_plain_numbers
+from bayes_coxiv.plots.drawing.canvas import new_canvas, show_once
+from bayes_coxiv.plots.drawing.fitting import FittedLayout, Fitting, fit_within
+from bayes_coxiv.plots.drawing.fonts import choose_fonts
+from bayes_coxiv.plots.drawing.ticks import use_plain_numbers
 
 Panels = Axes | Iterable[Axes] | np.ndarray | None
 """What `ax=` takes."""

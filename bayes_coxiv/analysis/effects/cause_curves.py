@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_coxiv.analysis.curves import Timeline
+from bayes_coxiv.analysis.effects.curves import Timeline
 from bayes_coxiv.design.people import DEATH, DEATH_AFTER_ILLNESS, People
 from bayes_coxiv.families.array_ops import NUMPY
 from bayes_coxiv.instrument.sampling import evenly

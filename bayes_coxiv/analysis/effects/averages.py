@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
-from bayes_coxiv.analysis.curves import AREA, DENSITY, NODES_PER_TREATED, SURVIVAL, Cohort, Timeline
+from bayes_coxiv.analysis.effects.curves import (
+    AREA,
+    DENSITY,
+    NODES_PER_TREATED,
+    SURVIVAL,
+    Cohort,
+    Timeline,
+)
 from bayes_coxiv.analysis.ridge import Ridge
 from bayes_coxiv.design.design import Layout
 from bayes_coxiv.design.people import DEATH, DEATH_AFTER_ILLNESS, People
@@ -83,7 +90,7 @@ class Averager:
         parameters = self._parameters
         centre = np.atleast_2d(self.theta).mean(axis=0)
         if parameters.layout.causes:
-            from bayes_coxiv.analysis.cause_curves import CauseCohort
+            from bayes_coxiv.analysis.effects.cause_curves import CauseCohort
 
             return CauseCohort(
                 parameters, people, self._times, centre, self._doses, self._treated, apart

@@ -6,10 +6,10 @@ import pandas as pd
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._progress import busy
 from bayes_coxiv._threads import limit_cores
-from bayes_coxiv.analysis import instrument_checks, model_checks
-from bayes_coxiv.analysis.covariate_form import covariate_form
-from bayes_coxiv.analysis.dose_shape import dose_shape, has_one_slope
-from bayes_coxiv.analysis.instrument_checks import Check
+from bayes_coxiv.analysis.checks import instrument_checks, model_checks
+from bayes_coxiv.analysis.checks.covariate_form import covariate_form
+from bayes_coxiv.analysis.checks.dose_shape import dose_shape, has_one_slope
+from bayes_coxiv.analysis.checks.instrument_checks import Check
 from bayes_coxiv.inference.anchored.agreement import against_instrument
 from bayes_coxiv.inference.mle.conclusion import rival_rho
 from bayes_coxiv.inference.mle.exact import fit_mle

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_coxiv.analysis import frailty
-from bayes_coxiv.analysis.frailty import Masses
+from bayes_coxiv.analysis.effects import frailty
+from bayes_coxiv.analysis.effects.frailty import Masses
 from bayes_coxiv.design.people import People
 from bayes_coxiv.model.parameters import Parameters
 

@@ -10,9 +10,14 @@ from numpy.typing import ArrayLike
 from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv._progress import busy
 from bayes_coxiv._threads import limit_cores
-from bayes_coxiv.analysis.averages import Averager, quantities
-from bayes_coxiv.analysis.effects import doses_of, overall_doubt, reading, times_of
-from bayes_coxiv.analysis.population import as_people
+from bayes_coxiv.analysis.effects.averages import Averager, quantities
+from bayes_coxiv.analysis.effects.population import as_people
+from bayes_coxiv.analysis.effects.population_effects import (
+    doses_of,
+    overall_doubt,
+    reading,
+    times_of,
+)
 from bayes_coxiv.columns.labels import fold
 from bayes_coxiv.columns.options import interval_level
 from bayes_coxiv.columns.table import column_names, raw_column

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from bayes_coxiv.analysis.instrument_checks import SIGNIFICANCE, Check, distinct_instruments
+from bayes_coxiv.analysis.checks.instrument_checks import SIGNIFICANCE, Check, distinct_instruments
 from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.design.design import Design, Scaling
 from bayes_coxiv.design.intervals import Grid

@@ -8,9 +8,9 @@ import pandas as pd
 from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv._progress import busy
 from bayes_coxiv._threads import limit_cores
-from bayes_coxiv.analysis.averages import Averager, quantities
+from bayes_coxiv.analysis.effects.averages import Averager, quantities
+from bayes_coxiv.analysis.effects.population import subgroups
 from bayes_coxiv.analysis.inputs import read_numbers, read_times
-from bayes_coxiv.analysis.population import subgroups
 from bayes_coxiv.columns.options import choice, interval_level
 from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.columns.values import level_label

@@ -14,7 +14,7 @@ from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv._notes import texts
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.inputs import effect_position, hazard_names, read_numbers
-from bayes_coxiv.analysis.refits import run_all
+from bayes_coxiv.analysis.sensitivity.refits import run_all
 from bayes_coxiv.columns.options import choice, interval_level
 from bayes_coxiv.coxiv import specification_of
 from bayes_coxiv.inference.mle.newton import Optimum, holding, maximise, move_to

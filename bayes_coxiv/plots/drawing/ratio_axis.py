@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from bayes_coxiv.plots.colours import REFERENCE
-from bayes_coxiv.plots.ticks import log_ticks, plain, use_log_scale
+from bayes_coxiv.plots.drawing.colours import REFERENCE
+from bayes_coxiv.plots.drawing.ticks import log_ticks, plain, use_log_scale
 
 _FARTHEST = math.log(1e8)
 

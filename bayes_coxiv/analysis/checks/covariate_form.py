@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bayes_coxiv.analysis.instrument_checks import SIGNIFICANCE, Check
-from bayes_coxiv.analysis.model_checks import LikelihoodFit, compare_added_terms, extend
+from bayes_coxiv.analysis.checks.instrument_checks import SIGNIFICANCE, Check
+from bayes_coxiv.analysis.checks.model_checks import LikelihoodFit, compare_added_terms, extend
 from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.design.spells import shares

@@ -8,9 +8,9 @@ import pandas as pd
 
 from bayes_coxiv._errors import InputError, collected, warn
 from bayes_coxiv._progress import busy
-from bayes_coxiv.analysis.effects import effects
+from bayes_coxiv.analysis.effects.population_effects import effects
 from bayes_coxiv.analysis.inputs import effect_position, hazard_names, read_numbers
-from bayes_coxiv.analysis.refits import Refitted, own_doubts, refit_mle, run_all
+from bayes_coxiv.analysis.sensitivity.refits import Refitted, own_doubts, refit_mle, run_all
 from bayes_coxiv.columns.options import between, interval_level
 from bayes_coxiv.coxiv import specification_of
 from bayes_coxiv.results.display import Page

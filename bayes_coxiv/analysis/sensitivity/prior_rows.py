@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_coxiv._notes import Note
-from bayes_coxiv.analysis.refits import own_doubts
+from bayes_coxiv.analysis.sensitivity.refits import own_doubts
 from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.inference.anchored.agreement import checked
 from bayes_coxiv.inference.posterior import sampling

@@ -1,0 +1,1 @@
+"""Survival and hazard ratios under each treatment, for a population or a person."""

@@ -1,0 +1,1 @@
+"""What the plots share: canvases, colours, axes and text that fits."""
