@@ -22,6 +22,7 @@ lint: $(VENV)/.lint $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python tools/plain_conditions.py bayes_coxiv
 
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict

@@ -1,7 +1,9 @@
 import os
+import re
 import subprocess
 import sys
 import tomllib
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -72,3 +74,10 @@ def test_the_versions_match():
     project = tomllib.loads((PROJECT / "pyproject.toml").read_text())["project"]
     assert project["version"] == civ.__version__
     assert f"version: {civ.__version__}\n" in (PROJECT / "CITATION.cff").read_text()
+
+
+def test_no_class_name_means_two_things():
+    sources = [path.read_text("utf-8") for path in Path(civ.__file__).parent.rglob("*.py")]
+    names = Counter(re.findall(r"(?m)^class (\w+)", "\n".join(sources)))
+    assert len(names) > 100
+    assert [name for name, count in names.items() if count > 1] == []

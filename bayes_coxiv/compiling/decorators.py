@@ -29,8 +29,9 @@ from bayes_coxiv._writable import probe_folder
 
 _PACKAGE = Path(__file__).parents[1]
 _GENERATES_CODE = re.compile(
-    r"^(import numba|from numba|from bayes_coxiv\.likelihood\.compiling )", re.MULTILINE
+    r"^(import numba|from numba|from bayes_coxiv\.compiling)", re.MULTILINE
 )
+_COMPILED_FOLDERS = (_PACKAGE / "compiling", _PACKAGE / "likelihood")
 _OWN_IMPORT = re.compile(r"^from bayes_coxiv\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 # Fused multiply-adds only: reordering would undo the rounding trick in `exp`.
 _OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy"}
@@ -39,11 +40,11 @@ _ONE_AT_A_TIME = threading.RLock()
 
 
 def compiled_sources() -> list[Path]:
-    """This folder's files, the others that generate machine code, and those that they import."""
+    """The files of those folders, the others that generate machine code, and their imports."""
     found = set()
     for path in _PACKAGE.rglob("*.py"):
         text = path.read_text(encoding="utf-8")
-        if path.is_relative_to(Path(__file__).parent) or _GENERATES_CODE.search(text):
+        if any(map(path.is_relative_to, _COMPILED_FOLDERS)) or _GENERATES_CODE.search(text):
             found.add(path)
             for module, names in _OWN_IMPORT.findall(text):
                 imported = _PACKAGE.joinpath(*module.split("."))

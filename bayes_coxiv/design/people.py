@@ -91,7 +91,7 @@ class People:
         return (self.event == 1) | (self.upper > self.time)
 
     @property
-    def fate(self) -> np.ndarray:
+    def outcome_code(self) -> np.ndarray:
         """A small code for what happened to each person, which is 0 if nothing did."""
         fate = self.failed * (1 if self.cause is None else 1 + self.cause)
         return fate if self.illness is None else np.maximum(fate, np.isfinite(self.illness))
@@ -106,7 +106,7 @@ class People:
         spells = None if self.spells is None else self.spells.take(rows)
         return People(**taken, spells=spells)
 
-    def changing(self, name: str, change: Callable[[np.ndarray, Any], np.ndarray]) -> "People":
+    def with_columns(self, name: str, change: Callable[[np.ndarray, Any], np.ndarray]) -> "People":
         """A copy with other `covariates` or `modifiers`, as `name` says.
 
         `change` takes the columns and an index of whose each row is, and returns the new columns.

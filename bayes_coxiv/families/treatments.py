@@ -356,7 +356,7 @@ def family_for(model: str, name: str, *, two_valued: bool) -> Family:
     return family
 
 
-def better_kind(
+def family_warnings(
     name: str, dose: np.ndarray, columns: np.ndarray, weight: np.ndarray, lowest: float
 ) -> list[str]:
     """A warning if a dose that is taken as normal clearly suits another kind."""

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from bayes_coxiv.columns.limits import MAX_LEVELS
 from bayes_coxiv.columns.values import MANY_VALUES, written
-from bayes_coxiv.files.numerals import Evidence, Numerals, decide_mark, read_numerals
+from bayes_coxiv.files.numerals import MarkEvidence, Numerals, decide_mark, read_numerals
 from bayes_coxiv.files.options import spell
 from bayes_coxiv.files.text import (
     MISSING,
@@ -39,7 +39,7 @@ _ISO_DATE = r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?$"
 
 
 @dataclass(frozen=True)
-class Cells:
+class ColumnCells:
     """This is a column's text and its reading as numbers, before the decimal mark is settled."""
 
     text: pa.Array
@@ -53,7 +53,7 @@ class Cells:
         return int(self.numerals.is_number.sum()) > self.strays
 
 
-def survey(name: str, text: pa.Array, notes: list[str]) -> Cells:
+def survey(name: str, text: pa.Array, notes: list[str]) -> ColumnCells:
     """Make the gaps missing and try every cell as a number."""
     if isinstance(text, pa.DictionaryArray):
         return _survey_dictionary(name, text, notes)
@@ -67,10 +67,10 @@ def survey(name: str, text: pa.Array, notes: list[str]) -> Cells:
         if _count_filled(blanked) < 2 * numbers:
             text = blanked
             notes.extend(doubts)
-    return Cells(text, numerals, strays=_count_filled(text) - numbers)
+    return ColumnCells(text, numerals, strays=_count_filled(text) - numbers)
 
 
-def _survey_dictionary(name: str, text: pa.DictionaryArray, notes: list[str]) -> Cells:
+def _survey_dictionary(name: str, text: pa.DictionaryArray, notes: list[str]) -> ColumnCells:
     """Survey only the distinct labels, which is enough if none of them is a number."""
     labels = text.dictionary.cast(pa.large_string())
     distinct = survey(name, labels, [])
@@ -98,7 +98,7 @@ def _all_match(text: pa.Array, pattern: str) -> bool:
 
 
 def read_cells(
-    name: str, cells: Cells, evidence: Evidence, typed: bool, notes: list[str]
+    name: str, cells: ColumnCells, evidence: MarkEvidence, typed: bool, notes: list[str]
 ) -> pd.Series:
     """Finish a surveyed column. `typed` says that the file itself stores it as text.
 
@@ -141,7 +141,7 @@ def read_cells(
     return column
 
 
-def _describe_ambiguity(name: str, cells: Cells) -> str:
+def _describe_ambiguity(name: str, cells: ColumnCells) -> str:
     numerals = cells.numerals
     at = int(np.argmax(numerals.ambiguous))
     return (
@@ -151,7 +151,7 @@ def _describe_ambiguity(name: str, cells: Cells) -> str:
     )
 
 
-def _padded_codes(name: str, cells: Cells, notes: list[str]) -> pd.Series | None:
+def _padded_codes(name: str, cells: ColumnCells, notes: list[str]) -> pd.Series | None:
     """Read digits such as 01, 02 and 17 as categories, or return None to leave them numbers."""
     if _MEASURED.match(name) or not _all_match(cells.text, r"^\d+$"):
         return None
@@ -169,7 +169,7 @@ def _padded_codes(name: str, cells: Cells, notes: list[str]) -> pd.Series | None
     return None
 
 
-def _respell(cells: Cells, values: np.ndarray) -> pa.Array:
+def _respell(cells: ColumnCells, values: np.ndarray) -> pa.Array:
     """Write 1,5 as 1.5, so that only the stray cells stand out as not being numbers."""
     unusual = pc.match_substring_regex(cells.text, r"[^-+.\deE]").fill_null(False)
     change = unusual.to_numpy(zero_copy_only=False) | (values != cells.numerals.point)

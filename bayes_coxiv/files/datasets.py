@@ -21,20 +21,20 @@ _TIMEOUT_SECONDS = 30
 
 
 @dataclass(frozen=True)
-class _Study:
+class _PublicStudy:
     file: str
     url: str
     sha256: str
 
 
 _STUDIES = {
-    "jtpa": _Study(
+    "jtpa": _PublicStudy(
         "clean_dataset_JTPA.csv",
         "https://raw.githubusercontent.com/GillesCrommen/DCC/"
         "86db86a542214318dfde95e41c6d86fc2c4eddc8/clean_dataset_JTPA.csv",
         "b013a9b8f957d93857fa7ad13b766f1f513f066fadf68800588fd9dbc8f86b29",
     ),
-    "vitd": _Study(
+    "vitd": _PublicStudy(
         "VitD.RData",
         "https://raw.githubusercontent.com/cran/ivtools/"
         "a15604198cc5b8cc9ae00c82e6640d1481e595bf/data/VitD.RData",
@@ -69,7 +69,7 @@ def load(name: str) -> pd.DataFrame:
     return read_table(_find(study) or _fetch(study))
 
 
-def _find(study: _Study) -> Path | None:
+def _find(study: _PublicStudy) -> Path | None:
     folder = os.environ.get(_FOLDER_VARIABLE)
     if not folder:
         return None
@@ -89,7 +89,7 @@ def _find(study: _Study) -> Path | None:
     return path
 
 
-def _fetch(study: _Study) -> Path:
+def _fetch(study: _PublicStudy) -> Path:
     import pooch
 
     try:

@@ -7,10 +7,10 @@ import pandas as pd
 import pyarrow as pa
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.files.cells import Cells, read_cells, survey
+from bayes_coxiv.files.cells import ColumnCells, read_cells, survey
 from bayes_coxiv.files.identifiers import read_identifiers
 from bayes_coxiv.files.names import wanted_columns
-from bayes_coxiv.files.numerals import Evidence
+from bayes_coxiv.files.numerals import MarkEvidence
 from bayes_coxiv.files.options import Options
 from bayes_coxiv.files.raw import Coded, RawTable, text_column
 from bayes_coxiv.files.text import read_factor, trim
@@ -25,11 +25,11 @@ def build_frame(table: RawTable, options: Options, notes: list[str]) -> pd.DataF
     names = wanted_columns(table.names, options)
     surveyed = _survey_columns(table, names, notes)
     marks = _proven_marks(table, names, list(surveyed.values()))
-    evidence = Evidence(given=options.decimal, proven=marks, delimiter=table.delimiter)
+    evidence = MarkEvidence(given=options.decimal, proven=marks, delimiter=table.delimiter)
 
     columns: dict[str, pd.Series | np.ndarray] = {}
     for name, column in surveyed.items():
-        if isinstance(column, Cells):
+        if isinstance(column, ColumnCells):
             columns[name] = read_cells(name, column, evidence, table.typed, notes)
         elif isinstance(column, Coded):
             columns[name] = column.codes if options.keep_codes else read_coded(name, column, notes)
@@ -52,7 +52,7 @@ def _survey_columns(table: RawTable, names: dict[int, str], notes: list[str]) ->
         if isinstance(column, pa.Array):
             identifiers = read_identifiers(column)
             column = survey(name, column, notes) if identifiers is None else identifiers
-        is_empty = isinstance(column, Cells) and column.text.null_count == len(column.text)
+        is_empty = isinstance(column, ColumnCells) and column.text.null_count == len(column.text)
         if headings[at] or not is_empty:
             surveyed[name] = column
     return surveyed
@@ -60,7 +60,7 @@ def _survey_columns(table: RawTable, names: dict[int, str], notes: list[str]) ->
 
 def _proven_marks(table: RawTable, names: dict[int, str], columns: list[Any]) -> set[str]:
     """Return the decimal marks that the file's columns of numbers prove to be in use."""
-    surveyed = [column for column in columns if isinstance(column, Cells)]
+    surveyed = [column for column in columns if isinstance(column, ColumnCells)]
     if any(cells.numerals.ambiguous.any() for cells in surveyed):
         # The columns that were not asked for may settle it.
         for at, column in enumerate(table.columns):

@@ -51,7 +51,7 @@ class Numerals:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class MarkEvidence:
     """This is what is known of the decimal mark from outside a column."""
 
     given: str | None
@@ -142,7 +142,7 @@ def _to_floats(cells: pa.Array) -> np.ndarray:
     return np.asarray(pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False))
 
 
-def decide_mark(numerals: Numerals, evidence: Evidence) -> Decision:
+def decide_mark(numerals: Numerals, evidence: MarkEvidence) -> Decision:
     """Decide the decimal mark: by the column's own cells, the user's word, or the other columns."""
     if not numerals.ambiguous.any():
         return Decision(".")
@@ -177,7 +177,7 @@ def _ambiguous_separators(numerals: Numerals) -> set[str]:
     return separators
 
 
-def _decide_from_file(numerals: Numerals, separator: str, evidence: Evidence) -> Decision:
+def _decide_from_file(numerals: Numerals, separator: str, evidence: MarkEvidence) -> Decision:
     """Decide for a column of delimited text that proves nothing itself."""
     usual = _MARK_BY_DELIMITER.get(evidence.delimiter)
     if len(evidence.proven) == 1:

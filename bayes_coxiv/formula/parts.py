@@ -71,7 +71,7 @@ class Formula:
     first_stage_strata: bool
     first_stage_intercept: bool
     rounding: Rounding | None
-    idle_removals: tuple[str, ...]
+    unmatched_removals: tuple[str, ...]
     """Terms that the hazard takes away without having had them."""
     censored: str | None = None
     """For `Competing`, the list of the statuses that mean censored. `event` is then the status."""
@@ -147,7 +147,7 @@ def parse_formula(formula: str) -> Formula:
         first_stage_strata=any(frozenset(term) in first_stage for term in strata),
         first_stage_intercept=frozenset() in first_stage,
         rounding=_rounding(outcome.get("rounded"), outcome.get("width")),
-        idle_removals=_idle_removals(outside, restore),
+        unmatched_removals=_idle_removals(outside, restore),
         censored=outcome.get("censored"),
         illness=(outcome["onset"], outcome["ill"]) if "ill" in outcome else None,
     )

@@ -26,7 +26,7 @@ _RIDGE = 5.0
 MOST_LOG_WEIGHT = 5.0
 
 
-class Predictors:
+class WorkingCox:
     """The adjustment's columns for a working Cox model, which is fitted on the pilot sample."""
 
     def __init__(self, design: Design, adjustment: Adjustment, pilot: Sample) -> None:
@@ -82,7 +82,7 @@ class Censoring:
         design: Design,
         duration: np.ndarray,
         instrument: np.ndarray,
-        predictors: Predictors,
+        predictors: WorkingCox,
         pilot: Sample,
     ) -> None:
         people = design.people

@@ -24,7 +24,7 @@ from bayes_coxiv.instrument import comparisons
 from bayes_coxiv.instrument.adjustment import Adjustment
 from bayes_coxiv.instrument.balance import imbalance_doubts
 from bayes_coxiv.instrument.cells import Cells, Stay, Windows, cell_edges, stays_of
-from bayes_coxiv.instrument.censoring import Censoring, Predictors
+from bayes_coxiv.instrument.censoring import Censoring, WorkingCox
 from bayes_coxiv.instrument.comparisons import Comparisons
 from bayes_coxiv.instrument.disagreement import disagreement_doubts
 from bayes_coxiv.instrument.equations import Equations
@@ -100,7 +100,7 @@ def _weigh(design: Design, each_effect: bool) -> Evidence:
     adjustment = Adjustment(design, pilot, *also_adjusted)
     index = instrument_index(design, adjustment)
     duration = time - people.entry
-    predictors = Predictors(design, adjustment, pilot)
+    predictors = WorkingCox(design, adjustment, pilot)
     stays = stays_of(design, duration)
     jobs: list[Callable[[], Any]] = [
         lambda: Censoring(design, duration, index.residual, predictors, pilot),
@@ -171,7 +171,7 @@ def _weigh(design: Design, each_effect: bool) -> Evidence:
     )
 
 
-def _working_risk(predictors: Predictors, stay: Stay) -> np.ndarray:
+def _working_risk(predictors: WorkingCox, stay: Stay) -> np.ndarray:
     """Everyone's relative risk of one cause, from their covariates."""
     duration = stay.stop if stay.start is None else stay.stop - stay.start
     return relative_risk(predictors.fit(duration, stay.failed)[0])

@@ -1,1 +1,1 @@
-"""The one likelihood: `integrand` defines it, and `kernel` is its compiled twin."""
+"""The one likelihood, which is the compiled twin of `model/`, and its PyTensor Op."""

@@ -186,5 +186,5 @@ def observed(people: People) -> dict[str, np.ndarray]:
         columns["illness"] = np.isfinite(people.illness).astype(float)
         columns["illness_time"] = np.minimum(people.illness, time)
     elif people.cause is not None:
-        columns["cause"] = people.fate.astype(float)
+        columns["cause"] = people.outcome_code.astype(float)
     return columns

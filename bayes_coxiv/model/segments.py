@@ -189,7 +189,7 @@ class _Cutter:
         self.layout = parameters.layout
         self.rows = np.arange(len(source))
         self.all_periods = range(len(self.layout.periods))
-        narrow = people.changing("covariates", lambda covariates, _: covariates[:0])
+        narrow = people.with_columns("covariates", lambda covariates, _: covariates[:0])
         self.people = replace(narrow, instruments=people.instruments[:0]).take(source)
         """Without the covariates and the instruments, which may be many."""
         self.modifiers = columns.modifier_columns(self.layout, self.people.by_spell())

@@ -5,7 +5,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from bayes_coxiv._notes import Note
-from bayes_coxiv.design.checks.strength import weakness
+from bayes_coxiv.design.checks.strength import weak_instrument_text
 from bayes_coxiv.reporting.results import Results
 from bayes_coxiv.reporting.wording import capitalised, fit_name, listed
 
@@ -129,9 +129,6 @@ def _signals(results: Results) -> list[_Signal]:
         known |= {"instrument_agrees", "instrument_supports"}
     if results.lead.saying("contradicted"):
         known.add("instrument_supports")
-    layout = results.lead.layout
-    if layout.per_level and len(layout.instruments.names) < len(layout.dose_labels):
-        known.add("overidentification")  # with an arm for each level, it tests only the model
     if results.changes_with_time:
         known.add("proportional_hazards")
     return signals + [
@@ -203,7 +200,7 @@ def _merged(results: Results, rank: Rank, signals: list[_Signal]) -> Concern:
 def _weak(results: Results, signals: list[_Signal]) -> str:
     """One warning for all that follows from an instrument that says too little."""
     design = results.lead.spec.design
-    weak = "" if design.rows is None else weakness(design).strip()
+    weak = "" if design.rows is None else weak_instrument_text(design).strip()
     unbounded = [signal.text for signal in signals if signal.code == "unbounded"]
     if unbounded and not weak:  # too few events, or too few arms for the effects
         sentences = unbounded[:1]

@@ -105,7 +105,7 @@ def test_a_declared_censoring_level_needs_no_rows(tmp_path):
     ):
         design = build_design(f"Competing(time, {source}, censored='censor')" + RIGHT, table)
         assert design.layout.causes == ("discharged", "died")
-        np.testing.assert_array_equal(design.people.fate, data["status"])
+        np.testing.assert_array_equal(design.people.outcome_code, data["status"])
     with pytest.raises(civ.InputError, match=r"nobody is censored, write censored=\[\]"):
         warnings_of("Competing(time, s, censored='censor')", labelled(data, *labels))
     design = build_design("Competing(time, s, censored=[])" + RIGHT, labelled(data, *labels))

@@ -36,7 +36,7 @@ def server(tmp_path, monkeypatch):
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.requests, server.status, server.content = 0, 200, CONTENT
         url = f"http://127.0.0.1:{server.server_port}/study.csv"
-        study = datasets._Study("study.csv", url, hashlib.sha256(CONTENT).hexdigest())
+        study = datasets._PublicStudy("study.csv", url, hashlib.sha256(CONTENT).hexdigest())
         monkeypatch.setattr(datasets, "_STUDIES", {"jtpa": study})
         monkeypatch.setattr(pooch, "os_cache", lambda name: tmp_path / "cache")
         monkeypatch.setenv("no_proxy", "127.0.0.1")

@@ -16,7 +16,7 @@ from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.coxiv import specification_of
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.adjustment import Adjustment
-from bayes_coxiv.instrument.censoring import Censoring, Predictors
+from bayes_coxiv.instrument.censoring import Censoring, WorkingCox
 from bayes_coxiv.instrument.clusters import BiasReduced
 from bayes_coxiv.instrument.follow_up import follow_up
 from bayes_coxiv.instrument.g_estimation import GEstimator
@@ -146,7 +146,9 @@ class _Study:
         time = self._follow_up.time
         if people.illness is not None and layout.delayed_entry:  # to enter is to be still well
             time = np.minimum(time, people.illness)
-            first_events = design.with_people(time=time, upper=time, event=1.0 * (people.fate > 0))
+            first_events = design.with_people(
+                time=time, upper=time, event=1.0 * (people.outcome_code > 0)
+            )
             self._g = GEstimator(first_events, time, index)
         else:
             self._g = GEstimator(design, time, index)
@@ -158,7 +160,7 @@ class _Study:
 
     def _censoring_model(self, design: Design) -> Censoring:
         duration = self._follow_up.time - design.people.entry
-        predictors = Predictors(design, self._adjustment, self._pilot)
+        predictors = WorkingCox(design, self._adjustment, self._pilot)
         return Censoring(design, duration, self._index.residual, predictors, self._pilot)
 
     def _weighted_arms(self, censoring: Censoring) -> list[Arm]:

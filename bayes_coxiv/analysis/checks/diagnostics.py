@@ -63,11 +63,7 @@ def diagnose(fit: AnyFit) -> pd.DataFrame:
             checks["reduced_form"] = instrument_checks.reduced_form(
                 design, None if layout.effect_varies else estimate[fit.parameters.effects]
             )
-            checks["overidentification"] = "there is only one instrument"
-            if len(instrument_checks.distinct_instruments(design)[0]) > 1:
-                checks["overidentification"] = (
-                    model_checks.overidentification(fitted) or "its fit did not converge"
-                )
+            checks["overidentification"] = _overidentification(fitted)
         checks |= _form_of_the_hazard(fitted)
         if spec.has_instrument:
             checks["instrument_information"] = (
@@ -91,6 +87,16 @@ def diagnose(fit: AnyFit) -> pd.DataFrame:
         f"Not done: {name}, since {why}." for name, why in checks.items() if isinstance(why, str)
     ]
     return NotedFrame.of(table, f"Checks of {fit.formula}", notes)
+
+
+def _overidentification(fitted: model_checks.LikelihoodFit) -> Check | str:
+    design = fitted.spec.design
+    instruments = len(instrument_checks.distinct_instruments(design)[0])
+    if instruments == 1:
+        return "there is only one instrument"
+    if design.layout.per_level and instruments < len(design.layout.dose_labels):
+        return "each instrument is needed for one of the treatment's levels"
+    return model_checks.overidentification(fitted) or "its fit did not converge"
 
 
 def _form_of_the_hazard(fitted: model_checks.LikelihoodFit) -> dict[str, Check | str]:

@@ -10,7 +10,7 @@ from bayes_coxiv.analysis.sensitivity.refits import own_doubts
 from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.inference.anchored.agreement import checked
 from bayes_coxiv.inference.posterior import sampling
-from bayes_coxiv.inference.posterior.doubts import LEAST_ESS, piles_up, shape_doubts
+from bayes_coxiv.inference.posterior.doubts import LEAST_ESS, rho_at_boundary, shape_doubts
 from bayes_coxiv.inference.posterior.samplers.importance import PARETO_LIMIT, resample, smooth
 from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.inference.priors.reading import Prior, read_prior
@@ -146,7 +146,7 @@ def _is_precise(row: PriorRow) -> bool:
 def _resampled(base: Draws, spec: Specification, row: PriorRow) -> Draws:
     """A stand-in for a fit with the row's prior, on which to make that fit's checks."""
     natural = base.natural[resample(row.weight, len(row.weight), np.random.default_rng(0))]
-    findings = base.findings | {"boundary": piles_up(JointPrior(spec), natural)}
+    findings = base.findings | {"boundary": rho_at_boundary(JointPrior(spec), natural)}
     notes = (*spec.notes, *shape_doubts(findings, base.anchored))
     return replace(base, spec=spec, natural=natural, findings=findings, notes=notes)
 

@@ -244,5 +244,5 @@ def name_warnings(
     return [
         f"The formula takes away {name!r}, which is not among its terms, so that does nothing. "
         "Put backticks around a name with a hyphen, and write a difference as I(a - b)."
-        for name in parsed.idle_removals
+        for name in parsed.unmatched_removals
     ]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from bayes_coxiv.design.design import Design, first_stage_columns
-from bayes_coxiv.families.treatments import better_kind
+from bayes_coxiv.families.treatments import family_warnings
 
 _ENOUGH = 5_000
 
@@ -21,4 +21,4 @@ def dose_doubts(design: Design) -> list[str]:
     columns = stage.first_stage.standardise(first_stage_columns(stage, some))
     weight = some.weight if layout.weight_type == "frequency" else some.weight / some.weight.mean()
     lowest = float(people.treatment.min())
-    return better_kind(layout.treatment.names[0], some.treatment, columns, weight, lowest)
+    return family_warnings(layout.treatment.names[0], some.treatment, columns, weight, lowest)

@@ -99,7 +99,7 @@ def partial_f(design: Design) -> tuple[float, float]:
     return f, float(fdtrc(len(effect), stage.freedom, f))
 
 
-def weakness(design: Design) -> str:
+def weak_instrument_text(design: Design) -> str:
     """A sentence if the partial F is under 10 (Staiger and Stock 1997), and otherwise nothing."""
     if not design.layout.instruments.names:
         return ""
@@ -111,7 +111,7 @@ def weakness(design: Design) -> str:
 
 def weak_instrument(design: Design) -> list[Note]:
     """Warn of a weak instrument, and say what to report instead."""
-    weak = weakness(design)
+    weak = weak_instrument_text(design)
     advice = (
         "With a weak instrument the model's estimate rests on normality more than on the data. "
         "Report model.fit_anchored(), whose interval allows for that."

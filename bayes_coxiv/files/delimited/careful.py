@@ -35,7 +35,7 @@ _END_MARKER = "\uffff"
 _FIELD_LIMIT_LOCK = threading.Lock()
 
 
-class Layout(NamedTuple):
+class FileLayout(NamedTuple):
     """A layout gives the names of a file's columns, and the character between its cells."""
 
     names: list[str]
@@ -88,7 +88,7 @@ def _check_cell_count(content: bytes, delimiter: str, lines: int, width: int) ->
     check_shape(rows, width)
 
 
-def plain_layout(top: bytes, options: Options) -> Layout | None:
+def plain_layout(top: bytes, options: Options) -> FileLayout | None:
     """Return the layout if a file's first lines are a header and then only data, or else None."""
     notes: list[str] = []
     sample = list(_lines(top, choose_encoding(top, None, notes)))
@@ -102,7 +102,7 @@ def plain_layout(top: bytes, options: Options) -> Layout | None:
     first_line = next(csv.reader(sample[:1], delimiter=delimiter, strict=True))
     if [cell.strip() for cell in first_line] != names:
         return None
-    return Layout(names, delimiter)
+    return FileLayout(names, delimiter)
 
 
 def _lines(content: bytes, encoding: str) -> Iterator[str]:

@@ -10,7 +10,7 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import Check, Note, doubt
 from bayes_coxiv._progress import progress
 from bayes_coxiv._threads import limit_cores
-from bayes_coxiv.design.checks.strength import weakness
+from bayes_coxiv.design.checks.strength import weak_instrument_text
 from bayes_coxiv.inference.anchored.implied import implied_slopes
 from bayes_coxiv.inference.anchored.over_time import effect_over_time
 from bayes_coxiv.instrument.evidence import Evidence, evidence_of
@@ -237,6 +237,6 @@ def _anchored_notes(agreement: Agreement, evidence: Evidence) -> list[Note]:
 def _with_standing(fit: _Fit, standing: str, text: str) -> _Fit:
     """The fit with this warning first. A weak instrument is the same cause, and so joins it."""
     if fit.saying("weak_instrument"):
-        text = weakness(fit.spec.design) + text
+        text = weak_instrument_text(fit.spec.design) + text
     notes = (*doubt(standing, text), *fit.apart_from("weak_instrument"))
     return replace(fit, notes=notes, findings=fit.findings | {"standing": standing})

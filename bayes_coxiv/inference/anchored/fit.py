@@ -134,7 +134,7 @@ def effects_left_out(layout: Layout, overall: bool) -> tuple[str, ...]:
 def with_one_effect(spec: Specification) -> Specification:
     """The model without the treatment's interactions, periods and separate levels."""
     design = spec.design.with_layout(effect_breaks=(), modifiers=Scaling.empty(), per_level=False)
-    people = design.people.changing("modifiers", lambda columns, _: columns[:0])
+    people = design.people.with_columns("modifiers", lambda columns, _: columns[:0])
     return replace(spec, design=replace(design, rows=people))
 
 

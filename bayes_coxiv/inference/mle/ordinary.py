@@ -36,7 +36,7 @@ def with_covariates(design: Design, names: list[str], values: np.ndarray) -> Des
     joined = Scaling(
         (*old.names, *new.names), np.append(old.centre, new.centre), np.append(old.scale, new.scale)
     )
-    people = people.changing(
+    people = people.with_columns(
         "covariates",
         lambda columns, whose: np.vstack([columns, values[:, whose] if by_person else values]),
     )

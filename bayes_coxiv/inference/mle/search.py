@@ -108,7 +108,7 @@ def subsample(likelihood: Likelihood) -> Likelihood | None:
     design = likelihood.design
     if len(weight) <= 1.5 * _SUBSAMPLE:
         return None
-    fate = design.people.fate[likelihood.source]
+    fate = design.people.outcome_code[likelihood.source]
     kept = []
     weights = []
     groups = int(fate.max()) + 1

@@ -60,7 +60,7 @@ def importance_doubts(findings: dict[str, Any]) -> list[Note]:
     return []
 
 
-def piles_up(prior: JointPrior, natural: np.ndarray) -> bool:
+def rho_at_boundary(prior: JointPrior, natural: np.ndarray) -> bool:
     """Whether the data press ρ against ±1, in a way that its prior does not."""
     if not prior.spec.has_instrument:
         return False

@@ -19,7 +19,7 @@ from bayes_coxiv.inference.posterior.callback import log_density
 from bayes_coxiv.inference.posterior.doubts import (
     chain_doubts,
     importance_doubts,
-    piles_up,
+    rho_at_boundary,
     shape_doubts,
 )
 from bayes_coxiv.inference.posterior.log_posterior import LogPosterior
@@ -117,7 +117,7 @@ def sample(
 
     spec = prior.spec
     natural = natural.reshape(-1, natural.shape[-1])
-    findings |= {"second_mode": prepared.rival, "boundary": piles_up(prior, natural)}
+    findings |= {"second_mode": prepared.rival, "boundary": rho_at_boundary(prior, natural)}
     notes = list(spec.notes)
     if anchored:
         settings |= {"anchored": True, "overall": bool(overall)}
