@@ -69,8 +69,13 @@ def instrument_effects(case):
     table, notes = estimates(found), " ".join(found.attrs["notes"])
     if "rows are empty" in notes:
         table = table[table["estimate"].notna().groupby("time").transform("any")]
-    # The G-estimate inverts a test, so it may have no root or no bound, and then shows that.
-    return table.drop("treated_log_hazard_ratio", level="quantity", errors="ignore")
+    is_g_estimate = table.index.get_level_values("quantity") == "treated_log_hazard_ratio"
+    explained = np.zeros(len(table), dtype=bool)
+    if "its equation has no root" in notes:
+        explained |= table["estimate"].isna().to_numpy()
+    if "a limit of the G-estimate is infinite" in notes:
+        explained |= np.isinf(table[["lower", "upper"]]).any(axis=1).to_numpy()
+    return table[~(is_g_estimate & explained)]
 
 
 def describe(case):

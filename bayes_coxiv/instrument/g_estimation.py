@@ -2,7 +2,8 @@
 
 At a time t, ψ solves Σ (z − E[z | x]) S(t | x, z, w)^exp(−ψw) = 0, where the second factor is the
 survival that a person would have had untreated. S comes from a Cox model, whose error the test
-allows for.
+allows for. Both models are linear in the covariates, with any curves and products that the
+instrument is seen to depend on.
 """
 
 import math
@@ -11,7 +12,7 @@ import numpy as np
 from scipy.special import expit
 
 from bayes_coxiv.design.design import Design
-from bayes_coxiv.instrument.adjustment import pseudo_inverse
+from bayes_coxiv.instrument.adjustment import Adjustment, pseudo_inverse
 from bayes_coxiv.instrument.index import Index
 from bayes_coxiv.instrument.moments import covariance_of_totals
 from bayes_coxiv.instrument.regression import Cox, RiskSets, logistic
@@ -21,6 +22,7 @@ _GRID = np.sinh(np.linspace(-1, 1, 41) * math.asinh(5 / 0.3)) * 0.3
 _DEGENERATE = 1e-4
 _MOST_ENTRY_WEIGHT = 5.0
 _MOST_DUMMIES = 60
+_PREDICTS_Z = 3.0
 
 
 class GEstimator:
@@ -31,11 +33,14 @@ class GEstimator:
             entry. It is 1 where the treatment starts at entry, and so selected nobody.
     """
 
-    def __init__(self, design: Design, time: np.ndarray, index: Index) -> None:
+    def __init__(
+        self, design: Design, time: np.ndarray, index: Index, adjustment: Adjustment
+    ) -> None:
         layout, people = design.layout, design.people
         self._design = design
         self._dose = people.treatment / layout.treatment.scale[0]
         covariates = layout.covariates.standardise(people.covariates)
+        covariates = np.vstack([covariates, _terms_that_predict(design, index, adjustment)])
         instrument = (index.values - index.values.min()) / np.ptp(index.values)
         self._fit_survival(time, covariates, instrument, index.is_trial(design))
         self.entry_weight = np.ones(len(people))
@@ -151,3 +156,27 @@ class GEstimator:
         numbers = [estimate, se / abs(slope), min(limits or [math.nan]), max(limits or [math.nan])]
         estimate, se, lower, upper = np.divide(numbers, self._design.layout.treatment.scale[0])
         return estimate, se, lower, upper, len(limits) > 2
+
+
+def _terms_that_predict(design: Design, index: Index, adjustment: Adjustment) -> np.ndarray:
+    """The adjustment's curves and products that predict the instrument, beyond the plain terms.
+
+    Each has a robust score test. Those that pass are returned standardised, one to a row.
+    """
+    people = design.people
+    plain, further = np.split(adjustment.columns, [len(people.covariates)])
+    if not len(further):
+        return further
+
+    def fitted(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        inverse = pseudo_inverse(adjustment.products(columns, columns))[0]
+        return adjustment.products(values, columns) @ inverse @ columns
+
+    further = further - fitted(further, plain)
+    spread = np.sqrt(further**2 @ people.weight / people.weight.sum())
+    further = further[spread > 1e-8] / spread[spread > 1e-8, None]
+    if not len(further):
+        return further
+    scores = further * (index.residual + fitted(index.values[None], further))
+    variances = np.diag(covariance_of_totals(design, scores))
+    return further[(scores @ people.weight) ** 2 > _PREDICTS_Z**2 * variances]

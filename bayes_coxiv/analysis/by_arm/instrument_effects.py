@@ -111,8 +111,8 @@ def instrument_effects(model: Any, times: Any = None, *, level: float = 0.95) ->
             f"The set for {', '.join(split)} is in two pieces at some time, as happens with a "
             "weak instrument. Its hull is shown."
         )
-    if _G_ESTIMATE in names and any(np.isnan(at[_G_ESTIMATE].estimate) for at in found if at):
-        notes.append("Where the G-estimate is missing, its equation has no root.")
+    if _G_ESTIMATE in names:
+        notes += _gaps_in_g_estimates([at[_G_ESTIMATE] for at in found if at])
     name = design.layout.treatment.names[0]
     title = f"What the instrument alone says of {name}, with {100 * level:g}% intervals"
     return NotedFrame.of(
@@ -149,9 +149,9 @@ class _Study:
             first_events = design.with_people(
                 time=time, upper=time, event=1.0 * (people.outcome_code > 0)
             )
-            self._g = GEstimator(first_events, time, index)
+            self._g = GEstimator(first_events, time, index, self._adjustment)
         else:
-            self._g = GEstimator(design, time, index)
+            self._g = GEstimator(design, time, index, self._adjustment)
         self._uptake = self._uptake_outcome()
         self._lever = index.residual / (people.weight @ index.residual**2)
         self._clusters = None
@@ -322,6 +322,20 @@ class _Study:
                 'at entry, pass treatment_starts="entry".'
             )
         return notes
+
+
+def _gaps_in_g_estimates(rows: list[Row]) -> list[str]:
+    """Why some of their numbers are missing or infinite."""
+    notes = []
+    if any(np.isnan(row.estimate) for row in rows):
+        notes.append("Where the G-estimate is missing, its equation has no root.")
+    if any(np.isinf([row.lower, row.upper]).any() for row in rows):
+        notes.append(
+            "Where a limit of the G-estimate is infinite, the instrument rules out no hazard ratio "
+            "on that side, as happens when it is weak or there are few events by that time. "
+            "Report the interval, and not the estimate alone."
+        )
+    return notes
 
 
 def _intention_to_treat(slopes: _Slopes) -> Row:

@@ -13,6 +13,7 @@ from scipy import stats
 
 import bayes_coxiv as civ
 from bayes_coxiv.instrument.moments import Moments
+from validation.hard_worlds import NO_EFFECT
 from validation.worlds import WORLDS
 
 PLAIN = "Surv(time, event) ~ x + [w ~ z]"
@@ -208,3 +209,20 @@ def test_the_set_is_the_hull_of_what_the_test_accepts(outcome, uptake, correlati
     assert np.all((lower <= grid) & (grid <= upper) | (statistic > critical - 1e-9))
     for limit in {lower, upper} - {-np.inf, np.inf}:
         assert abs(moments.statistic(limit)) == pytest.approx(critical, rel=1e-4)
+
+
+def test_the_g_estimate_allows_for_a_product_that_the_instrument_depends_on():
+    world = NO_EFFECT["Valid given an interaction"]
+    model = world.model(world.draw(0.0, 20_000, np.random.default_rng(1)))
+    row = civ.instrument_effects(model, [2.5]).loc["treated_log_hazard_ratio"].iloc[0]
+    assert row["se"] < 0.05  # without the product the estimate is near 0.25
+    assert abs(row["estimate"]) < 3.3 * row["se"]
+
+
+def test_an_infinite_limit_of_the_g_estimate_is_explained():
+    data = WORLDS["300 people"].draw(0.0, 2000, np.random.default_rng(1))
+    twice = pd.concat([data.assign(z=0), data.assign(z=1)])  # an instrument that moves nothing
+    for study, unbounded in ((data, False), (twice, True)):
+        table = civ.instrument_effects(civ.CoxIV(PLAIN, study), [1.0])
+        assert np.isinf(table.loc[("treated_log_hazard_ratio", 1.0), "upper"]) == unbounded
+        assert ("G-estimate is infinite" in " ".join(table.attrs["notes"])) == unbounded
