@@ -49,7 +49,9 @@ def check_design(design: Design, parsed: Formula, strays: Collection[str]) -> li
     if layout.cluster is not None and clusters < _FEW_CLUSTERS:
         warnings.append(
             f"There are only {clusters:.0f} clusters. With few clusters (under {_FEW_CLUSTERS}) "
-            "sandwich standard errors are too small, so read the intervals as too narrow."
+            "sandwich standard errors are too small, so the model's own intervals are too narrow. "
+            "The anchored test and instrument_effects() allow for few clusters, so take the "
+            "treatment's effect from those."
         )
     return warnings
 
