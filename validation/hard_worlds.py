@@ -274,7 +274,7 @@ class EffectWorld:
     options: Mapping[str, Any] = field(default_factory=dict)
     observe: Callable[[np.ndarray, np.ndarray], dict[str, np.ndarray]] = _one_cause
     """From the events' times and the end of follow-up to the outcome's columns."""
-    log_ratios: tuple[float, ...] = ()
+    log_ratios: Mapping[str, float] = field(default_factory=dict)
     """The true value of each of the fit's effects, where the model has the right ones."""
     from_origin: Callable[[float, int, Generator], Cohort] | None = None
     """With delayed entry, the people whom a survival curve from the first entry is about."""
@@ -316,7 +316,9 @@ def _cure(effect: float, n: int, rng: Generator) -> Cohort:
     columns, mirrored, v = _offered(n, rng)
     liability = 0.5 + 0.3 * columns["x"] + _confounder(v, rng)
     if_ever = rng.weibull(1.5, (1, n)) / np.exp(0.2 * (columns["x"] + v))
-    return Cohort(columns, mirrored, lambda w: np.where(liability + effect * w > 0, if_ever, np.inf))
+    return Cohort(
+        columns, mirrored, lambda w: np.where(liability + effect * w > 0, if_ever, np.inf)
+    )
 
 
 def _keen_gain(effect: float, n: int, rng: Generator) -> Cohort:
@@ -437,7 +439,7 @@ _DRUG_BY_AGE = EffectWorld(
     -0.7,
     formula="Surv(entry, time, event) ~ x + [w ~ z]",
     options={"treatment_starts": "entry"},
-    log_ratios=(-0.7,),
+    log_ratios={"w": -0.7},
     from_origin=partial(_by_age, oldest=_YOUNGEST),
 )
 
@@ -452,14 +454,14 @@ WITH_EFFECT = {
         _opposite_sexes,
         -0.7,
         formula="Surv(time, event) ~ male * [w ~ z]",
-        log_ratios=(_WOMEN, -0.7 - _WOMEN),
+        log_ratios={"women": _WOMEN, "men against women": -0.7 - _WOMEN},
     ),
     "Three arms": EffectWorld(
         _three_doses,
         -0.6,
         formula="Surv(time, event) ~ [C(w) ~ C(z)]",
         options={"treatment_model": "ordinal"},
-        log_ratios=(-0.6, 0.0),
+        log_ratios={"dose 1": -0.6, "dose 2": 0.0},
     ),
     "Age as the time scale": _DRUG_BY_AGE,
     "Age as the time scale, survivors": replace(
