@@ -14,6 +14,7 @@ from bayes_coxiv.model import specification_of
 from bayes_coxiv.reporting.concerns import Rank, concerns
 from bayes_coxiv.reporting.differences import COMPLIERS, Difference, of_everyone, quoted_differences
 from bayes_coxiv.reporting.results import Results
+from bayes_coxiv.reporting.round_times import QUARTILES, round_times
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.simulation.methods import record_of
 from validation import runs
@@ -69,6 +70,10 @@ def effect_record(name: str, data: pd.DataFrame, rng: np.random.Generator) -> di
     fit = world.model(data).fit_anchored(overall=False, progressbar=False)
     results = Results.of(fit)
     record = record_of(fit) | {"changes_with_time": results.changes_with_time, "doubted": np.nan}
+    if not results.changes_with_time:
+        # The verdict then quotes only the middle one of its usual times.
+        usual = round_times(results.lead.spec.design.people, QUARTILES)
+        results.times = [usual[len(usual) // 2]]
     # The checks are slow. They can withhold a difference or warn of it, and never change it, so
     # they are made only where one is wrong.
     results.checks = None
@@ -105,7 +110,7 @@ def _truth(name: str, causes: tuple[str, ...], difference: Difference) -> float:
     if difference.whom == COMPLIERS:
         added_risk = complier_risk_difference(name, cause, time)
     else:
-        doses = [float(dose) for dose in difference.doses or ("0", "1")]
+        doses = [WITH_EFFECT[name].dose(dose) for dose in difference.doses or ("0", "1")]
         untreated, treated = (risk_in_everyone(name, cause, time, dose) for dose in doses)
         added_risk = treated - untreated
     return -added_risk if difference.cause is None else added_risk
@@ -169,9 +174,9 @@ def when_sound(table: pd.DataFrame) -> dict[str, Any]:
 def with_effect(table: pd.DataFrame) -> dict[str, Any]:
     """How often the verdict's differences are wrong, which is to say that an interval misses.
 
-    `given` is the share of studies with such a difference, and `misses` the share of the differences
-    that are wrong. `wrong` is the share of studies with any that is, and `unwarned` the share in
-    which the report then has no warning, or only a minor one.
+    `given` is the share of studies with such a difference, and `misses` the share of those
+    differences that are wrong. `wrong` is the share of studies with any that is, and `unwarned`
+    the share in which the report then has no warning, or only a minor one.
     """
     row = about(table) | {"changes_with_time": table["changes_with_time"].mean()}
     for kind in ("quoted", "everyone"):

@@ -67,13 +67,26 @@ def _waiting_list(n: int, rng: Generator) -> People:
 
 
 def _crossover(n: int, rng: Generator) -> People:
-    """One arm starts at once. In the other, 70% start if and when their disease progresses."""
+    """One arm starts at once. In the other, 70% start when their disease progresses.
+
+    Death comes only after progression, and the risk is that of dying from then on.
+    """
     x, frailty = rng.normal(size=(2, n))
     z = rng.binomial(1, 0.5, n)
-    risk = 0.3 * x + 0.9 * frailty - 1.6
-    progression = (rng.exponential(size=n) / np.exp(risk + 1.5)) ** (1 / 1.3)
-    start = np.where(rng.uniform(size=n) < 0.7, progression, np.inf)
-    return People({"x": x, "z": z, "w": z, "start": np.where(z == 1, 0, start)}, risk)
+    risk = 0.3 * x + 0.6 * frailty
+    progression = rng.weibull(1.3, n) / np.exp(risk / 1.3)
+    start = np.where(z == 1, 0, np.where(rng.uniform(size=n) < 0.7, progression, np.inf))
+    return People({"x": x, "z": z, "w": z, "start": start, "progression": progression}, risk - 0.2)
+
+
+def _from_progression_to_cutoff(people: People, rng: Generator) -> np.ndarray:
+    """It is negative if the trial ends first."""
+    return rng.uniform(0, 2.5, len(people.risk)) - people.columns["progression"]
+
+
+def _from_randomisation(data: pd.DataFrame, rng: Generator) -> pd.DataFrame:
+    data = data.assign(time=data["time"] + data["progression"]).drop(columns="progression")
+    return _ever_treated(data, rng)
 
 
 def _ever_treated(data: pd.DataFrame, rng: Generator) -> pd.DataFrame:
@@ -168,9 +181,10 @@ _LATE_START = _world(_waiting_list, 5000, follow_up=_lost_at(lambda _: 0.15), re
 _CROSSOVER = _world(
     _crossover,
     3000,
-    follow_up=lambda people, rng: rng.uniform(0, 4, len(people.risk)),
+    follow_up=_from_progression_to_cutoff,
     shape=1.3,
-    record=_ever_treated,
+    time=1.5,
+    record=_from_randomisation,
 )
 _PLEIOTROPY = _world(
     partial(_genes, count=30, slope=0.08, direct=4),
@@ -254,7 +268,7 @@ class Cohort(NamedTuple):
 
     columns: dict[str, np.ndarray]
     mirrored: np.ndarray
-    """The treatment that each would take if their instrument lay as far on its mean's other side."""
+    """The treatment that each would take, were their instrument mirrored about its mean."""
     course: Callable[[Any], np.ndarray]
     """From a treatment to (causes, people): when each has that event, or infinity for never."""
 
@@ -265,7 +279,7 @@ def _one_cause(times: np.ndarray, end: np.ndarray) -> dict[str, np.ndarray]:
 
 @dataclass(frozen=True)
 class EffectWorld:
-    """A world whose `cohort` is a function of its leading log hazard ratio, a size and a generator."""
+    """A world whose `cohort` takes the leading log hazard ratio, a size and a generator."""
 
     cohort: Callable[[float, int, Generator], Cohort]
     effect: float
@@ -274,6 +288,8 @@ class EffectWorld:
     options: Mapping[str, Any] = field(default_factory=dict)
     observe: Callable[[np.ndarray, np.ndarray], dict[str, np.ndarray]] = _one_cause
     """From the events' times and the end of follow-up to the outcome's columns."""
+    levels: tuple[str, ...] = ()
+    """Labels for the doses 0, 1, 2 and so on, which give each a hazard ratio of its own."""
     log_ratios: Mapping[str, float] = field(default_factory=dict)
     """The true value of each of the fit's effects, where the model has the right ones."""
     from_origin: Callable[[float, int, Generator], Cohort] | None = None
@@ -283,7 +299,14 @@ class EffectWorld:
         """One study, with three to six years of follow-up."""
         cohort = self.cohort(effect, n, rng)
         end = cohort.columns.get("entry", 0.0) + _three_to_six_years(cohort, rng)
-        return pd.DataFrame(cohort.columns | self.observe(cohort.course(cohort.columns["w"]), end))
+        data = pd.DataFrame(cohort.columns | self.observe(cohort.course(cohort.columns["w"]), end))
+        if self.levels:
+            data["w"] = pd.Categorical.from_codes(data["w"], self.levels, ordered=True)
+        return data
+
+    def dose(self, name: str) -> float:
+        """The dose that a verdict calls by this name."""
+        return self.levels.index(name) if self.levels else float(name)
 
     def model(self, data: pd.DataFrame) -> Any:
         """The model that this world's analyst would write."""
@@ -459,9 +482,10 @@ WITH_EFFECT = {
     "Three arms": EffectWorld(
         _three_doses,
         -0.6,
-        formula="Surv(time, event) ~ [C(w) ~ C(z)]",
+        formula="Surv(time, event) ~ [w ~ C(z)]",
         options={"treatment_model": "ordinal"},
-        log_ratios={"dose 1": -0.6, "dose 2": 0.0},
+        levels=("none", "low", "high"),
+        log_ratios={"low": -0.6, "high": 0.0},
     ),
     "Age as the time scale": _DRUG_BY_AGE,
     "Age as the time scale, survivors": replace(
