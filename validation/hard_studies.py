@@ -70,14 +70,14 @@ def effect_record(name: str, data: pd.DataFrame, rng: np.random.Generator) -> di
     world = WITH_EFFECT[name]
     fit = world.model(data).fit_anchored(overall=False, progressbar=False)
     results = Results.of(fit)
+    # The checks are slow. They can withhold a difference or warn of it, and never change it, so
+    # they are made only where one is wrong.
+    results.checks = None
     record = record_of(fit) | {"changes_with_time": results.changes_with_time, "doubted": np.nan}
     if not results.changes_with_time:
         # The verdict then quotes only the middle one of its usual times.
         usual = round_times(results.lead.spec.design.people, QUARTILES)
         results.times = [usual[len(usual) // 2]]
-    # The checks are slow. They can withhold a difference or warn of it, and never change it, so
-    # they are made only where one is wrong.
-    results.checks = None
     judged = _judged(name, results)
     if judged["quoted_wrong"] or judged["everyone_wrong"]:
         del results.checks
