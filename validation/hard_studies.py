@@ -10,7 +10,6 @@ import bayes_coxiv as civ
 from bayes_coxiv._errors import collected
 from bayes_coxiv.analysis.trial.shared_frailty import survives_shared_frailty
 from bayes_coxiv.instrument.evidence import evidence_of
-from bayes_coxiv.mle.anchored_surface import treatment_positions
 from bayes_coxiv.model import specification_of
 from bayes_coxiv.reporting.concerns import Rank, concerns
 from bayes_coxiv.reporting.differences import COMPLIERS, Difference, of_everyone, quoted_differences
@@ -83,7 +82,7 @@ def effect_record(name: str, data: pd.DataFrame, rng: np.random.Generator) -> di
         del results.checks
         judged = _judged(name, results)
         record["doubted"] = any(concern.rank < Rank.MINOR for concern in concerns(results))
-    effects = fit.summary().iloc[treatment_positions(results.lead.parameters)]
+    effects = fit.summary().iloc[results.lead.parameters.treatment_terms]
     for k, (_, row) in enumerate(effects.iterrows()):
         record |= limits_of(row, f"effect_{k}_")
     if results.lead.layout.causes:
