@@ -314,6 +314,11 @@ class _Study:
             notes.append(f"Survival, RMST and the G-estimate are of {meaning}.")
         if layout.dose_labels:
             notes.append("The treatment's levels count as 0, 1, 2 and so on.")
+        if layout.censoring == "independent":
+            notes.append(
+                "If the treatment could begin during follow-up, rely on intention to treat only: "
+                "the other rows take it as fixed at the start."
+            )
         if layout.delayed_entry:
             notes.append("Survival and RMST count from the first entry.")
         if layout.selected_by_entry:

@@ -215,7 +215,7 @@ def test_the_g_estimate_allows_for_a_product_that_the_instrument_depends_on():
     world = NO_EFFECT["Valid given an interaction"]
     model = world.model(world.draw(0.0, 20_000, np.random.default_rng(1)))
     row = civ.instrument_effects(model, [2.5]).loc["treated_log_hazard_ratio"].iloc[0]
-    assert row["se"] < 0.05  # without the product the estimate is near 0.25
+    assert row["se"] < 0.05
     assert abs(row["estimate"]) < 3.3 * row["se"]
 
 
@@ -226,3 +226,10 @@ def test_an_infinite_limit_of_the_g_estimate_is_explained():
         table = civ.instrument_effects(civ.CoxIV(PLAIN, study), [1.0])
         assert np.isinf(table.loc[("treated_log_hazard_ratio", 1.0), "upper"]) == unbounded
         assert ("G-estimate is infinite" in " ".join(table.attrs["notes"])) == unbounded
+
+
+def test_independent_censoring_says_which_rows_survive_a_late_start():
+    data = WORLDS["300 people"].draw(0.0, 300, np.random.default_rng(1))
+    for censoring, said in (("independent", True), ("by treatment", False)):
+        table = civ.instrument_effects(civ.CoxIV(PLAIN, data, censoring=censoring), [1.0])
+        assert ("intention to treat only" in " ".join(table.attrs["notes"])) == said
