@@ -9,8 +9,8 @@ import pandas as pd
 import bayes_coxiv as civ
 from bayes_coxiv._errors import collected
 from bayes_coxiv.analysis.trial.shared_frailty import survives_shared_frailty
+from bayes_coxiv.coxiv import specification_of
 from bayes_coxiv.instrument.evidence import evidence_of
-from bayes_coxiv.model import specification_of
 from bayes_coxiv.reporting.concerns import Rank, concerns
 from bayes_coxiv.reporting.differences import COMPLIERS, Difference, of_everyone, quoted_differences
 from bayes_coxiv.reporting.results import Results
