@@ -28,6 +28,10 @@ FITS = {
     "wald": lambda model: model.fit_mle(interval="wald", progressbar=False),
     "breslow": lambda model: model.fit_mle(baseline="breslow", interval="wald", progressbar=False),
     "anchored": lambda model: model.fit_anchored(progressbar=False),
+    "each effect": lambda model: model.fit_anchored(overall=False, progressbar=False),
+    "anchored posterior": lambda model: model.sample(
+        40, anchored=True, method="laplace", random_seed=1, progressbar=False
+    ),
 }
 
 
@@ -35,7 +39,7 @@ class Case(NamedTuple):
     """A design's fit, and the options that an analysis may take."""
 
     model: civ.CoxIV
-    fit: civ.PointFit
+    fit: civ.PointFit | civ.Posterior
     data: pd.DataFrame
     times: list[float] | None
     level: float
@@ -96,6 +100,10 @@ ANALYSES = {
     "describe": describe,
     "summary": lambda case: case.fit.summary(level=case.level)[["estimate"]],
     "compare": lambda case: estimates(civ.compare(case.fit, level=case.level)),
+    "trial_hazard_ratio": lambda case: estimates(
+        civ.trial_hazard_ratio(case.fit, level=case.level)
+    ),
+    "intention_to_treat": lambda case: estimates(civ.intention_to_treat(case.model)),
     "plot_kaplan_meier": lambda case: drawn(civ.plot_kaplan_meier(case.model, case.times)),
 }
 
