@@ -19,7 +19,7 @@ from bayes_coxiv.inference.mle import exact
 from bayes_coxiv.inference.priors.ignored_prior import with_sigma_checked
 from bayes_coxiv.inference.priors.joint import JointPrior, read_priors
 from bayes_coxiv.inference.priors.reading import read_by_cause
-from bayes_coxiv.model.specification import Specification
+from bayes_coxiv.model.specification import FREE_SIGMA, Specification
 from bayes_coxiv.results.display import Page, Printable
 from bayes_coxiv.results.fit import Fit, describe_data
 from bayes_coxiv.results.point import Point
@@ -318,9 +318,10 @@ class CoxIV(Printable):
             f"  hazard(t) = baseline(t) exp(x_t'beta + U), on {layout.grid.size} intervals",
         ]
         priors = pd.DataFrame(JointPrior(self._spec).described, columns=["part", "term", "prior"])
-        return Page(
-            "Instrumental-variable Cox model", lines, priors, 3, self._spec.remarks, layout.warnings
-        )
+        remarks = list(self._spec.remarks)
+        if self._spec.sigma is None and self._spec.has_instrument:
+            remarks.append(f"An anchored posterior gives sigma the prior {FREE_SIGMA}.")
+        return Page("Instrumental-variable Cox model", lines, priors, 3, remarks, layout.warnings)
 
 
 def _announced(fit: Fit) -> Fit:

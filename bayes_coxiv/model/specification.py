@@ -9,7 +9,7 @@ from bayes_coxiv.design.design import Design, Layout
 from bayes_coxiv.model.parameters import DEFAULT_RHO, Block, Parameters
 
 _USUAL_SIGMA = 1.0
-_FREE_SIGMA = "LogNormal(mu=0, sigma=0.5)"
+FREE_SIGMA = "LogNormal(mu=0, sigma=0.5)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +46,8 @@ class Specification(Noted):
     def with_free_sigma(self) -> "Specification":
         """A copy with a prior on each σ that the user did not choose."""
         if not isinstance(self.sigma, dict):
-            return replace(self, sigma=self.sigma or _FREE_SIGMA)
-        return replace(self, sigma={c: value or _FREE_SIGMA for c, value in self.sigma.items()})
+            return replace(self, sigma=self.sigma or FREE_SIGMA)
+        return replace(self, sigma={c: value or FREE_SIGMA for c, value in self.sigma.items()})
 
     def with_rho(self, cause: int, value: float | str | None) -> "Specification":
         """A copy in which one cause's ρ has this value or prior."""

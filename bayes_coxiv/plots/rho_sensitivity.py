@@ -51,8 +51,9 @@ def plot_rho_sensitivity(
     forest, densities = sheet.grid[0]
     draw_intervals(forest, lines, level)
     forest.set_xlabel(f"Hazard ratio of {result.term} ({percent(level)} interval)")
-    room = forest.get_ylim()[0] / len(lines)
-    for row, centre in zip(rows_of(result), forest.get_yticks(), strict=True):
+    centres = forest.get_yticks()
+    room = min(2 * centres[0], np.diff(centres).min(initial=np.inf))  # that of the shortest row
+    for row, centre in zip(rows_of(result), centres, strict=True):
         _draw_densities(densities, row, centre + 0.4 * room, 0.85 * room, colour)
     densities.set(xlim=(-1, 1), ylim=forest.get_ylim(), yticks=[], xlabel="ρ")
     densities.spines["left"].set_visible(False)

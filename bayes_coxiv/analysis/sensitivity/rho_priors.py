@@ -233,7 +233,8 @@ def _one_for_each_cause(rows: list[PriorRow]) -> list[str]:
     for (label, note), *others in by_code.values():
         merged.append(f"With {label}: {note.text}")
         if others:
-            merged[-1] += f" The same doubt holds with {'; '.join(other for other, _ in others)}."
+            labels = "; ".join(other for other, _ in others)
+            merged[-1] += f" There is a warning of the same kind with {labels}."
     return merged
 
 
