@@ -54,7 +54,7 @@ def test_a_terminal_gets_a_bar(monkeypatch):
 def test_compiling_is_announced_even_within_a_hidden_stage(monkeypatch):
     import numba
 
-    from bayes_coxiv.likelihood import compiling  # noqa: F401
+    from bayes_coxiv.compiling import decorators  # noqa: F401
 
     log = listen(monkeypatch)
     compiles = numba.core.event.trigger_event("numba:compile")

@@ -78,7 +78,7 @@ def test_the_digest_covers_generated_code_and_the_constants_in_it():
     covered = {"/".join(path.parts[-2:]) for path in compiling.compiled_sources()}
     assert covered >= {"compiling/addresses.py", "compiling/decorators.py", "general/work.py"}
     assert covered >= {"model/segments.py", "families/treatments.py", "families/copulas.py"}
-    assert "design/outcomes/causes.py" in covered
+    assert "outcomes/causes.py" in covered
     assert "plots/forest.py" not in covered
 
 

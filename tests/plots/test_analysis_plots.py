@@ -26,7 +26,9 @@ def test_each_prior_has_its_ratio_and_its_densities(posterior):
     table = result.summary()
     points = [points.get_offsets()[0, 0] for points in forest.collections]
     np.testing.assert_allclose(points, table["hazard_ratio"])
-    assert [label.get_text() for label in forest.get_yticklabels()] == ["Beta(2, 2)", "rho = 0.2"]
+    labels = [" ".join(label.get_text().split()) for label in forest.get_yticklabels()]
+    assert [label.partition(" (")[0] for label in labels] == ["Beta(2, 2)", "rho = 0.2"]
+    assert [" (" in label for label in labels] == (table["warnings"] != "").tolist()
     floor, prior, _, fixed = densities.lines
     rho, height = prior.get_xdata(), floor.get_ydata()[0] - prior.get_ydata()
     area = trapezoid(height, rho)
