@@ -55,7 +55,7 @@ def test_compiled_code_is_cached_outside_the_package(mle):
 def test_code_from_the_second_process_is_used_and_gives_the_same_draws(tmp_path):
     sampled = FIT.replace("fit_mle()", "sample(50, random_seed=1).summary()['estimate'].sum()")
     code = (
-        "from bayes_coxiv.likelihood import ahead; ahead.available_cores = lambda: 2; "
+        "from bayes_coxiv.compiling import ahead; ahead.available_cores = lambda: 2; "
         "from bayes_coxiv.likelihood.fast.integrator import without_entry; "
         f"from bayes_coxiv.inference.posterior.callback import log_density; print({sampled}, "
         "without_entry.code.cache_hits, log_density.code.cache_hits)"

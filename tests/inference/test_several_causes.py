@@ -200,7 +200,7 @@ def test_saving_plots_and_the_report(fits, tmp_path):
     assert len(civ.plot_survival(fits[2]).axes) == 4
     assert len(civ.plot_power_scaling(civ.power_scaling(fits[0]), terms=["rho: 2"]).axes) == 2
     page = civ.report(list(fits), tmp_path / "report.html").read_text()
-    assert "the hazard of cause 2" in page
+    assert "the share who have had cause 2" in page and "for cause 2" in page
     assert "could not be computed" not in page and ">nan" not in page
 
 

@@ -202,4 +202,4 @@ def test_doubts_of_the_quick_refits_stand_beside_their_rows(vitd, tmp_path):
     text = sections(civ.report(fit, tmp_path / "page.html"))
     assert "Uniform(-1, 1)" not in text["warnings"]
     assert "Uniform(-1, 1) refitted (Laplace), in doubt" in text["sensitivity"]
-    assert "In doubt. With Uniform(-1, 1)" in text["sensitivity"]
+    assert re.search(r"In doubt\. With [^:]*Uniform\(-1, 1\)[^:]*: rho runs", text["sensitivity"])
