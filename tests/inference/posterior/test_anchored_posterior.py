@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from design_simulators import DESIGNS
+from scipy.interpolate import CubicSpline
 from scipy.stats import norm
 
 import bayes_coxiv as civ
@@ -62,6 +63,22 @@ def test_the_spline_is_the_exact_tilt_wherever_the_draws_are(anchored):
     for theta in fit.theta[np.argsort(-fit.theta[:, 0])[[4, 100, 1000, 3000, -100, -5]]]:
         node = exact.at(theta[:1], node)
         assert tilt.value(theta) == pytest.approx(node.tilt - node.volume, abs=0.05)
+
+
+def test_ignoring_the_spread_of_sigma_moves_the_effects_limits_little(anchored):
+    """The tilt aims at a margin that has ρ and σ at their best. The draws have their spread too."""
+    fit = anchored._inner
+    exact = ExactTilt(fit.spec, Likelihood(fit.spec.design), lambda: None)
+    draws, nodes = fit.theta[:, 0], [exact.at_no_effect()]
+    effects = draws.mean() + draws.std() * np.linspace(4.5, -5.5, 9)
+    for effect in effects:
+        nodes.append(exact.at(np.array([effect]), nodes[-1]))
+    margin = CubicSpline(effects[::-1], [node.margin for node in nodes[:0:-1]])
+    fine = np.linspace(effects[-1], effects[0], 1000)
+    below = np.cumsum(np.exp(margin(fine)))
+    shares = [0.025, 0.5, 0.975]
+    gaps = (np.interp(shares, below / below[-1], fine) - np.quantile(draws, shares)) / draws.std()
+    assert np.abs(gaps).max() < 0.35
 
 
 @quietly
@@ -182,6 +199,18 @@ def test_every_design_is_near_its_anchored_fit(design):
     posterior, point = sampled(model, 250), model.fit_anchored(overall=False)
     assert not posterior._inner.saying("rough_anchor")
     assert gaps(posterior, point, point._inner.ridges)[:, 0].max() < 0.8
+
+
+@pytest.mark.slow
+@quietly
+def test_each_cause_is_near_its_anchored_fit(cohort):
+    data = cohort.assign(status=cohort["event"] * (1 + cohort.index % 2))
+    model = civ.CoxIV("Competing(time, status, censored=0) ~ x + [w ~ z]", data, intervals=3)
+    posterior = sampled(model, 250)
+    ours, theirs = (civ.trial_hazard_ratio(fit) for fit in (posterior, model.fit_anchored()))
+    assert not posterior._inner.saying("rough_anchor")
+    assert ((ours["estimate"] - theirs["estimate"]).abs() < 0.6 * theirs["se"]).all()
+    np.testing.assert_allclose(ours["se"], theirs["se"], rtol=0.25)
 
 
 @pytest.mark.slow
