@@ -19,6 +19,8 @@ from validation.publish import save_table
 from validation.worlds import WORLDS, with_sigma
 
 REPLICATIONS = 200
+CLOSE_CALLS = {"True sigma 2": 400}
+"""More replications, where coverage is near its bound."""
 _SMALLER = {
     "Curved age": 3000,
     "The treated drop out": 3000,
@@ -120,10 +122,10 @@ def with_effect(table: pd.DataFrame) -> dict[str, Any]:
 
 def main() -> None:
     """Run or resume each study, and then rewrite its table."""
-    rows = [
-        with_effect(effect_study(name, path=runs.folder_for("posterior-effect", name)))
-        for name in WITH_EFFECT
-    ]
+    rows = []
+    for name in WITH_EFFECT:
+        count, path = CLOSE_CALLS.get(name, REPLICATIONS), runs.folder_for("posterior-effect", name)
+        rows.append(with_effect(effect_study(name, count, path=path)))
     save_table("anchored_posterior_effect", pd.DataFrame(rows))
     rows = [
         without_effect(null_study(name, path=runs.folder_for("posterior-null", name)))
