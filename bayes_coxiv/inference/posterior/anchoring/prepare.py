@@ -1,5 +1,6 @@
 """The anchored posterior: the ordinary one, tilted so that the instrument decides the effect."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -96,7 +97,14 @@ def _tempered(spec: Specification) -> Likelihood:
 
 
 def tilt_doubts(tilt: Tilt, error: float, theta: np.ndarray) -> list[Note]:
-    """A warning if the spline was found to be rough, or draws lie beyond its nodes."""
+    """A warning if the spline is rough or could not be tried, or draws lie beyond its nodes."""
+    if math.isnan(error):
+        return doubt(
+            "rough_anchor",
+            "The anchoring could not be checked, because the model could not be fitted at any of "
+            "the effects that were tried. Treat this posterior as only rough. Fix sigma, as in "
+            "sigma=1, or report model.fit_anchored().",
+        )
     places = tilt.place(theta)
     beyond = np.any((places < tilt.lower) | (places > tilt.upper), axis=-1).mean()
     if error <= _MOST_ERROR and beyond <= _MOST_BEYOND:

@@ -15,10 +15,25 @@ from bayes_coxiv.inference.priors.tilt import Tilt, spline_through
 
 _FAR_DROP = 11.0
 """The nodes reach to where the log margin has fallen by this, which for a normal is 4.7 SDs."""
-_STRIDE = 2.5  # in SDs
+_STRIDE = 2.5
+"""The longest first step along an axis, and the most that a later one aims for, in SDs."""
+_FIRST_MOVE = 0.7
+"""The most that a step from the peak may change a standardised effect.
+
+The search for each node's mode starts from a neighbour's, and so the two must not be far apart.
+"""
+_MOVE_GROWTH = 0.3
+"""A later step may be longer than that, by this share of the distance already covered."""
+_MOST_STEPS = 25
+"""The most steps along one half of an axis, where the margin is too flat ever to fall far."""
 _CLOSEST = 0.15
+"""The least distance between two nodes, in SDs. Closer ones make the spline ill-conditioned."""
 _CLOSE_ENOUGH = 0.05
+"""The error in the log density that a trial accepts, which is about 5% of the density."""
 _CANDIDATES = 300
+"""The number of random places from which each trial chooses one."""
+_WIDENING = 1.3
+"""Candidates are spread this much wider than the posterior, so that its tails are tried too."""
 _Candidates = Callable[[], tuple[np.ndarray, np.ndarray]]
 """Gives some places u, and how far the log posterior has fallen at each."""
 
@@ -28,6 +43,7 @@ class TiltSpline:
 
     Attributes:
         error: The spline's largest error in its last trials, discounted where there is little mass.
+            It is NaN if no trial could be made.
     """
 
     def __init__(self, exact: ExactTilt) -> None:
@@ -85,7 +101,7 @@ class TiltSpline:
         root = np.linalg.cholesky(covariance)
 
         def candidates() -> tuple[np.ndarray, np.ndarray]:
-            normal = 1.3 * self._rng.normal(size=(_CANDIDATES, self._size))
+            normal = _WIDENING * self._rng.normal(size=(_CANDIDATES, self._size))
             return mean + normal @ root.T, np.sum(normal**2, axis=1) / 2
 
         self.error = self._refine(candidates)
@@ -103,25 +119,38 @@ class TiltSpline:
         effects = np.array([node.effects for node in self._nodes])
         return (effects - self._peak.effects) @ self._to_places.T
 
+    def _distances(self, place: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(self._places() - place, axis=1)
+
+    def _exact_at(self, place: np.ndarray) -> Node | None:
+        """The exact tilt at a place, searched for from the nearest node. None if that fails."""
+        effects = self._peak.effects + self._to_effects @ place
+        nearest = self._nodes[np.argmin(self._distances(place))]
+        return self._exact.at(effects, nearest)
+
     def _add(self, place: np.ndarray) -> Node | None:
         """A new node, unless no mode is found there or another node is too close."""
-        distances = np.linalg.norm(self._places() - place, axis=1)
-        if distances.min() < _CLOSEST:
+        if self._distances(place).min() < _CLOSEST:
             return None
-        effects = self._peak.effects + self._to_effects @ place
-        node = self._exact.at(effects, self._nodes[np.argmin(distances)])
+        node = self._exact_at(place)
         if node is not None:
             self._nodes.append(node)
         return node
 
     def _walk(self, axis: np.ndarray) -> None:
-        """Add nodes along a unit vector, until the margin has fallen far."""
+        """Add nodes along a unit vector, until the margin has fallen far.
+
+        `root` is √(2 × the fall), which for a normal margin is the distance in SDs. Each step is
+        scaled by how fast the last one raised it, to end half an SD past the goal, and may at
+        most double. A step that finds no mode is tried again at a third of its length.
+        """
         per_step = np.abs(self._to_effects @ axis).max()
         distance = 0.0
         root = 0.0
         stride = _STRIDE
-        for _ in range(25):
-            stride = min(stride, (0.7 + 0.3 * distance * per_step) / per_step)
+        for _ in range(_MOST_STEPS):
+            longest_move = _FIRST_MOVE + _MOVE_GROWTH * distance * per_step
+            stride = min(stride, longest_move / per_step)
             node = self._add((distance + stride) * axis)
             if node is None:
                 stride /= 3
@@ -147,23 +176,43 @@ class TiltSpline:
         return found, margins.max() - spline_through(places, margins, slopes).at(found)
 
     def _refine(self, candidates: _Candidates) -> float:
-        """Try the spline far from its nodes, until several trials in a row find it close enough."""
+        """Try the spline far from its nodes, until several trials in a row find it close enough.
+
+        Returns the largest error of the last trials, or NaN if none could be measured.
+        """
         errors: list[float] = []
         needed = min(self._size + 1, 4)
+        spline = self._spline()
         for _ in range(10 + 10 * self._size):
-            places, drops = candidates()
-            # A typical draw lies half the number of effects below the peak.
-            mass = np.exp(-np.maximum(drops - self._size / 2 - 1, 0) / 2)
-            distances = np.linalg.norm(places[:, None] - self._places(), axis=-1).min(axis=1)
-            chosen = np.argmax(mass * distances**2)
-            expected = self._spline().at(places[chosen])
-            node = self._add(places[chosen])
+            place, mass = self._most_in_doubt(candidates)
+            node = self._add(place)
             if node is None:
                 continue
-            errors.append(mass[chosen] * abs(node.tilt - node.volume - expected))
+            errors.append(mass * _error_at(spline, place, node))
             if len(errors) >= needed and max(errors[-needed:]) < _CLOSE_ENOUGH:
                 break
-        return float(max(errors[-needed:], default=0.0))
+            spline = self._spline()
+        if errors:
+            return float(max(errors[-needed:]))
+        # A tight prior can leave no room for another node. The error can still be measured then.
+        node = self._exact_at(place)
+        if node is None:
+            return math.nan
+        return mass * _error_at(spline, place, node)
+
+    def _most_in_doubt(self, candidates: _Candidates) -> tuple[np.ndarray, float]:
+        """The candidate that is furthest from any node for its mass, and that mass, up to 1."""
+        places, drops = candidates()
+        # A typical draw lies half the number of effects below the peak.
+        mass = np.exp(-np.maximum(drops - self._size / 2 - 1, 0) / 2)
+        distances = np.linalg.norm(places[:, None] - self._places(), axis=-1).min(axis=1)
+        chosen = np.argmax(mass * distances**2)
+        return places[chosen], float(mass[chosen])
+
+
+def _error_at(spline: Tilt, place: np.ndarray, exact: Node) -> float:
+    """How far a spline is from the exact tilt at one place."""
+    return float(abs(exact.tilt - exact.volume - spline.at(place)))
 
 
 def _slopes_of(values: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -176,7 +225,11 @@ def _slopes_of(values: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def _climb(exact: ExactTilt) -> Node:
-    """A node near the margin's peak, by Newton's method from no effect."""
+    """A node near the margin's peak, by Newton's method from no effect.
+
+    No step changes a standardised effect by more than `longest`, which shrinks after a step that
+    fails. The climb ends within about half an SD of the peak, where the squared distance is 0.3.
+    """
     best = exact.at_no_effect()
     longest = 0.8
     for _ in range(20):
