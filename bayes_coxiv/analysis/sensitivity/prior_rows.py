@@ -24,6 +24,15 @@ independent normal draws is 0.13."""
 _NO_DRAWS = np.empty(0)
 
 
+class Summary(NamedTuple):
+    """One parameter's posterior mean, SD and equal-tailed limits."""
+
+    mean: float
+    sd: float
+    lower: float
+    upper: float
+
+
 class PriorRow(NamedTuple):
     """The posterior under one prior, as weighted draws. `prior` is None for a fixed ρ."""
 
@@ -36,19 +45,20 @@ class PriorRow(NamedTuple):
     weight: np.ndarray = _NO_DRAWS
     ess: float = np.nan
     efficiency: float = 1.0
-    """What each of the chains' draws is worth, as a share of an independent one."""
+    """What each draw of the effect is worth, as a share of an independent one."""
     doubts: tuple[Note, ...] = ()
     """The warnings that a fit with this prior gives, apart from those that any prior would."""
     shared: tuple[Note, ...] = ()
     """The warnings that any prior would give, which are about the data and the instrument."""
 
-    def describe(self, values: np.ndarray, tail: float) -> list[float]:
+    def describe(self, values: np.ndarray, tail: float) -> Summary:
         """The weighted mean, SD and limits of the draws of one parameter."""
         if np.ptp(values) == 0:
-            return [values[0], 0.0, values[0], values[0]]
+            return Summary(mean=values[0], sd=0.0, lower=values[0], upper=values[0])
         mean = self.weight @ values
-        limits = weighted_quantiles(values, self.weight, [tail, 1 - tail])
-        return [mean, np.sqrt(self.weight @ (values - mean) ** 2), *limits]
+        sd = np.sqrt(self.weight @ (values - mean) ** 2)
+        lower, upper = weighted_quantiles(values, self.weight, [tail, 1 - tail])
+        return Summary(mean, sd, lower, upper)
 
     def monte_carlo_errors(self, tail: float) -> list[float]:
         """The Monte Carlo errors of the effect's mean and limits (Vehtari et al., 2021, §4.4).
@@ -84,7 +94,9 @@ def reweighted(
     old = read_prior(base.spec.assumed(base.parameters.scalars[own]), "rho")
     rho = base.natural[:, own]
     weights = smooth(prior.log_density(rho) - old.log_density(rho))
-    efficiency = min(np.min(base.mixing[ESS_BULK, [position, own]]) / len(rho), 1)
+    # The weights' ESS is that of independent draws. They depend on ρ, so its mixing counts too.
+    bulk_ess = np.min(base.mixing[ESS_BULK, [position, own]])
+    independent_share = min(bulk_ess / len(rho), 1)
     row = PriorRow(
         label,
         prior,
@@ -93,7 +105,7 @@ def reweighted(
         effect=base.natural[:, position],
         rho=rho,
         weight=weights.weights,
-        ess=weights.ess * efficiency,
+        ess=weights.ess * independent_share,
         efficiency=_efficiency(base, position),
     )
     if prior == old:
@@ -120,6 +132,7 @@ def refitted(job: tuple[PriorRow, Specification, dict[str, Any], int]) -> PriorR
 
 
 def _efficiency(fit: Draws, position: int) -> float:
+    """The lesser of a term's bulk and tail ESS, as a share of the draws, and at most 1."""
     return min(np.nanmin(fit.mixing[[ESS_BULK, ESS_TAIL], position]) / len(fit.natural), 1)
 
 
@@ -139,7 +152,7 @@ def _is_precise(row: PriorRow) -> bool:
     """Whether a reweighted row's Pareto k, ESS and Monte Carlo errors are all acceptable."""
     if not (row.pareto_k <= PARETO_LIMIT and row.ess >= LEAST_ESS):
         return False
-    spread = row.describe(row.effect, 0.025)[1]
+    spread = row.describe(row.effect, 0.025).sd
     return max(row.monte_carlo_errors(0.025)) <= _MOST_ERROR * spread
 
 

@@ -85,11 +85,15 @@ class RhoSensitivity(Refitted):
 
 
 def _summary_row(row: PriorRow, tail: float) -> dict[str, Any]:
-    effect = dict(
-        zip(("estimate", "se", "lower", "upper"), row.describe(row.effect, tail), strict=True)
-    )
-    rho, rho_sd, rho_lower, rho_upper = row.describe(row.rho, tail)
-    prior_mean = rho
+    effect = row.describe(row.effect, tail)
+    columns = {
+        "estimate": effect.mean,
+        "se": effect.sd,
+        "lower": effect.lower,
+        "upper": effect.upper,
+    }
+    rho = row.describe(row.rho, tail)
+    prior_mean = rho.mean
     prior_sd = 0.0
     unit = np.nan
     if row.prior is not None:
@@ -98,15 +102,15 @@ def _summary_row(row: PriorRow, tail: float) -> dict[str, Any]:
         prior_sd = before.std()
         unit = before.std()
     mcse, mcse_lower, mcse_upper = row.monte_carlo_errors(tail)
-    return with_hazard_ratios(effect) | {
-        "rho": rho,
-        "rho_sd": rho_sd,
-        "rho_lower": rho_lower,
-        "rho_upper": rho_upper,
+    return with_hazard_ratios(columns) | {
+        "rho": rho.mean,
+        "rho_sd": rho.sd,
+        "rho_lower": rho.lower,
+        "rho_upper": rho.upper,
         "prior_mean": prior_mean,
         "prior_sd": prior_sd,
-        "rho_shift": (rho - prior_mean) / unit,
-        "rho_contraction": 1 - (rho_sd / unit) ** 2,
+        "rho_shift": (rho.mean - prior_mean) / unit,
+        "rho_contraction": 1 - (rho.sd / unit) ** 2,
         "method": row.method,
         "pareto_k": row.pareto_k,
         "ess": row.ess,

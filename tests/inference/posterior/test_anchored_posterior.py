@@ -186,7 +186,8 @@ def test_a_rows_monte_carlo_error_is_its_spread_over_repeated_draws():
         draws = rng.normal(size=2000)
         weight = norm.pdf(draws, 0.5, 0.9) / norm.pdf(draws)
         row = PriorRow("", None, effect=draws, weight=weight / weight.sum())
-        found.append(np.delete(row.describe(draws, 0.025), 1))
+        summary = row.describe(draws, 0.025)
+        found.append([summary.mean, summary.lower, summary.upper])
         errors.append(row.monte_carlo_errors(0.025))
     np.testing.assert_allclose(np.mean(errors, axis=0), np.std(found, axis=0), rtol=0.25)
 
