@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._estimators import ESTIMATORS, Estimator
+from bayes_coxiv.columns.quantiles import Z_95
 from bayes_coxiv.coxiv import CoxIV, specification_of
 from bayes_coxiv.design.checks.strength import linear_first_stage
 from bayes_coxiv.design.design import Design
@@ -26,7 +26,6 @@ from bayes_coxiv.results.public import Fitted, unwrapped
 KEYS = ("scenario", "n", "method", "replication")
 NUMBERS = ("estimate", "se", "lower", "upper")
 FLAGS = {"converged": True, "boundary": False, "warned": False}
-_Z = float(ndtri(0.975))
 
 
 @dataclass(frozen=True)
@@ -104,6 +103,6 @@ def record_of(result: Any) -> dict[str, Any]:
     if not np.isfinite(record["estimate"]):
         raise ArithmeticError(f"The estimate is {record['estimate']}.")
     se = record.setdefault("se", np.nan)
-    record.setdefault("lower", record["estimate"] - _Z * se)
-    record.setdefault("upper", record["estimate"] + _Z * se)
+    record.setdefault("lower", record["estimate"] - Z_95 * se)
+    record.setdefault("upper", record["estimate"] + Z_95 * se)
     return record | {name: bool(record.get(name, usual)) for name, usual in FLAGS.items()}

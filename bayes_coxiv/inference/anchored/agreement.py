@@ -10,6 +10,7 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import Check, Note, doubt
 from bayes_coxiv._progress import progress
 from bayes_coxiv._threads import limit_cores
+from bayes_coxiv.columns.quantiles import Z_95
 from bayes_coxiv.design.checks.strength import weak_instrument_text
 from bayes_coxiv.inference.anchored.implied import implied_slopes
 from bayes_coxiv.inference.anchored.over_time import effect_over_time
@@ -19,7 +20,6 @@ from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.point import Point
 
 _Fit = TypeVar("_Fit", bound=Fit)
-_Z = 1.959964
 _CONTRADICTED = 0.025
 """Stricter than usual, since every fit makes this test and a sound one should not be warned."""
 _LEAST_VARIANCE = 0.25
@@ -89,13 +89,13 @@ def _silent(
     equations = evidence.equations
     if not (fit.anchored and fit.layout.effect_varies):
         each = np.abs(equations.one_by_one(equations.no_effect))
-        return (each <= _Z) & (evidence.p_value >= 0.05)
+        return (each <= Z_95) & (evidence.p_value >= 0.05)
     # Its own estimates lie one Gauss-Newton step from the fit's.
     core = fit.parameters.core
     per_move = effects.contrasts @ effects.moves[:, core].T
     covariance = np.linalg.inv(pull.T @ pull + 1e-6 * np.eye(pull.shape[1]))
     estimates = effects.contrasts @ effects.theta[core] + per_move @ covariance @ pull.T @ gaps
-    return estimates**2 <= _Z**2 * np.diag(per_move @ covariance @ per_move.T)
+    return estimates**2 <= Z_95**2 * np.diag(per_move @ covariance @ per_move.T)
 
 
 class _Suspects(NamedTuple):
@@ -189,11 +189,11 @@ def _effects_of(fit: Fit) -> _Effects:
     found = (lower > 0) | (upper < 0)
     if averaged:
         in_any_term = found.reshape(len(contrasts), -1).any(axis=1)
-        found = np.abs(contrasts @ theta[parameters.core]) > _Z * wald
+        found = np.abs(contrasts @ theta[parameters.core]) > Z_95 * wald
         if not layout.modifiers.names:
             found |= in_any_term
     elif not layout.effect_varies:
-        errors = np.minimum((upper - lower) * parameters.dose_scale / (2 * _Z), 5.0)
+        errors = np.minimum((upper - lower) * parameters.dose_scale / (2 * Z_95), 5.0)
     sizes, axes = np.linalg.eigh(of_effects / np.outer(wald, wald))
     root = errors[:, None] * axes * np.sqrt(np.maximum(sizes, 0))
     moves = np.linalg.solve(of_effects, root).T @ contrasts @ covariance

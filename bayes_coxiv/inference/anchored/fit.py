@@ -15,6 +15,7 @@ from bayes_coxiv._notes import Note, doubt, remark
 from bayes_coxiv._progress import progress
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.columns.options import choice
+from bayes_coxiv.columns.quantiles import Z_95
 from bayes_coxiv.design.design import Layout, Scaling
 from bayes_coxiv.inference.anchored.implied import implied_ratios, implied_slopes
 from bayes_coxiv.inference.anchored.over_time import effect_over_time
@@ -32,7 +33,6 @@ from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.profile import profile_limits
 
-_Z = 1.96
 _STRONG = 3.2
 """The square root of the usual first-stage F of 10."""
 
@@ -166,7 +166,7 @@ def _doubts(
     in_pieces = False
     for position, profile in profiles.items():
         _, drops, _ = profile.T
-        accepted = np.flatnonzero(drops < _Z**2 / 2)
+        accepted = np.flatnonzero(drops < Z_95**2 / 2)
         if not len(accepted):
             return doubt(
                 "beyond_any_effect",
