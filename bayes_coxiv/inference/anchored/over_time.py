@@ -17,6 +17,16 @@ def effect_over_time(
 ) -> Check | None:
     """Hansen's test of the equations of all stages, once the effects have been fitted to them.
 
+    Let g be the equations' standardised gaps, which are independent and standard normal if the fit
+    is right, and G their slopes in the effects. To first order, the least sum of squares that any
+    effects can leave is
+
+        J = min over δ of |g − Gδ|² = gᵀ (I − G (GᵀG)⁻¹ Gᵀ) g.
+
+    This is the test of overidentifying restrictions of Hansen (1982), "Large sample properties of
+    generalized method of moments estimators", Econometrica 50, 1029–1054. J is referred to χ², with
+    a degree of freedom for each equation that the split into stages adds.
+
     `ratios` and `slopes` are those of `implied_slopes`. None if follow-up cannot be split.
     """
     equations = evidence.by_stage
