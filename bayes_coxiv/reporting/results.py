@@ -10,8 +10,9 @@ import pandas as pd
 
 from bayes_coxiv._errors import InputError, collected, warn
 from bayes_coxiv._estimators import estimator_of
+from bayes_coxiv._notes import texts
 from bayes_coxiv.analysis.by_arm.describe import DIFFERENCE, describe
-from bayes_coxiv.analysis.by_arm.instrument_effects import instrument_effects
+from bayes_coxiv.analysis.by_arm.instrument_effects import instrument_table
 from bayes_coxiv.analysis.checks.diagnostics import diagnose
 from bayes_coxiv.analysis.comparison import compare, label_fits
 from bayes_coxiv.analysis.effects.population_effects import (
@@ -266,16 +267,14 @@ class Results:
         if self.times is not None:
             asked = read_times(self.times).tolist()
             times = sorted({*asked, *times}) if self.changes_with_time and len(asked) < 3 else asked
-        with collected() as raised:
-            table = instrument_effects(self.lead, times)
+        table, doubts = instrument_table(self.lead, times)
         if self.times is None and table.loc["itt_survival_difference", "estimate"].isna().any():
-            with collected() as raised:  # a round time lies past one group's follow-up
-                table = instrument_effects(self.lead)
-        # A fit has the same warning, with the numbers of its own test.
-        said = {
-            _opening(text) for fit in self.fits.values() for text in fit.saying("late_treatment")
-        }
-        warn(text for text in raised if _opening(text) not in said)
+            # A round time lies past one group's follow-up.
+            table, doubts = instrument_table(self.lead)
+        if any(fit.saying("late_treatment") for fit in self.fits.values()):
+            # A fit has the same warning, with the numbers of its own test.
+            doubts = [note for note in doubts if note.code != "late_treatment"]
+        warn(texts(doubts))
         return table
 
     @cached_property
@@ -403,10 +402,6 @@ def _anchored_like(fit: Fit) -> Point:
 
 def _signs(fit: Fit) -> list[int]:
     return [ratio.sign for ratio in term_ratios(fit, trial=False)]
-
-
-def _opening(text: str) -> str:
-    return text.partition(": z is")[0]
 
 
 def _other_priors(posterior: Draws, priors: list[str]) -> RhoSensitivity:

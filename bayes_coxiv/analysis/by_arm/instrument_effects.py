@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import ndtri, stdtrit
 
 from bayes_coxiv._errors import warn
-from bayes_coxiv._notes import texts
+from bayes_coxiv._notes import Note, doubt, texts
 from bayes_coxiv._progress import busy
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.inputs import read_times
@@ -61,7 +61,13 @@ class _Slopes(NamedTuple):
     uptake_critical: float
 
 
-@busy("Asking the instrument")
+class InstrumentTable(NamedTuple):
+    """The table of `instrument_effects`, and its warnings, which have not yet been raised."""
+
+    table: pd.DataFrame
+    doubts: list[Note]
+
+
 def instrument_effects(model: Any, times: Any = None, *, level: float = 0.95) -> pd.DataFrame:
     """What the instrument says by itself, with no confounder U and no normal model.
 
@@ -92,12 +98,21 @@ def instrument_effects(model: Any, times: Any = None, *, level: float = 0.95) ->
         >>> bool(found.loc[("uptake_difference", 0.5), "lower"] > 0)
         True
     """
-    design, level = specification_of(model).design, interval_level(level)
+    found = instrument_table(model, times, level)
+    warn(texts(found.doubts))
+    return found.table
+
+
+@busy("Asking the instrument")
+def instrument_table(model: Any, times: Any = None, level: float = 0.95) -> InstrumentTable:
+    """The work of `instrument_effects`, for a caller that chooses which warnings to raise."""
+    design = specification_of(model).design
+    level = interval_level(level)
     with limit_cores():
         study = _Study(design, level)
         times = study.usual_times() if times is None else read_times(times)
         found = [study.at(time) if time <= study.last else {} for time in times.tolist()]
-        warn(doubts := study.doubts(times))
+        doubts = study.doubts(times)
     names = study.quantities()
     rows = [at.get(name, Row()) for name in names for at in found]
     table = pd.DataFrame(
@@ -115,15 +130,16 @@ def instrument_effects(model: Any, times: Any = None, *, level: float = 0.95) ->
         notes += _gaps_in_g_estimates([at[_G_ESTIMATE] for at in found if at])
     name = design.layout.treatment.names[0]
     title = f"What the instrument alone says of {name}, with {100 * level:g}% intervals"
-    return NotedFrame.of(
+    noted = NotedFrame.of(
         table,
         title,
-        [*doubts, *notes],
+        [*texts(doubts), *notes],
         reading=notes[0],
         level=level,
         causes=design.layout.causes,
         time_name=design.layout.time_name,
     )
+    return InstrumentTable(noted, doubts)
 
 
 class _Study:
@@ -255,21 +271,21 @@ class _Study:
             found += [self._slopes(outcome).moments.statistic(0.0) for outcome in outcomes]
         return np.array(found)
 
-    def _late_start(self, times: list[float]) -> tuple[str, ...]:
+    def _late_start(self, times: list[float]) -> list[Note]:
         """A warning if the weights for the treatment matter, and may be wrong."""
         signs = signs_of_late_start(self._design, self._censoring)
         if signs is None:
-            return ()
+            return []
         independent = self._censoring_model(self._design.with_layout(censoring="independent"))
         weighted = self._z_scores(self._arms, times)
         unweighted = self._z_scores(self._weighted_arms(independent), times)
-        return texts(late_start_doubts(self._design, signs, weighted, unweighted))
+        return late_start_doubts(self._design, signs, weighted, unweighted)
 
-    def doubts(self, times: np.ndarray) -> list[str]:
+    def doubts(self, times: np.ndarray) -> list[Note]:
         """What puts the table in doubt at the times that were asked for."""
         people, (middle, seen, doubts) = self._design.people, self._follow_up
         usable = times[times <= self.last].tolist()
-        found = [*self._late_start(usable), *doubts]
+        found = list(doubts)
         if len(usable) < len(times):
             found.append(
                 f"The follow-up of one arm, or of one treatment group, ends at {self.last:g}. The "
@@ -293,7 +309,7 @@ class _Study:
                 f"Time {blurred[0]:g} falls between two visits, and events stand at the midpoints, "
                 "so survival there is rough. Ask for times at which everyone was seen."
             )
-        return found
+        return self._late_start(usable) + doubt("instrument_times", *found)
 
     def notes(self) -> list[str]:
         """How to read the table."""
