@@ -41,7 +41,7 @@ class Averager:
     """Averages a fit's curves over any group of people, and gives their intervals.
 
     `size` is the number of distinct people in all the groups. A posterior's draws are thinned
-    when that is large.
+    when that is large, unless `thin` is False.
     """
 
     def __init__(
@@ -53,6 +53,7 @@ class Averager:
         size: int,
         *,
         treated: bool = False,
+        thin: bool = True,
     ) -> None:
         self._parameters = fit.parameters
         self._times = times
@@ -68,7 +69,8 @@ class Averager:
                 cells += _AFFORDABLE_CELLS
             affordable_stride = math.ceil(len(theta) * cells / _AFFORDABLE_CELLS)
             longest_stride = max(len(theta) // _LEAST_DRAWS, 1)
-            theta = theta[:: min(affordable_stride, longest_stride)]
+            if thin:
+                theta = theta[:: min(affordable_stride, longest_stride)]
             self.notes = [f"Posterior means and equal-tailed intervals, from {len(theta):,} draws."]
         self.theta = theta
         """The estimate, or the draws that are used."""
@@ -78,13 +80,25 @@ class Averager:
 
         With `apart` the people must share a stratum, and the last axis is (time, person), flat.
         """
+        if self._ridge is None:
+            return _from_draws(
+                self.draws(people, apart=apart), self._parameters.layout, self._level
+            )
+        return _from_estimate(self._cohorts(people, apart), self.theta, self._ridge)
+
+    def draws(self, people: People, *, apart: bool = False) -> np.ndarray:
+        """A posterior's draws of the quantities, as (draw, quantity, time)."""
+        layout = self._parameters.layout
+        draws = _quantities(_total(self._cohorts(people, apart), self.theta), layout)
+        ratio = np.array(quantities(layout)) == _RATIO
+        draws[:, ratio] = np.exp(draws[:, ratio])
+        return draws
+
+    def _cohorts(self, people: People, apart: bool) -> list[Any]:
         strata = np.unique(people.stratum)
-        cohorts = [
+        return [
             self._cohort(people.take(np.flatnonzero(people.stratum == s)), apart) for s in strata
         ]
-        if self._ridge is None:
-            return _from_draws(cohorts, self.theta, self._level)
-        return _from_estimate(cohorts, self.theta, self._ridge)
 
     def _cohort(self, people: People, apart: bool) -> Any:
         parameters = self._parameters
@@ -133,13 +147,11 @@ def _quantities(curves: np.ndarray, layout: Layout) -> np.ndarray:
     return np.stack([*_linear(curves, layout), ratio], axis=-2)
 
 
-def _from_draws(cohorts: list[Cohort], theta: np.ndarray, level: float) -> dict[str, np.ndarray]:
+def _from_draws(draws: np.ndarray, layout: Layout, level: float) -> dict[str, np.ndarray]:
     """A posterior's `estimate`, `se`, `lower` and `upper` of each quantity at each time."""
-    layout = cohorts[0].parameters.layout
-    draws = _quantities(_total(cohorts, theta), layout)
     ratio = np.array(quantities(layout)) == _RATIO
-    typical = np.exp(draws[:, ratio].mean(axis=0))
-    draws[:, ratio] = np.exp(draws[:, ratio])
+    with np.errstate(divide="ignore"):
+        typical = np.exp(np.log(draws[:, ratio]).mean(axis=0))
     columns = summarise(draws, level)
     columns["estimate"][ratio] = typical  # as in summary(): the exponential of the mean logarithm
     return columns

@@ -9,6 +9,7 @@ from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv._progress import busy
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.effects.averages import Averager, quantities
+from bayes_coxiv.analysis.effects.effect_draws import check_draws, labelled_effects
 from bayes_coxiv.analysis.effects.population import subgroups
 from bayes_coxiv.analysis.inputs import read_numbers, read_times
 from bayes_coxiv.columns.options import choice, interval_level
@@ -30,7 +31,8 @@ def effects(
     data: Any = None,
     by: str | None = None,
     doses: tuple[float, float] | None = None,
-) -> pd.DataFrame:
+    draws: bool = False,
+) -> Any:
     """Survival with and without treatment, averaged over U and the covariates.
 
     Unlike the hazard ratio of `summary()`, these depend little on the assumed σ. A posterior's
@@ -51,6 +53,7 @@ def effects(
         doses: For a continuous treatment, the "untreated" and the "treated" dose; by default its
             lower and upper quartile. For an ordinal one, two levels; by default the lowest and the
             highest.
+        draws: True gives a posterior's draws of each quantity, instead of their summary.
 
     Returns:
         `estimate`, `se`, `lower` and `upper`, indexed by (quantity, time). The quantities are
@@ -59,6 +62,9 @@ def effects(
         mean free of any event, and the same three for `incidence` take the ratio's place, as in
         `"incidence_treated: relapse"`. For illness and death they mean alive, and the chances of
         the states follow, as in `"state_treated: ill"`.
+
+        With `draws=True`, an xarray Dataset that ArviZ takes as it is. It has a variable for each
+        quantity, over `chain`, `draw`, any `by` column and `time`. No draw is left out.
 
     Examples:
         >>> import bayes_coxiv as civ
@@ -79,6 +85,10 @@ def effects(
     times = times_of(fit, times)
     pair = doses_of(fit, doses)
     groups = subgroups(design, data=data, by=by, treated=treated)
+    if not isinstance(draws, bool | np.bool_):
+        raise InputError(f"draws must be True or False; got {draws!r}.")
+    if draws:
+        check_draws(fit, by, len(groups), len(times))
     cautions = overall_doubt(fit, for_some_people=by is not None or data is not None)
     warn(cautions)
     if by is not None and not cautions and not layout.modifiers.names:
@@ -89,7 +99,10 @@ def effects(
     tables = {}
     with limit_cores():
         size = sum(len(group.people) for group in groups)
-        averager = Averager(fit, times, pair, level, size, treated=treated)
+        averager = Averager(fit, times, pair, level, size, treated=treated, thin=not draws)
+        if draws:
+            drawn = {label: averager.draws(people) for label, people in groups}
+            return labelled_effects(fit, drawn, times, by)
         for label, people in groups:
             tables[label] = {name: values.ravel() for name, values in averager.of(people).items()}
     levels = [pd.Index(quantities(layout)), pd.Index(times)]
