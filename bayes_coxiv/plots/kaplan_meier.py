@@ -23,11 +23,11 @@ from bayes_coxiv.plots.drawing.outcomes import (
     event_name,
     read_incidence,
     scale_shares,
-    sentence,
 )
 from bayes_coxiv.plots.drawing.selection import wrap
 from bayes_coxiv.plots.drawing.sheet import Panels, Sheet
 from bayes_coxiv.plots.drawing.ticks import even_ticks, percent, plain
+from bayes_coxiv.plots.drawing.words import capitalised
 from bayes_coxiv.results.public import AnyFit
 
 _COLOURS = (INK, AMBER, SKY, GREY, "#882255")
@@ -87,7 +87,7 @@ def plot_kaplan_meier(
             _draw(axes, curve, k, end, rising, None if layout.sandwich else level)
             for k, curve in enumerate(outcome.curves)
         ]
-        axes.set(xlim=(start, end), xticks=marks, ylabel=sentence(curve_name(name, rising)))
+        axes.set(xlim=(start, end), xticks=marks, ylabel=capitalised(curve_name(name, rising)))
         scale_shares(axes)
         if table:
             onset = layout.parsed.illness if outcome.competing else None

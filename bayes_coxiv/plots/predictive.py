@@ -9,11 +9,11 @@ from bayes_coxiv.plots.drawing.outcomes import (
     event_name,
     read_incidence,
     scale_shares,
-    sentence,
 )
 from bayes_coxiv.plots.drawing.selection import expect
 from bayes_coxiv.plots.drawing.sheet import Panels, Sheet, set_title
 from bayes_coxiv.plots.drawing.ticks import percent
+from bayes_coxiv.plots.drawing.words import capitalised
 
 
 def plot_predictive(
@@ -62,7 +62,7 @@ def plot_predictive(
             if curve["observed"].isna().all():
                 where = axes.transAxes
                 axes.text(0.5, 0.5, "Nobody in the data", transform=where, ha="center", color=GREY)
-        row[0].set_ylabel(sentence(meaning))
+        row[0].set_ylabel(capitalised(meaning))
     scale_shares(sheet.grid[0, 0])
     for axes in sheet.grid[-1]:
         axes.set_xlabel(result.time_name)

@@ -22,10 +22,10 @@ from bayes_coxiv.plots.drawing.outcomes import (
     event_name,
     read_incidence,
     scale_shares,
-    sentence,
 )
 from bayes_coxiv.plots.drawing.sheet import Panels, Sheet, set_title
 from bayes_coxiv.plots.drawing.ticks import percent
+from bayes_coxiv.plots.drawing.words import capitalised
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.public import AnyFit, require_fit
 
@@ -103,7 +103,7 @@ def plot_survival(
         ]
         _draw(difference, gap, steps, color=colour)
         difference.axhline(0, **REFERENCE)
-        curves.set_ylabel(sentence(outcome.meaning))
+        curves.set_ylabel(capitalised(outcome.meaning))
         difference.set_ylabel(f"Difference in {outcome.meaning}")
         if by is not None:
             set_title(curves, f"{by} = {group}")

@@ -7,6 +7,7 @@ from typing import Any
 from bayes_coxiv.design.design import Layout
 from bayes_coxiv.design.people import DEATH, TRANSITIONS
 from bayes_coxiv.inference.priors.reading import read_prior
+from bayes_coxiv.plots.drawing.words import capitalised as capitalised
 
 _MOST_LISTED = 12
 
@@ -21,11 +22,6 @@ def listed(items: Sequence[str]) -> str:
 def counted(count: float, noun: str) -> str:
     """As in "2 warnings"."""
     return f"{count:,.0f} {noun}" if count == 1 else f"{count:,.0f} {noun}s"
-
-
-def capitalised(text: str) -> str:
-    """With a capital first letter, and the rest as it is."""
-    return text[0].upper() + text[1:]
 
 
 def fit_name(label: str) -> str:

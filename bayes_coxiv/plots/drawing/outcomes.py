@@ -52,11 +52,6 @@ def curve_name(name: str | None, incidence: bool) -> str:
     return f"survival free of {name}" if name and name.lower() != "death" else "survival"
 
 
-def sentence(words: str) -> str:
-    """With a capital, and the rest as it was."""
-    return words[0].upper() + words[1:]
-
-
 def scale_shares(axes: Axes) -> None:
     """Keep a probability's axis within 0 and 1, and start it at 0 if it comes near."""
     low, high = axes.get_ylim()
