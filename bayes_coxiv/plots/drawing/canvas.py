@@ -20,7 +20,7 @@ class Canvas(Figure):
     """A figure that a plot made for itself."""
 
     def tight_layout(self, *, rect: Any = None, **options: Any) -> None:
-        """The plot is laid out already, so a call made by habit only passes on its `rect`."""
+        """Pass on only `rect` if the plot has our layout, which already does the rest."""
         engine = self.get_layout_engine()
         if not isinstance(engine, FittedLayout):
             super().tight_layout(rect=rect, **options)
@@ -28,7 +28,7 @@ class Canvas(Figure):
             engine.set(rect=Bbox.from_extents(*rect).bounds)
 
     def show(self, warn: bool = True) -> None:
-        """In a notebook, a plain figure would only warn that it has no window."""
+        """Show the figure, also in a notebook, where a plain one warns that it has no window."""
         if _is_inline():
             from IPython.display import display
 
@@ -37,12 +37,16 @@ class Canvas(Figure):
             super().show(warn)
 
     def _repr_png_(self) -> bytes:
-        """A notebook knows how to show a plain figure only through its own backend."""
+        """The picture for a notebook, which otherwise needs its own backend to show a figure."""
         return as_png(self, dpi=100)
 
 
 def new_canvas(width: float, height: float) -> Figure:
-    """pyplot's current figure. Only the main thread may open a window, so not in any other."""
+    """Open a figure of this size in inches, and make it pyplot's current one.
+
+    It is kept from pyplot under `offscreen()`, and in any thread but the main one, since only the
+    main thread may open a window.
+    """
     if _OFFSCREEN.get() or threading.current_thread() is not threading.main_thread():
         return Canvas(figsize=(width, height))
     from matplotlib import pyplot
@@ -51,18 +55,23 @@ def new_canvas(width: float, height: float) -> Figure:
 
 
 def show_once(figure: Figure) -> None:
-    """A notebook shows a cell's value, and then whatever pyplot still holds. So let go of it."""
+    """Keep a notebook from showing the figure twice.
+
+    A notebook shows a cell's value, and then every figure that pyplot still holds. So the figure
+    is closed in pyplot at the moment when it is shown as a value.
+    """
     if figure.canvas.manager is not None and _is_inline():
-        figure._repr_mimebundle_ = partial(_let_go, figure)  # type: ignore[attr-defined]
+        figure._repr_mimebundle_ = partial(_close_in_pyplot, figure)  # type: ignore[attr-defined]
 
 
-def _let_go(figure: Figure, **_: Any) -> None:
+def _close_in_pyplot(figure: Figure, **_: Any) -> None:
     from matplotlib import pyplot
 
     pyplot.close(figure)
 
 
 def _is_inline() -> bool:
+    """Whether pyplot draws with the inline backend of a notebook."""
     from matplotlib import pyplot
 
     return "inline" in pyplot.get_backend()
@@ -79,7 +88,7 @@ def offscreen() -> Iterator[None]:
 
 
 def as_png(figure: Figure, dpi: int = 150) -> bytes:
-    """The picture, on white whatever the style."""
+    """The figure as the bytes of a PNG, on white whatever the style."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=dpi, facecolor="white")
     return buffer.getvalue()

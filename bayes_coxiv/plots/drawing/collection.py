@@ -9,7 +9,10 @@ import xarray
 def collection_on(
     axes: np.ndarray, facets: dict[str, Any], data: xarray.Dataset, **mapping: Any
 ) -> Any:
-    """An ArviZ `PlotCollection`. `facets` names and labels each dimension of `axes`."""
+    """Make an ArviZ `PlotCollection` that draws `data` on these Axes.
+
+    `facets` names and labels each dimension of `axes`. `mapping` holds the collection's aesthetics.
+    """
     from arviz_plots import PlotCollection
 
     targets = {

@@ -12,11 +12,16 @@ METHOD_COLOURS = {
     "anchored": "#CC79A7",
     "anchored_posterior": "#332288",
 }
-"""By the estimator's name. In every plot, these mean that method and nothing else."""
-AMBER, SKY, INK, GREY = "#E69F00", "#56B4E9", "#222222", "#666666"
+"""Each estimator's colour, by its name. In every plot it means that method and nothing else."""
+AMBER = "#E69F00"
+SKY = "#56B4E9"
+INK = "#222222"
+GREY = "#666666"
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 REFERENCE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 0.8}
+"""The style of a reference line, such as the one at no effect."""
 BAND: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
+"""The style of the band that shows a curve's intervals."""
 
 
 def colour_of(fit: Fit) -> str:

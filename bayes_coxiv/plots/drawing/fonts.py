@@ -11,7 +11,8 @@ from matplotlib.text import Text
 from bayes_coxiv._errors import warn
 
 _LAST_RESORT = "Last Resort High-Efficiency"
-"""From matplotlib 3.11. It has a box for every letter, and no warning if asked for by name."""
+"""A font of matplotlib 3.11 with a box for every letter. Asked for by name, it gives no warning.
+"""
 
 
 def choose_fonts(texts: Sequence[Text]) -> None:
@@ -19,17 +20,7 @@ def choose_fonts(texts: Sequence[Text]) -> None:
     lacking = _lacking(texts)
     if not lacking:
         return
-    listed = _listed()
-    has_last_resort = listed.pop(_LAST_RESORT, None) is not None
-    offers = {family: _drawn_by(file, lacking) for family, file in listed.items()}
-    fallbacks = []
-    # One font for all the letters looks better than several, and a sans-serif suits the rest.
-    for family in sorted(offers, key=lambda name: (-len(offers[name]), "Sans" not in name, name)):
-        if offers[family] & lacking:
-            fallbacks.append(family)
-            lacking -= offers[family]
-    if lacking and has_last_resort:
-        fallbacks.append(_LAST_RESORT)
+    fallbacks, lacking = _fallback_families(lacking)
     has_boxes = False
     for text in texts:
         text.set_fontfamily([*text.get_fontfamily(), *fallbacks])
@@ -47,6 +38,24 @@ def choose_fonts(texts: Sequence[Text]) -> None:
         )
 
 
+def _fallback_families(letters: set[str]) -> tuple[list[str], set[str]]:
+    """The families known to matplotlib that draw these letters, and the letters left over."""
+    listed = _listed()
+    has_last_resort = listed.pop(_LAST_RESORT, None) is not None
+    drawn = {family: _drawn_by(file, letters) for family, file in listed.items()}
+    # One font for all the letters looks better than several, and a sans-serif suits the rest.
+    best_first = sorted(drawn, key=lambda name: (-len(drawn[name]), "Sans" not in name, name))
+    fallbacks = []
+    left_over = set(letters)
+    for family in best_first:
+        if drawn[family] & left_over:
+            fallbacks.append(family)
+            left_over -= drawn[family]
+    if left_over and has_last_resort:
+        fallbacks.append(_LAST_RESORT)
+    return fallbacks, left_over
+
+
 def _letters(text: Text) -> set[str]:
     return {letter for letter in text.get_text() if letter.isprintable()}
 
@@ -57,13 +66,15 @@ def _lacking(texts: Sequence[Text]) -> set[str]:
     if not letters:
         return letters
     for family in {family for text in texts for family in text.get_fontfamily()}:
-        with suppress(ValueError):
+        with suppress(ValueError):  # the family is not installed
             wanted = font_manager.FontProperties(family=[family])
-            letters -= _drawn_by(font_manager.findfont(wanted, fallback_to_default=False), letters)
+            file = font_manager.findfont(wanted, fallback_to_default=False)
+            letters -= _drawn_by(file, letters)
     return letters
 
 
 def _drawn_by(file: str, letters: set[str]) -> set[str]:
+    """Those of the letters that the font in this file can draw."""
     try:
         font = FT2Font(file)
     except (OSError, RuntimeError):  # damaged, or removed since matplotlib listed it
@@ -76,15 +87,16 @@ def _drawn_by(file: str, letters: set[str]) -> set[str]:
 def _listed() -> dict[str, str]:
     """The plainest file of each family that matplotlib knows."""
     known = font_manager.fontManager.ttflist
+    # Upright fonts of normal weight (400) sort last, and so replace the others of their family.
     fonts = sorted(known, key=lambda font: (font.style, font.weight) == ("normal", 400))
-    # macOS has a font of boxes too.
+    # The LastResort font of macOS would claim every letter, and draw only boxes.
     return {font.name: font.fname for font in fonts if "lastresort" not in font.name.lower()}
 
 
 def _unlisted_font(letters: frozenset[str]) -> str | None:
     """The file of a font with all these letters, among those that matplotlib does not know.
 
-    Its list dates from the day it was first run, and is not ours to add to. A font that is named
+    matplotlib's list dates from its first run, and is not ours to add to. A font that is named
     by its file has no fallbacks, so it must draw the whole text.
     """
     known = {font.fname for font in font_manager.fontManager.ttflist}

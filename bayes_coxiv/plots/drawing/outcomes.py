@@ -11,11 +11,23 @@ from bayes_coxiv.formula.parts import label_of
 
 EventName = str | Mapping[Any, str] | None
 """What `event=` takes."""
-_NO_NAMES = {"event", "events", "status", "delta", "d", "e", "died", "dead", "failed", "observed"}
+_GENERIC_NAMES = {
+    "event",
+    "events",
+    "status",
+    "delta",
+    "d",
+    "e",
+    "died",
+    "dead",
+    "failed",
+    "observed",
+}
+"""Names of an event column that are not worth putting on an axis."""
 
 
 def read_incidence(incidence: Any) -> bool:
-    """The argument of that name."""
+    """Check that the argument `incidence` is True or False."""
     if incidence not in (True, False):
         raise InputError(
             f"incidence must be True or False; got {incidence!r}. Name the event with event=."
@@ -24,13 +36,15 @@ def read_incidence(incidence: Any) -> bool:
 
 
 def event_name(event: EventName, layout: Layout | None = None) -> str | None:
-    """Of a study's only event: the user's word, or else its column's if that says anything."""
+    """The name of a study's only event: the user's, or else its column's if that is telling."""
     if event is not None and not isinstance(event, str):
         raise InputError(f'event must be the name of the event, such as "relapse"; got {event!r}.')
     if event is not None or layout is None or layout.parsed.event is None:
         return event
     column = label_of(layout.parsed.event)
-    return column if column.isidentifier() and column.lower() not in _NO_NAMES else None
+    if column.isidentifier() and column.lower() not in _GENERIC_NAMES:
+        return column
+    return None
 
 
 def cause_names(event: EventName, labels: Sequence[str]) -> dict[str, str]:
@@ -41,12 +55,17 @@ def cause_names(event: EventName, labels: Sequence[str]) -> dict[str, str]:
             f"This plot has the events {list(labels)}, so event must be a dict that renames some "
             f'of them, such as {{{labels[0]!r}: "relapse"}}; got {event!r}.'
         )
-    names = {label: label if any(map(str.isalpha, label)) else f"cause {label}" for label in labels}
-    return names | {str(label): str(name) for label, name in given.items()}
+    names = {}
+    for label in labels:
+        has_letters = any(map(str.isalpha, label))
+        names[label] = label if has_letters else f"cause {label}"
+    for label, name in given.items():
+        names[str(label)] = str(name)
+    return names
 
 
 def curve_name(name: str | None, incidence: bool) -> str:
-    """As in "cumulative incidence of relapse"."""
+    """What a curve shows, such as "cumulative incidence of relapse"."""
     if incidence:
         return f"cumulative incidence of {name}" if name else "cumulative incidence"
     return f"survival free of {name}" if name and name.lower() != "death" else "survival"
@@ -55,4 +74,6 @@ def curve_name(name: str | None, incidence: bool) -> str:
 def scale_shares(axes: Axes) -> None:
     """Keep a probability's axis within 0 and 1, and start it at 0 if it comes near."""
     low, high = axes.get_ylim()
-    axes.set_ylim(0 if low < 0.25 else low, min(high, 1.02))
+    if low < 0.25:
+        low = 0
+    axes.set_ylim(low, min(high, 1.02))  # a little over 1, so that a curve at 1 is not cut

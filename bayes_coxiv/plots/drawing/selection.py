@@ -7,29 +7,47 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv.model.parameters import full_name, is_hazard
 
 _GREEK = {"rho": "ρ", "sigma": "σ", "tau": "τ"}
+_MOST_NAMED = 4
+"""The note names at most this many of the terms that are left out."""
 Label = tuple[str, str]
+"""A parameter's (part, term), as in the index of a fit's summary."""
 
 
 def select(labels: list[Label], terms: Any, most: int) -> tuple[list[Label], str]:
-    """Those asked for, or the first `most` hazard terms and the confounding; and a note."""
+    """Choose the parameters that a plot shows, and give a note on those that it leaves out.
+
+    They are the `terms` that the user asked for, with no note. By default they are the first
+    `most` hazard terms and the parameters of the confounding.
+    """
     if terms is None:
-        hazard = [label for label in labels if is_hazard(label[0])]
-        hazard.sort(key=lambda label: [term for _, term in labels].index(label[1]))
-        confounding = [label for label in labels if label[0] == "confounding"]
+        hazard = [(part, term) for part, term in labels if is_hazard(part)]
+        confounding = [(part, term) for part, term in labels if part == "confounding"]
+        # With several causes, bring each term's coefficients together.
+        order = [term for _, term in labels]
+        hazard.sort(key=lambda label: order.index(label[1]))
         return hazard[:most] + confounding, left_out(hazard, hazard[:most])
-    single = isinstance(terms, str) or (isinstance(terms, tuple) and terms in labels)
+    is_one_label = isinstance(terms, tuple) and terms in labels
+    if isinstance(terms, str) or is_one_label or not hasattr(terms, "__iter__"):
+        terms = [terms]
     chosen = []
-    for term in [terms] if single or not hasattr(terms, "__iter__") else terms:
-        # The hazard part comes first, so a bare name means its term there.
-        found = [label for label in labels if term in (label, full_name(label))][:1]
-        found = found or [label for label in labels if term == label[1]]  # in every cause
-        if not found:
-            names = list(dict.fromkeys(name for _, name in labels))
-            raise InputError(f"{term!r} is not a term that this plot can show; {names[:20]} are.")
-        chosen += found
+    for term in terms:
+        chosen += _matching(labels, term)
     if not chosen:
         raise InputError("terms is empty. Name some, or leave it out.")
     return list(dict.fromkeys(chosen)), ""
+
+
+def _matching(labels: list[Label], term: Any) -> list[Label]:
+    """The parameters that a user means by a name, or by a (part, term) pair."""
+    # The hazard part comes first, so a bare name means its term there.
+    for label in labels:
+        if term in (label, full_name(label)):
+            return [label]
+    in_every_cause = [(part, name) for part, name in labels if name == term]
+    if not in_every_cause:
+        names = list(dict.fromkeys(name for _, name in labels))
+        raise InputError(f"{term!r} is not a term that this plot can show; {names[:20]} are.")
+    return in_every_cause
 
 
 def left_out(labels: list[Label], chosen: list[Label]) -> str:
@@ -37,24 +55,22 @@ def left_out(labels: list[Label], chosen: list[Label]) -> str:
     names = [full_name(label) for label in labels if label not in chosen]
     if not names:
         return ""
-    separator = "; " if ":" in "".join(names) else ", "
-    listed = separator.join(names[:4])
-    if len(names) > 4:
-        listed += f" and {len(names) - 4} more"
+    separator = "; " if any(":" in name for name in names) else ", "
+    listed = separator.join(names[:_MOST_NAMED])
+    if len(names) > _MOST_NAMED:
+        listed += f" and {len(names) - _MOST_NAMED} more"
     return f"Showing {len(chosen)} of {len(labels)} hazard terms. Left out: {listed}."
 
 
 def describe(label: Label) -> str:
-    """As in "Log hazard ratio of age"."""
+    """A parameter's name for a title or an axis, such as "Log hazard ratio of age"."""
     part, term = label
     if part == "confounding":
         name, colon, cause = term.partition(":")
         return _GREEK[name] + colon + cause
-    return (
-        f"Log hazard ratio of {full_name(label)}"
-        if is_hazard(part)
-        else f"Treatment equation: {term}"
-    )
+    if is_hazard(part):
+        return f"Log hazard ratio of {full_name(label)}"
+    return f"Treatment equation: {term}"
 
 
 def expect(result: Any, kind: type, function: str) -> None:

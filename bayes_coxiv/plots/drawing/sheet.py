@@ -1,5 +1,6 @@
 """The panels that a plot draws on, which are its own or the user's, with its legend and note."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -15,13 +16,17 @@ from bayes_coxiv.plots.drawing.ticks import use_plain_numbers
 
 Panels = Axes | Iterable[Axes] | np.ndarray | None
 """What `ax=` takes."""
-_NOTE_LETTERS, _NOTE_LINE = 118, 0.15
+_NOTE_LETTERS = 118
+"""About this many letters of a note fit on a line of a figure of the usual width."""
+_NOTE_LINE_INCHES = 0.15
 
 
 class Sheet:
     """A `grid` of (rows, columns) of Axes, and the `figure` that they are in.
 
-    `share` holds "x" and "y", each with "all", "row" or "col". `ratios` are a GridSpec's.
+    With no `ax` it opens a figure of `width` by `height` inches. One Axes is divided into as many
+    panels as are needed. `share` says among which panels the "x" and the "y" axis are shared:
+    "all", "row" or "col". `ratios` are a GridSpec's `width_ratios` and `height_ratios`.
     """
 
     def __init__(
@@ -35,34 +40,47 @@ class Sheet:
         share: dict[str, str] | None = None,
         **ratios: Any,
     ) -> None:
-        self._own = ax is None
-        given = [] if ax is None else _read_axes(ax, rows * columns)
-        arranged = len(given) < rows * columns
+        self._owns_figure = ax is None
         if ax is None:
-            given = list(
-                new_canvas(width, height).subplots(rows, columns, squeeze=False, **ratios).flat
-            )
-        elif arranged:
-            given = _divide(given[0], rows, columns, ratios)
-        self.grid = np.array(given, dtype=object).reshape(rows, columns)
-        self.figure: Figure = _root(given[0])
-        for axes in given:
+            canvas = new_canvas(width, height)
+            panels = list(canvas.subplots(rows, columns, squeeze=False, **ratios).flat)
+            arranged_by_us = True
+        else:
+            panels = _read_axes(ax, rows * columns)
+            arranged_by_us = len(panels) < rows * columns
+            if arranged_by_us:
+                panels = _divide(panels[0], rows, columns, ratios)
+        self.grid = np.array(panels, dtype=object).reshape(rows, columns)
+        self.figure: Figure = _root(panels[0])
+        for axes in panels:
             axes.spines[["top", "right"]].set_visible(False)
             axes.tick_params(labelsize="small")
             use_plain_numbers(axes)
         for side, among in (share or {}).items():
-            self._share(side, among, hide=arranged)
+            self._share(side, among)
+            if arranged_by_us:
+                self._hide_repeated_labels(side, among)
 
-    def _share(self, side: str, among: str, *, hide: bool) -> None:
-        last = len(self.grid) - 1
+    def _share(self, side: str, among: str) -> None:
+        """Tie each panel's "x" or "y" axis to that of the first in its row, column or grid."""
         for (row, column), axes in np.ndenumerate(self.grid):
-            leader = self.grid[row if among == "row" else 0, column if among == "col" else 0]
+            if among == "row":
+                leader = self.grid[row, 0]
+            elif among == "col":
+                leader = self.grid[0, column]
+            else:
+                leader = self.grid[0, 0]
             siblings = getattr(axes, f"get_shared_{side}_axes")().get_siblings(axes)
             if axes is not leader and len(siblings) == 1:  # the user may have shared it already
                 getattr(axes, f"share{side}")(leader)
-            if hide and side == "x" and among != "row" and row < last:
+
+    def _hide_repeated_labels(self, side: str, among: str) -> None:
+        """Keep a shared axis's tick labels only in the bottom row, or in the left column."""
+        if side == "x" and among != "row":
+            for axes in self.grid[:-1].flat:
                 axes.tick_params(labelbottom=False)
-            if hide and side == "y" and among != "col" and column:
+        if side == "y" and among != "col":
+            for axes in self.grid[:, 1:].flat:
                 axes.tick_params(labelleft=False)
 
     def finish(
@@ -73,16 +91,19 @@ class Sheet:
         A `crowded` plot has so many panels that its text must shrink further than others'.
         """
         note = " ".join(filter(None, notes))
-        if self._own:
-            lines = -(-len(note) // _NOTE_LETTERS) + 1.3 * -(-len(legend) // 3)
-            self.figure.set_figheight(self.figure.get_figheight() + _NOTE_LINE * lines)
+        if self._owns_figure:
+            # Guess the height of both: a legend has about 3 entries to a row of 1.3 lines.
+            note_lines = math.ceil(len(note) / _NOTE_LETTERS)
+            legend_lines = 1.3 * math.ceil(len(legend) / 3)
+            extra_height = _NOTE_LINE_INCHES * (note_lines + legend_lines)
+            self.figure.set_figheight(self.figure.get_figheight() + extra_height)
         entries = [(handle, handle.get_label()) for handle in legend]
         fitting = Fitting(list(self.grid.flat), note, entries, crowded)
         texts = fitting.texts()
         for text in texts:
-            text.set(parse_math=False, usetex=False)
+            text.set(parse_math=False, usetex=False)  # a $ in a name is not mathematics
         choose_fonts(texts)
-        if self._own:
+        if self._owns_figure:
             self.figure.set_layout_engine(FittedLayout())
         else:
             fit_within(self.figure, fitting)
@@ -91,41 +112,48 @@ class Sheet:
 
 
 def set_title(axes: Axes, title: str, size: str = "medium") -> None:
-    """On the left, and wrapped to the panel's width."""
+    """Give a panel a title on the left, which will be wrapped to the panel's width."""
     axes.set_title(title, loc="left", size=size, gid="title")
 
 
 def is_single(ax: Panels) -> bool:
     """Whether the user gave one Axes."""
-    return isinstance(ax, Axes) or (isinstance(ax, list | tuple | np.ndarray) and np.size(ax) == 1)
+    if isinstance(ax, list | tuple | np.ndarray):
+        return np.size(ax) == 1
+    return isinstance(ax, Axes)
 
 
 def _root(axes: Axes) -> Any:
-    """The Figure, even of an Axes in a subfigure."""
+    """The whole Figure that holds an Axes, even one that is in a subfigure."""
     return axes.figure.figure
 
 
 def _read_axes(ax: Any, count: int) -> list[Axes]:
+    """Check the argument `ax`, and give it as a flat list of one Axes or of `count`."""
     listed = list(ax) if np.iterable(ax) and not isinstance(ax, str) else [ax]
     given = [axes for row in listed for axes in np.ravel(np.array(row, dtype=object))]
     wanted = "one Axes"
     if count > 1:
         wanted += f", or {count} for the {count} panels of this plot"
-    if wrong := [axes for axes in given if not isinstance(axes, Axes)]:
+    wrong = [axes for axes in given if not isinstance(axes, Axes)]
+    if wrong:
         raise InputError(
             f"ax must be {wanted}, not a {type(wrong[0]).__name__}. Make one with "
             "fig, ax = plt.subplots()."
         )
     if len(given) not in (1, count):
         raise InputError(f"ax must be {wanted}; got {len(given)}.")
-    if len(set(given)) < len(given) or len(set(map(_root, given))) > 1:
+    has_repeats = len(set(given)) < len(given)
+    figures = {_root(axes) for axes in given}
+    if has_repeats or len(figures) > 1:
         raise InputError("ax must hold different Axes of one figure, as plt.subplots() gives.")
     return given
 
 
 def _divide(axes: Axes, rows: int, columns: int, ratios: dict[str, Any]) -> list[Axes]:
-    """Split its place into panels, of which it becomes the first."""
-    if (place := axes.get_subplotspec()) is None:
+    """Split the place of an Axes into a grid of panels, of which that Axes becomes the first."""
+    place = axes.get_subplotspec()
+    if place is None:
         raise InputError(
             f"This plot has {rows * columns} panels, and an Axes that was placed by hand cannot be "
             f"divided. Give ax {rows * columns} Axes, or one from plt.subplots()."
