@@ -21,7 +21,10 @@ from bayes_coxiv.results.profile import profile_curve
 from bayes_coxiv.results.public import AnyFit, unwrapped
 
 _HIGHEST = 11.0
+"""The top of the statistic's axis, just above χ²(1)'s critical value at 0.999, which is 10.83."""
 _MOST_EFFECTS = 6
+_MARKERS = ("", "o", "s", "^")
+"""These tell apart fits by the same method, which have the same colour."""
 
 
 def plot_anchored(
@@ -51,7 +54,7 @@ def plot_anchored(
             "fits, as in plot_anchored(anchored, mle)."
         )
     labelled = label_fits([anchored, *fits])
-    critical = ndtri(0.5 + interval_level(level) / 2) ** 2
+    critical = ndtri(0.5 + interval_level(level) / 2) ** 2  # χ²(1)'s quantile at the level
     notes = [anchored.own_test()]
     own_terms = labels_of(anchored)
     alike = {name: fit for name, fit in labelled.items() if labels_of(fit) == own_terms}
@@ -63,10 +66,11 @@ def plot_anchored(
     if len(positions) > _MOST_EFFECTS:
         notes.append(f"These are the first {_MOST_EFFECTS} of {len(positions)} effects.")
         positions = positions[:_MOST_EFFECTS]
-    sheet = Sheet(ax, 3.2 * len(positions) ** 0.75, len(positions))
+    height = 3.2 * len(positions) ** 0.75  # the more panels, the lower each
+    sheet = Sheet(ax, height, rows=len(positions))
     legend = []
     for axes, position in zip(sheet.grid[:, 0], positions, strict=True):
-        _draw(axes, alike, position, level, critical, _which(anchored, position))
+        _draw_statistics(axes, alike, position, level, critical, _legend_suffix(anchored, position))
         legend += axes.lines[: len(alike)]
         axes.set_xlabel(_axis_label(anchored, position))
     notes.append(f"Each {percent(level)} interval holds the ratios under the dotted line.")
@@ -75,8 +79,8 @@ def plot_anchored(
     return sheet.finish(notes, legend)
 
 
-def _which(fit: Fit, position: int) -> str:
-    """What tells one panel's lines from another's in the legend."""
+def _legend_suffix(fit: Fit, position: int) -> str:
+    """The effect or the cause in brackets, which tells the panels' lines apart in the legend."""
     if fit.layout.effect_varies:
         return f" ({full_name(fit.parameters.labels[position])})"
     if fit.layout.causes:
@@ -86,6 +90,7 @@ def _which(fit: Fit, position: int) -> str:
 
 
 def _axis_label(fit: Fit, position: int) -> str:
+    """The label of a panel's x axis, such as "Hazard ratio of w, given U"."""
     layout = fit.layout
     words = [f"Hazard ratio of {full_name(fit.parameters.labels[position])}"]
     if layout.family.unit and not layout.per_level:
@@ -93,33 +98,49 @@ def _axis_label(fit: Fit, position: int) -> str:
     return ", ".join([*words, "given U"])
 
 
-def _draw(
-    axes: Axes, labelled: dict[str, Fit], position: int, level: float, critical: float, which: str
+def _draw_statistics(
+    axes: Axes, labelled: dict[str, Fit], position: int, level: float, critical: float, suffix: str
 ) -> None:
+    """Draw each fit's test statistic for the effect at `position`, and the critical value."""
     colours = [colour_of(fit) for fit in labelled.values()]
-    shown = [0.0]
+    in_view = [0.0]  # the log hazard ratios that the x axis must hold
     for k, (name, fit) in enumerate(labelled.items()):
         row = fit.summary(level).iloc[position]
-        profiled = isinstance(fit, Point) and position in fit.profiles
-        if isinstance(fit, Point) and profiled:
-            effects = np.linspace(fit.profiles[position][0, 0], fit.profiles[position][-1, 0], 600)
-            statistic = 2 * profile_curve(fit.profiles[position], effects)
+        if isinstance(fit, Point) and position in fit.profiles:
+            effects, statistic = _profile_statistic(fit.profiles[position])
+            dashes = "-"
         else:
-            roots = np.linspace(-3.5, 3.5, 141)
-            effects, statistic = row["estimate"] + row["se"] * roots, roots**2
-        shown += effects[statistic < max(_HIGHEST, 2 * statistic.min())].tolist()
+            effects, statistic = _wald_statistic(row["estimate"], row["se"])
+            dashes = "--"
+        ceiling = max(_HIGHEST, 2 * statistic.min())
+        in_view += effects[statistic < ceiling].tolist()
+        earlier_in_this_colour = colours[:k].count(colours[k])
+        ratio, lower, upper = ratio_texts(*row[RATIO_COLUMNS])
         axes.plot(
             np.exp(effects),
             statistic,
-            "-" if profiled else "--",
+            dashes,
             color=colours[k],
-            marker=("", "o", "s", "^")[colours[:k].count(colours[k]) % 4],
+            marker=_MARKERS[earlier_in_this_colour % len(_MARKERS)],
             markevery=0.1,
             ms=3.5,
-            lw=1.4 if k else 2.2,
-            label="{}: {} ({}, {})".format(name + which, *ratio_texts(*row[RATIO_COLUMNS])),
+            lw=2.2 if k == 0 else 1.4,  # the anchored fit comes first
+            label=f"{name}{suffix}: {ratio} ({lower}, {upper})",
         )
-    margin = 0.03 * np.ptp(shown)
-    set_ratio_axis(axes, "x", (np.exp(min(shown) - margin), np.exp(max(shown) + margin)))
+    margin = 0.03 * np.ptp(in_view)
+    set_ratio_axis(axes, "x", (np.exp(min(in_view) - margin), np.exp(max(in_view) + margin)))
     axes.axhline(critical, color=GREY, ls=":", lw=1)
     axes.set(ylim=(0, max(_HIGHEST, 1.2 * critical)), ylabel="Test statistic (χ²)")
+
+
+def _profile_statistic(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Log hazard ratios that span a profile's points, and twice the profile's drop at each."""
+    values, _, _ = points.T
+    effects = np.linspace(values[0], values[-1], 600)
+    return effects, 2 * profile_curve(points, effects)
+
+
+def _wald_statistic(estimate: float, se: float) -> tuple[np.ndarray, np.ndarray]:
+    """Log hazard ratios β around the estimate, and ((β − estimate) / se)² at each."""
+    z = np.linspace(-3.5, 3.5, 141)  # far enough that z² leaves the top of the axis
+    return estimate + se * z, z**2

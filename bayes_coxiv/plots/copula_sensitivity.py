@@ -29,23 +29,21 @@ def plot_copula_sensitivity(result: CopulaSensitivity, *, ax: Panels = None) -> 
     """
     expect(result, CopulaSensitivity, "copula_sensitivity")
     table: Any = result.summary()
-    lines = [
-        Line(
-            f"{COPULAS[name].title} (AIC +{row['aic'] - table['aic'].min():.1f})",
-            row[RATIO_COLUMNS].tolist(),
-            METHOD_COLOURS["mle"],
-        )
-        for name, row in table.iterrows()
-    ]
+    lines = []
+    for name, row in table.iterrows():
+        above_best = row["aic"] - table["aic"].min()
+        label = f"{COPULAS[name].title} (AIC +{above_best:.1f})"
+        lines.append(Line(label, row[RATIO_COLUMNS].tolist(), METHOD_COLOURS["mle"]))
     notes = ["Exact maximum likelihood, conditional on U. A lower AIC is a better fit."]
     if result.anchored is not None:
         ratios = result.anchored[RATIO_COLUMNS].tolist()
         lines.append(Line("anchored", ratios, METHOD_COLOURS["anchored"]))
     sheet = Sheet(ax, 0.9 + 1.3 * inches(lines))
-    draw_intervals(axes := sheet.grid[0, 0], lines, result.level)
+    axes = sheet.grid[0, 0]
+    draw_intervals(axes, lines, result.level)
     if result.anchored is not None:
-        limits = np.clip(result.anchored[RATIO_COLUMNS[1:]].to_numpy(float), *axes.get_xlim())
-        axes.axvspan(limits[0], limits[1], color=METHOD_COLOURS["anchored"], zorder=0, **BAND)
+        _, lower, upper = np.clip(result.anchored[RATIO_COLUMNS].to_numpy(float), *axes.get_xlim())
+        axes.axvspan(lower, upper, color=METHOD_COLOURS["anchored"], zorder=0, **BAND)
         notes.append("The band is the anchored interval, which comes from the instrument.")
     axes.set_xlabel(f"Hazard ratio of {result.term} ({percent(result.level)} interval)")
     return sheet.finish(notes)

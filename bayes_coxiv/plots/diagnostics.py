@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_coxiv._errors import InputError
@@ -32,7 +33,8 @@ CHECK_NAMES = {
     "second_mode": "Second mode in ρ",
     "convergence": "Convergence",
 }
-_SMALLEST = 1e-4
+_SMALLEST_P = 1e-4
+"""A smaller p-value is drawn here, as an arrowhead."""
 
 
 def plot_diagnostics(checks: pd.DataFrame | AnyFit, *, ax: Panels = None) -> Figure:
@@ -53,30 +55,33 @@ def plot_diagnostics(checks: pd.DataFrame | AnyFit, *, ax: Panels = None) -> Fig
         raise InputError(
             f"Expected a fit or the result of diagnose(), not {type(checks).__name__}."
         )
-    sheet = Sheet(ax, 0.85 + 0.32 * len(table), 1, 2, width_ratios=[1, 4])
-    words, tests = sheet.grid[0]
-    for y, row in enumerate(table.itertuples()):
-        colour, marker, verdict = (INK, "o", "ok") if row.ok else (AMBER, "X", "in doubt")
-        style: dict[str, Any] = {"size": "small", "weight": "normal" if row.ok else "bold"}
-        words.plot(0, y, marker, color=colour, ms=6 if row.ok else 8, clip_on=False)
-        words.annotate(verdict, (0, y), (8, 0), textcoords="offset points", va="center", **style)
-        if not math.isnan(row.p_value):
-            tests.axhline(y, color="0.9", lw=0.8, zorder=0)
-            marker = "<" if row.p_value < _SMALLEST else marker
-            tests.plot(max(row.p_value, _SMALLEST), y, marker, color=colour, ms=6 if row.ok else 8)
-    words.set(xlim=(-0.1, 1), xticks=[])
+    sheet = Sheet(ax, 0.85 + 0.32 * len(table), rows=1, columns=2, width_ratios=[1, 4])
+    verdicts, p_values = sheet.grid[0]
+    for y, check in enumerate(table.itertuples()):
+        _draw_check(verdicts, p_values, y, check)
+
+    verdicts.set(xlim=(-0.1, 1), xticks=[])
     names = [wrap(CHECK_NAMES.get(name, name), 26) for name in table.index]
-    words.set_yticks(range(len(table)), names)
+    verdicts.set_yticks(range(len(table)), names)
+    verdicts.spines["bottom"].set_visible(False)
+
+    # The checks' values stand between the panels, as the tick labels of the second.
     values = [number(float(value), 3).replace("-", "−") for value in table["value"]]
-    tests.set_yticks(range(len(table)), values)
-    tests.annotate(
-        "Value", (0, 1), (-6, 2), "axes fraction", "offset points", ha="right", size="small"
+    p_values.set_yticks(range(len(table)), values)
+    p_values.annotate(
+        "Value",
+        xy=(0, 1),
+        xytext=(-6, 2),
+        xycoords="axes fraction",
+        textcoords="offset points",
+        ha="right",
+        size="small",
     )
-    words.spines["bottom"].set_visible(False)
-    use_log_scale(tests.xaxis, _p_ticks, 5)
-    tests.set(xlim=(_SMALLEST / 2, 1.6), xlabel="p-value")
-    tests.axvline(SIGNIFICANCE, **REFERENCE)
-    for axes in (words, tests):
+    use_log_scale(p_values.xaxis, _p_ticks, most=5)
+    p_values.set(xlim=(_SMALLEST_P / 2, 1.6), xlabel="p-value")
+    p_values.axvline(SIGNIFICANCE, **REFERENCE)
+
+    for axes in (verdicts, p_values):
         axes.set_ylim(len(table) - 0.5, -0.5)
         axes.spines["left"].set_visible(False)
         axes.tick_params(axis="y", length=0, pad=6)
@@ -85,9 +90,36 @@ def plot_diagnostics(checks: pd.DataFrame | AnyFit, *, ax: Panels = None) -> Fig
         "instrument's support is evidence of an effect. Elsewhere it is a doubt. No check can "
         "show an instrument valid."
     )
-    marks = f"The line is at {SIGNIFICANCE:g}, and an arrowhead means under {_SMALLEST:.4f}."
+    marks = f"The line is at {SIGNIFICANCE:g}, and an arrowhead means under {_SMALLEST_P:.4f}."
     return sheet.finish([marks, note])
 
 
+def _draw_check(verdicts: Axes, p_values: Axes, y: int, check: Any) -> None:
+    """Draw one row of the table at height `y`: its verdict, and its p-value if it has one."""
+    verdict = "ok" if check.ok else "in doubt"
+    weight = "normal" if check.ok else "bold"
+    marker = "o" if check.ok else "X"
+    style: dict[str, Any] = {"color": INK, "ms": 6} if check.ok else {"color": AMBER, "ms": 8}
+    verdicts.plot(0, y, marker, clip_on=False, **style)
+    verdicts.annotate(
+        verdict,
+        xy=(0, y),
+        xytext=(8, 0),
+        textcoords="offset points",
+        va="center",
+        size="small",
+        weight=weight,
+    )
+    if math.isnan(check.p_value):
+        return
+    p_values.axhline(y, color="0.9", lw=0.8, zorder=0)
+    if check.p_value < _SMALLEST_P:
+        p_values.plot(_SMALLEST_P, y, "<", **style)
+    else:
+        p_values.plot(check.p_value, y, marker, **style)
+
+
 def _p_ticks(low: float, high: float, most: int) -> list[float]:
-    return sorted([SIGNIFICANCE, _SMALLEST, 1, 0.001, 0.01][:most])
+    """The `most` ticks of the p-value's axis that matter most. Its limits are always the same."""
+    by_importance = [SIGNIFICANCE, _SMALLEST_P, 1, 0.001, 0.01]
+    return sorted(by_importance[:most])

@@ -14,6 +14,9 @@ from bayes_coxiv.plots.drawing.ticks import RoomyLocator, even_ticks, log_ticks,
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.public import AnyFit, unwrapped
 
+_MOST_MARKED = 40
+"""A longer history is drawn as a bare line, with no marker at each iteration."""
+
 
 def plot_em(fit: AnyFit, *, ax: Panels = None) -> Figure:
     """Plot the EM's estimates, log-likelihood and score at each iteration.
@@ -29,18 +32,14 @@ def plot_em(fit: AnyFit, *, ax: Panels = None) -> Figure:
         >>> figure = civ.plot_em(model.fit_em(random_seed=1))
     """
     fit = unwrapped(fit)
-    if not isinstance(fit, Point) or (history := fit.history) is None:
+    if not isinstance(fit, Point) or fit.history is None:
         raise InputError("plot_em needs the result of model.fit_em(): no other fit has a history.")
-    where, titles = fit.parameters, {}
-    for cause in where.causes:
-        titles[f"effect{cause.suffix}"] = describe(where.labels[cause.effect.start])
-    for k in (*where.rhos, *where.sigmas):
-        titles |= {} if k in fit.fixed else {where.labels[k][1]: describe(where.labels[k])}
-    titles |= {"log_likelihood": "Monte Carlo log-likelihood"}
-    titles |= {"score": "Distance to the maximum, in SEs"}
-    titles |= {"draws": "Draws per person"} if len(titles) % 2 else {}
-    sheet = Sheet(ax, 0.3 + 1.05 * len(titles), len(titles) // 2, 2, share={"x": "all"})
-    style: dict[str, Any] = {"marker": "o" if len(history) <= 40 else "", "markersize": 3.5}
+    history = fit.history
+    titles = _panel_titles(fit)
+    height = 0.3 + 1.05 * len(titles)
+    sheet = Sheet(ax, height, rows=len(titles) // 2, columns=2, share={"x": "all"})
+    marker = "o" if len(history) <= _MOST_MARKED else ""
+    style: dict[str, Any] = {"marker": marker, "markersize": 3.5}
     legend = []
     for axes, (column, title) in zip(sheet.grid.flat, titles.items(), strict=True):
         axes.plot(history[column], color=METHOD_COLOURS["em"], **style)
@@ -57,3 +56,21 @@ def plot_em(fit: AnyFit, *, ax: Panels = None) -> Figure:
         axes.set_xlabel("Iteration")
     state = "converged" if fit.converged else "had NOT converged"
     return sheet.finish([f"The EM {state} after {len(history) - 1} iterations."], legend)
+
+
+def _panel_titles(fit: Point) -> dict[str, str]:
+    """The title of each panel, by the column of the history that it shows."""
+    parameters = fit.parameters
+    titles = {}
+    for cause in parameters.causes:
+        titles[f"effect{cause.suffix}"] = describe(parameters.labels[cause.effect.start])
+    for position in (*parameters.rhos, *parameters.sigmas):
+        if position not in fit.fixed:
+            label = parameters.labels[position]
+            _, term = label
+            titles[term] = describe(label)
+    titles["log_likelihood"] = "Monte Carlo log-likelihood"
+    titles["score"] = "Distance to the maximum, in SEs"
+    if len(titles) % 2 == 1:  # fill the last row, which has two panels
+        titles["draws"] = "Draws per person"
+    return titles

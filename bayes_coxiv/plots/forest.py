@@ -24,7 +24,9 @@ from bayes_coxiv.results.public import AnyFit
 
 _MOST_TERMS = 12
 _MARKS = {CONDITIONAL: "", TRIAL: "", LIKE_FOR_LIKE: " *"}
+"""What follows a method's name, by the kind of its hazard ratio. A marked point is hollow."""
 _ANOTHER_KIND = " †"
+"""The mark of every kind of hazard ratio that is not listed above."""
 
 
 def plot_forest(
@@ -57,22 +59,27 @@ def plot_forest(
     labelled = label_fits(fits)
     table = compare(*labelled.values(), level=level, scale=scale)
     layout = fullest(labelled.values()).layout
-    labels = [label for label in table.index.droplevel("method").unique() if is_hazard(label[0])]
-    own = [label for label in labels if label[1] not in layout.covariates.names]
-    chosen, _ = select(list(dict.fromkeys([*own, *labels])), terms, _MOST_TERMS)
+    all_labels = table.index.droplevel("method").unique()
+    labels = [(part, term) for part, term in all_labels if is_hazard(part)]
+    of_treatment = [(part, term) for part, term in labels if term not in layout.covariates.names]
+    of_covariates = [label for label in labels if label not in of_treatment]
+    chosen, _ = select([*of_treatment, *of_covariates], terms, _MOST_TERMS)
     colours = {name: colour_of(fit) for name, fit in labelled.items()}
-    panels: dict[bool, list[Line]] = {}
+    panels: dict[str, list[Line]] = {}
     marks = set()
     for label in chosen:
-        lines = panels.setdefault(label in own or is_single(ax), [])
+        panel = "treatment" if label in of_treatment or is_single(ax) else "covariates"
+        lines = panels.setdefault(panel, [])
         lines.append(Line(full_name(label)))
         for method, row in table.xs(label, level=["part", "term"]).iterrows():
             mark = _MARKS.get(row["kind"], _ANOTHER_KIND)
             marks.add(mark)
             ratios = row[RATIO_COLUMNS].tolist()
-            lines.append(Line(method + mark, ratios, colours.get(method, GREY), bool(mark)))
+            colour = colours.get(method, GREY)
+            lines.append(Line(method + mark, ratios, colour, hollow=mark != ""))
     heights = [inches(lines) for lines in panels.values()]
-    sheet = Sheet(ax, sum(heights) + 0.35 * len(panels) + 0.3, len(panels), height_ratios=heights)
+    height = sum(heights) + 0.35 * len(panels) + 0.3
+    sheet = Sheet(ax, height, rows=len(panels), height_ratios=heights)
     for axes, lines in zip(sheet.grid[:, 0], panels.values(), strict=True):
         draw_intervals(axes, lines, level)
     ratio = "Trial hazard ratio" if scale == "trial" else "Hazard ratio"
@@ -81,7 +88,7 @@ def plot_forest(
 
 
 def _notes(fits: dict[str, Fit], scale: str, marks: set[str]) -> list[str]:
-    """How to read the points, and the marks beside their labels."""
+    """The sentences that say how to read the points, and the marks beside their labels."""
     layout = fullest(fits.values()).layout
     if scale == "trial":
         notes = [MEANING]

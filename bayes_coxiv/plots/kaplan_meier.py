@@ -32,9 +32,12 @@ from bayes_coxiv.results.public import AnyFit
 
 _COLOURS = (INK, AMBER, SKY, GREY, "#882255")
 _MOST_STEPS = 3000
+"""A curve with more steps than this is drawn without those that are too small to see."""
 _MOST_TIMES = 12
-_FEW = 10
+_FEW_AT_RISK = 10
+"""An early step that rests on fewer people than this gets a note."""
 _LONGEST_BESIDE = 18
+"""An arm's label with more letters than this goes above its numbers at risk, not beside them."""
 
 
 def plot_kaplan_meier(
@@ -67,91 +70,129 @@ def plot_kaplan_meier(
         >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", data)
         >>> figure = civ.plot_kaplan_meier(model, incidence=True, event="relapse")
     """
-    design, level = specification_of(model).design, interval_level(level)
-    layout, incidence = design.layout, read_incidence(incidence)
+    design = specification_of(model).design
+    layout = design.layout
+    level = interval_level(level)
+    incidence = read_incidence(incidence)
     code, labels, meaning = instrument_arms(design)
     arms = Arms(code, [without_coding(label) for label in labels], without_coding(meaning))
     outcomes = observed_outcomes(design, arms.code)
     if layout.causes:
-        names: list[Any] = list(cause_names(event, [str(o.label) for o in outcomes]).values())
+        causes = [str(outcome.label) for outcome in outcomes]
+        names: list[Any] = list(cause_names(event, causes).values())
     else:
         names = [event_name(event, layout if incidence else None)]
-    start, end, marks = _span(outcomes, times, float(_late(design.people.time)))
-    # Competing causes have the same people at risk, so one table serves them all.
-    tabled = [o is outcomes[-1] or not outcomes[-1].competing for o in outcomes]
-    height = 0.8 + 2.1 * len(outcomes) + 0.2 * (len(arms.labels) + 2) * sum(tabled)
-    sheet = Sheet(ax, height, len(outcomes))
-    for axes, outcome, name, table in zip(sheet.grid[:, 0], outcomes, names, tabled, strict=True):
-        rising = incidence or outcome.competing
+    start, end, ticks = _time_axis(outcomes, times, _default_end(design.people.time))
+    # Competing causes have the same people at risk, so one table, under the last, serves them all.
+    last = outcomes[-1]
+    has_tables = [outcome is last or not last.competing for outcome in outcomes]
+    table_height = 0.2 * (len(arms.labels) + 2)
+    height = 0.8 + 2.1 * len(outcomes) + table_height * has_tables.count(True)
+    sheet = Sheet(ax, height, rows=len(outcomes))
+    band_level = None if layout.sandwich else level
+    panels = zip(sheet.grid[:, 0], outcomes, names, has_tables, strict=True)
+    for axes, outcome, name, has_table in panels:
+        as_incidence = incidence or outcome.competing
         lines = [
-            _draw(axes, curve, k, end, rising, None if layout.sandwich else level)
-            for k, curve in enumerate(outcome.curves)
+            _draw_curve(axes, curve, arm, end, as_incidence, band_level)
+            for arm, curve in enumerate(outcome.curves)
         ]
-        axes.set(xlim=(start, end), xticks=marks, ylabel=capitalised(curve_name(name, rising)))
+        ylabel = capitalised(curve_name(name, as_incidence))
+        axes.set(xlim=(start, end), xticks=ticks, ylabel=ylabel)
         scale_shares(axes)
-        if table:
-            onset = layout.parsed.illness if outcome.competing else None
-            axes.set_xlabel(label_of(onset[0]) if onset else layout.time_name)
-            _draw_numbers(axes, outcome, arms, marks)
+        if has_table:
+            axes.set_xlabel(_time_name(layout, outcome))
+            _draw_numbers_at_risk(axes, outcome, arms, ticks)
     for line, label in zip(lines, arms.labels, strict=True):
         line.set_label(label)
-    return sheet.finish(_notes(layout, arms, outcomes, level), lines if len(lines) > 1 else [])
+    legend = lines if len(lines) > 1 else []
+    return sheet.finish(_notes(layout, arms, outcomes, level), legend)
 
 
-def _late(time: np.ndarray) -> Any:
-    """A few very long times would squeeze the rest into a corner."""
-    most = np.quantile(time, 0.99, method="higher")
-    return time.max() if time.max() - time.min() <= 1.25 * (most - time.min()) else most
+def _time_name(layout: Layout, outcome: Outcome) -> str:
+    """The name of the column that holds this outcome's times. Illness has a column of its own."""
+    if outcome.competing and layout.parsed.illness:
+        onset_time, _ = layout.parsed.illness
+        return label_of(onset_time)
+    return layout.time_name
 
 
-def _span(outcomes: list[Outcome], times: Any, late: float) -> tuple[float, float, np.ndarray]:
-    """The ends of the time axis, and where the numbers at risk go."""
+def _default_end(time: np.ndarray) -> float:
+    """The last time, or the 99th percentile if a few long times would squeeze the rest together."""
+    percentile = np.quantile(time, 0.99, method="higher")
+    if time.max() - time.min() <= 1.25 * (percentile - time.min()):
+        return float(time.max())
+    return float(percentile)
+
+
+def _time_axis(
+    outcomes: list[Outcome], times: Any, default_end: float
+) -> tuple[float, float, np.ndarray]:
+    """The start and the end of the time axis, and its ticks, where the numbers at risk go."""
     start = min(curve.time[0] for curve in outcomes[0].curves)
     if times is None:
-        end = late if late > start else max(curve.time[-1] for curve in outcomes[-1].curves)
-        # As many as stay apart in a journal's column.
-        crowd = max(curve.rows.weight.sum() for curve in outcomes[0].curves)
-        return start, end, np.array(even_ticks(start, end, 7 if crowd < 10_000 else 5))
-    marks = np.sort(read_times(times))
-    if marks[-1] <= start or len(marks) > _MOST_TIMES:
+        end = default_end
+        if end <= start:
+            end = max(curve.time[-1] for curve in outcomes[-1].curves)
+        # Fewer long numbers than short ones stay apart in a journal's column.
+        largest_arm = max(curve.rows.weight.sum() for curve in outcomes[0].curves)
+        most_ticks = 7 if largest_arm < 10_000 else 5
+        return start, end, np.array(even_ticks(start, end, most_ticks))
+    ticks = np.sort(read_times(times))
+    if ticks[-1] <= start or len(ticks) > _MOST_TIMES:
         raise InputError(
             f"times must be at most {_MOST_TIMES} times for the numbers at risk, which reach past "
             f"the start of follow-up, {start:g}."
         )
-    return min(start, marks[0]), marks[-1], marks
+    return min(start, ticks[0]), ticks[-1], ticks
 
 
-def _draw(
-    axes: Axes, curve: Incidence, k: int, end: float, rising: bool, level: float | None
-) -> Line2D:
+def _visible_steps(curve: Incidence, end: float) -> tuple[np.ndarray, np.ndarray]:
+    """The times at which to draw a curve up to `end`, and the positions of its values at them."""
     steps = np.flatnonzero(curve.time <= end)
-    if len(steps) > _MOST_STEPS:  # leave out those too small to see
-        rise = curve.estimate[steps] / max(curve.estimate[steps[-1]], 1e-300)
-        steps = steps[np.diff(np.floor(_MOST_STEPS * rise), prepend=-1) > 0]
-    time = curve.time[steps]
-    if len(steps):
-        time = np.append(time, min(end, curve.time[-1]))
-    steps = np.append(steps, np.flatnonzero(curve.time <= end)[-1:])
+    if len(steps) == 0:  # nobody in this arm has entered yet
+        return curve.time[steps], steps
+    last = steps[-1]
+    if len(steps) > _MOST_STEPS:
+        # Cut the curve's whole rise into equal slices, and keep the first step in each.
+        share_of_rise = curve.estimate[steps] / max(curve.estimate[last], 1e-300)
+        slices = np.floor(_MOST_STEPS * share_of_rise)
+        steps = steps[np.diff(slices, prepend=-1) > 0]
+    # The last value holds until the end of the axis, or of this arm's follow-up.
+    time = np.append(curve.time[steps], min(end, curve.time[-1]))
+    return time, np.append(steps, last)
 
-    def shown(values: np.ndarray) -> np.ndarray:
-        return values[..., steps] if rising else 1 - values[..., steps]
 
+def _draw_curve(
+    axes: Axes, curve: Incidence, arm: int, end: float, as_incidence: bool, level: float | None
+) -> Line2D:
+    """Draw one arm's incidence or survival, with a band unless `level` is None."""
+    time, steps = _visible_steps(curve, end)
+
+    def shown(incidence: np.ndarray) -> np.ndarray:
+        return incidence[..., steps] if as_incidence else 1 - incidence[..., steps]
+
+    colour = _COLOURS[arm]
     if level is not None:
         lower, upper = shown(curve.limits(level))
-        axes.fill_between(time, lower, upper, step="post", color=_COLOURS[k], **BAND)
-    return axes.step(time, shown(curve.estimate), where="post", color=_COLOURS[k], ls=DASHES[k])[0]
+        axes.fill_between(time, lower, upper, step="post", color=colour, **BAND)
+    (line,) = axes.step(time, shown(curve.estimate), where="post", color=colour, ls=DASHES[arm])
+    return line
 
 
-def _draw_numbers(axes: Axes, outcome: Outcome, arms: Arms, marks: np.ndarray) -> None:
-    """A row for each arm under the axis. A long label goes above its row, and not beside it."""
-    counts = [[plain(count, 0) for count in curve.at_risk(marks)] for curve in outcome.curves]
-    indent = 0.35 * max(len(row[0]) for row in counts)
+def _draw_numbers_at_risk(axes: Axes, outcome: Outcome, arms: Arms, times: np.ndarray) -> None:
+    """Write a row of numbers at risk for each arm, under the time axis."""
+    counts = [[plain(count, 0) for count in curve.at_risk(times)] for curve in outcome.curves]
+    # The first numbers are centred on the left edge, and overhang it by this many font sizes.
+    overhang = 0.35 * max(len(row[0]) for row in counts)
 
-    def write(words: str, time: float | None, shift: float, line: float, **style: Any) -> None:
+    def write(words: str, line: int, time: float | None, shift: float, **style: Any) -> None:
+        """Write on a line of the table, `shift` font sizes right of a time or of the left edge."""
+        below_axis = 3.9 + 1.3 * line  # in font sizes, clear of the ticks and the axis's label
         axes.annotate(
             words,
-            (time or 0, 0),
-            (shift, -3.9 - 1.3 * line),
+            xy=(0 if time is None else time, 0),
+            xytext=(shift, -below_axis),
             xycoords="axes fraction" if time is None else ("data", "axes fraction"),
             textcoords="offset fontsize",
             size="small",
@@ -159,21 +200,26 @@ def _draw_numbers(axes: Axes, outcome: Outcome, arms: Arms, marks: np.ndarray) -
             **style,
         )
 
-    write("Number at risk", None, -indent, line := 0, weight="bold")
-    beside = max(map(len, arms.labels)) <= _LONGEST_BESIDE
+    line = 0
+    write("Number at risk", line, time=None, shift=-overhang, weight="bold")
+    labels_beside = max(map(len, arms.labels)) <= _LONGEST_BESIDE
     for label, row in zip(arms.labels, counts, strict=True):
         line += 1
-        if beside:
-            write(label, None, -indent - 0.8, line, ha="right")
+        if labels_beside:
+            write(label, line, time=None, shift=-overhang - 0.8, ha="right")
         else:
-            write(label := wrap(label, 40), None, -indent, line)
-            line += 1 + label.count("\n")
-        for time, count in zip(marks, row, strict=True):
-            write(count, time, 0, line, ha="center", gid="at risk", annotation_clip=True)
+            wrapped = wrap(label, 40)
+            write(wrapped, line, time=None, shift=-overhang)
+            line += 1 + wrapped.count("\n")
+        for time, count in zip(times, row, strict=True):
+            write(count, line, time=time, shift=0, ha="center", gid="at risk", annotation_clip=True)
 
 
 def _notes(layout: Layout, arms: Arms, outcomes: list[Outcome], level: float) -> list[str]:
-    kinds = dict.fromkeys("Aalen–Johansen" if o.competing else "Kaplan–Meier" for o in outcomes)
+    """The sentences under the plot, on what its curves and bands are."""
+    kinds = dict.fromkeys(
+        "Aalen–Johansen" if outcome.competing else "Kaplan–Meier" for outcome in outcomes
+    )
     by = f" by {arms.meaning}, whatever treatment was taken" if len(arms.labels) > 1 else ""
     notes = [f"Unadjusted {' and '.join(kinds)} estimates{by}."]
     if layout.weight_type == "sampling":
@@ -187,7 +233,8 @@ def _notes(layout: Layout, arms: Arms, outcomes: list[Outcome], level: float) ->
         notes.append("Events stand at the middle of their intervals, so the steps are approximate.")
     if layout.delayed_entry:
         notes.append("People are at risk only after entry, and each curve counts from its first.")
-    if (fewest := min(c.thinnest for o in outcomes for c in o.curves)) < _FEW:
+    fewest = min(curve.thinnest for outcome in outcomes for curve in outcome.curves)
+    if fewest < _FEW_AT_RISK:
         notes.append(
             f"An early step rests on only {fewest:.0f} at risk, and all of that curve after it "
             "is unreliable."

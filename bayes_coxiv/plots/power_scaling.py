@@ -18,7 +18,9 @@ from bayes_coxiv.plots.drawing.sheet import Panels, Sheet, set_title
 from bayes_coxiv.plots.drawing.ticks import percent, plain
 
 _POWERS = {0.8: AMBER, 1.0: METHOD_COLOURS["posterior"], 1.25: INK}
+"""The powers to which a component is raised, each with its colour."""
 _COMPONENTS = ["prior", "likelihood"]
+_MOST_TERMS = 3
 
 
 def plot_power_scaling(
@@ -47,14 +49,16 @@ def plot_power_scaling(
     from arviz_plots import plot_dist
 
     expect(result, PowerScaling, "power_scaling")
-    table, level = result.summary(), interval_level(level)
-    chosen, cut = select(list(table.index), terms, 3)
-    sheet = Sheet(ax, 0.3 + 1.6 * len(chosen), len(chosen), 2, share={"x": "row", "y": "row"})
+    table = result.summary()
+    level = interval_level(level)
+    chosen, left_out_note = select(list(table.index), terms, _MOST_TERMS)
+    height = 0.3 + 1.6 * len(chosen)
+    sheet = Sheet(ax, height, rows=len(chosen), columns=2, share={"x": "row", "y": "row"})
     positions = _resampled(result)
     for row, label in zip(sheet.grid, chosen, strict=True):
         draws = draws_of(result, label)
         # ArviZ puts the intervals at fixed heights, which must follow the density's scale.
-        drop = 0.04 / float(draws.std())
+        spacing = 0.04 / float(draws.std())
         data = xarray.Dataset(
             {"value": (("component_group", "power", "sample"), draws.ravel()[positions])},
             {"component_group": _COMPONENTS, "power": list(_POWERS)},
@@ -65,7 +69,7 @@ def plot_power_scaling(
             data,
             aes={"color": ["power"], "y": ["power"]},
             color=list(_POWERS.values()),
-            y=[-drop, -2 * drop, -3 * drop],
+            y=[-spacing, -2 * spacing, -3 * spacing],
         )
         plot_dist(
             data,
@@ -83,9 +87,11 @@ def plot_power_scaling(
             sensitivity = plain(table.loc[label, component], 3)
             set_title(axes, f"Scaling the {component}: sensitivity {sensitivity}", "small")
             axes.set_xlabel(describe(label))
-    handles = [Line2D([], [], color=colour, label=f"power {a:g}") for a, colour in _POWERS.items()]
+    handles = [
+        Line2D([], [], color=colour, label=f"power {power:g}") for power, colour in _POWERS.items()
+    ]
     note = f"Bars are means and {percent(level)} equal-tailed intervals."
-    return sheet.finish([note, cut], handles)
+    return sheet.finish([note, left_out_note], handles)
 
 
 def _resampled(result: PowerScaling) -> np.ndarray:

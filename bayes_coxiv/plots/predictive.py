@@ -1,5 +1,9 @@
 """Kaplan–Meier curves of the data against those of the model's replicates."""
 
+from typing import Any
+
+import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_coxiv.analysis.checks.predictive import Predictive
@@ -41,30 +45,38 @@ def plot_predictive(
         >>> figure = civ.plot_predictive(check)
     """
     expect(result, Predictive, "predictive")
-    table, incidence = result.summary(level), read_incidence(incidence)
-    table, meaning = 1 - table if incidence else table, curve_name(event_name(event), incidence)
-    arms, doses = table.index.unique(0), table.index.unique(1)
-    colour = METHOD_COLOURS["posterior"] if result.kind == "posterior" else SKY
-    sheet = Sheet(ax, 0.6 + 2.2 * len(arms), len(arms), 2, share={"x": "all", "y": "all"})
+    table = result.summary(level)
+    incidence = read_incidence(incidence)
+    notes = list(result.notes)
+    if incidence:
+        table = 1 - table
+        notes = [note.replace("of the share", "of the share no longer") for note in notes]
+    meaning = curve_name(event_name(event), incidence)
+    arms = table.index.unique(0)
+    doses = table.index.unique(1)
+    height = 0.6 + 2.2 * len(arms)
+    sheet = Sheet(ax, height, rows=len(arms), columns=2, share={"x": "all", "y": "all"})
     for arm, row in zip(arms, sheet.grid, strict=True):
         for dose, axes in zip(doses, row, strict=True):
-            curve = table.loc[(arm, dose)]
-            limits, band = (curve["lower"], curve["upper"]), f"its {percent(level)} band"
-            legend = [
-                *axes.plot(curve["observed"], color=INK, lw=1.2, label="Kaplan–Meier", zorder=3),
-                *axes.plot(
-                    curve["estimate"], "--", color=colour, label=f"{result.kind} predictive"
-                ),
-                axes.fill_between(curve.index, *limits, color=colour, label=band, **BAND),
-            ]
+            legend = _draw_group(axes, table.loc[(arm, dose)], result.kind, level)
             set_title(axes, f"{arm}, {dose}")
-            axes.margins(x=0)
-            if curve["observed"].isna().all():
-                where = axes.transAxes
-                axes.text(0.5, 0.5, "Nobody in the data", transform=where, ha="center", color=GREY)
         row[0].set_ylabel(capitalised(meaning))
     scale_shares(sheet.grid[0, 0])
     for axes in sheet.grid[-1]:
         axes.set_xlabel(result.time_name)
-    turned = "of the share no longer" if incidence else "of the share"
-    return sheet.finish([note.replace("of the share", turned) for note in result.notes], legend)
+    return sheet.finish(notes, legend)
+
+
+def _draw_group(axes: Axes, curve: pd.DataFrame, kind: str, level: float) -> list[Any]:
+    """Draw one group's observed curve, replicated curve and band, and give them for the legend."""
+    colour = METHOD_COLOURS["posterior"] if kind == "posterior" else SKY
+    (observed,) = axes.plot(curve["observed"], color=INK, lw=1.2, label="Kaplan–Meier", zorder=3)
+    (replicated,) = axes.plot(curve["estimate"], "--", color=colour, label=f"{kind} predictive")
+    label = f"its {percent(level)} band"
+    band = axes.fill_between(
+        curve.index, curve["lower"], curve["upper"], color=colour, label=label, **BAND
+    )
+    axes.margins(x=0)
+    if curve["observed"].isna().all():
+        axes.text(0.5, 0.5, "Nobody in the data", transform=axes.transAxes, ha="center", color=GREY)
+    return [observed, replicated, band]

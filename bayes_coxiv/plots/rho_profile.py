@@ -12,6 +12,7 @@ from bayes_coxiv.plots.drawing.sheet import Panels, Sheet
 from bayes_coxiv.plots.drawing.ticks import percent, plain
 
 _DEEPEST = 25
+"""The log-likelihood's axis reaches this far below the maximum, since the top is what matters."""
 
 
 def plot_rho_profile(result: RhoProfile, *, ax: Panels = None) -> Figure:
@@ -28,9 +29,11 @@ def plot_rho_profile(result: RhoProfile, *, ax: Panels = None) -> Figure:
         >>> figure = civ.plot_rho_profile(civ.rho_profile(model, [-0.5, 0, 0.5]))
     """
     expect(result, RhoProfile, "rho_profile")
-    table, level = result.summary(), percent(result.level)
-    sheet = Sheet(ax, 5, 2, share={"x": "all"}, height_ratios=[3, 2])
-    (effect, likelihood), colour = sheet.grid[:, 0], METHOD_COLOURS["mle"]
+    table = result.summary()
+    level = percent(result.level)
+    colour = METHOD_COLOURS["mle"]
+    sheet = Sheet(ax, 5, rows=2, share={"x": "all"}, height_ratios=[3, 2])
+    effect, likelihood = sheet.grid[:, 0]
     ratio, lower, upper = (table[name] for name in RATIO_COLUMNS)
     effect.plot(ratio, "o-", color=colour, ms=3)
     effect.fill_between(table.index, lower, upper, color=colour, **BAND)
@@ -39,21 +42,25 @@ def plot_rho_profile(result: RhoProfile, *, ax: Panels = None) -> Figure:
     drop = table["log_likelihood"] - table["log_likelihood"].max()
     likelihood.plot(drop, "o-", color=colour, ms=3)
     likelihood.set(xlabel="ρ, held fixed", ylabel="Profile log-likelihood, less its highest")
-    if drop.min() < -_DEEPEST:  # the top is what matters
-        likelihood.set_ylim(max(drop.min(), min(-_DEEPEST, 1.1 * drop.nlargest(3).min())), 1.5)
-    tips = [
+    if drop.min() < -_DEEPEST:
+        # It goes deeper if that is needed to show the three highest points.
+        bottom = min(-_DEEPEST, 1.1 * drop.nlargest(3).min())
+        likelihood.set_ylim(max(drop.min(), bottom), 1.5)
+    tipping_points = [
         (result.includes_no_effect, "interval first includes no effect", AMBER, "--"),
         (result.changes_sign, "estimate changes sign", INK, "-."),
     ]
     handles = []
-    for rho, what, colour, dashes in tips:
+    for rho, what, colour, dashes in tipping_points:
         if rho is not None:
             label = f"{what}: ρ = {plain(rho, 2)}"
             handles.append(effect.axvline(rho, color=colour, ls=dashes, lw=1.2, label=label))
             likelihood.axvline(rho, color=colour, ls=dashes, lw=1.2)
     notes = [f"The band is the {level} Wald interval given ρ, conditional on U."]
     if result.has_instrument:
-        likelihood.axhline(-(ndtri(0.5 + result.level / 2) ** 2) / 2, color=GREY, ls=":", lw=1)
+        # The test accepts a ρ if twice its drop is under χ²(1)'s quantile at the level.
+        critical = ndtri(0.5 + result.level / 2) ** 2
+        likelihood.axhline(-critical / 2, color=GREY, ls=":", lw=1)
         notes.append(
             f"A likelihood-ratio test for independent people accepts, at {level}, the values of "
             "ρ above the dotted line."

@@ -16,7 +16,9 @@ from bayes_coxiv.plots.drawing.sheet import Panels, Sheet
 from bayes_coxiv.plots.drawing.ticks import percent
 
 _EDGES = np.linspace(-1, 1, 801)
+"""The edges of the bins in which the draws of ρ are counted."""
 _RHO = (_EDGES[1:] + _EDGES[:-1]) / 2
+"""The bins' centres, at which the densities are drawn."""
 _ROW_INCHES = 0.52
 
 
@@ -47,14 +49,17 @@ def plot_rho_sensitivity(
         label = f"{row.label} ({mark(row)})" if row.doubts else row.label
         lines.append(Line(label, values, colour, hollow=bool(row.doubts)))
     height = max(_ROW_INCHES * len(lines), inches(lines))
-    sheet = Sheet(ax, 0.9 + height, 1, 2, width_ratios=[5, 4])
+    sheet = Sheet(ax, 0.9 + height, rows=1, columns=2, width_ratios=[5, 4])
     forest, densities = sheet.grid[0]
     draw_intervals(forest, lines, level)
     forest.set_xlabel(f"Hazard ratio of {result.term} ({percent(level)} interval)")
     centres = forest.get_yticks()
-    room = min(2 * centres[0], np.diff(centres).min(initial=np.inf))  # that of the shortest row
+    # All densities get the room of the shortest row. The first row's is twice its centre.
+    room = min(2 * centres[0], np.diff(centres).min(initial=np.inf))
     for row, centre in zip(rows_of(result), centres, strict=True):
-        _draw_densities(densities, row, centre + 0.4 * room, 0.85 * room, colour)
+        _draw_densities(
+            densities, row, floor=centre + 0.4 * room, height=0.85 * room, colour=colour
+        )
     densities.set(xlim=(-1, 1), ylim=forest.get_ylim(), yticks=[], xlabel="ρ")
     densities.spines["left"].set_visible(False)
     handles = [
@@ -70,18 +75,31 @@ def plot_rho_sensitivity(
 
 
 def _draw_densities(axes: Axes, row: PriorRow, floor: float, height: float, colour: str) -> None:
-    """The y axis runs downwards, as the forest's does."""
+    """Draw ρ's prior and posterior densities on one scale, or an upright line if ρ is fixed.
+
+    They rise from `floor` by at most `height`. The y axis runs downwards, as the forest's does.
+    """
     axes.axhline(floor, color="0.85", lw=0.6, zorder=0)
     if row.prior is None:
-        axes.plot([row.rho[0]] * 2, [floor, floor - height], color=INK)
+        fixed_rho = row.rho[0]
+        axes.plot([fixed_rho, fixed_rho], [floor, floor - height], color=INK)
         return
-    step = _EDGES[1] - _EDGES[0]
-    spread = np.sqrt(np.cov(row.rho, aweights=row.weight))
-    bandwidth = max(spread * np.sum(row.weight**2) ** 0.2 / step, 0.5)  # Scott's rule, in bins
-    # Reflection keeps the mass that piles up at a boundary.
-    shares = np.histogram(row.rho, _EDGES, weights=row.weight)[0]
-    posterior = gaussian_filter1d(shares, bandwidth, mode="reflect") / step
+    posterior = _posterior_density(row)
     prior = np.exp(row.prior.log_density(_RHO))
     scale = height / max(posterior.max(), prior.max())
     axes.fill_between(_RHO, floor, floor - scale * posterior, color=colour, alpha=0.45, lw=0)
     axes.plot(_RHO, floor - scale * prior, color=INK, ls="--", lw=1.2)
+
+
+def _posterior_density(row: PriorRow) -> np.ndarray:
+    """A Gaussian kernel estimate of ρ's density at `_RHO`, from the row's weighted draws.
+
+    The bandwidth follows Scott's rule, SD × n^(−1/5), with the effective size n = 1 / Σ weight².
+    """
+    bin_width = _EDGES[1] - _EDGES[0]
+    sd = np.sqrt(np.cov(row.rho, aweights=row.weight))
+    bandwidth = sd * np.sum(row.weight**2) ** 0.2
+    bandwidth_in_bins = max(bandwidth / bin_width, 0.5)
+    shares, _ = np.histogram(row.rho, _EDGES, weights=row.weight)
+    # Reflection keeps the mass that piles up at a boundary.
+    return gaussian_filter1d(shares, bandwidth_in_bins, mode="reflect") / bin_width

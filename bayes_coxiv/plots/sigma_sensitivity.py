@@ -26,8 +26,9 @@ def plot_sigma_sensitivity(result: SigmaSensitivity, *, ax: Panels = None) -> Fi
     """
     expect(result, SigmaSensitivity, "sigma_sensitivity")
     table = result.summary().sort_index()
-    sheet = Sheet(ax, 3.3, 1, 2, share={"x": "all"})
-    (conditional, population), colour = sheet.grid[0], METHOD_COLOURS["mle"]
+    sheet = Sheet(ax, 3.3, rows=1, columns=2, share={"x": "all"})
+    conditional, population = sheet.grid[0]
+    colour = METHOD_COLOURS["mle"]
     limits = ratio_limits(table[RATIO_COLUMNS])
     table[RATIO_COLUMNS] = table[RATIO_COLUMNS].clip(*limits)
     kind = "incidence" if "incidence_difference" in table else "survival"
@@ -41,5 +42,6 @@ def plot_sigma_sensitivity(result: SigmaSensitivity, *, ax: Panels = None) -> Fi
     conditional.set_ylabel(f"Hazard ratio of {result.term}")
     population.axhline(0, **REFERENCE)
     set_title(population, "In the population")
-    population.set_ylabel(f"Difference in {kind} at {plain(float(f'{result.time:.4g}'))}")
+    rounded_time = float(f"{result.time:.4g}")
+    population.set_ylabel(f"Difference in {kind} at {plain(rounded_time)}")
     return sheet.finish([f"Exact maximum likelihood, with {percent(result.level)} intervals."])

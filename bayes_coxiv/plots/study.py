@@ -1,5 +1,7 @@
 """The performance of each method in a simulation study."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -13,15 +15,28 @@ from bayes_coxiv.plots.drawing.sheet import Panels, Sheet, set_title
 from bayes_coxiv.plots.drawing.ticks import RoomyLocator
 from bayes_coxiv.simulation.result import Study
 
-_PANELS = {
-    "bias": ("Bias", 0.0),
-    "rmse": ("RMSE", 0.0),
-    "coverage": ("Coverage", 0.95),
-    "width": ("Interval width", 0.0),
-    "power": ("Power", None),
-}
+
+class _Measure(NamedTuple):
+    """A measure of performance, which has a panel in each row of the plot."""
+
+    column: str
+    title: str
+    reference: float | None
+    """The ideal value, at which a line is drawn."""
+    is_share: bool = False
+
+
+_MEASURES = (
+    _Measure("bias", "Bias", 0.0),
+    _Measure("rmse", "RMSE", 0.0),
+    _Measure("coverage", "Coverage", 0.95, is_share=True),
+    _Measure("width", "Interval width", 0.0),
+    _Measure("power", "Power", None, is_share=True),
+)
 _MARKERS = "osD^vP*X"
+"""One marker for each sample size."""
 _OTHER_KINDS = ("ordinary", "two_stage", "control_function")
+"""The methods whose hazard ratio is not conditional on U."""
 
 
 def plot_study(study: Study, *, ax: Panels = None) -> Figure:
@@ -42,23 +57,27 @@ def plot_study(study: Study, *, ax: Panels = None) -> Figure:
     expect(study, Study, "run_study")
     summary = study.summary()
     scenarios, sizes, methods = (summary.index.unique(level) for level in range(3))
-    height = len(scenarios) * (0.5 + len(methods) * (0.16 + 0.15 * len(sizes)))
-    sheet = Sheet(ax, 0.5 + height, len(scenarios), len(_PANELS) + 1, width=12)
-    colours = [METHOD_COLOURS.get(m, GREY if m in _OTHER_KINDS else INK) for m in methods]
+    method_height = 0.16 + 0.15 * len(sizes)
+    scenario_height = 0.5 + len(methods) * method_height
+    height = 0.5 + len(scenarios) * scenario_height
+    sheet = Sheet(ax, height, rows=len(scenarios), columns=len(_MEASURES) + 1, width=12)
+    colours = [_colour(method) for method in methods]
     markers = [_MARKERS[k % len(_MARKERS)] for k in range(len(sizes))]
-    labels = [wrap(f"{m} †" if m in _OTHER_KINDS else m, 18) for m in methods]
+    labels = [wrap(f"{method} †" if method in _OTHER_KINDS else method, 18) for method in methods]
     for scenario, axes in zip(scenarios, sheet.grid, strict=True):
         for k, n in enumerate(sizes):
-            heights = np.arange(len(methods)) + 0.8 * ((k + 0.5) / len(sizes) - 0.5)
-            _draw(axes, summary.loc[(scenario, n)], heights, colours, markers[k])
-        for panel, (name, (_, reference)) in zip(axes, _PANELS.items(), strict=False):
-            _style(panel, reference, share=name in ("coverage", "power"))
+            # The sample sizes are spread evenly over 0.8 of each method's row.
+            offset = 0.8 * ((k + 0.5) / len(sizes) - 0.5)
+            heights = np.arange(len(methods)) + offset
+            _draw_methods(axes, summary.loc[(scenario, n)], heights, colours, markers[k])
+        for panel, measure in zip(axes[:-1], _MEASURES, strict=True):
+            _set_x_axis(panel, measure)
         for panel in axes:
             panel.set(ylim=(len(methods) - 0.5, -0.5), yticks=range(len(methods)), yticklabels=[])
         axes[0].set_yticklabels(labels)
         axes[0].set_ylabel(f"Scenario {scenario}" if scenario.isdigit() else scenario)
         axes[-1].set_axis_off()
-    titles = [*(title for title, _ in _PANELS.values()), "Failed / at boundary"]
+    titles = [*(measure.title for measure in _MEASURES), "Failed / at boundary"]
     for panel, title in zip(sheet.grid[0], titles, strict=True):
         set_title(panel, title)
     legend = [
@@ -75,26 +94,37 @@ def plot_study(study: Study, *, ax: Panels = None) -> Figure:
     return sheet.finish(notes, legend, crowded=True)
 
 
-def _draw(
+def _colour(method: str) -> str:
+    """An estimator's own colour, grey for a ratio of another kind, and ink for any other."""
+    if method in METHOD_COLOURS:
+        return METHOD_COLOURS[method]
+    return GREY if method in _OTHER_KINDS else INK
+
+
+def _draw_methods(
     axes: np.ndarray, rows: pd.DataFrame, heights: np.ndarray, colours: list[str], marker: str
 ) -> None:
+    """Draw each method's performance at one sample size, across one scenario's panels."""
+    *panels, counts = axes
     for (_, row), height, colour in zip(rows.iterrows(), heights, colours, strict=True):
         style = {"color": colour, "va": "center", "size": "small"}
-        for panel, name in zip(axes, _PANELS, strict=False):
-            if np.isinf(row[name]):
+        for panel, measure in zip(panels, _MEASURES, strict=True):
+            value = row[measure.column]
+            if np.isinf(value):
                 panel.text(
                     0.98, height, "∞", transform=panel.get_yaxis_transform(), ha="right", **style
                 )
-            elif not np.isnan(row[name]):
-                error = 1.96 * row[f"{name}_mcse"]
-                panel.errorbar([row[name]], [height], xerr=error, fmt=marker, ms=4, color=colour)
-        axes[-1].text(0, height, f"{row['failed']:,.0f} / {row['boundary']:,.0f}", **style)
+            elif not np.isnan(value):
+                error = 1.96 * row[f"{measure.column}_mcse"]
+                panel.errorbar([value], [height], xerr=error, fmt=marker, ms=4, color=colour)
+        counts.text(0, height, f"{row['failed']:,.0f} / {row['boundary']:,.0f}", **style)
 
 
-def _style(panel: Axes, reference: float | None, *, share: bool) -> None:
-    if reference is not None:
-        panel.axvline(reference, **REFERENCE)
-    panel.xaxis.set_major_locator(RoomyLocator(most=4 if share else 5))
-    if share:
+def _set_x_axis(panel: Axes, measure: _Measure) -> None:
+    """Give a panel its reference line and its ticks. A share runs from 0% to 100%."""
+    if measure.reference is not None:
+        panel.axvline(measure.reference, **REFERENCE)
+    panel.xaxis.set_major_locator(RoomyLocator(most=4 if measure.is_share else 5))
+    if measure.is_share:
         panel.set_xlim(-0.04, 1.04)
         panel.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))

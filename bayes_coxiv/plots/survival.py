@@ -1,6 +1,7 @@
 """Population survival curves with and without the treatment."""
 
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +31,9 @@ from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.public import AnyFit, require_fit
 
 _MOST_CUTS = 150
+"""The curves are computed at no more of the baseline's cuts than this."""
+_EVEN_TIMES = 41
+"""They are also computed at this many evenly spaced times, so that they look smooth."""
 _MOST_GROUPS = 12
 
 
@@ -86,22 +90,23 @@ def plot_survival(
         )
     panels = list(itertools.product(groups, outcomes))
     height = 3.3 if by is None and len(panels) == 1 else 0.6 + 2.2 * len(panels)
-    share = {"x": "all"} | ({} if layout.causes else {"y": "col"})
-    sheet, colour = Sheet(ax, height, len(panels), 2, share=share), colour_of(fit)
-    name, pair = layout.treatment.names[0], table.attrs["arms"]
-    arms = [f"untreated ({name} = 0)", f"treated ({name} = 1)"]
-    if pair is not None:
-        arms = [f"if {name} = {dose}" for dose in pair]
+    share = {"x": "all"}
+    if not layout.causes:
+        share["y"] = "col"
+    sheet = Sheet(ax, height, rows=len(panels), columns=2, share=share)
+    colour = colour_of(fit)
+    as_steps = fit.grid.jumps
+    compared_doses = table.attrs["arms"]
+    untreated_label, treated_label = _arm_labels(layout, compared_doses)
     for (group, outcome), (curves, difference) in zip(panels, sheet.grid, strict=True):
-        rows, steps = table if by is None else table.loc[group], fit.grid.jumps
-        without, within, gap = (
-            outcome.of(rows, arm) for arm in ("untreated", "treated", "difference")
-        )
+        rows = table if by is None else table.loc[group]
+        untreated = outcome.curve(rows, "untreated")
+        treated = outcome.curve(rows, "treated")
         legend = [
-            _draw(curves, without, steps, color=INK, label=arms[0], ls="--"),
-            _draw(curves, within, steps, color=colour, label=arms[1]),
+            _draw_curve(curves, untreated, as_steps, color=INK, label=untreated_label, ls="--"),
+            _draw_curve(curves, treated, as_steps, color=colour, label=treated_label),
         ]
-        _draw(difference, gap, steps, color=colour)
+        _draw_curve(difference, outcome.curve(rows, "difference"), as_steps, color=colour)
         difference.axhline(0, **REFERENCE)
         curves.set_ylabel(capitalised(outcome.meaning))
         difference.set_ylabel(f"Difference in {outcome.meaning}")
@@ -111,7 +116,9 @@ def plot_survival(
         scale_shares(curves)
     for axes in sheet.grid[-1]:
         axes.set_xlabel(layout.time_name)
-    sign = "treated minus untreated" if pair is None else "the solid curve minus the dashed"
+    sign = (
+        "treated minus untreated" if compared_doses is None else "the solid curve minus the dashed"
+    )
     notes = [
         f"From the {estimator_of(fit).label} fit.",
         table.attrs["notes"][0],
@@ -126,65 +133,88 @@ def plot_survival(
     return sheet.finish(notes, legend)
 
 
+def _arm_labels(layout: Layout, doses: tuple[float, float] | None) -> list[str]:
+    """The legend's words for the untreated and the treated curve, or for those at two doses."""
+    name = layout.treatment.names[0]
+    if doses is None:
+        return [f"untreated ({name} = 0)", f"treated ({name} = 1)"]
+    return [f"if {name} = {dose}" for dose in doses]
+
+
 class _Outcome(NamedTuple):
-    """A quantity of `effects`, with {} for its arm, which may be turned into its complement."""
+    """What one row of panels shows."""
 
     quantity: str
+    """The name of its rows in the table of `effects`, with {} in place of the arm."""
     meaning: str
-    turned: bool = False
+    """Its name on the axis."""
+    complement: bool = False
+    """Whether 1 minus the quantity is drawn."""
 
-    def of(self, table: pd.DataFrame, arm: str) -> pd.DataFrame:
+    def curve(self, table: pd.DataFrame, arm: str) -> pd.DataFrame:
+        """The estimate and its limits over time, for "untreated", "treated" or "difference"."""
         rows = table.loc[self.quantity.replace("{}", arm, 1), ["estimate", "lower", "upper"]]
-        if not self.turned:
+        if not self.complement:
             return rows
-        turned = -rows if arm == "difference" else 1 - rows
-        return turned.rename(columns={"lower": "upper", "upper": "lower"})
+        flipped = -rows if arm == "difference" else 1 - rows
+        return flipped.rename(columns={"lower": "upper", "upper": "lower"})
 
 
 def _outcomes(layout: Layout, incidence: bool, event: EventName) -> list[_Outcome]:
+    """What to draw: the only event, each competing cause, or each state of illness and death."""
     if not layout.causes:
-        return [
-            _Outcome(
-                "survival_{}",
-                curve_name(event_name(event, layout if incidence else None), incidence),
-                incidence,
-            )
-        ]
+        name = event_name(event, layout if incidence else None)
+        return [_Outcome("survival_{}", curve_name(name, incidence), complement=incidence)]
     if not layout.has_illness:
-        names = cause_names(event, layout.causes)
-        return [_Outcome(f"incidence_{{}}: {k}", curve_name(n, True)) for k, n in names.items()]
+        return [
+            _Outcome(f"incidence_{{}}: {cause}", curve_name(name, incidence=True))
+            for cause, name in cause_names(event, layout.causes).items()
+        ]
     illness, death = cause_names(event, ("illness", "death")).values()
     if incidence:
         return [
-            _Outcome("incidence_{}: illness", curve_name(illness, True)),
-            _Outcome("state_{}: dead", curve_name(death, True)),
+            _Outcome("incidence_{}: illness", curve_name(illness, incidence=True)),
+            _Outcome("state_{}: dead", curve_name(death, incidence=True)),
         ]
-    states = {"well": "well", "ill": f"alive with {illness}", "dead": "dead"}
-    return [_Outcome(f"state_{{}}: {state}", f"share {words}") for state, words in states.items()]
+    return [
+        _Outcome("state_{}: well", "share well"),
+        _Outcome("state_{}: ill", f"share alive with {illness}"),
+        _Outcome("state_{}: dead", "share dead"),
+    ]
 
 
 def _times(fit: Fit, given: Any) -> np.ndarray:
-    edges, people = fit.layout.grid.edges, fit.spec.design.rows
-    start, end = min(e[0] for e in edges), min(e[-1] for e in edges)
-    asked = np.empty(0) if given is None else read_numbers("times", given, "[0.5, 1.0]")
+    """The times at which to compute the curves: an even grid, their kinks, and those given."""
+    edges_by_cause = fit.layout.grid.edges
+    start = min(edges[0] for edges in edges_by_cause)
     if given is not None:
+        asked = read_numbers("times", given, "[0.5, 1.0]")
         end = asked.max()
-    elif people is not None:  # a few very long times would squeeze the rest into a corner
-        end = min(end, np.quantile(people.upper, 0.99, method="higher"))
+    else:
+        asked = np.empty(0)
+        end = min(edges[-1] for edges in edges_by_cause)
+        people = fit.spec.design.rows
+        if people is not None:  # a few very long times would squeeze the rest into a corner
+            end = min(end, np.quantile(people.upper, 0.99, method="higher"))
     if end <= start:
         raise InputError(f"times must reach past the start of follow-up, {start:g}.")
     cuts = np.unique(np.concatenate(fit.grid.edges))
     cuts = cuts[cuts <= end]
-    cuts = cuts[:: max(-(-len(cuts) // _MOST_CUTS), 1)]
+    if len(cuts) > _MOST_CUTS:
+        stride = math.ceil(len(cuts) / _MOST_CUTS)
+        cuts = cuts[::stride]
     breaks = [time for time in fit.layout.effect_breaks if time <= end]
-    return np.unique(np.concatenate([np.linspace(start, end, 41), cuts, breaks, asked]))
+    evenly_spaced = np.linspace(start, end, _EVEN_TIMES)
+    return np.unique(np.concatenate([evenly_spaced, cuts, breaks, asked]))
 
 
-def _draw(axes: Axes, rows: pd.DataFrame, steps: bool, **style: Any) -> Line2D:
-    (line,) = axes.plot(rows["estimate"], drawstyle="steps-post" if steps else "default", **style)
-    limits = rows["lower"], rows["upper"]
+def _draw_curve(axes: Axes, rows: pd.DataFrame, as_steps: bool, **style: Any) -> Line2D:
+    """Draw an estimate over time in its band, as steps if the baseline hazard has jumps."""
+    drawstyle = "steps-post" if as_steps else "default"
+    (line,) = axes.plot(rows["estimate"], drawstyle=drawstyle, **style)
+    step: Any = "post" if as_steps else None
     axes.fill_between(
-        rows.index, *limits, color=style["color"], step="post" if steps else None, **BAND
+        rows.index, rows["lower"], rows["upper"], color=style["color"], step=step, **BAND
     )
     axes.margins(x=0)
     return line

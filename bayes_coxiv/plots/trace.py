@@ -20,7 +20,9 @@ from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.public import AnyFit, unwrapped
 
 _LATER_CHAINS = (SKY, "#3B4A6B", "#8FA9C4")
+"""The colours of the chains after the first, which has the method's own."""
 _DASHES = ("--", ":", "-.")
+_MOST_TERMS = 5
 
 
 def plot_trace(
@@ -50,11 +52,13 @@ def plot_trace(
             "plot_trace takes one posterior and then any point fits, as in "
             "plot_trace(posterior, em, mle). For the EM's path use plot_em(em)."
         )
-    marked = list(label_fits([posterior, *point_fits]).items())[1:]
+    # The posterior is labelled with the others, so that no two labels are the same.
+    _, *marked = label_fits([posterior, *point_fits]).items()
     labels = posterior.parameters.labels
     free = [label for k, label in enumerate(labels) if k not in posterior.fixed]
-    chosen, cut = select(free, terms, 5)
-    positions, chains = [labels.index(c) for c in chosen], posterior.settings.get("chains", 1)
+    chosen, left_out_note = select(free, terms, _MOST_TERMS)
+    positions = [labels.index(label) for label in chosen]
+    chains = posterior.settings.get("chains", 1)
     draws = posterior.natural[:, positions].reshape(chains, -1, len(chosen))
     # Parameters go by number, so that no user's name can clash with one of ArviZ's.
     dimensions = ("chain", "draw", "parameter")
@@ -64,9 +68,11 @@ def plot_trace(
     if diverged:
         diverging = posterior.idata["sample_stats"]["diverging"].to_numpy()
         groups["sample_stats"] = xarray.Dataset(
-            {"diverging": (dimensions[:2], diverging)}, {n: coordinates[n] for n in dimensions[:2]}
+            {"diverging": (("chain", "draw"), diverging)},
+            {"chain": coordinates["chain"], "draw": coordinates["draw"]},
         )
-    sheet = Sheet(ax, 0.4 + 1.45 * len(chosen), len(chosen), 2, width_ratios=[2, 3])
+    height = 0.4 + 1.45 * len(chosen)
+    sheet = Sheet(ax, height, rows=len(chosen), columns=2, width_ratios=[2, 3])
     grid = sheet.grid
     colours = (colour_of(posterior), *_LATER_CHAINS)
     collection = collection_on(
@@ -93,7 +99,7 @@ def plot_trace(
     styles: list[dict[str, Any]] = [
         {
             "color": colour_of(fit),
-            "linestyle": _DASHES[k % 3],
+            "linestyle": _DASHES[k % len(_DASHES)],
             "linewidth": 1.8,
             "label": name,
         }
@@ -103,13 +109,15 @@ def plot_trace(
         set_title(density, describe(label))
         trace.margins(x=0)
         for (_, fit), style in zip(marked, styles, strict=True):
-            if label in (own := labels_of(fit)):
-                density.axvline(fit.natural[own.index(label)], **style)
-                trace.axhline(fit.natural[own.index(label)], **style)
+            own_labels = labels_of(fit)
+            if label in own_labels:
+                estimate = fit.natural[own_labels.index(label)]
+                density.axvline(estimate, **style)
+                trace.axhline(estimate, **style)
     grid[-1, 1].set_xlabel("Draw")
-    handles = [Line2D([], [], color=colours[0], label=_legend(posterior, chains))]
+    handles = [Line2D([], [], color=colours[0], label=_posterior_label(posterior, chains))]
     handles += [Line2D([], [], **style) for style in styles]
-    notes = [cut]
+    notes = [left_out_note]
     if posterior.sampler == "laplace":
         notes.append("The draws are resampled from a Laplace approximation: there is no chain.")
     if diverged:
@@ -117,10 +125,11 @@ def plot_trace(
     return sheet.finish(notes, handles)
 
 
-def _legend(posterior: Draws, chains: int) -> str:
-    """As in "posterior (4 chains of NUTS)"."""
+def _posterior_label(posterior: Draws, chains: int) -> str:
+    """The posterior's words in the legend, such as "posterior (4 chains of NUTS)"."""
     label = estimator_of(posterior).label
     if posterior.sampler == "laplace":
         return f"{label} draws"
     sampler = SAMPLER_NAMES[posterior.sampler]
-    return f"{label} ({chains} {'chain' if chains == 1 else 'chains'} of {sampler})"
+    noun = "chain" if chains == 1 else "chains"
+    return f"{label} ({chains} {noun} of {sampler})"
