@@ -11,10 +11,11 @@ from bayes_coxiv.analysis.sensitivity.rho_priors import prior_doubts
 from bayes_coxiv.reporting.results import Results
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
+"""A spreadsheet runs a cell that starts with one of these. The last four are full-width forms."""
 
 
 def tables(results: Results) -> dict[str, pd.DataFrame]:
-    """Those that these fits allow, by name, with their indexes as columns."""
+    """Every table that these results allow, by name, with its index turned into columns."""
     found = {
         "description": results.described,
         "estimates": results.estimates,
@@ -24,36 +25,52 @@ def tables(results: Results) -> dict[str, pd.DataFrame]:
         "anchored-effects": results.anchored_effects,
         "instrument-effects": results.instrument,
         "checks": results.checks,
-        **{name: profile.summary() for name, profile in results.named_profiles.items()},
-        "sigma-sensitivity": results.sigmas and results.sigmas.summary(),
-        "copula-sensitivity": results.copulas and results.copulas.summary(),
     }
+    for name, profile in results.named_profiles.items():
+        found[name] = profile.summary()
+    if results.sigmas is not None:
+        found["sigma-sensitivity"] = results.sigmas.summary()
+    if results.copulas is not None:
+        found["copula-sensitivity"] = results.copulas.summary()
     if results.priors is not None:
         doubts = pd.Series(prior_doubts(results.priors))
         found["rho-sensitivity"] = results.priors.summary().assign(warnings=doubts)
-    return {name: pd.DataFrame(t).reset_index() for name, t in found.items() if t is not None}
+    return {
+        name: pd.DataFrame(table).reset_index()
+        for name, table in found.items()
+        if table is not None
+    }
 
 
 def as_csv(table: pd.DataFrame) -> bytes:
-    """Text that a spreadsheet would run gets a leading apostrophe."""
-
-    def inert(cell: Any) -> Any:
-        runs = isinstance(cell, str) and (
-            cell.lstrip().startswith(_FORMULA_STARTS) or cell.startswith(("\t", "\r"))
-        )
-        return f"'{cell}" if runs else cell
-
+    """The table as CSV, with an apostrophe before any text that a spreadsheet would run."""
+    table = table.map(_escape_formula).rename(columns=_escape_formula)
     # Quoted, text stays one cell even in a spreadsheet that splits at semicolons.
-    table = table.map(inert).rename(columns=inert)
     text = table.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     return text.encode(errors="backslashreplace")
 
 
+def _escape_formula(cell: Any) -> Any:
+    """The cell, with a leading apostrophe if a spreadsheet would take it for a formula."""
+    if not isinstance(cell, str):
+        return cell
+    if cell.lstrip().startswith(_FORMULA_STARTS) or cell.startswith(("\t", "\r")):
+        return f"'{cell}"
+    return cell
+
+
 def as_json(table: pd.DataFrame) -> bytes:
-    """A list of rows. JSON has neither NaN nor infinity, so both are null."""
+    """The table as a JSON list of rows. JSON has neither NaN nor infinity, so both are null."""
     rows = [
-        {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in row.items()}
+        {column: _finite_or_none(cell) for column, cell in row.items()}
         for row in table.to_dict("records")
     ]
     text = json.dumps(rows, indent=1, allow_nan=False, ensure_ascii=False)
     return f"{text}\n".encode(errors="backslashreplace")
+
+
+def _finite_or_none(cell: Any) -> Any:
+    """The cell, or None if it is NaN or infinite."""
+    if isinstance(cell, float) and not math.isfinite(cell):
+        return None
+    return cell
