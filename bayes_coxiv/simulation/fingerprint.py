@@ -3,7 +3,7 @@
 import dis
 import functools
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -23,23 +23,31 @@ def describe(plan: Plan) -> dict[str, str]:
         for n in plan.sizes:
             settings[f"the scenario {name!r} at n = {n}"] = _sample_digest(plan, name, n)
     for name, method in plan.methods.items():
-        home = getattr(getattr(method, "func", method), "__module__", None)
-        parts = _parts(method, home, set())
-        settings[f"the method {name!r}"] = _digest(parts) if callable(method) else method
+        settings[f"the method {name!r}"] = _method_digest(method)
     return settings
 
 
-def _digest(parts: Any) -> str:
+def _method_digest(method: Any) -> str:
+    """A built-in method's name, or the digest of a user's function."""
+    if not callable(method):
+        return method
+    function = getattr(method, "func", method)  # the function inside a `partial`
+    own_module = getattr(function, "__module__", None)
+    return _digest(_parts(method, own_module, set()))
+
+
+def _digest(parts: Iterable[str]) -> str:
     return hashlib.sha256("\0".join(parts).encode()).hexdigest()[:16]
 
 
 def _sample_digest(plan: Plan, name: str, n: int) -> str:
-    """A scenario is known by what it draws, whatever its code reads or calls."""
+    """The digest of a data set that a scenario draws, whatever its code reads or calls."""
     digests = set()
     for _ in range(2):
         data = draw_data(plan, name, n, stream(0, "probe"))
         # Single precision forgives the last digit, in which machines differ.
-        rounded = data.astype(dict.fromkeys(data.select_dtypes("float").columns, "float32"))
+        floats = data.select_dtypes("float").columns
+        rounded = data.astype(dict.fromkeys(floats, "float32"))
         digests.add(_digest(_parts(rounded, None, set())))
     if len(digests) > 1:
         raise InputError(
@@ -49,8 +57,11 @@ def _sample_digest(plan: Plan, name: str, n: int) -> str:
     return digests.pop()
 
 
-def _parts(value: Any, home: str | None, seen: set[int]) -> Iterator[str]:
-    """A method is known by its code, and by the values and same-module helpers that it names.
+def _parts(value: Any, own_module: str | None, seen: set[int]) -> Iterator[str]:
+    """Pieces of text that together identify a value, and are the same in any process.
+
+    A function of `own_module` is identified by its code, and by the values and helpers that it
+    names. `seen` holds the ids of the objects already visited, so that a cycle ends.
 
     A pickle would not do: it holds line numbers, file names and a notebook's cell numbers.
     """
@@ -61,7 +72,7 @@ def _parts(value: Any, home: str | None, seen: set[int]) -> Iterator[str]:
         yield repr(list(pd.DataFrame(value).columns))
         yield hashlib.sha256(pd.util.hash_pandas_object(value).to_numpy().tobytes()).hexdigest()
     elif isinstance(value, set | frozenset):
-        yield from sorted(_digest(_parts(item, home, set(seen))) for item in value)
+        yield from sorted(_digest(_parts(item, own_module, set(seen))) for item in value)
     elif isinstance(value, np.ndarray):
         inner = value.tolist() if value.ndim else [value.item()]
     elif isinstance(value, tuple):
@@ -72,12 +83,13 @@ def _parts(value: Any, home: str | None, seen: set[int]) -> Iterator[str]:
         yield value.__name__
     elif id(value) not in seen:
         seen.add(id(value))
-        inner = _contents(value, home)
+        inner = _contents(value, own_module)
     for item in inner:
-        yield from _parts(item, home, seen)
+        yield from _parts(item, own_module, seen)
 
 
-def _contents(value: Any, home: str | None) -> list[Any]:
+def _contents(value: Any, own_module: str | None) -> list[Any]:
+    """The values that identify a container, a function or any other object."""
     if isinstance(value, list):
         return value
     if isinstance(value, Mapping):
@@ -88,19 +100,23 @@ def _contents(value: Any, home: str | None) -> list[Any]:
         return [value.__func__, value.__self__]
     if isinstance(value, FunctionType):
         captured = [cell.cell_contents for cell in value.__closure__ or ()]
-        if value.__module__ != home:
+        if value.__module__ != own_module:
             return [value.__qualname__, *captured]
-        used = [value.__globals__.get(name) for name in _names(value.__code__)]
+        used = [value.__globals__.get(name) for name in _global_names(value.__code__)]
         return [value.__code__, value.__defaults__, value.__kwdefaults__, *captured, *used]
-    if type(value).__module__ == home:
+    if type(value).__module__ == own_module:
         return [vars(type(value)).get("__call__"), getattr(value, "__dict__", None)]
     # Such as a PreliZ prior, whose text holds its arguments. An address would differ every time.
-    return [type(value) if " at 0x" in repr(value) else repr(value)]
+    if " at 0x" in repr(value):
+        return [type(value)]
+    return [repr(value)]
 
 
-def _names(code: CodeType) -> Iterator[str]:
+def _global_names(code: CodeType) -> Iterator[str]:
     """The global names that some code reads; an attribute of the same spelling is not one."""
-    yield from (op.argval for op in dis.get_instructions(code) if op.opname == "LOAD_GLOBAL")
+    for instruction in dis.get_instructions(code):
+        if instruction.opname == "LOAD_GLOBAL":
+            yield instruction.argval
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            yield from _global_names(constant)

@@ -15,7 +15,8 @@ from bayes_coxiv.columns.options import resolve_seed
 from bayes_coxiv.simulation.methods import KEYS
 
 Record = dict[str, Any]
-SETTINGS, RECORDS = "settings.json", "replications.jsonl"
+SETTINGS = "settings.json"
+RECORDS = "replications.jsonl"
 _SEED = "random_seed"
 
 
@@ -47,7 +48,8 @@ def open_journal(path: Any, settings: dict[str, str], random_seed: Any) -> Itera
         except OSError as error:
             raise InputError(f"Cannot keep a study in {folder}: {error.strerror}.") from None
         saved = _read_settings(folder)
-        seed = saved.get(_SEED, seed) if random_seed is None else seed
+        if random_seed is None:
+            seed = saved.get(_SEED, seed)
         _write_settings(folder, saved, {_SEED: seed, **settings})
         records = _read_records(folder / RECORDS)
         file = stack.enter_context(open(folder / RECORDS, "ab"))
@@ -60,6 +62,7 @@ def open_journal(path: Any, settings: dict[str, str], random_seed: Any) -> Itera
 
 
 def _read_settings(folder: Path) -> dict[str, Any]:
+    """The settings that were saved in a folder. A new study has none."""
     if not (folder / SETTINGS).exists() and not (folder / RECORDS).exists():
         return {}
     try:
@@ -74,7 +77,9 @@ def _read_settings(folder: Path) -> dict[str, Any]:
 
 
 def _write_settings(folder: Path, saved: dict[str, Any], wanted: dict[str, Any]) -> None:
-    if changed := [name for name in wanted if saved.get(name, wanted[name]) != wanted[name]]:
+    """Add the new settings to those that were saved, and refuse any that has changed."""
+    changed = [name for name in wanted if name in saved and saved[name] != wanted[name]]
+    if changed:
         raise InputError(
             f"{folder} holds a study with different settings: {changed[0]} has changed. Their "
             "results must not be mixed, so restore that setting or use another folder."
@@ -88,9 +93,10 @@ def _write_settings(folder: Path, saved: dict[str, Any], wanted: dict[str, Any])
 
 
 def _read_records(file: Path) -> list[Record]:
+    """The finished fits. A last line that was only partly written is cut from the file."""
     if not file.exists():
         return []
-    *lines, torn = file.read_bytes().split(b"\n")
+    *lines, unfinished_line = file.read_bytes().split(b"\n")
     records = []
     for number, line in enumerate(lines, start=1):
         try:
@@ -102,6 +108,6 @@ def _read_records(file: Path) -> list[Record]:
                 f"Line {number} of {file} is damaged. Delete that line, and its fit is made again."
             )
         records.append(record)
-    if torn:  # the study was killed while it wrote this line
-        os.truncate(file, file.stat().st_size - len(torn))
+    if unfinished_line:  # the study was killed while it wrote this line
+        os.truncate(file, file.stat().st_size - len(unfinished_line))
     return records

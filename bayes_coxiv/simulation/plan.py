@@ -26,45 +26,52 @@ class Plan:
 def make_plan(
     scenarios: Any, n: Any, methods: Any, replications: Any, formula: Any, truth: Any
 ) -> Plan:
-    """See `run_study`."""
+    """Check the arguments of `run_study`, and gather them into a plan."""
     if not isinstance(formula, str):
         raise InputError(f"formula must be text; got {formula!r}.")
-    named = {
-        name: item if callable(item) else whole_number("A scenario's number", item, most=7)
-        for name, item in _by_name("scenarios", scenarios).items()
-    }
-    fitted = {
-        name: item if callable(item) else choice("A method's name", item, list(METHODS))
-        for name, item in _by_name("methods", methods).items()
-    }
+    named_scenarios = _by_name("scenarios", scenarios)
+    for name, scenario in named_scenarios.items():
+        if not callable(scenario):
+            named_scenarios[name] = whole_number("A scenario's number", scenario, most=7)
+    named_methods = _by_name("methods", methods)
+    for name, method in named_methods.items():
+        if not callable(method):
+            named_methods[name] = choice("A method's name", method, list(METHODS))
     sizes = [whole_number("n", size, least=10) for size in _listed("n", n)]
-    if truth is not None and not any(map(callable, named.values())):
+    if truth is not None and not any(map(callable, named_scenarios.values())):
         raise InputError(f"truth is for your own scenarios; in the paper's it is {TRUE_EFFECT}.")
     return Plan(
-        named,
-        tuple(dict.fromkeys(sizes)),
-        fitted,
-        whole_number("replications", replications, most=1_000_000),
-        formula,
-        {name: _truth(name, scenario, truth) for name, scenario in named.items()},
+        scenarios=named_scenarios,
+        sizes=tuple(dict.fromkeys(sizes)),
+        methods=named_methods,
+        replications=whole_number("replications", replications, most=1_000_000),
+        formula=formula,
+        truths={name: _truth(name, scenario, truth) for name, scenario in named_scenarios.items()},
     )
 
 
 def _listed(argument: str, given: Any) -> list[Any]:
-    items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    """One item or several, as a list that is not empty."""
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        return [given]
+    items = list(given)
     if not items:
         raise InputError(f"{argument} is empty. Give at least one.")
     return items
 
 
 def _by_name(argument: str, given: Any) -> dict[str, Any]:
+    """Each item under its name: its key in a dict, a function's own name, or else its text."""
     items = _listed(argument, given)
     if isinstance(given, Mapping):
-        names, items = [str(name) for name in items], list(given.values())
+        names = [str(name) for name in given]
+        items = list(given.values())
     else:
         names = [getattr(item, "__name__", "") if callable(item) else str(item) for item in items]
     # A name keys the seeds and the saved results, so it must say which item is meant.
-    if len(set(names)) < len(names) or {"", "<lambda>"} & set(names):
+    repeated = len(set(names)) < len(names)
+    nameless = "" in names or "<lambda>" in names
+    if repeated or nameless:
         raise InputError(
             f"Each of the {argument} needs a name of its own; got {names}. Pass a dict, as in "
             f'{argument}={{"first": ..., "second": ...}}.'
@@ -73,6 +80,7 @@ def _by_name(argument: str, given: Any) -> dict[str, Any]:
 
 
 def _truth(name: str, scenario: Any, truth: Any) -> float:
+    """The true log hazard ratio in one scenario."""
     if not callable(scenario):
         return TRUE_EFFECT
     value: Any = truth

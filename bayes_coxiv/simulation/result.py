@@ -6,10 +6,10 @@ import pandas as pd
 
 from bayes_coxiv.columns.options import choice
 from bayes_coxiv.results.display import Page, Printable
-from bayes_coxiv.simulation.methods import KEYS
 from bayes_coxiv.simulation.performance import performance
 
-_CELL = list(KEYS[:3])
+_INDEX = ["scenario", "n", "method"]
+_PRINTED_DECIMALS = {"bias": 3, "rmse": 3, "coverage": 2, "width": 2, "power": 2}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,27 +47,36 @@ class Study(Printable):
         Args:
             scale: "log" for the log hazard ratio, or "hazard_ratio", as in the paper's tables.
         """
-        ratio = choice("scale", scale, ("log", "hazard_ratio")) == "hazard_ratio"
-        cells = self._fits.groupby(_CELL, sort=False)
-        rows = {key: performance(fits, hazard_ratio=ratio) for key, fits in cells}
+        hazard_ratio = choice("scale", scale, ("log", "hazard_ratio")) == "hazard_ratio"
+        groups = self._fits.groupby(_INDEX, sort=False)
+        rows = {key: performance(fits, hazard_ratio=hazard_ratio) for key, fits in groups}
         # Levels in order of appearance keep the index sorted, so that pandas can slice it.
-        pairs = [pd.factorize(pd.Series(names)) for names in zip(*rows, strict=True)]
-        codes, levels = zip(*pairs, strict=True)
-        return pd.DataFrame(list(rows.values()), pd.MultiIndex(levels, codes, names=_CELL))
+        codes = []
+        levels = []
+        for column in zip(*rows, strict=True):
+            code, level = pd.factorize(pd.Series(column))
+            codes.append(code)
+            levels.append(level)
+        return pd.DataFrame(list(rows.values()), pd.MultiIndex(levels, codes, names=_INDEX))
 
     def _failures(self) -> list[str]:
-        """For each method that failed, how often and the commonest reason."""
-        return [
-            f"{count:,} of {len(fits):,} fits by {method!r} failed, and count against its coverage "
-            f"and power. Most often: {errors.value_counts().index[0]}"
-            for method, fits in self._fits.groupby("method", sort=False)
-            if (count := len(errors := fits["error"][fits["error"] != ""]))
-        ]
+        """A warning for each method that failed, with how often and the commonest reason."""
+        warnings = []
+        for method, fits in self._fits.groupby("method", sort=False):
+            errors = fits.loc[fits["error"] != "", "error"]
+            if errors.empty:
+                continue
+            commonest = errors.value_counts().index[0]
+            warnings.append(
+                f"{len(errors):,} of {len(fits):,} fits by {method!r} failed, and count against "
+                f"its coverage and power. Most often: {commonest}"
+            )
+        return warnings
 
     def _page(self) -> Page:
         summary = self.summary()
         table = summary.index.to_frame(index=False)
-        for name, digits in (("bias", 3), ("rmse", 3), ("coverage", 2), ("width", 2), ("power", 2)):
+        for name, digits in _PRINTED_DECIMALS.items():
             table[name] = [
                 "" if pd.isna(value) else f"{value:.{digits}f} ({error:.{digits}f})"
                 for value, error in zip(summary[name], summary[f"{name}_mcse"], strict=True)
@@ -80,4 +89,11 @@ class Study(Printable):
             "Carlo standard errors in brackets. The last three columns count fits."
         )
         line = f"{count:,} replications; random_seed={self.random_seed}"
-        return Page("Simulation study", [line], table, 3, [note], self._failures())
+        return Page(
+            "Simulation study",
+            [line],
+            table,
+            labels=len(_INDEX),
+            notes=[note],
+            warnings=self._failures(),
+        )

@@ -15,7 +15,9 @@ FORMULAS = {
     "illness-death": "IllnessDeath(illness_time, illness, death_time, death) ~ x + [w ~ z]",
     "start-stop": "Surv(start, stop, event) ~ x + [w ~ z]",
 }
-_VISITS = 0.25
+_VISIT_GAP = 0.25
+"""The time between the visits at which the design "start-stop" draws x afresh."""
+_LOGISTIC_SD = math.pi / 3**0.5
 TRUE_EFFECT = 0.5
 TRUE_COVARIATE_EFFECT = 0.2
 NORMAL_SCENARIOS = {
@@ -60,67 +62,90 @@ def simulate(
         >>> civ.simulate(scenario=1, n=500, random_seed=1).shape
         (500, 6)
     """
-    scenario, n = whole_number("scenario", scenario, most=7), whole_number("n", n, most=50_000_000)
+    scenario = whole_number("scenario", scenario, most=7)
+    n = whole_number("n", n, most=50_000_000)
     choice("design", design, list(FORMULAS))
     rng = np.random.default_rng(resolve_seed(random_seed))
-    x, z = rng.uniform(-1, 1, n), rng.gamma(2, 1 / 2, n)
-    alpha = 1.0
-    if scenario in NORMAL_SCENARIOS:
-        sigma, rho, alpha = NORMAL_SCENARIOS[scenario].values()
-        v, u = draw_latent(rho, sigma, n, rng)
-    elif scenario == 5:
-        v = rng.logistic(size=n)
-        u = 0.45 * v + rng.normal(size=n)
-    elif scenario == 6:
-        u = rng.gamma(0.15 * np.exp(v := rng.normal(size=n)))
-        u -= u.mean()
-    else:
-        v = rng.normal(size=n)
-        u = 0.5 * v + rng.standard_t(4, n)
+    x = rng.uniform(-1, 1, n)
+    z = rng.gamma(2, 1 / 2, n)
+    v, u = _draw_v_and_u(scenario, n, rng)
+    alpha = NORMAL_SCENARIOS[scenario]["alpha"] if scenario in NORMAL_SCENARIOS else 1.0
     w = (alpha * z + v >= 0).astype(np.int64)
-    failure = rng.exponential(size=n) * np.exp(-(TRUE_EFFECT * w + TRUE_COVARIATE_EFFECT * x + u))
+    log_hazard = TRUE_EFFECT * w + TRUE_COVARIATE_EFFECT * x + u
+    failure = rng.exponential(size=n) * np.exp(-log_hazard)
     censoring = rng.exponential(2, n)
     people = pd.DataFrame({"w": w, "x": x, "z": z, "u": u})
     if design == "start-stop":
         return _with_visits(people, failure, censoring, rng)
     if design == "survival":
-        outcome = {"time": np.minimum(failure, censoring), "event": 1 * (failure <= censoring)}
-        return pd.DataFrame(outcome).join(people)
+        event = (failure <= censoring).astype(int)
+        return pd.DataFrame({"time": np.minimum(failure, censoring), "event": event}).join(people)
 
-    def other(linear: np.ndarray, rho: float) -> np.ndarray:
-        confounder = rho * v / (math.pi / 3**0.5 if scenario == 5 else 1)
-        confounder += math.sqrt(1 - rho**2) * rng.normal(size=n)
-        return rng.exponential(size=n) * np.exp(-linear - confounder)
+    sd_of_v = _LOGISTIC_SD if scenario == 5 else 1.0
 
-    times = np.array([censoring, failure, other(-0.3 * w - 0.2 * x - 0.5, -0.3)])
-    time, status = times.min(axis=0), times.argmin(axis=0)
-    outcome = {"time": time, "status": status}
-    if design == "illness-death":
-        death = np.choose(status, [np.inf, time + other(0.2 * w, 0.2), time])
-        outcome = {"illness_time": time, "illness": 1 * (status == 1)}
-        outcome |= {"death_time": np.minimum(death, censoring), "death": 1 * (death <= censoring)}
+    def draw_time(predictor: np.ndarray, rho: float) -> np.ndarray:
+        """Times to another event, whose own confounder has an SD of 1 and correlation ρ with V."""
+        confounder = rho * v / sd_of_v + math.sqrt(1 - rho**2) * rng.normal(size=n)
+        return rng.exponential(size=n) * np.exp(-predictor - confounder)
+
+    second_cause = draw_time(-0.3 * w - 0.2 * x - 0.5, rho=-0.3)
+    times = np.array([censoring, failure, second_cause])
+    time = times.min(axis=0)
+    status = times.argmin(axis=0)
+    if design == "competing":
+        return pd.DataFrame({"time": time, "status": status}).join(people)
+
+    ill = status == 1
+    death_after_illness = time + draw_time(0.2 * w, rho=0.2)
+    death = np.select([ill, status == 2], [death_after_illness, time], default=np.inf)
+    outcome = {
+        "illness_time": time,
+        "illness": ill.astype(int),
+        "death_time": np.minimum(death, censoring),
+        "death": (death <= censoring).astype(int),
+    }
     return pd.DataFrame(outcome).join(people)
+
+
+def _draw_v_and_u(scenario: int, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Draw the treatment's error V and the confounder U of one scenario."""
+    if scenario in NORMAL_SCENARIOS:
+        truth = NORMAL_SCENARIOS[scenario]
+        return draw_latent(truth["rho"], truth["sigma"], n, rng)
+    if scenario == 5:
+        v = rng.logistic(size=n)
+        return v, 0.45 * v + rng.normal(size=n)
+    v = rng.normal(size=n)
+    if scenario == 6:
+        skewed = rng.gamma(0.15 * np.exp(v))
+        return v, skewed - skewed.mean()
+    return v, 0.5 * v + rng.standard_t(4, n)
 
 
 def _with_visits(
     people: pd.DataFrame, waiting: np.ndarray, censoring: np.ndarray, rng: np.random.Generator
 ) -> pd.DataFrame:
-    """`waiting` is the time to the event, were x to stay as it is."""
-    parts, start = [], 0.0
+    """Cut follow-up into start-stop rows, with a new x at each visit.
+
+    `waiting` is the time to the event, were x to stay as it is. The hazard is constant between
+    visits, so a new x multiplies what is left of that time by the old hazard over the new one.
+    """
+    parts = []
+    start = 0.0
     while len(people):
-        stop = np.minimum(np.minimum(start + waiting, censoring), start + _VISITS)
-        event = stop == start + waiting
-        spells = {"id": people.index, "start": start, "stop": stop, "event": 1 * event}
+        next_visit = start + _VISIT_GAP
+        failure = start + waiting
+        stop = np.minimum(np.minimum(failure, censoring), next_visit)
+        event = stop == failure
+        spells = {"id": people.index, "start": start, "stop": stop, "event": event.astype(int)}
         parts.append(pd.DataFrame(spells, people.index).join(people))
-        start += _VISITS
-        staying = ~event & (censoring > start)
-        people, censoring, x = (
-            people[staying],
-            censoring[staying],
-            rng.uniform(-1, 1, staying.sum()),
-        )
-        waiting = (waiting[staying] - _VISITS) * np.exp(
-            TRUE_COVARIATE_EFFECT * (people["x"].to_numpy() - x)
-        )
-        people = people.assign(x=x)
+
+        staying = ~event & (censoring > next_visit)
+        people = people[staying]
+        censoring = censoring[staying]
+        new_x = rng.uniform(-1, 1, len(people))
+        old_over_new = np.exp(TRUE_COVARIATE_EFFECT * (people["x"].to_numpy() - new_x))
+        waiting = (waiting[staying] - _VISIT_GAP) * old_over_new
+        people = people.assign(x=new_x)
+        start = next_visit
     return pd.concat(parts).sort_values(["id", "start"], ignore_index=True)

@@ -18,7 +18,7 @@ from bayes_coxiv._threads import available_cores
 from bayes_coxiv.columns.options import whole_number
 from bayes_coxiv.simulation.fingerprint import describe
 from bayes_coxiv.simulation.journal import Record, open_journal
-from bayes_coxiv.simulation.methods import FLAGS, KEYS, NUMBERS, Trial
+from bayes_coxiv.simulation.methods import FLAGS, KEYS, NUMBERS, DataSet
 from bayes_coxiv.simulation.plan import Plan, make_plan
 from bayes_coxiv.simulation.replication import Task, draw_data, replicate, stream
 from bayes_coxiv.simulation.result import Study
@@ -28,6 +28,7 @@ from bayes_coxiv.simulation.workers import as_finished, local_processes
 Scenario = int | Callable[[int, np.random.Generator], pd.DataFrame]
 Method = str | Callable[[pd.DataFrame, np.random.Generator], Any]
 _TRIES = 5
+"""A formula is refused if this many data sets in a row cannot be read with it."""
 
 
 def run_study(
@@ -82,12 +83,14 @@ def run_study(
     """
     plan = make_plan(scenarios, n, methods, replications, formula, truth)
     cores = _check_workers(cores, executor)
-    pickled, settings = _pickled(plan), describe(plan)
+    pickled = _pickled(plan)
+    settings = describe(plan)
     with collected():  # these data sets are only a trial of the formula
         _check_formula(plan)
     with open_journal(path, settings, random_seed) as journal:
         done = {_key(record): record for record in journal.records}
-        tasks, work = _unfinished(plan, done), partial(replicate, pickled, journal.seed)
+        tasks = _unfinished(plan, done)
+        work = partial(replicate, pickled, journal.seed)
         with (
             progress("Study", shown=progressbar, total=len(tasks), unit="data set") as bar,
             _results(work, tasks, cores, executor) as results,
@@ -102,6 +105,7 @@ def run_study(
 
 
 def _check_workers(cores: Any, executor: Any) -> int:
+    """Check the choice of workers, and return the number of local processes."""
     if executor is not None and not isinstance(executor, Executor):
         raise InputError(
             f"executor must be a concurrent.futures.Executor, not a {type(executor).__name__}. "
@@ -130,7 +134,7 @@ def _check_formula(plan: Plan) -> None:
         for attempt in range(1, _TRIES + 1):
             data = draw_data(plan, name, max(plan.sizes), stream(attempt, "probe"))
             try:
-                _ = Trial(data, plan.formula).model
+                _ = DataSet(data, plan.formula).model
                 break
             except InputError as error:
                 if attempt == _TRIES:
@@ -142,41 +146,40 @@ def _key(record: Record) -> tuple[Any, ...]:
 
 
 def _unfinished(plan: Plan, done: Mapping[Any, Record]) -> list[Task]:
-    """Replications come outermost, so that a study stopped early has as many of every setting."""
-    return [
-        Task(scenario, n, replication, missing)
-        for replication, scenario, n in product(
-            range(plan.replications), plan.scenarios, plan.sizes
-        )
-        if (missing := tuple(m for m in plan.methods if (scenario, n, m, replication) not in done))
-    ]
+    """The data sets that some method has yet to fit.
+
+    Replications come outermost, so that a study stopped early has as many of every setting.
+    """
+    tasks = []
+    for replication, scenario, n in product(range(plan.replications), plan.scenarios, plan.sizes):
+        missing = [name for name in plan.methods if (scenario, n, name, replication) not in done]
+        if missing:
+            tasks.append(Task(scenario, n, replication, tuple(missing)))
+    return tasks
 
 
 @contextmanager
 def _results(
     work: Callable[[Task], list[Record]], tasks: list[Task], cores: int, executor: Executor | None
 ) -> Iterator[Iterator[list[Record]]]:
+    """Each task's records as they finish: on the executor, in local processes, or in this one."""
+    processes = min(cores, len(tasks))
     if executor is not None:
         with closing(as_finished(executor, work, tasks, cancel=True)) as results:
             yield results
-    elif (count := min(cores, len(tasks))) > 1:
-        with local_processes(count) as pool:
+    elif processes > 1:
+        with local_processes(processes) as pool:
             yield as_finished(pool, work, tasks, cancel=False)
     else:
         yield map(work, tasks)
 
 
 def _table(plan: Plan, done: Mapping[Any, Record]) -> pd.DataFrame:
+    """One row for each fit, in the plan's order. A failed fit keeps the blank values."""
     blank = {**dict.fromkeys(NUMBERS, np.nan), **dict.fromkeys(FLAGS, False), "error": ""}
-    keys = product(plan.scenarios, plan.sizes, plan.methods, range(plan.replications))
-    return pd.DataFrame(
-        [
-            {
-                **dict(zip(KEYS, key, strict=True)),
-                "truth": plan.truths[key[0]],
-                **blank,
-                **done[key],
-            }
-            for key in keys
-        ]
-    )
+    rows = []
+    for key in product(plan.scenarios, plan.sizes, plan.methods, range(plan.replications)):
+        labels: Record = dict(zip(KEYS, key, strict=True))
+        truth = plan.truths[labels["scenario"]]
+        rows.append({**labels, "truth": truth, **blank, **done[key]})
+    return pd.DataFrame(rows)

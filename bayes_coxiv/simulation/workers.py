@@ -19,10 +19,13 @@ _MOST_PENDING = 2000
 
 @contextmanager
 def local_processes(count: int) -> Iterator[Executor]:
-    """loky's processes do not import the caller's script, so that needs no `__main__` guard."""
+    """A pool of local processes, which are killed if the study ends early.
+
+    loky's processes do not import the caller's script, so that needs no `__main__` guard.
+    """
     from loky import ProcessPoolExecutor
 
-    pool = ProcessPoolExecutor(count, initializer=_follow, initargs=(os.getpid(),))
+    pool = ProcessPoolExecutor(count, initializer=_set_up_worker, initargs=(os.getpid(),))
     try:
         yield pool
     except BaseException:
@@ -31,8 +34,8 @@ def local_processes(count: int) -> Iterator[Executor]:
     pool.shutdown()
 
 
-def _follow(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
+def _set_up_worker(parent: int) -> None:
+    """Make a worker leave Ctrl-C to its parent, and exit if the parent is killed."""
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -55,11 +58,14 @@ def as_finished(
         while waiting or pending:
             # Results come first, so that they are saved even while the queue is filling.
             if finished.empty() and waiting and len(pending) < _MOST_PENDING:
-                pending.add(future := executor.submit(function, waiting.popleft()))
+                future = executor.submit(function, waiting.popleft())
+                pending.add(future)
                 future.add_done_callback(finished.put)
             else:
-                pending.remove(future := finished.get())
+                future = finished.get()
+                pending.remove(future)
                 yield future.result()
     finally:
-        for future in pending if cancel else ():
-            future.cancel()
+        if cancel:
+            for future in pending:
+                future.cancel()
