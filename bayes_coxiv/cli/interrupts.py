@@ -7,12 +7,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 INTERRUPTED = 130
+"""The exit status that shells give a process which Ctrl-C has ended."""
 _GRACE_SECONDS = 2
 
 
 @contextmanager
 def prompt_exit() -> Iterator[None]:
-    """The compiler can swallow a `KeyboardInterrupt`, and an import can turn it into an error."""
+    """Within this block, Ctrl-C raises `KeyboardInterrupt`, and ends the process soon regardless.
+
+    The exception alone is not enough: the compiler can swallow it, and an import can turn it into
+    another error. A handler that someone else has installed is left as it is.
+    """
     pressed = threading.Event()
 
     def interrupt(*_: object) -> None:
@@ -22,10 +27,9 @@ def prompt_exit() -> Iterator[None]:
         deadline.start()
         raise KeyboardInterrupt
 
-    if (
-        threading.current_thread() is not threading.main_thread()
-        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
-    ):
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    has_default_handler = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not in_main_thread or not has_default_handler:
         yield
         return
     signal.signal(signal.SIGINT, interrupt)

@@ -1,13 +1,22 @@
-"""An argument parser that refuses in one line, and lets no option go unheard."""
+"""The argument parser, the readers of options' values, and the options that commands share."""
 
 import argparse
 import math
 import re
 from typing import Any, NoReturn
 
+_NAMES_A_CAUSE = re.compile(r"[^(]*=")
+"""An equals sign before any bracket. One after a bracket belongs to a prior's argument."""
+_STARTS_AS_A_NUMBER = re.compile(r"\s*[-+.\d]")
+_LOOKS_LIKE_A_NUMBER = re.compile(r"\s*[-+.\d][\d.,e+-]*")
+"""This includes a decimal comma, so that "1,5" is refused and not taken for a label."""
+
 
 class Parser(argparse.ArgumentParser):
-    """Abbreviations are off, since a later flag could break a script that used one."""
+    """A parser that gives each error in one line, and refuses an option that is given twice.
+
+    Abbreviations are off, since a later flag could break a script that used one.
+    """
 
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)
@@ -20,7 +29,7 @@ class Parser(argparse.ArgumentParser):
 
 
 class _Once(argparse.Action):
-    """argparse would keep the last of two values, and say nothing."""
+    """Store an option's value, and refuse a second, which argparse would silently prefer."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
         seen = vars(namespace).setdefault("_seen", set())
@@ -31,9 +40,10 @@ class _Once(argparse.Action):
 
 
 def number(text: str) -> float:
-    """A finite number."""
+    """Read a finite number."""
     try:
-        if math.isfinite(value := float(text)):
+        value = float(text)
+        if math.isfinite(value):
             return value
     except ValueError:
         pass
@@ -43,22 +53,29 @@ def number(text: str) -> float:
 
 
 def count_or_number(text: str) -> int | float:
-    """An int if it is written as one."""
+    """Read a number, as an int if it is written as one."""
     return int(text) if text.isdecimal() else number(text)
 
 
 def number_or_prior(text: str) -> Any:
-    """A number, or else the text of a prior, which the model checks; or those by cause."""
-    if re.match(r"[^(]*=", text):
+    """Read a number, the text of a prior, or one of those for each cause."""
+    if _NAMES_A_CAUSE.match(text):
         return _by_cause(text)
-    return number(text) if re.match(r"\s*[-+.\d]", text) else text
+    if _STARTS_AS_A_NUMBER.match(text):
+        return number(text)
+    return text  # the model checks a prior
 
 
 def _by_cause(text: str) -> dict[str, Any]:
+    """Read text such as "relapse=0.3; death=0" into a value for each cause."""
     values = {}
-    for part in filter(str.strip, text.split(";")):
-        cause, _, value = (piece.strip() for piece in part.partition("="))
-        if not value or re.match(r"[^(]*=", value):
+    for part in text.split(";"):
+        if not part.strip():
+            continue
+        cause, _, value = part.partition("=")
+        cause = cause.strip()
+        value = value.strip()
+        if not value or _NAMES_A_CAUSE.match(value):
             raise argparse.ArgumentTypeError(
                 f'{part.strip()!r} is not CAUSE=VALUE. Write them as in "relapse=0.3; death=0"'
             )
@@ -69,12 +86,14 @@ def _by_cause(text: str) -> dict[str, Any]:
 
 
 def number_or_label(text: str) -> float | str:
-    """A dose, or the label of an ordinal treatment's level."""
-    return number(text) if re.fullmatch(r"\s*[-+.\d][\d.,e+-]*", text) else text
+    """Read a dose, or the label of an ordinal treatment's level."""
+    if _LOOKS_LIKE_A_NUMBER.fullmatch(text):
+        return number(text)
+    return text
 
 
 def add_effect_arguments(group: Any) -> None:
-    """The options of the population effects."""
+    """Add the options of the population effects."""
     group.add_argument(
         "--times",
         nargs="+",
@@ -93,6 +112,6 @@ def add_effect_arguments(group: Any) -> None:
 
 
 def add_folder_arguments(group: Any) -> None:
-    """The options of a folder of results."""
+    """Add the options of a folder of results."""
     group.add_argument("--output", metavar="DIR", help="write the report, fits, tables and plots")
     group.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")

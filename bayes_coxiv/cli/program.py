@@ -3,7 +3,8 @@
 import argparse
 import warnings
 from collections.abc import Sequence
-from contextlib import nullcontext
+from types import ModuleType
+from typing import NamedTuple
 
 from bayes_coxiv import __version__
 from bayes_coxiv._errors import InputError
@@ -11,16 +12,24 @@ from bayes_coxiv.cli import demo, fit, report, study, terminal
 from bayes_coxiv.cli.interrupts import INTERRUPTED, prompt_exit
 from bayes_coxiv.cli.parser import Parser
 
+
+class _Command(NamedTuple):
+    """A command's line of help, and its module, which has `add_arguments` and `run`."""
+
+    module: ModuleType
+    summary: str
+
+
 _COMMANDS = {
-    "fit": (fit, "fit a model to a file"),
-    "demo": (demo, "fit simulated data every way, and show the truth beside ordinary Cox"),
-    "report": (report, "rebuild the HTML report from saved fits"),
-    "study": (study, "repeat a simulation, and compare the methods"),
+    "fit": _Command(fit, "fit a model to a file"),
+    "demo": _Command(demo, "fit simulated data every way, and show the truth beside ordinary Cox"),
+    "report": _Command(report, "rebuild the HTML report from saved fits"),
+    "study": _Command(study, "repeat a simulation, and compare the methods"),
 }
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """Every command, with its options."""
+    """Build the parser of every command and its options."""
     parser = Parser(
         prog="bayes-coxiv",
         description="Instrumental-variable Cox models: a posterior, a stochastic EM, an exact "
@@ -30,7 +39,8 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, (module, summary) in _COMMANDS.items():
         description = f"{summary[0].upper()}{summary[1:]}."
-        module.add_arguments(commands.add_parser(name, help=summary, description=description))
+        subparser = commands.add_parser(name, help=summary, description=description)
+        module.add_arguments(subparser)
     return parser
 
 
@@ -40,9 +50,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         terminal.show_warnings_plainly()
         try:
             arguments = build_parser().parse_args(argv)
-            # A study must be left to stop its workers, and a caller's process is not ours to end.
-            with prompt_exit() if argv is None and arguments.command != "study" else nullcontext():
-                return _COMMANDS[arguments.command][0].run(arguments)
+            run = _COMMANDS[arguments.command].module.run
+            # A caller's process is not ours to end, and a study must be left to stop its workers.
+            if argv is not None or arguments.command == "study":
+                return run(arguments)
+            with prompt_exit():
+                return run(arguments)
         except SystemExit as stop:
             return stop.code if isinstance(stop.code, int) else 2
         except KeyboardInterrupt:
@@ -51,7 +64,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         except InputError as error:
             message = terminal.with_flags(str(error))
         except OSError as error:
-            message = ": ".join(str(p) for p in (error.filename, error.strerror or error) if p)
+            message = str(error.strerror or error)
+            if error.filename:
+                message = f"{error.filename}: {message}"
         except MemoryError:
             message = "There is not enough memory. Use fewer rows, terms, intervals or draws."
         terminal.say(f"bayes-coxiv: error: {message}")

@@ -1,4 +1,4 @@
-"""`bayes-coxiv report`: the HTML page again, from saved fits."""
+"""`bayes-coxiv report` writes the HTML page again, from saved fits."""
 
 import argparse
 
@@ -11,7 +11,7 @@ from bayes_coxiv.results.atomic import as_path, write_atomically
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """The options mirror the arguments of `report`."""
+    """Add the command's options, which mirror the arguments of `report`."""
     add = parser.add_argument
     add("fits", nargs="+", metavar="FIT", help="saved fits of one model, such as results/*.nc")
     add(
@@ -33,6 +33,7 @@ def run(arguments: argparse.Namespace) -> int:
     if target.exists() and not arguments.overwrite:
         raise InputError(f"{target} exists already. Name another --output, or add --overwrite.")
 
+    # These are slow to import, and neither --help nor a refusal should wait for them.
     from bayes_coxiv.cli.screen import print_verdict
     from bayes_coxiv.reporting.page import render
     from bayes_coxiv.reporting.pictures import pictures

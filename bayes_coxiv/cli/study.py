@@ -1,4 +1,4 @@
-"""`bayes-coxiv study`: repeated simulations from the command line."""
+"""`bayes-coxiv study` runs repeated simulations from the command line."""
 
 import argparse
 import runpy
@@ -7,15 +7,20 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bayes_coxiv._errors import InputError
 
-_OUTPUTS = ("summary.csv", "replications.csv", "study.png")
+if TYPE_CHECKING:
+    from bayes_coxiv.simulation.result import Study
+
+_SUMMARY = "summary.csv"
+_REPLICATIONS = "replications.csv"
+_PICTURE = "study.png"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """The options mirror the arguments of `run_study`, and an absent one takes its default."""
+    """Add the command's options, which mirror the arguments of `run_study` and its defaults."""
     add = parser.add_argument
     add(
         "--scenarios",
@@ -59,10 +64,14 @@ def run(arguments: argparse.Namespace) -> int:
     """Run or resume the study, and print its summary."""
     from bayes_coxiv.simulation.study import run_study
 
-    scenarios, methods = _resolve(arguments.scenarios), _resolve(arguments.methods)
+    scenarios = _resolve(arguments.scenarios)
+    methods = _resolve(arguments.methods)
     given = {name: getattr(arguments, name) for name in ("n", "replications", "formula", "cores")}
     truth = _truths(arguments.truth, scenarios)
-    folder = None if arguments.output is None else _own_folder(arguments.output.expanduser())
+    folder = None
+    if arguments.output is not None:
+        folder = arguments.output.expanduser()
+        _check_folder(folder)
     with _cluster(arguments.scheduler) as executor:
         study = run_study(
             scenarios,
@@ -76,31 +85,34 @@ def run(arguments: argparse.Namespace) -> int:
         )
     print(study)
     if folder is not None:
-        from bayes_coxiv.plots.drawing.canvas import as_png, offscreen
-        from bayes_coxiv.plots.study import plot_study
-        from bayes_coxiv.reporting.export import as_csv
-        from bayes_coxiv.results.atomic import write_atomically
-
-        summary, replications, picture = (folder / name for name in _OUTPUTS)
-        write_atomically(summary, as_csv(study.summary().reset_index()))
-        write_atomically(replications, as_csv(study.replications))
-        with offscreen():
-            write_atomically(picture, as_png(plot_study(study), dpi=120))
+        _write_outputs(study, folder)
     return 0
 
 
-def _own_folder(folder: Path) -> Path:
-    """A study replaces its own tables when it resumes, and nobody else's."""
+def _write_outputs(study: "Study", folder: Path) -> None:
+    """Write the study's two tables and its plot."""
+    from bayes_coxiv.plots.drawing.canvas import as_png, offscreen
+    from bayes_coxiv.plots.study import plot_study
+    from bayes_coxiv.reporting.export import as_csv
+    from bayes_coxiv.results.atomic import write_atomically
+
+    write_atomically(folder / _SUMMARY, as_csv(study.summary().reset_index()))
+    write_atomically(folder / _REPLICATIONS, as_csv(study.replications))
+    with offscreen():
+        write_atomically(folder / _PICTURE, as_png(plot_study(study), dpi=120))
+
+
+def _check_folder(folder: Path) -> None:
+    """Refuse a folder in which the study would replace files that no study wrote."""
     from bayes_coxiv.simulation.journal import RECORDS
 
-    taken = [name for name in _OUTPUTS if (folder / name).exists()]
+    taken = [name for name in (_SUMMARY, _REPLICATIONS, _PICTURE) if (folder / name).exists()]
     if taken and not (folder / RECORDS).exists():
         raise InputError(f"{folder} has a {taken[0]} that is not a study's. Use another folder.")
-    return folder
 
 
 def _resolve(words: list[str]) -> dict[str, Any]:
-    """Numbers, names and functions, under the names that `run_study` would give them."""
+    """Read each word as a number, a name or FILE.py:FUNCTION, named as `run_study` would."""
     named: dict[str, Any] = {}
     for word in words:
         file, colon, name = word.rpartition(":")
@@ -108,15 +120,22 @@ def _resolve(words: list[str]) -> dict[str, Any]:
             raise InputError(f"{name!r} is given twice. Each needs a name of its own.")
         if word.endswith(".py"):
             raise InputError(f"Name a function in that file, as in {word}:my_function.")
-        named[name] = _load(Path(file), name) if colon else int(name) if name.isdecimal() else name
+        if colon:
+            named[name] = _load(Path(file), name)
+        elif name.isdecimal():
+            named[name] = int(name)
+        else:
+            named[name] = name
     return named
 
 
 def _load(file: Path, name: str) -> Any:
+    """Run a user's file, and return the function of this name that it defines."""
     if not file.is_file():
         raise InputError(f"There is no file {file}.")
     # As for a script, so that the file can import its neighbours.
-    if (folder := str(file.resolve().parent)) not in sys.path:
+    folder = str(file.resolve().parent)
+    if folder not in sys.path:
         sys.path.append(folder)
     function = runpy.run_path(str(file)).get(name)
     if not callable(function):
@@ -125,19 +144,24 @@ def _load(file: Path, name: str) -> Any:
 
 
 def _truths(values: list[float] | None, scenarios: dict[str, Any]) -> dict[str, float] | None:
+    """Match the values of --truth to the user's own scenarios. None if there are neither."""
+    values = values or []
     own = [name for name, scenario in scenarios.items() if callable(scenario)]
-    if own and values and len(values) == 1:
+    if own and len(values) == 1:
         return dict.fromkeys(own, values[0])
-    if len(values or ()) != len(own):
+    if len(values) != len(own):
         raise InputError(
             "--truth takes the true log hazard ratio of each of your own scenarios, of which "
             f"there are {len(own)}, or one value for them all."
         )
-    return dict(zip(own, values, strict=True)) if values else None
+    if not own:
+        return None
+    return dict(zip(own, values, strict=True))
 
 
 @contextmanager
 def _cluster(address: str | None) -> Iterator[Executor | None]:
+    """The executor of the Dask cluster at an address, or None if there is no address."""
     if address is None:
         yield None
         return
