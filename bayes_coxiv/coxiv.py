@@ -17,7 +17,8 @@ from bayes_coxiv.inference.anchored.agreement import checked
 from bayes_coxiv.inference.em import fit as em
 from bayes_coxiv.inference.mle import exact
 from bayes_coxiv.inference.priors.ignored_prior import with_sigma_checked
-from bayes_coxiv.inference.priors.joint import JointPrior, read_priors
+from bayes_coxiv.inference.priors.joint import JointPrior
+from bayes_coxiv.inference.priors.keys import read_priors
 from bayes_coxiv.inference.priors.reading import read_by_cause
 from bayes_coxiv.model.specification import FREE_SIGMA, Specification
 from bayes_coxiv.results.display import Page, Printable

@@ -3,7 +3,7 @@
 A function that is called by name is compiled again into its caller. Called by address, each large
 function is compiled once. Such a function takes one named tuple, as the address of a table of
 64-bit words: a word for each number, and for each array its address and then its shape. The
-tuple's annotations (see `hazard.arrays`) give the layout.
+tuple's annotations (see `model.arrays`) give the layout.
 """
 
 import ctypes

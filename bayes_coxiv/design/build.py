@@ -16,6 +16,7 @@ from bayes_coxiv.columns.table import column_names, find_column
 from bayes_coxiv.columns.values import find_levels, level_codes
 from bayes_coxiv.design import intervals as cutting
 from bayes_coxiv.design import spells
+from bayes_coxiv.design.added import without_added_terms
 from bayes_coxiv.design.checks import columns as column_checks
 from bayes_coxiv.design.checks import outcomes as outcome_checks
 from bayes_coxiv.design.checks.doses import dose_doubts
@@ -31,6 +32,7 @@ from bayes_coxiv.design.outcomes.roles import Treatment, read_times, read_treatm
 from bayes_coxiv.design.outcomes.rounding import Times
 from bayes_coxiv.design.people import People, at_risk
 from bayes_coxiv.design.rows import Rows, rows_in_use
+from bayes_coxiv.design.sites import read_sites, with_comparison
 from bayes_coxiv.families.copulas import COPULAS
 from bayes_coxiv.families.treatments import FAMILIES, Family
 from bayes_coxiv.formula.encoding import Columns, Encoder
@@ -80,6 +82,8 @@ class _Regressors(NamedTuple):
     strata: list[str]
     first_stage_strata: range
     """The strata that have a dummy in the treatment equation."""
+    site: np.ndarray | None
+    sites: tuple[str, ...]
 
 
 def build_design(
@@ -162,6 +166,8 @@ def _encode(parsed: Formula, table: _Table, treatment_model: str) -> _Regressors
         treatment = read_treatment(parsed.treatment, table.evaluate, treatment_model)
     encoder = Encoder(table.evaluate)
     stratum, strata = encoder.strata(parsed.strata)
+    repeats = table.evaluate.repeats
+    site, sites = read_sites(parsed, table.rows.frame, None if repeats is None else repeats.sum())
     return _Regressors(
         treatment=treatment,
         covariates=encoder.covariates(parsed),
@@ -170,6 +176,8 @@ def _encode(parsed: Formula, table: _Table, treatment_model: str) -> _Regressors
         stratum=stratum,
         strata=strata,
         first_stage_strata=_strata_with_dummies(parsed, encoder, len(strata)),
+        site=site,
+        sites=sites,
     )
 
 
@@ -198,6 +206,7 @@ def _people(
         groups=group_codes,
         cause=times.cause,
         illness=times.illness,
+        site=regressors.site,
     )
     if table.person is None:
         return people
@@ -271,6 +280,7 @@ def _layout(
         per_level=bool(treatment.labels),
         censoring=options.censoring,
         treatment_starts=options.treatment_starts,
+        sites=regressors.sites,
     )
     return layout, grid_warnings
 
@@ -319,9 +329,10 @@ def _checked(
         doubts += doubt("levels_by_form", *_levels_by_form(layout))
         unexcluded = _unexcluded_instruments(layout.parsed, column_names(data))
         doubts += doubt("not_excluded", *unexcluded)
-        doubts += instrument_group_doubts(design, data, doubts)
+        design = with_comparison(design)
+        doubts += instrument_group_doubts(without_added_terms(design), data, doubts)
         doubts += weak_instrument(design)
-    return design.with_layout(notes=(*doubts, *layout.notes))
+    return design.with_layout(notes=(*doubts, *design.layout.notes))
 
 
 @contextmanager

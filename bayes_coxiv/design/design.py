@@ -12,7 +12,7 @@ from bayes_coxiv._notes import Note, Noted
 from bayes_coxiv.design.intervals import Grid
 from bayes_coxiv.design.people import People
 from bayes_coxiv.families.treatments import FAMILIES, UNMODELLED, Family
-from bayes_coxiv.formula.parts import Formula, parse_formula
+from bayes_coxiv.formula.parts import Formula, label_of, parse_formula
 
 CENSORING = ("by treatment", "independent")
 TREATMENT_STARTS = ("before entry", "entry")
@@ -102,6 +102,28 @@ class Layout(Noted):
     censoring: str = CENSORING[0]
     """Whether the instrument's own test lets censoring depend on the treatment."""
     treatment_starts: str = TREATMENT_STARTS[0]
+    sites: tuple[str, ...] = ()
+    """The labels of the groups of `(1 | site)`."""
+    within_sites: bool = True
+    """Whether the instrument compares people within those groups, or the groups themselves."""
+    hazard_offsets: int = 0
+    treatment_offsets: int = 0
+    """Like `hazard_offsets`, how many columns span a user's own terms in that equation."""
+
+    @property
+    def has_offsets(self) -> bool:
+        """Whether a user added terms of their own, in PyMC."""
+        return bool(self.hazard_offsets or self.treatment_offsets)
+
+    @property
+    def has_added_terms(self) -> bool:
+        """Whether it has site effects or offsets, whose coefficients only a posterior gives."""
+        return bool(self.sites) or self.has_offsets
+
+    @property
+    def site_name(self) -> str:
+        """The name of the column in `(1 | site)`, or nothing."""
+        return label_of(self.parsed.site or "")
 
     @property
     def selected_by_entry(self) -> bool:

@@ -34,7 +34,7 @@ def reading_of(
 
     Fits of earlier releases lack some of its keys, or all of it.
     """
-    used = columns_of([*parsed.terms, parsed.strata, (parsed.treatment,)])
+    used = columns_of([*parsed.terms, parsed.groupings, (parsed.treatment,)])
     spellings = {
         name: [[str(spelling), level_label(label)] for spelling, label in known.items()]
         for name, known in frame.attrs["spellings"].items()

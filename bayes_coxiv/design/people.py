@@ -27,6 +27,8 @@ class Spells:
     stop: np.ndarray
     covariates: np.ndarray
     modifiers: np.ndarray
+    hazard_offsets: np.ndarray | None = None
+    """`People.hazard_offsets`, if they change from spell to spell."""
 
     @property
     def first(self) -> np.ndarray:
@@ -77,6 +79,11 @@ class People:
     """For illness and death, when each fell ill; infinite for those who did not."""
     spells: Spells | None = None
     """Where covariates change or follow-up has gaps. `covariates` then has the first values."""
+    site: np.ndarray | None = None
+    """With `(1 | site)`, each person's position in `Layout.sites`."""
+    hazard_offsets: np.ndarray | None = None
+    treatment_offsets: np.ndarray | None = None
+    """Like `hazard_offsets`, the columns that span a user's own terms in that equation."""
 
     def __post_init__(self) -> None:
         for values in _arrays(self).values():
@@ -122,6 +129,8 @@ class People:
         if (spells := self.spells) is None:
             return self
         rows = replace(self, spells=None).take(spells.person)
+        if spells.hazard_offsets is not None:
+            rows = replace(rows, hazard_offsets=spells.hazard_offsets)
         return replace(
             rows,
             entry=spells.start,

@@ -104,7 +104,7 @@ def _used_columns(
     open_ended = parsed.upper or illness_time
     upper = columns_in(open_ended) if open_ended else []
     treatment = columns_in(parsed.treatment)
-    others = columns_of([*parsed.terms, parsed.strata], leave_out=parsed.treatment)
+    others = columns_of([*parsed.terms, parsed.groupings], leave_out=parsed.treatment)
     frame = select(data, [*required, *upper, *treatment, *others, *option_columns])
 
     names = column_names(data)

@@ -21,6 +21,7 @@ _ADVICE_IF_IT_CHANGES = {
     "Use the first row's treatment throughout, and read the effect as that of starting it.",
     "The instrument": "It must be fixed before follow-up: use the first row's value throughout.",
     "The stratum": "A person has one baseline: use the first row's value, or make it a covariate.",
+    "The group": "A person belongs to one group: use the first row's value throughout.",
     "The weight or cluster": "It belongs to the person: use the first row's value throughout.",
 }
 
@@ -110,11 +111,12 @@ def _check_fixed(
     name: str,
     fixed: tuple[str | None, ...],
 ) -> None:
-    """Refuse a treatment, instrument, stratum, weight or cluster that changes within a person."""
+    """Refuse a treatment, instrument, stratum, site, weight or cluster that changes."""
     sources_by_role = {
         "The treatment": [parsed.treatment],
         "The instrument": [source for term in parsed.instruments for source in term],
         "The stratum": list(parsed.strata),
+        "The group": [parsed.site] if parsed.site else [],
         "The weight or cluster": [f"`{column}`" for column in fixed if column is not None],
     }
     for role, sources in sources_by_role.items():

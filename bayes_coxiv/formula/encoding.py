@@ -68,12 +68,31 @@ def _merged(blocks: list[dict[str, bool]]) -> list[dict[str, bool]]:
 
 def columns_of_factor(source: str, names: Sequence[str], state: dict[str, Any]) -> list[int]:
     """Which of `names` are a factor's own columns, whatever symbols its name and levels hold."""
+    own = _own_names(source, len(names), state)
+    return [at for at, name in enumerate(names) if name in own]
+
+
+def _own_names(source: str, most: int, state: dict[str, Any]) -> set[str]:
+    """The names that a factor's columns could have, if they are at most this many."""
     label = label_of(source)
     parts = [f"{mark}{level}" for level in state.get(source) or () for mark in ("", "T.")]
     if not parts and not is_column(source):  # it may be a basis
-        parts = [str(i + 1) for i in range(len(names))]
-    own = {label, *(f"{label}[{part}]" for part in parts)}
-    return [at for at, name in enumerate(names) if name in own]
+        parts = [str(i + 1) for i in range(most)]
+    return {label, *(f"{label}[{part}]" for part in parts)}
+
+
+def columns_of_term(term: Term, names: Sequence[str], state: dict[str, Any]) -> list[str]:
+    """Those of `names` that are products of one column from each of a term's factors."""
+
+    def is_product(name: str, factors: list[set[str]]) -> bool:
+        first, *others = factors
+        if not others:
+            return name in first
+        cuts = [at for at, character in enumerate(name) if character == ":"]
+        return any(name[:at] in first and is_product(name[at + 1 :], others) for at in cuts)
+
+    factors = [_own_names(source, len(names), state) for source in term]
+    return [name for name in names if is_product(name, factors)]
 
 
 class Encoder:

@@ -21,6 +21,11 @@ _MASK = re.compile(r"_quoted_(\d+)_")
 _TREATMENT = "_the_treatment_"
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 _NAME_OR_ONE = re.compile(r"[A-Za-z_][A-Za-z0-9_]*|1")
+_RANDOM_EFFECT = re.compile(
+    r"(?:(?<=[-+~*:] )|(?<=[-+~*:]))\((?P<slope>[\w .+]+)(?P<bars>\|\|?)(?P<group>[\w ./:]+)\)"
+    r"(?![^()]*\))"
+)
+"""A bracket with a bar in it, that follows an operator and lies within no call such as I()."""
 _KEYWORD = re.compile(r"(\w+) ?=(?!=) ?(.*)")
 
 
@@ -77,6 +82,15 @@ class Formula:
     """For `Competing`, the list of the statuses that mean censored. `event` is then the status."""
     illness: tuple[str, str] | None = None
     """For `IllnessDeath`, the illness's time and flag. `time` and `event` are then of death."""
+    site: str | None = None
+    """The column of `(1 | site)`, whose groups have random effects."""
+
+    @property
+    def groupings(self) -> Term:
+        """The columns whose labels put people into strata or sites."""
+        if self.site is None:
+            return self.strata
+        return (*self.strata, self.site)
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -92,7 +106,7 @@ class Formula:
         sources.append(self.treatment)
         for term in self.terms:
             sources += term
-        sources += self.strata
+        sources += self.groupings
         return list(dict.fromkeys(source for source in sources if source))
 
 
@@ -107,6 +121,7 @@ def parse_formula(formula: str) -> Formula:
         )
     text, restore = _mask(formula)
     _depths(text)  # refuses brackets that do not pair up
+    text, site = _cut_random_effect(text, restore)
     sides = _split(_translate_r_syntax(text), "~")
     if len(sides) != 2:
         raise InputError(
@@ -150,7 +165,45 @@ def parse_formula(formula: str) -> Formula:
         unmatched_removals=_idle_removals(outside, restore),
         censored=outcome.get("censored"),
         illness=(outcome["onset"], outcome["ill"]) if "ill" in outcome else None,
+        site=site,
     )
+
+
+def _cut_random_effect(text: str, restore: _Restore) -> tuple[str, str | None]:
+    """Take `(1 | site)` out of a masked formula, and return the rest and that column."""
+    found = list(_RANDOM_EFFECT.finditer(text))
+    if not found:
+        return text, None
+    term = found[0]
+    shown = restore(term[0])
+    if len(found) > 1:
+        raise InputError(
+            f"The formula can have one random effect, such as {shown}. Keep the one with the most "
+            "groups, and write the others as C(column)."
+        )
+    if term["slope"].strip() != "1" or term["bars"] != "|":
+        raise InputError(
+            f"{shown} is not on offer: write (1 | site), which gives each group correlated effects "
+            "on the hazard and on uptake. For any other, see hazard_offset= in to_pymc()."
+        )
+    if not re.fullmatch(r"[^\W\d][\w.]*", term["group"].strip()):
+        raise InputError(
+            f"In {shown}, the groups must be one column's name. For nested or crossed groups, "
+            "make a column that names each combination."
+        )
+    before = text[: term.start()].rstrip()
+    after = text[term.end() :].lstrip()
+    is_outermost = _depths(text)[term.start()] == 0
+    if not (is_outermost and before.endswith(("+", "~")) and after[:1] in ("", "+", "-")):
+        raise InputError(
+            f"{shown} must be a term of its own, outside the square brackets. It enters both "
+            "equations from there."
+        )
+    if before.endswith("+"):
+        rest = f"{before[:-1]} {after}"
+    else:
+        rest = f"{before} {after.removeprefix('+')}"
+    return rest, restore(term["group"])
 
 
 def _translate_r_syntax(text: str) -> str:

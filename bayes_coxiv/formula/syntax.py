@@ -203,8 +203,8 @@ def columns_of(terms: Sequence[Term], leave_out: str | None = None) -> list[str]
 
 
 def hazard_columns(parsed: Formula) -> list[str]:
-    """The data columns of the covariates, the treatment's interactions and the strata."""
-    return columns_of([*parsed.covariates, *parsed.modifiers, parsed.strata], parsed.treatment)
+    """The data columns of the covariates, the treatment's interactions, strata and sites."""
+    return columns_of([*parsed.covariates, *parsed.modifiers, parsed.groupings], parsed.treatment)
 
 
 def own_instruments(parsed: Formula) -> list[Term]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayes_coxiv.inference.priors.joint import JointPrior, interval_labels
+from bayes_coxiv.results.extras import ExtraVariable
 from bayes_coxiv.results.fit import installed_versions
 
 
@@ -38,7 +39,18 @@ def named(prior: JointPrior) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
         found["rho"] = (("cause",), at[parameters.rhos])
     if several and prior.spec.sigma_is_free:
         found["sigma"] = (("cause",), at[parameters.sigmas])
+    if prior.spec.layout.sites:
+        by_cause = np.array([at[cause.sites] for cause in parameters.causes])
+        found["site_hazard"] = (
+            (("cause", "site"), by_cause) if several else (("site",), by_cause[0])
+        )
+        found["site_treatment"] = (("site",), at[parameters.treatment_sites])
     return found
+
+
+def hyperparameters(prior: JointPrior) -> list[ExtraVariable]:
+    """The hierarchies' SDs and correlations, as a summary lists them."""
+    return [ExtraVariable(v.name, *v.summarised_as) for v in prior.variables if v.summarised_as]
 
 
 def labelled_draws(prior: JointPrior, y: np.ndarray, natural: np.ndarray) -> Any:

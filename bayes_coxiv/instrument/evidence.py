@@ -17,6 +17,7 @@ import numpy as np
 
 from bayes_coxiv._notes import Note, doubt, remark
 from bayes_coxiv._threads import in_order
+from bayes_coxiv.design.added import without_added_terms
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.design.people import People
 from bayes_coxiv.families.copulas import COPULAS
@@ -90,7 +91,8 @@ def evidence_of(design: Design, *, each_effect: bool = False) -> Evidence:
     return known[each_effect]
 
 
-def _weigh(design: Design, each_effect: bool) -> Evidence:
+def _weigh(modelled: Design, each_effect: bool) -> Evidence:
+    design = without_added_terms(modelled)
     layout, people = design.layout, design.people
     pilot = pilot_sample(design)
     time, seen, of_visits = follow_up(design)
@@ -150,7 +152,7 @@ def _weigh(design: Design, each_effect: bool) -> Evidence:
     contrasts *= raw.any(axis=-1)[..., None, None]  # a window with no events says nothing
     some = None
     if layout.interval_censored or layout.has_spells:
-        some = replace(people.take(pilot.rows), weight=pilot.weight.copy())
+        some = replace(modelled.people.take(pilot.rows), weight=pilot.weight.copy())
     if some is not None and layout.interval_censored:
         contrasts = contrasts @ blurring(some, time[pilot.rows], windows.edges).T
     return Evidence(
@@ -158,7 +160,7 @@ def _weigh(design: Design, each_effect: bool) -> Evidence:
         by_stage=equations_of(by_stage),
         stage_starts=windows.stage_starts,
         by_level=each_effect and layout.per_level,
-        people=people.take(few.rows),
+        people=modelled.people.take(few.rows),
         share=few.weight * np.sign(instrument[few.rows]),
         pull=index.residual[few.rows],
         multipliers=compared.multipliers[:, few.rows],

@@ -56,6 +56,8 @@ class Curvature:
     core: np.ndarray
     borders: list[tuple[int, np.ndarray, np.ndarray, np.ndarray]] = field(default_factory=list)
     pairs: list[tuple[np.ndarray, ...]] = field(default_factory=list)
+    site_borders: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = field(default_factory=list)
+    """Single entries of the border, as their knots, their positions in θ and their values."""
 
 
 class Hessian:
@@ -76,6 +78,8 @@ class Hessian:
         self.core += curvature.core
         for arguments in curvature.borders:
             _add_border(self.border, *arguments)
+        for knot, position, values in curvature.site_borders:
+            np.add.at(self.border, (knot, position), values)
         for pair in curvature.pairs:
             if self._is_sparse:
                 self._sparse.append(_sparse_pairs(len(self.border), *pair))

@@ -26,6 +26,14 @@ class HazardParts(NamedTuple):
     """Each segment's row in the chunk."""
 
 
+class SiteSlope(NamedTuple):
+    """A predictor depends on one site's effect alone, so that derivative is kept apart."""
+
+    position: np.ndarray
+    """For each row, where in θ its site's effect is."""
+    slope: np.ndarray
+
+
 class Jacobian(NamedTuple):
     """One predictor's derivatives, with the rows of a chunk on the last axis."""
 
@@ -37,6 +45,7 @@ class Jacobian(NamedTuple):
     share: np.ndarray | None = None
     """Like `knot`, (terms, rows): a cumulative hazard's derivative in Λ0[knot]."""
     parts: HazardParts | None = None
+    site: SiteSlope | None = None
 
 
 def jacobian(
@@ -48,30 +57,16 @@ def jacobian(
         return _of_hazard(rows, hazards[number], chunk, core, cumulative)
     number -= len(hazards)
     if number < len(linear_terms):
-        return Jacobian(*_joined((linear_terms[number], chunk)))
-    number -= len(linear_terms)
-    # The scalars are the last parameters of the core, and follow the index's coefficients.
-    position = first_scalar(rows) + number
+        return _of_linear_term(linear_terms[number], chunk)
+    position = rows.first_scalar + number - len(linear_terms)
     return Jacobian(slice(position, position + 1), np.ones((1, chunk.stop - chunk.start)))
 
 
-def first_scalar(rows: DesignMatrices) -> int:
-    """The position in θ that follows every coefficient."""
-    terms = [*rows.covariate_terms, *rows.event_dose_terms, rows.index_term]
-    return sum(len(term.positions) for term in terms)
-
-
-def event_columns(rows: DesignMatrices, chunk: slice) -> tuple[np.ndarray, np.ndarray]:
-    """(β, rows) of x_t at each exact event, and each row's offset there. Both are 0 with none."""
-    last_spell = rows.first_spell[1:][chunk] - 1
-    columns = []
-    offset = np.zeros(len(last_spell))
-    for event, covariates, dose in zip(
-        rows.event[:, chunk], rows.covariate_terms, rows.event_dose_terms, strict=True
-    ):
-        columns.append(event * _joined((covariates, last_spell), (dose, chunk))[1])
-        offset += event * (covariates.offset[last_spell] + dose.offset[chunk])
-    return np.concatenate(columns), offset
+def _of_linear_term(term: LinearTerm, chunk: slice) -> Jacobian:
+    site = None
+    if len(term.site):
+        site = SiteSlope(term.site[chunk], np.ones(chunk.stop - chunk.start))
+    return Jacobian(*_joined((term, chunk)), site=site)
 
 
 def _joined(*parts: tuple[LinearTerm, np.ndarray | slice]) -> tuple[slice, np.ndarray]:
@@ -96,12 +91,15 @@ def _of_hazard(
     covariates, dose = rows.covariate_terms[segments.cause], segments.dose_term
     block, columns = _joined((covariates, spell), (dose, span))
     log_ratio = core[block] @ columns + covariates.offset[spell] + dose.offset[span]
+    if len(covariates.site):
+        log_ratio += core[covariates.site[spell]]
     knot, share = segments.knot_shares(span)
     share *= np.exp(np.minimum(log_ratio, _LARGEST_EXPONENT))
     hazard = (share * cumulative[knot]).sum(axis=0)
     if segments.one_per_row:
         parts = HazardParts(columns, hazard, knot, share, slice(None))
-        return Jacobian(block, columns * hazard, knot, share, parts)
+        site = _site_slope(rows, covariates, chunk, parts)
+        return Jacobian(block, columns * hazard, knot, share, parts, site)
 
     row = segments.row[span].astype(np.int64) - chunk.start
     first_segment = segments.first_segment[chunk.start : chunk.stop + 1] - span.start
@@ -112,7 +110,20 @@ def _of_hazard(
     row_share = np.zeros((most_knots, count))
     used = _sum_by_row(first_segment, columns, hazard, knot, share, dense, row_knot, row_share)
     parts = HazardParts(columns, hazard, knot, share, row)
-    return Jacobian(block, dense, row_knot[:used], row_share[:used], parts)
+    site = _site_slope(rows, covariates, chunk, parts)
+    return Jacobian(block, dense, row_knot[:used], row_share[:used], parts, site)
+
+
+def _site_slope(
+    rows: DesignMatrices, covariates: LinearTerm, chunk: slice, parts: HazardParts
+) -> SiteSlope | None:
+    """A site's effect multiplies the whole of a row's H, which is therefore its slope."""
+    if not len(covariates.site):
+        return None
+    position = covariates.site[rows.first_spell[chunk]]
+    if isinstance(parts.row, slice):
+        return SiteSlope(position, parts.hazard)
+    return SiteSlope(position, np.bincount(parts.row, parts.hazard, len(position)))
 
 
 @compiled

@@ -13,10 +13,12 @@ from bayes_coxiv.design.design import Design
 from bayes_coxiv.families.treatments import FLOORED, NOWHERE
 from bayes_coxiv.likelihood.batch import BY_QUADRATURE, Batch, Nodes
 from bayes_coxiv.likelihood.curvature import Curvature, Hessian, chunk_curvature
+from bayes_coxiv.likelihood.events import event_offsets, event_slopes, event_values
 from bayes_coxiv.likelihood.information import Information, later_sums
 from bayes_coxiv.likelihood.integrators import Proposal, form_of, integrator_for
-from bayes_coxiv.likelihood.jacobian import event_columns, jacobian
+from bayes_coxiv.likelihood.jacobian import jacobian
 from bayes_coxiv.likelihood.rows import breslow_grid, collapse, pad
+from bayes_coxiv.likelihood.site_curvature import add_site_curvature
 from bayes_coxiv.likelihood.sweep import RowTables, Sweep, sweep
 from bayes_coxiv.model.parameters import Parameters
 from bayes_coxiv.model.predictors import at_knots
@@ -77,9 +79,8 @@ class Likelihood:
             self.rows.event_interval.ravel(), (weight * self.rows.event).ravel(), self.grid.size
         )
         for chunk in self.chunks:
-            columns, offset = event_columns(self.rows, chunk)
-            self.linear[self.parameters.beta] += columns @ weight[chunk]
-            self.constant += float(offset @ weight[chunk])
+            self.linear += event_slopes(self.rows, chunk, self.parameters.size)
+            self.constant += float(event_offsets(self.rows, chunk) @ weight[chunk])
         # The integrator is last, since another process may be compiling it.
         sweep.compile()
         integrator_for(self.form).code.compile()
@@ -102,9 +103,10 @@ class Likelihood:
     def _varied_inputs(self, free: np.ndarray) -> np.ndarray:
         """The numbers of the integrator's inputs (see `Batch`) that the free parameters move."""
         parameters = self.parameters
-        hazard_moves = free[parameters.beta].any() or free[parameters.baseline].any()
+        added_move = free[parameters.added].any()
+        hazard_moves = added_move or free[parameters.beta].any() or free[parameters.baseline].any()
         moved: list[Any] = [hazard_moves for _ in (*self.rows.hazards, *self.rows.dose_slopes)]
-        moved.append(free[parameters.alpha].any())
+        moved.append(added_move or free[parameters.alpha].any())
         moved += [free[k] and block.used for k, block in parameters.scalars.items()]
         return np.flatnonzero(moved)
 
@@ -128,7 +130,7 @@ class Likelihood:
         """The arguments of a sweep over one chunk of rows, with room for its results."""
         rows, count = self.rows, chunk.stop - chunk.start
         predictors = len(rows.hazards) + len(rows.linear_terms)
-        scalars = core[self.parameters.alpha.stop :]
+        scalars = core[rows.first_scalar : self.parameters.added.start]
         integrator = integrator_for(self.form)
         batch = Batch(
             form=self.form,
@@ -203,7 +205,10 @@ class Likelihood:
         ]
         second = integrator_for(self.form).second_derivatives(batch)
         second *= weight
-        return chunk_curvature(jacobians, batch.terms[batch.varied] * weight, second, len(job.core))
+        slopes = batch.terms[batch.varied] * weight
+        curvature = chunk_curvature(jacobians, slopes, second, len(job.core))
+        add_site_curvature(curvature, jacobians, slopes, second)
+        return curvature
 
     def values(self, thetas: np.ndarray) -> np.ndarray:
         """The log-likelihood at each row of `thetas`, reading each chunk from memory once."""
@@ -254,8 +259,8 @@ class Likelihood:
         values = parameters.log_jacobian(self.design.people.treatment[self.source])
         values += np.sum(rows.event * theta[parameters.baseline][rows.event_interval], axis=0)
         for chunk, batch in self._batches(theta):
-            columns, offset = event_columns(rows, chunk)
-            values[chunk] += batch.terms[-1] + theta[parameters.beta] @ columns + offset
+            at_events = event_values(rows, chunk, theta[:, None])[:, 0]
+            values[chunk] += batch.terms[-1] + at_events + event_offsets(rows, chunk)
         return values[self.row_of]
 
     def scores(self, theta: np.ndarray, directions: np.ndarray) -> Iterator[np.ndarray]:
@@ -266,7 +271,7 @@ class Likelihood:
         moved_knots = at_knots(self.grid, mass[:, None] * baseline)
         inputs = self._varied_inputs(np.ones(len(theta), dtype=bool))
         for chunk, batch in self._batches(theta):
-            score = event_columns(rows, chunk)[0].T @ directions[self.parameters.beta]
+            score = event_values(rows, chunk, directions)
             for event, interval in zip(rows.event, rows.event_interval, strict=True):
                 score += event[chunk, None] * baseline[interval[chunk]]
             for k in inputs.tolist():
@@ -275,5 +280,7 @@ class Likelihood:
                 if part.knot is not None and part.share is not None:
                     for knot, share in zip(part.knot, part.share, strict=True):
                         change += share[:, None] * moved_knots[knot]
+                if part.site is not None:
+                    change += part.site.slope[:, None] * directions[part.site.position]
                 score += batch.terms[k, :, None] * change
             yield score

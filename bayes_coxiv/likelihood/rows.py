@@ -37,7 +37,12 @@ def collapse(people: People, kind: np.ndarray | int = 0) -> tuple[np.ndarray, np
     """
     columns = [people.entry, people.upper, people.treatment]
     columns += [*people.covariates, *people.modifiers, *people.instruments]
-    columns += [1.0 * column for column in (people.cause, people.illness) if column is not None]
+    for column in (people.cause, people.illness, people.site):
+        if column is not None:
+            columns.append(1.0 * column)
+    for offsets in (people.hazard_offsets, people.treatment_offsets):
+        if offsets is not None:
+            columns += list(offsets)
     if people.spells is not None:
         columns.append(1.0 * np.arange(len(people)))  # each history is its own
     digest = np.zeros(len(people), dtype=np.uint64)

@@ -1,6 +1,6 @@
 """One compiled pass over some rows: θ to predictors, an integrator, and the slopes back to θ.
 
-The first step is the compiled twin of `hazard.predictors`, and the last is the chain rule through
+The first step is the compiled twin of `model.predictors`, and the last is the chain rule through
 it. Both take plain matrices and offsets, and know nothing of what a column means.
 """
 
@@ -26,6 +26,7 @@ class SweptRows(NamedTuple):
 
     weight: Vector
     first_spell: Positions
+    first_scalar: int
     covariate_terms: Positions
     hazards: Positions
     linear_terms: Positions
@@ -39,7 +40,8 @@ class RowTables:
         lists = (rows.covariate_terms, rows.hazards, rows.linear_terms)
         self._items = [[AddressTable(item) for item in items] for items in lists]
         addresses = [np.array([table.address for table in tables]) for tables in self._items]
-        self._table = AddressTable(SweptRows(rows.weight, rows.first_spell, *addresses))
+        swept = SweptRows(rows.weight, rows.first_spell, rows.first_scalar, *addresses)
+        self._table = AddressTable(swept)
         self.address = self._table.address
         count = len(rows.weight)
         self.chunks = [slice(i, min(i + CHUNK, count)) for i in range(0, count, CHUNK)]
@@ -89,6 +91,10 @@ def _evaluate(term: LinearTerm, core: np.ndarray, first: int, values: np.ndarray
         column = term.columns[j, first:]
         for i in range(len(values)):
             values[i] += coefficient * column[i]
+    if len(term.site):
+        site = term.site[first:]
+        for i in range(len(values)):
+            values[i] += core[site[i]]
 
 
 @lean
@@ -96,6 +102,10 @@ def _pull_back(term: LinearTerm, slopes: np.ndarray, first: int, gradient: np.nd
     """The reverse of `_evaluate`: from the slopes in its values, add to those in the core."""
     for j in range(len(term.positions)):
         gradient[term.positions[j]] += dot(term.columns[j, first:], slopes, len(slopes))
+    if len(term.site):
+        site = term.site[first:]
+        for i in range(len(slopes)):
+            gradient[site[i]] += slopes[i]
 
 
 @lean
@@ -239,9 +249,8 @@ def _sweep(address: int) -> int:
     for j in range(hazards, len(predictors)):
         _multiply(weight, terms[j], by_row)
         _pull_back(read(rows.linear_terms[j - hazards], LinearTerm), by_row, start, gradient)
-    scalars = len(job.batch.scalars)
-    for j in range(scalars):
-        gradient[len(core) - scalars + j] += dot(weight, terms[len(predictors) + j], count)
+    for j in range(len(job.batch.scalars)):
+        gradient[rows.first_scalar + j] += dot(weight, terms[len(predictors) + j], count)
     return FINISHED
 
 

@@ -66,6 +66,8 @@ class Block(NamedTuple):
     """The cause that it belongs to, if there are several."""
     number: int | None = None
     """Its number among blocks of one name, such as an ordinal treatment's widths."""
+    added: bool = False
+    """Whether it holds site effects or the coefficients of offsets, which no summary lists."""
 
     @property
     def key(self) -> str:
@@ -101,6 +103,8 @@ class Cause(NamedTuple):
     rho: int
     sigma: int
     strata: range
+    offsets: slice
+    sites: slice
 
 
 class Units(NamedTuple):
@@ -120,10 +124,11 @@ class Confounding(NamedTuple):
 
 
 class Parameters:
-    """Positions in θ = (β, α, log widths, atanh ρ, log σ, log τ, log baseline), and its units.
+    """Positions in θ = (β, α, log widths, atanh ρ, log σ, log τ, added, log baseline), and units.
 
     β runs over the treatment's terms, the covariates and the interactions. β, ρ, σ and the baseline
-    have a part for each cause. The widths are those of an ordinal treatment's middle levels.
+    have a part for each cause. The widths are those of an ordinal treatment's middle levels. The
+    *added* terms are the coefficients of a user's offsets and the site effects, in both equations.
     Everything before the baseline is the *core*. A *natural* vector has the same order, with ρ, σ
     and τ themselves, in the data's units, and with the baseline of an untreated person whose
     covariates are all 0.
@@ -146,6 +151,9 @@ class Parameters:
         self.rhos = self._scalars_named("rho")
         self.sigmas = self._scalars_named("sigma")
         (self.tau,) = self._scalars_named("tau")
+        self.added = slice(self.tau + 1, end)
+        self.treatment_offsets = self._span_of("offset_treatment")
+        self.treatment_sites = self._span_of("site_treatment")
         self.causes = [self._cause(k, suffix) for k, suffix in enumerate(layout.suffixes)]
         self.beta = slice(0, self.causes[-1].beta.stop)
         self.alpha = next(span for block, span in self.blocks if block.name == "alpha")
@@ -158,6 +166,11 @@ class Parameters:
     def _scalars_named(self, name: str) -> list[int]:
         return [position for position, block in self.scalars.items() if block.name == name]
 
+    def _span_of(self, name: str, cause: int | None = None) -> slice:
+        """Where an added block lies. It is empty if the model has no such block."""
+        spans = (span for block, span in self.blocks if (block.name, block.cause) == (name, cause))
+        return next(spans, slice(0, 0))
+
     def _cause(self, k: int, suffix: str) -> Cause:
         layout = self.layout
         _, beta = self.blocks[k]
@@ -165,8 +178,18 @@ class Parameters:
         covariates = slice(effect.stop, effect.stop + len(layout.covariates.names))
         modifiers = slice(covariates.stop, beta.stop)
         strata = range(k * len(layout.strata), (k + 1) * len(layout.strata))
+        number = k if layout.causes else None
         return Cause(
-            suffix, beta, effect, covariates, modifiers, self.rhos[k], self.sigmas[k], strata
+            suffix=suffix,
+            beta=beta,
+            effect=effect,
+            covariates=covariates,
+            modifiers=modifiers,
+            rho=self.rhos[k],
+            sigma=self.sigmas[k],
+            strata=strata,
+            offsets=self._span_of("offset_hazard", number),
+            sites=self._span_of("site_hazard", number),
         )
 
     def cause_of(self, position: int) -> Cause:
@@ -224,7 +247,19 @@ class Parameters:
             prior=f"HalfNormal(sigma={spread * self._scale!r})",
             used=layout.family.has_tau,
         )
-        return [*betas, alpha, *widths, *rhos, *sigmas, tau]
+        return [*betas, alpha, *widths, *rhos, *sigmas, tau, *self._added_blocks()]
+
+    def _added_blocks(self) -> list[Block]:
+        """The coefficients of any offsets' columns, and then any site effects."""
+        layout = self.layout
+        causes: list[int | None] = list(range(len(layout.causes))) or [None]
+        of_hazard = tuple(map(str, range(layout.hazard_offsets)))
+        of_treatment = tuple(map(str, range(layout.treatment_offsets)))
+        blocks = [Block("offset_hazard", "", of_hazard, cause=cause) for cause in causes]
+        blocks.append(Block("offset_treatment", "", of_treatment, scale=self._scale))
+        blocks += [Block("site_hazard", "", layout.sites, cause=cause) for cause in causes]
+        blocks.append(Block("site_treatment", "", layout.sites, scale=self._scale))
+        return [block._replace(added=True) for block in blocks if block.terms]
 
     def each(self, field: str) -> np.ndarray:
         """One field of the blocks, for each parameter of the core."""
@@ -247,8 +282,9 @@ class Parameters:
 
     @cached_property
     def labels(self) -> list[tuple[str, str]]:
-        """(part, term) of each core parameter that the model has."""
-        return [(b.part, term) for b, _ in self.blocks if b.used for term in b.terms]
+        """(part, term) of each core parameter that the model has, apart from the added terms."""
+        listed = [block for block, _ in self.blocks if block.used and not block.added]
+        return [(block.part, term) for block in listed for term in block.terms]
 
     @cached_property
     def centring(self) -> np.ndarray:
@@ -360,13 +396,22 @@ class Parameters:
     def index(self, theta: np.ndarray, people: People) -> np.ndarray:
         """The treatment's index a = x_w'α + offset, standardised."""
         matrix, offset = columns.index_columns(self.layout, people)
-        return theta[..., self.alpha] @ matrix + offset
+        index = theta[..., self.alpha] @ matrix + offset
+        if self.layout.treatment_offsets:
+            index += theta[..., self.treatment_offsets] @ people.treatment_offsets
+        if self.layout.sites:
+            index += theta[..., self.treatment_sites][..., people.site]
+        return index
 
     def risk(self, theta: np.ndarray, people: Any, cause: Cause) -> tuple[np.ndarray, np.ndarray]:
         """The part of the log hazard ratio that no dose changes, and the modifiers' per unit."""
         matrix, offset = columns.covariate_columns(self.layout, people)
         modifiers = columns.modifier_columns(self.layout, people)
         risk = theta[..., cause.covariates] @ matrix + offset
+        if self.layout.hazard_offsets:
+            risk += theta[..., cause.offsets] @ people.hazard_offsets
+        if self.layout.sites:
+            risk += theta[..., cause.sites][..., people.site]
         return risk, theta[..., cause.modifiers] @ modifiers
 
     def own_term(self, theta: np.ndarray, dose: Any, cause: Cause) -> np.ndarray:

@@ -40,17 +40,32 @@ class Predictors(NamedTuple):
 
 
 def predictors_at(
-    theta: Any, parameters: Parameters, rows: DesignMatrices, ops: Ops = NUMPY
+    theta: Any,
+    parameters: Parameters,
+    rows: DesignMatrices,
+    ops: Ops = NUMPY,
+    *,
+    hazard_offsets: Sequence[Any] = (),
+    index_offset: Any = 0.0,
 ) -> Predictors:
-    """The predictors of some rows, for a piecewise baseline or for Breslow's."""
+    """The predictors of some rows, for a piecewise baseline or for Breslow's.
+
+    `hazard_offsets` may give, for each cause, a further term of each spell's log hazard.
+    `index_offset` is added to each row's index, on its standardised scale.
+    """
     grid = parameters.grid
     log_baseline = theta[parameters.baseline]
     cumulative = ops.exp(log_baseline).dot(at_knots(grid, np.diag(grid.width)).T)
 
     def linear(term: LinearTerm) -> Any:
-        return theta[term.positions].dot(term.columns) + term.offset
+        values = theta[term.positions].dot(term.columns) + term.offset
+        if len(term.site):
+            values = values + theta[term.site.astype(np.int64)]
+        return values
 
     by_spell = [linear(term) for term in rows.covariate_terms]
+    for cause, offset in enumerate(hazard_offsets):
+        by_spell[cause] = by_spell[cause] + offset
 
     def baseline_at(knot: np.ndarray, share: np.ndarray) -> Any:
         before = knot.astype(np.int64)
@@ -73,7 +88,7 @@ def predictors_at(
 
     return Predictors(
         hazards=[cumulative_hazard(segments) for segments in rows.follow_up],
-        index=linear(rows.index_term),
+        index=linear(rows.index_term) + index_offset,
         scalars=[theta[position] for position in parameters.scalars],
         event_log_hazard=sum(event * log_hazard_at_end(k) for k, event in enumerate(rows.event)),
         gaps=[cumulative_hazard(segments) for segments in rows.gaps],

@@ -23,14 +23,32 @@ from bayes_coxiv.model.arrays import Matrix, Positions, Unsigned, Vector
 from bayes_coxiv.model.parameters import Parameters
 
 _PEOPLE_AT_ONCE = 16_384
+_NO_SITES = np.empty(0, dtype=np.uint32)
 
 
 class LinearTerm(NamedTuple):
-    """θ[positions] @ columns + offset."""
+    """θ[positions] @ columns + offset + θ[site]."""
 
     positions: Positions
     columns: Matrix
     offset: Vector
+    site: Unsigned
+    """For each value, the position in θ of its site's effect. It is empty if there are none."""
+
+    def along(self, theta: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
+        """The chosen values without their offsets, at one θ or at one to a column."""
+        values = self.columns[:, chosen].T @ theta[self.positions]
+        if len(self.site):
+            values += theta[self.site[chosen]]
+        return values
+
+    def pull_back(self, slopes: np.ndarray, chosen: np.ndarray | slice, size: int) -> np.ndarray:
+        """The slopes in a θ of this size, from those in the chosen values."""
+        gradient = np.zeros(size)
+        gradient[self.positions] = self.columns[:, chosen] @ slopes
+        if len(self.site):
+            gradient += np.bincount(self.site[chosen], slopes, size)
+        return gradient
 
 
 class Segments(NamedTuple):
@@ -87,6 +105,8 @@ class DesignMatrices(NamedTuple):
     before_entry: list[Segments]
     dose_slopes: list[LinearTerm]
     index_term: LinearTerm
+    first_scalar: int
+    """The position in θ of the first of `Predictors.scalars`, which the others follow."""
 
     @property
     def hazards(self) -> list[Segments]:
@@ -128,17 +148,29 @@ def design_matrices(
     layout = parameters.layout
     cutter = _Cutter(parameters, people, source)
     covariates = _in_pieces(
-        lambda some: columns.covariate_columns(layout, some.by_spell()),
+        lambda some: _hazard_columns(layout, some.by_spell()),
         people,
         source,
         cutter.first_spell[-1],
     )
     if layout.family.equation:
-        index = _in_pieces(
-            lambda some: columns.index_columns(layout, some), people, source, len(source)
-        )
+        index = _in_pieces(lambda some: _index_columns(layout, some), people, source, len(source))
     else:
         index = columns.DesignColumns(np.empty((0, len(source))), np.zeros(len(source)))
+    site_by_spell = cutter.people.by_spell().site
+    covariate_terms = [
+        LinearTerm(
+            _positions(cause.covariates, cause.offsets),
+            *covariates,
+            _site_positions(cause.sites, site_by_spell),
+        )
+        for cause in parameters.causes
+    ]
+    index_term = LinearTerm(
+        _positions(parameters.alpha, parameters.treatment_offsets),
+        *index,
+        _site_positions(parameters.treatment_sites, cutter.people.site),
+    )
     event, event_interval = cutter.events()
     return DesignMatrices(
         weight=weight,
@@ -147,15 +179,34 @@ def design_matrices(
         event_interval=event_interval,
         event_dose_terms=cutter.event_dose_terms(event_interval),
         first_spell=cutter.first_spell,
-        covariate_terms=[
-            LinearTerm(_positions(cause.covariates), *covariates) for cause in parameters.causes
-        ],
+        covariate_terms=covariate_terms,
         follow_up=cutter.follow_up(),
         gaps=cutter.gaps(),
         before_entry=cutter.before_entry(),
         dose_slopes=cutter.dose_slopes(),
-        index_term=LinearTerm(_positions(parameters.alpha), *index),
+        index_term=index_term,
+        first_scalar=parameters.alpha.stop,
     )
+
+
+def _hazard_columns(layout: Layout, people: People) -> columns.DesignColumns:
+    return _followed_by(columns.covariate_columns(layout, people), people.hazard_offsets)
+
+
+def _index_columns(layout: Layout, people: People) -> columns.DesignColumns:
+    return _followed_by(columns.index_columns(layout, people), people.treatment_offsets)
+
+
+def _followed_by(own: columns.DesignColumns, added: np.ndarray | None) -> columns.DesignColumns:
+    if added is None:
+        return own
+    return own._replace(matrix=np.vstack([own.matrix, added]))
+
+
+def _site_positions(effects: slice, site: np.ndarray | None) -> np.ndarray:
+    if site is None:
+        return _NO_SITES
+    return (effects.start + site).astype(np.uint32)
 
 
 def _positions(*spans: slice) -> np.ndarray:
@@ -190,8 +241,9 @@ class _Cutter:
         self.rows = np.arange(len(source))
         self.all_periods = range(len(self.layout.periods))
         narrow = people.with_columns("covariates", lambda covariates, _: covariates[:0])
+        narrow = replace(narrow, hazard_offsets=None, treatment_offsets=None)
         self.people = replace(narrow, instruments=people.instruments[:0]).take(source)
-        """Without the covariates and the instruments, which may be many."""
+        """Without the covariates, the offsets and the instruments, which may be many."""
         self.modifiers = columns.modifier_columns(self.layout, self.people.by_spell())
         if self.people.spells is None:
             self.first_spell = np.arange(len(source) + 1)
@@ -277,7 +329,7 @@ class _Cutter:
         own = self.parameters.causes[cause]
         matrix = columns.dose_columns(self.layout, self.modifiers[:, spell], dose, period)
         positions = _positions(own.effect, own.modifiers)
-        return LinearTerm(positions, np.ascontiguousarray(matrix), np.zeros(len(spell)))
+        return LinearTerm(positions, np.ascontiguousarray(matrix), np.zeros(len(spell)), _NO_SITES)
 
     def _cut(self, cause: int, stretches: _Stretches, periods: Sequence[int]) -> Segments:
         """The parts of the stretches that lie in these periods."""

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import Note, Noted, remark
 from bayes_coxiv.design.design import Design, Layout
@@ -24,6 +26,8 @@ class Specification(Noted):
     rho: float | str | dict[str, Any] | None
     sigma: float | str | dict[str, Any] | None
     priors: dict[tuple[str, ...], str]
+    held: np.ndarray | None = None
+    """Standardised values of the added terms, at which a posterior's checks take them as known."""
 
     @property
     def layout(self) -> Layout:
@@ -93,6 +97,27 @@ class Specification(Noted):
             raise InputError(
                 f"{what} cannot be combined with {design}. It needs the likelihood of independent "
                 f"people, whereas this design's posterior is adjusted after sampling. {way_out}"
+            )
+
+    def require_point_fit(self) -> None:
+        """Refuse to maximise the likelihood of a model with added terms, which need their prior."""
+        if self.held is not None:
+            return
+        self.require_no_offsets("A point fit")
+        if self.layout.sites:
+            site = self.layout.parsed.site
+            raise InputError(
+                f"A point fit cannot have (1 | {site}), whose effects need a prior: use sample(). "
+                f"Or in its place write strata({site}), which compares people within groups, or "
+                f"pass cluster={self.layout.site_name!r}, which widens the intervals for them."
+            )
+
+    def require_no_offsets(self, what: str) -> None:
+        """Refuse what would need the prior of the terms that a user added in PyMC."""
+        if self.layout.has_offsets:
+            raise InputError(
+                f"{what} cannot allow for the terms that you added in PyMC, since only their draws "
+                "are kept. Make the change in CoxIV, extend that model again, and sample it."
             )
 
     def require_identified(self, *, posterior: bool) -> None:

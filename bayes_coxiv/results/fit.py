@@ -77,6 +77,14 @@ class Fit(Noted):
         return self.spec
 
     @property
+    def spec_for_point_fits(self) -> Specification:
+        """`given_spec`, with any site effects and offsets taken as known at their estimates."""
+        if not self.layout.has_added_terms:
+            return self.given_spec
+        estimates = np.atleast_2d(self.theta)[:, self.parameters.added].mean(axis=0)
+        return replace(self.given_spec, held=estimates)
+
+    @property
     def p_value(self) -> float | None:
         """For an anchored fit, the instrument's own test of no effect; None for any other."""
         return self.findings.get("p_value")
@@ -156,9 +164,12 @@ class Fit(Noted):
 
     @property
     def index(self) -> pd.MultiIndex:
-        """(part, term), with levels in an order that leaves it sorted, so pandas can slice it."""
+        """The (part, term) of each parameter of θ that the summary lists."""
+        return self._index_of(self.parameters.labels)
+
+    def _index_of(self, labels: list[tuple[str, str]]) -> pd.MultiIndex:
+        """An index with its levels in an order that leaves it sorted, so pandas can slice it."""
         layout = self.layout
-        labels = self.parameters.labels
         leading = layout.first_stage.names[: layout.intercept + len(layout.instruments.names)]
         parts, terms = zip(*labels, strict=True)
         part_level = list(dict.fromkeys(parts))
@@ -249,6 +260,8 @@ def describe_data(layout: Layout) -> str:
         parts.append(f"{copula.title} copula")
     if len(layout.strata) > 1:
         parts.append(f"{len(layout.strata)} strata")
+    if layout.sites:
+        parts.append(f"{len(layout.sites):,} groups of {layout.site_name}")
     if layout.cluster is not None:
         parts.append(f"{counts['clusters']:,.0f} clusters")
     if layout.weights is not None:

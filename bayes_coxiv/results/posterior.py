@@ -10,7 +10,9 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv.columns.options import interval_level
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.model.parameters import numbered
-from bayes_coxiv.results.fit import Fit
+from bayes_coxiv.results.display import Summary
+from bayes_coxiv.results.extras import extra_draws
+from bayes_coxiv.results.fit import Fit, with_hazard_ratios
 from bayes_coxiv.results.pointwise import pointwise_log_likelihood
 
 MIXING = ("r_hat", "ess_bulk", "ess_tail", "mcse")
@@ -61,7 +63,18 @@ class Draws(Fit):
         table = self._table(summarise(self.natural[:, self.parameters.core], level))
         for name, values in zip(MIXING[:3], self.mixing, strict=False):
             table[name] = values[: len(table)]
-        return table
+        if not self.extras:
+            return table
+        draws = np.column_stack([values.ravel() for values in self.extras.values()])
+        more = with_hazard_ratios(summarise(draws, level))
+        more |= dict(zip(MIXING[:3], self.findings["extra_mixing"], strict=False))
+        columns = {name: np.append(table[name], more[name]) for name in table}
+        return Summary.of(columns, self._index_of([*self.parameters.labels, *self.extras]))
+
+    @property
+    def extras(self) -> dict[tuple[str, str], np.ndarray]:
+        """By (part, term), the draws that the summary lists after θ's, as (chain, draw)."""
+        return extra_draws(self.idata["posterior"], self.findings.get("extra_variables", ()))
 
     def with_log_likelihood(self) -> Self:
         """A copy whose `idata` has the pointwise log-likelihood."""
@@ -79,9 +92,11 @@ class Draws(Fit):
 
         # Only what is known to be free of people stays: users may have added groups of their own.
         dimensions = {"chain", "draw", "hazard_term", "treatment_term", "interval", "stratum"}
-        dimensions |= {"baseline_change", "default_hazard_term", "default_treatment_term"}
+        dimensions |= {"baseline_change", "default_hazard_term", "default_treatment_term", "site"}
         for k in range(len(self.layout.causes)):
             dimensions |= {"cause", *(numbered(name, k) for name in dimensions)}
+        for name, _, _ in self.findings.get("extra_variables", ()):
+            dimensions |= set(self.idata["posterior"][name].dims)
         groups = {}
         for name in ("posterior", "sample_stats"):
             if name in self.idata.children:

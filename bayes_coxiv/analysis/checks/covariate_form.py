@@ -5,11 +5,11 @@ import numpy as np
 from bayes_coxiv.analysis.checks.instrument_checks import SIGNIFICANCE, Check
 from bayes_coxiv.analysis.checks.model_checks import LikelihoodFit, compare_added_terms, extend
 from bayes_coxiv.columns.quantiles import weighted_quantiles
+from bayes_coxiv.design.added import with_covariates
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.design.spells import shares
 from bayes_coxiv.formula.parts import label_of
 from bayes_coxiv.formula.syntax import columns_in
-from bayes_coxiv.inference.mle.ordinary import with_covariates
 
 KNOT_SHARES = (0.05, 0.35, 0.65, 0.95)
 

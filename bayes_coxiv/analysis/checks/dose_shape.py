@@ -9,9 +9,9 @@ from bayes_coxiv.analysis.checks.covariate_form import KNOT_SHARES, spline_bends
 from bayes_coxiv.analysis.checks.instrument_checks import SIGNIFICANCE, Check
 from bayes_coxiv.analysis.checks.model_checks import LikelihoodFit, compare_added_terms, extend
 from bayes_coxiv.columns.quantiles import weighted_quantiles
+from bayes_coxiv.design.added import with_covariates
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.design.people import People, Spells
-from bayes_coxiv.inference.mle.ordinary import with_covariates
 
 _INSTANT = 1e-6
 """As a share of a person's first spell."""

@@ -4,9 +4,10 @@ import numpy as np
 from scipy.special import chdtrc
 
 from bayes_coxiv._notes import Check
+from bayes_coxiv.design.added import with_covariates
 from bayes_coxiv.design.checks.strength import WEAK_F, linear_first_stage, partial_f
 from bayes_coxiv.design.design import Design
-from bayes_coxiv.inference.mle.ordinary import ordinary_cox, with_covariates
+from bayes_coxiv.inference.mle.ordinary import ordinary_cox
 from bayes_coxiv.instrument.balance import ADVICE, balance_of, imbalance_doubts
 
 SIGNIFICANCE = 0.05

@@ -8,10 +8,10 @@ from scipy.special import chdtrc
 
 from bayes_coxiv.analysis.checks.instrument_checks import SIGNIFICANCE, Check, distinct_instruments
 from bayes_coxiv.columns.quantiles import weighted_quantiles
+from bayes_coxiv.design.added import with_covariates
 from bayes_coxiv.design.design import Design, Scaling
 from bayes_coxiv.design.intervals import Grid
 from bayes_coxiv.inference.mle.newton import Optimum, Problem, maximise
-from bayes_coxiv.inference.mle.ordinary import with_covariates
 from bayes_coxiv.inference.mle.problem import NO_HAZARD, likelihood_problem, starting_point
 from bayes_coxiv.inference.mle.search import subsample
 from bayes_coxiv.inference.mle.uncertainty import Uncertainty

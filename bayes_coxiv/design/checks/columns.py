@@ -68,7 +68,7 @@ def _is_status(parsed: Formula, source: str) -> bool:
 def _is_read_as_labels(parsed: Formula, evaluate: Evaluator, source: str, use: str) -> bool:
     return (
         use in ("label", "matched", "excluded")
-        or source in (*parsed.strata, parsed.treatment)
+        or source in (*parsed.groupings, parsed.treatment)
         or _is_status(parsed, source)
         or bool(evaluate.state.get(source))
     )
@@ -123,7 +123,7 @@ def missing_codes(
     names = [
         name
         for source in parsed.sources
-        if not state.get(source) and source not in (*parsed.strata, parsed.event)
+        if not state.get(source) and source not in (*parsed.groupings, parsed.event)
         for name, use in uses_in(source)
         if use in ("bare", "number")
     ]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from bayes_coxiv._notes import Note, doubt
+from bayes_coxiv.design.added import without_added_terms
 from bayes_coxiv.design.design import Design, Layout, first_stage_columns
 from bayes_coxiv.design.people import People
 
@@ -85,7 +86,7 @@ def partial_f(design: Design) -> tuple[float, float]:
 
     It is Wald's b′V⁻¹b / k, for the k coefficients b of the instruments and their covariance V.
     """
-    stage = linear_first_stage(design)
+    stage = linear_first_stage(without_added_terms(design))
     effect = stage.coefficients[stage.instruments]
     covariance = stage.covariance[stage.instruments, stage.instruments]
     if not stage.full_rank:  # a full set of dummies, as in [w ~ 0 + C(z)]: test their differences

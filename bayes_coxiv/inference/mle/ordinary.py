@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_coxiv._threads import limit_cores
+from bayes_coxiv.design.added import with_covariates, without_added_terms
 from bayes_coxiv.design.checks.strength import linear_first_stage
-from bayes_coxiv.design.design import Design, Layout, Scaling
+from bayes_coxiv.design.design import Design, Layout
 from bayes_coxiv.design.people import People, at_risk
-from bayes_coxiv.design.spells import shares
 from bayes_coxiv.families.copulas import COPULAS
 from bayes_coxiv.families.treatments import UNMODELLED
 from bayes_coxiv.inference.mle.newton import maximise
@@ -27,24 +27,9 @@ class CoxFit(NamedTuple):
     converged: bool
 
 
-def with_covariates(design: Design, names: list[str], values: np.ndarray) -> Design:
-    """The design with more columns in the hazard, with a value for each person or each spell."""
-    people = design.people
-    old = design.layout.covariates
-    by_person = values.shape[1] == len(people)
-    new = Scaling.of(names, values, people.weight if by_person else shares(people))
-    joined = Scaling(
-        (*old.names, *new.names), np.append(old.centre, new.centre), np.append(old.scale, new.scale)
-    )
-    people = people.with_columns(
-        "covariates",
-        lambda columns, whose: np.vstack([columns, values[:, whose] if by_person else values]),
-    )
-    return replace(design.with_layout(covariates=joined), rows=people)
-
-
 def ordinary_cox(design: Design, *, with_treatment: bool = True) -> CoxFit:
     """The partial-likelihood fit; piecewise-exponential where Breslow's baseline cannot be had."""
+    design = without_added_terms(design)
     design = design.with_layout(treatment_model=UNMODELLED.name, copula=next(iter(COPULAS)))
     if not with_treatment:
         design = design.with_layout(effect_breaks=(), per_level=False)
@@ -74,6 +59,7 @@ def control_function(design: Design) -> CoxFit | None:
     changes the residual by −x_w'd, which the second stage answers as it would an offset.
     None where there is no instrument, or it predicts the treatment exactly.
     """
+    design = without_added_terms(design)
     people = design.people
     layout = design.layout
     if not layout.instruments.names:

@@ -60,7 +60,7 @@ def starting_point(likelihood: Likelihood, spec: Specification) -> np.ndarray:
     for position, value in spec.fixed(parameters).items():
         theta[position] = parameters.scalars[position].link(value)
     some = slice(None, None, max(len(rows.weight) // 20_000, 1))
-    columns = rows.index_term.columns[:, some]
+    columns = rows.index_term.columns[: len(theta[parameters.alpha]), some]
     response = rows.response[some] - rows.index_term.offset[some]
     alpha, log_tau, log_widths = parameters.layout.family.start(
         columns, response, rows.weight[some]
@@ -68,6 +68,8 @@ def starting_point(likelihood: Likelihood, spec: Specification) -> np.ndarray:
     theta[parameters.alpha] = alpha
     theta[parameters.tau] = log_tau
     theta[parameters.widths] = log_widths
+    if spec.held is not None:
+        theta[parameters.added] = spec.held
     return theta
 
 
@@ -75,9 +77,11 @@ def likelihood_problem(
     likelihood: Likelihood, spec: Specification, tick: Callable[[], object] = lambda: None
 ) -> Problem:
     """The problem of a point fit. `tick` is called at each evaluation."""
+    spec.require_point_fit()
     parameters = likelihood.parameters
     free = np.ones(parameters.size, dtype=bool)
     free[list(spec.fixed(parameters))] = False
+    free[parameters.added] = False
     free[parameters.baseline] = crude_baseline(likelihood) > NO_HAZARD
     lower, upper = np.full(parameters.core.stop, -np.inf), np.full(parameters.core.stop, np.inf)
     for position, block in parameters.scalars.items():

@@ -16,6 +16,7 @@ from bayes_coxiv.inference.posterior.density import (
     compiled_prior,
     log_posterior,
 )
+from bayes_coxiv.inference.posterior.unbounded import UnboundedPrior
 from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.likelihood.sweep import sweep
@@ -65,7 +66,8 @@ class CompiledDensity:
         compiled_likelihood = CompiledLikelihood(
             sweep.address, self._template.address, likelihood.linear, grid.width, grid.right_knot
         )
-        target = Target(compiled_prior(prior), prior.tilt, frame, compiled_likelihood)
+        packed = compiled_prior(prior, UnboundedPrior(prior).hierarchies)
+        target = Target(packed, prior.tilt, frame, compiled_likelihood)
         self.table = AddressTable(as_annotated(target))
         self._call = _FROM_PYTHON(log_density.address)
 

@@ -12,11 +12,16 @@ import numpy as np
 from bayes_coxiv.compiling.addresses import FINISHED, call, read
 from bayes_coxiv.compiling.decorators import compiled, internal, lean
 from bayes_coxiv.compiling.vector_math import dot
+from bayes_coxiv.inference.posterior.hierarchies import (
+    Hierarchies,
+    apply_hierarchies,
+    pull_back_hierarchies,
+)
 from bayes_coxiv.inference.priors.families import log_kernel
 from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.inference.priors.tilt import Tilt, add_tilt
 from bayes_coxiv.likelihood.batch import Batch
-from bayes_coxiv.likelihood.sweep import CHUNK, Sweep
+from bayes_coxiv.likelihood.sweep import CHUNK, Sweep, SweptRows
 from bayes_coxiv.model.arrays import Matrices, Matrix, Positions, Vector
 from bayes_coxiv.model.parameters import ATANH, LOG
 
@@ -68,6 +73,7 @@ class CompiledPrior(NamedTuple):
 
     table: Matrix
     """From `prior_table`."""
+    hierarchies: Hierarchies
     entries: Annotated[np.ndarray, np.int64, 2]
     """(2, entries): the rows and the columns in which the matrix is not 0."""
     values: Vector
@@ -101,11 +107,12 @@ def prior_table(prior: JointPrior) -> np.ndarray:
     return np.array([[*v.prior.form, v.link.code] for v in prior.coordinates], dtype=float)
 
 
-def compiled_prior(prior: JointPrior) -> CompiledPrior:
+def compiled_prior(prior: JointPrior, hierarchies: Hierarchies) -> CompiledPrior:
     """Pack a prior for `log_posterior`."""
     rows, columns = np.nonzero(prior.matrix)
     entries = np.array([rows, columns])
-    return CompiledPrior(prior_table(prior), entries, prior.matrix[rows, columns], prior.offset)
+    values = prior.matrix[rows, columns]
+    return CompiledPrior(prior_table(prior), hierarchies, entries, values, prior.offset)
 
 
 @lean
@@ -174,22 +181,9 @@ def prior_terms(table: np.ndarray, z: np.ndarray) -> np.ndarray:
     return terms
 
 
-class PriorTerms(NamedTuple):
-    """The rows of `prior_terms` by name, each with a value for every coordinate."""
-
-    y: np.ndarray
-    linked: np.ndarray
-    d_linked: np.ndarray
-    log_prior: np.ndarray
-    d_log_prior: np.ndarray
-
-    @classmethod
-    def at(cls, table: np.ndarray, z: np.ndarray) -> "PriorTerms":
-        """The terms at one z."""
-        return cls(*prior_terms(table, z))
-
-
 _prior_terms = internal(prior_terms.__wrapped__)
+_apply_hierarchies = internal(apply_hierarchies.__wrapped__)
+_pull_back_hierarchies = internal(pull_back_hierarchies.__wrapped__)
 _add_tilt = internal(add_tilt.__wrapped__)
 
 
@@ -209,6 +203,7 @@ def _log_likelihood(
 
     template = read(likelihood.template, Sweep)
     fixed = template.batch
+    first_scalar = read(template.rows, SweptRows).first_scalar
     value = dot(likelihood.linear, theta, len(theta))
     total = np.zeros(1)
     scratch = np.empty(len(fixed.scratch))
@@ -224,7 +219,7 @@ def _log_likelihood(
             event=fixed.event,
             nodes=fixed.nodes,
             predictors=np.empty((len(fixed.predictors), count)),
-            scalars=theta[core - len(fixed.scalars) : core],
+            scalars=theta[first_scalar : first_scalar + len(fixed.scalars)],
             terms=np.empty((len(fixed.terms), count)),
             varied=fixed.varied,
             second=fixed.second,
@@ -274,6 +269,9 @@ def log_posterior(target: Target, x: np.ndarray, gradient: np.ndarray) -> float:
         for k in range(size):
             z[k] += turn * (bend[j, 0, k] + turn * (bend[j, 1, k] + turn * bend[j, 2, k]))
     terms = _prior_terms(prior.table, z)
+    _apply_hierarchies(prior.hierarchies, z, terms[Y], terms[LINKED], terms[LOG_PRIOR])
+    for k in prior.hierarchies.coordinate:  # their slopes are `_pull_back_hierarchies`' to find
+        terms[D_LOG_PRIOR, k] = 0.0
     theta = prior.offset.copy()
     for entry, coefficient in enumerate(prior.values):
         theta[prior.entries[0, entry]] += coefficient * terms[LINKED, prior.entries[1, entry]]
@@ -285,6 +283,7 @@ def log_posterior(target: Target, x: np.ndarray, gradient: np.ndarray) -> float:
     slope = np.zeros(size)
     for entry, coefficient in enumerate(prior.values):
         slope[prior.entries[1, entry]] += coefficient * by_theta[prior.entries[0, entry]]
+    _pull_back_hierarchies(prior.hierarchies, z, terms[Y], slope)
     for k in range(size):
         value += terms[LOG_PRIOR, k]
         slope[k] = slope[k] * terms[D_LINKED, k] + terms[D_LOG_PRIOR, k]

@@ -1,9 +1,12 @@
 """R-hat, effective sample sizes and Monte Carlo errors (Vehtari and others, 2021), by ArviZ."""
 
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
+
+from bayes_coxiv.results.extras import ExtraVariable, extra_draws
 
 
 def mixing_statistics(draws: np.ndarray) -> np.ndarray:
@@ -18,6 +21,17 @@ def mixing_statistics(draws: np.ndarray) -> np.ndarray:
         tail = arviz.ess(draws, method="tail", prob=(0.05, 0.95), **axes)
         mcse = arviz.mcse(draws, method="mean", **axes)
     return np.array([r_hat, bulk, tail, mcse])
+
+
+def extra_findings(posterior: Any, variables: Sequence[ExtraVariable]) -> dict[str, Any]:
+    """What a fit's findings need in order to list these variables of a posterior's Dataset."""
+    if not variables:
+        return {}
+    draws = np.stack(list(extra_draws(posterior, variables).values()), axis=-1)
+    return {
+        "extra_variables": [tuple(variable) for variable in variables],
+        "extra_mixing": mixing_statistics(draws),
+    }
 
 
 @cache

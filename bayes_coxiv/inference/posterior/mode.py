@@ -11,10 +11,10 @@ from bayes_coxiv.design.design import Design
 from bayes_coxiv.families.copulas import COPULAS
 from bayes_coxiv.inference.mle.conclusion import rival_mode
 from bayes_coxiv.inference.mle.newton import Optimum, Problem, holding, maximise, move_to, tangent
-from bayes_coxiv.inference.mle.problem import NO_HAZARD, starting_point, step_length
+from bayes_coxiv.inference.mle.problem import step_length
 from bayes_coxiv.inference.mle.search import Search, search
-from bayes_coxiv.inference.posterior import density
-from bayes_coxiv.inference.posterior.density import Frame, PriorTerms
+from bayes_coxiv.inference.posterior.density import Frame
+from bayes_coxiv.inference.posterior.unbounded import UnboundedPrior, neutral_theta
 from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.likelihood.information import Information, positive_inverse
 from bayes_coxiv.likelihood.marginal import Derivatives, Likelihood
@@ -54,8 +54,8 @@ class PreparedPosterior:
 
     def constrain(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For x, one draw to a row, the prior's coordinates and the log prior of x."""
-        table = density.prior_table(self.prior)
-        terms = [PriorTerms.at(table, z) for z in self.frame.to_unbounded(x)]
+        unbounded = UnboundedPrior(self.prior)
+        terms = [unbounded.terms(z) for z in self.frame.to_unbounded(x)]
         y = np.array([draw.y for draw in terms])
         log_prior = np.array([draw.log_prior for draw in terms]).sum(axis=1)
         if self.prior.tilt.effects:
@@ -69,43 +69,36 @@ def posterior_problem(
 ) -> Problem:
     """The log posterior density of z, as a function to maximise.
 
-    With θ = offset + matrix @ link(z), the chain rule gives the information in z as J' I J less a
-    diagonal. J is dθ/dz and I the information in θ. The diagonal holds the second derivatives of
-    the links and of the log priors, which are found by central differences.
+    The chain rule gives the information in z as J' I J less `UnboundedPrior.hessian`, where J is
+    dθ/dz and I is the information in θ.
     """
-    table = density.prior_table(prior)
-    matrix = prior.matrix
-    varied = matrix.any(axis=1)
+    scale = UnboundedPrior(prior)
+    varied = prior.matrix.any(axis=1)
     ranges = [(v.prior.form.lower, v.prior.form.upper) for v in prior.coordinates]
     unbounded = ~np.isfinite(ranges).any(axis=1)
-    slope_at_zero = PriorTerms.at(table, np.zeros(prior.size)).d_linked
-    step = 1e-3
+    jacobian_at_zero = scale.jacobian(np.zeros(prior.size))
 
     def evaluate(z: np.ndarray, _: np.ndarray) -> Derivatives:
         tick()
-        terms = PriorTerms.at(table, z)
-        above, below = PriorTerms.at(table, z + step), PriorTerms.at(table, z - step)
-        d2_linked = (above.d_linked - below.d_linked) / (2 * step)
-        d2_log_prior = (above.d_log_prior - below.d_log_prior) / (2 * step)
+        terms = scale.terms(z)
         with np.errstate(all="ignore"):
-            theta = matrix @ terms.linked + prior.offset
+            theta = prior.matrix @ terms.linked + prior.offset
             inner = likelihood.evaluate(theta, varied)
             tilt, tilt_gradient, tilt_hessian = prior.tilt.derivatives(theta)
             assert inner.information is not None
-            jacobian = matrix * terms.d_linked
-            by_linked = (inner.gradient + tilt_gradient) @ matrix
-            diagonal = by_linked * d2_linked + d2_log_prior
+            jacobian = scale.jacobian(z)
+            by_theta = inner.gradient + tilt_gradient
             in_theta = inner.information.dense() - tilt_hessian
-            information = jacobian.T @ in_theta @ jacobian - np.diag(diagonal)
+            information = jacobian.T @ in_theta @ jacobian - scale.hessian(z, by_theta)
             value = inner.value + tilt + terms.log_prior.sum()
-            gradient = by_linked * terms.d_linked + terms.d_log_prior
+            gradient = scale.gradient(z, by_theta)
         if not math.isfinite(value + information.sum()):
             value = -math.inf
         return Derivatives(value, gradient, Information.of_matrix(information, likelihood.grid))
 
     def reach(change: np.ndarray) -> float:
         """A step's length: in θ for unbounded coordinates, and in z for the others."""
-        in_theta = matrix @ np.where(unbounded, change * slope_at_zero, 0.0)
+        in_theta = jacobian_at_zero @ np.where(unbounded, change, 0.0)
         in_z = np.where(unbounded, 0.0, change)
         return max(step_length(prior.parameters, in_theta), float(np.abs(in_z).max()))
 
@@ -140,8 +133,7 @@ def explore(
     ridge = [point for point in points if best.value - point.value < _RIDGE_DROP]
     modes = [mode for mode in found.modes if best.value - mode.value < _RIDGE_DROP]
 
-    table = density.prior_table(prior)
-    in_theta = [(prior.to_theta(PriorTerms.at(table, m.theta).y), m.value) for m in modes]
+    in_theta = [(UnboundedPrior(prior).theta(mode.theta), mode.value) for mode in modes]
     rival = rival_mode(likelihood, in_theta)
     frame = _frame(problem, best, ridge)
     if rival:
@@ -181,18 +173,14 @@ def explore_from(
 
 def first_guess(prior: JointPrior, likelihood: Likelihood) -> np.ndarray:
     """The z at which the search starts, with no effects and no confounding."""
-    theta = starting_point(likelihood, prior.spec)
-    baseline = theta[likelihood.parameters.baseline]
-    empty = baseline == NO_HAZARD
-    baseline[empty] = baseline[~empty].mean() if not empty.all() else -5.0
-    return density.unconstrain(density.prior_table(prior), prior.from_theta(theta))
+    return UnboundedPrior(prior).start_at(neutral_theta(prior, likelihood))
 
 
 def mode_from(
     prior: JointPrior, likelihood: Likelihood, theta: np.ndarray, tick: Callable[[], Any]
 ) -> Optimum:
     """The mode that is reached by climbing from θ."""
-    start = density.unconstrain(density.prior_table(prior), prior.from_theta(theta))
+    start = UnboundedPrior(prior).start_at(theta)
     return maximise(posterior_problem(prior, likelihood, tick), start, tolerance=1e-3)
 
 

@@ -23,7 +23,7 @@ from bayes_coxiv.inference.posterior.doubts import (
     shape_doubts,
 )
 from bayes_coxiv.inference.posterior.log_posterior import LogPosterior
-from bayes_coxiv.inference.posterior.mixing import mixing_statistics
+from bayes_coxiv.inference.posterior.mixing import extra_findings, mixing_statistics
 from bayes_coxiv.inference.posterior.mode import PreparedPosterior, explore
 from bayes_coxiv.inference.posterior.samplers import nuts
 from bayes_coxiv.inference.posterior.samplers.importance import sample_laplace
@@ -32,7 +32,7 @@ from bayes_coxiv.inference.posterior.samplers.rotation import sample_by_rotation
 from bayes_coxiv.inference.posterior.samplers.two_modes import weighed
 from bayes_coxiv.inference.posterior.sandwich import stretched, tempered
 from bayes_coxiv.inference.priors.joint import JointPrior
-from bayes_coxiv.inference.trace import labelled_draws, labelled_statistics
+from bayes_coxiv.inference.trace import hyperparameters, labelled_draws, labelled_statistics
 from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.results.posterior import ESS_BULK, ESS_TAIL, MCSE, MIXING, R_HAT, Draws, no_loo
 
@@ -96,19 +96,25 @@ def sample(
 
     mixing = np.full((len(MIXING), natural.shape[-1]), np.nan)
     varying = prior.matrix.any(axis=1)
+    extras = hyperparameters(prior)
+    findings |= extra_findings(posterior, extras)
     if method == "laplace":
         ess = min(findings.pop("resampled_ess"), findings["importance_ess"])
         mixing[ESS_BULK, varying] = ess
         mixing[MCSE, varying] = natural[0].std(axis=0)[varying] / np.sqrt(max(ess, 1))
         doubts = importance_doubts(findings)
+        if extras:
+            findings["extra_mixing"][:] = np.nan
+            findings["extra_mixing"][ESS_BULK] = ess
         settings: dict[str, Any] = {"method": "laplace", "draws": run.draws}
     else:
         groups["sample_stats"] = labelled_statistics(sampled.statistics, findings["sampler"])
         mixing[:, varying] = mixing_statistics(natural[..., varying])
+        checked = np.hstack([mixing[:, varying], findings.get("extra_mixing", mixing[:, :0])])
         findings |= {
             "divergences": int(np.sum(sampled.statistics.get("diverging", 0))),
-            "r_hat": float(np.max(mixing[R_HAT, varying])),
-            "ess": float(np.min(mixing[[ESS_BULK, ESS_TAIL]][:, varying])),
+            "r_hat": float(np.max(checked[R_HAT])),
+            "ess": float(np.min(checked[[ESS_BULK, ESS_TAIL]])),
         }
         doubts = chain_doubts(findings, run.chains, run.draws)
         names = ("draws", "tune", "chains", "target_accept")
@@ -151,6 +157,7 @@ def _refuse_chain_options(**options: Any) -> None:
 def _check_combination(
     spec: Specification, latent: bool, log_likelihood: bool, anchored: bool, overall: bool
 ) -> None:
+    spec.require_no_offsets("A new posterior")
     if overall and not anchored:
         raise InputError("overall=True is for an anchored posterior. Give anchored=True too.")
     if anchored and log_likelihood:
@@ -202,12 +209,15 @@ def _by_chains(
     target_accept: float | None,
 ) -> _Sampled:
     """Metropolis where it is allowed and works, and otherwise NUTS. None means not chosen."""
-    if method == "auto" and not latent and target_accept is None:
+    hierarchical = bool(prepared.prior.hyperparameters)
+    if method == "auto" and not latent and not hierarchical and target_accept is None:
         short = run._replace(tune=_METROPOLIS_TUNE) if tune is None else run
         if sampled := _by_metropolis(prepared, short):
             return sampled
     if target_accept is None and prepared.far_from_normal:
         run = run._replace(target_accept=0.95)
+    elif target_accept is None and hierarchical:
+        run = run._replace(target_accept=0.9)
     return _by_nuts(prepared, run, latent)
 
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_coxiv.inference.mle.uncertainty import cluster_totals
-from bayes_coxiv.inference.posterior.density import PriorTerms, prior_table
 from bayes_coxiv.inference.posterior.mode import PreparedPosterior, explore, posterior_problem
+from bayes_coxiv.inference.posterior.unbounded import UnboundedPrior
 from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.likelihood.information import positive_inverse
 from bayes_coxiv.likelihood.marginal import Likelihood
@@ -117,19 +117,13 @@ def _precisions(prepared: PreparedPosterior) -> _Precisions:
     prior = prepared.prior
     likelihood = prepared.likelihood
     frame = prepared.frame
-    table = prior_table(prior)
-    terms = PriorTerms.at(table, frame.centre)
+    unbounded = UnboundedPrior(prior)
     dz_dx = frame.tangents()
-    dtheta_dx = prior.matrix * terms.d_linked @ dz_dx
-
-    step = 1e-3
-    below = PriorTerms.at(table, frame.centre - step)
-    above = PriorTerms.at(table, frame.centre + step)
-    prior_curvature = np.maximum((below.d_log_prior - above.d_log_prior) / (2 * step), 0)
-    of_prior = (dz_dx.T * prior_curvature) @ dz_dx
+    dtheta_dx = unbounded.jacobian(frame.centre) @ dz_dx
+    of_prior = (dz_dx.T * unbounded.precision(frame.centre)) @ dz_dx
 
     weight = likelihood.rows.weight
-    scores = np.concatenate(list(likelihood.scores(prior.to_theta(terms.y), dtheta_dx)))
+    scores = np.concatenate(list(likelihood.scores(unbounded.theta(frame.centre), dtheta_dx)))
     scores -= weight @ scores / weight.sum()  # the prior keeps their total from 0
     independent = (scores.T * weight) @ scores
     totals = _left_out(likelihood, scores, positive_inverse(independent + of_prior)[0])

@@ -1,22 +1,23 @@
-"""The prior of a whole model, as independent *coordinates* and a linear map from them to θ.
+"""The prior of a whole model, as independent *coordinates* and a map from them to θ.
 
 The PyMC model, the compiled density and prior simulation are all built from this one table.
 """
 
-import difflib
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.design.design import Layout
+from bayes_coxiv.inference.priors.keys import CHANGE_SD, keys_for, site_part, whole_terms
 from bayes_coxiv.inference.priors.reading import Prior, make_prior, read_prior
 from bayes_coxiv.inference.priors.tilt import NO_TILT, Tilt
 from bayes_coxiv.model.parameters import (
+    DEFAULT_RHO,
     IDENTITY,
     WIDE,
     Block,
@@ -27,10 +28,22 @@ from bayes_coxiv.model.parameters import (
 )
 from bayes_coxiv.model.specification import Specification
 
-_OWN_OPTIONS = ("rho", "sigma")
-"""The priors that are options of `CoxIV` themselves, and not keys of `priors`."""
 _BASELINE_DRIFT = 1.5
 """The scale of the log baseline's change over the whole follow-up, however many intervals."""
+_SITE_SD = 1.0
+"""The scale of the half-normal prior on the SD of sites' standardised effects."""
+
+
+class Hierarchy(NamedTuple):
+    """How a standard normal variable e gives its coefficients. The fields name other variables.
+
+    The coefficients are sd × e, or with a partner e′ they are sd × (r e′ + √(1 − r²) e), where r is
+    the correlation.
+    """
+
+    sd: str
+    partner: str | None = None
+    correlation: str | None = None
 
 
 @dataclass(frozen=True)
@@ -43,41 +56,9 @@ class Variable:
     dimension: str | None
     labels: tuple[str, ...]
     link: Link
-
-
-def read_priors(given: Any, layout: Layout) -> dict[tuple[str, ...], str]:
-    """The `priors` option, keyed by (part,) or (part, term), with each prior as checked text."""
-    if given is None:
-        return {}
-    if not isinstance(given, Mapping):
-        raise InputError('priors must be a dict, such as {("hazard", "w"): "Normal(0, 0.5)"}.')
-    blocks = {}
-    for block, _ in Parameters(layout).blocks:
-        if block.used:
-            blocks.update({(block.part, term): block for term in block.terms})
-    own = {label for label, block in blocks.items() if block.name in _OWN_OPTIONS}
-    parts = ["hazard", *(f"hazard{suffix}" for suffix in layout.suffixes), "treatment"]
-    terms = [*(("hazard", term) for term in layout.hazard_terms), *blocks]
-    known: list[tuple[str, ...]] = [(part,) for part in dict.fromkeys(parts)]
-    known += [term for term in dict.fromkeys(terms) if term not in own]
-    known += [("baseline", "level"), ("baseline", "change")]
-    priors = {}
-    for key, prior in given.items():
-        label = key if isinstance(key, tuple) else (key,)
-        if label in own or label in [(name,) for name in _OWN_OPTIONS]:
-            name = label[-1].partition(":")[0]
-            raise InputError(f"Give the prior on {name} as {name}=..., not in priors.")
-        if label not in known:
-            texts = [repr(name if len(name) > 1 else name[0]) for name in known]
-            near = difflib.get_close_matches(repr(key), texts, n=1)
-            hint = f"Did you mean {near[0]}? " if near else ""
-            raise InputError(
-                f"priors has the key {key!r}, which names no part or term. {hint}The keys are: "
-                f"{', '.join(texts[:15])}."
-            )
-        name = blocks[label].name if label in blocks and blocks[label].link.code else repr(key)
-        priors[label] = str(read_prior(prior, name))
-    return priors
+    hierarchy: Hierarchy | None = None
+    summarised_as: tuple[str, str] | None = None
+    """For a hierarchy's SD or correlation, which is not in θ, its (part, term) in a summary."""
 
 
 class JointPrior:
@@ -86,7 +67,9 @@ class JointPrior:
     By default a coordinate is a standardised coefficient, so that units change nothing. With a
     user's prior it is the coefficient in the data's units. The baseline's coordinates are its
     mean and its changes from one interval to the next: a random walk, which smooths it.
-    An anchored posterior's prior is also multiplied by exp(`tilt`).
+    Site effects, and changes whose SD is learnt, pass through their `Hierarchy` in place of a link.
+    An anchored posterior's prior is also multiplied by exp(`tilt`). A user's offsets have their
+    prior in PyMC, and stay at 0 here.
     """
 
     def __init__(self, spec: Specification, tilt: Tilt = NO_TILT) -> None:
@@ -103,18 +86,22 @@ class JointPrior:
         for block, span in parameters.blocks:
             if block.link.code:
                 self._add_scalar(block, span)
-            else:
+            elif not block.added:
                 self._add_coefficients(block, span)
+        if spec.layout.sites:
+            self._add_sites()
         fixed = {
             k: parameters.scalars[k].link(value) for k, value in spec.fixed(parameters).items()
         }
         for k, cause in enumerate(parameters.causes):
             self._add_baseline(cause, k if cause.suffix else None)
-        free = np.setdiff1d(np.arange(parameters.size), list(fixed))
-        forms = np.array(self._forms)[:, free]
+        in_theta = np.flatnonzero(np.any(self._forms, axis=1))
+        free = np.flatnonzero(np.any(self._forms, axis=0))
+        free = np.setdiff1d(free, list(fixed))
+        forms = np.array(self._forms)[np.ix_(in_theta, free)]
         size = np.abs(forms).max(axis=1)  # rows in the data's units can differ by many powers of 10
-        self.matrix = np.zeros((parameters.size, len(free)))
-        self.matrix[free] = np.linalg.inv(forms / size[:, None]) / size
+        self.matrix = np.zeros((parameters.size, self.size))
+        self.matrix[np.ix_(free, in_theta)] = np.linalg.inv(forms / size[:, None]) / size
         self.offset = -self.matrix @ np.array(self._shifts)
         self.offset[list(fixed)] = list(fixed.values())
 
@@ -154,18 +141,46 @@ class JointPrior:
         """The coordinates of every free σ and ρ."""
         return [coordinate for own in self.confounding_by_cause for coordinate in own]
 
+    @property
+    def hyperparameters(self) -> list[Variable]:
+        """The hierarchies' SDs and correlations."""
+        return [variable for variable in self.variables if variable.summarised_as]
+
+    def theta_of(self, values: Sequence[Any], library: Any = np) -> Any:
+        """θ from each variable's value, which has a last axis. `library` may be PyTensor's."""
+        by_name = {v.name: value for v, value in zip(self.variables, values, strict=True)}
+        linked = []
+        for variable, value in zip(self.variables, values, strict=True):
+            if variable.hierarchy is None:
+                linked.append(variable.link(value, library))
+            else:
+                mean, sd = _given_the_others(variable.hierarchy, by_name)
+                linked.append(mean + sd * value)
+        return library.concatenate(linked, axis=-1) @ self.matrix.T + self.offset
+
     def to_theta(self, y: np.ndarray) -> np.ndarray:
         """θ from coordinates, one draw to a row."""
-        linked = y.copy()
-        for variable in self.variables:
-            linked[..., variable.span] = variable.link(y[..., variable.span])
-        return linked @ self.matrix.T + self.offset
+        return self.theta_of([y[..., variable.span] for variable in self.variables])
 
-    def from_theta(self, theta: np.ndarray) -> np.ndarray:
-        """The coordinates y that give θ."""
+    def from_theta(self, theta: np.ndarray, known: Any = None) -> np.ndarray:
+        """The coordinates y that give θ.
+
+        θ does not hold the hyperparameters. They are read from `known`, which has their draws by
+        name; or without it, for a start, they are put where their priors expect them.
+        """
         y = theta @ np.array(self._forms).T + np.array(self._shifts)
+        by_name = {variable.name: y[..., variable.span] for variable in self.variables}
         for variable in self.variables:
-            y[..., variable.span] = variable.link.inverse(y[..., variable.span])
+            own = by_name[variable.name]
+            if variable.summarised_as and known is not None:
+                own[...] = np.reshape(np.asarray(known[variable.name]), own.shape)
+            elif variable.summarised_as:
+                own[...] = _typical(variable.prior)
+            elif variable.hierarchy is not None:
+                mean, sd = _given_the_others(variable.hierarchy, by_name)
+                own[...] = (own - mean) / sd
+            else:
+                own[...] = variable.link.inverse(own)
         return y
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -185,11 +200,13 @@ class JointPrior:
         dimension: str | None = None,
         labels: Any = (),
         link: Link = IDENTITY,
+        **more: Any,
     ) -> None:
         """Add coordinates with link(y) = form @ θ + shift."""
         if len(forms):
             span = slice(self.size, self.size + len(forms))
-            self.variables.append(Variable(name, prior, span, dimension, tuple(labels), link))
+            variable = Variable(name, prior, span, dimension, tuple(labels), link, **more)
+            self.variables.append(variable)
             self._forms += [np.pad(form, (0, self.parameters.size - len(form))) for form in forms]
             self._shifts += [shift] * len(forms)
 
@@ -201,11 +218,11 @@ class JointPrior:
         parameters = self.parameters
         priors = self.spec.priors
         units, offset = parameters.units
+        wholes = whole_terms(self.spec.layout) if priors else {}
         default = []
         for position in range(span.start, span.stop):
             label = parameters.labels[position]
-            keys = (label, (part, label[1]), label[:1], (part,))  # the most particular first
-            text = next((priors[key] for key in keys if key in priors), None)
+            text = next((priors[key] for key in keys_for(label, wholes) if key in priors), None)
             if text is None:
                 default.append(position)
                 text = self._default_text(position, spread)
@@ -244,6 +261,66 @@ class JointPrior:
         if block.used:
             self.described.append((block.part, block.terms[0], text))
 
+    def _add_hyperparameter(self, name: str, label: tuple[str, str], text: str, of: str) -> str:
+        """Add an SD or a correlation with the prior in `text`, and return its name."""
+        part, term = label
+        prior = read_prior(text, term.partition(":")[0])
+        if not prior.proper:
+            raise InputError(
+                f"The prior on {label} must be a proper one, such as HalfNormal(1). With a flat "
+                "one there may be no posterior."
+            )
+        self._add(name, prior, [np.zeros(1)], summarised_as=label)
+        self.described.append((part, term, f"{prior.short()} for {of}"))
+        return name
+
+    def _add_sites(self) -> None:
+        """Add the sites' effects on uptake, and on each hazard, which is correlated with that."""
+        parameters = self.parameters
+        layout = self.spec.layout
+        part = site_part(layout)
+        units = parameters.units.matrix
+
+        def chosen(default: str, *terms: str) -> str:
+            keys: list[tuple[str, ...]] = [(part, term) for term in terms]
+            if terms[-1] != "correlation":
+                keys.append((part,))
+            return next((self.spec.priors[key] for key in keys if key in self.spec.priors), default)
+
+        def add_effects(name: str, span: slice, hierarchy: Hierarchy) -> None:
+            standard = make_prior("Normal", 0, 1)
+            labels = layout.sites
+            self._add(
+                name, standard, units[span], dimension="site", labels=labels, hierarchy=hierarchy
+            )
+
+        first = parameters.treatment_sites.start
+        usual = str(make_prior("HalfNormal", _SITE_SD * units[first, first]))
+        sd = self._add_hyperparameter(
+            "site_treatment_sd",
+            (part, "treatment_sd"),
+            chosen(usual, "treatment_sd"),
+            "the SD of the groups' effects in the treatment's equation",
+        )
+        add_effects("site_treatment_scaled", parameters.treatment_sites, Hierarchy(sd))
+        for k, cause in enumerate(parameters.causes):
+            number = k if cause.suffix else None
+            usual = str(make_prior("HalfNormal", _SITE_SD))
+            sd = self._add_hyperparameter(
+                numbered("site_hazard_sd", number),
+                (part, f"hazard_sd{cause.suffix}"),
+                chosen(usual, f"hazard_sd{cause.suffix}", "hazard_sd"),
+                "the SD of their effects on the log hazard",
+            )
+            correlation = self._add_hyperparameter(
+                numbered("site_correlation", number),
+                (part, f"correlation{cause.suffix}"),
+                chosen(DEFAULT_RHO, f"correlation{cause.suffix}", "correlation"),
+                "the correlation of the two, on (-1, 1)",
+            )
+            hierarchy = Hierarchy(sd, "site_treatment_scaled", correlation)
+            add_effects(numbered("site_hazard_scaled", number), cause.sites, hierarchy)
+
     def _add_baseline(self, cause: Cause, number: int | None) -> None:
         """Add one cause's random walks: each stratum's mean, and its changes between intervals."""
         parameters = self.parameters
@@ -272,19 +349,47 @@ class JointPrior:
             dimension="stratum",
             labels=layout.strata,
         )
+        part = "baseline" + cause.suffix
+        level = f"{priors['level'].short()} for the mean log hazard of the average person"
+        self.described.append((part, "level", level))
+        if not len(later):
+            return
+        meaning = "each change in log hazard between neighbouring intervals"
+        hierarchy = None
+        if CHANGE_SD in self.spec.priors:
+            self.described.append((part, "change", f"Normal(0, change_sd) for {meaning}"))
+            sd = self._add_hyperparameter(
+                numbered("baseline_change_sd", number),
+                (part, "change_sd"),
+                self.spec.priors[CHANGE_SD],
+                "the SD of those changes",
+            )
+            hierarchy = Hierarchy(sd)
+            priors["change"] = make_prior("Normal", 0, 1)
+        else:
+            self.described.append((part, "change", f"{priors['change'].short()} for {meaning}"))
         self._add(
             numbered("baseline_step", number),
             priors["change"],
             each[later] - each[later - 1],
             dimension=numbered("baseline_change", number),
             labels=np.array(interval_labels(layout))[later].tolist(),
+            hierarchy=hierarchy,
         )
-        part = "baseline" + cause.suffix
-        level = f"{priors['level'].short()} for the mean log hazard of the average person"
-        self.described.append((part, "level", level))
-        if len(later):
-            meaning = "for each change in log hazard between neighbouring intervals"
-            self.described.append((part, "change", f"{priors['change'].short()} {meaning}"))
+
+
+def _given_the_others(hierarchy: Hierarchy, values: dict[str, Any]) -> tuple[Any, Any]:
+    """The mean and the SD of a hierarchy's coefficients, given the variables that it names."""
+    sd = values[hierarchy.sd]
+    if hierarchy.partner is None or hierarchy.correlation is None:
+        return 0.0, sd
+    correlation = values[hierarchy.correlation]
+    return sd * correlation * values[hierarchy.partner], sd * (1 - correlation**2) ** 0.5
+
+
+def _typical(prior: Prior) -> float:
+    """A start for a hyperparameter: the median of a correlation, or a low quantile of an SD."""
+    return float(prior.quantile(0.5 if prior.form.lower < 0 else 0.25))
 
 
 def interval_labels(layout: Layout) -> list[str]:

@@ -25,7 +25,9 @@ from bayes_coxiv.inference.priors.families import (
 _MOST_CHARACTERS = 300
 _PYTHON_WOULD_WARN = re.compile(r"\\|\b\d[\w.]*?(and|else|for|i[fns]|not|or)")
 """An escape, or a number that runs into a keyword. No prior has either."""
-_RANGES = {"rho": (-1.0, 1.0), **dict.fromkeys(("sigma", "tau", "width"), (0.0, math.inf))}
+_CORRELATIONS = ("rho", "correlation")
+_SCALES = ("sigma", "tau", "width", "hazard_sd", "treatment_sd", "change_sd")
+_RANGES = dict.fromkeys(_CORRELATIONS, (-1.0, 1.0)) | dict.fromkeys(_SCALES, (0.0, math.inf))
 _PRELIZ = ("pz.", "preliz.")
 # In every other family, PreliZ lists the arguments as PyMC does.
 _PRELIZ_ORDER = {"SkewNormal": ("mu", "sigma", "alpha"), "Triangular": ("lower", "c", "upper")}
@@ -129,10 +131,10 @@ def _readings(given: Any, shown: str) -> tuple[str, list[dict[str, Any]]]:
 
 
 def read_prior(given: Any, parameter: str) -> Prior:
-    """The prior for a parameter. For ρ a Beta is stretched over (−1, 1), and any other is cut."""
+    """The prior for a parameter. For a correlation a Beta is stretched, and any other is cut."""
     shown = f"The prior {str(given)[:80]!r} for {parameter}"
     name, readings = _readings(given, shown)
-    stretched = parameter == "rho" and name == "Beta"
+    stretched = parameter in _CORRELATIONS and name == "Beta"
     prior = _if_possible(name, readings[0], stretched, shown)
     if prior is None and len(readings) > 1:
         prior = _if_possible(name, readings[1], stretched, shown)

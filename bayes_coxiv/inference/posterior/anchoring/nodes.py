@@ -24,9 +24,10 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv.inference.anchored.implied import implied_slopes
 from bayes_coxiv.inference.anchored.path import no_path
 from bayes_coxiv.inference.mle.newton import Optimum, maximise, move_to, tangent
-from bayes_coxiv.inference.posterior.density import PriorTerms, prior_table, unconstrain
 from bayes_coxiv.inference.posterior.mode import first_guess, posterior_problem
+from bayes_coxiv.inference.posterior.unbounded import UnboundedPrior
 from bayes_coxiv.inference.priors.joint import JointPrior
+from bayes_coxiv.inference.priors.keys import hierarchical
 from bayes_coxiv.instrument.evidence import evidence_of
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.model.parameters import WIDE
@@ -75,11 +76,13 @@ class ExactTilt:
     def __init__(
         self, spec: Specification, likelihood: Likelihood, tick: Callable[[], Any]
     ) -> None:
-        # Made under a user's tight prior on ρ, the tilt would cancel that prior.
-        self._prior = JointPrior(replace(spec, rho=None, priors={}))
+        # Made under a user's tight prior on ρ, the tilt would cancel that prior. A
+        # hierarchy's priors are part of the model, and so they stay.
+        structure = hierarchical(spec.priors, spec.layout)
+        self._prior = JointPrior(replace(spec, rho=None, priors=structure))
         self._parameters = self._prior.parameters
         self._likelihood = likelihood
-        self._table = prior_table(self._prior)
+        self._unbounded = UnboundedPrior(self._prior)
         self._problem = posterior_problem(self._prior, likelihood, tick)
         self._evidence = evidence_of(spec.design, each_effect=True)
         # Under the default priors β comes first among the coordinates, in θ's own order.
@@ -117,14 +120,14 @@ class ExactTilt:
             theta = self.theta_of(top)
             theta[self._parameters.rhos] = np.arctanh(rho)
             theta[self._parameters.sigmas] = np.log(sigma)
-            start = unconstrain(self._table, self._prior.from_theta(theta))
+            start = self._unbounded.start_at(theta)
             with suppress(InputError):
                 modes.append(maximise(self._problem, start, hold=self._held, tolerance=_TOLERANCE))
         return self._node(modes) or node
 
     def theta_of(self, mode: Optimum) -> np.ndarray:
         """θ at one of a node's modes."""
-        return self._prior.to_theta(PriorTerms.at(self._table, mode.theta).y)
+        return self._unbounded.theta(mode.theta)
 
     def _node(self, found: list[Optimum]) -> Node | None:
         modes = self._distinct(found)
@@ -190,7 +193,7 @@ class ExactTilt:
                 break
         # The prior on ρ and σ is to have its say where they really lie.
         before, after = (
-            PriorTerms.at(self._table, each.theta).log_prior[scalars].sum() for each in (mode, best)
+            self._unbounded.terms(each.theta).log_prior[scalars].sum() for each in (mode, best)
         )
         return self._height(best) - mode.value - (after - before)
 
@@ -206,12 +209,9 @@ class ExactTilt:
         z = mode.theta
         equations = self._evidence.equations
         kept = self._kept
-        step = 1e-3
-        terms = PriorTerms.at(self._table, z)
-        below = PriorTerms.at(self._table, z - step)
-        above = PriorTerms.at(self._table, z + step)
+        terms = self._unbounded.terms(z)
         tangents = np.array([tangent(self._problem, mode, k) for k in self._held]) / WIDE
-        moves = (tangents * terms.d_linked) @ self._prior.matrix.T
+        moves = tangents @ self._unbounded.jacobian(z).T
         by_stage = implied_slopes(
             self._evidence, self._parameters, self.theta_of(mode), moves, _NUDGE
         )
@@ -225,7 +225,7 @@ class ExactTilt:
         margin = log_test(ratios) + terms.log_prior[kept].sum()
         margin_slope = test_slope + tangents[:, kept] @ terms.d_log_prior[kept]
         pull = equations.pull(ratios, slopes)
-        prior_precision = np.maximum((below.d_log_prior - above.d_log_prior) / (2 * step), 0)
+        prior_precision = self._unbounded.precision(z)
         prior_precision[self._others] = 0.0
         return Node(
             effects=WIDE * z[self._held],

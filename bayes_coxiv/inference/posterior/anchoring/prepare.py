@@ -14,8 +14,8 @@ from bayes_coxiv.inference.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.inference.mle.uncertainty import Uncertainty
 from bayes_coxiv.inference.posterior.anchoring.nodes import ExactTilt
 from bayes_coxiv.inference.posterior.anchoring.spline import TiltSpline
-from bayes_coxiv.inference.posterior.density import PriorTerms, prior_table
 from bayes_coxiv.inference.posterior.mode import PreparedPosterior, explore_from, mode_from
+from bayes_coxiv.inference.posterior.unbounded import UnboundedPrior
 from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.inference.priors.tilt import Tilt
 from bayes_coxiv.instrument.evidence import evidence_of
@@ -66,9 +66,9 @@ def _follow_priors(
     for _ in range(12):
         prior = JointPrior(spec, spline.tilt(with_volume=False))
         mode = mode_from(prior, likelihood, theta, tick)
-        terms = PriorTerms.at(prior_table(prior), mode.theta)
-        theta = prior.to_theta(terms.y)
-        to_core = (prior.matrix * terms.d_linked)[prior.parameters.core]
+        unbounded = UnboundedPrior(prior)
+        theta = unbounded.theta(mode.theta)
+        to_core = unbounded.jacobian(mode.theta)[prior.parameters.core]
         to_place = prior.tilt.projection @ to_core
         mean = prior.tilt.place(theta)
         covariance = to_place @ mode.step.covariance @ to_place.T
