@@ -68,5 +68,23 @@ def _from_3(old: Record) -> Record:
     return Record(old, layout=layout)
 
 
-MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_1, 2: _from_2, 3: _from_3}
+def _from_4(old: Record) -> Record:
+    """Format 4 had no site effects, and no terms that were added in PyMC."""
+    layout = Record(
+        old["layout"], sites=(), within_sites=True, hazard_offsets=0, treatment_offsets=0
+    )
+    people = spells = None
+    if old["people"]:
+        people = Record(old["people"], site=None, hazard_offsets=None, treatment_offsets=None)
+    if old["spells"]:
+        spells = Record(old["spells"], hazard_offsets=None)
+    return Record(old, layout=layout, people=people, spells=spells)
+
+
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {
+    1: _from_1,
+    2: _from_2,
+    3: _from_3,
+    4: _from_4,
+}
 """Each takes a record of that version to the next."""

@@ -24,16 +24,17 @@ from bayes_coxiv.results.migrations import MIGRATIONS
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.posterior import Draws
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _FIT = "method converged random_seed settings findings versions"
 _ASSUMPTIONS = "rho sigma priors"
 _LAYOUT = """formula treatment_model first_stage_covariates intercept strata effect_breaks
     delayed_entry interval_censored time_name weights weight_type cluster missing counts encoding
-    causes id copula doses dose_labels per_level censoring treatment_starts"""
+    causes id copula doses dose_labels per_level censoring treatment_starts sites within_sites
+    hazard_offsets treatment_offsets"""
 _SCALINGS = "treatment covariates modifiers instruments first_stage_strata"
 _PEOPLE = """entry time upper event treatment covariates modifiers instruments stratum weight
-    cluster position groups cause illness"""
-_SPELLS = "person start stop covariates modifiers"
+    cluster position groups cause illness site hazard_offsets treatment_offsets"""
+_SPELLS = "person start stop covariates modifiers hazard_offsets"
 
 
 def _take(source: Any, names: str) -> Record:
@@ -188,14 +189,26 @@ def _check_shapes(layout: Layout, people: People | None) -> None:
         _require(np.isin(people.treatment, layout.family.levels).all())
     _require(people.stratum.min() >= 0)
     _require(people.stratum.max() < len(layout.strata))
+    _require((people.site is not None) == bool(layout.sites))
+    if people.site is not None:
+        _require(people.site.min() >= 0)
+        _require(people.site.max() < len(layout.sites))
+    _require(_count(people.hazard_offsets) == layout.hazard_offsets)
+    _require(_count(people.treatment_offsets) == layout.treatment_offsets)
     spells = people.spells
     if spells is None:
         return
-    _require({array.shape[-1] for array in vars(spells).values()} == {len(spells.person)})
+    lengths = {array.shape[-1] for array in vars(spells).values() if array is not None}
+    _require(lengths == {len(spells.person)})
+    _require(_count(spells.hazard_offsets) in (0, layout.hazard_offsets))
     _require(len(spells.covariates) == len(people.covariates))
     _require(len(spells.modifiers) == len(people.modifiers))
     _require(np.array_equal(np.cumsum(spells.first) - 1, spells.person))
     _require(spells.person[-1] + 1 == len(people))
+
+
+def _count(columns: np.ndarray | None) -> int:
+    return 0 if columns is None else len(columns)
 
 
 def _require(condition: bool | np.bool_) -> None:
