@@ -114,6 +114,10 @@ def _details(fit: Fit, fits: Sequence[Fit]) -> list[str]:
         "unaccelerated": fit.settings.get("accelerate") is False,
     }
     details = [word for word, applies in unusual.items() if applies]
+    if fit.layout.has_offsets and not all(other.layout.has_offsets for other in fits):
+        details.append("extended")
+    if fit.layout.sites and not all(other.layout.sites for other in fits):
+        details.append(f"1 | {fit.layout.site_name}")
     for name in ("rho", "sigma", "copula"):
         compared = fits
         if name == "sigma":
@@ -207,9 +211,12 @@ def _estimates(fit: Fit, level: float, scale: str) -> pd.DataFrame:
     if scale == "trial":
         table = trial_summary(fit, level).set_axis(_as_index(treatment_labels(fit)))
         return table.assign(kind=TRIAL)
-    table = fit.summary(level).set_axis(_as_index(labels_of(fit)))
+    table = fit.summary(level).set_axis(_as_index([*labels_of(fit), *fit.extras]))
     if isinstance(fit, Draws):
-        table["mcse"] = fit.mixing[-1, : len(table)]
+        mixing = [fit.mixing[:, : len(labels_of(fit))]]
+        if fit.extras:
+            mixing.append(fit.findings["extra_mixing"])
+        table["mcse"] = np.hstack(mixing)[-1]
     table["kind"] = [CONDITIONAL if is_hazard(part) else "" for part, _ in table.index]
     return table
 
@@ -238,7 +245,10 @@ def _stacked(tables: dict[str, pd.DataFrame], fits: list[Fit], scale: str) -> pd
     first = fullest(fits)
     parts, terms = first.index.levels
     overall = [labels_of(fit)[k] for fit in fits for k in _overall_effects(fit)]
-    labels = treatment_labels(first) if scale == "trial" else labels_of(first)
+    extras = [label for fit in fits for label in fit.extras]
+    parts = pd.Index(dict.fromkeys([*parts, *(part for part, _ in extras)]))
+    terms = [*terms, *(term for _, term in extras)]
+    labels = treatment_labels(first) if scale == "trial" else [*labels_of(first), *extras]
     fixed_alike = dict(set.intersection(*(set(_fixed(fit).items()) for fit in fits)))
     shown = [label for label in dict.fromkeys(overall + labels) if label not in fixed_alike]
     shown.sort(key=lambda label: parts.get_loc(label[0]))

@@ -56,6 +56,8 @@ def _has_prior(spec: Specification) -> bool:
 
 def _obstacle(spec: Specification, method: str) -> str:
     try:
+        if not ESTIMATORS[method].sampled:
+            spec.require_point_fit()
         if ESTIMATORS[method].anchored:
             with limit_cores():
                 evidence_of(spec.design, each_effect=True)

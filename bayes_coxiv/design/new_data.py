@@ -15,12 +15,19 @@ from bayes_coxiv.columns.table import (
     has_column,
     select,
 )
-from bayes_coxiv.columns.values import as_flag, as_numbers, is_text, level_label, most_levels
+from bayes_coxiv.columns.values import (
+    as_flag,
+    as_numbers,
+    is_text,
+    level_codes,
+    level_label,
+    most_levels,
+)
 from bayes_coxiv.design.design import Layout
 from bayes_coxiv.design.outcomes.roles import read_weights
 from bayes_coxiv.formula.encoding import Encoder
 from bayes_coxiv.formula.expressions import Evaluator
-from bayes_coxiv.formula.parts import Formula
+from bayes_coxiv.formula.parts import Formula, label_of
 from bayes_coxiv.formula.seen import check_seen, seen_values
 from bayes_coxiv.formula.syntax import columns_in, columns_of, hazard_columns
 
@@ -76,6 +83,7 @@ class NewData:
         complete_rows(frame, drop=False, advice="Fill them in or leave those rows out.")
         self.frame = frame
         self._parsed = layout.parsed
+        self._sites = layout.sites
 
         labelled = _with_value_labels(frame, reading.get("codes", {}))
         for name in labelled:
@@ -117,6 +125,9 @@ class NewData:
             "treatment": np.zeros(count),
             "weight": np.ones(count),
         }
+        if self._sites:
+            name = label_of(parsed.site or "")
+            columns["site"] = level_codes(self.frame[name], self._sites, name)
         if treated:
             treatment = as_flag(self._evaluate(parsed.treatment))
             if treatment is None:

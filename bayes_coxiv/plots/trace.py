@@ -23,6 +23,7 @@ _LATER_CHAINS = (SKY, "#3B4A6B", "#8FA9C4")
 """The colours of the chains after the first, which has the method's own."""
 _DASHES = ("--", ":", "-.")
 _MOST_TERMS = 5
+_MOST_EXTRAS = 6
 
 
 def plot_trace(
@@ -34,7 +35,8 @@ def plot_trace(
         posterior: The result of `CoxIV.sample`.
         *point_fits: EM or exact fits of the same model.
         terms: Names, or (part, term) pairs of the summary. By default the first 5 hazard terms,
-            and whichever of ρ, σ and τ are free.
+            whichever of ρ, σ and τ are free, any learnt SDs and correlations, and any variables
+            that you added in PyMC.
         ax: One Axes to draw in, or two for each term.
 
     Examples:
@@ -55,11 +57,20 @@ def plot_trace(
     # The posterior is labelled with the others, so that no two labels are the same.
     _, *marked = label_fits([posterior, *point_fits]).items()
     labels = posterior.parameters.labels
-    free = [label for k, label in enumerate(labels) if k not in posterior.fixed]
-    chosen, left_out_note = select(free, terms, _MOST_TERMS)
-    positions = [labels.index(label) for label in chosen]
     chains = posterior.settings.get("chains", 1)
-    draws = posterior.natural[:, positions].reshape(chains, -1, len(chosen))
+    by_label = {
+        label: posterior.natural[:, k].reshape(chains, -1)
+        for k, label in enumerate(labels)
+        if k not in posterior.fixed
+    }
+    by_label |= posterior.extras
+    chosen, left_out_note = select(list(by_label), terms, _MOST_TERMS)
+    if terms is None:
+        chosen += list(posterior.extras)[:_MOST_EXTRAS]
+        if len(posterior.extras) > _MOST_EXTRAS:
+            shown = f"Showing {_MOST_EXTRAS} of {len(posterior.extras)} further variables."
+            left_out_note = f"{left_out_note} {shown}".strip()
+    draws = np.stack([by_label[label] for label in chosen], axis=-1)
     # Parameters go by number, so that no user's name can clash with one of ArviZ's.
     dimensions = ("chain", "draw", "parameter")
     coordinates = {name: np.arange(n) for name, n in zip(dimensions, draws.shape, strict=True)}

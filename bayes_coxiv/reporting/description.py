@@ -34,6 +34,8 @@ def facts(layout: Layout, *, tabled: bool) -> dict[str, str]:
         found["Start-stop rows"] = f"{counts['spells']:,.0f} ({layout.id})"
     if len(layout.strata) > 1:
         found["Strata"] = f"{len(layout.strata):,}"
+    if layout.sites:
+        found["Groups"] = f"{len(layout.sites):,} ({layout.site_name})"
     if layout.cluster is not None:
         found["Clusters"] = f"{counts['clusters']:,.0f} ({layout.cluster})"
     if layout.weights is not None:
@@ -109,5 +111,12 @@ def assumptions(fit: Fit) -> dict[str, str]:
     if layout.interval_censored:
         found["Visits"] = "The times at which people were seen say nothing of their event times."
     unit = "People" if layout.cluster is None else "Clusters"
+    if layout.sites:
+        found["Random effects"] = (
+            f"The effects of {layout.site_name} on the hazard and on the treatment are jointly "
+            "normal, and independent of the instruments and covariates."
+        )
+    if layout.has_added_terms:
+        unit = "Given any random effects and added terms, people"
     found["Independent units"] = f"{unit} are independent of each other."
     return found

@@ -4,6 +4,7 @@ import numpy as np
 
 from bayes_coxiv.analysis.checks.instrument_checks import partial_r_squared
 from bayes_coxiv.analysis.intention_to_treat.contrasts import Contrast, contrasts_of
+from bayes_coxiv.design.added import without_added_terms
 from bayes_coxiv.design.checks.strength import WEAK_F, partial_f
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.formula.parts import label_of
@@ -40,7 +41,8 @@ def _strength(design: Design) -> str:
 
 def _by_arm(results: Results) -> str:
     """The conventional Cox ratios and tests, unless there are too many for a sentence."""
-    table, design = results.by_arm, results.lead.spec.design
+    table = results.by_arm
+    design = without_added_terms(results.lead.spec.design)
     if table is None or len(table) > _MOST_RATIOS:
         return ""
     layout = design.layout

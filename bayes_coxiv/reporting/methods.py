@@ -4,7 +4,7 @@ from bayes_coxiv._estimators import estimator_of
 from bayes_coxiv.analysis.by_arm.arms import without_coding
 from bayes_coxiv.families.copulas import COPULAS
 from bayes_coxiv.inference.priors.joint import JointPrior
-from bayes_coxiv.reporting.results import Results
+from bayes_coxiv.reporting.results import Results, refitting_method
 from bayes_coxiv.reporting.wording import assumption, counted, listed
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.point import Point
@@ -82,7 +82,8 @@ def _sensitivity(results: Results) -> list[str]:
     if done := [text for text, result in others.items() if result is not None]:
         sentences.append(f"The likelihood was also maximised {listed(done)}.")
     if results.priors is not None:
-        ways = {"reweighted": "importance reweighting", "refitted": "a Laplace approximation"}
+        refitted = "NUTS" if refitting_method(results.lead) == "nuts" else "a Laplace approximation"
+        ways = {"reweighted": "importance reweighting", "refitted": refitted}
         used = [ways[way] for way in results.priors.summary()["method"].iloc[1:].unique()]
         sentences.append(f"Posteriors under other priors on ρ were found by {' or '.join(used)}.")
     return sentences
@@ -98,7 +99,10 @@ def _software(fits: list[Fit]) -> str:
 
 def priors(posterior: Draws) -> list[tuple[str, str, str]]:
     """(part, term, prior), in the data's units."""
-    return JointPrior(posterior.spec).described
+    described = JointPrior(posterior.spec).described
+    if posterior.layout.has_offsets:
+        return [*described, ("added", "all", "as you wrote them in PyMC")]
+    return described
 
 
 def _model(fit: Fit) -> list[str]:
@@ -121,6 +125,10 @@ def _model(fit: Fit) -> list[str]:
             layout.effect_breaks
         ),
         f"Each of {len(layout.strata)} strata had its own baseline.": len(layout.strata) > 1,
+        f"Each of {len(layout.sites):,} groups of {layout.site_name} had correlated normal random "
+        "effects on the hazard and on the treatment.": layout.sites,
+        "Further terms were added to the hazard in PyMC.": layout.hazard_offsets,
+        "Further terms were added to the treatment's equation in PyMC.": layout.treatment_offsets,
         "Each cause had its own baseline, coefficients and confounder.": layout.causes,
         f"U and that error were joined by a {copula.title} copula.": not copula.normal,
         "Covariates could change over time, within a person's one U.": layout.has_spells,
@@ -208,6 +216,11 @@ def _anchored(fit: Fit) -> list[str]:
     ]
     if fit.layout.effect_varies:
         sentences.append("Each of the treatment's effects had an equation of its own.")
+    if fit.layout.sites:
+        how = "was made within groups" if fit.layout.within_sites else "took the groups as clusters"
+        sentences.append(f"The test {how}.")
+    if fit.layout.has_added_terms:
+        sentences.append("Random effects and added terms were held at their posterior means.")
     return sentences
 
 

@@ -41,6 +41,9 @@ from bayes_coxiv.results.posterior import Draws
 
 _Result = TypeVar("_Result")
 NEEDS_ROWS = "This needs the per-person rows, and the fit was saved without them."
+_NEEDS_POINT_FITS = (
+    "This needs point fits, which cannot have site effects or terms that were added in PyMC."
+)
 _OTHER_PRIORS = ("Uniform(-1, 1)", "Normal(0, 0.2)", "Normal(-0.3, 0.15)", "Normal(0.3, 0.15)")
 _REFIT_DRAWS = 1500
 _FEWEST_DESCRIBED = 5
@@ -303,6 +306,8 @@ class Results:
     @cached_property
     def profiles(self) -> list[RhoProfile]:
         """For each cause, the effect along fixed values of ρ."""
+        if not self._can_refit("profile"):
+            return []
         layout, profile = self.lead.layout, partial(rho_profile, self.lead, **self._refitting)
         terms = [layout.effect_terms[0] + suffix for suffix in layout.suffixes]
         found = [self.attempt("profile", partial(profile, term=term)) for term in terms]
@@ -351,7 +356,15 @@ class Results:
                 return refit()
 
         spec = self.lead.spec
-        return self.attempt(name, analysis) if spec.has_instrument or not spec.rho_is_free else None
+        if (spec.rho_is_free and not spec.has_instrument) or not self._can_refit(name):
+            return None
+        return self.attempt(name, analysis)
+
+    def _can_refit(self, name: str) -> bool:
+        """Whether point fits can be made. If not, the analysis of this name is marked omitted."""
+        if self.lead.layout.has_added_terms:
+            self.omitted[name] = _NEEDS_POINT_FITS
+        return not self.lead.layout.has_added_terms
 
     @cached_property
     def priors(self) -> RhoSensitivity | None:
@@ -367,6 +380,12 @@ class Results:
         # The short form is the better label, unless it rounds the prior.
         exact = all(math.isfinite(v) and float(f"{v:.3g}") == v for _, v in own.arguments)
         label = own.short() if exact else str(own)
+        if posterior.layout.has_offsets and posterior.spec.design.rows is not None:
+            try:
+                return _other_priors(posterior, [label, *others])
+            except InputError as error:  # one of them needs a new posterior
+                self.omitted["priors"] = str(error)
+                return None
         return self.attempt("priors", lambda: _other_priors(posterior, [label, *others]), posterior)
 
     def attempt(
@@ -394,7 +413,7 @@ class Results:
 def _anchored_like(fit: Fit) -> Point:
     """The anchored fit of the same model, with each of the effects that `fit` has."""
     baseline = fit.options.get("baseline", "piecewise")
-    anchored = fit_anchored(fit.given_spec, baseline, overall=False)
+    anchored = fit_anchored(fit.spec_for_point_fits, baseline, overall=False)
     # An overall posterior's model has lost the formula's other effects already.
     overall = {name: fit.findings[name] for name in ("overall", "left_out") if name in fit.findings}
     return replace(anchored, findings=anchored.findings | overall)
@@ -406,12 +425,19 @@ def _signs(fit: Fit) -> list[int]:
 
 def _other_priors(posterior: Draws, priors: list[str]) -> RhoSensitivity:
     """In full, the refits' warnings would read as if they were of the user's own fit."""
+    method = refitting_method(posterior)
+    draws = _REFIT_DRAWS if method == "laplace" else _REFIT_DRAWS // 3  # for each of four chains
     with collected():
         return rho_sensitivity(
             posterior,
             priors,
-            method="laplace",
-            draws=_REFIT_DRAWS,
+            method=method,
+            draws=draws,
             random_seed=posterior.random_seed,
             progressbar=False,
         )
+
+
+def refitting_method(posterior: Fit) -> str:
+    """How a report samples under other priors. Laplace's method does not suit site effects."""
+    return "nuts" if posterior.layout.sites else "laplace"

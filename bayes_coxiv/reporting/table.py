@@ -175,7 +175,7 @@ def _column(fit: Fit, level: float, scale: str) -> _Cells:
         ratios = trial_summary(fit, level).iterrows()
         for label, (_, row) in zip(treatment_labels(fit), ratios, strict=True):
             cells[_EFFECT, full_name(label)] = ratio_text(row)
-    rows = zip(labels_of(fit), fit.summary(level).iterrows(), strict=True)
+    rows = zip([*labels_of(fit), *fit.extras], fit.summary(level).iterrows(), strict=True)
     for k, ((part, term), (_, row)) in enumerate(rows):
         if is_hazard(part) and scale == "conditional":
             block = _HAZARD if term in layout.covariates.names else _EFFECT
@@ -183,6 +183,9 @@ def _column(fit: Fit, level: float, scale: str) -> _Cells:
         elif k in (*fit.parameters.rhos, *fit.parameters.sigmas):
             free = "{estimate:.2f} ({lower:.2f}, {upper:.2f})".format(**row)
             cells[_CONFOUNDING, term] = f"{fit.fixed[k]:g} (fixed)" if k in fit.fixed else free
+        elif (part, term) in fit.extras:
+            text = "{estimate:.3g} ({lower:.3g}, {upper:.3g})".format(**row)
+            cells[_CONFOUNDING, f"{term} ({part})"] = text
     counts = {"People": "people"} | ({} if layout.has_illness else {"Events": "events"})
     counts |= {f"Events: {label}": f"events: {label}" for label in layout.causes}
     cells |= {(_STUDY, label): f"{layout.counts[name]:,.0f}" for label, name in counts.items()}
@@ -229,6 +232,8 @@ def _remarks(fit: Fit, scale: str, name_equation: bool) -> list[str]:
         said.append(f"Rows have {layout.weight_type} weights.")
     if layout.cluster is not None:
         said.append(f"Intervals allow for clusters of {layout.cluster}.")
+    if layout.has_offsets:
+        said.append("The model has further terms, which were added in PyMC.")
     if layout.has_illness:
         said.append("The transition death is death without illness.")
     said += fit.saying("no_instrument", "overall_effect")

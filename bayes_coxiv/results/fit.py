@@ -77,6 +77,11 @@ class Fit(Noted):
         return self.spec
 
     @property
+    def extras(self) -> dict[tuple[str, str], np.ndarray]:
+        """By (part, term), the draws that the summary lists after θ's, as (chain, draw)."""
+        return {}
+
+    @property
     def spec_for_point_fits(self) -> Specification:
         """`given_spec`, with any site effects and offsets taken as known at their estimates."""
         if not self.layout.has_added_terms:

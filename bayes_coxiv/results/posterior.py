@@ -73,7 +73,6 @@ class Draws(Fit):
 
     @property
     def extras(self) -> dict[tuple[str, str], np.ndarray]:
-        """By (part, term), the draws that the summary lists after θ's, as (chain, draw)."""
         return extra_draws(self.idata["posterior"], self.findings.get("extra_variables", ()))
 
     def with_log_likelihood(self) -> Self:

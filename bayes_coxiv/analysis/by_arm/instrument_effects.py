@@ -14,6 +14,7 @@ from bayes_coxiv.analysis.inputs import read_times
 from bayes_coxiv.columns.options import interval_level
 from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.coxiv import specification_of
+from bayes_coxiv.design.added import without_added_terms
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.adjustment import Adjustment
 from bayes_coxiv.instrument.censoring import Censoring, WorkingCox
@@ -106,7 +107,7 @@ def instrument_effects(model: Any, times: Any = None, *, level: float = 0.95) ->
 @busy("Asking the instrument")
 def instrument_table(model: Any, times: Any = None, level: float = 0.95) -> InstrumentTable:
     """The work of `instrument_effects`, for a caller that chooses which warnings to raise."""
-    design = specification_of(model).design
+    design = without_added_terms(specification_of(model).design)
     level = interval_level(level)
     with limit_cores():
         study = _Study(design, level)

@@ -19,6 +19,7 @@ from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.public import Posterior, unwrapped
 
 GROUPS = ("prior", "log_prior", "log_likelihood", "prior_predictive", "posterior_predictive")
+_OF_THE_PRIOR = ("prior", "log_prior", "prior_predictive")
 _SAMPLE = ("chain", "draw")
 
 
@@ -42,6 +43,7 @@ def to_arviz(
         posterior: The result of `CoxIV.sample`.
         groups: Those to add; by default all. With clusters or sampling weights, leave out
             "log_likelihood". An anchored posterior has none, since LOO does not apply to it.
+            One with terms added in PyMC has none of the prior's three groups.
         draws: About how many replicated studies each predictive group holds. They come from evenly
             spaced draws of each chain. The prior has as many draws as the posterior. ArviZ's
             `loo_pit` needs a replicate for every draw: give draws times chains.
@@ -58,13 +60,18 @@ def to_arviz(
     rng = np.random.default_rng(resolve_seed(random_seed))
     if not isinstance(fit, Draws):
         raise InputError("to_arviz needs a posterior: pass the result of model.sample().")
-    if fit.anchored and groups is GROUPS:
-        groups = [group for group in GROUPS if group != "log_likelihood"]
+    if groups is GROUPS:
+        groups = _usual_groups(fit)
     if isinstance(groups, str):
         groups = [groups]
     draws = whole_number("draws", draws)
     for group in groups:
         choice("Each of groups", group, GROUPS)
+        if group in _OF_THE_PRIOR and fit.layout.has_offsets:
+            raise InputError(
+                f"{group!r} needs the priors of the terms that you added, which only your PyMC "
+                "model has. Use pm.sample_prior_predictive or pm.stats.compute_log_prior there."
+            )
     if "log_likelihood" in groups and "log_likelihood" not in fit.idata.children:
         fit.spec.require_independent("LOO by person", 'Give groups= without "log_likelihood".')
         fit = fit.with_log_likelihood()
@@ -77,7 +84,7 @@ def to_arviz(
         natural["prior"] = prior.parameters.to_natural(prior.to_theta(y))
         idata["prior"] = labelled_draws(prior, y, natural["prior"])
     if "log_prior" in groups:
-        y = prior.from_theta(fit.theta).reshape(shape)
+        y = prior.from_theta(fit.theta, fit.idata["posterior"]).reshape(shape)
         densities = [v.prior.log_density(y[..., v.span]) for v in prior.variables]
         labelled = labelled_draws(prior, np.concatenate(densities, axis=-1), natural["posterior"])
         idata["log_prior"] = labelled[[v.name for v in prior.variables]]
@@ -86,6 +93,16 @@ def to_arviz(
             for name, group in _replicates(fit, kind, values, draws, rng).items():
                 idata[name] = group
     return idata
+
+
+def _usual_groups(fit: Draws) -> list[str]:
+    """All the groups that a posterior of this kind can have."""
+    lacking: list[str] = []
+    if fit.anchored:
+        lacking.append("log_likelihood")
+    if fit.layout.has_offsets:
+        lacking += _OF_THE_PRIOR
+    return [group for group in GROUPS if group not in lacking]
 
 
 def _replicates(

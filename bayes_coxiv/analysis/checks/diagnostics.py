@@ -10,6 +10,7 @@ from bayes_coxiv.analysis.checks import instrument_checks, model_checks
 from bayes_coxiv.analysis.checks.covariate_form import covariate_form
 from bayes_coxiv.analysis.checks.dose_shape import dose_shape, has_one_slope
 from bayes_coxiv.analysis.checks.instrument_checks import Check
+from bayes_coxiv.design.added import without_added_terms
 from bayes_coxiv.inference.anchored.agreement import against_instrument
 from bayes_coxiv.inference.mle.conclusion import rival_rho
 from bayes_coxiv.inference.mle.exact import fit_mle
@@ -45,9 +46,10 @@ def diagnose(fit: AnyFit) -> pd.DataFrame:
         True
     """
     fit = require_fit(fit)
-    spec = fit.given_spec
+    spec = fit.spec_for_point_fits
     layout = fit.layout
     design = fit.spec.design
+    compared = without_added_terms(design)
     estimate = np.atleast_2d(fit.natural)[:, fit.parameters.core].mean(axis=0)
     checks: dict[str, Check | str] = {}
     with limit_cores():
@@ -59,9 +61,9 @@ def diagnose(fit: AnyFit) -> pd.DataFrame:
         fitted = model_checks.refit(spec, design, mle.parameters, mle.theta)
         if spec.has_instrument:
             checks |= _against_instrument(fit)
-            checks["partial_f"] = instrument_checks.strength(design)
+            checks["partial_f"] = instrument_checks.strength(compared)
             checks["reduced_form"] = instrument_checks.reduced_form(
-                design, None if layout.effect_varies else estimate[fit.parameters.effects]
+                compared, None if layout.effect_varies else estimate[fit.parameters.effects]
             )
             checks["overidentification"] = _overidentification(fitted)
         checks |= _form_of_the_hazard(fitted)
@@ -69,7 +71,7 @@ def diagnose(fit: AnyFit) -> pd.DataFrame:
             checks["instrument_information"] = (
                 _ANCHORED if fit.anchored else model_checks.instrument_information(fitted)
             )
-            checks["balance"] = instrument_checks.balance(design) or "there are no covariates"
+            checks["balance"] = instrument_checks.balance(compared) or "there are no covariates"
         else:
             advice = (
                 "There is no instrument, so this is a sensitivity analysis: the answer rests on "
@@ -86,6 +88,11 @@ def diagnose(fit: AnyFit) -> pd.DataFrame:
     notes = [
         f"Not done: {name}, since {why}." for name, why in checks.items() if isinstance(why, str)
     ]
+    if layout.has_added_terms:
+        notes.append(
+            "The checks that refit the model take any site effects and added terms as known, at "
+            "their posterior means."
+        )
     return NotedFrame.of(table, f"Checks of {fit.formula}", notes)
 
 

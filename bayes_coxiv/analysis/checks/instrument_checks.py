@@ -4,7 +4,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from bayes_coxiv._notes import Check
-from bayes_coxiv.design.added import with_covariates
+from bayes_coxiv.columns.quantiles import Z_95
+from bayes_coxiv.design.added import with_covariates, without_added_terms
 from bayes_coxiv.design.checks.strength import WEAK_F, linear_first_stage, partial_f
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.inference.mle.ordinary import ordinary_cox
@@ -30,7 +31,7 @@ def strength(design: Design) -> Check:
 def partial_r_squared(design: Design) -> float:
     """The share of the treatment's variance left by the covariates that the instruments explain."""
     # It is a function of the classical F, and not of the sandwich one.
-    plain = design.with_layout(cluster=None, weight_type=None)
+    plain = without_added_terms(design).with_layout(cluster=None, weight_type=None)
     explained = partial_f(plain)[0] * len(distinct_instruments(plain)[0])
     return explained / (explained + linear_first_stage(plain).freedom)
 
@@ -68,7 +69,7 @@ def reduced_form(design: Design, effects: np.ndarray | None) -> Check:
     if effects is not None and p_value < SIGNIFICANCE:
         expected = np.outer(effects, pull).ravel()
         agreement = expected @ precision @ estimate
-        contradicted = agreement < -1.96 * np.sqrt(expected @ precision @ expected)
+        contradicted = agreement < -Z_95 * np.sqrt(expected @ precision @ expected)
     if contradicted:
         verdict = (
             "The instruments move the hazard the opposite way to the estimate, so distrust the "

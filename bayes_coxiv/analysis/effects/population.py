@@ -27,7 +27,9 @@ def subgroups(design: Design, *, data: Any, by: Any, treated: bool) -> list[Subg
     if data is None:
         people = design.people
         names = ("stratum", "weight", "treatment", "covariates", "modifiers", "instruments")
-        columns = {name: getattr(people, name) for name in names}
+        added = ("site", "hazard_offsets", "treatment_offsets")
+        columns = {name: getattr(people, name) for name in (*names, *added)}
+        columns = {name: values for name, values in columns.items() if values is not None}
         if by is not None and by not in design.groups:
             raise InputError(
                 f"The fit keeps no groups by {by!r}, only by the formula's covariates with few "

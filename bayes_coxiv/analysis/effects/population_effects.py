@@ -10,6 +10,7 @@ from bayes_coxiv._progress import busy
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.effects.averages import Averager, quantities
 from bayes_coxiv.analysis.effects.effect_draws import check_draws, labelled_effects
+from bayes_coxiv.analysis.effects.new_sites import for_new_data
 from bayes_coxiv.analysis.effects.population import subgroups
 from bayes_coxiv.analysis.inputs import read_numbers, read_times
 from bayes_coxiv.columns.options import choice, interval_level
@@ -73,7 +74,7 @@ def effects(
         >>> list(found.loc["survival_difference"].index)
         [0.5, 1.0]
     """
-    fit = require_fit(fit)
+    fit, on_groups = for_new_data(require_fit(fit), data)
     level = interval_level(level)
     design = fit.spec.design
     layout = fit.layout
@@ -96,6 +97,8 @@ def effects(
     who = "the sample" if data is None else "the new data"
     if treated:
         who = f"the treated in {who}"
+    if layout.sites and data is None:
+        who += f", and over its groups of {layout.site_name}"
     tables = {}
     with limit_cores():
         size = sum(len(group.people) for group in groups)
@@ -118,6 +121,7 @@ def effects(
         f"Population effects of {layout.treatment.names[0]}, with {100 * level:g}% intervals",
         [
             f"Averaged over U and the covariates of {who}.",
+            *on_groups,
             *cautions,
             *reading(fit, pair),
             *averager.notes,
@@ -228,6 +232,8 @@ def reading(fit: Fit, doses: tuple[float, float]) -> list[str]:
     if layout.causes:
         meaning = "alive" if layout.has_illness else "free of any event"
         notes.append(f"Survival and RMST mean {meaning}.")
+    if layout.has_offsets:
+        notes.append("The curves include the terms that were added in PyMC.")
     if layout.has_spells:
         notes.append("Covariates are held at each person's first values.")
     notes += fit.saying("delayed_entry", "no_instrument")

@@ -11,6 +11,7 @@ from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv._progress import busy
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.effects.averages import Averager, quantities
+from bayes_coxiv.analysis.effects.new_sites import for_new_data
 from bayes_coxiv.analysis.effects.population import as_people
 from bayes_coxiv.analysis.effects.population_effects import (
     doses_of,
@@ -51,7 +52,8 @@ def predict(
         fit: Any fit.
         data: A table with one row for each person, and the formula's covariates and strata. It
             needs no outcome, treatment or instrument. After a fit with `id=`, start-stop rows are
-            joined by that column, and a person's first row stands for them.
+            joined by that column, and a person's first row stands for them. With `(1 | site)` it
+            needs that column too, in which a label that the fit never saw means a new group.
         times: As for `effects`.
         level: The intervals' probability.
         doses: As for `effects`.
@@ -69,7 +71,7 @@ def predict(
         >>> curves.loc["Ann", "survival_treated"].shape
         (2, 4)
     """
-    fit = require_fit(fit)
+    fit, on_groups = for_new_data(require_fit(fit), data)
     level = interval_level(level)
     layout = fit.layout
     at = times_of(fit, times)
@@ -115,7 +117,7 @@ def predict(
     return NotedFrame.of(
         pd.DataFrame(found[row_of].reshape(-1, 4), _index(data, first, names, at), list(table)),
         f"Predictions under {layout.treatment.names[0]}, with {100 * level:g}% intervals",
-        [*notes, *reading(fit, pair), *averager.notes],
+        [*notes, *on_groups, *reading(fit, pair), *averager.notes],
         level=level,
         time_name=layout.time_name,
     )

@@ -13,6 +13,7 @@ from bayes_coxiv.analysis.intention_to_treat.contrasts import Contrast, contrast
 from bayes_coxiv.analysis.intention_to_treat.risk_sets import EfronRiskSets
 from bayes_coxiv.columns.options import interval_level
 from bayes_coxiv.coxiv import CoxIV, specification_of
+from bayes_coxiv.design.added import without_added_terms
 from bayes_coxiv.design.design import Layout
 from bayes_coxiv.design.people import AtRisk, People, at_risk
 from bayes_coxiv.results.display import NotedFrame, p_text
@@ -53,7 +54,7 @@ def intention_to_treat(model: CoxIV | AnyFit, *, level: float = 0.95) -> pd.Data
         >>> bool(civ.intention_to_treat(model).loc["offer", "hazard_ratio"] > 1)
         True
     """
-    design = specification_of(model).design
+    design = without_added_terms(specification_of(model).design)
     level = interval_level(level)
     layout = design.layout
     if layout.interval_censored:

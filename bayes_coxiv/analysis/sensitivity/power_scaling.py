@@ -72,8 +72,9 @@ def power_weights(log_density: np.ndarray, power: float) -> np.ndarray:
 def power_scaling(posterior: Any) -> PowerScaling:
     """How far the posterior moves when the priors, or the likelihood, are raised to a power.
 
-    The baseline's smoothing prior is part of the model's structure, and is not scaled. An anchored
-    posterior stays anchored: its likelihood is the one that the instrument has tilted.
+    The baseline's smoothing prior is part of the model's structure, and is not scaled. Nor are
+    site effects, though the priors on their SDs and correlation are. An anchored posterior stays
+    anchored: its likelihood is the one that the instrument has tilted.
 
     Examples:
         >>> import bayes_coxiv as civ
@@ -100,7 +101,7 @@ def power_scaling(posterior: Any) -> PowerScaling:
         total = Likelihood(posterior.spec.design).values(theta)
     if posterior.anchored:
         total += Tilt(**posterior.findings["tilt"]).value(theta)
-    y = prior.from_theta(theta)
+    y = prior.from_theta(theta, posterior.idata["posterior"])
     labels = parameters.labels
     shape = (posterior.settings.get("chains", 1), -1)
 
@@ -109,9 +110,16 @@ def power_scaling(posterior: Any) -> PowerScaling:
             {name: (("chain", "draw"), v.reshape(shape)) for name, v in values.items()}
         )
 
-    scaled = [v for v in prior.variables if not v.name.startswith("baseline_step")]
+    scaled = [
+        v for v in prior.variables if v.hierarchy is None and not v.name.startswith("baseline_step")
+    ]
     log_prior = {v.name: v.prior.log_density(y[:, v.span]).sum(axis=1) for v in scaled}
-    free = [k for k in range(len(labels)) if k not in posterior.fixed]
+    free = {
+        label: posterior.natural[:, k].reshape(shape)
+        for k, label in enumerate(labels)
+        if k not in posterior.fixed
+    }
+    free |= posterior.extras
     groups = {"log_prior": dataset(log_prior), "log_likelihood": dataset({"outcome": total})}
 
     def sensitivity(group: str, names: list[str]) -> list[float]:
@@ -120,14 +128,10 @@ def power_scaling(posterior: Any) -> PowerScaling:
             return [0.0] * len(free)
         weights = [power_weights(log_density, power) for power in _NEAR_POWERS]
         slope = array_statistics().power_scale_sense
-        return [
-            float(slope(posterior.natural[:, k].reshape(shape), *weights, *_NEAR_POWERS))
-            for k in free
-        ]
+        return [float(slope(draws, *weights, *_NEAR_POWERS)) for draws in free.values()]
 
-    table = pd.DataFrame(
-        {"prior": sensitivity("prior", list(log_prior))}, posterior.summary().index[free]
-    )
+    index = posterior.summary().index.delete(list(posterior.fixed))
+    table = pd.DataFrame({"prior": sensitivity("prior", list(log_prior))}, index)
     if prior.rhos:
         table["rho_prior"] = sensitivity("prior", [v.name for v in prior.rhos.values()])
     table["likelihood"] = sensitivity("likelihood", ["outcome"])
@@ -141,6 +145,8 @@ def power_scaling(posterior: Any) -> PowerScaling:
     ]
     if posterior.anchored:
         notes.append("The posterior is anchored, and so is the likelihood that is scaled here.")
+    if posterior.layout.has_offsets:
+        notes.append("The priors of the terms that you added in PyMC are not scaled.")
     flat = [v.name for v in scaled if np.ptp(log_prior[v.name]) < 1e-9]
     if flat:
         notes.append(
@@ -152,5 +158,5 @@ def power_scaling(posterior: Any) -> PowerScaling:
         xarray.DataTree.from_dict({"posterior": draws, **groups}),
         tuple(notes),
         table,
-        {labels[k]: posterior.natural[:, k].reshape(shape) for k in free},
+        free,
     )

@@ -139,6 +139,10 @@ def _notes(fit: Fit) -> list[str]:
         notes.append("The treatment is taken to act from the start of the time scale.")
     elif layout.delayed_entry:
         notes.append("The treatment is taken to start at each person's entry.")
+    if layout.sites and layout.within_sites:
+        notes.append(f"The trial's Cox model adjusts for the effects of {layout.site_name}.")
+    if layout.hazard_offsets:
+        notes.append("The trial's Cox model adjusts for the terms that were added to the hazard.")
     if layout.has_spells:
         notes.append("Covariates follow each person's own path, and then keep their last values.")
     notes += fit.saying("overall_effect", "no_instrument")

@@ -52,11 +52,12 @@ class ImaginedTrial:
         entry = people.entry[:, None]
         self._after_entry = self._locate(np.maximum(edges, entry))
         self._before_entry = self._locate(np.minimum(edges, entry))
-        self._cox = self._cox_model()
+        added = self._added_columns(centre)
+        self._cox = self._cox_model(added)
         self.level = _event_shares(design, parameters)
         """(causes, θ): takes θ to the mean log baseline hazard at each cause's events."""
-        self._start = np.zeros(parameters.beta.stop)
-        self._start = np.nan_to_num(self.coefficients(self.expected(centre)))
+        self._start = np.zeros((len(parameters.causes), len(layout.hazard_terms) + len(added)))
+        self._start = np.nan_to_num(self._solve(self.expected(centre)))
 
     def log_hazard_ratios(self, theta: np.ndarray) -> np.ndarray:
         """The log hazard ratios of the treatment's terms in the data's units, for each row of θ."""
@@ -97,12 +98,30 @@ class ImaginedTrial:
 
     def coefficients(self, expected: Expected) -> np.ndarray:
         """All of Cox's coefficients, in the order and on the scale of β within θ."""
-        return np.concatenate(
-            [
-                self._cox.solve(events, exposure, self._start[cause.beta])
-                for cause, events, exposure in zip(self.parameters.causes, *expected, strict=True)
-            ]
-        )
+        return self._solve(expected)[:, : len(self.parameters.layout.hazard_terms)].ravel()
+
+    def _solve(self, expected: Expected) -> np.ndarray:
+        """(causes, columns): Cox's coefficients, with those of `_added_columns` last."""
+        by_cause = zip(*expected, self._start, strict=True)
+        return np.array([self._cox.solve(*arguments) for arguments in by_cause])
+
+    def _added_columns(self, centre: np.ndarray) -> np.ndarray:
+        """(causes, spells): the added terms' part of each log hazard, which the trial adjusts for.
+
+        As in `without_added_terms`, it does not adjust for sites that the instrument sets against
+        one another. With nothing to adjust for there are no columns.
+        """
+        parameters = self.parameters
+        layout = parameters.layout
+        by_site = bool(layout.sites) and layout.within_sites
+        if not (by_site or layout.hazard_offsets):
+            return np.empty((0, len(self._spells)))
+        added = np.zeros(len(centre))
+        for cause in parameters.causes:
+            added[cause.offsets] = centre[cause.offsets]
+            if by_site:
+                added[cause.sites] = centre[cause.sites]
+        return np.array([parameters.risk(added, self._spells, c)[0] for c in parameters.causes])
 
     def _relative_hazard(self, theta: np.ndarray, cause: Cause) -> np.ndarray:
         """(people, doses, steps): exp(x'β)."""
@@ -130,7 +149,7 @@ class ImaginedTrial:
         before = np.append(0, np.cumsum(mass))
         return np.maximum(np.diff(before[interval] + passed * mass[interval]), 0)
 
-    def _cox_model(self) -> ExpectedCox:
+    def _cox_model(self, added: np.ndarray) -> ExpectedCox:
         """Cox's model of the formula's terms, with a row for each spell, period and dose."""
         layout = self.parameters.layout
         doses = self._arms.doses
@@ -146,6 +165,7 @@ class ImaginedTrial:
         columns = np.empty((len(dose), len(with_dose)))
         columns[:, with_dose] = dose_columns(layout, modifiers, dose, period).T
         columns[:, ~with_dose] = covariates.T
+        columns = np.hstack([columns, added[:, spell].T])
         row = pair_of.reshape(-1, 1, steps) * len(doses) + np.arange(len(doses))[:, None]
         risk_set = self._people.stratum[:, None, None] * steps + np.arange(steps)
         centred = columns - columns.mean(axis=0)

@@ -29,6 +29,7 @@ class CoxFit(NamedTuple):
 
 def ordinary_cox(design: Design, *, with_treatment: bool = True) -> CoxFit:
     """The partial-likelihood fit; piecewise-exponential where Breslow's baseline cannot be had."""
+    formula_terms = design.layout.hazard_terms
     design = without_added_terms(design)
     design = design.with_layout(treatment_model=UNMODELLED.name, copula=next(iter(COPULAS)))
     if not with_treatment:
@@ -47,9 +48,17 @@ def ordinary_cox(design: Design, *, with_treatment: bool = True) -> CoxFit:
         best = maximise(problem, starting_point(likelihood, spec))
         covariance = Uncertainty(likelihood, problem, best.theta, best.elimination).core()
     to_units = parameters.units.matrix[parameters.beta]
-    return CoxFit(
+    fit = CoxFit(
         to_units @ best.theta[parameters.core], to_units @ covariance @ to_units.T, best.converged
     )
+    added = set(design.layout.covariates.names) - set(formula_terms)
+    return _without(fit, design.layout, added)
+
+
+def _without(fit: CoxFit, layout: Layout, terms: set[str]) -> CoxFit:
+    """The fit of this layout, with some terms left out of every cause's estimates."""
+    kept = np.tile([term not in terms for term in layout.hazard_terms], len(layout.suffixes))
+    return CoxFit(fit.estimate[kept], fit.covariance[np.ix_(kept, kept)], fit.converged)
 
 
 def control_function(design: Design) -> CoxFit | None:
@@ -59,6 +68,7 @@ def control_function(design: Design) -> CoxFit | None:
     changes the residual by −x_w'd, which the second stage answers as it would an offset.
     None where there is no instrument, or it predicts the treatment exactly.
     """
+    formula_terms = design.layout.hazard_terms
     design = without_added_terms(design)
     people = design.people
     layout = design.layout
@@ -82,8 +92,8 @@ def control_function(design: Design) -> CoxFit | None:
         by_cause.append(per_unit * fit.estimate[k])
     response = np.concatenate(by_cause)
     covariance = fit.covariance + response @ stage.covariance @ response.T
-    kept = ~np.isin(np.arange(len(fit.estimate)), residuals)
-    return CoxFit(fit.estimate[kept], covariance[np.ix_(kept, kept)], fit.converged)
+    added = set(extended.layout.covariates.names) - set(formula_terms)
+    return _without(fit._replace(covariance=covariance), extended.layout, added)
 
 
 def _offset_response(layout: Layout, people: People, offsets: np.ndarray) -> np.ndarray:

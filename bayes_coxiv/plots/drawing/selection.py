@@ -70,7 +70,9 @@ def describe(label: Label) -> str:
         return _GREEK[name] + colon + cause
     if is_hazard(part):
         return f"Log hazard ratio of {full_name(label)}"
-    return f"Treatment equation: {term}"
+    if part == "treatment":
+        return f"Treatment equation: {term}"
+    return f"{term} ({part})"
 
 
 def expect(result: Any, kind: type, function: str) -> None:
