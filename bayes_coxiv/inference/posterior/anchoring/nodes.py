@@ -21,7 +21,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.inference.anchored.implied import implied_slopes
+from bayes_coxiv.inference.anchored.implied import implied_ratios, implied_slopes
 from bayes_coxiv.inference.anchored.path import no_path
 from bayes_coxiv.inference.mle.newton import Optimum, maximise, move_to, tangent
 from bayes_coxiv.inference.posterior.mode import first_guess, posterior_problem
@@ -171,9 +171,28 @@ class ExactTilt:
         return mode.value - np.linalg.slogdet(information)[1] / 2
 
     def _volume(self, mode: Optimum) -> float:
-        """`Node.volume`. Where it moves ρ and σ much, they go to where `_height` is greatest."""
+        """`Node.volume`. Where it moves ρ and σ much, the tilt is taken where they really lie.
+
+        Their prior is to have its say there. So is the instrument, since what an effect implies
+        for its test depends on σ.
+        """
         if not self._crowded:
             return self._height(mode) - mode.value
+        scalars = self._prior.confounding
+
+        def kept_part(at: Optimum) -> float:
+            ratios = implied_ratios(self._evidence, self._parameters, self.theta_of(at))
+            return self._unbounded.terms(at.theta).log_prior[scalars].sum() + self._log_test(ratios)
+
+        best = self._marginal_mode(mode)
+        return self._height(best) - mode.value - (kept_part(best) - kept_part(mode))
+
+    def _log_test(self, ratios: np.ndarray) -> float:
+        """−AR² / 2, for these κ."""
+        return -float(np.sum(self._evidence.equations.standardised(ratios) ** 2)) / 2
+
+    def _marginal_mode(self, mode: Optimum) -> Optimum:
+        """The fit at the same effects, with ρ and σ moved to where `_height` is greatest."""
         scalars = self._prior.confounding
         best = mode
         covariance = mode.step.covariance[np.ix_(scalars, scalars)]
@@ -191,11 +210,7 @@ class ExactTilt:
             best = better
             if gain < 0.3:
                 break
-        # The prior on ρ and σ is to have its say where they really lie.
-        before, after = (
-            self._unbounded.terms(each.theta).log_prior[scalars].sum() for each in (mode, best)
-        )
-        return self._height(best) - mode.value - (after - before)
+        return best
 
     def _shifted(self, mode: Optimum, step: np.ndarray) -> Optimum:
         """The mode at the same effects, with ρ and σ held one step away."""
@@ -217,9 +232,7 @@ class ExactTilt:
         )
         ratios, slopes = map(self._evidence.over_all_stages, by_stage)
 
-        def log_test(ratios: np.ndarray) -> float:
-            return -float(np.sum(equations.standardised(ratios) ** 2)) / 2
-
+        log_test = self._log_test
         changes = 1e-4 * np.moveaxis(slopes, -1, 0)
         test_slope = np.array([log_test(ratios + c) - log_test(ratios - c) for c in changes]) / 2e-4
         margin = log_test(ratios) + terms.log_prior[kept].sum()
