@@ -14,7 +14,8 @@ from bayes_coxiv.instrument.balance import plain_instruments
 from bayes_coxiv.instrument.index import Index
 from bayes_coxiv.instrument.moments import covariance_of_totals
 
-_SIGNIFICANCE = 0.005
+_SIGNIFICANCE = 0.02
+"""Sound studies must seldom be warned, yet a false effect from a few bad variants seldom pass."""
 _COMPLIERS_DIFFER = 0.15
 """Valid instruments move different people, whose κ may differ by about this share of itself."""
 
