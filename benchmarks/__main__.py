@@ -16,6 +16,7 @@ NAMES = (
     "checks",
     "designs",
     "general",
+    "site_effects",
     "large",
     "reading",
 )

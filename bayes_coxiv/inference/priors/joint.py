@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_coxiv._errors import InputError
 from bayes_coxiv.design.design import Layout
 from bayes_coxiv.inference.priors.keys import CHANGE_SD, keys_for, site_part, whole_terms
 from bayes_coxiv.inference.priors.reading import Prior, make_prior, read_prior
@@ -265,11 +264,6 @@ class JointPrior:
         """Add an SD or a correlation with the prior in `text`, and return its name."""
         part, term = label
         prior = read_prior(text, term.partition(":")[0])
-        if not prior.proper:
-            raise InputError(
-                f"The prior on {label} must be a proper one, such as HalfNormal(1). With a flat "
-                "one there may be no posterior."
-            )
         self._add(name, prior, [np.zeros(1)], summarised_as=label)
         self.described.append((part, term, f"{prior.short()} for {of}"))
         return name

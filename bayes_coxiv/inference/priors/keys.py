@@ -69,7 +69,13 @@ def read_priors(given: Any, layout: Layout) -> dict[Key, str]:
             raise InputError(f"Give the prior on {name} as {name}=..., not in priors.")
         if name is None:
             raise _unknown(key, [own for own, name in known.items() if name not in _OWN_OPTIONS])
-        priors[label] = str(read_prior(prior, name or repr(key)))
+        read = read_prior(prior, name or repr(key))
+        if name.endswith("_sd") and not read.proper:
+            raise InputError(
+                f"The prior for {key!r} must be a proper one, such as HalfNormal(1). With a flat "
+                "one there may be no posterior."
+            )
+        priors[label] = str(read)
     if CHANGE_SD in priors and ("baseline", "change") in priors:
         raise InputError(
             'Give one of ("baseline", "change") and ("baseline", "change_sd"). The first is each '

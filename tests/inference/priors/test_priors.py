@@ -207,3 +207,29 @@ def test_arguments_possible_only_in_pymcs_order_are_read_so_with_a_warning():
     with pytest.warns(civ.FitWarning, match="lower=-1, upper=1, c=0.3"):
         prior = read_prior("pz.Triangular(-1, 1, 0.3)", "rho")
     assert prior == read_prior("Triangular(-1, 1, 0.3)", "rho")
+
+
+def test_one_prior_serves_a_whole_factor_or_spline(data):
+    data = data.assign(ward=np.array(["a:1", "b", "c"])[data.index % 3], age=data.index % 50)
+    priors = {
+        "hazard": "Normal(0, 9)",
+        ("hazard", "C(ward)"): "Normal(0, 0.3)",
+        ("hazard", "C(ward)[T.c]"): "Normal(1, 0.1)",
+        ("treatment", "bs(age, df=4)"): "Laplace(0, 0.2)",
+        ("hazard", "C(ward):x"): "Normal(0, 0.7)",
+    }
+    formula = "Surv(time, event) ~ C(ward) * x + bs(age, df=4) + [w ~ z]"
+    described = JointPrior(civ.CoxIV(formula, data, priors=priors)._spec).described
+    found = {(part, term): text for part, term, text in described}
+    assert found["hazard", "C(ward)[T.b]"] == "Normal(mu=0, sigma=0.3)"
+    assert found["hazard", "C(ward)[T.c]"] == "Normal(mu=1, sigma=0.1)"
+    assert found["hazard", "C(ward)[T.b]:x"] == "Normal(mu=0, sigma=0.7)"
+    assert found["hazard", "bs(age, df=4)[2]"] == "Normal(mu=0, sigma=9)"
+    splines = [found["treatment", f"bs(age, df=4)[{k}]"] for k in range(1, 5)]
+    assert splines == ["Laplace(mu=0, b=0.2)"] * 4
+
+
+def test_the_baselines_changes_take_one_kind_of_prior(data):
+    both = {("baseline", "change"): "Normal(0, 1)", ("baseline", "change_sd"): "HalfNormal(1)"}
+    with pytest.raises(civ.InputError, match="Give one of"):
+        civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", data, priors=both)
