@@ -1,6 +1,6 @@
 """`CoxIV`, the model that a user makes, with a method for each way to fit it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_coxiv._errors import InputError, announce, warn
 from bayes_coxiv._pickles import reduced
 from bayes_coxiv._progress import busy
-from bayes_coxiv._threads import limit_cores
+from bayes_coxiv.columns.options import choice
 from bayes_coxiv.design.build import build_design
 from bayes_coxiv.families.copulas import COPULAS
 from bayes_coxiv.inference.anchored import fit as anchored
@@ -20,6 +20,7 @@ from bayes_coxiv.inference.priors.ignored_prior import with_sigma_checked
 from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.inference.priors.keys import read_priors
 from bayes_coxiv.inference.priors.reading import read_by_cause
+from bayes_coxiv.inference.pymc.table import snapshot
 from bayes_coxiv.model.specification import FREE_SIGMA, Specification
 from bayes_coxiv.results.display import Page, Printable
 from bayes_coxiv.results.fit import Fit, describe_data
@@ -43,6 +44,7 @@ class CoxIV(Printable):
             `Surv(entry, time, event)`, `Surv(weeks, event, rounded='down', width=1)`,
             `Interval(lower, upper)`, `Competing(time, status, censored=0)` or
             `IllnessDeath(illness_time, illness, death_time, death)`; `strata(site)` is a term.
+            `(1 | site)` gives each group correlated effects on the hazard and on uptake.
         data: A pandas or Polars DataFrame, or an Arrow table. It is never changed.
         rho: The correlation of the confounder U with the treatment's error V. A number fixes it.
             A prior, as text such as `"Normal(0.3, 0.1)"` or as a PreliZ distribution, frees it: a
@@ -83,6 +85,9 @@ class CoxIV(Printable):
         ['nuts', 'em', 'mle']
     """
 
+    _table: Any = None
+    """The user's data, for the offsets of `to_pymc`. A pickle leaves it out."""
+
     @busy("Checking the data")
     def __init__(
         self,
@@ -122,6 +127,7 @@ class CoxIV(Printable):
         rho = read_by_cause(rho, "rho", design.layout.causes)
         sigma = read_by_cause(sigma, "sigma", design.layout.causes)
         self._spec = Specification(design, rho, sigma, read_priors(priors, design.layout))
+        self._table = snapshot(data)
         warn(design.layout.saying("left_out"))
 
     @property
@@ -153,7 +159,7 @@ class CoxIV(Printable):
         Args:
             draws: Draws per chain, or in all for "laplace".
             tune: Warm-up steps per chain: 250 for NUTS, since chains start near the mode; 30 for
-                Metropolis; and 1,000 if `latent`.
+                Metropolis; and 1,000 if `latent` or for "pymc".
             chains: 4 by default.
             cores: Threads to use; by default all that are available.
             random_seed: Makes the draws repeatable, whatever `cores` is.
@@ -161,7 +167,8 @@ class CoxIV(Printable):
             latent: Sample each person's U too, as `u` = U / σ. The posterior is the same, slower.
             method: "auto" takes Metropolis, which is quicker, where the posterior is nearly normal,
                 and "nuts" elsewhere. "laplace" is a heavy-tailed approximation at the mode,
-                corrected by Pareto-smoothed importance resampling.
+                corrected by Pareto-smoothed importance resampling. "pymc" runs nutpie's NUTS on
+                `to_pymc()`, which is slower and gives the same posterior.
             target_accept: NUTS's target: 0.8, or 0.95 where the posterior is far from normal.
                 Giving it asks for NUTS.
             log_likelihood: Add the pointwise log-likelihood (draws × people) to `idata`, for LOO.
@@ -170,23 +177,27 @@ class CoxIV(Printable):
             overall: With `anchored`, give one effect for each cause, and not one for each of the
                 formula's interactions, periods and levels.
         """
-        from bayes_coxiv.inference.posterior import sampling
+        options: dict[str, Any] = {
+            "draws": draws,
+            "tune": tune,
+            "chains": chains,
+            "cores": cores,
+            "random_seed": random_seed,
+            "progressbar": progressbar,
+            "latent": latent,
+            "target_accept": target_accept,
+            "log_likelihood": log_likelihood,
+            "anchored": anchored,
+            "overall": overall,
+        }
+        if choice("method", method, ("auto", "nuts", "laplace", "pymc")) == "pymc":
+            from bayes_coxiv.inference.posterior import through_pymc
 
-        fit = sampling.sample(
-            self._spec,
-            draws=draws,
-            tune=tune,
-            chains=chains,
-            cores=cores,
-            random_seed=random_seed,
-            progressbar=progressbar,
-            latent=latent,
-            method=method,
-            target_accept=target_accept,
-            log_likelihood=log_likelihood,
-            anchored=anchored,
-            overall=overall,
-        )
+            fit = through_pymc.sample(self._spec, **options)
+        else:
+            from bayes_coxiv.inference.posterior import sampling
+
+            fit = sampling.sample(self._spec, method=method, **options)
         return Posterior(_announced(checked(fit)))
 
     @busy("Running the stochastic EM")
@@ -271,31 +282,83 @@ class CoxIV(Printable):
         )
 
     @busy("Building the PyMC model")
-    def to_pymc(self, latent: bool = False, *, anchored: bool = False) -> Any:
+    def to_pymc(
+        self,
+        latent: bool = False,
+        *,
+        anchored: bool = False,
+        hazard_offset: Callable[[Any], Any] | None = None,
+        treatment_offset: Callable[[Any], Any] | None = None,
+    ) -> Any:
         """The model as a plain `pm.Model`, to extend or to sample as you like.
 
         It has `beta`, `alpha`, `log_baseline` and the free ones of `rho`, `sigma` and `tau`, in
         the data's units, and one observed variable, `outcome`, with a term for each `person`.
+        `pm.do` on one of those parameters leaves the others as they were.
 
         Args:
             latent: Whether each person's confounder is a variable `u` = U / σ, or integrated out.
             anchored: Add the potential `anchor`, which makes it the anchored posterior. That is a
-                spline made for this model and these priors, so it does not suit an extended model.
-        """
-        from bayes_coxiv.inference.posterior.anchoring.prepare import anchor
-        from bayes_coxiv.inference.pymc.model import build_model
+                spline made for this model and these priors, so it cannot have offsets.
+            hazard_offset: A function that adds a term to the log hazard. It runs inside the model,
+                so it may make variables. It takes your table, cut to the rows in use, and gives a
+                value for each row, or with several causes one for each row and cause. It must not
+                use the treatment, since effects hold it fixed while they change that.
+            treatment_offset: The same for the treatment's equation, in that equation's units. With
+                start-stop rows, each person's first row counts.
 
-        self._spec.require_independent("to_pymc()", "Use sample(), fit_mle() or fit_em().")
-        if anchored:
-            with limit_cores():
-                prepared, _ = anchor(self._spec, overall=False)
-            return build_model(prepared.prior, latent=latent)
-        self._spec.require_identified(posterior=True)
-        return build_model(JointPrior(self._spec), latent=latent)
+        Examples:
+            >>> import bayes_coxiv as civ, pymc as pm
+            >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", civ.simulate(1, 500, 1))
+            >>> def bend(data):
+            ...     return pm.Normal("bend", 0, 0.2) * (data["x"].to_numpy() ** 2 - 1)
+            >>> "bend" in model.to_pymc(hazard_offset=bend).named_vars
+            True
+        """
+        from bayes_coxiv.inference.posterior.through_pymc import pymc_model
+        from bayes_coxiv.inference.pymc.offsets import Extension
+        from bayes_coxiv.inference.pymc.table import table_rows
+
+        extension = None
+        if hazard_offset is not None or treatment_offset is not None:
+            rows = table_rows(self._spec.design, self._table)
+            extension = Extension(rows, hazard_offset, treatment_offset)
+        return pymc_model(self._spec, latent=latent, anchored=anchored, extension=extension)
+
+    @busy("Reading the draws")
+    def from_pymc(self, idata: Any, extended: Any = None) -> Posterior:
+        """The posterior that PyMC sampled, with its effects, checks, plots and report.
+
+        They allow for any offsets. The chains are checked as those of `sample` are, over your own
+        variables too. Those stay in the result's `idata`, and its summary lists them.
+
+        Args:
+            idata: What `pm.sample` or `nutpie.sample` returned, from NUTS.
+            extended: The model that was sampled. It may be left out if that was this model's
+                `to_pymc()` with nothing added, and not anchored.
+
+        Raises:
+            InputError: If the draws are not from that model, or it is not from this one.
+
+        Examples:
+            >>> import bayes_coxiv as civ, pymc as pm
+            >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", civ.simulate(1, 500, 1))
+            >>> def bend(data):
+            ...     return pm.Normal("bend", 0, 0.2) * (data["x"].to_numpy() ** 2 - 1)
+            >>> with model.to_pymc(hazard_offset=bend) as extended:  # doctest: +SKIP
+            ...     posterior = model.from_pymc(pm.sample(), extended)
+        """
+        from bayes_coxiv.inference.posterior.through_pymc import posterior_of
+
+        return Posterior(_announced(checked(posterior_of(self._spec, idata, extended))))
 
     def __reduce__(self) -> tuple[Any, ...]:
         record = specification_to_record(self._spec)
-        return reduced(self, FORMAT_VERSION, record, None, recorded="_spec")
+        restore, arguments, attributes = reduced(
+            self, FORMAT_VERSION, record, None, recorded="_spec"
+        )
+        attributes.pop("_table", None)
+        return restore, arguments, attributes
 
     def _restore(self, version: int, record: dict[str, Any], idata: None) -> None:
         """Fill an empty model from what `__reduce__` gave."""

@@ -5,6 +5,8 @@ widens by as much as the variants disagree. That assumes they average to 0, and 
 the variants' strength. Run it with `python models/pleiotropy.py`.
 """
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -26,30 +28,18 @@ def simulate(n: int, variants: int, random_seed: int) -> pd.DataFrame:
     return data.join(pd.DataFrame(alleles).add_prefix("g"))
 
 
+def direct_effects(data: pd.DataFrame) -> Any:
+    """What each person's variants add to their log hazard, apart from the exposure."""
+    variants = data.filter(regex=r"^g\d+$")
+    direct = pm.HalfNormal("direct_sd", 0.2) * pm.Normal("direct_scaled", shape=variants.shape[1])
+    return (variants - variants.mean()).to_numpy() @ direct
+
+
 def build(data: pd.DataFrame) -> pm.Model:
     """Each variant enters both equations; only shrinkage tells its two roles apart."""
-    variants = data.filter(regex=r"^g\d+$")
-    alleles = (variants - variants.mean()).to_numpy()
-    cuts = np.quantile(data["time"][data["event"] == 1], [1 / 3, 2 / 3])
-    with pm.Model(coords={"variant": list(variants)}) as model:
-        strength = pm.Normal("strength", 0, 1, dims="variant")
-        offset = pm.Normal("direct_offset", dims="variant")
-        direct = pm.Deterministic(
-            "direct", pm.HalfNormal("direct_sd", 0.2) * offset, dims="variant"
-        )
-        civ.IVSurvival(
-            "outcome",
-            effect=pm.Normal("effect", 0, 1),
-            hazard_predictor=alleles @ direct,
-            treatment_predictor=pm.Normal("intercept", 0, 2.5) + alleles @ strength,
-            log_baseline=pm.Normal("log_baseline", 0, 2.5, shape=len(cuts) + 1),
-            cuts=cuts,
-            rho=pm.Deterministic("rho", 2 * pm.Beta("rho_unit", 2, 2) - 1),
-            tau=pm.HalfNormal("tau", 2.5),
-            treatment_model="continuous",
-            observed=data[["time", "event", "w"]],
-        )
-    return model
+    variants = " + ".join(data.filter(regex=r"^g\d+$"))
+    model = civ.CoxIV(f"Surv(time, event) ~ [w ~ {variants}]", data, intervals=3)
+    return model.to_pymc(hazard_offset=direct_effects)
 
 
 if __name__ == "__main__":
@@ -57,5 +47,5 @@ if __name__ == "__main__":
 
     with build(simulate(n=2000, variants=20, random_seed=1)):
         idata = pm.sample(500, tune=500, nuts_sampler="nutpie", random_seed=1)
-    print(az.summary(idata, var_names=list(TRUTH)))
+    print(az.summary(idata, var_names=["beta", "rho", "direct_sd"]))
     print("Truth:", TRUTH)

@@ -135,7 +135,7 @@ def build_design(
     regressors = _encode(parsed, table, treatment_model)
     groups, group_codes = _subgroup_columns(parsed, table.rows.frame)
     people = _people(table, regressors, group_codes, options)
-    _check_combination(regressors.treatment, people, table.times, parsed, copula)
+    check_combination(regressors.treatment, people, table.times, parsed, copula)
 
     dropped = len(data) - len(rows.frame)
     layout, grid_warnings = _layout(formula, parsed, table, regressors, people, options, dropped)
@@ -388,7 +388,7 @@ def _input_doubts(
     return doubts, strays
 
 
-def _check_combination(
+def check_combination(
     treatment: Treatment, people: People, times: Times, parsed: Formula, copula: str
 ) -> None:
     """Refuse the features that the model has singly but not together."""

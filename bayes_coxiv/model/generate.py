@@ -1,5 +1,6 @@
 """Draw new treatments, times and censoring from the model, for the same covariates."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,33 +16,60 @@ _MOST_ROUNDS = 300
 
 
 def draw_failures(
-    parameters: Parameters, people: People, natural: np.ndarray, rng: np.random.Generator
+    parameters: Parameters,
+    people: People,
+    natural: np.ndarray,
+    rng: np.random.Generator,
+    known_u: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A treatment, and (causes, people) of uncensored times, given no event before entry."""
+    """A treatment, and (causes, people) of uncensored times, given no event before entry.
+
+    `known_u` holds each person's U / σ fixed. It is for one cause and a normal (U, V).
+    """
     layout = parameters.layout
     theta = parameters.from_natural(natural)
     index = parameters.index(theta, people)
     given = parameters.confounding(theta)
     treatment = np.empty(len(people))
     time = np.empty((len(parameters.causes), len(people)))
-    waiting = np.arange(len(people))
-    for attempt in range(_MOST_ROUNDS):
-        v, u = COPULAS[layout.copula].draw(given.rho[:, None], len(waiting), rng)
-        some = replace(people.take(waiting), treatment=parameters.dose(index[waiting], v, given))
-        treatment[waiting] = some.treatment
-        # Whoever almost never survives to entry is at last followed from there regardless.
-        start = some.entry
-        if layout.selected_by_entry and attempt < _MOST_ROUNDS - 1:
-            start = np.zeros(len(some))
+
+    def draw(who: np.ndarray, start: np.ndarray) -> np.ndarray:
+        if known_u is None:
+            v, u = COPULAS[layout.copula].draw(given.rho[:, None], len(who), rng)
+        else:
+            u = known_u[None, who]
+            v = rng.normal(given.rho * u[0], np.sqrt(1 - given.rho**2))
+        some = replace(people.take(who), treatment=parameters.dose(index[who], v, given))
+        treatment[who] = some.treatment
         for k, cause in enumerate(parameters.causes):
             if layout.has_illness and k == DEATH_AFTER_ILLNESS:
-                start = time[ILLNESS, waiting]
+                start = time[ILLNESS, who]
             confounder = given.sigma[k] * u[k]
-            time[k, waiting] = _first_event(parameters, cause, theta, some, start, confounder, rng)
-        waiting = waiting[(time[:, waiting].min(axis=0) <= some.entry) & (some.entry > 0)]
+            time[k, who] = _first_event(parameters, cause, theta, some, start, confounder, rng)
+        return time[:, who].min(axis=0)
+
+    draw_until_entry(draw, people.entry, selected=layout.selected_by_entry)
+    return treatment, time
+
+
+def draw_until_entry(
+    draw: Callable[[np.ndarray, np.ndarray], np.ndarray], entry: np.ndarray, *, selected: bool
+) -> None:
+    """Draw each person afresh until they live to enter.
+
+    `draw` takes some people's positions and the time from which each is at risk. It keeps what it
+    draws, and returns their first event times. Unless `selected`, risk starts at entry.
+    """
+    waiting = np.arange(len(entry))
+    for attempt in range(_MOST_ROUNDS):
+        # Whoever almost never survives to entry is at last followed from there regardless.
+        start = entry[waiting]
+        if selected and attempt < _MOST_ROUNDS - 1:
+            start = np.zeros(len(waiting))
+        first_event = draw(waiting, start)
+        waiting = waiting[(first_event <= entry[waiting]) & (entry[waiting] > 0)]
         if not len(waiting):
             break
-    return treatment, time
 
 
 def _first_event(
@@ -150,14 +178,18 @@ def draw_censoring(layout: Layout, people: People, rng: np.random.Generator) -> 
 
 
 def draw_outcomes(
-    design: Design, parameters: Parameters, natural: np.ndarray, rng: np.random.Generator
+    design: Design,
+    parameters: Parameters,
+    natural: np.ndarray,
+    rng: np.random.Generator,
+    known_u: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
     """The `observed` columns of a replicated study, censored as the real one was.
 
     Its `event_time` is not censored, and is infinite past the end of the baseline.
     """
     layout = design.layout
-    treatment, times = draw_failures(parameters, design.people, natural, rng)
+    treatment, times = draw_failures(parameters, design.people, natural, rng, known_u)
     censoring = draw_censoring(layout, design.people, rng)
     failure = times.min(axis=0)
     cause = times.argmin(axis=0)

@@ -4,15 +4,19 @@ import nutpie
 import pytest
 
 import bayes_coxiv as civ
-from models import competing_risks, on_our_likelihood, pleiotropy, site_effects, textbook
+from models import competing_risks, nested_groups, on_our_likelihood, pleiotropy, textbook
 
 pytestmark = pytest.mark.slow
 
 
-def draws_of(model, **options):
+def trace_of(model):
     compiled = nutpie.compile_pymc_model(model)
     settings = {"draws": 300, "tune": 300, "chains": 2, "seed": 1, "progress_bar": False}
-    return nutpie.sample(compiled, **settings | options)["posterior"]
+    return nutpie.sample(compiled, **settings)
+
+
+def draws_of(model):
+    return trace_of(model)["posterior"]
 
 
 def assert_recovers(draws, truth, most_sd):
@@ -38,21 +42,21 @@ def test_the_papers_model(example):
     )
 
 
-def test_site_effects():
-    draws = draws_of(site_effects.build(site_effects.simulate(2000, 40, random_seed=1)))
-    for name, most_sd in (
-        ("effect", 0.15),
-        ("rho", 0.12),
-        ("site_link", 0.3),
-        ("hazard_sd", 0.12),
-    ):
-        assert_recovers(draws[name], site_effects.TRUTH[name], most_sd)
+@pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")
+def test_nested_groups():
+    model = civ.CoxIV(nested_groups.FORMULA, nested_groups.simulate(2000, 15, 1), intervals=3)
+    extended = model.to_pymc(hazard_offset=nested_groups.doctors)
+    draws = model.from_pymc(trace_of(extended), extended).idata["posterior"]
+    assert_recovers(draws["beta"], nested_groups.TRUTH["effect"], 0.15)
+    assert_recovers(draws["rho"], nested_groups.TRUTH["rho"], 0.12)
+    assert_recovers(draws["doctor_sd"], nested_groups.TRUTH["doctor_sd"], 0.12)
 
 
 def test_pleiotropy():
     draws = draws_of(pleiotropy.build(pleiotropy.simulate(2000, 20, random_seed=1)))
-    for name, most_sd in (("effect", 0.22), ("rho", 0.22), ("direct_sd", 0.07)):
-        assert_recovers(draws[name], pleiotropy.TRUTH[name], most_sd)
+    assert_recovers(draws["beta"], pleiotropy.TRUTH["effect"], 0.22)
+    assert_recovers(draws["rho"], pleiotropy.TRUTH["rho"], 0.22)
+    assert_recovers(draws["direct_sd"], pleiotropy.TRUTH["direct_sd"], 0.07)
 
 
 def test_competing_risks():

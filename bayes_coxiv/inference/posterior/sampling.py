@@ -77,7 +77,7 @@ def sample(
         ),
         progress_bar=bool(progressbar),
     )
-    _check_combination(spec, latent, log_likelihood, anchored, overall)
+    check_combination(spec, latent, log_likelihood, anchored, overall)
     with limit_cores(run.cores):
         ahead.start(log_density)
         with progress("Finding the mode", shown=progressbar) as bar:
@@ -154,7 +154,7 @@ def _refuse_chain_options(**options: Any) -> None:
             )
 
 
-def _check_combination(
+def check_combination(
     spec: Specification, latent: bool, log_likelihood: bool, anchored: bool, overall: bool
 ) -> None:
     spec.require_no_offsets("A new posterior")

@@ -30,7 +30,7 @@ class Run(NamedTuple):
     progress_bar: bool
 
 
-def _wait_for(model: Any, run: Run, **options: Any) -> Any:
+def wait_for(model: Any, run: Run, **options: Any) -> Any:
     """Run nutpie on a model, and return its trace."""
     import nutpie
 
@@ -59,7 +59,7 @@ def sample_marginal(prepared: PreparedPosterior, run: Run, modes: Sequence[int])
         if len(chains):
             model = interface.model(density, partial(_initial_point, start))
             own = run._replace(chains=len(chains), seed=run.seed + k)
-            traces.append(interface.read(_wait_for(model, own, **interface.options), run.draws))
+            traces.append(interface.read(wait_for(model, own, **interface.options), run.draws))
     draws, statistics = zip(*traces, strict=True)
     joined = {name: np.concatenate([part[name] for part in statistics]) for name in statistics[0]}
     return np.concatenate(draws), joined
@@ -78,7 +78,7 @@ def sample_latent(prior: JointPrior, run: Run) -> tuple[np.ndarray, Any, Any]:
 
     kept = [*(variable.name for variable in prior.variables), "u"]
     model = nutpie.compile_pymc_model(build_model(prior, latent=True), var_names=kept)
-    trace = as_tree(_wait_for(model, run))
+    trace = as_tree(wait_for(model, run))
     draws = [trace["posterior"][variable.name].values for variable in prior.variables]
     y = np.concatenate([values.reshape(run.chains, run.draws, -1) for values in draws], axis=-1)
     return y, numeric_statistics(trace), trace["posterior"]["u"]
