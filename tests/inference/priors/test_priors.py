@@ -10,6 +10,7 @@ from scipy import stats
 
 import bayes_coxiv as civ
 from bayes_coxiv.inference.priors.families import FAMILIES, log_kernel
+from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.inference.priors.reading import read_prior
 
 FORMULA = "Surv(time, event) ~ x + [w ~ z]"
