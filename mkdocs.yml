@@ -48,6 +48,7 @@ nav:
       - notebooks/6-competing-risks.md
   - Analysis:
       - Formulas and data: data.md
+      - Missing data: missing-data.md
       - Study designs: designs.md
       - Several causes, and covariates that change: outcomes.md
       - Treatments and copulas: treatments.md

@@ -11,6 +11,7 @@ from .analysis.effects.hazard_ratios import hazard_ratios as hazard_ratios
 from .analysis.effects.population_effects import effects as effects
 from .analysis.effects.predict import predict as predict
 from .analysis.intention_to_treat.by_arm import intention_to_treat as intention_to_treat
+from .analysis.pooling.pool import pool as pool
 from .analysis.sensitivity.copula import copula_sensitivity as copula_sensitivity
 from .analysis.sensitivity.power_scaling import power_scaling as power_scaling
 from .analysis.sensitivity.rho_priors import rho_sensitivity as rho_sensitivity

@@ -14,10 +14,12 @@ from bayes_coxiv._progress import busy
 from bayes_coxiv.analysis.trial.draws import trial_draws
 from bayes_coxiv.analysis.trial.hazard_ratio import MEANING, trial_summary
 from bayes_coxiv.columns.options import choice, interval_level
-from bayes_coxiv.inference.mle.ordinary import control_function, ordinary_cox
+from bayes_coxiv.inference.mle.ordinary import CoxFit, control_function, ordinary_cox
 from bayes_coxiv.model.parameters import is_hazard
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import Fit, with_hazard_ratios
+from bayes_coxiv.results.pooling.fits import Pooled, members
+from bayes_coxiv.results.pooling.rules import Columns, by_rubins_rules, complete_freedom
 from bayes_coxiv.results.posterior import MIXING, Draws
 from bayes_coxiv.results.public import AnyFit, require_fit
 
@@ -108,6 +110,7 @@ def _same_study(fit: Fit, other: Fit) -> bool:
 def _details(fit: Fit, fits: Sequence[Fit]) -> list[str]:
     """The fit's unusual settings, and the assumptions in which the fits differ."""
     unusual = {
+        "pooled": isinstance(fit, Pooled),
         "Laplace": fit.method == "laplace",
         "latent": fit.settings.get("latent"),
         "Breslow": fit.grid.jumps,
@@ -224,7 +227,8 @@ def _estimates(fit: Fit, level: float, scale: str) -> pd.DataFrame:
 def _draws(posterior: Draws, scale: str) -> pd.DataFrame:
     """A column of draws for each term that is not fixed."""
     if scale == "trial":
-        return pd.DataFrame(trial_draws(posterior), columns=_as_index(treatment_labels(posterior)))
+        on_trial_scale = np.concatenate([trial_draws(member) for member in members(posterior)])
+        return pd.DataFrame(on_trial_scale, columns=_as_index(treatment_labels(posterior)))
     labels = labels_of(posterior)
     draws = pd.DataFrame(posterior.natural[:, : len(labels)], columns=_as_index(labels))
     return draws.drop(columns=list(_fixed(posterior)))
@@ -277,6 +281,12 @@ def _fixed(fit: Fit) -> dict[Label, float]:
     return {fit.parameters.labels[k]: value for k, value in fit.fixed.items()}
 
 
+def _wald(cox: CoxFit, level: float) -> Columns:
+    se = np.sqrt(np.diag(cox.covariance))
+    lower, upper = cox.estimate + np.outer([-1, 1], ndtri(0.5 + level / 2) * se)
+    return {"estimate": cox.estimate, "se": se, "lower": lower, "upper": upper}
+
+
 def _other_kinds(
     first: Fit, fits: Iterable[Fit], level: float, scale: str
 ) -> tuple[dict[str, pd.DataFrame], list[Note]]:
@@ -292,15 +302,15 @@ def _other_kinds(
         kinds[ORDINARY_COX] = LIKE_FOR_LIKE
     tables, notes = {}, []
     for method, estimator in ((ORDINARY_COX, ordinary_cox), (CONTROL_FUNCTION, control_function)):
-        cox = estimator(source.spec.design)
-        if cox is None:
+        found = [estimator(member.spec.design) for member in members(source)]
+        each = [cox for cox in found if cox is not None]
+        if len(each) < len(found):
             continue
-        if not cox.converged:
+        if not all(cox.converged for cox in each):
             notes += remark("left_out", f"The {method} fit did not converge, and is left out.")
             continue
-        se = np.sqrt(np.diag(cox.covariance))
-        lower, upper = cox.estimate + np.outer([-1, 1], ndtri(0.5 + level / 2) * se)
-        columns = {"estimate": cox.estimate, "se": se, "lower": lower, "upper": upper}
-        index = _as_index(labels_of(source)[: len(se)])
+        results = [_wald(cox, level) for cox in each]
+        columns = by_rubins_rules(results, level, complete_freedom(source.layout))
+        index = _as_index(labels_of(source)[: len(columns["se"])])
         tables[method] = pd.DataFrame(with_hazard_ratios(columns) | {"kind": kinds[method]}, index)
     return tables, notes + remark("other_kinds", _ON_OTHER_KINDS[scale])

@@ -12,6 +12,7 @@ from bayes_coxiv.plots.drawing.selection import describe
 from bayes_coxiv.plots.drawing.sheet import Panels, Sheet, set_title
 from bayes_coxiv.plots.drawing.ticks import RoomyLocator, even_ticks, log_ticks, use_log_scale
 from bayes_coxiv.results.point import Point
+from bayes_coxiv.results.pooling.fits import Pooled, one_data_set_only
 from bayes_coxiv.results.public import AnyFit, unwrapped
 
 _MOST_MARKED = 40
@@ -32,6 +33,8 @@ def plot_em(fit: AnyFit, *, ax: Panels = None) -> Figure:
         >>> figure = civ.plot_em(model.fit_em(random_seed=1))
     """
     fit = unwrapped(fit)
+    if isinstance(fit, Pooled):
+        raise one_data_set_only("plot_em")
     if not isinstance(fit, Point) or fit.history is None:
         raise InputError("plot_em needs the result of model.fit_em(): no other fit has a history.")
     history = fit.history

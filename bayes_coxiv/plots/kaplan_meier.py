@@ -11,8 +11,9 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv.analysis.by_arm.arms import Arms, instrument_arms, without_coding
 from bayes_coxiv.analysis.by_arm.kaplan_meier import Incidence, Outcome, observed_outcomes
 from bayes_coxiv.analysis.inputs import read_times
+from bayes_coxiv.analysis.pooling.tables import designs_of
 from bayes_coxiv.columns.options import interval_level
-from bayes_coxiv.coxiv import CoxIV, specification_of
+from bayes_coxiv.coxiv import CoxIV
 from bayes_coxiv.design.design import Layout
 from bayes_coxiv.formula.parts import label_of
 from bayes_coxiv.plots.drawing.colours import AMBER, BAND, DASHES, GREY, INK, SKY
@@ -70,7 +71,7 @@ def plot_kaplan_meier(
         >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", data)
         >>> figure = civ.plot_kaplan_meier(model, incidence=True, event="relapse")
     """
-    design = specification_of(model).design
+    design, *other_imputations = designs_of(model)
     layout = design.layout
     level = interval_level(level)
     incidence = read_incidence(incidence)
@@ -106,7 +107,12 @@ def plot_kaplan_meier(
     for line, label in zip(lines, arms.labels, strict=True):
         line.set_label(label)
     legend = lines if len(lines) > 1 else []
-    return sheet.finish(_notes(layout, arms, outcomes, level), legend)
+    notes = _notes(layout, arms, outcomes, level)
+    if other_imputations:
+        notes.append(
+            f"These are the curves of the first of {1 + len(other_imputations)} imputations."
+        )
+    return sheet.finish(notes, legend)
 
 
 def _time_name(layout: Layout, outcome: Outcome) -> str:

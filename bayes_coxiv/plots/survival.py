@@ -28,6 +28,7 @@ from bayes_coxiv.plots.drawing.sheet import Panels, Sheet, set_title
 from bayes_coxiv.plots.drawing.ticks import percent
 from bayes_coxiv.plots.drawing.words import capitalised
 from bayes_coxiv.results.fit import Fit
+from bayes_coxiv.results.pooling.fits import pooling_notes
 from bayes_coxiv.results.public import AnyFit, require_fit
 
 _MOST_CUTS = 150
@@ -130,7 +131,7 @@ def plot_survival(
         notes.append("The curves count from the first entry.")
     if fit.saying("effect_over_time"):
         notes.append("The effect changes with time in a way that these curves do not show.")
-    return sheet.finish(notes, legend)
+    return sheet.finish([*notes, *pooling_notes(fit)], legend)
 
 
 def _arm_labels(layout: Layout, doses: tuple[float, float] | None) -> list[str]:

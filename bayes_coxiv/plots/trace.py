@@ -16,6 +16,7 @@ from bayes_coxiv.plots.drawing.colours import SKY, colour_of
 from bayes_coxiv.plots.drawing.selection import describe, select
 from bayes_coxiv.plots.drawing.sheet import Panels, Sheet, set_title
 from bayes_coxiv.results.point import Point
+from bayes_coxiv.results.pooling.fits import Pooled
 from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.public import AnyFit, unwrapped
 
@@ -131,6 +132,8 @@ def plot_trace(
     notes = [left_out_note]
     if posterior.sampler == "laplace":
         notes.append("The draws are resampled from a Laplace approximation: there is no chain.")
+    if isinstance(posterior, Pooled):
+        notes.append(f"The chains are of {len(posterior.members)} imputations, and so may differ.")
     if diverged:
         notes.append("Black ticks mark divergences.")
     return sheet.finish(notes, handles)

@@ -4,6 +4,7 @@ import numpy as np
 
 from bayes_coxiv.analysis.checks.instrument_checks import partial_r_squared
 from bayes_coxiv.analysis.intention_to_treat.contrasts import Contrast, contrasts_of
+from bayes_coxiv.analysis.pooling.tables import designs_of
 from bayes_coxiv.design.added import without_added_terms
 from bayes_coxiv.design.checks.strength import WEAK_F, partial_f
 from bayes_coxiv.design.design import Design
@@ -24,14 +25,16 @@ def glance(results: Results) -> dict[str, str]:
     design = results.lead.spec.design
     found = {"Studied": f"{describe_data(design.layout)}."}
     if design.rows is not None and results.lead.spec.has_instrument:
-        found["Instrument"] = _strength(design)
+        found["Instrument"] = _strength(designs_of(results.lead))
     if text := f"{_by_arm(results)} {_difference(results)}".strip():
         found["Intention to treat"] = text
     return found
 
 
-def _strength(design: Design) -> str:
-    f, share = partial_f(design)[0], 100 * partial_r_squared(design)
+def _strength(designs: list[Design]) -> str:
+    """The instrument's strength, on average over any imputations."""
+    f = np.mean([partial_f(design)[0] for design in designs])
+    share = 100 * np.mean([partial_r_squared(design) for design in designs])
     size = f"{f:,.0f}" if f >= 100 else f"{f:.1f}"
     if f < WEAK_F:
         size += f" (weak: under {WEAK_F:.0f})"

@@ -8,6 +8,7 @@ from bayes_coxiv.reporting.results import Results, refitting_method
 from bayes_coxiv.reporting.wording import assumption, counted, listed
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.point import Point
+from bayes_coxiv.results.pooling.fits import Pooled, members
 from bayes_coxiv.results.posterior import Draws
 
 _SOFTWARE = ("bayes-coxiv", "python", "numpy", "scipy", "numba")
@@ -29,11 +30,30 @@ def methods(results: Results) -> str:
         elif fit.anchored:
             sentences += _anchored(fit)
         else:
-            sentences.append(_maximised(fit))
+            sentences.append(_maximised(members(fit)[0]))
+        if isinstance(fit, Pooled):
+            sentences += _pooled(fit)
         if not fit.converged:
             sentences.append("It did not pass its checks of convergence.")
     sentences += _derived(results) + _sensitivity(results)
     return " ".join([*sentences, _software(list(results.fits.values()))])
+
+
+def _pooled(fit: Pooled) -> list[str]:
+    """How the imputations' fits became one."""
+    how = "the results were pooled by Rubin's rules, with Barnard and Rubin's degrees of freedom"
+    if isinstance(fit, Draws):
+        how = "their draws were mixed with equal weights; R-hat was found within each"
+    elif fit.anchored:
+        how = "the test was pooled by Rubin's rules at each hazard ratio before it was inverted"
+    missing = fit.findings["missing_information"]
+    sentences = [
+        f"That was done for each of {len(fit.members)} imputed data sets, and {how}. The fraction "
+        f"of missing information on the effect was {missing:.0%}."
+    ]
+    if fit.method == "em":
+        sentences.append("Its iterations and its seed are given for the first.")
+    return sentences
 
 
 def _derived(results: Results) -> list[str]:
@@ -184,12 +204,13 @@ def _sampler(fit: Draws) -> str:
         name += ", with each U as a parameter"
     length = f"{options['draws']:,} draws"
     if fit.sampler != "laplace":
-        chains = counted(options["chains"], "chain")
+        chains = counted(members(fit)[0].options["chains"], "chain")
         length = f"{chains} of {length} after {options['tune']:,} of warm-up"
     details = [length, fit.sampler_checks()]
-    if fit.sampler != "laplace" and options["chains"] > 1:
+    if fit.sampler != "laplace" and members(fit)[0].options["chains"] > 1:
         details.append(f"largest R-hat {fit.findings['r_hat']:.3f}")
-    return f"{name} ({'; '.join(details)}; seed {fit.random_seed})"
+    seeds = listed(list(dict.fromkeys(str(member.random_seed) for member in members(fit))))
+    return f"{name} ({'; '.join(details)}; seed {seeds})"
 
 
 def _assumed(fit: Fit) -> str:

@@ -28,6 +28,7 @@ from bayes_coxiv.reporting.verdict import verdict
 from bayes_coxiv.reporting.wording import cause_name
 from bayes_coxiv.results.atomic import as_path, write_atomically
 from bayes_coxiv.results.fit import Fit
+from bayes_coxiv.results.pooling.fits import Pooled
 from bayes_coxiv.results.public import AnyFit
 
 
@@ -101,7 +102,7 @@ def render(results: Results, images: dict[str, bytes]) -> bytes:
         posterior_name=posterior and estimator_of(posterior).label,
         wald_caution=lead.derived_caution(),
         facts=facts(lead.layout, tabled=results.described is not None),
-        notes=[*results.remarks, *lead.spec.remarks],
+        notes=[*results.remarks, *_on_imputations(lead), *lead.spec.remarks],
         own_remarks=_by_text(
             results, lambda fit: [t for t in fit.remarks if t not in lead.spec.remarks]
         ),
@@ -113,6 +114,17 @@ def render(results: Results, images: dict[str, bytes]) -> bytes:
         priors=posterior and tables.Table(["Part", "Term", "Prior"], priors(posterior), 3),
     )
     return page.encode(errors="backslashreplace")
+
+
+def _on_imputations(fit: Fit) -> list[str]:
+    """Which parts of a pooled fit's report are of one imputation."""
+    if not isinstance(fit, Pooled):
+        return []
+    return [
+        f"{fit.pooling()} Counts are means over them. The Kaplan–Meier curves, the means in the "
+        "list above, any default prior's scale and any figures in notes and warnings on the data "
+        "are those of one imputation, the first unless another is named."
+    ]
 
 
 def _by_text(results: Results, said: Callable[[Fit], Iterable[str]]) -> dict[str, list[str]]:

@@ -55,7 +55,7 @@ def pictures(results: Results) -> dict[str, bytes]:
         # Under another σ, every coefficient is on another scale.
         alike = [fit for fit in points if fit.options["sigma"] == posterior.options["sigma"]]
         figures["trace"] = plot_trace(posterior, *alike)
-    em_fits = [fit for fit in points if fit.method == "em"]
+    em_fits = [fit for fit in points if fit.history is not None]
     if em_fits:
         figures["em"] = plot_em(em_fits[0])
     return {name: as_png(figure) for name, figure in figures.items() if figure is not None}

@@ -1,7 +1,7 @@
 """The hazard ratios that a verdict states, each with whom and when it is for."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from bayes_coxiv.plots.drawing.ratio_axis import ratio_texts
 from bayes_coxiv.reporting.wording import cause_name, listed
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.point import Point
-from bayes_coxiv.results.posterior import summarise
+from bayes_coxiv.results.pooling.fits import members
+from bayes_coxiv.results.pooling.rules import Columns, combined
 
 _LIMITS = ["estimate", "lower", "upper"]
 _NUDGE = 1e-3
@@ -122,16 +123,17 @@ def subgroup_ratios(fit: Fit) -> list[Ratio]:
     sums = np.vstack([np.ones(len(interactions)), np.eye(len(interactions))])
     if isinstance(fit, Point):
         with limit_cores():
-            rows = _along_the_anchored_path(fit, sums)
+            results: list[Any] = [_along_the_anchored_path(own, sums) for own in members(fit)]
     else:
-        columns = summarise(trial_draws(fit) @ sums, 0.95)
-        rows = np.column_stack([columns[name] for name in _LIMITS])
+        results = [trial_draws(own) @ sums for own in members(fit)]
+    columns = combined(fit, results, 0.95, of_effects=True)
+    rows = np.column_stack([columns[name] for name in _LIMITS])
     groups = zip(_partners(fit.layout), rows.tolist(), strict=True)
     return [reference, *(Ratio(f" where {name} is 1", *row) for name, row in groups)]
 
 
-def _along_the_anchored_path(fit: Point, sums: np.ndarray) -> np.ndarray:
-    """The estimate and limits of sums of the trial's log hazard ratios, one sum to a row."""
+def _along_the_anchored_path(fit: Point, sums: np.ndarray) -> Columns:
+    """The estimates and intervals of sums of the trial's log hazard ratios."""
     theta = fit.theta
     trial, ridge = ImaginedTrial(fit.spec.design, fit.parameters, theta), Ridge(fit, 0.95)
 
@@ -140,5 +142,6 @@ def _along_the_anchored_path(fit: Point, sums: np.ndarray) -> np.ndarray:
 
     estimate = summed(theta[None])[0]
     slopes = (summed(theta + _NUDGE * ridge.paths) - estimate) / _NUDGE
-    lower, upper = ridge.limits(summed, estimate, ridge.errors_along(slopes))
-    return np.column_stack([estimate, lower, upper])
+    errors = ridge.errors_along(slopes)
+    lower, upper = ridge.limits(summed, estimate, errors)
+    return {"estimate": estimate, "se": errors[0], "lower": lower, "upper": upper}

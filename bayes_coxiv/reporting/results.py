@@ -23,6 +23,7 @@ from bayes_coxiv.analysis.effects.population_effects import (
 )
 from bayes_coxiv.analysis.inputs import read_times
 from bayes_coxiv.analysis.intention_to_treat.by_arm import intention_to_treat
+from bayes_coxiv.analysis.pooling.pool import pool_fits
 from bayes_coxiv.analysis.sensitivity.copula import CopulaSensitivity, copula_sensitivity
 from bayes_coxiv.analysis.sensitivity.rho_priors import RhoSensitivity, rho_sensitivity
 from bayes_coxiv.analysis.sensitivity.rho_profile import RhoProfile, rho_profile
@@ -37,6 +38,7 @@ from bayes_coxiv.reporting.ratios import term_ratios
 from bayes_coxiv.reporting.round_times import EARLY_TO_LATE, QUARTILES, round_times
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.point import Point
+from bayes_coxiv.results.pooling.fits import Pooled, one_data_set_only
 from bayes_coxiv.results.posterior import Draws
 
 _Result = TypeVar("_Result")
@@ -44,6 +46,7 @@ NEEDS_ROWS = "This needs the per-person rows, and the fit was saved without them
 _NEEDS_POINT_FITS = (
     "This needs point fits, which cannot have site effects or terms that were added in PyMC."
 )
+_NEEDS_ONE_DATA_SET = str(one_data_set_only("Each sensitivity analysis"))
 _OTHER_PRIORS = ("Uniform(-1, 1)", "Normal(0, 0.2)", "Normal(-0.3, 0.15)", "Normal(0.3, 0.15)")
 _REFIT_DRAWS = 1500
 _FEWEST_DESCRIBED = 5
@@ -362,15 +365,22 @@ class Results:
 
     def _can_refit(self, name: str) -> bool:
         """Whether point fits can be made. If not, the analysis of this name is marked omitted."""
+        if isinstance(self.lead, Pooled):
+            self.omitted[name] = _NEEDS_ONE_DATA_SET
+            return False
         if self.lead.layout.has_added_terms:
             self.omitted[name] = _NEEDS_POINT_FITS
-        return not self.lead.layout.has_added_terms
+            return False
+        return True
 
     @cached_property
     def priors(self) -> RhoSensitivity | None:
         """The (first) effect under other priors for ρ, where a posterior learned ρ."""
         posterior = self.posterior
         if posterior is None or not posterior.spec.has_instrument:
+            return None
+        if isinstance(posterior, Pooled):
+            self.omitted["priors"] = _NEEDS_ONE_DATA_SET
             return None
         where = posterior.parameters
         if isinstance(given := posterior.spec.assumed(where.scalars[where.rhos[0]]), float):
@@ -412,6 +422,8 @@ class Results:
 
 def _anchored_like(fit: Fit) -> Point:
     """The anchored fit of the same model, with each of the effects that `fit` has."""
+    if isinstance(fit, Pooled):
+        return pool_fits([_anchored_like(member) for member in fit.members])
     baseline = fit.options.get("baseline", "piecewise")
     anchored = fit_anchored(fit.spec_for_point_fits, baseline, overall=False)
     # An overall posterior's model has lost the formula's other effects already.

@@ -28,6 +28,7 @@ from bayes_coxiv.results.atomic import as_path, write_atomically
 from bayes_coxiv.results.display import Page, Printable, p_text
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.point import Point
+from bayes_coxiv.results.pooling.fits import Pooled
 from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.public import AnyFit, require_fit
 
@@ -241,6 +242,8 @@ def _remarks(fit: Fit, scale: str, name_equation: bool) -> list[str]:
         said.append(
             f"The ratio of {treatment} is that where the covariates it interacts with are 0."
         )
+    if isinstance(fit, Pooled):
+        said.append(fit.pooling())
     if fit.warnings:
         said.append("The fit has warnings: read them before you report it.")
     return said
@@ -249,6 +252,12 @@ def _remarks(fit: Fit, scale: str, name_equation: bool) -> list[str]:
 def _intervals(fit: Fit) -> str:
     if isinstance(fit, Draws):
         return f"Intervals are equal-tailed credible intervals, by {SAMPLER_NAMES[fit.sampler]}."
+    if isinstance(fit, Pooled) and fit.anchored:
+        return (
+            "Confidence intervals are Anderson-Rubin for the treatment, and Rubin's for the rest."
+        )
+    if isinstance(fit, Pooled):
+        return "Confidence intervals follow Rubin's rules."
     if fit.method == "anchored":
         return "Confidence intervals are Anderson-Rubin for the treatment, and Wald for the rest."
     if isinstance(fit, Point) and fit.profiles:

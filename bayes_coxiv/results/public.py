@@ -103,7 +103,8 @@ class PointFit(Fitted):
     _inner: Point
 
     log_likelihood = cast("float", _forwarded("log_likelihood"))
-    """The marginal log-likelihood at the estimate, with every constant, in the data's own units."""
+    """The marginal log-likelihood at the estimate, with every constant, in the data's own units.
+    A pooled fit has none, and gives NaN."""
     p_value = cast("float | None", _found("p_value"))
     """For an anchored fit, the instrument's own test of no effect; None for any other."""
 
@@ -135,6 +136,8 @@ class Posterior(Fitted):
     variables of `CoxIV.to_pymc()`."""
     sampler = cast("str", _forwarded("sampler"))
     """What really ran: "nuts", "metropolis" or "laplace"."""
+    p_value = cast("float | None", _found("p_value"))
+    """For an anchored posterior, the instrument's own test of no effect; None for any other."""
     pareto_k = cast("float | None", _found("pareto_k"))
     """For `method="laplace"`, the tail index of the importance weights; under 0.7 is good."""
     importance_ess = cast("float | None", _found("importance_ess"))

@@ -9,11 +9,12 @@ from scipy.special import ndtri, stdtrit
 from bayes_coxiv._errors import warn
 from bayes_coxiv._notes import Note, doubt, texts
 from bayes_coxiv._progress import busy
+from bayes_coxiv._rubin import added_covariance, degrees_of_freedom, missing_information, widening
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.inputs import read_times
+from bayes_coxiv.analysis.pooling.tables import designs_of
 from bayes_coxiv.columns.options import interval_level
 from bayes_coxiv.columns.quantiles import weighted_quantiles
-from bayes_coxiv.coxiv import specification_of
 from bayes_coxiv.design.added import without_added_terms
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.adjustment import Adjustment
@@ -28,6 +29,8 @@ from bayes_coxiv.instrument.sampling import pilot_sample
 from bayes_coxiv.instrument.skew import skew
 from bayes_coxiv.instrument.survival import Arm
 from bayes_coxiv.results.display import NotedFrame, ordered_product
+from bayes_coxiv.results.pooling.merging import merged_notes
+from bayes_coxiv.results.pooling.rules import NAMES, by_rubins_rules
 
 _G_ESTIMATE = "treated_log_hazard_ratio"
 _QUANTITIES = (
@@ -107,13 +110,17 @@ def instrument_effects(model: Any, times: Any = None, *, level: float = 0.95) ->
 @busy("Asking the instrument")
 def instrument_table(model: Any, times: Any = None, level: float = 0.95) -> InstrumentTable:
     """The work of `instrument_effects`, for a caller that chooses which warnings to raise."""
-    design = without_added_terms(specification_of(model).design)
+    designs = [without_added_terms(design) for design in designs_of(model)]
+    design = designs[0]
     level = interval_level(level)
     with limit_cores():
-        study = _Study(design, level)
+        studies = [_Study(own, level) for own in designs]
+        study = min(studies, key=lambda own: own.last)
         times = study.usual_times() if times is None else read_times(times)
-        found = [study.at(time) if time <= study.last else {} for time in times.tolist()]
-        doubts = study.doubts(times)
+        found = [
+            _rows(studies, time, level) if time <= study.last else {} for time in times.tolist()
+        ]
+        doubts = merged_notes([own.doubts(times) for own in studies])
     names = study.quantities()
     rows = [at.get(name, Row()) for name in names for at in found]
     table = pd.DataFrame(
@@ -122,6 +129,10 @@ def instrument_table(model: Any, times: Any = None, level: float = 0.95) -> Inst
         ["estimate", "se", "lower", "upper"],
     )
     notes = study.notes()
+    if len(studies) > 1:
+        notes.append(
+            f"Pooled over {len(studies)} imputations. The Anderson-Rubin sets invert the pooled test."
+        )
     if split := dict.fromkeys(table.index.get_level_values(0)[[row.in_pieces for row in rows]]):
         notes.append(
             f"The set for {', '.join(split)} is in two pieces at some time, as happens with a "
@@ -134,7 +145,7 @@ def instrument_table(model: Any, times: Any = None, level: float = 0.95) -> Inst
     noted = NotedFrame.of(
         table,
         title,
-        [*texts(doubts), *notes],
+        [*(note.text for note in doubts), *notes],
         reading=notes[0],
         level=level,
         causes=design.layout.causes,
@@ -241,9 +252,9 @@ class _Study:
         step = skew(design, self._lever, columns[0])
         return _Slopes(Moments(slopes[0], slopes[1], covariance, step), *critical)
 
-    def at(self, time: float) -> dict[str, Row]:
-        """Every quantity at one time."""
-        people, rows = self._design.people, {}
+    def slopes_at(self, time: float) -> dict[str, _Slopes]:
+        """The instrument's effect on each outcome at one time, by what follows "complier_"."""
+        people = self._design.people
         names = ["survival_difference", "rmst_difference"]
         names += [f"incidence_difference: {label}" for label in self._design.layout.causes]
         outcomes = np.zeros((len(names) + 1, len(people)))
@@ -251,16 +262,15 @@ class _Study:
             outcomes[:-1, arm.rows] = own = arm.outcomes(time)
             if self.trial:
                 outcomes[-1, arm.rows] = arm.among(people.treatment, time, own[0])
-        slopes = [self._slopes(outcome) for outcome in outcomes[:-1]]
-        for name, found in zip(names, slopes, strict=True):
-            rows[f"itt_{name}"] = _intention_to_treat(found)
-            rows[f"complier_{name}"] = _ratio(found)
-        rows["uptake_difference"] = _uptake(slopes[0])
+        slopes = dict(zip(names, map(self._slopes, outcomes[:-1]), strict=True))
         if self.trial:
-            rows["complier_survival_treated"] = _ratio(self._slopes(outcomes[-1]))
-            rows["complier_survival_untreated"] = _ratio(self._slopes(outcomes[-1] - outcomes[0]))
-        rows[_G_ESTIMATE] = Row(*self._g.at(time, slopes[0].critical))
-        return rows
+            slopes["survival_treated"] = self._slopes(outcomes[-1])
+            slopes["survival_untreated"] = self._slopes(outcomes[-1] - outcomes[0])
+        return slopes
+
+    def g_estimate(self, time: float, critical: float) -> Row:
+        """The G-estimate from the follow-up until one time."""
+        return Row(*self._g.at(time, critical))
 
     def _z_scores(self, arms: list[Arm], times: list[float]) -> np.ndarray:
         """The intention-to-treat differences in survival and RMST at each time, in SEs."""
@@ -344,6 +354,47 @@ class _Study:
                 'at entry, pass treatment_starts="entry".'
             )
         return notes
+
+
+def _rows(studies: list[_Study], time: float, level: float) -> dict[str, Row]:
+    """Every quantity at one time, from one data set or from several imputations."""
+    each = [study.slopes_at(time) for study in studies]
+    shared = [name for name in each[0] if all(name in own for own in each)]
+    slopes = {name: _pooled([own[name] for own in each], level) for name in shared}
+    rows = {f"complier_{name}": _ratio(found) for name, found in slopes.items()}
+    for name, found in slopes.items():
+        if "difference" in name:
+            rows[f"itt_{name}"] = _intention_to_treat(found)
+    rows["uptake_difference"] = _uptake(slopes["survival_difference"])
+    estimates = [
+        study.g_estimate(time, own["survival_difference"].critical)
+        for study, own in zip(studies, each, strict=True)
+    ]
+    columns = by_rubins_rules([row._asdict() for row in estimates], level)
+    in_pieces = any(row.in_pieces for row in estimates)
+    rows[_G_ESTIMATE] = Row(**{name: float(columns[name]) for name in NAMES}, in_pieces=in_pieces)
+    return rows
+
+
+def _pooled(each: list[_Slopes], level: float) -> _Slopes:
+    """Rubin's rules for the two effects, which are then those for the test of every ratio.
+
+    The degrees of freedom are the fewer of those at no effect and at the estimate.
+    """
+    if len(each) == 1:
+        return each[0]
+    effects = np.array([[own.moments.outcome, own.moments.uptake] for own in each])
+    added = added_covariance(effects)
+    total = np.mean([own.moments.covariance for own in each], axis=0) + added
+    outcome, uptake = effects.mean(axis=0)
+    moments = Moments(outcome, uptake, total, float(np.mean([own.moments.skew for own in each])))
+
+    def wider(*contrast: float) -> float:
+        missing = missing_information(added @ contrast @ contrast, total @ contrast @ contrast)
+        return float(widening(degrees_of_freedom(missing, len(each)), level))
+
+    critical = max(own.critical for own in each) * max(wider(1, 0), wider(uptake, -outcome))
+    return _Slopes(moments, critical, max(own.uptake_critical for own in each) * wider(0, 1))
 
 
 def _gaps_in_g_estimates(rows: list[Row]) -> list[str]:

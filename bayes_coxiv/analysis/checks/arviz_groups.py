@@ -15,6 +15,7 @@ from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.inference.trace import labelled_draws
 from bayes_coxiv.model.generate import draw_outcomes, observed
 from bayes_coxiv.results.pointwise import person_labels
+from bayes_coxiv.results.pooling.fits import Pooled, one_data_set_only
 from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.public import Posterior, unwrapped
 
@@ -60,6 +61,8 @@ def to_arviz(
     rng = np.random.default_rng(resolve_seed(random_seed))
     if not isinstance(fit, Draws):
         raise InputError("to_arviz needs a posterior: pass the result of model.sample().")
+    if isinstance(fit, Pooled):
+        raise one_data_set_only("to_arviz")
     if groups is GROUPS:
         groups = _usual_groups(fit)
     if isinstance(groups, str):

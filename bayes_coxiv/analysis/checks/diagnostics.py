@@ -10,12 +10,14 @@ from bayes_coxiv.analysis.checks import instrument_checks, model_checks
 from bayes_coxiv.analysis.checks.covariate_form import covariate_form
 from bayes_coxiv.analysis.checks.dose_shape import dose_shape, has_one_slope
 from bayes_coxiv.analysis.checks.instrument_checks import Check
+from bayes_coxiv.analysis.pooling.tables import median_checks
 from bayes_coxiv.design.added import without_added_terms
 from bayes_coxiv.inference.anchored.agreement import against_instrument
 from bayes_coxiv.inference.mle.conclusion import rival_rho
 from bayes_coxiv.inference.mle.exact import fit_mle
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import Fit
+from bayes_coxiv.results.pooling.fits import members
 from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.public import AnyFit, require_fit
 
@@ -45,7 +47,11 @@ def diagnose(fit: AnyFit) -> pd.DataFrame:
         >>> bool(checks.loc["partial_f", "ok"])
         True
     """
-    fit = require_fit(fit)
+    return median_checks([_checks(member) for member in members(require_fit(fit))])
+
+
+def _checks(fit: Fit) -> pd.DataFrame:
+    """The checks of the fit of one data set."""
     spec = fit.spec_for_point_fits
     layout = fit.layout
     design = fit.spec.design

@@ -1,7 +1,8 @@
 """From the curves of some people to the quantities of `effects`, with their intervals."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
@@ -17,9 +18,11 @@ from bayes_coxiv.analysis.effects.curves import (
 from bayes_coxiv.analysis.ridge import Ridge
 from bayes_coxiv.design.design import Layout
 from bayes_coxiv.design.people import DEATH, DEATH_AFTER_ILLNESS, People
+from bayes_coxiv.model.parameters import LOG
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.point import Point
-from bayes_coxiv.results.posterior import summarise
+from bayes_coxiv.results.pooling.fits import members, pooling_notes
+from bayes_coxiv.results.pooling.rules import LOGIT, combined
 
 _ARMS = ("treated", "untreated", "difference")
 _RATIO = "marginal_hazard_ratio"
@@ -37,11 +40,29 @@ def quantities(layout: Layout) -> list[str]:
     return names if layout.causes else [*names, _RATIO]
 
 
+class _Kinds(NamedTuple):
+    """Masks over the quantities. The `shares` are the chances, which are none of the others."""
+
+    ratio: np.ndarray
+    durations: np.ndarray
+    differences: np.ndarray
+    shares: np.ndarray
+
+
+def _kinds(layout: Layout) -> _Kinds:
+    kinds = [name.partition(":")[0] for name in quantities(layout)]
+    ratio = np.array([kind == _RATIO for kind in kinds])
+    durations = np.array(["rmst" in kind for kind in kinds])
+    differences = np.array(["difference" in kind for kind in kinds])
+    return _Kinds(ratio, durations, differences, ~(ratio | durations | differences))
+
+
 class Averager:
     """Averages a fit's curves over any group of people, and gives their intervals.
 
     `size` is the number of distinct people in all the groups. A posterior's draws are thinned
-    when that is large, unless `thin` is False.
+    when that is large, unless `thin` is False. A group is given once for each of the fit's
+    `members`, since each imputation has covariates of its own.
     """
 
     def __init__(
@@ -55,42 +76,84 @@ class Averager:
         treated: bool = False,
         thin: bool = True,
     ) -> None:
-        self._parameters = fit.parameters
-        self._times = times
-        self._doses = doses
+        self._fit = fit
         self._level = level
-        self._treated = treated
-        theta = fit.theta
-        self._ridge = Ridge(fit, level) if isinstance(fit, Point) else None
+        stride = _stride(fit, size, treated) if thin else 1
+        self._members = [
+            _Curves(member, times, doses, level, treated, stride) for member in members(fit)
+        ]
+        self.draw_count = len(np.atleast_2d(self._members[0].theta)) * len(self._members)
+        """How many draws are used, or how many estimates."""
         self.notes = [f"Intervals are from {fit.derived_intervals()}.", *fit.derived_caution()]
-        if self._ridge is None:
-            cells = size * (NODES_PER_TREATED if treated else 1)
-            if fit.layout.causes:
-                cells += _AFFORDABLE_CELLS
-            affordable_stride = math.ceil(len(theta) * cells / _AFFORDABLE_CELLS)
-            longest_stride = max(len(theta) // _LEAST_DRAWS, 1)
-            if thin:
-                theta = theta[:: min(affordable_stride, longest_stride)]
-            self.notes = [f"Posterior means and equal-tailed intervals, from {len(theta):,} draws."]
-        self.theta = theta
-        """The estimate, or the draws that are used."""
+        if not isinstance(fit, Point):
+            count = self.draw_count
+            self.notes = [f"Posterior means and equal-tailed intervals, from {count:,} draws."]
+        self.notes += pooling_notes(fit)
 
-    def of(self, people: People, *, apart: bool = False) -> dict[str, np.ndarray]:
+    def of(self, group: Sequence[People], *, apart: bool = False) -> dict[str, np.ndarray]:
         """`estimate`, `se`, `lower` and `upper`, each as (quantity, time).
 
         With `apart` the people must share a stratum, and the last axis is (time, person), flat.
         """
-        if self._ridge is None:
-            return _from_draws(
-                self.draws(people, apart=apart), self._parameters.layout, self._level
-            )
-        return _from_estimate(self._cohorts(people, apart), self.theta, self._ridge)
+        layout = self._fit.layout
+        results = [own.of(people, apart) for own, people in zip(self._members, group, strict=True)]
+        ratio, _, _, shares = _kinds(layout)
+        links: dict[int, Any] = dict.fromkeys(np.flatnonzero(shares).tolist(), LOGIT)
+        links |= dict.fromkeys(np.flatnonzero(ratio).tolist(), LOG)
+        columns = combined(self._fit, results, self._level, links)
+        if not isinstance(self._fit, Point):
+            # As in summary(), a ratio's estimate is the exponential of its mean logarithm.
+            with np.errstate(divide="ignore"):
+                logs = np.log(np.concatenate([draws[:, ratio] for draws in results]))
+            columns["estimate"][ratio] = np.exp(logs.mean(axis=0))
+        return columns
 
-    def draws(self, people: People, *, apart: bool = False) -> np.ndarray:
+    def draws(self, group: Sequence[People]) -> np.ndarray:
         """A posterior's draws of the quantities, as (draw, quantity, time)."""
+        pairs = zip(self._members, group, strict=True)
+        return np.concatenate([own.of(people, apart=False) for own, people in pairs])
+
+
+def _stride(fit: Fit, size: int, treated: bool) -> int:
+    """Every how many of a posterior's draws to use, for this many people."""
+    if isinstance(fit, Point):
+        return 1
+    cells = size * (NODES_PER_TREATED if treated else 1)
+    if fit.layout.causes:
+        cells += _AFFORDABLE_CELLS
+    affordable_stride = math.ceil(len(fit.natural) * cells / _AFFORDABLE_CELLS)
+    longest_stride = max(len(fit.natural) // _LEAST_DRAWS, 1)
+    return min(affordable_stride, longest_stride)
+
+
+class _Curves:
+    """The quantities that the fit of one data set gives."""
+
+    def __init__(
+        self,
+        fit: Fit,
+        times: np.ndarray,
+        doses: tuple[float, float],
+        level: float,
+        treated: bool,
+        stride: int,
+    ) -> None:
+        self._parameters = fit.parameters
+        self._times = times
+        self._doses = doses
+        self._treated = treated
+        self._ridge = Ridge(fit, level) if isinstance(fit, Point) else None
+        self.theta = fit.theta[::stride]
+        """The estimate, or the draws that are used."""
+
+    def of(self, people: People, apart: bool) -> Any:
+        """A point fit's columns, or a posterior's draws as (draw, quantity, time)."""
+        cohorts = self._cohorts(people, apart)
+        if self._ridge is not None:
+            return _from_estimate(cohorts, self.theta, self._ridge)
         layout = self._parameters.layout
-        draws = _quantities(_total(self._cohorts(people, apart), self.theta), layout)
-        ratio = np.array(quantities(layout)) == _RATIO
+        draws = _quantities(_total(cohorts, self.theta), layout)
+        ratio = _kinds(layout).ratio
         draws[:, ratio] = np.exp(draws[:, ratio])
         return draws
 
@@ -147,16 +210,6 @@ def _quantities(curves: np.ndarray, layout: Layout) -> np.ndarray:
     return np.stack([*_linear(curves, layout), ratio], axis=-2)
 
 
-def _from_draws(draws: np.ndarray, layout: Layout, level: float) -> dict[str, np.ndarray]:
-    """A posterior's `estimate`, `se`, `lower` and `upper` of each quantity at each time."""
-    ratio = np.array(quantities(layout)) == _RATIO
-    with np.errstate(divide="ignore"):
-        typical = np.exp(np.log(draws[:, ratio]).mean(axis=0))
-    columns = summarise(draws, level)
-    columns["estimate"][ratio] = typical  # as in summary(): the exponential of the mean logarithm
-    return columns
-
-
 def _errors(cohorts: list[Cohort], theta: np.ndarray, curves: np.ndarray, ridge: Ridge) -> Any:
     """The delta method's errors (see `Ridge.errors`), with a column for each quantity and time."""
     parameters = cohorts[0].parameters
@@ -197,12 +250,7 @@ def _from_estimate(cohorts: list[Cohort], theta: np.ndarray, ridge: Ridge) -> di
     layout = cohorts[0].parameters.layout
     curves = _total(cohorts, theta[None])[0]
     estimate = _quantities(curves, layout)
-    names = quantities(layout)
-    kinds = [name.partition(":")[0] for name in names]
-    ratio = np.array([kind == _RATIO for kind in kinds])
-    durations = np.array(["rmst" in kind for kind in kinds])
-    differences = np.array(["difference" in kind for kind in kinds])
-    shares = ~(ratio | durations | differences)
+    ratio, durations, differences, shares = _kinds(layout)
     errors = _errors(cohorts, theta, curves, ridge).reshape(-1, *estimate.shape)
     started = np.any([cohort.reached > 0 for cohort in cohorts], axis=0)
     errors[:, ~ratio] *= started  # Before the first entry the curves are known exactly.

@@ -16,9 +16,10 @@ from bayes_coxiv.columns.options import interval_level
 from bayes_coxiv.design.new_data import NewData
 from bayes_coxiv.formula.syntax import columns_of
 from bayes_coxiv.results.display import NotedFrame
-from bayes_coxiv.results.fit import with_hazard_ratios
+from bayes_coxiv.results.fit import Fit, with_hazard_ratios
 from bayes_coxiv.results.point import Point
-from bayes_coxiv.results.posterior import summarise
+from bayes_coxiv.results.pooling.fits import members, pooling_notes
+from bayes_coxiv.results.pooling.rules import combined
 from bayes_coxiv.results.public import AnyFit, require_fit
 
 
@@ -68,19 +69,18 @@ def hazard_ratios(fit: AnyFit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
     values = new.modifiers().T
     periods = len(layout.periods)
     contrast: np.ndarray = np.zeros(
-        (len(values), len(parameters.causes), periods, parameters.core.stop)
+        (len(values), len(parameters.causes), periods, parameters.beta.stop)
     )
     for k, cause in enumerate(parameters.causes):
         contrast[:, k, :, cause.effect] = np.eye(periods)
         contrast[:, k, :, cause.modifiers] = values[:, None]
     row, of_cause, period = np.indices(contrast.shape[:-1]).reshape(3, -1)
-    contrast = contrast.reshape(-1, parameters.core.stop)
-    effect = fit.natural[..., parameters.core] @ contrast.T
-    if not isinstance(fit, Point):
-        columns = summarise(effect, level)
-        notes = list[str]()
-    else:
-        columns, notes = _point_intervals(fit, contrast, effect, level)
+    contrast = contrast.reshape(-1, parameters.beta.stop)
+    results = [_of_one_data_set(member, contrast, level) for member in members(fit)]
+    columns = combined(fit, results, level, of_effects=True)
+    notes = pooling_notes(fit)
+    if not all(map(_follows_profiles, members(fit))):
+        notes += fit.wald_caution()
     arrays = [(name, new.frame[name].iloc[row]) for name in names]
     if layout.causes:
         arrays.append(("cause", [layout.causes[k] for k in of_cause]))
@@ -94,26 +94,28 @@ def hazard_ratios(fit: AnyFit, at: Any, *, level: float = 0.95) -> pd.DataFrame:
     return NotedFrame.of(table, title, notes, level=level)
 
 
-def _point_intervals(
-    fit: Point, contrast: np.ndarray, effect: np.ndarray, level: float
-) -> tuple[dict[str, np.ndarray], list[str]]:
-    """A point fit's columns for the effects Cθ, whose covariance is C Σ C', and notes on them.
+def _follows_profiles(fit: Fit) -> bool:
+    """Whether a fit's limits follow its profiles, which needs its rows. If not they are Wald's."""
+    return isinstance(fit, Point) and bool(fit.ridges) and fit.spec.design.rows is not None
 
-    The limits follow the fit's profiles if it has them and its rows. Otherwise they are
-    Wald's.
-    """
-    se = np.sqrt(np.sum(contrast @ fit.covariance * contrast, axis=1))
+
+def _of_one_data_set(fit: Fit, contrast: np.ndarray, level: float) -> Any:
+    """A posterior's draws of the effects Cβ; or a point fit's columns, with covariance C Σ C'."""
     parameters = fit.parameters
+    beta = parameters.beta
+    effect = fit.natural[..., beta] @ contrast.T
+    if not isinstance(fit, Point):
+        return effect
+    se = np.sqrt(np.sum(contrast @ fit.covariance[beta, beta] * contrast, axis=1))
     limits = effect + np.outer([-1, 1], ndtri(0.5 + level / 2) * se)
-    notes = fit.wald_caution()
-    if fit.ridges and fit.spec.design.rows is not None:
-        slopes = np.pad(contrast @ parameters.units[0], ((0, 0), (0, parameters.grid.size))).T
+    if _follows_profiles(fit):
+        by_core = contrast @ parameters.units.matrix[beta]
+        slopes = np.pad(by_core, ((0, 0), (0, parameters.grid.size))).T
         with limit_cores():
             ridge = Ridge(fit, level)
             errors = ridge.errors(slopes)
         limits = ridge.limits(lambda thetas: thetas @ slopes, effect, errors)
-        notes = []
-    return {"estimate": effect, "se": se, "lower": limits[0], "upper": limits[1]}, notes
+    return {"estimate": effect, "se": se, "lower": limits[0], "upper": limits[1]}
 
 
 def _values(given: Any, levels: list[str]) -> list[Any]:

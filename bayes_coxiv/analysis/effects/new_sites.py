@@ -14,6 +14,7 @@ from bayes_coxiv.design.new_data import NewData
 from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.model.parameters import Parameters
 from bayes_coxiv.results.fit import Fit
+from bayes_coxiv.results.pooling.fits import Pooled, pooled
 from bayes_coxiv.results.posterior import Draws
 
 _MOST_NAMED = 5
@@ -55,6 +56,8 @@ def for_new_data(fit: Fit, data: Any) -> ForNewData:
         f"The fit never saw the {name} {named}. A new group's effects are drawn from how the "
         "groups vary, which widens its intervals."
     )
+    if isinstance(fit, Pooled):
+        return ForNewData(pooled([_with_sites(member, new) for member in fit.members]), [note])
     return ForNewData(_with_sites(fit, new), [note])
 
 

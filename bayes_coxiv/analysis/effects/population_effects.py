@@ -17,8 +17,10 @@ from bayes_coxiv.columns.options import choice, interval_level
 from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.columns.values import level_label
 from bayes_coxiv.design.design import Layout
+from bayes_coxiv.design.people import People
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import Fit
+from bayes_coxiv.results.pooling.fits import members
 from bayes_coxiv.results.public import AnyFit, require_fit
 
 
@@ -76,7 +78,6 @@ def effects(
     """
     fit, on_groups = for_new_data(require_fit(fit), data)
     level = interval_level(level)
-    design = fit.spec.design
     layout = fit.layout
     treated = choice("population", population, ("all", "treated")) == "treated"
     if treated and not layout.family.arms:
@@ -85,7 +86,7 @@ def effects(
         )
     times = times_of(fit, times)
     pair = doses_of(fit, doses)
-    groups = subgroups(design, data=data, by=by, treated=treated)
+    groups = _groups(fit, data, by, treated)
     if not isinstance(draws, bool | np.bool_):
         raise InputError(f"draws must be True or False; got {draws!r}.")
     if draws:
@@ -101,13 +102,13 @@ def effects(
         who += f", and over its groups of {layout.site_name}"
     tables = {}
     with limit_cores():
-        size = sum(len(group.people) for group in groups)
+        size = sum(len(group[0]) for group in groups.values())
         averager = Averager(fit, times, pair, level, size, treated=treated, thin=not draws)
         if draws:
-            drawn = {label: averager.draws(people) for label, people in groups}
+            drawn = {label: averager.draws(group) for label, group in groups.items()}
             return labelled_effects(fit, drawn, times, by)
-        for label, people in groups:
-            tables[label] = {name: values.ravel() for name, values in averager.of(people).items()}
+        for label, group in groups.items():
+            tables[label] = {name: values.ravel() for name, values in averager.of(group).items()}
     levels = [pd.Index(quantities(layout)), pd.Index(times)]
     names = ["quantity", "time"]
     if by is not None:
@@ -133,6 +134,20 @@ def effects(
         causes=layout.causes,
         arms=None if layout.family.arms else tuple(dose_name(layout, dose) for dose in pair),
     )
+
+
+def _groups(fit: Fit, data: Any, by: Any, treated: bool) -> dict[str | None, list[People]]:
+    """By its label, each subgroup's people in each of the fit's data sets."""
+    each = [
+        dict(subgroups(member.spec.design, data=data, by=by, treated=treated))
+        for member in members(fit)
+    ]
+    if any(own.keys() != each[0].keys() for own in each):
+        raise InputError(
+            f"{by!r} has other values in each imputation, so its subgroups cannot be pooled. "
+            "Impute only values that were seen, or pass the people to average over as data=."
+        )
+    return {label: [own[label] for own in each] for label in each[0]}
 
 
 def overall_doubt(fit: Fit, *, for_some_people: bool) -> list[str]:

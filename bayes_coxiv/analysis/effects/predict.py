@@ -25,6 +25,7 @@ from bayes_coxiv.columns.table import column_names, raw_column
 from bayes_coxiv.design.new_data import NewData
 from bayes_coxiv.likelihood.rows import collapse
 from bayes_coxiv.results.display import NotedFrame
+from bayes_coxiv.results.pooling.fits import members
 from bayes_coxiv.results.public import AnyFit, require_fit
 
 _MOST_ROWS = 20_000_000
@@ -92,12 +93,12 @@ def predict(
     found = np.empty((len(distinct), len(names), len(at), 4))
     with limit_cores():
         averager = Averager(fit, at, pair, level, len(people))
-        draws = max(len(np.atleast_2d(averager.theta)), _POINT_DRAWS)
+        draws = max(averager.draw_count, _POINT_DRAWS)
         for stratum in np.unique(people.stratum):
             own = np.flatnonzero(people.stratum == stratum)
             batches = min(math.ceil(len(own) * each * draws / _BATCH_CELLS), len(own))
             for rows in np.array_split(own, batches):
-                table = averager.of(people.take(rows), apart=True)
+                table = averager.of([people.take(rows)] * len(members(fit)), apart=True)
                 values = np.stack(list(table.values()), axis=-1)[: len(names)]
                 found[rows] = np.moveaxis(values.reshape(len(names), len(at), len(rows), 4), 2, 0)
     notes = ["Each row of the table is one person, whose curves are averaged over U."]

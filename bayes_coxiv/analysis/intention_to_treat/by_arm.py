@@ -11,10 +11,11 @@ from bayes_coxiv._progress import busy
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.intention_to_treat.contrasts import Contrast, contrasts_of
 from bayes_coxiv.analysis.intention_to_treat.risk_sets import EfronRiskSets
+from bayes_coxiv.analysis.pooling.tables import designs_of, pooled_by_arm
 from bayes_coxiv.columns.options import interval_level
-from bayes_coxiv.coxiv import CoxIV, specification_of
+from bayes_coxiv.coxiv import CoxIV
 from bayes_coxiv.design.added import without_added_terms
-from bayes_coxiv.design.design import Layout
+from bayes_coxiv.design.design import Design, Layout
 from bayes_coxiv.design.people import AtRisk, People, at_risk
 from bayes_coxiv.results.display import NotedFrame, p_text
 from bayes_coxiv.results.fit import with_hazard_ratios
@@ -54,8 +55,13 @@ def intention_to_treat(model: CoxIV | AnyFit, *, level: float = 0.95) -> pd.Data
         >>> bool(civ.intention_to_treat(model).loc["offer", "hazard_ratio"] > 1)
         True
     """
-    design = without_added_terms(specification_of(model).design)
+    designs = [without_added_terms(design) for design in designs_of(model)]
     level = interval_level(level)
+    return pooled_by_arm([_by_arm(design, level) for design in designs], level)
+
+
+def _by_arm(design: Design, level: float) -> pd.DataFrame:
+    """The table for one data set."""
     layout = design.layout
     if layout.interval_censored:
         raise InputError(

@@ -14,7 +14,8 @@ from bayes_coxiv.columns.options import interval_level
 from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import Fit, with_hazard_ratios
 from bayes_coxiv.results.point import Point
-from bayes_coxiv.results.posterior import summarise
+from bayes_coxiv.results.pooling.fits import members, pooling_notes
+from bayes_coxiv.results.pooling.rules import combined
 from bayes_coxiv.results.public import AnyFit, require_fit
 
 MEANING = (
@@ -66,16 +67,21 @@ def trial_hazard_ratio(fit: AnyFit, *, level: float = 0.95) -> pd.DataFrame:
 
 def trial_summary(fit: Fit, level: float) -> pd.DataFrame:
     """The numbers of `trial_hazard_ratio`, as a plain table."""
-    if isinstance(fit, Point):
-        by_level = _known.setdefault(fit, {})
-        if level not in by_level:
-            with limit_cores():
-                by_level[level] = _from_estimate(fit, level)
-        columns = by_level[level]
-    else:
-        columns = summarise(trial_draws(fit), level)
+    results = [_of_one_data_set(member, level) for member in members(fit)]
+    columns = combined(fit, results, level, of_effects=True)
     index = fit.index[fit.parameters.treatment_terms].remove_unused_levels()
     return pd.DataFrame(with_hazard_ratios(columns), index, copy=True)
+
+
+def _of_one_data_set(fit: Fit, level: float) -> _Columns | np.ndarray:
+    """A point fit's columns, or a posterior's draws."""
+    if not isinstance(fit, Point):
+        return trial_draws(fit)
+    by_level = _known.setdefault(fit, {})
+    if level not in by_level:
+        with limit_cores():
+            by_level[level] = _from_estimate(fit, level)
+    return by_level[level]
 
 
 def _from_estimate(fit: Point, level: float) -> _Columns:
@@ -147,6 +153,7 @@ def _notes(fit: Fit) -> list[str]:
         notes.append("Covariates follow each person's own path, and then keep their last values.")
     notes += fit.saying("overall_effect", "no_instrument")
     notes += [f"Intervals are from {fit.derived_intervals()}.", *fit.derived_caution()]
+    notes += pooling_notes(fit)
     if fit.warnings:
         notes.append(f"The fit has {len(fit.warnings)} warning(s), which hold here too.")
     return notes

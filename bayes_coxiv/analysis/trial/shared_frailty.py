@@ -13,6 +13,7 @@ from bayes_coxiv.analysis.trial.course import Frailty
 from bayes_coxiv.analysis.trial.hazard_ratio import trial_summary
 from bayes_coxiv.analysis.trial.imagined import Expected, ImaginedTrial
 from bayes_coxiv.results.fit import Fit
+from bayes_coxiv.results.pooling.fits import members
 
 LEAST_SD = 1.5
 """The SD of the shared frailty's logarithm. The fit's own σ is taken if it is larger."""
@@ -36,17 +37,19 @@ def shared_frailty_table(fit: Fit, level: float = 0.95) -> pd.DataFrame:
     if its interval excludes everything from 0 to that. It does not where `induced` is unknown.
     """
     table = trial_summary(fit, level)
-    parameters = fit.parameters
     induced = np.zeros(len(table))
     if fit.layout.causes:
-        theta = np.median(np.atleast_2d(fit.theta), axis=0)
-        with limit_cores():
-            induced = induced_by_other_causes(
-                ImaginedTrial(fit.spec.design, parameters, theta), theta
-            )
+        induced = np.mean([_induced_in(member) for member in members(fit)], axis=0)
     above = table["lower"] > np.maximum(induced, 0)
     below = table["upper"] < np.minimum(induced, 0)
     return table.assign(induced=induced, survives=above | below)
+
+
+def _induced_in(fit: Fit) -> np.ndarray:
+    """`induced_by_other_causes`, at the centre of the fit of one data set."""
+    theta = np.median(np.atleast_2d(fit.theta), axis=0)
+    with limit_cores():
+        return induced_by_other_causes(ImaginedTrial(fit.spec.design, fit.parameters, theta), theta)
 
 
 def induced_by_other_causes(trial: ImaginedTrial, theta: np.ndarray) -> np.ndarray:

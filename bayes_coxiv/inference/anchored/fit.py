@@ -79,7 +79,7 @@ def fit_anchored(
     }
     boundary = bool(uncertainty.at_bound[parameters.rhos].any())
 
-    notes = _doubts(parameters, profiles, solution, evidence.equations)
+    notes = solution_doubts(parameters, profiles, solution, evidence.equations)
     notes += evidence.doubts
     if over_time is not None and not over_time.ok:
         notes += doubt("effect_over_time", over_time.advice)
@@ -149,7 +149,7 @@ def overall_remark(layout: Layout) -> list[Note]:
     return remark("overall_effect", text + " With overall=False, each has an effect of its own.")
 
 
-def _doubts(
+def solution_doubts(
     parameters: Parameters,
     profiles: dict[int, np.ndarray],
     solution: Solution,

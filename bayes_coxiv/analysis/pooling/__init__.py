@@ -1,0 +1,1 @@
+"""Make one fit from the fits of several imputed data sets."""

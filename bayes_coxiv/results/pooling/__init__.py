@@ -1,0 +1,1 @@
+"""Fits of several imputed data sets, as one fit."""
