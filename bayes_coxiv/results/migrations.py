@@ -81,10 +81,16 @@ def _from_4(old: Record) -> Record:
     return Record(old, layout=layout, people=people, spells=spells)
 
 
+def _from_5(old: Record) -> Record:
+    """Format 5 had no pooled fits. The record of any other is the same."""
+    return old
+
+
 MIGRATIONS: dict[int, Callable[[Record], Record]] = {
     1: _from_1,
     2: _from_2,
     3: _from_3,
     4: _from_4,
+    5: _from_5,
 }
 """Each takes a record of that version to the next."""

@@ -5,6 +5,7 @@ These names belong to the file, whatever the classes come to call them. To chang
 pickled model has only the names of `specification_to_record`, and a new step must accept that.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,9 +23,11 @@ from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.results.container import Record
 from bayes_coxiv.results.migrations import MIGRATIONS
 from bayes_coxiv.results.point import Point
+from bayes_coxiv.results.pooling.fits import Pooled, pooled
+from bayes_coxiv.results.pooling.merging import unstacked_idata
 from bayes_coxiv.results.posterior import Draws
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _FIT = "method converged random_seed settings findings versions"
 _ASSUMPTIONS = "rho sigma priors"
 _LAYOUT = """formula treatment_model first_stage_covariates intercept strata effect_breaks
@@ -68,6 +71,8 @@ def migrated(saved: dict[str, Any], version: int) -> Record:
             f"This model or fit has format version {version}, from a newer release of bayes-coxiv; "
             f"this one reads up to version {FORMAT_VERSION}. Upgrade bayes-coxiv."
         )
+    if "imputations" in saved:
+        return Record(imputations=[migrated(own, version) for own in saved["imputations"]])
     record = Record(saved)
     for step in range(version, FORMAT_VERSION):
         record = MIGRATIONS[step](record)
@@ -96,7 +101,12 @@ def specification_to_record(spec: Specification) -> Record:
 
 
 def to_record(fit: Any) -> Record:
-    """The record of a fit, which holds everything but a posterior's `idata`."""
+    """The record of a fit, which holds everything but a posterior's `idata`.
+
+    That of a pooled fit is only the list of its members' records.
+    """
+    if isinstance(fit, Pooled):
+        return Record(imputations=[to_record(member) for member in fit.members])
     record = _take(fit, _FIT)
     record.update(
         notes=_saved_notes(fit.notes),
@@ -138,6 +148,8 @@ def specification_from_record(record: Record) -> Specification:
 
 def from_record(record: Record, idata: Any) -> Point | Draws:
     """The fit that a record of the current version describes."""
+    if "imputations" in record:
+        return _from_imputations(record["imputations"], idata)
     spec = specification_from_record(record)
     grid = Grid(**record["baseline"])
     parameters = Parameters(spec.layout, grid)
@@ -162,6 +174,15 @@ def from_record(record: Record, idata: Any) -> Point | Draws:
         profiles={core.tolist().index(k): points for k, points in record["profiles"].items()},
         history=history,
     )
+
+
+def _from_imputations(records: list[Record], idata: Any) -> Point | Draws:
+    """A pooled fit. A posterior keeps the `idata` that was saved, with whatever a user added."""
+    _require(len(records) > 1)
+    if "mixing" not in records[0]:
+        return pooled([from_record(record, None) for record in records])
+    each = zip(records, unstacked_idata(idata, len(records)), strict=True)
+    return replace(pooled([from_record(*member) for member in each]), idata=idata)
 
 
 def _positions(saved: dict[str, int], parameters: Parameters) -> np.ndarray:
