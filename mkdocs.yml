@@ -46,6 +46,7 @@ nav:
       - notebooks/4-trial-jtpa.md
       - notebooks/5-mendelian-randomisation.md
       - notebooks/6-competing-risks.md
+      - notebooks/7-extending.md
   - Analysis:
       - Formulas and data: data.md
       - Missing data: missing-data.md

@@ -68,10 +68,10 @@ def imputed(data: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
 
 STRONG, WEAK = "Strong instrument", "Weak instrument"
 WORLDS = {
-    name: World(partial(_people, pull), n=200, record=with_gaps, options={"intervals": 3})
-    for name, pull in ((STRONG, 2.0), (WEAK, 0.5))
+    name: World(partial(_people, pull), n=600, record=with_gaps, options={"intervals": 3})
+    for name, pull in ((STRONG, 2.0), (WEAK, 0.3))
 }
-"""They are small, since each study takes five fits. The weak instrument's F is about 4."""
+"""They are small, since each study takes five fits. The weak instrument's F is about 6."""
 STUDIES = ((STRONG, "anchored"), (WEAK, "anchored"), (STRONG, "MLE"), (STRONG, "posterior"))
 
 

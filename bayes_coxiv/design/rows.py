@@ -62,7 +62,10 @@ def rows_in_use(
     warnings = []
     if not complete.all():
         warnings = _lopsided_drop(parsed, frame, complete, optional)
-        advice = 'Fill them in, or pass missing="drop" (--missing drop) to leave those rows out.'
+        advice = (
+            'Fill them in, or pass missing="drop" (--missing drop) to leave those rows out. To '
+            "impute them several times, fit each filled table and give the fits to pool()."
+        )
         if id is not None and parts_lost(parsed, frame, complete, id):
             advice = (
                 'Fill them in, or leave those people out whole: missing="drop" would take single '

@@ -10,6 +10,7 @@ TITLES = {
     "anchoring_effect": "With an effect: the anchored survival difference",
     "anchored_posterior_null": "With no effect: how often the anchored posterior finds one",
     "anchored_posterior_effect": "With an effect: the trial hazard ratio of both anchored fits",
+    "site_effects": "Site effects: coverage of the log hazard ratio, and of how the sites vary",
     "pooling": "Multiple imputation: coverage of pooled intervals, and of one imputation's",
     "hard_null": "Hard worlds with no effect: the anchored test, and instrument_effects",
     "hard_effect": "Hard worlds with an effect: the differences that the verdict quotes",

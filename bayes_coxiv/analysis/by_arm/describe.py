@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv.analysis.by_arm.arms import instrument_arms
-from bayes_coxiv.coxiv import specification_of
+from bayes_coxiv.analysis.pooling.tables import designs_of, mean_table
 from bayes_coxiv.design.design import Design, Layout
 from bayes_coxiv.design.people import at_risk
 from bayes_coxiv.formula.encoding import columns_of_factor
@@ -60,7 +60,11 @@ def describe(model: "CoxIV | AnyFit") -> pd.DataFrame:
         >>> civ.describe(model).loc["People", "count"].tolist()[:4]
         [200.0, 200.0, 200.0, 600.0]
     """
-    design = specification_of(model).design
+    return mean_table([_described(design) for design in designs_of(model)])
+
+
+def _described(design: Design) -> pd.DataFrame:
+    """The table for one data set."""
     layout = design.layout
     people = design.people
     arms = instrument_arms(design)

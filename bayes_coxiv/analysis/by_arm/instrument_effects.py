@@ -131,7 +131,7 @@ def instrument_table(model: Any, times: Any = None, level: float = 0.95) -> Inst
     notes = study.notes()
     if len(studies) > 1:
         notes.append(
-            f"Pooled over {len(studies)} imputations. The Anderson-Rubin sets invert the pooled test."
+            f"Pooled over {len(studies)} imputations. Anderson-Rubin sets invert the pooled test."
         )
     if split := dict.fromkeys(table.index.get_level_values(0)[[row.in_pieces for row in rows]]):
         notes.append(

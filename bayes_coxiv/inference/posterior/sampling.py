@@ -157,6 +157,7 @@ def _refuse_chain_options(**options: Any) -> None:
 def check_combination(
     spec: Specification, latent: bool, log_likelihood: bool, anchored: bool, overall: bool
 ) -> None:
+    """Refuse options of `sample` that do not go together, or with this model."""
     spec.require_no_offsets("A new posterior")
     if overall and not anchored:
         raise InputError("overall=True is for an anchored posterior. Give anchored=True too.")

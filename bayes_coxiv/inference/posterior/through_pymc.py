@@ -167,8 +167,9 @@ def _outcome_for(spec: Specification, model: Any) -> Outcome:
             "It cannot read a model that was written by hand, or one on IVSurvival."
         )
     if outcome.given_spec is not spec:
+        theirs = specification_to_record(outcome.given_spec)
         try:
-            np.testing.assert_equal(*map(specification_to_record, (outcome.given_spec, spec)))
+            np.testing.assert_equal(theirs, specification_to_record(spec))
         except AssertionError:
             raise InputError(
                 "This PyMC model was made by a CoxIV with other data, terms or priors. Call "

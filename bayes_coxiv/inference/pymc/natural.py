@@ -26,7 +26,7 @@ def add_named(prior: JointPrior, free: dict[str, Any]) -> Any:
             scalars[position] = pt.constant(value, dtype="float64")
         else:
             scalars[position] = free[block.key]
-    positions = []
+    positions: list[int] = []
     parts = []
     for name, (dimensions, at) in named(prior).items():
         if at.flat[0] in scalars:

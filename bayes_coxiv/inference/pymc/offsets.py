@@ -32,7 +32,9 @@ def add_offsets(extension: Extension) -> dict[str, Any]:
     count = len(rows.position)
     offsets = {}
     if extension.hazard is not None:
-        shapes = [(count,), (count, causes)] if causes > 1 else [(count,)]
+        shapes: list[tuple[int, ...]] = [(count,)]
+        if causes > 1:
+            shapes.append((count, causes))
         term = _term("hazard_offset", extension.hazard, rows, shapes)
         by_cause = term.T if term.ndim == 2 else pt.stack([term] * causes)
         offsets["hazard"] = _reordered(by_cause, rows.by_spell, count)

@@ -108,7 +108,7 @@ def _statistics(tree: Any, posterior: Any) -> Any:
 def _plain(group: Any) -> Any:
     """The group with only such labels and attributes as netCDF can hold."""
     group = group.transpose(*SAMPLE, ...)
-    labels = {name: np.arange(group.sizes[name]) for name in SAMPLE}
+    labels: dict[str, Any] = {name: np.arange(group.sizes[name]) for name in SAMPLE}
     for name, values in group.coords.items():
         if name not in SAMPLE and values.ndim == 1 and values.dtype.kind == "O":
             labels[name] = (values.dims, [str(label) for label in values.values])

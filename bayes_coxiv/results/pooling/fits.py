@@ -101,9 +101,12 @@ class PooledPoint(Pooled, Point):
             lower, upper = profile_limits(points, level)
             columns["lower"][position] = min(lower, self.natural[position])
             columns["upper"][position] = max(upper, self.natural[position])
-        rhos = self.parameters.rhos
-        for side in ("lower", "upper"):
-            columns[side][rhos] = np.clip(columns[side][rhos], -RHO_LIMIT, RHO_LIMIT)
+        for side, end in (("lower", -RHO_LIMIT), ("upper", RHO_LIMIT)):
+            for k in self.parameters.rhos:
+                limits = [columns[side][k], *(table[side].iloc[k] for table in tables)]
+                # A limit that was cut off at the end of ρ's range hides how far it would go.
+                if any(limit / end > 1 - 1e-9 for limit in limits):
+                    columns[side][k] = end
         return self._table({name: columns[name] for name in NAMES})
 
     def derived_intervals(self) -> str:

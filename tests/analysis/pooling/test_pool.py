@@ -74,7 +74,7 @@ def test_point_fits_meet_statsmodels_and_barnard_and_rubin(walds, tables):
     old, observed = 2 / missing**2, (complete + 1) / (complete + 3) * complete * (1 - missing)
     margin = stats.t.ppf(0.95, old * observed / (old + observed)) * reference.bse
     expected = reference.params[:, None] + np.outer(margin, [0, -1, 1])
-    expected[-1] = np.tanh(expected[-1])
+    expected[-1] = np.tanh(expected[-1]).clip(-0.98, 0.98)
     pooled = civ.pool(walds)
     summary = pooled.summary(0.9)
     np.testing.assert_allclose(summary[["estimate", "lower", "upper"]][:-1], expected, rtol=1e-6)
