@@ -16,11 +16,11 @@ from bayes_coxiv.inference.anchored import fit as anchored
 from bayes_coxiv.inference.anchored.agreement import checked
 from bayes_coxiv.inference.em import fit as em
 from bayes_coxiv.inference.mle import exact
+from bayes_coxiv.inference.priors.direct import read_direct_effects
 from bayes_coxiv.inference.priors.ignored_prior import with_sigma_checked
 from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.inference.priors.keys import read_priors
 from bayes_coxiv.inference.priors.reading import read_by_cause
-from bayes_coxiv.inference.pymc.table import snapshot
 from bayes_coxiv.model.specification import FREE_SIGMA, Specification
 from bayes_coxiv.results.display import Page, Printable
 from bayes_coxiv.results.fit import Fit, describe_data
@@ -72,6 +72,11 @@ class CoxIV(Printable):
             treatment out, as you must if people could start it during follow-up.
         treatment_starts: With delayed entry, "before entry" if the exposure already acted on who
             lived to enter, as a gene does; or "entry" for a drug that is begun then.
+        direct_effect: What one unit of the instrument adds to the log hazard by itself, given U.
+            A number fixes it, in every fit. A prior frees it, in the posteriors. "shrink" lets a
+            few of many instruments act directly. A dict gives any of those by instrument.
+        instrument_weights: A weight for each of the formula's instruments. Their weighted sum,
+            `score`, is then the one instrument, and they stay available to `by_instrument`.
 
     Raises:
         InputError: If the data, the formula or an option cannot be used.
@@ -84,9 +89,6 @@ class CoxIV(Printable):
         >>> [fit.method for fit in fits]
         ['nuts', 'em', 'mle']
     """
-
-    _table: Any = None
-    """The user's data, for the offsets of `to_pymc`. A pickle leaves it out."""
 
     @busy("Checking the data")
     def __init__(
@@ -108,6 +110,8 @@ class CoxIV(Printable):
         copula: str = "gaussian",
         censoring: str = "by treatment",
         treatment_starts: str = "before entry",
+        direct_effect: Any = None,
+        instrument_weights: Mapping[str, float] | pd.Series | None = None,
     ) -> None:
         design = build_design(
             formula,
@@ -123,11 +127,12 @@ class CoxIV(Printable):
             copula=copula,
             censoring=censoring,
             treatment_starts=treatment_starts,
+            instrument_weights=instrument_weights,
         )
+        design = design.with_layout(direct_effects=read_direct_effects(direct_effect, design))
         rho = read_by_cause(rho, "rho", design.layout.causes)
         sigma = read_by_cause(sigma, "sigma", design.layout.causes)
         self._spec = Specification(design, rho, sigma, read_priors(priors, design.layout))
-        self._table = snapshot(data)
         warn(design.layout.saying("left_out"))
 
     @property
@@ -321,7 +326,7 @@ class CoxIV(Printable):
 
         extension = None
         if hazard_offset is not None or treatment_offset is not None:
-            rows = table_rows(self._spec.design, self._table)
+            rows = table_rows(self._spec.design)
             extension = Extension(rows, hazard_offset, treatment_offset)
         return pymc_model(self._spec, latent=latent, anchored=anchored, extension=extension)
 
@@ -354,11 +359,7 @@ class CoxIV(Printable):
 
     def __reduce__(self) -> tuple[Any, ...]:
         record = specification_to_record(self._spec)
-        restore, arguments, attributes = reduced(
-            self, FORMAT_VERSION, record, None, recorded="_spec"
-        )
-        attributes.pop("_table", None)
-        return restore, arguments, attributes
+        return reduced(self, FORMAT_VERSION, record, None, recorded="_spec")
 
     def _restore(self, version: int, record: dict[str, Any], idata: None) -> None:
         """Fill an empty model from what `__reduce__` gave."""
@@ -374,12 +375,13 @@ class CoxIV(Printable):
             confounding = (
                 f"  V and U / sigma are standard normal, joined by a {layout.copula} copula"
             )
+        direct = " + z'delta" if layout.direct_effects else ""
         lines = [
             layout.formula,
             describe_data(layout),
             confounding,
             f"  {layout.family.equation}",
-            f"  hazard(t) = baseline(t) exp(x_t'beta + U), on {layout.grid.size} intervals",
+            f"  hazard(t) = baseline(t) exp(x_t'beta{direct} + U), on {layout.grid.size} intervals",
         ]
         priors = pd.DataFrame(JointPrior(self._spec).described, columns=["part", "term", "prior"])
         remarks = list(self._spec.remarks)

@@ -21,6 +21,7 @@ _READING_FLAGS = ("allow_ragged", "rename_duplicates", "keep_codes")
 _MODEL = (
     *("rho", "sigma", "treatment_model", "copula", "effect_breaks", "censoring"),
     *("treatment_starts", "missing", "weights", "weight_type", "cluster", "id"),
+    *("direct_effect", "instrument_weights"),
 )
 
 
@@ -99,6 +100,19 @@ def _add_model_arguments(add: Any) -> None:
         help='with delayed entry: "before entry" (the default), as for a gene, or entry, for a '
         "drug that is begun then",
     )
+    add(
+        "--direct-effect",
+        type=number_or_prior,
+        metavar="EFFECT",
+        help="the instrument's own log hazard ratio: a number, a prior or shrink; by instrument, "
+        'as in "g1=0.05; g2=Normal(0, 0.1)"',
+    )
+    add(
+        "--instrument-weights",
+        type=number_or_prior,
+        metavar="WEIGHTS",
+        help='join the instruments into one score, as in "g1=0.11; g2=-0.04"',
+    )
 
 
 def _add_fitting_arguments(add: Any) -> None:
@@ -170,6 +184,7 @@ def run(arguments: argparse.Namespace) -> int:
         **_given(arguments, *_MODEL),
     )
     del data  # the model has its own copy of the columns that it uses
+    specification_of(model).design.source.table = None
     check_request(specification_of(model), arguments.times, arguments.doses)
     methods, notes = plan.choose_methods(specification_of(model), arguments)
     for note in notes:

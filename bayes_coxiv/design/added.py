@@ -18,14 +18,11 @@ def with_covariates(design: Design, names: list[str], values: np.ndarray) -> Des
     old = design.layout.covariates
     by_person = values.shape[1] == len(people)
     new = Scaling.of(names, values, people.weight if by_person else shares(people))
-    joined = Scaling(
-        (*old.names, *new.names), np.append(old.centre, new.centre), np.append(old.scale, new.scale)
-    )
     people = people.with_columns(
         "covariates",
         lambda columns, whose: np.vstack([columns, values[:, whose] if by_person else values]),
     )
-    return replace(design.with_layout(covariates=joined), rows=people)
+    return replace(design.with_layout(covariates=old.followed_by(new)), rows=people)
 
 
 def with_offset_columns(design: Design, hazard: np.ndarray, treatment: np.ndarray) -> Design:
@@ -49,8 +46,11 @@ def without_added_terms(design: Design) -> Design:
     """The design as the instrument's own analyses and ordinary Cox models take it.
 
     The columns of any offsets become covariates. Sites become strata if the instrument compares
-    people within them, and otherwise clusters. The people keep their order.
+    people within them, and otherwise clusters. Direct effects are left out. The people keep their
+    order.
     """
+    if design.layout.direct_effects:
+        design = design.with_layout(direct_effects={})
     if design.layout.sites and design.layout.within_sites:
         design = _sites_as_strata(design)
     elif design.layout.sites:

@@ -32,7 +32,9 @@ from bayes_coxiv.design.outcomes.roles import Treatment, read_times, read_treatm
 from bayes_coxiv.design.outcomes.rounding import Times
 from bayes_coxiv.design.people import People, at_risk
 from bayes_coxiv.design.rows import Rows, rows_in_use
+from bayes_coxiv.design.score import with_score
 from bayes_coxiv.design.sites import read_sites, with_comparison
+from bayes_coxiv.design.source import Source
 from bayes_coxiv.families.copulas import COPULAS
 from bayes_coxiv.families.treatments import FAMILIES, Family
 from bayes_coxiv.formula.encoding import Columns, Encoder
@@ -101,6 +103,7 @@ def build_design(
     copula: str = "gaussian",
     censoring: str = "by treatment",
     treatment_starts: str = "before entry",
+    instrument_weights: Any = None,
 ) -> Design:
     """Check the formula, the table and the options, and copy what the fits need out of `data`."""
     choice("treatment_model", treatment_model, ("auto", *FAMILIES))
@@ -139,10 +142,11 @@ def build_design(
 
     dropped = len(data) - len(rows.frame)
     layout, grid_warnings = _layout(formula, parsed, table, regressors, people, options, dropped)
-    design = Design(layout, people, groups)
+    design = Design(layout, people, groups, Source(data))
     state = given.evaluate.state | table.evaluate.state
     doubts, strays = _input_doubts(design, data, given.rows, given.times, state)
-    return _checked(design, data, doubts, grid_warnings, strays)
+    design = with_score(_checked(design, data, doubts, grid_warnings, strays), instrument_weights)
+    return _with_strength(design)
 
 
 def _evaluator(rows: Rows, weight_type: str | None) -> Evaluator:
@@ -318,9 +322,7 @@ def _checked(
     """Refuse a design that cannot be fitted, and return any other with all of its warnings."""
     layout = design.layout
     doubts = list(input_doubts)
-    # On a busy machine BLAS's threads wait for each other, and make these checks 50 times slower.
-    wide = len(layout.hazard_terms) + len(layout.first_stage.names) > _MANY_COLUMNS
-    with one_blas_thread if wide else nullcontext():
+    with _threads_for(layout):
         with _explained_by(texts(doubts)):
             doubts += doubt("cut_points", *grid_warnings)
             doubts += doubt("thin_data", *check_design(design, layout.parsed, strays))
@@ -331,8 +333,21 @@ def _checked(
         doubts += doubt("not_excluded", *unexcluded)
         design = with_comparison(design)
         doubts += instrument_group_doubts(without_added_terms(design), data, doubts)
-        doubts += weak_instrument(design)
     return design.with_layout(notes=(*doubts, *design.layout.notes))
+
+
+def _with_strength(design: Design) -> Design:
+    """The design with any warning of a weak instrument, after its other warnings."""
+    with _threads_for(design.layout):
+        weak = weak_instrument(design)
+    notes = sorted([*design.layout.notes, *weak], key=lambda note: -note.severity)
+    return design.with_layout(notes=tuple(notes))
+
+
+def _threads_for(layout: Layout) -> Any:
+    """On a busy machine BLAS's threads wait for each other, and make checks 50 times slower."""
+    wide = len(layout.hazard_terms) + len(layout.first_stage.names) > _MANY_COLUMNS
+    return one_blas_thread if wide else nullcontext()
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """The immutable description of a data set under a formula, which every fit starts from."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -11,6 +11,7 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import Note, Noted
 from bayes_coxiv.design.intervals import Grid
 from bayes_coxiv.design.people import People
+from bayes_coxiv.design.source import Source
 from bayes_coxiv.families.treatments import FAMILIES, UNMODELLED, Family
 from bayes_coxiv.formula.parts import Formula, label_of, parse_formula
 
@@ -51,6 +52,16 @@ class Scaling:
                 # Dividing by the span first keeps the squares from overflowing.
                 scales.append(span * np.sqrt(share @ ((column - centre) / span) ** 2))
         return cls(tuple(names), np.array(centres, dtype=float), np.array(scales, dtype=float))
+
+    def followed_by(self, other: "Scaling") -> "Scaling":
+        """The scaling of these columns and then the other's."""
+        centre = np.append(self.centre, other.centre)
+        return Scaling((*self.names, *other.names), centre, np.append(self.scale, other.scale))
+
+    def take(self, positions: list[int]) -> "Scaling":
+        """The scaling of some of the columns."""
+        names = tuple(self.names[k] for k in positions)
+        return Scaling(names, self.centre[positions], self.scale[positions])
 
     def standardise(self, values: np.ndarray) -> np.ndarray:
         """Centre and scale columns that are stored one to a row."""
@@ -109,6 +120,28 @@ class Layout(Noted):
     hazard_offsets: int = 0
     treatment_offsets: int = 0
     """Like `hazard_offsets`, how many columns span a user's own terms in that equation."""
+    variants: Scaling = field(default_factory=Scaling.empty)
+    """With `instrument_weights`, the formula's instruments. `instruments` is then their score."""
+    instrument_weights: tuple[float, ...] = ()
+    direct_effects: dict[str, float | str] = field(default_factory=dict)
+    """For some of the `candidates`, the direct effect or the text of its prior."""
+
+    @cached_property
+    def candidates(self) -> Scaling:
+        """The columns that could act on the hazard directly: the instruments, and any variants."""
+        return self.instruments.followed_by(self.variants)
+
+    @cached_property
+    def known_direct_effects(self) -> np.ndarray:
+        """For each candidate, the direct effect that was given as a number, or else 0."""
+        given = (self.direct_effects.get(name) for name in self.candidates.names)
+        return np.array([value if isinstance(value, float) else 0.0 for value in given])
+
+    @cached_property
+    def free_direct_effects(self) -> list[int]:
+        """The positions of the candidates whose direct effects have a prior."""
+        given = (self.direct_effects.get(name) for name in self.candidates.names)
+        return [k for k, value in enumerate(given) if isinstance(value, str)]
 
     @property
     def has_offsets(self) -> bool:
@@ -117,8 +150,8 @@ class Layout(Noted):
 
     @property
     def has_added_terms(self) -> bool:
-        """Whether it has site effects or offsets, whose coefficients only a posterior gives."""
-        return bool(self.sites) or self.has_offsets
+        """Whether it has terms whose coefficients only a posterior gives."""
+        return bool(self.sites or self.has_offsets or self.free_direct_effects)
 
     @property
     def site_name(self) -> str:
@@ -169,9 +202,16 @@ class Layout(Noted):
         return self.dose_labels or tuple(f"{dose:g}" for dose in self.doses)
 
     @cached_property
-    def parsed(self) -> Formula:
+    def as_written(self) -> Formula:
         """The formula's parts."""
         return parse_formula(self.formula)
+
+    @cached_property
+    def parsed(self) -> Formula:
+        """Those parts, with the score in place of any variants."""
+        if not self.variants.names:
+            return self.as_written
+        return replace(self.as_written, instruments=(self.instruments.names,))
 
     @property
     def effect_varies(self) -> bool:
@@ -218,12 +258,7 @@ class Layout(Noted):
     @cached_property
     def first_stage(self) -> Scaling:
         """The treatment equation's columns: intercept, instruments, covariates, strata."""
-        kept = list(self.first_stage_covariates)
-        covariates = Scaling(
-            names=tuple(self.covariates.names[i] for i in kept),
-            centre=self.covariates.centre[kept],
-            scale=self.covariates.scale[kept],
-        )
+        covariates = self.covariates.take(list(self.first_stage_covariates))
         parts = [self.instruments, covariates, self.first_stage_strata]
         if self.intercept:
             parts.insert(0, Scaling(("Intercept",), np.zeros(1), np.ones(1)))
@@ -242,6 +277,7 @@ class Design:
     layout: Layout
     rows: People | None
     groups: dict[str, list[str]]
+    source: Source = field(default_factory=Source)
 
     @property
     def people(self) -> People:

@@ -82,7 +82,8 @@ class NewData:
                 frame[name] = cells.mask(cells.isin(labels), cells.map(labels))
         complete_rows(frame, drop=False, advice="Fill them in or leave those rows out.")
         self.frame = frame
-        self._parsed = layout.parsed
+        self._layout = layout
+        self._parsed = layout.as_written
         self._sites = layout.sites
 
         labelled = _with_value_labels(frame, reading.get("codes", {}))
@@ -99,11 +100,14 @@ class NewData:
         """Read one row for each person, and return those rows' positions too.
 
         With `treated`, the treatment and the instruments are read as well as the hazard's columns.
+        So are instruments that have a direct effect.
         """
-        parsed = layout.parsed
+        parsed = layout.as_written
         names = hazard_columns(parsed)
+        if treated or layout.direct_effects:
+            names += columns_of(parsed.instruments)
         if treated:
-            names += columns_of([*parsed.instruments, (parsed.treatment,)])
+            names += columns_in(parsed.treatment)
         if by is not None:
             names.append(by)
         rows = _first_rows(layout, data)
@@ -135,8 +139,17 @@ class NewData:
                     f"{parsed.treatment} must be 0/1 in the new data, as it was in the fit."
                 )
             columns["treatment"] = treatment
-            columns["instruments"] = self._encoder.instruments(parsed).values
+        if treated or self._layout.direct_effects:
+            columns |= self._instruments()
         return columns
+
+    def _instruments(self) -> dict[str, np.ndarray]:
+        """The instruments; or with weights the variants, and their score."""
+        values = self._encoder.instruments(self._parsed).values
+        weights = self._layout.instrument_weights
+        if not weights:
+            return {"instruments": values}
+        return {"instruments": np.array([weights]) @ values, "variants": values}
 
 
 def new_weights(layout: Layout, data: Any, rows: np.ndarray) -> np.ndarray:

@@ -84,6 +84,8 @@ class People:
     hazard_offsets: np.ndarray | None = None
     treatment_offsets: np.ndarray | None = None
     """Like `hazard_offsets`, the columns that span a user's own terms in that equation."""
+    variants: np.ndarray | None = None
+    """With `instrument_weights`, the columns whose weighted sum is the instrument."""
 
     def __post_init__(self) -> None:
         for values in _arrays(self).values():
@@ -91,6 +93,13 @@ class People:
 
     def __len__(self) -> int:
         return len(self.time)
+
+    @property
+    def candidates(self) -> np.ndarray:
+        """The columns of `Layout.candidates`."""
+        if self.variants is None:
+            return self.instruments
+        return np.vstack([self.instruments, self.variants])
 
     @property
     def failed(self) -> np.ndarray:

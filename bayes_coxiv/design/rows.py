@@ -27,6 +27,8 @@ _NEARLY_ALL = 0.8
 _FEW_BLANKS = 0.02
 _MANY_BLANKS = 0.1
 _MOST_ARMS = 5
+_SEVERAL_VARIANTS = 3
+_NOTABLE_LOSS = 0.03
 
 
 class Rows(NamedTuple):
@@ -62,6 +64,7 @@ def rows_in_use(
     warnings = []
     if not complete.all():
         warnings = _lopsided_drop(parsed, frame, complete, optional)
+        warnings = warnings or _missing_calls(parsed, frame, complete)
         advice = (
             'Fill them in, or pass missing="drop" (--missing drop) to leave those rows out. To '
             "impute them several times, fit each filled table and give the fits to pool()."
@@ -199,6 +202,22 @@ def _lopsided_drop(
                     "leave that column out."
                 ]
     return []
+
+
+def _missing_calls(parsed: Formula, frame: pd.DataFrame, keep: np.ndarray) -> list[str]:
+    """A warning if small gaps in each of several instruments add up to many people."""
+    names = [name for name in columns_of(parsed.instruments) if frame[name].dtype.kind in "iuf"]
+    gaps = frame[names].isna()
+    gappy = [name for name in names if gaps[name].any()]
+    lost = gaps.any(axis=1).mean()
+    if len(gappy) < _SEVERAL_VARIANTS or lost < _NOTABLE_LOSS:
+        return []
+    return [
+        f"{len(gappy):,} instruments have gaps, and leaving out everyone with a missing value "
+        f"loses {np.mean(~keep):.0%} of the people. If these are missing genotype calls, give each "
+        "its variant's mean, as in data[variants] = data[variants].fillna(data[variants].mean()). "
+        "That keeps the instrument valid, if calls fail for reasons unrelated to the outcome."
+    ]
 
 
 def _check_separate_roles(

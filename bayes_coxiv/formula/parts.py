@@ -15,6 +15,11 @@ Term = tuple[str, ...]
 _Restore = Callable[[str], str]
 """A function that puts back the quoted names and strings that `_mask` hid."""
 
+_SEVERAL_EXPOSURES = (
+    "Several exposures at once, as in multivariable Mendelian randomisation, are not on offer. Do "
+    "not adjust for the second one instead: if the instruments move it, that can make a false "
+    "effect. Use instruments that move only one, or allow for the other with direct_effect=."
+)
 _EXAMPLE = "Surv(time, event) ~ x + [w ~ z]"
 QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 _MASK = re.compile(r"_quoted_(\d+)_")
@@ -371,6 +376,10 @@ def _cut_brackets(text: str) -> tuple[str, str, str]:
     """
     opening, closing = _outermost(text, "["), _outermost(text, "]")
     parts = _split(text[opening[0] + 1 : closing[0]], "~") if len(opening) == 1 else []
+    if len(opening) > 1:
+        raise InputError(
+            f"The formula needs exactly one [treatment ~ instruments]. {_SEVERAL_EXPOSURES}"
+        )
     if len(parts) != 2 or not all(parts):
         raise InputError(
             "The formula needs exactly one [treatment ~ instruments] in square brackets, as in "
@@ -381,7 +390,7 @@ def _cut_brackets(text: str) -> tuple[str, str, str]:
     if _outermost(treatment, "+") or is_interaction:
         raise InputError(
             "The model takes one treatment: put a single column left of the inner ~. An "
-            "interaction goes outside, as in [w ~ z] * x."
+            f"interaction goes outside, as in [w ~ z] * x. {_SEVERAL_EXPOSURES}"
         )
     outside = f"{text[: opening[0]]} {_TREATMENT} {text[closing[0] + 1 :]}"
     return outside, treatment, inside

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_coxiv.inference.priors.joint import JointPrior, interval_labels
+from bayes_coxiv.inference.priors.joint import DIRECT_PART, JointPrior, interval_labels
 from bayes_coxiv.results.extras import ExtraVariable
 from bayes_coxiv.results.fit import installed_versions
 
@@ -13,11 +13,13 @@ from bayes_coxiv.results.fit import installed_versions
 def coordinates(prior: JointPrior) -> dict[str, list[str]]:
     """The labels of each dimension but `person`."""
     layout = prior.spec.layout
+    free = layout.candidates.take(layout.free_direct_effects).names
     return {
         **({"cause": list(layout.causes)} if layout.causes else {}),
         "hazard_term": list(layout.hazard_terms),
         "treatment_term": list(layout.first_stage.names),
         "interval": interval_labels(layout),
+        **({"instrument": list(free)} if free else {}),
         **{v.dimension: list(v.labels) for v in prior.variables if v.dimension},
     }
 
@@ -27,12 +29,13 @@ def named(prior: JointPrior) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
     parameters = prior.parameters
     at = np.arange(parameters.size)
     several = len(parameters.causes) > 1
-    found: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
-    if several:
-        by_cause = at[parameters.beta].reshape(len(parameters.causes), -1)
-        found["beta"] = (("cause", "hazard_term"), by_cause)
-    else:
-        found["beta"] = (("hazard_term",), at[parameters.beta])
+
+    def by_cause(dimension: str, spans: list[slice]) -> tuple[tuple[str, ...], np.ndarray]:
+        if several:
+            return ("cause", dimension), np.array([at[span] for span in spans])
+        return (dimension,), at[spans[0]]
+
+    found = {"beta": by_cause("hazard_term", [cause.beta for cause in parameters.causes])}
     found["alpha"] = (("treatment_term",), at[parameters.alpha])
     found["log_baseline"] = (("interval",), at[parameters.baseline])
     if several and prior.spec.rho_is_free:
@@ -40,17 +43,20 @@ def named(prior: JointPrior) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
     if several and prior.spec.sigma_is_free:
         found["sigma"] = (("cause",), at[parameters.sigmas])
     if prior.spec.layout.sites:
-        by_cause = np.array([at[cause.sites] for cause in parameters.causes])
-        found["site_hazard"] = (
-            (("cause", "site"), by_cause) if several else (("site",), by_cause[0])
-        )
+        found["site_hazard"] = by_cause("site", [cause.sites for cause in parameters.causes])
         found["site_treatment"] = (("site",), at[parameters.treatment_sites])
+    if prior.spec.layout.free_direct_effects:
+        spans = [cause.direct for cause in parameters.causes]
+        found["direct_effect"] = by_cause("instrument", spans)
     return found
 
 
-def hyperparameters(prior: JointPrior) -> list[ExtraVariable]:
-    """The hierarchies' SDs and correlations, as a summary lists them."""
-    return [ExtraVariable(v.name, *v.summarised_as) for v in prior.variables if v.summarised_as]
+def extra_variables(prior: JointPrior) -> list[ExtraVariable]:
+    """What a summary lists last: the hierarchies' SDs and correlations, and direct effects."""
+    extras = [ExtraVariable(v.name, *v.summarised_as) for v in prior.variables if v.summarised_as]
+    if prior.spec.layout.free_direct_effects:
+        extras.append(ExtraVariable("direct_effect", DIRECT_PART, ""))
+    return extras
 
 
 def labelled_draws(prior: JointPrior, y: np.ndarray, natural: np.ndarray) -> Any:

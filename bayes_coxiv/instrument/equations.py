@@ -83,9 +83,16 @@ class Equations(NamedTuple):
         `slopes` is (outcomes, doses, directions). The result's cross-product is the instrument's
         information about those directions.
         """
+        return self.standardise(ratios, np.einsum("jl,olk->jok", self.uptake, slopes))
+
+    def standardise(self, ratios: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """(equations, directions): moves of `outcomes`, on the scale of `standardised`."""
         errors, correlation_root = self._spread(ratios)
-        moved = np.einsum("jl,olk->jok", self.uptake, slopes).reshape(len(errors), -1)
-        return np.linalg.solve(correlation_root, moved / errors[:, None])
+        return np.linalg.solve(correlation_root, moves.reshape(len(errors), -1) / errors[:, None])
+
+    def less(self, totals: np.ndarray) -> "Equations":
+        """The same with some known totals taken from `outcomes`."""
+        return self._replace(outcomes=self.outcomes - totals)
 
     def _covariance_of_gaps(self, ratios: np.ndarray) -> np.ndarray:
         contrast = np.hstack([np.eye(len(ratios)), -ratios])

@@ -27,7 +27,8 @@ from bayes_coxiv.instrument.balance import imbalance_doubts
 from bayes_coxiv.instrument.cells import Cells, Stay, Windows, cell_edges, stays_of
 from bayes_coxiv.instrument.censoring import Censoring, WorkingCox
 from bayes_coxiv.instrument.comparisons import Comparisons
-from bayes_coxiv.instrument.disagreement import disagreement_doubts
+from bayes_coxiv.instrument.disagreement import disagreement
+from bayes_coxiv.instrument.each_instrument import EachInstrument, each_instrument, loadings_of
 from bayes_coxiv.instrument.equations import Equations
 from bayes_coxiv.instrument.follow_up import blurring, follow_up
 from bayes_coxiv.instrument.index import Index, instrument_index, sharpened
@@ -38,7 +39,7 @@ from bayes_coxiv.instrument.sampling import Sample, evenly, pilot_sample
 from bayes_coxiv.instrument.skew import signed_root, skew
 
 _SHORTENED = 0.05
-_known: WeakKeyDictionary[People, dict[bool, "Evidence"]] = WeakKeyDictionary()
+_known: WeakKeyDictionary[People, dict[tuple[bool, bool], "Evidence"]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +72,14 @@ class Evidence:
     """Where people have spells, enough of them to show how their hazards drift."""
     notes: tuple[Note, ...]
     doubts: tuple[Note, ...]
+    standing_apart: tuple[str, ...]
+    """The instruments that a warning of disagreement names."""
+    loadings: np.ndarray
+    """(instruments, multipliers, candidates): how a direct effect of each enters the equations."""
+    each: EachInstrument | None
+    """An equation for each instrument, if that was asked for and can be had."""
+    direct_totals: np.ndarray | None = None
+    """What has been taken from the outcomes of `by_stage`, to allow for direct effects."""
 
     @property
     def p_value(self) -> float:
@@ -82,16 +91,23 @@ class Evidence:
         return by_stage.reshape(-1, len(self.stage_starts), *by_stage.shape[1:]).sum(axis=1)
 
 
-def evidence_of(design: Design, *, each_effect: bool = False) -> Evidence:
-    """The evidence on the overall effect, or on each of the formula's. A model's fits share it."""
+def evidence_of(
+    design: Design, *, each_effect: bool = False, by_instrument: bool = False
+) -> Evidence:
+    """The evidence on the overall effect, or on each of the formula's. A model's fits share it.
+
+    It takes no account of any direct effects. `by_instrument` asks for `Evidence.each` too.
+    """
     each_effect = each_effect and design.layout.effect_varies
     known = _known.setdefault(design.people, {})
-    if each_effect not in known:
-        known[each_effect] = _weigh(design, each_effect)
-    return known[each_effect]
+    if (each_effect, True) in known:
+        return known[each_effect, True]
+    if (each_effect, by_instrument) not in known:
+        known[each_effect, by_instrument] = _weigh(design, each_effect, by_instrument)
+    return known[each_effect, by_instrument]
 
 
-def _weigh(modelled: Design, each_effect: bool) -> Evidence:
+def _weigh(modelled: Design, each_effect: bool, by_instrument: bool) -> Evidence:
     design = without_added_terms(modelled)
     layout, people = design.layout, design.people
     pilot = pilot_sample(design)
@@ -134,7 +150,8 @@ def _weigh(modelled: Design, each_effect: bool) -> Evidence:
     equations_of = partial(_equations, design, adjustment, index, compared)
 
     by_cause = outcomes.reshape(len(stays), -1, len(people)).sum(axis=1)
-    doubts = disagreement_doubts(design, adjustment, index, by_cause) + imbalance_doubts(design)
+    disagreeing = disagreement(design, adjustment, index, by_cause)
+    doubts = [*disagreeing.doubts, *imbalance_doubts(design)]
     signs = signs_of_late_start(design, censoring)
     if signs is not None:
         without_treatment = design.with_layout(censoring="independent")
@@ -170,6 +187,9 @@ def _weigh(modelled: Design, each_effect: bool) -> Evidence:
         followed=some if layout.has_spells else None,
         notes=tuple(_shortened(people, ends, censoring.horizon)),
         doubts=tuple(doubts),
+        standing_apart=disagreeing.apart,
+        loadings=loadings_of(design, compared),
+        each=each_instrument(design, adjustment, compared, outcomes) if by_instrument else None,
     )
 
 

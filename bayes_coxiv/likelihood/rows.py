@@ -40,9 +40,9 @@ def collapse(people: People, kind: np.ndarray | int = 0) -> tuple[np.ndarray, np
     for column in (people.cause, people.illness, people.site):
         if column is not None:
             columns.append(1.0 * column)
-    for offsets in (people.hazard_offsets, people.treatment_offsets):
-        if offsets is not None:
-            columns += list(offsets)
+    for block in (people.hazard_offsets, people.treatment_offsets, people.variants):
+        if block is not None:
+            columns += list(block)
     if people.spells is not None:
         columns.append(1.0 * np.arange(len(people)))  # each history is its own
     digest = np.zeros(len(people), dtype=np.uint64)

@@ -3,8 +3,9 @@
     log hazard = log λ0(t) + x_t'β + offset + U,    a = x_w'α + offset,
 
 where a is the treatment's index, and x_t has three parts: the treatment's own columns, the
-covariates, and the modifiers times the dose. Every fit, draw and effect takes them from here, so
-a term that is added here is added everywhere. All columns are on the standardised scale of θ.
+covariates, and the modifiers times the dose. The hazard's offset is any known direct effect of the
+instruments, counted from their means. Every fit, draw and effect takes them from here, so a term
+that is added here is added everywhere. All columns are on the standardised scale of θ.
 """
 
 from typing import Any, NamedTuple
@@ -26,7 +27,19 @@ class DesignColumns(NamedTuple):
 
 def covariate_columns(layout: Layout, people: People) -> DesignColumns:
     """The part of the log hazard that does not depend on the dose."""
-    return DesignColumns(layout.covariates.standardise(people.covariates), np.zeros(len(people)))
+    offset = np.zeros(len(people))
+    known = layout.known_direct_effects
+    if known.any():
+        offset += known @ people.candidates - known @ layout.candidates.centre
+    return DesignColumns(layout.covariates.standardise(people.covariates), offset)
+
+
+def direct_columns(layout: Layout, people: People) -> np.ndarray | None:
+    """The instruments whose direct effects on the log hazard are estimated, if there are any."""
+    free = layout.free_direct_effects
+    if not free:
+        return None
+    return layout.candidates.take(free).standardise(people.candidates[free])
 
 
 def modifier_columns(layout: Layout, people: People) -> np.ndarray:

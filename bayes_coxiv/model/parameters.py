@@ -67,7 +67,7 @@ class Block(NamedTuple):
     number: int | None = None
     """Its number among blocks of one name, such as an ordinal treatment's widths."""
     added: bool = False
-    """Whether it holds site effects or the coefficients of offsets, which no summary lists."""
+    """Whether it holds added terms, which only a posterior has."""
 
     @property
     def key(self) -> str:
@@ -105,6 +105,7 @@ class Cause(NamedTuple):
     strata: range
     offsets: slice
     sites: slice
+    direct: slice
 
 
 class Units(NamedTuple):
@@ -128,7 +129,8 @@ class Parameters:
 
     β runs over the treatment's terms, the covariates and the interactions. β, ρ, σ and the baseline
     have a part for each cause. The widths are those of an ordinal treatment's middle levels. The
-    *added* terms are the coefficients of a user's offsets and the site effects, in both equations.
+    *added* terms are the coefficients of a user's offsets and the site effects, in both equations,
+    and those of the instruments' direct effects that have a prior.
     Everything before the baseline is the *core*. A *natural* vector has the same order, with ρ, σ
     and τ themselves, in the data's units, and with the baseline of an untreated person whose
     covariates are all 0.
@@ -190,6 +192,7 @@ class Parameters:
             strata=strata,
             offsets=self._span_of("offset_hazard", number),
             sites=self._span_of("site_hazard", number),
+            direct=self._span_of("direct", number),
         )
 
     def cause_of(self, position: int) -> Cause:
@@ -250,7 +253,7 @@ class Parameters:
         return [*betas, alpha, *widths, *rhos, *sigmas, tau, *self._added_blocks()]
 
     def _added_blocks(self) -> list[Block]:
-        """The coefficients of any offsets' columns, and then any site effects."""
+        """The coefficients of any offsets' columns, then any site effects, and any direct ones."""
         layout = self.layout
         causes: list[int | None] = list(range(len(layout.causes))) or [None]
         of_hazard = tuple(map(str, range(layout.hazard_offsets)))
@@ -259,6 +262,8 @@ class Parameters:
         blocks.append(Block("offset_treatment", "", of_treatment, scale=self._scale))
         blocks += [Block("site_hazard", "", layout.sites, cause=cause) for cause in causes]
         blocks.append(Block("site_treatment", "", layout.sites, scale=self._scale))
+        free = layout.candidates.take(layout.free_direct_effects)
+        blocks += [Block("direct", "", free.names, scale=1 / free.scale, cause=c) for c in causes]
         return [block._replace(added=True) for block in blocks if block.terms]
 
     def each(self, field: str) -> np.ndarray:
@@ -412,7 +417,18 @@ class Parameters:
             risk += theta[..., cause.offsets] @ people.hazard_offsets
         if self.layout.sites:
             risk += theta[..., cause.sites][..., people.site]
+        if self.layout.free_direct_effects:
+            risk += theta[..., cause.direct] @ columns.direct_columns(self.layout, people)
         return risk, theta[..., cause.modifiers] @ modifiers
+
+    def direct_effects(self, theta: np.ndarray) -> np.ndarray:
+        """(causes, candidates): every direct effect at one θ, known or not, in the data's units."""
+        layout = self.layout
+        free = layout.free_direct_effects
+        effects = np.tile(layout.known_direct_effects, (len(self.causes), 1))
+        for own, cause in zip(effects, self.causes, strict=True):
+            own[free] = theta[cause.direct] / layout.candidates.scale[free]
+        return effects
 
     def own_term(self, theta: np.ndarray, dose: Any, cause: Cause) -> np.ndarray:
         """The dose's own term of the log hazard ratio, with the periods along the last axis."""

@@ -160,7 +160,7 @@ def design_matrices(
     site_by_spell = cutter.people.by_spell().site
     covariate_terms = [
         LinearTerm(
-            _positions(cause.covariates, cause.offsets),
+            _positions(cause.covariates, cause.offsets, cause.direct),
             *covariates,
             _site_positions(cause.sites, site_by_spell),
         )
@@ -190,7 +190,8 @@ def design_matrices(
 
 
 def _hazard_columns(layout: Layout, people: People) -> columns.DesignColumns:
-    return _followed_by(columns.covariate_columns(layout, people), people.hazard_offsets)
+    own = _followed_by(columns.covariate_columns(layout, people), people.hazard_offsets)
+    return _followed_by(own, columns.direct_columns(layout, people))
 
 
 def _index_columns(layout: Layout, people: People) -> columns.DesignColumns:
@@ -241,7 +242,7 @@ class _Cutter:
         self.rows = np.arange(len(source))
         self.all_periods = range(len(self.layout.periods))
         narrow = people.with_columns("covariates", lambda covariates, _: covariates[:0])
-        narrow = replace(narrow, hazard_offsets=None, treatment_offsets=None)
+        narrow = replace(narrow, hazard_offsets=None, treatment_offsets=None, variants=None)
         self.people = replace(narrow, instruments=people.instruments[:0]).take(source)
         """Without the covariates, the offsets and the instruments, which may be many."""
         self.modifiers = columns.modifier_columns(self.layout, self.people.by_spell())

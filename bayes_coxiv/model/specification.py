@@ -11,6 +11,7 @@ from bayes_coxiv.design.design import Design, Layout
 from bayes_coxiv.model.parameters import DEFAULT_RHO, Block, Parameters
 
 _USUAL_SIGMA = 1.0
+_MOST_DIRECT_NAMED = 3
 FREE_SIGMA = "LogNormal(mu=0, sigma=0.5)"
 
 
@@ -52,6 +53,11 @@ class Specification(Noted):
         if not isinstance(self.sigma, dict):
             return replace(self, sigma=self.sigma or FREE_SIGMA)
         return replace(self, sigma={c: value or FREE_SIGMA for c, value in self.sigma.items()})
+
+    def with_added_terms_at_zero(self) -> "Specification":
+        """A copy of which a point fit can be made, where only a rough one is needed."""
+        added = Parameters(self.layout).added
+        return replace(self, held=np.zeros(added.stop - added.start))
 
     def with_rho(self, cause: int, value: float | str | None) -> "Specification":
         """A copy in which one cause's ρ has this value or prior."""
@@ -104,6 +110,12 @@ class Specification(Noted):
         if self.held is not None:
             return
         self.require_no_offsets("A point fit")
+        if self.layout.free_direct_effects:
+            raise InputError(
+                "A point fit uses no priors, so its direct_effect must be a number. Use "
+                "sample(anchored=True) for a prior, or direct_effect_sensitivity() for a range "
+                "of numbers."
+            )
         if self.layout.sites:
             site = self.layout.parsed.site
             raise InputError(
@@ -145,6 +157,8 @@ class Specification(Noted):
                 "There is no instrument, so this is a sensitivity analysis: the result follows "
                 "from what was assumed about rho.",
             )
+        if layout.direct_effects:
+            notes += remark("direct_effect", direct_effect_remark(layout))
         if layout.delayed_entry:
             notes += remark("delayed_entry", _entry_remark(layout))
         if layout.modifiers.names:
@@ -174,6 +188,7 @@ class Specification(Noted):
             return values[0]
 
         intervals = cuts[0] if len(cuts) == 1 else dict(zip(layout.baselines, cuts, strict=True))
+        weights = dict(zip(layout.variants.names, layout.instrument_weights, strict=True))
         priors = {key if len(key) > 1 else key[0]: text for key, text in self.priors.items()}
         return {
             "rho": in_given_form(self.rho, rhos),
@@ -190,7 +205,25 @@ class Specification(Noted):
             "copula": layout.copula,
             "censoring": layout.censoring,
             "treatment_starts": layout.treatment_starts,
+            "direct_effect": dict(layout.direct_effects) or None,
+            "instrument_weights": weights or None,
         }
+
+
+def direct_effect_remark(layout: Layout) -> str:
+    """What is assumed of the instruments' own effects on the hazard."""
+    given = layout.direct_effects
+    if len(given) > _MOST_DIRECT_NAMED:
+        how = "have priors" if layout.free_direct_effects else "are fixed"
+        assumed = f"the direct effects of {len(given):,} instruments {how}"
+    else:
+        assumed = ", and ".join(
+            f"one unit of {name} adds {value:g} to the log hazard given U"
+            if isinstance(value, float)
+            else f"the direct effect of {name} has the prior {value}"
+            for name, value in given.items()
+        )
+    return f"The instrument is allowed to act on the hazard directly: {assumed}."
 
 
 def _entry_remark(layout: Layout) -> str:

@@ -1,4 +1,4 @@
-"""Variables that a posterior reports beside θ: hyperparameters, and those that a user added."""
+"""What a posterior lists after its coefficients: hyperparameters, direct effects, a user's own."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -33,5 +33,9 @@ def _values_of(variable: Any, term: str) -> Iterator[tuple[str, np.ndarray]]:
     draws = variable.to_numpy().astype(float)
     for index in np.ndindex(draws.shape[2:]):
         labels = [str(variable[name].values[k]) for name, k in zip(dimensions, index, strict=True)]
-        label = f"{term}[{', '.join(labels)}]" if labels else term
+        label = term
+        if not term:  # then it is named as a hazard term is, with any cause last
+            label = ": ".join(reversed(labels))
+        elif labels:
+            label = f"{term}[{', '.join(labels)}]"
         yield label, draws[(..., *index)]

@@ -14,6 +14,7 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import Note, Noted
 from bayes_coxiv.design.design import Layout
 from bayes_coxiv.design.intervals import Grid
+from bayes_coxiv.design.source import Source
 from bayes_coxiv.families.copulas import COPULAS
 from bayes_coxiv.model.parameters import Parameters, is_hazard
 from bayes_coxiv.model.specification import Specification
@@ -155,7 +156,7 @@ class Fit(Noted):
 
     def without_rows(self) -> Self:
         """A copy of the fit that holds no value of any one person."""
-        design = replace(self.spec.design, rows=None, groups={})
+        design = replace(self.spec.design, rows=None, groups={}, source=Source())
         return replace(self, spec=replace(self.spec, design=design))
 
     def _table(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:

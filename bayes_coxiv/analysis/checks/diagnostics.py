@@ -22,6 +22,7 @@ from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.public import AnyFit, require_fit
 
 _ANCHORED = "an anchored fit takes its effect from the instrument"
+_DIRECT = "the model lets the instrument act on the hazard directly"
 
 
 @busy("Checking the model")
@@ -68,15 +69,11 @@ def _checks(fit: Fit) -> pd.DataFrame:
         if spec.has_instrument:
             checks |= _against_instrument(fit)
             checks["partial_f"] = instrument_checks.strength(compared)
-            checks["reduced_form"] = instrument_checks.reduced_form(
-                compared, None if layout.effect_varies else estimate[fit.parameters.effects]
-            )
+            checks["reduced_form"] = _reduced_form(fit, estimate)
             checks["overidentification"] = _overidentification(fitted)
         checks |= _form_of_the_hazard(fitted)
         if spec.has_instrument:
-            checks["instrument_information"] = (
-                _ANCHORED if fit.anchored else model_checks.instrument_information(fitted)
-            )
+            checks["instrument_information"] = _instrument_information(fit, fitted)
             checks["balance"] = instrument_checks.balance(compared) or "there are no covariates"
         else:
             advice = (
@@ -96,14 +93,33 @@ def _checks(fit: Fit) -> pd.DataFrame:
     ]
     if layout.has_added_terms:
         notes.append(
-            "The checks that refit the model take any site effects and added terms as known, at "
-            "their posterior means."
+            "The checks that refit the model take any site effects, direct effects and added "
+            "terms as known, at their posterior means."
         )
     return NotedFrame.of(table, f"Checks of {fit.formula}", notes)
 
 
+def _reduced_form(fit: Fit, estimate: np.ndarray) -> Check | str:
+    if fit.layout.direct_effects:
+        return _DIRECT
+    effects = None if fit.layout.effect_varies else estimate[fit.parameters.effects]
+    return instrument_checks.reduced_form(without_added_terms(fit.spec.design), effects)
+
+
+def _instrument_information(fit: Fit, fitted: model_checks.LikelihoodFit) -> Check | str:
+    if fit.anchored:
+        return _ANCHORED
+    if fit.layout.direct_effects:
+        return _DIRECT
+    return model_checks.instrument_information(fitted)
+
+
 def _overidentification(fitted: model_checks.LikelihoodFit) -> Check | str:
     design = fitted.spec.design
+    if design.layout.free_direct_effects:
+        return _DIRECT
+    if design.layout.variants.names:
+        return "the model has only the score; by_instrument() sets its variants against each other"
     instruments = len(instrument_checks.distinct_instruments(design)[0])
     if instruments == 1:
         return "there is only one instrument"
@@ -133,11 +149,15 @@ def _form_of_the_hazard(fitted: model_checks.LikelihoodFit) -> dict[str, Check |
 def _against_instrument(fit: Fit) -> dict[str, Check | str]:
     """The checks that set the fit's effect beside what the instrument alone says."""
     try:
-        agrees, supports, over_time = against_instrument(fit)
+        agreement = against_instrument(fit)
     except InputError as error:
         refused = Check(np.nan, np.nan, False, str(error))
         return {"instrument_agrees": refused, "instrument_supports": refused}
-    checks: dict[str, Check | str] = {"instrument_agrees": agrees, "instrument_supports": supports}
+    over_time = agreement.over_time
+    checks: dict[str, Check | str] = {
+        "instrument_agrees": agreement.agrees or _DIRECT,
+        "instrument_supports": agreement.supports or _DIRECT,
+    }
     if fit.method == "anchored":
         checks = dict.fromkeys(checks, _ANCHORED)
     if recorded := fit.findings.get("effect_over_time"):  # so that it agrees with any warning

@@ -118,8 +118,8 @@ def overidentification(fitted: LikelihoodFit) -> Check | None:
             "The instruments agree on the effect, though they could all be wrong alike.",
         )
     advice = (
-        "The instruments disagree on the effect, so some may act on the hazard directly; drop the "
-        "doubtful ones, or model their direct effects."
+        "The instruments disagree on the effect, so some may act on the hazard directly. "
+        "by_instrument(model) names those that stand apart."
     )
     return Check(*result, False, advice)
 
@@ -212,8 +212,10 @@ def instrument_information(fitted: LikelihoodFit) -> Check:
     """The share of the effect's precision that is lost when the instruments are left out."""
     design = fitted.spec.design
     theta = fitted.optimum.theta
-    without = design.with_layout(instruments=Scaling.empty(), intercept=True)
-    without = without.with_people(instruments=design.people.instruments[:0])
+    without = design.with_layout(
+        instruments=Scaling.empty(), variants=Scaling.empty(), intercept=True
+    )
+    without = without.with_people(instruments=design.people.instruments[:0], variants=None)
     spec = fitted.spec
     for k, rho in enumerate(fitted.likelihood.parameters.confounding(theta).rho.tolist()):
         spec = spec.with_rho(k, rho)

@@ -27,7 +27,7 @@ def subgroups(design: Design, *, data: Any, by: Any, treated: bool) -> list[Subg
     if data is None:
         people = design.people
         names = ("stratum", "weight", "treatment", "covariates", "modifiers", "instruments")
-        added = ("site", "hazard_offsets", "treatment_offsets")
+        added = ("site", "hazard_offsets", "treatment_offsets", "variants")
         columns = {name: getattr(people, name) for name in (*names, *added)}
         columns = {name: values for name, values in columns.items() if values is not None}
         if by is not None and by not in design.groups:
@@ -50,8 +50,9 @@ def subgroups(design: Design, *, data: Any, by: Any, treated: bool) -> list[Subg
     kept = columns["weight"] > 0
     if treated:
         kept &= columns["treatment"] == 1
-    else:
+    elif not design.layout.direct_effects:
         columns["instruments"] = columns["instruments"][:0]
+        columns.pop("variants", None)
     parts: list[tuple[str | None, np.ndarray]]
     parts = [(level, kept & (codes == code)) for code, level in enumerate(levels)]
     if not parts:

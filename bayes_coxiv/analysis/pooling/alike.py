@@ -53,6 +53,8 @@ def _facts(fit: Fit) -> Iterator[tuple[str, Any, str]]:
         for name in ("draws", "chains"):
             yield f"{name}=", fit.settings.get(name), f"Each must have the same weight. {_SAME_WAY}"
     for name, value in fit.spec.options().items():
+        if name == "direct_effect" and value:  # the sparse prior's scale follows the data
+            value = {key: str(own).partition("Slab(")[0] for key, own in value.items()}
         if name != "intervals":
             yield f"{name}=", value, _SAME_WAY
     people = "Impute the same people in each, and fill every gap."

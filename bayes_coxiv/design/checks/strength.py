@@ -26,6 +26,8 @@ class LinearStage(NamedTuple):
     full_rank: bool
     estimable: np.ndarray
     """Projects the coefficients on what the data determine; the identity at full rank."""
+    bread: np.ndarray
+    """The pseudo-inverse of the regressors' cross-products."""
 
     @property
     def instruments(self) -> slice:
@@ -78,7 +80,7 @@ def linear_first_stage(design: Design) -> LinearStage:
         freedom = max(people.weight.sum() - rank, 1.0)
         residual_squares = max(yy - coefficients @ xy, 1e-12)
         covariance = bread * residual_squares / freedom
-    return LinearStage(layout, coefficients, covariance, freedom, rank == size, estimable)
+    return LinearStage(layout, coefficients, covariance, freedom, rank == size, estimable, bread)
 
 
 def partial_f(design: Design) -> tuple[float, float]:

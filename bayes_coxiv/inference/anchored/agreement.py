@@ -12,6 +12,7 @@ from bayes_coxiv._progress import progress
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.columns.quantiles import Z_95
 from bayes_coxiv.design.checks.strength import weak_instrument_text
+from bayes_coxiv.inference.anchored.direct import allowing_for_direct_effects
 from bayes_coxiv.inference.anchored.implied import implied_slopes
 from bayes_coxiv.inference.anchored.over_time import effect_over_time
 from bayes_coxiv.instrument.evidence import Evidence, evidence_of
@@ -26,16 +27,24 @@ _LEAST_VARIANCE = 0.25
 """Of the difference, as a share of the instrument's own: a trifling gap contradicts nothing."""
 _ENOUGH_PRECISION = 0.5
 _STEP = 0.1  # in standard errors
+_BY_FORM_ALONE = (
+    "The model's form helps to tell a direct effect from the treatment's, and with a prior on the "
+    "direct effect the instrument cannot check that. Report model.sample(anchored=True), which "
+    "takes the effect from the instrument and that prior."
+)
 
 
 class Agreement(NamedTuple):
-    """What the instrument makes of a fit."""
+    """What the instrument makes of a fit. A prior on its direct effect rules out some checks."""
 
-    agrees: Check
+    agrees: Check | None
     """Whether the instrument's effect on the outcome is the one that the fit implies."""
-    supports: Check
+    supports: Check | None
     """Whether the instrument supplies the fit's precision, and finds any effect that it finds."""
     over_time: Check | None
+    evidence: Evidence
+    p_value: float | None
+    """Of the instrument's own test of no effect."""
 
 
 class _Effects(NamedTuple):
@@ -61,8 +70,12 @@ def against_instrument(fit: Fit) -> Agreement:
     """
     parameters = fit.parameters
     effects = _effects_of(fit)
-    evidence = evidence_of(fit.spec.design, each_effect=fit.anchored)
+    evidence = _evidence_for(fit, effects.theta)
     by_stage = implied_slopes(evidence, parameters, effects.theta, effects.moves, _STEP)
+    over_time = effect_over_time(evidence, parameters, *by_stage)
+    if fit.layout.free_direct_effects:
+        supports = _support_with_direct_prior(fit, effects) if fit.anchored else None
+        return Agreement(None, supports, over_time, evidence, fit.findings.get("p_value"))
     ratios, slopes = map(evidence.over_all_stages, by_stage)
     gaps = evidence.equations.standardised(ratios)
     pull = evidence.equations.pull(ratios, slopes)
@@ -78,8 +91,26 @@ def against_instrument(fit: Fit) -> Agreement:
     return Agreement(
         _agreement(fit, distance, float(chdtrc(len(scores), distance**2))),
         _support(fit, supplied, unsupported, evidence.p_value),
-        effect_over_time(evidence, parameters, *by_stage),
+        over_time,
+        evidence,
+        evidence.p_value,
     )
+
+
+def _evidence_for(fit: Fit, theta: np.ndarray) -> Evidence:
+    evidence = evidence_of(fit.spec.design, each_effect=fit.anchored)
+    return allowing_for_direct_effects(evidence, fit.parameters, theta)
+
+
+def _support_with_direct_prior(fit: Fit, effects: _Effects) -> Check:
+    """The same check from the anchoring's own test, which has the direct effects integrated out."""
+    parameters = fit.parameters
+    draws = fit.theta[:, parameters.core] @ parameters.centring[parameters.treatment_terms].T
+    covariance = np.atleast_2d(np.cov(draws.T))
+    shares = np.linalg.eigvals(fit.findings["instrument_precision"] @ covariance).real
+    p_value = fit.findings["p_value"]
+    unsupported = bool(effects.found.any() and p_value >= 0.05)
+    return _support(fit, float(np.clip(shares, 0, 1).mean()), unsupported, p_value)
 
 
 def _silent(
@@ -121,6 +152,8 @@ def _suspects(fit: Fit) -> _Suspects:
 
 
 def _way_out(fit: Fit) -> str:
+    if fit.layout.free_direct_effects:
+        return "Report direct_effect_sensitivity(model) with it, which needs no prior."
     if fit.anchored:
         return "Report model.fit_anchored() with it, which needs no prior."
     if isinstance(fit, Point):
@@ -210,17 +243,19 @@ def checked(fit: _Fit) -> _Fit:
     except InputError as error:
         text = f"The instrument cannot check this fit, and fit_anchored() is refused. {error}"
         return _with_standing(fit, "unchecked", text)
-    evidence = evidence_of(fit.spec.design, each_effect=fit.anchored)
+    evidence = agreement.evidence
     fit = replace(fit, notes=(*evidence.doubts, *fit.notes))
+    if agreement.supports is None:
+        return _with_standing(fit, "unchecked", _BY_FORM_ALONE)
     if fit.anchored:
         notes = (*fit.notes, *_anchored_notes(agreement, evidence))
         findings = {
-            "p_value": evidence.p_value,
+            "p_value": agreement.p_value,
             "prior_share": 1 - agreement.supports.value,
             "effect_over_time": agreement.over_time,
         }
         fit = replace(fit, notes=notes, findings=fit.findings | findings)
-    if not agreement.agrees.ok:
+    if agreement.agrees is not None and not agreement.agrees.ok:
         return _with_standing(fit, "contradicted", agreement.agrees.advice)
     if not agreement.supports.ok:
         return _with_standing(fit, "unsupported", agreement.supports.advice)

@@ -17,6 +17,7 @@ from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.columns.options import choice
 from bayes_coxiv.columns.quantiles import Z_95
 from bayes_coxiv.design.design import Layout, Scaling
+from bayes_coxiv.inference.anchored.direct import anchoring_evidence
 from bayes_coxiv.inference.anchored.implied import implied_ratios, implied_slopes
 from bayes_coxiv.inference.anchored.over_time import effect_over_time
 from bayes_coxiv.inference.anchored.path import Solution, solve_one
@@ -26,7 +27,6 @@ from bayes_coxiv.inference.mle.newton import holding, tangent
 from bayes_coxiv.inference.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.inference.mle.uncertainty import Uncertainty
 from bayes_coxiv.instrument.equations import Equations
-from bayes_coxiv.instrument.evidence import evidence_of
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.model.parameters import Parameters, full_name
 from bayes_coxiv.model.specification import Specification
@@ -49,7 +49,7 @@ def fit_anchored(
     if left_out:
         spec = with_one_effect(spec)
     with limit_cores(), progress("Anchoring the effect", shown=progressbar) as bar:
-        evidence = evidence_of(spec.design, each_effect=True)
+        evidence = anchoring_evidence(spec, baseline)
         likelihood = Likelihood(spec.design, baseline)
         parameters = likelihood.parameters
         problem = likelihood_problem(likelihood, spec, bar.update)

@@ -43,6 +43,52 @@ def implied_ratios(evidence: Evidence, parameters: Parameters, theta: np.ndarray
 def implied_by_stage(evidence: Evidence, parameters: Parameters, theta: np.ndarray) -> np.ndarray:
     """The κ of `evidence.by_stage` that θ implies.
 
+    Where the evidence allows for direct effects, it does so as at one θ. What they add differs a
+    little at any other, and that remainder is counted in κ.
+    """
+    ratios = _of_the_treatment(evidence, parameters, theta)
+    if evidence.direct_totals is None:
+        return ratios
+    remainder = direct_totals(evidence, parameters, theta) - evidence.direct_totals
+    uptake = evidence.by_stage.uptake
+    doses = uptake.shape[1]
+    # The uptake's own variance keeps a weak instrument from magnifying it.
+    noise = np.einsum("jljm->lm", evidence.by_stage.covariance[:, -doses:, :, -doses:])
+    return ratios + np.linalg.lstsq(uptake.T @ uptake + noise, uptake.T @ remainder)[0].T
+
+
+def direct_totals(evidence: Evidence, parameters: Parameters, theta: np.ndarray) -> np.ndarray:
+    """What the instruments' direct effects add to the outcomes of `evidence.by_stage`, at θ."""
+    responses = direct_responses(evidence, parameters, theta)
+    effects = parameters.direct_effects(theta)
+    return np.einsum("jmk,com,ck->jo", evidence.loadings, responses, effects)
+
+
+def direct_responses(evidence: Evidence, parameters: Parameters, theta: np.ndarray) -> np.ndarray:
+    """(causes, outcomes by stage, multipliers): the slope of E[Y] in each cause's log hazard.
+
+    It is averaged over people as κ is, each at their own instruments.
+    """
+    people = evidence.people
+    index = parameters.index(theta, people)
+    baselines = _baselines(evidence, parameters, theta)
+    integrate = _integrator(parameters)
+    own = integrate(parameters, theta, people, index, baselines)
+    instruments = evidence.share * evidence.pull * evidence.multipliers
+    products = instruments @ evidence.multipliers.T
+    responses = []
+    for k in range(len(baselines)):
+        lowered = baselines.copy()
+        lowered[k] = baselines[k] * math.exp(-_LEAST_SHIFT)
+        other = integrate(parameters, theta, people, index, lowered)
+        slopes = _change_in_outcomes(evidence, own, other) / _LEAST_SHIFT
+        responses.append(np.linalg.lstsq(products, instruments @ slopes.T)[0].T)
+    return np.array(responses)
+
+
+def _of_the_treatment(evidence: Evidence, parameters: Parameters, theta: np.ndarray) -> np.ndarray:
+    """The κ of the instrument's path through the treatment.
+
     For one effect, κ = cov(z̃, E[Y | z, x]) / cov(z̃, E[W | z, x]), among those who enter. With
     interactions it is the same with matrices, as in two-stage least squares. A level's κ is that
     of a treatment which has this level's effect at every level above the lowest.
@@ -87,7 +133,6 @@ def _moved_by_instrument(
     """
     people = evidence.people
     pull = evidence.pull
-    layout = parameters.layout
     index = parameters.index(theta, people)
     without_instruments = replace(people, instruments=np.zeros_like(people.instruments))
     moved = index - parameters.index(theta, without_instruments)
@@ -95,20 +140,33 @@ def _moved_by_instrument(
     slope = centred @ moved / (centred @ pull)
     least_slope = _LEAST_SHIFT / np.abs(pull).max()
     shift = pull * math.copysign(max(abs(slope), least_slope), slope)
-    baselines = [
-        _baseline_by_period(parameters, theta, evidence, cause) for cause in parameters.causes
-    ]
-    simple = layout.family.arms or (layout.family.linear and not layout.effect_breaks)
-    integrate = _over_v
-    if not layout.causes and (simple or not COPULAS[layout.copula].normal):
-        integrate = _over_u
+    baselines = _baselines(evidence, parameters, theta)
+    integrate = _integrator(parameters)
     own = integrate(parameters, theta, people, index, baselines)
     average = integrate(parameters, theta, people, index - shift, baselines)
-    outcomes = np.einsum("cpsnd,cnd->cpsn", evidence.at_risk, own.at_risk - average.at_risk)
-    outcomes += np.einsum("cpsnd,cnd->cpsn", evidence.events, own.events - average.events)
     uptake = np.sum(own.chances * column(own.doses), axis=1)
     uptake -= np.sum(average.chances * column(average.doses), axis=1)
-    return outcomes.reshape(-1, len(people)), uptake
+    return _change_in_outcomes(evidence, own, average), uptake
+
+
+def _change_in_outcomes(evidence: Evidence, own: _Means, other: _Means) -> np.ndarray:
+    """(outcomes by stage, people): each one's E[Y] under `own`, less that under `other`."""
+    outcomes = np.einsum("cpsnd,cnd->cpsn", evidence.at_risk, own.at_risk - other.at_risk)
+    outcomes += np.einsum("cpsnd,cnd->cpsn", evidence.events, own.events - other.events)
+    return outcomes.reshape(-1, len(evidence.people))
+
+
+def _integrator(parameters: Parameters) -> Callable[..., _Means]:
+    """The cheaper of the two ways to the model's means that suits this model."""
+    layout = parameters.layout
+    simple = layout.family.arms or (layout.family.linear and not layout.effect_breaks)
+    if not layout.causes and (simple or not COPULAS[layout.copula].normal):
+        return _over_u
+    return _over_v
+
+
+def _baselines(evidence: Evidence, parameters: Parameters, theta: np.ndarray) -> list[np.ndarray]:
+    return [_baseline_by_period(parameters, theta, evidence, cause) for cause in parameters.causes]
 
 
 def _baseline_by_period(

@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._notes import remark
+from bayes_coxiv.inference.anchored.direct import anchoring_evidence
 from bayes_coxiv.inference.anchored.fit import solution_doubts
 from bayes_coxiv.inference.anchored.implied import implied_ratios
 from bayes_coxiv.inference.anchored.path import Solution, solve_one
@@ -19,7 +21,7 @@ from bayes_coxiv.inference.anchored.surface import solve_several
 from bayes_coxiv.inference.mle.newton import Problem, holding, tangent
 from bayes_coxiv.inference.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.inference.mle.uncertainty import Uncertainty
-from bayes_coxiv.instrument.evidence import Evidence, evidence_of
+from bayes_coxiv.instrument.evidence import Evidence
 from bayes_coxiv.instrument.pooled import PooledEquations, combined_p_value
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.results.fit import Fit
@@ -37,7 +39,14 @@ def on_pooled_test(fits: Sequence[Fit]) -> list[Fit]:
             "Anchored fits are pooled through the instrument's test, which needs their rows, and "
             "some were saved without them. Pool them first, and then save with rows=False."
         )
-    evidence = [evidence_of(fit.spec.design, each_effect=True) for fit in fits]
+    if fits[0].layout.free_direct_effects:
+        p_value = float(np.median([fit.findings["p_value"] for fit in fits]))
+        said = remark("pooling", "With a prior on the direct effect, p is the imputations' median.")
+        return [replace(_with_findings(f, p_value=p_value), notes=(*f.notes, *said)) for f in fits]
+    evidence = [
+        anchoring_evidence(fit.spec_for_point_fits, fit.settings.get("baseline", "piecewise"))
+        for fit in fits
+    ]
     each = [own.equations for own in evidence]
     points = [fit for fit in fits if isinstance(fit, Point)]
     if not _same_columns(fits, evidence):

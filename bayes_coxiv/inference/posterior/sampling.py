@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,8 +32,14 @@ from bayes_coxiv.inference.posterior.samplers.metropolis import longest_run, sam
 from bayes_coxiv.inference.posterior.samplers.rotation import sample_by_rotation
 from bayes_coxiv.inference.posterior.samplers.two_modes import weighed
 from bayes_coxiv.inference.posterior.sandwich import stretched, tempered
+from bayes_coxiv.inference.priors.direct import (
+    chances_of_acting,
+    is_sparse,
+    smoothed,
+    sparse_remark,
+)
 from bayes_coxiv.inference.priors.joint import JointPrior
-from bayes_coxiv.inference.trace import hyperparameters, labelled_draws, labelled_statistics
+from bayes_coxiv.inference.trace import extra_variables, labelled_draws, labelled_statistics
 from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.results.posterior import ESS_BULK, ESS_TAIL, MCSE, MIXING, R_HAT, Draws, no_loo
 
@@ -96,7 +103,7 @@ def sample(
 
     mixing = np.full((len(MIXING), natural.shape[-1]), np.nan)
     varying = prior.matrix.any(axis=1)
-    extras = hyperparameters(prior)
+    extras = extra_variables(prior)
     findings |= extra_findings(posterior, extras)
     if method == "laplace":
         ess = min(findings.pop("resampled_ess"), findings["importance_ess"])
@@ -124,7 +131,7 @@ def sample(
     spec = prior.spec
     natural = natural.reshape(-1, natural.shape[-1])
     findings |= {"second_mode": prepared.rival, "boundary": rho_at_boundary(prior, natural)}
-    notes = list(spec.notes)
+    notes = [*sparse_remark(chances_of_acting(prior.parameters, natural)), *spec.notes]
     if anchored:
         settings |= {"anchored": True, "overall": bool(overall)}
         doubts += tilt_doubts(prior.tilt, findings["tilt_error"], theta)
@@ -177,9 +184,11 @@ def _prepare(
     """The posterior's mode and shape, and what the fit is to remember of them."""
     if anchored:
         return anchor(spec, overall, tick)
-    if spec.layout.sandwich:
-        return tempered(JointPrior(spec), tick), {}
-    return explore(JointPrior(spec), tick), {}
+    find = tempered if spec.layout.sandwich else explore
+    prepared = find(JointPrior(smoothed(spec)), tick)
+    if is_sparse(spec.layout):
+        prepared = replace(prepared, prior=JointPrior(spec))
+    return prepared, {}
 
 
 def _coordinates(prepared: PreparedPosterior, x: np.ndarray) -> np.ndarray:
@@ -210,7 +219,7 @@ def _by_chains(
     target_accept: float | None,
 ) -> _Sampled:
     """Metropolis where it is allowed and works, and otherwise NUTS. None means not chosen."""
-    hierarchical = bool(prepared.prior.hyperparameters)
+    hierarchical = bool(prepared.prior.hyperparameters) or is_sparse(prepared.prior.spec.layout)
     if method == "auto" and not latent and not hierarchical and target_accept is None:
         short = run._replace(tune=_METROPOLIS_TUNE) if tune is None else run
         if sampled := _by_metropolis(prepared, short):

@@ -18,6 +18,7 @@ from bayes_coxiv.inference.posterior.doubts import chain_doubts, rho_at_boundary
 from bayes_coxiv.inference.posterior.mixing import extra_findings, mixing_statistics
 from bayes_coxiv.inference.posterior.samplers.nuts import Run, wait_for
 from bayes_coxiv.inference.posterior.sampling import check_combination
+from bayes_coxiv.inference.priors.direct import chances_of_acting, sparse_remark
 from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.inference.pymc import changes
 from bayes_coxiv.inference.pymc.evaluation import Evaluated, evaluate, verify
@@ -26,7 +27,7 @@ from bayes_coxiv.inference.pymc.model import build_model
 from bayes_coxiv.inference.pymc.offsets import Extension
 from bayes_coxiv.inference.pymc.outcome import Outcome, outcome_of
 from bayes_coxiv.inference.pymc.trace import Trace, free_values, read_trace
-from bayes_coxiv.inference.trace import hyperparameters
+from bayes_coxiv.inference.trace import extra_variables
 from bayes_coxiv.model.parameters import Parameters
 from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.results.extras import ExtraVariable, extra_draws
@@ -136,6 +137,7 @@ def posterior_of(spec: Specification, idata: Any, model: Any) -> Draws:
     settings |= {"target_accept": None, "latent": "u" in outcome.inputs}
     doubts = chain_doubts(findings, chains, draws)
     notes = [*spec.notes, *changes.remarks(outcome, changed, kept.left_out)]
+    notes += sparse_remark(chances_of_acting(prior.parameters, evaluated.own))
     notes += changes.treatment_doubts(spec.design)
     if anchored:
         settings |= {"anchored": True, "overall": False}
@@ -191,7 +193,7 @@ def _chain_findings(
     mixing[:, evaluated.own_positions[varying]] = own
     checked = [own]
 
-    extras = [extra for extra in hyperparameters(prior) if extra.name in kept.posterior]
+    extras = [extra for extra in extra_variables(prior) if extra.name in kept.posterior]
     extras += [ExtraVariable(name, _PART, name) for name in kept.listed]
     findings = extra_findings(kept.posterior, extras)
     if extras:  # some entries never vary, as in a Cholesky factor

@@ -5,15 +5,20 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp, ndtr, ndtri
 
 from bayes_coxiv.compiling.decorators import lean
 from bayes_coxiv.compiling.vector_math import scaled_tail
 
 (
     _NORMAL, _STUDENT, _LAPLACE, _LOGISTIC, _GUMBEL, _SKEW_NORMAL, _FLAT, _BETA, _KUMARASWAMY,
-    _TRIANGULAR, _GAMMA, _INVERSE_GAMMA, _LOG_NORMAL, _WEIBULL,
-) = range(14)  # fmt: skip
+    _TRIANGULAR, _GAMMA, _INVERSE_GAMMA, _LOG_NORMAL, _WEIBULL, _SPIKE_AND_SLAB,
+) = range(15)  # fmt: skip
 _INF = math.inf
+MIXTURE_SHARES = (0.8, 0.17, 0.03)
+MIXTURE_SDS = (0.3, 5.0, 25.0)
+"""`SpikeAndSlab(scale)` mixes normals about 0 with these SDs, times its scale: a spike, a slab,
+and a wider slab that spares a huge effect from being shrunk."""
 
 
 class Standard(NamedTuple):
@@ -91,6 +96,7 @@ FAMILIES = {
         _PLACED, lambda mu, sigma: Standard(_LOG_NORMAL, 0, math.exp(mu), sigma, lower=0)
     ),
     "Weibull": PriorFamily(_PAIR, lambda alpha, beta: Standard(_WEIBULL, 0, beta, alpha, lower=0)),
+    "SpikeAndSlab": PriorFamily({"scale": None}, lambda scale: Standard(_SPIKE_AND_SLAB, 0, scale)),
     "Flat": PriorFamily({}, lambda: Standard(_FLAT)),
     "HalfFlat": PriorFamily({}, lambda: Standard(_FLAT, lower=0)),
 }
@@ -121,6 +127,8 @@ def scipy_distribution(form: Standard) -> Any:
         return stats.uniform(form.lower, form.upper - form.lower)
     if form.shape == _KUMARASWAMY:
         return _Kumaraswamy(form.first, form.second)
+    if form.shape == _SPIKE_AND_SLAB:
+        return _SpikeAndSlab(form.scale * np.array(MIXTURE_SDS))
     name, shapes = {
         _NORMAL: ("norm", 0),
         _STUDENT: ("t", 1),
@@ -153,6 +161,28 @@ class _Kumaraswamy(NamedTuple):
 
     def logpdf(self, x: Any) -> Any:
         return np.log(self.a * self.b * x ** (self.a - 1) * (1 - x**self.a) ** (self.b - 1))
+
+
+class _SpikeAndSlab(NamedTuple):
+    """The same for the mixture of normals."""
+
+    sds: np.ndarray
+
+    def cdf(self, x: Any) -> Any:
+        return ndtr(np.asarray(x)[..., None] / self.sds) @ MIXTURE_SHARES
+
+    def ppf(self, q: Any) -> Any:
+        """By bisection, between the quantiles of the narrowest normal and of the widest."""
+        low, high = np.sort([ndtri(q) * self.sds[0], ndtri(q) * self.sds[-1]], axis=0)
+        for _ in range(60):
+            middle = (low + high) / 2
+            above = self.cdf(middle) > q
+            low, high = np.where(above, low, middle), np.where(above, middle, high)
+        return middle
+
+    def logpdf(self, x: Any) -> Any:
+        heights = MIXTURE_SHARES / (self.sds * math.sqrt(2 * math.pi))
+        return logsumexp(-0.5 * (np.asarray(x)[..., None] / self.sds) ** 2, axis=-1, b=heights)
 
 
 @lean
@@ -189,4 +219,11 @@ def log_kernel(form: np.ndarray, y: float) -> float:
         return -math.log(x) - 0.5 * (math.log(x) / first) ** 2
     if shape == _WEIBULL:
         return (first - 1) * math.log(x) - x**first
+    if shape == _SPIKE_AND_SLAB:
+        widest = -0.5 * (x / MIXTURE_SDS[2]) ** 2
+        total = 0.0
+        for k in range(3):
+            sd = MIXTURE_SDS[k]
+            total += MIXTURE_SHARES[k] / sd * math.exp(-0.5 * (x / sd) ** 2 - widest)
+        return widest + math.log(total)
     return 0.0

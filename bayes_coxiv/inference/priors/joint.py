@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_coxiv.design.design import Layout
+from bayes_coxiv.inference.priors.direct import free_priors
 from bayes_coxiv.inference.priors.keys import CHANGE_SD, keys_for, site_part, whole_terms
 from bayes_coxiv.inference.priors.reading import Prior, make_prior, read_prior
 from bayes_coxiv.inference.priors.tilt import NO_TILT, Tilt
@@ -27,6 +28,8 @@ from bayes_coxiv.model.parameters import (
 )
 from bayes_coxiv.model.specification import Specification
 
+DIRECT_PART = "direct"
+"""The part of a summary that lists the instruments' direct effects."""
 _BASELINE_DRIFT = 1.5
 """The scale of the log baseline's change over the whole follow-up, however many intervals."""
 _SITE_SD = 1.0
@@ -89,6 +92,7 @@ class JointPrior:
                 self._add_coefficients(block, span)
         if spec.layout.sites:
             self._add_sites()
+        self._add_direct_effects()
         fixed = {
             k: parameters.scalars[k].link(value) for k, value in spec.fixed(parameters).items()
         }
@@ -314,6 +318,20 @@ class JointPrior:
             )
             hierarchy = Hierarchy(sd, "site_treatment_scaled", correlation)
             add_effects(numbered("site_hazard_scaled", number), cause.sites, hierarchy)
+
+    def _add_direct_effects(self) -> None:
+        """Add a variable for each direct effect that has a prior, in the data's units."""
+        layout = self.spec.layout
+        units = self.parameters.units.matrix
+        priors = free_priors(layout)
+        for k, cause in enumerate(self.parameters.causes):
+            name = numbered("direct", k if cause.suffix else None)
+            for number, prior in enumerate(priors):
+                self._add(f"{name}_{number}", prior, [units[cause.direct.start + number]])
+        free = iter(priors)
+        for name, given in layout.direct_effects.items():
+            text = f"fixed at {given:g}" if isinstance(given, float) else next(free).short()
+            self.described.append((DIRECT_PART, name, text))
 
     def _add_baseline(self, cause: Cause, number: int | None) -> None:
         """Add one cause's random walks: each stratum's mean, and its changes between intervals."""

@@ -147,6 +147,8 @@ def read_prior(given: Any, parameter: str) -> Prior:
         )
     form = prior.form
     low, high = _RANGES.get(parameter, (-math.inf, math.inf))
+    if name == "SpikeAndSlab" and parameter in _RANGES:
+        raise InputError(f"{shown} is for a coefficient, and not for a bounded parameter.")
     if stretched:
         form = form._replace(loc=-1.0, scale=2.0, lower=-1.0)
     cut = form._replace(lower=max(form.lower, low), upper=min(form.upper, high))

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_coxiv.inference.priors.families import FAMILIES
+from bayes_coxiv.inference.priors.families import FAMILIES, MIXTURE_SDS, MIXTURE_SHARES
 from bayes_coxiv.inference.priors.joint import Variable
 
 
@@ -23,6 +23,9 @@ def free_variable(variable: Variable) -> Any:
         cut = {"lower": form.lower, "upper": form.upper}
         arguments = {k: v for k, v in (arguments | cut).items() if math.isfinite(v)}
         return pm.TruncatedNormal(name, **arguments, **options)
+    if prior.name == "SpikeAndSlab":
+        sds = form.scale * np.array(MIXTURE_SDS)
+        return pm.NormalMixture(name, MIXTURE_SHARES, np.zeros(len(sds)), sds, **options)
     if form == whole and prior.name != "BetaScaled":
         return getattr(pm, prior.name)(name, **arguments, **options)
     return _reshaped(variable, options)

@@ -1,4 +1,4 @@
-"""The user's own table, kept for the terms that they add in PyMC, and its place in the design."""
+"""The place in the design of each row of the user's table, for the terms that they add in PyMC."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -35,17 +35,9 @@ class TableRows(NamedTuple):
         return self.table[self.position]
 
 
-def snapshot(table: Any) -> Any:
-    """A table that shares the columns' memory, and stays as it is if the original is sorted."""
-    if isinstance(table, pd.DataFrame):
-        return table.copy(deep=False)
-    if hasattr(table, "clone"):  # Polars
-        return table.clone()
-    return table  # Arrow's tables cannot change
-
-
-def table_rows(design: Design, table: Any) -> TableRows:
+def table_rows(design: Design) -> TableRows:
     """Find the design's people in the table that it was made from."""
+    table = design.source.table
     if table is None:
         raise InputError(
             "An offset is given the table of data, and a model that was pickled or copied does "
@@ -54,7 +46,7 @@ def table_rows(design: Design, table: Any) -> TableRows:
     layout = design.layout
     people = design.people
     options = (layout.weights, layout.weight_type, layout.cluster, layout.id)
-    rows = rows_in_use(layout.parsed, table, layout.missing, *options)
+    rows = rows_in_use(layout.as_written, table, layout.missing, *options)
     repeats = rows.weight if layout.weight_type == "frequency" else None
     times = read_times(layout.parsed, Evaluator(rows.frame, repeats=repeats))
     person = np.arange(len(rows.position))

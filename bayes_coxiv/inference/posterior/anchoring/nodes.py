@@ -9,7 +9,8 @@ where L is the likelihood with the other coefficients and the baseline integrate
 method. It takes out what the likelihood says of β, and puts in what the instrument says. To put
 those others at their best instead would leave their volume behind, which with many instruments
 pulls hard toward the confounded answer. Given β, all else keeps its ordinary posterior. Where that
-has two modes, each counts by its height.
+has two modes, each counts by its height. Direct effects that have a prior are integrated out of
+both terms: see `own_test.py` and `direct_priors.py`.
 """
 
 from collections.abc import Callable
@@ -18,17 +19,18 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import chdtrc, logsumexp
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.inference.anchored.implied import implied_ratios, implied_slopes
 from bayes_coxiv.inference.anchored.path import no_path
 from bayes_coxiv.inference.mle.newton import Optimum, maximise, move_to, tangent
+from bayes_coxiv.inference.posterior.anchoring.direct_priors import TruePriors
+from bayes_coxiv.inference.posterior.anchoring.own_test import FreeDirectEffects, KnownDirectEffects
 from bayes_coxiv.inference.posterior.mode import first_guess, posterior_problem
 from bayes_coxiv.inference.posterior.unbounded import UnboundedPrior
+from bayes_coxiv.inference.priors.direct import is_sparse, with_normal_priors
 from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.inference.priors.keys import hierarchical
-from bayes_coxiv.instrument.evidence import evidence_of
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.model.parameters import WIDE
 from bayes_coxiv.model.specification import Specification
@@ -60,6 +62,9 @@ class Node(NamedTuple):
     margin_slope: np.ndarray
     precision: np.ndarray
     """Roughly, minus the Hessian of `margin`."""
+    by_priors: float
+    by_priors_slope: np.ndarray
+    """With `by_priors`, the part of `TruePriors` whose slope is known. It is subtracted too."""
 
 
 def is_crowded(prior: JointPrior) -> bool:
@@ -79,27 +84,70 @@ class ExactTilt:
         # Made under a user's tight prior on ρ, the tilt would cancel that prior. A
         # hierarchy's priors are part of the model, and so they stay.
         structure = hierarchical(spec.priors, spec.layout)
-        self._prior = JointPrior(replace(spec, rho=None, priors=structure))
+        working = with_normal_priors(spec)
+        self._prior = JointPrior(replace(working, rho=None, priors=structure))
         self._parameters = self._prior.parameters
         self._likelihood = likelihood
         self._unbounded = UnboundedPrior(self._prior)
         self._problem = posterior_problem(self._prior, likelihood, tick)
-        self._evidence = evidence_of(spec.design, each_effect=True)
         # Under the default priors β comes first among the coordinates, in θ's own order.
         self._held = self._parameters.treatment_terms
         self._kept = [*self._held, *self._prior.confounding]
         self._others = np.setdiff1d(np.arange(self._prior.size), self._kept)
         self._crowded = is_crowded(self._prior)
         self.projection = self._parameters.centring[self._held]
+        self._sparse = is_sparse(spec.layout)
 
-    def at_no_effect(self) -> Node:
-        """The first node."""
-        start = first_guess(self._prior, self._likelihood)
-        mode = maximise(self._problem, start, hold=self._held, tolerance=_TOLERANCE)
-        node = self._node([mode])
+        start = first_guess(self._prior, likelihood)
+        self._origin = maximise(self._problem, start, hold=self._held, tolerance=_TOLERANCE)
+        test = FreeDirectEffects if spec.layout.free_direct_effects else KnownDirectEffects
+        self._test = test(spec.design, self._parameters, self.theta_of(self._origin))
+        self._true_priors = None
+        if working.layout.direct_effects != spec.layout.direct_effects:
+            self._true_priors = TruePriors(spec, self._prior, self._origin)
+
+    def first_node(self) -> Node:
+        """That at no effect; or under a sparse prior, one near where most instruments agree."""
+        node = self._node([self._origin])
         if node is None:
             raise no_path()
+        if not (self._sparse and isinstance(self._test, FreeDirectEffects)):
+            return node
+        for _ in range(4):
+            step = self._test.best_step(*self._implied(node.modes[0])[:2]).clip(-1, 1)
+            if step @ node.precision @ step < 2:
+                break
+            node = self.at(node.effects + step, node) or node
         return node
+
+    def findings(self, peak: Node) -> dict[str, Any]:
+        """With priors on direct effects, the p-value and the precision of the instrument's test.
+
+        The first is from the ratio of its highest density to that at no effect. The second is from
+        how far that density falls over two SDs, along each axis of the rough precision.
+        """
+        from scipy.optimize import minimize
+
+        if not isinstance(self._test, FreeDirectEffects):
+            return {}
+        implied, slopes, _ = self._implied(peak.modes[0])
+        sizes, axes = np.linalg.eigh(self._test.precision(implied, slopes))
+        to_effects = axes / np.sqrt(np.maximum(sizes, 1 / WIDE**2))
+
+        def fall(place: np.ndarray) -> float:
+            return -self._test.log_density(implied + slopes @ to_effects @ place)
+
+        count = len(sizes)
+        best = minimize(fall, np.zeros(count), method="L-BFGS-B", bounds=[(-3, 3)] * count)
+        at_no_effect = self._test.log_density(self._test.implied(self.theta_of(self._origin)))
+        bends = [
+            (fall(best.x + 2 * u) + fall(best.x - 2 * u) - 2 * best.fun) / 4 for u in np.eye(count)
+        ]
+        to_places = np.linalg.inv(to_effects)
+        return {
+            "p_value": float(chdtrc(count, max(2 * (-best.fun - at_no_effect), 0))),
+            "instrument_precision": to_places.T * np.maximum(bends, 0) @ to_places,
+        }
 
     def at(self, effects: np.ndarray, near: Node) -> Node | None:
         """None if no mode is found."""
@@ -151,6 +199,8 @@ class ExactTilt:
             tilt_slope=margin_slope - shares @ rises,
             volume=float(shares @ [node.volume for node in each]),
             margin=float(shares @ margins),
+            by_priors=float(shares @ [node.by_priors for node in each]),
+            by_priors_slope=shares @ [node.by_priors_slope for node in each],
             margin_slope=margin_slope,
         )
 
@@ -181,15 +231,11 @@ class ExactTilt:
         scalars = self._prior.confounding
 
         def kept_part(at: Optimum) -> float:
-            ratios = implied_ratios(self._evidence, self._parameters, self.theta_of(at))
-            return self._unbounded.terms(at.theta).log_prior[scalars].sum() + self._log_test(ratios)
+            log_test = self._test.log_density(self._test.implied(self.theta_of(at)))
+            return self._unbounded.terms(at.theta).log_prior[scalars].sum() + log_test
 
         best = self._marginal_mode(mode)
         return self._height(best) - mode.value - (kept_part(best) - kept_part(mode))
-
-    def _log_test(self, ratios: np.ndarray) -> float:
-        """−AR² / 2, for these κ."""
-        return -float(np.sum(self._evidence.equations.standardised(ratios) ** 2)) / 2
 
     def _marginal_mode(self, mode: Optimum) -> Optimum:
         """The fit at the same effects, with ρ and σ moved to where `_height` is greatest."""
@@ -220,33 +266,41 @@ class ExactTilt:
         except InputError:  # the likelihood is not finite there
             return mode
 
+    def _implied(self, mode: Optimum) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """What a mode implies for the test, its slopes in the effects, and those of z."""
+        theta = self.theta_of(mode)
+        tangents = np.array([tangent(self._problem, mode, k) for k in self._held]) / WIDE
+        moves = tangents @ self._unbounded.jacobian(mode.theta).T
+        implied = self._test.implied(theta)
+        moved = np.stack([self._test.implied(theta + _NUDGE * move) for move in moves], axis=-1)
+        return implied, (moved - implied[..., None]) / _NUDGE, tangents
+
     def _at_one_mode(self, mode: Optimum) -> Node:
         z = mode.theta
-        equations = self._evidence.equations
         kept = self._kept
         terms = self._unbounded.terms(z)
-        tangents = np.array([tangent(self._problem, mode, k) for k in self._held]) / WIDE
-        moves = tangents @ self._unbounded.jacobian(z).T
-        by_stage = implied_slopes(
-            self._evidence, self._parameters, self.theta_of(mode), moves, _NUDGE
-        )
-        ratios, slopes = map(self._evidence.over_all_stages, by_stage)
+        implied, slopes, tangents = self._implied(mode)
 
-        log_test = self._log_test
+        log_test = self._test.log_density
         changes = 1e-4 * np.moveaxis(slopes, -1, 0)
-        test_slope = np.array([log_test(ratios + c) - log_test(ratios - c) for c in changes]) / 2e-4
-        margin = log_test(ratios) + terms.log_prior[kept].sum()
-        margin_slope = test_slope + tangents[:, kept] @ terms.d_log_prior[kept]
-        pull = equations.pull(ratios, slopes)
+        rises = np.array([log_test(implied + c) - log_test(implied - c) for c in changes])
+        margin = log_test(implied) + terms.log_prior[kept].sum()
+        margin_slope = rises / 2e-4 + tangents[:, kept] @ terms.d_log_prior[kept]
         prior_precision = self._unbounded.precision(z)
         prior_precision[self._others] = 0.0
+        of_priors = (tangents * prior_precision) @ tangents.T
+        by_priors, by_priors_slope, remainder = 0.0, np.zeros(len(tangents)), 0.0
+        if self._true_priors is not None:
+            by_priors, by_priors_slope, remainder = self._true_priors.at(mode, tangents)
         return Node(
             effects=WIDE * z[self._held],
             modes=[mode],
             tilt=margin - mode.value,
             tilt_slope=margin_slope - mode.step.score[self._held] / WIDE,
-            volume=self._volume(mode),
+            volume=self._volume(mode) + remainder,
             margin=margin,
             margin_slope=margin_slope,
-            precision=pull.T @ pull + (tangents * prior_precision) @ tangents.T,
+            precision=self._test.precision(implied, slopes) + of_priors,
+            by_priors=by_priors,
+            by_priors_slope=by_priors_slope,
         )

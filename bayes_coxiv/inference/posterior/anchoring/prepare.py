@@ -13,12 +13,13 @@ from bayes_coxiv.inference.mle.newton import holding, maximise
 from bayes_coxiv.inference.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.inference.mle.uncertainty import Uncertainty
 from bayes_coxiv.inference.posterior.anchoring.nodes import ExactTilt
+from bayes_coxiv.inference.posterior.anchoring.own_test import evidence_to_anchor_on
 from bayes_coxiv.inference.posterior.anchoring.spline import TiltSpline
 from bayes_coxiv.inference.posterior.mode import PreparedPosterior, explore_from, mode_from
 from bayes_coxiv.inference.posterior.unbounded import UnboundedPrior
+from bayes_coxiv.inference.priors.direct import smoothed
 from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.inference.priors.tilt import Tilt
-from bayes_coxiv.instrument.evidence import evidence_of
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.model.specification import Specification
 
@@ -45,15 +46,15 @@ def anchor(spec: Specification, overall: bool, tick: Callable[[], Any] = lambda:
     spec = spec.with_free_sigma()
     if left_out:
         spec = with_one_effect(spec)
-    evidence_of(spec.design, each_effect=True)  # any refusal comes before the slow work
+    evidence_to_anchor_on(spec.design)  # any refusal comes before the slow work
     likelihood = _tempered(spec) if spec.layout.sandwich else Likelihood(spec.design)
     spline = TiltSpline(ExactTilt(spec, likelihood, tick))
     start = spline.start
     if spec.rho is not None or spec.priors:
-        start = _follow_priors(spec, likelihood, spline, tick)
+        start = _follow_priors(smoothed(spec), likelihood, spline, tick)
     prior = JointPrior(spec, spline.tilt())
-    findings |= {"tilt": prior.tilt._asdict(), "tilt_error": spline.error}
-    for_search = JointPrior(spec, spline.tilt(with_volume=False))
+    findings |= {"tilt": prior.tilt._asdict(), "tilt_error": spline.error} | spline.findings
+    for_search = JointPrior(smoothed(spec), spline.tilt(with_volume=False))
     prepared = explore_from(for_search, likelihood, start, tick)
     return Anchoring(replace(prepared, prior=prior), findings)
 
@@ -85,6 +86,7 @@ def _tempered(spec: Specification) -> Likelihood:
     The instrument's test allows for clusters and weights already. This does so for what a prior on
     ρ says of the effects, which reaches them through the likelihood.
     """
+    spec = spec.with_added_terms_at_zero()
     likelihood = Likelihood(spec.design)
     parameters = likelihood.parameters
     problem = holding(likelihood_problem(likelihood, spec), [*parameters.rhos, *parameters.sigmas])

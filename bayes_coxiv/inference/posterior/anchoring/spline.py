@@ -6,6 +6,7 @@ tried against the exact tilt where it is most in doubt, and each trial becomes a
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -67,6 +68,11 @@ class TiltSpline:
         """θ at the peak."""
         return self._exact.theta_of(self._peak.modes[0])
 
+    @property
+    def findings(self) -> dict[str, Any]:
+        """What the fit is to remember of the instrument's test."""
+        return self._exact.findings(self._peak)
+
     def tilt(self, *, with_volume: bool = True) -> Tilt:
         """The spline through the nodes so far, with a wall round them.
 
@@ -112,6 +118,8 @@ class TiltSpline:
         slopes = np.array([node.tilt_slope for node in self._nodes]) @ self._to_effects
         if not with_volume:
             return spline_through(places, values, slopes)
+        values -= [node.by_priors for node in self._nodes]
+        slopes -= np.array([node.by_priors_slope for node in self._nodes]) @ self._to_effects
         volumes = np.array([node.volume for node in self._nodes])
         return spline_through(places, values - volumes, slopes - _slopes_of(volumes, places))
 
@@ -212,7 +220,7 @@ class TiltSpline:
 
 def _error_at(spline: Tilt, place: np.ndarray, exact: Node) -> float:
     """How far a spline is from the exact tilt at one place."""
-    return float(abs(exact.tilt - exact.volume - spline.at(place)))
+    return float(abs(exact.tilt - exact.volume - exact.by_priors - spline.at(place)))
 
 
 def _slopes_of(values: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -225,12 +233,12 @@ def _slopes_of(values: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def _climb(exact: ExactTilt) -> Node:
-    """A node near the margin's peak, by Newton's method from no effect.
+    """A node near the margin's peak, by Newton's method from the first node.
 
     No step changes a standardised effect by more than `longest`, which shrinks after a step that
     fails. The climb ends within about half an SD of the peak, where the squared distance is 0.3.
     """
-    best = exact.at_no_effect()
+    best = exact.first_node()
     longest = 0.8
     for _ in range(20):
         step = np.linalg.solve(best.precision, best.margin_slope)

@@ -1,0 +1,95 @@
+"""An equation for each of several instruments, where the test of the effect has one for all."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_coxiv._threads import by_chunk
+from bayes_coxiv.design.design import Design
+from bayes_coxiv.design.score import with_variants
+from bayes_coxiv.instrument.adjustment import Adjustment, pseudo_inverse
+from bayes_coxiv.instrument.comparisons import Comparisons
+from bayes_coxiv.instrument.equations import Equations
+from bayes_coxiv.instrument.skew import skew
+
+_CELLS_AT_ONCE = 1_000_000
+
+
+class EachInstrument(NamedTuple):
+    """The equations of the instruments, or of a score's variants.
+
+    Their totals are the coefficients of a regression on all of them at once, so that one's direct
+    effect shows in its own equation alone, even where they are correlated.
+    """
+
+    names: tuple[str, ...]
+    equations: Equations
+    loadings: np.ndarray
+    """As `Evidence.loadings`."""
+
+
+def loadings_of(design: Design, compared: Comparisons) -> np.ndarray:
+    """Σ z̃ m z, for each of the instrument's columns z̃, multiplier m and candidate z."""
+    people = design.people
+    blocks = [block for block in (people.instruments, people.variants) if block is not None]
+    loadings = np.zeros(
+        (len(compared.instruments), len(compared.multipliers), sum(map(len, blocks)))
+    )
+    centre = design.layout.candidates.centre[:, None]
+    step = max(_CELLS_AT_ONCE // max(loadings.shape), 1)
+    for start in range(0, len(people), step):
+        rows = slice(start, start + step)
+        candidates = np.vstack([block[:, rows] for block in blocks]) - centre
+        for m, multiplier in enumerate(compared.multipliers[:, rows] * people.weight[rows]):
+            loadings[:, m] += (compared.instruments[:, rows] * multiplier) @ candidates.T
+    return loadings
+
+
+def each_instrument(
+    design: Design, adjustment: Adjustment, compared: Comparisons, outcomes: np.ndarray
+) -> EachInstrument | None:
+    """The equations for these adjusted outcomes. None if some instrument is made of the others."""
+    several = with_variants(design)
+    levers = adjustment.residuals(several.people.instruments)
+    inverse, rank = pseudo_inverse(adjustment.products(levers, levers))
+    if rank < len(levers):
+        return None
+
+    def to_coefficients(rows: slice) -> None:
+        levers[:, rows] = inverse @ levers[:, rows]
+
+    by_chunk(to_coefficients, len(design.people))
+    if len(compared.multipliers) > 1:
+        products = compared.multipliers[:, None] * levers
+        levers = adjustment.residuals(products.reshape(-1, len(design.people)))
+    columns = np.vstack([outcomes, compared.doses])
+    totals = adjustment.products(levers, columns)
+    count = design.layout.counts["people"]
+    covariance = _covariance(design, levers, columns)
+    covariance *= count / max(count - adjustment.size, 1)
+    equations = Equations(
+        totals[:, : len(outcomes)],
+        totals[:, len(outcomes) :],
+        covariance.reshape(*totals.shape, *totals.shape),
+        np.array([[skew(design, lever, outcome) for outcome in outcomes] for lever in levers]),
+    )
+    loadings = loadings_of(design, compared._replace(instruments=levers))
+    return EachInstrument(several.layout.instruments.names, equations, loadings)
+
+
+def _covariance(design: Design, levers: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """`covariance_of_totals` for every lever times every column, without holding all of those."""
+    people = design.people
+    if design.layout.cluster is not None:
+        weighted = columns * people.weight
+        totals = np.array([np.bincount(people.cluster, z * y) for z in levers for y in weighted])
+        return totals @ totals.T
+    root_weight = people.weight if design.layout.sandwich else np.sqrt(people.weight)
+    size = len(levers) * len(columns)
+    covariance = np.zeros((size, size))
+    step = max(_CELLS_AT_ONCE // size, 1)
+    for start in range(0, len(people), step):
+        rows = slice(start, start + step)
+        terms = (levers[:, None, rows] * (columns[:, rows] * root_weight[rows])).reshape(size, -1)
+        covariance += terms @ terms.T
+    return covariance
