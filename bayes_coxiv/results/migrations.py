@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from bayes_coxiv.results.container import Record
 
 _OPENINGS = {
@@ -86,11 +88,21 @@ def _from_5(old: Record) -> Record:
     return old
 
 
+def _from_6(old: Record) -> Record:
+    """Format 6 had no direct effects, and no score made from `instrument_weights`."""
+    layout = Record(old["layout"], instrument_weights=(), direct_effects={})
+    no_columns = {"names": (), "centre": np.empty(0), "scale": np.empty(0)}
+    scalings = Record(old["scalings"], variants=no_columns)
+    people = Record(old["people"], variants=None) if old["people"] else None
+    return Record(old, layout=layout, scalings=scalings, people=people)
+
+
 MIGRATIONS: dict[int, Callable[[Record], Record]] = {
     1: _from_1,
     2: _from_2,
     3: _from_3,
     4: _from_4,
     5: _from_5,
+    6: _from_6,
 }
 """Each takes a record of that version to the next."""

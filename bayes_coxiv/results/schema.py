@@ -27,16 +27,16 @@ from bayes_coxiv.results.pooling.fits import Pooled, pooled
 from bayes_coxiv.results.pooling.merging import unstacked_idata
 from bayes_coxiv.results.posterior import Draws
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 _FIT = "method converged random_seed settings findings versions"
 _ASSUMPTIONS = "rho sigma priors"
 _LAYOUT = """formula treatment_model first_stage_covariates intercept strata effect_breaks
     delayed_entry interval_censored time_name weights weight_type cluster missing counts encoding
     causes id copula doses dose_labels per_level censoring treatment_starts sites within_sites
-    hazard_offsets treatment_offsets"""
-_SCALINGS = "treatment covariates modifiers instruments first_stage_strata"
+    hazard_offsets treatment_offsets instrument_weights direct_effects"""
+_SCALINGS = "treatment covariates modifiers instruments first_stage_strata variants"
 _PEOPLE = """entry time upper event treatment covariates modifiers instruments stratum weight
-    cluster position groups cause illness site hazard_offsets treatment_offsets"""
+    cluster position groups cause illness site hazard_offsets treatment_offsets variants"""
 _SPELLS = "person start stop covariates modifiers hazard_offsets"
 
 
@@ -216,6 +216,7 @@ def _check_shapes(layout: Layout, people: People | None) -> None:
         _require(people.site.max() < len(layout.sites))
     _require(_count(people.hazard_offsets) == layout.hazard_offsets)
     _require(_count(people.treatment_offsets) == layout.treatment_offsets)
+    _require(_count(people.variants) == len(layout.variants.names))
     spells = people.spells
     if spells is None:
         return
