@@ -11,7 +11,7 @@ from typing import Any
 __version__ = "0.1.0"
 
 _STUB = _Path(__file__).with_suffix(".pyi").read_text(encoding="utf-8")
-_HOMES = {name: home for home, name in _re.findall(r"(?m)^from (\S+) import (\w+)", _STUB)}
+_HOMES = {name: home for home, name in _re.findall(r"(?m)^from (\S+) import \(?\s*(\w+)", _STUB)}
 __all__ = sorted(_HOMES)
 
 

@@ -18,13 +18,21 @@ from .analysis.sensitivity.rho_priors import rho_sensitivity as rho_sensitivity
 from .analysis.sensitivity.rho_profile import rho_profile as rho_profile
 from .analysis.sensitivity.sigma import sigma_sensitivity as sigma_sensitivity
 from .analysis.trial.hazard_ratio import trial_hazard_ratio as trial_hazard_ratio
+from .analysis.validity.by_instrument import by_instrument as by_instrument
+from .analysis.validity.compliers import compliers as compliers
+from .analysis.validity.direct_effect import direct_effect_sensitivity as direct_effect_sensitivity
+from .analysis.validity.preference import preference as preference
 from .coxiv import CoxIV as CoxIV
 from .files import datasets as datasets
 from .files import read_table as read_table
 from .inference.pymc.distribution import IVSurvival as IVSurvival
 from .plots.anchored import plot_anchored as plot_anchored
+from .plots.by_instrument import plot_by_instrument as plot_by_instrument
 from .plots.copula_sensitivity import plot_copula_sensitivity as plot_copula_sensitivity
 from .plots.diagnostics import plot_diagnostics as plot_diagnostics
+from .plots.direct_effect_sensitivity import (
+    plot_direct_effect_sensitivity as plot_direct_effect_sensitivity,
+)
 from .plots.em import plot_em as plot_em
 from .plots.forest import plot_forest as plot_forest
 from .plots.kaplan_meier import plot_kaplan_meier as plot_kaplan_meier

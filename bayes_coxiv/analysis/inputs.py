@@ -1,5 +1,6 @@
 """Checks of the arguments that several analyses share."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,11 @@ import pandas as pd
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.columns.options import choice
+from bayes_coxiv.columns.values import level_label
 from bayes_coxiv.design.design import Layout
+from bayes_coxiv.inference.anchored.fit import with_one_effect
 from bayes_coxiv.model.parameters import full_name
+from bayes_coxiv.model.specification import Specification
 
 
 def read_numbers(name: str, given: Any, example: str) -> np.ndarray:
@@ -51,3 +55,19 @@ def effect_position(layout: Layout, term: Any) -> int:
     if isinstance(term, tuple) and len(term) == 2:
         term = full_name(term)
     return terms.index(choice("term", term, terms))
+
+
+def cause_number(layout: Layout, cause: Any) -> int:
+    """The position of the cause to follow: by default the first."""
+    if cause is None:
+        return 0
+    if not layout.causes:
+        raise InputError("cause is for a model with several causes. Leave it out.")
+    return layout.causes.index(choice("cause", level_label(cause), layout.causes))
+
+
+def overall_without_direct_effects(spec: Specification) -> Specification:
+    """The model with one effect for each cause, and a valid instrument."""
+    if spec.layout.direct_effects:
+        spec = replace(spec, design=spec.design.with_layout(direct_effects={}))
+    return with_one_effect(spec) if spec.layout.effect_varies else spec

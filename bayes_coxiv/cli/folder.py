@@ -16,6 +16,8 @@ from bayes_coxiv.results.atomic import as_path, keep_permissions, write_atomical
 
 MANIFEST, REPORT = "manifest.json", "report.html"
 _SENSITIVITY = (
+    "by-instrument",
+    "by-instrument-methods",
     "rho-profile",
     *(f"rho-profile-{cause}" for cause in range(2, 6)),
     *(f"{name}-sensitivity" for name in ("rho", "sigma", "copula")),

@@ -97,6 +97,15 @@ class GEstimator:
             expected = self._fitted(instrument)
         self._residual = (instrument - expected) * self.entry_weight
 
+    @property
+    def instrument_residual(self) -> np.ndarray:
+        """z − E[z | x], for each person."""
+        return self._residual
+
+    def influence_of(self, scores: np.ndarray) -> np.ndarray:
+        """Each person's influence on Σ (z − E[z | x]) × score, where that mean was estimated."""
+        return self._residual * (scores - self._fitted(scores))
+
     def _fitted(self, values: np.ndarray) -> np.ndarray:
         weight = self._design.people.weight * self.entry_weight * self._spread
         return self._inverse @ (self._given @ (weight * values)) @ self._given

@@ -55,6 +55,14 @@ class Associations(NamedTuple):
         """The covariance of the residuals at this κ."""
         return self.of_outcome - ratio * (self.between + self.between.T) + ratio**2 * self.of_uptake
 
+    def in_units_of(self, unit: float) -> "Associations":
+        """The same with the outcome divided by this."""
+        return self._replace(
+            outcome=self.outcome / unit,
+            between=self.between / unit,
+            of_outcome=self.of_outcome / unit**2,
+        )
+
     def take(self, kept: np.ndarray) -> "Associations":
         """Those of some of the instruments."""
         pairs = np.ix_(kept, kept)

@@ -75,6 +75,8 @@ _REASONS = {
     "beyond_any_effect": "the instrument moves the outcome more than the treatment could",
 }
 """Why each of these puts the answer in doubt. Codes with one reason have one cause."""
+_NO_THREAT = ("levels_by_form", "flipped_weight")
+"""Warnings of the data that leave the anchored answer valid."""
 _CLEAR = 0.01
 """One sound study in twenty fails each check, so it takes a smaller p-value to warn of these."""
 _CHANCY = ("balance", "overidentification", "dose_shape")
@@ -156,7 +158,7 @@ def _alone(results: Results, signals: list[_Signal]) -> Concern:
         return _of_check(results, code, text)
     if code in _REASONS:
         return Concern(Rank.ANSWER, text, _REASONS[code])
-    if anchored is None or text not in anchored.warnings or code == "levels_by_form":
+    if anchored is None or text not in anchored.warnings or code in _NO_THREAT:
         return Concern(Rank.OTHER, _of_fits(results, signals))
     # The treatment's equation sets only the ratio's scale, and an open interval claims no size.
     if code == "few_doses" and anchored.saying("unbounded"):

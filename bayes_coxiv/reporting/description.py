@@ -2,6 +2,7 @@
 
 from bayes_coxiv.design.design import Layout
 from bayes_coxiv.families.copulas import COPULAS
+from bayes_coxiv.model.specification import direct_effect_remark
 from bayes_coxiv.reporting.wording import listed
 from bayes_coxiv.results.display import number
 from bayes_coxiv.results.fit import Fit
@@ -55,6 +56,8 @@ def assumptions(fit: Fit) -> dict[str, str]:
             "The instruments affect the hazard only through the treatment. The data cannot show "
             "this."
         )
+        if layout.direct_effects:
+            found["Exclusion"] = f"{direct_effect_remark(layout)} The data cannot confirm this."
         found["Independence"] = (
             "The instruments and covariates are independent of the unmeasured confounder U and of "
             "the treatment's error V. The data cannot show this."

@@ -41,7 +41,7 @@ def quoted_differences(results: Results) -> list[Difference]:
 def of_compliers(results: Results) -> list[Difference]:
     """The instrument's own, if it bounds them. It has one slope, which levels do not share."""
     layout, table = results.lead.layout, results.instrument
-    if results.anchored is None or table is None:
+    if results.anchored is None or table is None or layout.direct_effects:
         return []
     if layout.per_level and not results.changes_with_time:
         return []

@@ -26,6 +26,9 @@ def tables(results: Results) -> dict[str, pd.DataFrame]:
         "instrument-effects": results.instrument,
         "checks": results.checks,
     }
+    if results.each_instrument is not None:
+        found["by-instrument"] = results.each_instrument.summary()
+        found["by-instrument-methods"] = results.each_instrument.methods
     for name, profile in results.named_profiles.items():
         found[name] = profile.summary()
     if results.sigmas is not None:

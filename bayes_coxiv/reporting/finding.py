@@ -61,6 +61,8 @@ def _main_clause(fit: Fit) -> str:
         ratio, lower, upper = ratio_texts(*row)
         sizes.append(f"{ratio} (95% {kind} interval {lower} to {upper}){scope}")
     premise = "if the model's assumptions hold"
+    if fit.anchored and layout.free_direct_effects:
+        premise = "if the instrument acts directly only as its prior allows"
     if not spec.has_instrument or not spec.rho_is_free:
         premise += f", with {assumption('ρ', fit.options['rho'])}"
     (name,) = layout.treatment.names

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.analysis.by_arm.describe import DIFFERENCE, worded
+from bayes_coxiv.analysis.by_arm.describe import DIFFERENCE, SHORT_HEADINGS, worded
 from bayes_coxiv.results.display import Page, Summary, number
 
 _MOST_DECIMALS = 6
@@ -66,10 +66,10 @@ def _as_description(frame: pd.DataFrame) -> pd.DataFrame:
     rows = frame[frame.index.get_level_values("statistic") != "sd"]
     headings, columns = [""], [wording.iloc[:, 0].tolist()]
     for name in frame.columns:
-        headings.append("Std. diff." if name == DIFFERENCE else str(name))
+        headings.append(SHORT_HEADINGS.get(name, str(name)))
         if name in groups:
             columns.append(wording.iloc[:, 1 + groups.tolist().index(name)].tolist())
-        elif name == DIFFERENCE and pd.api.types.is_float_dtype(rows[name]):
+        elif name in SHORT_HEADINGS and pd.api.types.is_float_dtype(rows[name]):
             columns.append(["" if pd.isna(gap) else f"{gap:.2f}" for gap in rows[name]])
         else:
             columns.append(_texts(rows[name]))

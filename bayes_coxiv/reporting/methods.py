@@ -164,6 +164,7 @@ def _model(fit: Fit) -> list[str]:
             counts["dropped"]
         ),
     }
+    sentences += fit.saying("score", "direct_effect")
     return sentences + [text for text, applies in clauses.items() if applies]
 
 

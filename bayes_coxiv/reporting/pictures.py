@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 
 from bayes_coxiv._progress import busy
 from bayes_coxiv.plots.anchored import plot_anchored
+from bayes_coxiv.plots.by_instrument import plot_by_instrument
 from bayes_coxiv.plots.copula_sensitivity import plot_copula_sensitivity
 from bayes_coxiv.plots.drawing.canvas import as_png, offscreen
 from bayes_coxiv.plots.em import plot_em
@@ -37,6 +38,8 @@ def pictures(results: Results) -> dict[str, bytes]:
         figures["kaplan-meier"] = results.attempt(
             "Kaplan-Meier curves", lambda: plot_kaplan_meier(results.lead)
         )
+    if results.each_instrument is not None:
+        figures["by-instrument"] = plot_by_instrument(results.each_instrument)
     if results.anchored is not None:
         others = [fit for fit in fits if fit is not results.anchored]
         figures["anchored"] = plot_anchored(results.anchored, *others)

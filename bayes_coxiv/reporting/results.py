@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError, collected, warn
@@ -21,7 +22,7 @@ from bayes_coxiv.analysis.effects.population_effects import (
     effects,
     overall_doubt,
 )
-from bayes_coxiv.analysis.inputs import read_times
+from bayes_coxiv.analysis.inputs import overall_without_direct_effects, read_times
 from bayes_coxiv.analysis.intention_to_treat.by_arm import intention_to_treat
 from bayes_coxiv.analysis.pooling.pool import pool_fits
 from bayes_coxiv.analysis.sensitivity.copula import CopulaSensitivity, copula_sensitivity
@@ -29,9 +30,16 @@ from bayes_coxiv.analysis.sensitivity.rho_priors import RhoSensitivity, rho_sens
 from bayes_coxiv.analysis.sensitivity.rho_profile import RhoProfile, rho_profile
 from bayes_coxiv.analysis.sensitivity.sigma import SigmaSensitivity, sigma_sensitivity
 from bayes_coxiv.analysis.trial.hazard_ratio import trial_summary
+from bayes_coxiv.analysis.validity.by_instrument import ByInstrument, each_estimate
+from bayes_coxiv.analysis.validity.direct_effect import (
+    direction_of,
+    tipping_point,
+    tipping_sentence,
+)
 from bayes_coxiv.inference.anchored.agreement import checked
 from bayes_coxiv.inference.anchored.fit import fit_anchored
 from bayes_coxiv.inference.priors.reading import read_prior
+from bayes_coxiv.instrument.balance import plain_instruments
 from bayes_coxiv.model.parameters import is_hazard
 from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.reporting.ratios import term_ratios
@@ -44,8 +52,10 @@ from bayes_coxiv.results.posterior import Draws
 _Result = TypeVar("_Result")
 NEEDS_ROWS = "This needs the per-person rows, and the fit was saved without them."
 _NEEDS_POINT_FITS = (
-    "This needs point fits, which cannot have site effects or terms that were added in PyMC."
+    "This needs point fits, which cannot have site effects, a prior on a direct effect, or terms "
+    "that were added in PyMC."
 )
+_NEEDS_A_NUMBER = "There is no anchored point fit, since it cannot have a prior on a direct effect."
 _NEEDS_ONE_DATA_SET = str(one_data_set_only("Each sensitivity analysis"))
 _OTHER_PRIORS = ("Uniform(-1, 1)", "Normal(0, 0.2)", "Normal(-0.3, 0.15)", "Normal(0.3, 0.15)")
 _REFIT_DRAWS = 1500
@@ -93,7 +103,9 @@ class Results:
 
         def rank(name: str) -> tuple[int, ...]:
             fit = self.given[name]
-            lacks = fit.anchored, not fit.converged, fit.spec.design.rows is None
+            # With a prior on a direct effect there is no anchored fit to take the verdict from.
+            second_best = fit.anchored != bool(fit.layout.free_direct_effects)
+            lacks = second_best, not fit.converged, fit.spec.design.rows is None
             return *lacks, _BEST_FIRST.index(estimator_of(fit).name), fit.method == "laplace"
 
         return min(self.given, key=rank)
@@ -105,6 +117,9 @@ class Results:
         if given:
             return min(given, key=lambda fit: bool(fit.findings["overall"]))
         if not self.lead.spec.has_instrument:
+            return None
+        if self.lead.layout.free_direct_effects:
+            self.omitted["anchored fit"] = _NEEDS_A_NUMBER
             return None
         return self.attempt("anchored fit", lambda: _anchored_like(self.lead))
 
@@ -297,6 +312,27 @@ class Results:
             return None
 
     @cached_property
+    def each_instrument(self) -> ByInstrument | None:
+        """Each instrument's own estimate, where there are several that are no set of dummies."""
+        layout = self.lead.layout
+        several = layout.variants.names or layout.instruments.names
+        plain = layout.variants.names or plain_instruments(layout)
+        separate = len(layout.as_written.instruments) == len(several) == len(plain)
+        if len(several) < 2 or not separate or isinstance(self.lead, Pooled):
+            return None
+        return self.attempt("estimates by instrument", lambda: each_estimate(self.lead.given_spec))
+
+    @cached_property
+    def tipping(self) -> str:
+        """A sentence on the direct effect that would undo the anchored finding, or nothing."""
+        fit = self.anchored
+        if fit is None or fit.layout.direct_effects or isinstance(fit, Pooled):
+            return ""
+        if fit.spec.design.rows is None or not fit.findings["p_value"] < 0.05:
+            return ""
+        return self.attempt("tipping point", lambda: _tipping_sentence(fit), fit) or ""
+
+    @cached_property
     def checks(self) -> pd.DataFrame | None:
         """The lead's checks."""
         return self.attempt("checks", lambda: diagnose(self.lead))
@@ -429,6 +465,21 @@ def _anchored_like(fit: Fit) -> Point:
     # An overall posterior's model has lost the formula's other effects already.
     overall = {name: fit.findings[name] for name in ("overall", "left_out") if name in fit.findings}
     return replace(anchored, findings=anchored.findings | overall)
+
+
+def _tipping_sentence(fit: Point) -> str:
+    """Of the overall effect; with several causes, on the first that has one."""
+    spec = overall_without_direct_effects(fit.spec)
+    direction = direction_of(spec)
+    found = np.reshape(_signs(fit), (len(fit.layout.suffixes), -1)).any(axis=1)
+    cause = int(np.argmax(found))
+    tipping = tipping_point(spec, direction, cause)
+    if not tipping:
+        return ""
+    finding = "the overall finding" if fit.layout.effect_varies else "the finding"
+    if fit.layout.causes:
+        finding += f" on {fit.layout.causes[cause]!r}"
+    return tipping_sentence(tipping, direction.unit, finding)
 
 
 def _signs(fit: Fit) -> list[int]:

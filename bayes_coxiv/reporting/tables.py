@@ -8,13 +8,16 @@ import pandas as pd
 from bayes_coxiv.analysis.by_arm.arms import without_coding
 from bayes_coxiv.analysis.by_arm.describe import worded
 from bayes_coxiv.analysis.comparison import CONDITIONAL, LIKE_FOR_LIKE, TRIAL
+from bayes_coxiv.analysis.validity.by_instrument import METHOD_NAMES, ByInstrument
 from bayes_coxiv.model.parameters import full_name, is_hazard
 from bayes_coxiv.plots.diagnostics import CHECK_NAMES
 from bayes_coxiv.plots.drawing.intervals import RATIO_COLUMNS
 from bayes_coxiv.plots.drawing.ratio_axis import ratio_texts
 from bayes_coxiv.results.display import number, p_text
+from bayes_coxiv.results.fit import with_hazard_ratios
 
 _RATIO = "Hazard ratio (95%)"
+_MOST_INSTRUMENTS = 100
 
 
 class Table(NamedTuple):
@@ -119,6 +122,35 @@ def arm_table(by_arm: pd.DataFrame) -> Table:
     ]
     header = [str(name).capitalize() for name in labels.columns]
     return Table([*header, _RATIO, "Test"], rows, len(header))
+
+
+def instruments_table(result: ByInstrument) -> Table:
+    """Each instrument's own hazard ratio, from the one that agrees least with the rest."""
+    table = result.summary().nsmallest(_MOST_INSTRUMENTS, "p_value")
+    rows = [
+        [
+            f"{name} (outlier)" if row["outlier"] else str(name),
+            number(row["uptake"], 3),
+            _exponentiated(row),
+            p_text(row["p_value"]),
+        ]
+        for name, row in table.iterrows()
+    ]
+    return Table(["Instrument", "Effect on the treatment", _RATIO, "Agreement"], rows)
+
+
+def methods_table(result: ByInstrument) -> Table:
+    """The summaries of several instruments."""
+    table = result.methods.dropna(subset="estimate")
+    rows = [
+        [METHOD_NAMES[str(name)], _exponentiated(row), p_text(row["p_value"])]
+        for name, row in table.iterrows()
+    ]
+    return Table(["Method", _RATIO, "Test"], rows)
+
+
+def _exponentiated(row: pd.Series) -> str:
+    return ratio_text(pd.Series(with_hazard_ratios(row.to_dict())))
 
 
 def people_table(described: pd.DataFrame) -> Table:

@@ -16,6 +16,7 @@ from bayes_coxiv.results.posterior import Draws
 
 _SIGNIFICANCE = 0.05
 _IF_VALID = "If the instrument is valid,"
+_IF_AS_ASSUMED = "If the instrument's direct effect is as assumed,"
 _STANDINGS = {
     "agrees": "The instrument agrees with the model, as fitted by {}.",
     "contradicted": "The instrument contradicts {}: do not report that as the effect.",
@@ -38,6 +39,8 @@ def verdict(results: Results) -> list[str]:
         sentences = _by_cause(results, anchored)
     else:
         sentences = _by_ratio(results, anchored)
+    if anchored.layout.direct_effects:
+        sentences[0] = sentences[0].replace(_IF_VALID, _IF_AS_ASSUMED)
     if doubts := list(dict.fromkeys(c.reason for c in concerns(results) if c.reason)):
         sentences[0] = f"In doubt: {sentences[0][0].lower()}{sentences[0][1:]}"
         sentences.insert(1, f"It is in doubt because {listed(doubts)}.")
@@ -52,6 +55,7 @@ def _unanchored(results: Results) -> list[str]:
         sentences.append(
             "This is the model's own estimate: it could not be anchored on the instrument."
         )
+    sentences += fit.saying("direct_effect", "acting_directly")
     return sentences + _when_it_starts(fit.layout)
 
 
@@ -251,7 +255,9 @@ def _everyone(results: Results) -> list[str]:
 
 
 def _qualifications(results: Results, anchored: Fit) -> list[str]:
-    sentences = []
+    sentences = anchored.saying("direct_effect")
+    if results.tipping:
+        sentences.append(results.tipping)
     if anchored.findings["overall"] and not results.changes_with_time:
         sentences.append(
             "This is the overall effect. fit_anchored(overall=False) gives each of the formula's."

@@ -1,19 +1,18 @@
 """Who was studied, by what the instrument gave them: a paper's first table."""
 
 import itertools
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_coxiv.analysis.by_arm.arms import instrument_arms
+from bayes_coxiv.analysis.by_arm.characteristics import MOST_STRATA, covariates_of, treatment_of
 from bayes_coxiv.analysis.pooling.tables import designs_of, mean_table
-from bayes_coxiv.design.design import Design, Layout
+from bayes_coxiv.analysis.validity.other_columns import Imbalance, imbalances, read_also
+from bayes_coxiv.design.design import Design
 from bayes_coxiv.design.people import at_risk
-from bayes_coxiv.formula.encoding import columns_of_factor
-from bayes_coxiv.formula.originals import learns_from_data, original_column
-from bayes_coxiv.formula.parts import label_of
 from bayes_coxiv.results.display import NotedFrame, Page, as_text, number
 
 if TYPE_CHECKING:
@@ -22,8 +21,11 @@ if TYPE_CHECKING:
 
 EVERYONE = "All"
 DIFFERENCE = "Standardised difference"
+SCALED = "Scaled difference"
+BY_TREATMENT = "Difference by treatment"
+SHORT_HEADINGS = {DIFFERENCE: "Std. diff.", SCALED: "Scaled", BY_TREATMENT: "By treatment"}
+"""The columns that are no group of people, with their printed headings."""
 _STATISTICS = ("count", "total", "share", "mean", "sd")
-_MOST_STRATA = 12
 
 
 class Description(NotedFrame):
@@ -39,7 +41,7 @@ class Description(NotedFrame):
         return as_text(page._replace(table=table))
 
 
-def describe(model: "CoxIV | AnyFit") -> pd.DataFrame:
+def describe(model: "CoxIV | AnyFit", *, also: Any = None) -> pd.DataFrame:
     """Who is in the study, by level of the instrument.
 
     An instrument with more than five values is cut into thirds, and several instruments into
@@ -47,12 +49,17 @@ def describe(model: "CoxIV | AnyFit") -> pd.DataFrame:
 
     Args:
         model: A model, or a fit of one.
+        also: The names of columns outside the formula to describe too. A model that was saved or
+            pickled lacks them, so pass them as a table with the original rows.
 
     Returns:
         A column for each level, one for `"All"`, and the `"Standardised difference"`: the largest
         gap between two levels' means, over the root of their mean variance. It is indexed by
         (characteristic, statistic). The people and the events have a `count`, the person-time a
         `total`, a category or a 0/1 column its `share`, and any other column its `mean` and `sd`.
+        The rows of `also` have two more columns, given the formula's covariates: the
+        `"Scaled difference"` across the instrument for each unit of treatment that it moves, and
+        the `"Difference by treatment"`.
 
     Examples:
         >>> import bayes_coxiv as civ
@@ -60,10 +67,10 @@ def describe(model: "CoxIV | AnyFit") -> pd.DataFrame:
         >>> civ.describe(model).loc["People", "count"].tolist()[:4]
         [200.0, 200.0, 200.0, 600.0]
     """
-    return mean_table([_described(design) for design in designs_of(model)])
+    return mean_table([_described(design, also) for design in designs_of(model)])
 
 
-def _described(design: Design) -> pd.DataFrame:
+def _described(design: Design, also: Any) -> pd.DataFrame:
     """The table for one data set."""
     layout = design.layout
     people = design.people
@@ -77,10 +84,14 @@ def _described(design: Design) -> pd.DataFrame:
         label: [*((each * values)[own].sum() for own in members), np.nan]
         for label, values in _totals(design)
     }
-    for name, values in _characteristics(design):
-        binary = bool(np.all((values == 0) | (values == 1)))
+    others = read_also(design, also)
+    traits = [trait for column in others.values() for trait in column.items()]
+    for name, values in (*treatment_of(design), *covariates_of(design), *traits):
+        seen = np.isfinite(values)
+        binary = bool(np.isin(values[seen], (0, 1)).all())
+        known = [own[seen[own]] for own in members]
         mean, variance = np.transpose(
-            [_moments(values[own], people.weight[own], each[own].sum(), binary) for own in members]
+            [_moments(values[own], people.weight[own], each[own].sum(), binary) for own in known]
         )
         rows[name, "share" if binary else "mean"] = [*mean, _difference(mean[:-1], variance[:-1])]
         if not binary:
@@ -95,14 +106,37 @@ def _described(design: Design) -> pd.DataFrame:
     )
     title = f"Who was studied, by {arms.meaning}" if several else "Who was studied"
     notes = _notes(design, several, names)
+    if others and several:
+        _add_imbalances(table, imbalances(design, others).values())
+        notes.append(
+            "The scaled difference is the gap across the instrument, in SDs, for each unit of "
+            "treatment that it moves (one SD of a dose), given the formula's covariates. Where it "
+            "exceeds the gap by treatment, that column would bias the instrument's estimate more "
+            "than ordinary Cox's. It is noisy: diagnose(fit, also=) tests it."
+        )
     return Description.of(table if several else table[[EVERYONE]], title, notes)
+
+
+def _add_imbalances(table: pd.DataFrame, found: Iterable[Imbalance]) -> None:
+    """Give the table its last two columns, which are empty for the formula's own rows."""
+    scaled: dict[str, float] = {}
+    by_treatment: dict[str, float] = {}
+    for column in found:
+        scaled |= column.scaled
+        by_treatment |= column.by_treatment
+    for heading, values in ((SCALED, scaled), (BY_TREATMENT, by_treatment)):
+        table[heading] = [
+            values.get(name, np.nan) if statistic in ("mean", "share") else np.nan
+            for name, statistic in table.index
+        ]
 
 
 def worded(table: pd.DataFrame) -> pd.DataFrame:
     """One row of text for each characteristic, whose name is in the first column."""
     plain = pd.DataFrame(table)
     rows = []
-    groups = plain.drop(columns=DIFFERENCE, errors="ignore")
+    gaps = [name for name in SHORT_HEADINGS if name in plain]
+    groups = plain.drop(columns=gaps)
     for (name, statistic), values in zip(groups.index, groups.to_numpy().tolist(), strict=True):
         if statistic == "sd":
             continue
@@ -118,12 +152,9 @@ def worded(table: pd.DataFrame) -> pd.DataFrame:
         else:
             label = name
             cells = [number(value) for value in values]
-        if DIFFERENCE in plain:
-            cells.append(_formatted(float(plain.loc[(name, statistic), DIFFERENCE]), ".2f"))
+        cells += [_formatted(float(plain.loc[(name, statistic), gap]), ".2f") for gap in gaps]
         rows.append([label, *cells])
-    headers = ["", *groups.columns]
-    if DIFFERENCE in plain:
-        headers.append("Std. diff.")
+    headers = ["", *groups.columns, *(SHORT_HEADINGS[gap] for gap in gaps)]
     return pd.DataFrame(rows, columns=headers)
 
 
@@ -156,75 +187,12 @@ def _totals(design: Design) -> Iterator[tuple[tuple[str, str], np.ndarray]]:
     yield (f"Person-time ({layout.time_name})", "total"), followed
 
 
-def _characteristics(design: Design) -> Iterator[tuple[str, np.ndarray]]:
-    """The treatment, the covariates with every level of each category, and the strata."""
-    layout = design.layout
-    people = design.people
-    (treatment,) = layout.treatment.names
-    for label, dose in zip(layout.level_names, layout.doses, strict=True):
-        yield f"Treatment: {treatment} = {label}", 1.0 * (people.treatment == dose)
-    if not layout.dose_labels:
-        recorded = _as_recorded({treatment: people.treatment}, [layout.parsed.treatment], layout)
-        for name, values in recorded.items():
-            yield f"Treatment: {name}", values
-    columns = dict(zip(layout.covariates.names, people.covariates, strict=True))
-    for name, values in zip(layout.modifiers.names, people.modifiers, strict=False):
-        columns.setdefault(name.removeprefix(f"{treatment}:").removesuffix(f":{treatment}"), values)
-    terms = [*layout.parsed.covariates, *layout.parsed.modifiers]
-    columns = _as_recorded(columns, [source for term in terms for source in term], layout)
-    names = list(columns)
-    levels = dict[int, dict[str, np.ndarray]]()
-    for source in {source for term in layout.parsed.terms for source in term}:
-        known = layout.encoding.get(source)
-        own = columns_of_factor(source, names, layout.encoding)
-        if isinstance(known, list) and own:
-            dummies = [columns[names[k]] for k in own]
-            if len(own) < len(known):
-                dummies.insert(0, np.asarray(1 - sum(dummies)))
-            labels = [f"{label_of(source)} = {level}" for level in known]
-            # All the levels are listed in the place of the factor's first column.
-            levels |= {k: {} for k in own}
-            levels[own[0]] = dict(zip(labels, dummies, strict=True))
-    for k, name in enumerate(names):
-        yield from levels.get(k, {name: columns[name]}).items()
-    if 1 < len(layout.strata) <= _MOST_STRATA:
-        for k, label in enumerate(layout.strata):
-            yield f"Stratum {label}", 1.0 * (people.stratum == k)
-
-
-def _as_recorded(
-    columns: dict[str, np.ndarray], sources: list[str], layout: Layout
-) -> dict[str, np.ndarray]:
-    """The model's columns, with `age` in place of `center(age)` or a spline, or by `log(age)`."""
-    names = list(columns)
-    originals: dict[str, tuple[str, np.ndarray]] = {}
-    replaced: list[str] = []
-    for source in dict.fromkeys(sources):
-        own = [names[k] for k in columns_of_factor(source, names, layout.encoding)]
-        if not own or layout.encoding.get(source):
-            continue
-        found = original_column(source, np.array([columns[name] for name in own]), layout.encoding)
-        if found is None:
-            continue
-        if learns_from_data(source):
-            replaced += own
-            originals[own[0]] = found
-        elif not np.array_equal(found[1], columns[own[0]]):
-            originals[own[0]] = found
-    shown = {}
-    for name, values in columns.items():
-        if name in originals:
-            column, recorded = originals[name]
-            shown[column] = columns.get(column, recorded)
-        if not any(f":{part}:" in f":{name}:" for part in replaced):  # nor its interactions
-            shown[name] = values
-    return shown
-
-
 def _moments(
     values: np.ndarray, weight: np.ndarray, count: float, binary: bool
 ) -> tuple[float, float]:
     """The weighted mean and variance. A 0/1 column's is p (1 − p); any other's is unbiased."""
+    if not len(values):
+        return np.nan, np.nan
     mean = float(np.average(values, weights=weight))
     variance = float(np.average((values - mean) ** 2, weights=weight))
     return mean, variance if binary else variance * count / max(count - 1, 1)
@@ -260,7 +228,7 @@ def _notes(design: Design, several: bool, shown: list[str]) -> list[str]:
         notes.append("An event between two visits ends the person-time at their midpoint.")
     if any(")[1]" in name for name in shown):
         notes.append("A transformed covariate is shown as the model's columns have it.")
-    if len(layout.strata) > _MOST_STRATA:
+    if len(layout.strata) > MOST_STRATA:
         notes.append(f"The {len(layout.strata):,} strata are not listed.")
     dropped = layout.counts["dropped"]
     if dropped:

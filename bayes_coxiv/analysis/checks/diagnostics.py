@@ -1,5 +1,7 @@
 """Every check of a fit, in one table."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -11,6 +13,7 @@ from bayes_coxiv.analysis.checks.covariate_form import covariate_form
 from bayes_coxiv.analysis.checks.dose_shape import dose_shape, has_one_slope
 from bayes_coxiv.analysis.checks.instrument_checks import Check
 from bayes_coxiv.analysis.pooling.tables import median_checks
+from bayes_coxiv.analysis.validity.other_columns import balance_checks
 from bayes_coxiv.design.added import without_added_terms
 from bayes_coxiv.inference.anchored.agreement import against_instrument
 from bayes_coxiv.inference.mle.conclusion import rival_rho
@@ -26,7 +29,7 @@ _DIRECT = "the model lets the instrument act on the hazard directly"
 
 
 @busy("Checking the model")
-def diagnose(fit: AnyFit) -> pd.DataFrame:
+def diagnose(fit: AnyFit, *, also: Any = None) -> pd.DataFrame:
     """Check the instruments, the model and the algorithm.
 
     The checks are `instrument_agrees`, `instrument_supports`, `effect_over_time`, `partial_f`,
@@ -35,6 +38,11 @@ def diagnose(fit: AnyFit) -> pd.DataFrame:
     does not apply is left out, and the printed table says why. Those that refit the model do so at
     its exact MLE with a piecewise baseline, whatever the kind of fit. No check can show that an
     instrument is valid.
+
+    Args:
+        fit: Any fit.
+        also: Columns outside the formula, as for `describe`. Each gets a check such as
+            `"balance: country"`, given the formula's covariates.
 
     Returns:
         `value`, `p_value`, `ok` and a sentence of `advice`, indexed by check. A formal test is
@@ -48,10 +56,10 @@ def diagnose(fit: AnyFit) -> pd.DataFrame:
         >>> bool(checks.loc["partial_f", "ok"])
         True
     """
-    return median_checks([_checks(member) for member in members(require_fit(fit))])
+    return median_checks([_checks(member, also) for member in members(require_fit(fit))])
 
 
-def _checks(fit: Fit) -> pd.DataFrame:
+def _checks(fit: Fit, also: Any) -> pd.DataFrame:
     """The checks of the fit of one data set."""
     spec = fit.spec_for_point_fits
     layout = fit.layout
@@ -60,6 +68,7 @@ def _checks(fit: Fit) -> pd.DataFrame:
     estimate = np.atleast_2d(fit.natural)[:, fit.parameters.core].mean(axis=0)
     checks: dict[str, Check | str] = {}
     with limit_cores():
+        of_other_columns = balance_checks(design, also)
         if not spec.has_instrument:
             for k, rho in enumerate(estimate[fit.parameters.rhos].tolist()):
                 spec = spec.with_rho(k, rho)
@@ -75,6 +84,7 @@ def _checks(fit: Fit) -> pd.DataFrame:
         if spec.has_instrument:
             checks["instrument_information"] = _instrument_information(fit, fitted)
             checks["balance"] = instrument_checks.balance(compared) or "there are no covariates"
+            checks |= of_other_columns
         else:
             advice = (
                 "There is no instrument, so this is a sensitivity analysis: the answer rests on "
