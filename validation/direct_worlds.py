@@ -12,7 +12,7 @@ VARIANTS = [f"g{k}" for k in range(30)]
 PEOPLE = 3000
 FREQUENCY = 0.3
 UNIT = 0.054
-"""The SE of one variant's direct effect in `PEOPLE` people, as `make direct` measures it."""
+"""At least the SE of one variant's direct effect in `PEOPLE` people. `direct.py` measures that."""
 
 
 def variants(n: int, rng: Generator, *, direct: Any, entry: bool = False) -> People:
