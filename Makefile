@@ -6,7 +6,7 @@ EXTRAS := test lint docs notebooks
 # The tests run in parallel, so each process keeps to one thread in BLAS.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint docs notebooks run-notebooks bench anchoring hard sites pooling anchored-posterior reproduce calibrate general
+.PHONY: demo test test-slow lint docs notebooks run-notebooks bench anchoring hard direct sites pooling anchored-posterior reproduce calibrate general
 
 demo: $(VENV)/.core
 	$(BIN)/bayes-coxiv demo --output demo-output --overwrite
@@ -44,6 +44,9 @@ anchored-posterior: $(VENV)/.test
 
 hard: $(VENV)/.core
 	$(BIN)/python -m validation.hard_studies
+
+direct: $(VENV)/.core
+	$(BIN)/python -m validation.direct
 
 sites: $(VENV)/.core
 	$(BIN)/python -m validation.site_effects

@@ -55,6 +55,7 @@ nav:
       - Treatments and copulas: treatments.md
       - Choosing priors: priors.md
       - What the instrument says alone: instrument.md
+      - Is the instrument valid?: validity.md
       - The trial hazard ratio: trial-hazard-ratio.md
       - Results, tables and plots: results.md
       - Sensitivity and checks: checks.md

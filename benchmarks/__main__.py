@@ -17,6 +17,7 @@ NAMES = (
     "designs",
     "general",
     "site_effects",
+    "by_instrument",
     "large",
     "reading",
 )

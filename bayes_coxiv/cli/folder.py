@@ -16,8 +16,6 @@ from bayes_coxiv.results.atomic import as_path, keep_permissions, write_atomical
 
 MANIFEST, REPORT = "manifest.json", "report.html"
 _SENSITIVITY = (
-    "by-instrument",
-    "by-instrument-methods",
     "rho-profile",
     *(f"rho-profile-{cause}" for cause in range(2, 6)),
     *(f"{name}-sensitivity" for name in ("rho", "sigma", "copula")),
@@ -30,10 +28,15 @@ _TABLES = (
     "effects",
     "anchored-effects",
     "instrument-effects",
+    "by-instrument",
+    "by-instrument-methods",
     "checks",
     *_SENSITIVITY,
 )
-_PLOTS = ("kaplan-meier", "forest", "anchored", "survival", *_SENSITIVITY, "trace", "em")
+_PLOTS = (
+    *("kaplan-meier", "by-instrument", "forest", "anchored", "survival"),
+    *(*_SENSITIVITY, "trace", "em"),
+)
 NAMES = (
     *(f"{method}.nc" for method in ESTIMATORS),
     *(f"{table}.{kind}" for table in _TABLES for kind in ("csv", "json")),

@@ -10,6 +10,8 @@ TITLES = {
     "anchoring_effect": "With an effect: the anchored survival difference",
     "anchored_posterior_null": "With no effect: how often the anchored posterior finds one",
     "anchored_posterior_effect": "With an effect: the trial hazard ratio of both anchored fits",
+    "direct_variants": "Variants that act directly: coverage, and who is named",
+    "direct_prior": "A direct effect that is drawn from its prior: the anchored posterior",
     "site_effects": "Site effects: coverage of the log hazard ratio, and of how the sites vary",
     "pooling": "Multiple imputation: coverage of pooled intervals, and of one imputation's",
     "hard_null": "Hard worlds with no effect: the anchored test, and instrument_effects",

@@ -66,7 +66,7 @@ def test_a_prior_means_what_it_means_in_pymc(text):
 
 def test_every_family_is_covered_above():
     tested = {text.partition("(")[0] for text in TEXTS}
-    assert set(FAMILIES) - tested == {"BetaScaled", "Flat", "HalfFlat"}
+    assert set(FAMILIES) - tested == {"BetaScaled", "Flat", "HalfFlat", "SpikeAndSlab"}
 
 
 def test_for_rho_a_beta_is_stretched_and_anything_else_is_cut():
