@@ -268,3 +268,15 @@ def test_an_anchored_posterior_with_sites_follows_the_instrument_and_is_reported
     page = civ.report(posterior, path=tmp_path / "report.html").read_text(encoding="utf-8")
     assert "correlated normal random effects" in page
     assert "could not be computed" not in page
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 2])
+def test_an_instrument_between_whole_sites_anchors_as_it_does_with_clusters(seed):
+    world, _, _ = site_effects.WORLDS["Anchored, 40 whole sites, wrong model"]
+    data = world.draw(0, 800, np.random.default_rng(seed))
+    posterior = world.model(data).sample(500, anchored=True, **QUICK)
+    twin = civ.CoxIV(PLAIN, data, cluster="site", intervals=3).fit_anchored()
+    ours, theirs = (fit.summary().iloc[0] for fit in (posterior, twin))
+    assert ours["estimate"] == pytest.approx(theirs["estimate"], abs=theirs["se"])
+    assert ours["se"] == pytest.approx(theirs["se"], rel=0.35)
