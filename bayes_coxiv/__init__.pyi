@@ -23,6 +23,11 @@ from .analysis.validity.compliers import compliers as compliers
 from .analysis.validity.direct_effect import direct_effect_sensitivity as direct_effect_sensitivity
 from .analysis.validity.preference import preference as preference
 from .coxiv import CoxIV as CoxIV
+from .crossover.fits import CrossoverFit as CrossoverFit
+from .crossover.fits import CrossoverPosterior as CrossoverPosterior
+from .crossover.fits import plot_crossover as plot_crossover
+from .crossover.simulate import simulate_crossover as simulate_crossover
+from .crossover.trial import Crossover as Crossover
 from .files import datasets as datasets
 from .files import read_table as read_table
 from .inference.pymc.distribution import IVSurvival as IVSurvival

@@ -11,13 +11,13 @@ from bayes_coxiv.cli.parser import (
     add_effect_arguments,
     add_folder_arguments,
     count_or_number,
+    given,
     number,
     number_or_prior,
 )
+from bayes_coxiv.cli.reading import FILE_HELP, add_reading_arguments, read_file
 from bayes_coxiv.cli.terminal import say
 
-_READING = ("sheet", "encoding", "delimiter", "decimal", "header_row", "skip_footer")
-_READING_FLAGS = ("allow_ragged", "rename_duplicates", "keep_codes")
 _MODEL = (
     *("rho", "sigma", "treatment_model", "copula", "effect_breaks", "censoring"),
     *("treatment_starts", "missing", "weights", "weight_type", "cluster", "id"),
@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """An absent option is None, and takes the default of the function that it is for."""
     parser.usage = "%(prog)s FILE --formula FORMULA [options]"
     add = parser.add_argument
-    add("file", metavar="FILE", help="CSV, TSV, Excel, Stata, SPSS, SAS, Parquet, RData or RDS")
+    add("file", metavar="FILE", help=FILE_HELP)
     add("--formula", required=True, help='such as "Surv(time, event) ~ age + [treated ~ offer]"')
     _add_model_arguments(parser.add_argument_group("the model").add_argument)
     _add_fitting_arguments(parser.add_argument_group("fitting").add_argument)
@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_folder_arguments(results)
     results.add_argument("--full", action="store_true", help="print every table, not one screen")
     results.add_argument("--no-rows", action="store_true", help="save no per-person values")
-    _add_reading_arguments(parser.add_argument_group("reading FILE").add_argument)
+    add_reading_arguments(parser)
 
 
 def _add_model_arguments(add: Any) -> None:
@@ -141,18 +141,6 @@ def _add_fitting_arguments(add: Any) -> None:
     )
 
 
-def _add_reading_arguments(add: Any) -> None:
-    add("--sheet", metavar="NAME", help="the Excel sheet, or the data frame in an R file")
-    add("--encoding", metavar="NAME", help="the text encoding, such as cp1250")
-    add("--delimiter", metavar="CHARACTER", help="the character between cells, or tab or space")
-    add("--decimal", metavar="MARK", help="the decimal mark, . or , for numbers such as 1,234")
-    add("--header-row", type=int, metavar="N", help="the row of column names, counted from 1")
-    add("--skip-footer", type=int, metavar="N", help="how many rows to drop from the end")
-    add("--allow-ragged", action="store_true", help="take cells lacking at a row's end as missing")
-    add("--rename-duplicates", action="store_true", help="number columns that share a name")
-    add("--keep-codes", action="store_true", help="ignore value labels, and read the numbers")
-
-
 def run(arguments: argparse.Namespace) -> int:
     """Check everything that can be checked, and only then fit."""
     if arguments.no_rows and arguments.output is None:
@@ -162,15 +150,11 @@ def run(arguments: argparse.Namespace) -> int:
 
     from bayes_coxiv.columns.options import resolve_seed
     from bayes_coxiv.design.needed import needed_columns
-    from bayes_coxiv.files.options import Options
-    from bayes_coxiv.files.reader import read_with
 
     seed = resolve_seed(arguments.seed)
-    others = _given(arguments, "weights", "cluster", "id").values()
+    others = given(arguments, "weights", "cluster", "id").values()
     choose = partial(needed_columns, arguments.formula, list(others))
-    data = read_with(
-        arguments.file, Options(**_given(arguments, *_READING, *_READING_FLAGS), choose=choose)
-    )
+    data = read_file(arguments, choose)
 
     from bayes_coxiv.cli import plan, running, screen
     from bayes_coxiv.coxiv import CoxIV, specification_of
@@ -181,7 +165,7 @@ def run(arguments: argparse.Namespace) -> int:
         data,
         priors=priors,
         intervals=cuts[0] if cuts and len(cuts) == 1 and isinstance(cuts[0], int) else cuts,
-        **_given(arguments, *_MODEL),
+        **given(arguments, *_MODEL),
     )
     del data  # the model has its own copy of the columns that it uses
     specification_of(model).design.source.table = None
@@ -189,7 +173,7 @@ def run(arguments: argparse.Namespace) -> int:
     methods, notes = plan.choose_methods(specification_of(model), arguments)
     for note in notes:
         say(note)
-    sampling = _given(arguments, "draws", "tune", "chains", "cores")
+    sampling = given(arguments, "draws", "tune", "chains", "cores")
     sampling["method"] = "laplace" if arguments.laplace else "auto"
     fits = running.fit_each(model, methods, seed, arguments.baseline, **sampling)
     results = Results.of(fits.finished, arguments.times, arguments.doses, *fits.failures)
@@ -204,10 +188,6 @@ def run(arguments: argparse.Namespace) -> int:
             say("The saved fits hold each person's row. --no-rows leaves those out.")
     fits.raise_failures()
     return 0
-
-
-def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
 def _priors(texts: list[str], formula: str) -> dict[Any, str]:

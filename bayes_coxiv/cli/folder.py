@@ -32,13 +32,17 @@ _TABLES = (
     "by-instrument-methods",
     "checks",
     *_SENSITIVITY,
+    *("switchers", "survival", "restricted-means", "counterfactual-times"),
 )
 _PLOTS = (
     *("kaplan-meier", "by-instrument", "forest", "anchored", "survival"),
     *(*_SENSITIVITY, "trace", "em"),
+    *("test", "switchers", "untreated"),
 )
+CROSSOVER_FITS = ("crossover.nc", "crossover-posterior.nc")
 NAMES = (
     *(f"{method}.nc" for method in ESTIMATORS),
+    *CROSSOVER_FITS,
     *(f"{table}.{kind}" for table in _TABLES for kind in ("csv", "json")),
     *(f"{plot}.png" for plot in _PLOTS),
     MANIFEST,

@@ -115,3 +115,8 @@ def add_folder_arguments(group: Any) -> None:
     """Add the options of a folder of results."""
     group.add_argument("--output", metavar="DIR", help="write the report, fits, tables and plots")
     group.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
+
+
+def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Those of these options that were given."""
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}

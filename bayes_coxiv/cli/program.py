@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from bayes_coxiv import __version__
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.cli import demo, fit, report, study, terminal
+from bayes_coxiv.cli import crossover, demo, fit, report, study, terminal
 from bayes_coxiv.cli.interrupts import INTERRUPTED, prompt_exit
 from bayes_coxiv.cli.parser import Parser
 
@@ -23,6 +23,7 @@ class _Command(NamedTuple):
 _COMMANDS = {
     "fit": _Command(fit, "fit a model to a file"),
     "demo": _Command(demo, "fit simulated data every way, and show the truth beside ordinary Cox"),
+    "crossover": _Command(crossover, "adjust a trial for people who switch treatment"),
     "report": _Command(report, "rebuild the HTML report from saved fits"),
     "study": _Command(study, "repeat a simulation, and compare the methods"),
 }

@@ -33,20 +33,28 @@ def run(arguments: argparse.Namespace) -> int:
     if target.exists() and not arguments.overwrite:
         raise InputError(f"{target} exists already. Name another --output, or add --overwrite.")
 
-    # These are slow to import, and neither --help nor a refusal should wait for them.
-    from bayes_coxiv.cli.screen import print_verdict
-    from bayes_coxiv.reporting.page import render
-    from bayes_coxiv.reporting.pictures import pictures
-    from bayes_coxiv.reporting.results import Results
-    from bayes_coxiv.results.public import load, require_fit
-
-    # In the order of `fit`, and not of the shell's *.nc, so that the page comes out the same.
-    fits = [require_fit(load(path)) for path in arguments.fits]
-    fits.sort(key=lambda fit: list(ESTIMATORS).index(estimator_of(fit).name))
-    results = Results.of(fits, arguments.times, arguments.doses)
-    print_verdict(results)
-    page = render(results, pictures(results))
+    page = _page(arguments)
     target.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(target, page, overwrite=arguments.overwrite)
     say(f"Wrote {target}.")
     return 0
+
+
+def _page(arguments: argparse.Namespace) -> bytes:
+    # These are slow to import, and neither --help nor a refusal should wait for them.
+    from bayes_coxiv.cli.screen import print_verdict
+    from bayes_coxiv.reporting.page import render, standalone_page
+    from bayes_coxiv.reporting.pictures import pictures
+    from bayes_coxiv.reporting.results import Results
+    from bayes_coxiv.results.public import load, require_fit
+    from bayes_coxiv.results.standalone import standalone_fits
+
+    loaded = [load(path) for path in arguments.fits]
+    if own := standalone_fits(loaded):
+        return standalone_page(own, arguments.times, arguments.doses)
+    # In the order of `fit`, and not of the shell's *.nc, so that the page comes out the same.
+    fits = [require_fit(fit) for fit in loaded]
+    fits.sort(key=lambda fit: list(ESTIMATORS).index(estimator_of(fit).name))
+    results = Results.of(fits, arguments.times, arguments.doses)
+    print_verdict(results)
+    return render(results, pictures(results))

@@ -73,8 +73,7 @@ def write_results(results: Results, folder: Path, *, overwrite: bool, rows: bool
     say("Making the report...")
     images = pictures(results)
     files = {f"{name}.png": png for name, png in images.items()}
-    for name, table in export.tables(results).items():
-        files |= {f"{name}.csv": export.as_csv(table), f"{name}.json": export.as_json(table)}
+    files |= export.table_files(export.tables(results))
     files[REPORT] = render(results, images)
     with replacing(folder, overwrite) as staging:
         for fit in results.given.values():

@@ -12,12 +12,13 @@ from bayes_coxiv._errors import FitWarning
 
 _OPTION = re.compile(
     r"\b(rho|sigma|intervals|treatment_model|missing|weights|weight_type|cluster|baseline|id|copula"
-    r"|censoring|treatment_starts)"
+    r"|censoring|treatment_starts|switch_time|censor_time)"
     r'=("[^"]*"|-?\d+(?:\.\d+)?)(?![\w)])'
 )
 _CALLS = {
     'sample(method="laplace")': "--laplace",
     'sample(method="nuts")': "no --laplace",
+    "recensor=False": "--no-recensor",
     "fit_mle()": "--method mle",
     "fit_anchored()": "--method anchored",
     "fit_em()": "--method em",

@@ -16,14 +16,25 @@ from bayes_coxiv.formula.parts import Formula, label_of
 from bayes_coxiv.formula.syntax import columns_in, columns_of, is_column
 
 _ADVICE_IF_IT_CHANGES = {
-    "The treatment": "The model needs a treatment that is fixed at the start. Who switches, and "
-    "when, depends on how they are faring, and an instrument given at the start cannot undo that. "
-    "Use the first row's treatment throughout, and read the effect as that of starting it.",
+    "The treatment": "This model needs a treatment that is fixed at the start. For a trial in "
+    "which people switch, use bayes_coxiv.Crossover (the crossover command). Otherwise use the "
+    "first row's treatment throughout, and read the effect as that of starting it.",
     "The instrument": "It must be fixed before follow-up: use the first row's value throughout.",
     "The stratum": "A person has one baseline: use the first row's value, or make it a covariate.",
     "The group": "A person belongs to one group: use the first row's value throughout.",
     "The weight or cluster": "It belongs to the person: use the first row's value throughout.",
 }
+
+
+class RowOrder(NamedTuple):
+    """The positions that sort start-stop rows, and three facts about each row in that order."""
+
+    order: np.ndarray
+    person: np.ndarray
+    same_person: np.ndarray
+    """Whether it belongs to the same person as the row before."""
+    continues: np.ndarray
+    """Whether it also starts where that row stopped."""
 
 
 class Joined(NamedTuple):
@@ -50,14 +61,10 @@ def check_outcome(parsed: Formula) -> None:
         )
 
 
-def join(parsed: Formula, rows: Rows, times: Times, name: str, *fixed: str | None) -> Joined:
-    """Sort and check each person's rows, and merge those between which nothing changes.
-
-    `name` is the column that identifies people, and `fixed` are those of weights and clusters.
-    """
-    person = pd.factorize(rows.frame[name])[0]
+def in_order(frame: pd.DataFrame, times: Times, name: str) -> RowOrder:
+    """Sort the rows by the column `name` and by time, and refuse overlaps and rows after events."""
+    person = pd.factorize(frame[name])[0]
     order = np.lexsort((times.entry, person))
-    frame = rows.frame.iloc[order]
     person = person[order]
     start = times.entry[order]
     previous_stop = np.roll(times.time[order], 1)
@@ -65,24 +72,34 @@ def join(parsed: Formula, rows: Rows, times: Times, name: str, *fixed: str | Non
     same_person = np.diff(person, prepend=-1) == 0
     continues = same_person & np.isclose(start, previous_stop, rtol=1e-9, atol=0)
     refuse_rows(
-        frame.index,
+        frame.index[order],
         same_person & ~continues & (start < previous_stop),
         f"Follow-up overlaps an earlier row of the same {name!r}",
         "Each row must start where the last one stopped, or later. Remove any copies.",
     )
     refuse_rows(
-        frame.index,
+        frame.index[order],
         same_person & (previous_event == 1),
         f"Follow-up of the same {name!r} goes on after an event",
         "The model is of the first event: mark it on the last row only, and drop later rows.",
     )
+    return RowOrder(order, person, same_person, continues)
+
+
+def join(parsed: Formula, rows: Rows, times: Times, name: str, *fixed: str | None) -> Joined:
+    """Sort and check each person's rows, and merge those between which nothing changes.
+
+    `name` is the column that identifies people, and `fixed` are those of weights and clusters.
+    """
+    order, person, same_person, continues = in_order(rows.frame, times, name)
+    frame = rows.frame.iloc[order]
     covariates = columns_of([*parsed.covariates, *parsed.modifiers], leave_out=parsed.treatment)
     _check_fixed(parsed, frame, same_person, covariates, name, fixed)
 
     opens_spell = ~continues | _changes(frame, covariates, same_person)
     first = order[opens_spell]
     last = order[np.roll(opens_spell, -1)]
-    entry = np.where(continues, previous_stop, start)[opens_spell]
+    entry = np.where(continues, np.roll(times.time[order], 1), times.entry[order])[opens_spell]
     merged = times._replace(
         entry=entry,
         origin=entry,

@@ -115,8 +115,11 @@ class Formula:
         return list(dict.fromkeys(source for source in sources if source))
 
 
-def parse_formula(formula: str) -> Formula:
-    """Parse `Surv(time, event) ~ x + [w ~ z]` and its relatives."""
+def parse_formula(formula: str, *, may_repeat_treatment: bool = False) -> Formula:
+    """Parse `Surv(time, event) ~ x + [w ~ z]` and its relatives.
+
+    `may_repeat_treatment` allows `[z ~ z]`, for data that say elsewhere who left their treatment.
+    """
     if not isinstance(formula, str):
         raise InputError(f"The formula must be a string such as {_EXAMPLE!r}.")
     if len(formula) > MAX_FORMULA_LENGTH:
@@ -146,7 +149,10 @@ def parse_formula(formula: str) -> Formula:
     exogenous = [term for term in hazard if treatment not in term]
     strata = [term for term in exogenous if _is_strata(term)]
     instruments = [term for term in _terms(inside, treatment, restore) if term]
-    _check_roles(hazard, instruments, treatment)
+    if may_repeat_treatment:
+        _check_roles(hazard, [term for term in instruments if term != (treatment,)], treatment)
+    else:
+        _check_roles(hazard, instruments, treatment)
 
     first_stage = _first_stage_terms(outside, inside, treatment, restore)
     _check_removed(inside, [*exogenous, *instruments], restore)

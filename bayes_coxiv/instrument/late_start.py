@@ -130,6 +130,7 @@ def late_start_doubts(
         "right, and so is this result.",
         'If it began or changed during follow-up ("ever treated"), they are wrong: pass '
         'censoring="independent", and rely on the test and the intention-to-treat effect only.',
+        "For a trial with known switch times, use bayes_coxiv.Crossover.",
     ]
     if signs.lacking is not None:
         sentences.append(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
+from bayes_coxiv._errors import InputError
 from bayes_coxiv.analysis.comparison import (
     CONDITIONAL,
     LIKE_FOR_LIKE,
@@ -13,6 +14,7 @@ from bayes_coxiv.analysis.comparison import (
     label_fits,
 )
 from bayes_coxiv.analysis.trial.hazard_ratio import MEANING
+from bayes_coxiv.columns.options import interval_level
 from bayes_coxiv.model.parameters import full_name, is_hazard
 from bayes_coxiv.plots.drawing.colours import GREY, colour_of
 from bayes_coxiv.plots.drawing.intervals import RATIO_COLUMNS, Line, draw_intervals, inches
@@ -21,6 +23,7 @@ from bayes_coxiv.plots.drawing.sheet import Panels, Sheet, is_single
 from bayes_coxiv.plots.drawing.ticks import percent
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.public import AnyFit
+from bayes_coxiv.results.standalone import Standalone, standalone_fits
 
 _MOST_TERMS = 12
 _MARKS = {CONDITIONAL: "", TRIAL: "", LIKE_FOR_LIKE: " *"}
@@ -30,7 +33,7 @@ _ANOTHER_KIND = " †"
 
 
 def plot_forest(
-    *fits: AnyFit,
+    *fits: AnyFit | Standalone,
     terms: Sequence[str] | None = None,
     level: float = 0.95,
     scale: str = "conditional",
@@ -42,7 +45,7 @@ def plot_forest(
     treatment and the covariates each have an axis of their own.
 
     Args:
-        *fits: Posteriors and point fits of one model.
+        *fits: Posteriors and point fits of one model, or those of a crossover.
         terms: The hazard terms to show; by default the first 12, starting with the treatment's.
             A note names those that are left out.
         level: The intervals' probability.
@@ -56,6 +59,11 @@ def plot_forest(
         >>> model = civ.CoxIV("Surv(time, event) ~ x + [w ~ z]", data)
         >>> figure = civ.plot_forest(model.fit_mle(), terms=["w"])
     """
+    if own := standalone_fits(fits):
+        if terms is not None or scale != "conditional":
+            raise InputError("terms and scale are for fits of CoxIV. Leave them out.")
+        figure: Figure = own[0]._own_forest(own, interval_level(level), ax)  # noqa: SLF001
+        return figure
     labelled = label_fits(fits)
     table = compare(*labelled.values(), level=level, scale=scale)
     layout = fullest(labelled.values()).layout

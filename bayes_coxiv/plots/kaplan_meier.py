@@ -83,7 +83,7 @@ def plot_kaplan_meier(
         names: list[Any] = list(cause_names(event, causes).values())
     else:
         names = [event_name(event, layout if incidence else None)]
-    start, end, ticks = _time_axis(outcomes, times, _default_end(design.people.time))
+    start, end, ticks = time_axis(outcomes, times, usual_end(design.people.time))
     # Competing causes have the same people at risk, so one table, under the last, serves them all.
     last = outcomes[-1]
     has_tables = [outcome is last or not last.competing for outcome in outcomes]
@@ -95,7 +95,7 @@ def plot_kaplan_meier(
     for axes, outcome, name, has_table in panels:
         as_incidence = incidence or outcome.competing
         lines = [
-            _draw_curve(axes, curve, arm, end, as_incidence, band_level)
+            draw_arm(axes, curve, arm, end, as_incidence, band_level)
             for arm, curve in enumerate(outcome.curves)
         ]
         ylabel = capitalised(curve_name(name, as_incidence))
@@ -103,7 +103,7 @@ def plot_kaplan_meier(
         scale_shares(axes)
         if has_table:
             axes.set_xlabel(_time_name(layout, outcome))
-            _draw_numbers_at_risk(axes, outcome, arms, ticks)
+            draw_numbers_at_risk(axes, outcome, arms, ticks)
     for line, label in zip(lines, arms.labels, strict=True):
         line.set_label(label)
     legend = lines if len(lines) > 1 else []
@@ -123,7 +123,7 @@ def _time_name(layout: Layout, outcome: Outcome) -> str:
     return layout.time_name
 
 
-def _default_end(time: np.ndarray) -> float:
+def usual_end(time: np.ndarray) -> float:
     """The last time, or the 99th percentile if a few long times would squeeze the rest together."""
     percentile = np.quantile(time, 0.99, method="higher")
     if time.max() - time.min() <= 1.25 * (percentile - time.min()):
@@ -131,7 +131,7 @@ def _default_end(time: np.ndarray) -> float:
     return float(percentile)
 
 
-def _time_axis(
+def time_axis(
     outcomes: list[Outcome], times: Any, default_end: float
 ) -> tuple[float, float, np.ndarray]:
     """The start and the end of the time axis, and its ticks, where the numbers at risk go."""
@@ -169,7 +169,7 @@ def _visible_steps(curve: Incidence, end: float) -> tuple[np.ndarray, np.ndarray
     return time, np.append(steps, last)
 
 
-def _draw_curve(
+def draw_arm(
     axes: Axes, curve: Incidence, arm: int, end: float, as_incidence: bool, level: float | None
 ) -> Line2D:
     """Draw one arm's incidence or survival, with a band unless `level` is None."""
@@ -186,7 +186,7 @@ def _draw_curve(
     return line
 
 
-def _draw_numbers_at_risk(axes: Axes, outcome: Outcome, arms: Arms, times: np.ndarray) -> None:
+def draw_numbers_at_risk(axes: Axes, outcome: Outcome, arms: Arms, times: np.ndarray) -> None:
     """Write a row of numbers at risk for each arm, under the time axis."""
     counts = [[plain(count, 0) for count in curve.at_risk(times)] for curve in outcome.curves]
     # The first numbers are centred on the left edge, and overhang it by this many font sizes.

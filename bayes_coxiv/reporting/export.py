@@ -45,6 +45,14 @@ def tables(results: Results) -> dict[str, pd.DataFrame]:
     }
 
 
+def table_files(tables: dict[str, pd.DataFrame]) -> dict[str, bytes]:
+    """Each table as CSV and as JSON, by the name of its file."""
+    files: dict[str, bytes] = {}
+    for name, table in tables.items():
+        files |= {f"{name}.csv": as_csv(table), f"{name}.json": as_json(table)}
+    return files
+
+
 def as_csv(table: pd.DataFrame) -> bytes:
     """The table as CSV, with an apostrophe before any text that a spreadsheet would run."""
     table = table.map(_escape_formula).rename(columns=_escape_formula)

@@ -1,12 +1,9 @@
 """One HTML page that holds everything it shows."""
 
-import base64
 import os
 from collections.abc import Callable, Iterable, Sequence
-from importlib import resources
 from pathlib import Path
 
-import jinja2
 from numpy.typing import ArrayLike
 
 from bayes_coxiv._errors import InputError
@@ -24,17 +21,19 @@ from bayes_coxiv.reporting.glance import glance
 from bayes_coxiv.reporting.methods import methods, priors
 from bayes_coxiv.reporting.pictures import pictures
 from bayes_coxiv.reporting.results import Results
+from bayes_coxiv.reporting.template import filled
 from bayes_coxiv.reporting.verdict import verdict
 from bayes_coxiv.reporting.wording import cause_name
 from bayes_coxiv.results.atomic import as_path, write_atomically
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.pooling.fits import Pooled
 from bayes_coxiv.results.public import AnyFit
+from bayes_coxiv.results.standalone import Standalone, standalone_fits
 
 
 @busy("Making the report")
 def report(
-    fits: AnyFit | Sequence[AnyFit],
+    fits: AnyFit | Standalone | Sequence[AnyFit | Standalone],
     path: str | os.PathLike[str],
     *,
     times: ArrayLike | None = None,
@@ -48,6 +47,7 @@ def report(
     studied; the instrument's strength and Kaplan–Meier curves; the estimates beside ordinary Cox;
     survival curves; the sensitivity to ρ, σ and the copula; the checks, the assumptions and a
     methods paragraph. For a fit that was saved without its rows, it says which sections need them.
+    The fits of a `Crossover` get a page of their own kind.
 
     Args:
         fits: A fit, or a list of fits of one model. The anchored fit is made if it is not among
@@ -68,24 +68,34 @@ def report(
         >>> civ.report(model.fit_mle(), "report.html").name
         'report.html'
     """
-    results, target = Results.of(fits, times, doses), as_path(path)
+    target = as_path(path)
     if target.is_dir() or not target.parent.is_dir():
         raise InputError(f"Cannot write {path}. Name a file, in a folder that exists.")
     if target.exists() and not overwrite:
         raise InputError(f"{path} exists already. Choose another name, or pass overwrite=True.")
-    write_atomically(path, render(results, pictures(results)), overwrite=overwrite)
+    if own := standalone_fits(fits):
+        page = standalone_page(own, times, doses)
+    else:
+        results = Results.of(fits, times, doses)
+        page = render(results, pictures(results))
+    write_atomically(path, page, overwrite=overwrite)
     return target
 
 
+def standalone_page(fits: list[Standalone], times: ArrayLike | None, doses: object) -> bytes:
+    """The page of fits that make their own."""
+    if doses is not None:
+        raise InputError("doses is for fits of CoxIV. Leave it out.")
+    return fits[0]._own_report(fits, times)  # noqa: SLF001
+
+
 def render(results: Results, images: dict[str, bytes]) -> bytes:
-    """The page. The template escapes every value, so users' text stays text."""
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    source = resources.files("bayes_coxiv.reporting").joinpath("page.html").read_text("utf-8")
+    """The page."""
     lead, posterior, overview = results.lead, results.posterior, glance(results)
     sentences, found = verdict(results), concerns(results)
-    page = environment.from_string(source).render(
+    return filled(
+        "bayes_coxiv.reporting",
+        images,
         results=results,
         layout=lead.layout,
         alerts=[concern.text for concern in found if concern.rank < Rank.MINOR],
@@ -108,12 +118,10 @@ def render(results: Results, images: dict[str, bytes]) -> bytes:
         ),
         tables=tables,
         prior_doubts=results.priors and prior_doubts(results.priors),
-        images={name: base64.b64encode(png).decode() for name, png in images.items()},
         assumptions=assumptions(lead),
         methods=methods(results),
         priors=posterior and tables.Table(["Part", "Term", "Prior"], priors(posterior), 3),
     )
-    return page.encode(errors="backslashreplace")
 
 
 def _on_imputations(fit: Fit) -> list[str]:

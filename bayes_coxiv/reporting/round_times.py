@@ -20,11 +20,11 @@ def round_times(people: People, shares: Sequence[float]) -> list[float]:
         low, time, high = people.event_quantiles([share - _EARLIER, share, share + _LATER]).tolist()
         # Between two visits that many people share, nobody's state is known.
         tied = np.average(people.upper[people.failed] == time, weights=people.weight[people.failed])
-        times.append(time if tied >= _VISIT_SHARE else _roundest(time, low, high))
+        times.append(time if tied >= _VISIT_SHARE else roundest(time, low, high))
     return sorted(set(times))
 
 
-def _roundest(time: float, low: float, high: float) -> float:
+def roundest(time: float, low: float, high: float) -> float:
     """The multiple of the largest step (…, 10, 5, 1, 0.5, …) in the range, nearest to `time`."""
     if high <= low:
         return time

@@ -31,6 +31,7 @@ from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.pooling.fits import Pooled
 from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.public import AnyFit, require_fit
+from bayes_coxiv.results.standalone import Standalone, standalone_fits
 
 _EFFECT, _HAZARD, _CONFOUNDING, _STUDY, _CHECK = range(5)
 _INSTRUMENT = (_CHECK, "The instrument")
@@ -79,7 +80,7 @@ class PaperTable(Printable):
 
 
 def table(
-    *fits: AnyFit | Sequence[AnyFit] | pd.DataFrame | pd.Series,
+    *fits: AnyFit | Standalone | Sequence[AnyFit | Standalone] | pd.DataFrame | pd.Series,
     names: Sequence[str] | None = None,
     level: float = 0.95,
     scale: str = "conditional",
@@ -90,8 +91,8 @@ def table(
     with the instrument. The notes say what kind of ratio and interval each is.
 
     Args:
-        *fits: Any fits, of one model or of several. Or else one DataFrame, such as the result
-            of `describe` or `effects`, edited or not.
+        *fits: Any fits, of one model or of several, or a crossover's. Or else one DataFrame, such
+            as the result of `describe` or `effects`, edited or not.
         names: A heading for each fit; by default its method.
         level: The intervals' probability.
         scale: "conditional" gives every hazard ratio, given the confounder U. "trial" gives the
@@ -119,6 +120,11 @@ def table(
         (frame,) = frames
         return PaperTable(frame_page(frame.to_frame() if isinstance(frame, pd.Series) else frame))
     given = [fit for part in fits for fit in (part if isinstance(part, list | tuple) else [part])]
+    if own := standalone_fits(given):
+        if scale == "trial":
+            raise InputError("scale is for fits of CoxIV. Leave it out.")
+        headings = None if names is None else _read_names(names, len(own))
+        return PaperTable(own[0]._own_table(own, headings, level))  # noqa: SLF001
     named = _named([require_fit(fit) for fit in given], names)
     columns = {name: _column(fit, level, scale) for name, fit in named.items()}
     untimely = {fit.formula for fit in named.values() if fit.saying("effect_over_time")}
@@ -140,15 +146,18 @@ def table(
     return PaperTable(Page(title, (), pd.DataFrame(rows, columns=["", *columns]), 1, notes))
 
 
+def _read_names(names: Sequence[str], count: int) -> list[str]:
+    headings = [str(name) for name in names] if pd.api.types.is_list_like(names) else []
+    if not len(headings) == len(set(headings)) == count:
+        raise InputError(f"names must list {counted(count, 'different heading')}.")
+    return headings
+
+
 def _named(fits: list[Fit], names: Sequence[str] | None) -> dict[str, Fit]:
     if not fits:
         raise InputError("Give at least one fit, such as the result of model.fit_mle().")
     if names is not None:
-        usable = pd.api.types.is_list_like(names)
-        headings = [str(name) for name in names] if usable else []
-        if not len(headings) == len(set(headings)) == len(fits):
-            raise InputError(f"names must list {counted(len(fits), 'different heading')}.")
-        return dict(zip(headings, fits, strict=True))
+        return dict(zip(_read_names(names, len(fits)), fits, strict=True))
     try:
         return label_fits(fits)
     except InputError:  # they are of different models, which the notes then name

@@ -11,6 +11,7 @@ from bayes_coxiv.results.display import as_text
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.schema import FORMAT_VERSION, from_record, migrated, to_record
+from bayes_coxiv.results.standalone import KIND, Standalone, standalone_from_record
 
 
 @busy("Saving the fit")
@@ -21,15 +22,21 @@ def write_fit(fit: Any, path: Any, *, overwrite: bool) -> None:
 
 
 @busy("Opening the fit")
-def read_fit(path: Any) -> Point | Draws:
+def read_fit(path: Any) -> Point | Draws | Standalone:
     """Read a saved fit of this format version or an earlier one."""
     file = as_path(path)
     if not file.is_file():
         raise InputError(f"There is no file {path}. Check the name and the folder.")
     try:
         record, idata, version = unpack(file, FORMAT_VERSION, path)
-        fit = from_record(migrated(record, version), idata)
-        as_text(fit.page())  # A fit that cannot be printed is damaged.
+        fit: Point | Draws | Standalone
+        # A fit that cannot be printed is damaged.
+        if KIND in record:
+            fit = standalone_from_record(record, version, idata)
+            repr(fit)
+        else:
+            fit = from_record(migrated(record, version), idata)
+            as_text(fit.page())
     except (InputError, ImportError, MemoryError):
         raise
     except Exception as error:  # HDF5, xarray and JSON each fail in ways of their own

@@ -97,6 +97,11 @@ def _from_6(old: Record) -> Record:
     return Record(old, layout=layout, scalings=scalings, people=people)
 
 
+def _from_7(old: Record) -> Record:
+    """Format 7 had no standalone fits. The record of any other is the same."""
+    return old
+
+
 MIGRATIONS: dict[int, Callable[[Record], Record]] = {
     1: _from_1,
     2: _from_2,
@@ -104,5 +109,6 @@ MIGRATIONS: dict[int, Callable[[Record], Record]] = {
     4: _from_4,
     5: _from_5,
     6: _from_6,
+    7: _from_7,
 }
 """Each takes a record of that version to the next."""

@@ -14,6 +14,7 @@ from bayes_coxiv.results.loading import read_fit, write_fit
 from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.posterior import Draws
 from bayes_coxiv.results.schema import FORMAT_VERSION, from_record, migrated, to_record
+from bayes_coxiv.results.standalone import Standalone
 
 
 def _forwarded(name: str) -> Any:
@@ -161,6 +162,8 @@ AnyFit = Fitted | Fit
 def load(path: str | os.PathLike[str]) -> PointFit | Posterior:
     """Read a fit that `fit.save` wrote, in this release or an earlier one.
 
+    It comes back as the kind of fit that was saved, a crossover's too.
+
     Raises:
         InputError: If the file is missing, damaged, not a saved fit, or from a newer release.
 
@@ -172,6 +175,8 @@ def load(path: str | os.PathLike[str]) -> PointFit | Posterior:
         'mle'
     """
     fit = read_fit(path)
+    if isinstance(fit, Standalone):
+        return cast("Any", fit)  # a wider annotation would fail typed programs of earlier releases
     return Posterior(fit) if isinstance(fit, Draws) else PointFit(fit)
 
 
@@ -182,6 +187,11 @@ def unwrapped(given: Any) -> Any:
 
 def require_fit(given: Any) -> Fit:
     """The fit behind the argument, which must be one."""
+    if isinstance(given, Standalone):
+        raise InputError(
+            f"This is for a fit of CoxIV. A {type(given).__name__} has methods of its own, and "
+            "works with table(), report() and plot_forest()."
+        )
     if not isinstance(given, AnyFit):
         raise InputError(
             f"Expected a fit, not a {type(given).__name__}. Pass the result of model.sample(), "

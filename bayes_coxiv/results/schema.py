@@ -27,7 +27,7 @@ from bayes_coxiv.results.pooling.fits import Pooled, pooled
 from bayes_coxiv.results.pooling.merging import unstacked_idata
 from bayes_coxiv.results.posterior import Draws
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 _FIT = "method converged random_seed settings findings versions"
 _ASSUMPTIONS = "rho sigma priors"
 _LAYOUT = """formula treatment_model first_stage_covariates intercept strata effect_breaks
@@ -64,13 +64,18 @@ def _saved_notes(notes: tuple[Note, ...]) -> list[tuple[str, int, str]]:
     return [(note.code, int(note.severity), note.text) for note in notes]
 
 
-def migrated(saved: dict[str, Any], version: int) -> Record:
-    """A record of that format version, brought up to the current one."""
+def refuse_newer(version: int) -> None:
+    """Refuse a record that a later release wrote."""
     if version > FORMAT_VERSION:
         raise InputError(
             f"This model or fit has format version {version}, from a newer release of bayes-coxiv; "
             f"this one reads up to version {FORMAT_VERSION}. Upgrade bayes-coxiv."
         )
+
+
+def migrated(saved: dict[str, Any], version: int) -> Record:
+    """A record of that format version, brought up to the current one."""
+    refuse_newer(version)
     if "imputations" in saved:
         return Record(imputations=[migrated(own, version) for own in saved["imputations"]])
     record = Record(saved)

@@ -66,7 +66,9 @@ def observed_outcomes(design: Design, arm: np.ndarray) -> list[Outcome]:
         rows = replace(rows, entry=np.where(rows.entry == start, -np.inf, rows.entry))
         groups = (np.flatnonzero(arm[person] == code) for code in range(arm.max() + 1))
         counted = layout.weight_type != "sampling"
-        curves = [_incidence(rows.take(own), ended[own], start, counted) for own in groups]
+        curves = [
+            cumulative_incidence(rows.take(own), ended[own], start, counted) for own in groups
+        ]
         return Outcome(label, len(first) > 1, curves)
 
     labels: Sequence[str | None] = layout.causes or [None]
@@ -89,7 +91,7 @@ def _total_at_risk(rows: People, times: np.ndarray, weight: np.ndarray) -> np.nd
     return not_before(rows.time) - not_before(rows.entry)
 
 
-def _incidence(rows: People, ended: np.ndarray, start: float, counted: bool) -> Incidence:
+def cumulative_incidence(rows: People, ended: np.ndarray, start: float, counted: bool) -> Incidence:
     """Aalen and Johansen's cumulative incidence, F(t) = Σ S(tⱼ−) dⱼ / nⱼ over tⱼ ≤ t.
 
     Here dⱼ counts this cause's events, nⱼ those at risk, and S is the Kaplan–Meier curve of

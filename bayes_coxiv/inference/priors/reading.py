@@ -80,6 +80,11 @@ class Prior:
         """How much of the uncut distribution lies in the range."""
         return self._uncut.mass
 
+    def cdf(self, values: np.ndarray) -> np.ndarray:
+        """The distribution function."""
+        distribution, below, mass = self._uncut
+        return np.clip((distribution.cdf(values) - below) / mass, 0, 1)
+
     def quantile(self, q: Any) -> Any:
         """The inverse of the distribution function."""
         distribution, below, mass = self._uncut

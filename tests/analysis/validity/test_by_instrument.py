@@ -26,7 +26,16 @@ def found(cohort):
 
 def test_the_outliers_are_named_and_the_rest_give_the_anchored_fit_without_them(cohort, found):
     table = found.summary()
-    assert list(table) == "uptake estimate se lower upper without p_value outlier".split()
+    assert list(table) == [
+        "uptake",
+        "estimate",
+        "se",
+        "lower",
+        "upper",
+        "without",
+        "p_value",
+        "outlier",
+    ]
     assert sorted(table.nsmallest(3, "p_value").index) == sorted(GUILTY)
     assert table.loc[GUILTY, "outlier"].all()
     columns = np.column_stack([cohort[worlds.VARIANTS], cohort["x"], np.ones(len(cohort))])

@@ -1,0 +1,1 @@
+"""Trials in which people switch treatment. Only the command line imports this package."""
