@@ -6,7 +6,7 @@ EXTRAS := test lint docs notebooks
 # The tests run in parallel, so each process keeps to one thread in BLAS.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint docs notebooks run-notebooks bench anchoring hard direct sites pooling anchored-posterior reproduce calibrate general
+.PHONY: demo test test-slow lint docs notebooks run-notebooks bench anchoring hard direct sites pooling crossover anchored-posterior reproduce calibrate general
 
 demo: $(VENV)/.core
 	$(BIN)/bayes-coxiv demo --output demo-output --overwrite
@@ -53,6 +53,9 @@ sites: $(VENV)/.core
 
 pooling: $(VENV)/.core
 	$(BIN)/python -m validation.pooling
+
+crossover: $(VENV)/.core
+	$(BIN)/python -m validation.crossover
 
 reproduce: $(VENV)/.core
 	$(BIN)/python -m validation.reproduce

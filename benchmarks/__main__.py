@@ -18,6 +18,7 @@ NAMES = (
     "general",
     "site_effects",
     "by_instrument",
+    "crossover",
     "large",
     "reading",
 )

@@ -20,9 +20,11 @@ GRID = 0.25 * np.sinh(np.arange(-24, 25) / 5)
 _PRECISION = 2e-5
 _FINEST_SEARCH = 2e-3
 """A gap this narrow, near 0, is not searched for a crossing that its ends do not show."""
-_ROUGHNESS = 1.0
+_ROUGHNESS = 2.0
 """Z wanders like a Brownian bridge. With its ends a and b from a level, and a width w, it touches
-the level with a probability of about exp(−7ab / w). So a gap is searched while ab < this × w."""
+the level with a probability of about exp(−5ab / w). So a gap is searched while ab < this × w."""
+_CALM_BEYOND = 3.0
+"""Past this log time ratio few people are left to be reordered, and Z soon stops wandering."""
 
 
 class ZCurve(NamedTuple):
@@ -91,8 +93,7 @@ def _may_cross(effect: np.ndarray, z: np.ndarray, levels: Sequence[float]) -> np
     from_level = z - np.array(levels)[:, None]
     product = (from_level[:, :-1] * from_level[:, 1:]).min(axis=0)
     crosses = (product <= 0) & (width > _PRECISION)
-    # Far from 0 few people are left to be reordered, and Z is calmer.
-    calm_width = width / (1 + effect[:-1] * effect[1:])
+    calm_width = width / (1 + (effect[:-1] * effect[1:] / _CALM_BEYOND**2) ** 2)
     comes_near = (product < _ROUGHNESS * calm_width) & (calm_width > _FINEST_SEARCH)
     return (crosses | comes_near) & (z[:-1] != z[1:])
 

@@ -7,6 +7,9 @@ import numpy as np
 from bayes_coxiv.analysis.intention_to_treat.risk_sets import EfronRiskSets
 from bayes_coxiv.crossover.patients import Lifetimes, Patients
 
+_FAR_APART_Z = 10.0
+_FAR_APART_LOG_RATIO = 4.0
+
 
 def z_at(patients: Patients, switchers: float, effect: float) -> float:
     """Z of the untreated times. At the true effect, randomisation makes it standard normal."""
@@ -16,14 +19,15 @@ def z_at(patients: Patients, switchers: float, effect: float) -> float:
 def z_between_arms(patients: Patients, lifetimes: Lifetimes) -> float:
     """The log-rank statistic within strata, or with covariates the Wald statistic of Cox's model.
 
-    Where Cox's estimate is infinite, Wald's statistic is 0 however much the arms differ, and so the
-    log-rank statistic stands in for it.
+    As the arms part completely, Wald's statistic falls back to 0 (Hauck and Donner 1977), and would
+    accept absurd effects. So where they are that far apart, the log-rank statistic stands in.
     """
-    if len(patients.covariates):
+    z = log_rank_z(patients, lifetimes)
+    if len(patients.covariates) and abs(z) < _FAR_APART_Z:
         estimate, se = log_hazard_ratio(patients, lifetimes)
-        if math.isfinite(se):
+        if math.isfinite(se) and abs(estimate) < _FAR_APART_LOG_RATIO:
             return estimate / se
-    return log_rank_z(patients, lifetimes)
+    return z
 
 
 def log_hazard_ratio(patients: Patients, lifetimes: Lifetimes) -> tuple[float, float]:

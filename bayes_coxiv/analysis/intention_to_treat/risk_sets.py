@@ -85,7 +85,7 @@ class EfronRiskSets:
             if finished:
                 break
         covariance = np.linalg.inv(here.information + 1e-12 * np.eye(len(x)))
-        infinite = np.abs(np.diag(covariance)) > _NO_INFORMATION
+        infinite = (np.diag(covariance) < 0) | (np.diag(covariance) > _NO_INFORMATION)
         if self._robust:
             covariance = covariance @ self._scatter(here.residuals) @ covariance
         se = np.sqrt(np.where(infinite, np.inf, np.diag(covariance)))
