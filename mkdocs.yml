@@ -34,6 +34,7 @@ nav:
   - Getting started: index.md
   - Your study:
       - A trial with non-compliance: guides/trial.md
+      - A trial with crossover: guides/crossover.md
       - Mendelian randomisation: guides/mendelian-randomisation.md
       - A prescriber's preference: guides/prescriber.md
       - Competing risks: guides/competing-risks.md
