@@ -6,7 +6,7 @@ EXTRAS := test lint docs notebooks
 # The tests run in parallel, so each process keeps to one thread in BLAS.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint docs notebooks run-notebooks bench anchoring hard direct sites pooling crossover anchored-posterior reproduce calibrate general
+.PHONY: demo test test-slow lint docs notebooks run-notebooks bench anchoring hard direct sites pooling crossover scan anchored-posterior reproduce calibrate general
 
 demo: $(VENV)/.core
 	$(BIN)/bayes-coxiv demo --output demo-output --overwrite
@@ -56,6 +56,9 @@ pooling: $(VENV)/.core
 
 crossover: $(VENV)/.core
 	$(BIN)/python -m validation.crossover
+
+scan: $(VENV)/.core
+	$(BIN)/python -m validation.scan
 
 reproduce: $(VENV)/.core
 	$(BIN)/python -m validation.reproduce

@@ -45,6 +45,7 @@ from .plots.power_scaling import plot_power_scaling as plot_power_scaling
 from .plots.predictive import plot_predictive as plot_predictive
 from .plots.rho_profile import plot_rho_profile as plot_rho_profile
 from .plots.rho_sensitivity import plot_rho_sensitivity as plot_rho_sensitivity
+from .plots.scan import plot_scan as plot_scan
 from .plots.sigma_sensitivity import plot_sigma_sensitivity as plot_sigma_sensitivity
 from .plots.study import plot_study as plot_study
 from .plots.survival import plot_survival as plot_survival
@@ -54,6 +55,7 @@ from .reporting.table import table as table
 from .results.public import PointFit as PointFit
 from .results.public import Posterior as Posterior
 from .results.public import load as load
+from .scanning.scan import scan as scan
 from .simulation.scenarios import simulate as simulate
 from .simulation.study import run_study as run_study
 

@@ -19,6 +19,7 @@ NAMES = (
     "site_effects",
     "by_instrument",
     "crossover",
+    "scan",
     "large",
     "reading",
 )

@@ -81,8 +81,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _write(results: Any, fits: list[Any], folder: Path, arguments: argparse.Namespace) -> None:
     """The saved fits, the tables, the plots and the report."""
-    from bayes_coxiv.reporting.export import table_files
     from bayes_coxiv.results.atomic import write_atomically
+    from bayes_coxiv.results.export import table_files
 
     say("Making the report...")
     rows = not arguments.no_rows

@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", metavar="FILE", help=FILE_HELP)
     add("--formula", required=True, help='such as "Surv(time, event) ~ age + [treated ~ offer]"')
-    _add_model_arguments(parser.add_argument_group("the model").add_argument)
+    add_model_arguments(parser.add_argument_group("the model").add_argument)
     _add_fitting_arguments(parser.add_argument_group("fitting").add_argument)
     results = parser.add_argument_group("results")
     add_effect_arguments(results)
@@ -41,7 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_reading_arguments(parser)
 
 
-def _add_model_arguments(add: Any) -> None:
+def add_model_arguments(add: Any) -> None:
+    """Call `add` with each of the flags of `CoxIV`."""
     add(
         "--rho",
         type=number_or_prior,

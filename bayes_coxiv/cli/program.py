@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from bayes_coxiv import __version__
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.cli import crossover, demo, fit, report, study, terminal
+from bayes_coxiv.cli import crossover, demo, fit, report, scan, study, terminal
 from bayes_coxiv.cli.interrupts import INTERRUPTED, prompt_exit
 from bayes_coxiv.cli.parser import Parser
 
@@ -24,6 +24,7 @@ _COMMANDS = {
     "fit": _Command(fit, "fit a model to a file"),
     "demo": _Command(demo, "fit simulated data every way, and show the truth beside ordinary Cox"),
     "crossover": _Command(crossover, "adjust a trial for people who switch treatment"),
+    "scan": _Command(scan, "ask one instrument about many outcomes"),
     "report": _Command(report, "rebuild the HTML report from saved fits"),
     "study": _Command(study, "repeat a simulation, and compare the methods"),
 }
@@ -53,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments = build_parser().parse_args(argv)
             run = _COMMANDS[arguments.command].module.run
             # A caller's process is not ours to end, and a study must be left to stop its workers.
-            if argv is not None or arguments.command == "study":
+            if argv is not None or arguments.command in ("study", "scan"):
                 return run(arguments)
             with prompt_exit():
                 return run(arguments)

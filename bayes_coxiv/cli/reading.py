@@ -24,10 +24,15 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     add("--keep-codes", action="store_true", help="ignore value labels, and read the numbers")
 
 
-def read_file(arguments: argparse.Namespace, choose: Any = None) -> Any:
-    """The table in FILE. `choose` may pick the columns to read, from all their names."""
+def reading_options(arguments: argparse.Namespace, choose: Any = None) -> Any:
+    """How to read FILE. `choose` may pick the columns to read, from all their names."""
     from bayes_coxiv.files.options import Options
+
+    return Options(**given(arguments, *_READING, *_READING_FLAGS), choose=choose)
+
+
+def read_file(arguments: argparse.Namespace, choose: Any = None) -> Any:
+    """The table in FILE."""
     from bayes_coxiv.files.reader import read_with
 
-    options = Options(**given(arguments, *_READING, *_READING_FLAGS), choose=choose)
-    return read_with(arguments.file, options)
+    return read_with(arguments.file, reading_options(arguments, choose))

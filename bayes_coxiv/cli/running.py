@@ -13,6 +13,7 @@ from bayes_coxiv.coxiv import CoxIV, specification_of
 from bayes_coxiv.reporting import export
 from bayes_coxiv.reporting.results import Results
 from bayes_coxiv.results.atomic import write_atomically
+from bayes_coxiv.results.export import table_files
 from bayes_coxiv.results.loading import write_fit
 from bayes_coxiv.results.public import Fitted
 
@@ -73,7 +74,7 @@ def write_results(results: Results, folder: Path, *, overwrite: bool, rows: bool
     say("Making the report...")
     images = pictures(results)
     files = {f"{name}.png": png for name, png in images.items()}
-    files |= export.table_files(export.tables(results))
+    files |= table_files(export.tables(results))
     files[REPORT] = render(results, images)
     with replacing(folder, overwrite) as staging:
         for fit in results.given.values():

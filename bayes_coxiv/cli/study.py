@@ -3,13 +3,11 @@
 import argparse
 import runpy
 import sys
-from collections.abc import Iterator
-from concurrent.futures import Executor
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv.cli.cluster import cluster_at
 
 if TYPE_CHECKING:
     from bayes_coxiv.simulation.result import Study
@@ -72,7 +70,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.output is not None:
         folder = arguments.output.expanduser()
         _check_folder(folder)
-    with _cluster(arguments.scheduler) as executor:
+    with cluster_at(arguments.scheduler) as executor:
         study = run_study(
             scenarios,
             methods=methods,
@@ -93,8 +91,8 @@ def _write_outputs(study: "Study", folder: Path) -> None:
     """Write the study's two tables and its plot."""
     from bayes_coxiv.plots.drawing.canvas import as_png, offscreen
     from bayes_coxiv.plots.study import plot_study
-    from bayes_coxiv.reporting.export import as_csv
     from bayes_coxiv.results.atomic import write_atomically
+    from bayes_coxiv.results.export import as_csv
 
     write_atomically(folder / _SUMMARY, as_csv(study.summary().reset_index()))
     write_atomically(folder / _REPLICATIONS, as_csv(study.replications))
@@ -157,23 +155,3 @@ def _truths(values: list[float] | None, scenarios: dict[str, Any]) -> dict[str, 
     if not own:
         return None
     return dict(zip(own, values, strict=True))
-
-
-@contextmanager
-def _cluster(address: str | None) -> Iterator[Executor | None]:
-    """The executor of the Dask cluster at an address, or None if there is no address."""
-    if address is None:
-        yield None
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError(
-            "--scheduler needs Dask. Install it with: python -m pip install distributed"
-        ) from None
-    try:
-        client = Client(address, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
-    with client:
-        yield client.get_executor(pure=False)

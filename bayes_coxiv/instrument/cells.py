@@ -190,6 +190,10 @@ class Cells:
             excess[last, inside] += end.sign * (end.failed[rows][inside] - partly)
         return self._windows.totals(weights * excess, rows)
 
+    def working_hazards(self, rows: np.ndarray) -> np.ndarray:
+        """(people, edges): cumulative hazards from the covariates alone."""
+        return np.outer(self._risk[rows], np.append(0, np.cumsum(self._rise)))
+
     def contrasts(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`Evidence.events` and `Evidence.at_risk`, the second by the trapezoid rule."""
         risk = self._risk[rows]

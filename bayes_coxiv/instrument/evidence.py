@@ -68,6 +68,8 @@ class Evidence:
     durations: np.ndarray
     events: np.ndarray
     at_risk: np.ndarray
+    working_hazards: np.ndarray
+    """(people, durations): the first cause's cumulative hazards, from the covariates alone."""
     followed: People | None
     """Where people have spells, enough of them to show how their hazards drift."""
     notes: tuple[Note, ...]
@@ -184,6 +186,7 @@ def _weigh(modelled: Design, each_effect: bool, by_instrument: bool) -> Evidence
         durations=windows.edges,
         events=contrasts[0],
         at_risk=contrasts[1],
+        working_hazards=cells[0].working_hazards(few.rows),
         followed=some if layout.has_spells else None,
         notes=tuple(_shortened(people, ends, censoring.horizon)),
         doubts=tuple(doubts),

@@ -8,9 +8,9 @@ from decimal import Decimal
 
 import pandas as pd
 
-from bayes_coxiv.reporting.export import as_csv
 from bayes_coxiv.reporting.latex import as_latex
 from bayes_coxiv.results.display import Page, as_html
+from bayes_coxiv.results.export import as_csv
 
 # Every dialect reads the first kind after a backslash, and the second as an entity.
 _MARKDOWN = str.maketrans(

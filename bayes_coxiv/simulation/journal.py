@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +12,6 @@ from filelock import FileLock, Timeout
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._writable import probe_folder
 from bayes_coxiv.columns.options import resolve_seed
-from bayes_coxiv.simulation.methods import KEYS
 
 Record = dict[str, Any]
 SETTINGS = "settings.json"
@@ -29,8 +28,13 @@ class Journal(NamedTuple):
 
 
 @contextmanager
-def open_journal(path: Any, settings: dict[str, str], random_seed: Any) -> Iterator[Journal]:
-    """Start or resume the study in a folder. With no folder nothing is saved."""
+def open_journal(
+    path: Any, settings: dict[str, str], random_seed: Any, keys: Sequence[str]
+) -> Iterator[Journal]:
+    """Start or resume the study in a folder. With no folder nothing is saved.
+
+    Every record has the `keys`, which say what was fitted.
+    """
     seed = resolve_seed(random_seed)
     if path is None:
         yield Journal(seed, [], lambda records: None)
@@ -51,7 +55,7 @@ def open_journal(path: Any, settings: dict[str, str], random_seed: Any) -> Itera
         if random_seed is None:
             seed = saved.get(_SEED, seed)
         _write_settings(folder, saved, {_SEED: seed, **settings})
-        records = _read_records(folder / RECORDS)
+        records = _read_records(folder / RECORDS, keys)
         file = stack.enter_context(open(folder / RECORDS, "ab"))
 
         def save(records: list[Record]) -> None:
@@ -92,7 +96,7 @@ def _write_settings(folder: Path, saved: dict[str, Any], wanted: dict[str, Any])
     draft.replace(folder / SETTINGS)
 
 
-def _read_records(file: Path) -> list[Record]:
+def _read_records(file: Path, keys: Sequence[str]) -> list[Record]:
     """The finished fits. A last line that was only partly written is cut from the file."""
     if not file.exists():
         return []
@@ -103,7 +107,7 @@ def _read_records(file: Path) -> list[Record]:
             record = json.loads(line)
         except ValueError:
             record = None
-        if not isinstance(record, dict) or not record.keys() >= set(KEYS):
+        if not isinstance(record, dict) or not record.keys() >= set(keys):
             raise InputError(
                 f"Line {number} of {file} is damaged. Delete that line, and its fit is made again."
             )

@@ -14,8 +14,6 @@ import pandas as pd
 
 from bayes_coxiv._errors import InputError, collected, warn
 from bayes_coxiv._progress import progress
-from bayes_coxiv._threads import available_cores
-from bayes_coxiv.columns.options import whole_number
 from bayes_coxiv.simulation.fingerprint import describe
 from bayes_coxiv.simulation.journal import Record, open_journal
 from bayes_coxiv.simulation.methods import FLAGS, KEYS, NUMBERS, DataSet
@@ -23,7 +21,7 @@ from bayes_coxiv.simulation.plan import Plan, make_plan
 from bayes_coxiv.simulation.replication import Task, draw_data, replicate, stream
 from bayes_coxiv.simulation.result import Study
 from bayes_coxiv.simulation.scenarios import FORMULA
-from bayes_coxiv.simulation.workers import as_finished, local_processes
+from bayes_coxiv.simulation.workers import as_finished, check_workers, local_processes
 
 Scenario = int | Callable[[int, np.random.Generator], pd.DataFrame]
 Method = str | Callable[[pd.DataFrame, np.random.Generator], Any]
@@ -82,12 +80,12 @@ def run_study(
         5
     """
     plan = make_plan(scenarios, n, methods, replications, formula, truth)
-    cores = _check_workers(cores, executor)
+    cores = check_workers(cores, executor)
     pickled = _pickled(plan)
     settings = describe(plan)
     with collected():  # these data sets are only a trial of the formula
         _check_formula(plan)
-    with open_journal(path, settings, random_seed) as journal:
+    with open_journal(path, settings, random_seed, KEYS) as journal:
         done = {_key(record): record for record in journal.records}
         tasks = _unfinished(plan, done)
         work = partial(replicate, pickled, journal.seed)
@@ -102,18 +100,6 @@ def run_study(
     study = Study(journal.seed, _table(plan, done))
     warn(study._failures())  # noqa: SLF001
     return study
-
-
-def _check_workers(cores: Any, executor: Any) -> int:
-    """Check the choice of workers, and return the number of local processes."""
-    if executor is not None and not isinstance(executor, Executor):
-        raise InputError(
-            f"executor must be a concurrent.futures.Executor, not a {type(executor).__name__}. "
-            "For Dask, pass client.get_executor()."
-        )
-    if executor is not None and cores is not None:
-        raise InputError("An executor brings its own workers. Give cores or executor, not both.")
-    return available_cores() if cores is None else whole_number("cores", cores, most=1024)
 
 
 def _pickled(plan: Plan) -> bytes:

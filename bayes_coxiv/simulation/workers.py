@@ -4,28 +4,44 @@ import os
 import signal
 import threading
 import time
-from collections import deque
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-_Task = TypeVar("_Task")
+from bayes_coxiv._errors import InputError
+from bayes_coxiv._threads import available_cores
+from bayes_coxiv.columns.options import whole_number
+
 _Result = TypeVar("_Result")
 _MOST_PENDING = 2000
 """Enough to keep a large cluster busy, without handing its scheduler a whole study at once."""
+_received: list[Any] = []
+"""In a local worker, what its pool was given to share."""
+
+
+def check_workers(cores: Any, executor: Any) -> int:
+    """Check the choice of workers, and return the number of local processes."""
+    if executor is not None and not isinstance(executor, Executor):
+        raise InputError(
+            f"executor must be a concurrent.futures.Executor, not a {type(executor).__name__}. "
+            "For Dask, pass client.get_executor()."
+        )
+    if executor is not None and cores is not None:
+        raise InputError("An executor brings its own workers. Give cores or executor, not both.")
+    return available_cores() if cores is None else whole_number("cores", cores, most=1024)
 
 
 @contextmanager
-def local_processes(count: int) -> Iterator[Executor]:
-    """A pool of local processes, which are killed if the study ends early.
+def local_processes(count: int, shared: Any = None) -> Iterator[Executor]:
+    """A pool of local processes, which are killed if the study ends early. Each gets `shared` once.
 
     loky's processes do not import the caller's script, so that needs no `__main__` guard.
     """
     from loky import ProcessPoolExecutor
 
-    pool = ProcessPoolExecutor(count, initializer=_set_up_worker, initargs=(os.getpid(),))
+    pool = ProcessPoolExecutor(count, initializer=_set_up_worker, initargs=(os.getpid(), shared))
     try:
         yield pool
     except BaseException:
@@ -34,7 +50,12 @@ def local_processes(count: int) -> Iterator[Executor]:
     pool.shutdown()
 
 
-def _set_up_worker(parent: int) -> None:
+def received() -> Any:
+    """In a worker of `local_processes`, what was shared with it."""
+    return _received[-1]
+
+
+def _set_up_worker(parent: int, shared: Any) -> None:
     """Make a worker leave Ctrl-C to its parent, and exit if the parent is killed."""
 
     def watch() -> None:
@@ -42,25 +63,36 @@ def _set_up_worker(parent: int) -> None:
             time.sleep(0.5)
         os._exit(1)
 
+    _received.append(shared)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.name == "posix":  # elsewhere a process's parent never changes
         threading.Thread(target=watch, daemon=True).start()
 
 
 def as_finished(
-    executor: Executor, function: Callable[[_Task], _Result], tasks: list[_Task], *, cancel: bool
+    executor: Executor,
+    function: Callable[..., _Result],
+    tasks: Iterable[Any],
+    *shared: Any,
+    cancel: bool,
+    most_pending: int = _MOST_PENDING,
 ) -> Generator[_Result, None, None]:
-    """Each task's result, as soon as it is ready. `cancel` withdraws the rest on an early end."""
-    waiting = deque(tasks)
+    """Each `function(*shared, task)`, as soon as it is ready. Tasks are taken only as needed.
+
+    `cancel` withdraws the rest on an early end.
+    """
+    waiting = iter(tasks)
+    task = next(waiting, None)
     finished: SimpleQueue[Future[Any]] = SimpleQueue()
     pending: set[Future[Any]] = set()
     try:
-        while waiting or pending:
+        while task is not None or pending:
             # Results come first, so that they are saved even while the queue is filling.
-            if finished.empty() and waiting and len(pending) < _MOST_PENDING:
-                future = executor.submit(function, waiting.popleft())
+            if finished.empty() and task is not None and len(pending) < most_pending:
+                future = executor.submit(function, *shared, task)
                 pending.add(future)
                 future.add_done_callback(finished.put)
+                task = next(waiting, None)
             else:
                 future = finished.get()
                 pending.remove(future)

@@ -15,6 +15,7 @@ TITLES = {
     "site_effects": "Site effects: coverage of the log hazard ratio, and of how the sites vary",
     "pooling": "Multiple imputation: coverage of pooled intervals, and of one imputation's",
     "crossover": "Trials with crossover: the test, and the log time ratio",
+    "scan": "A scan of outcomes with no effect and about 20 events each",
     "hard_null": "Hard worlds with no effect: the anchored test, and instrument_effects",
     "hard_effect": "Hard worlds with an effect: the differences that the verdict quotes",
     "hard_intervals": "Hard worlds with several effects or delayed entry: the anchored intervals",

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 
-from bayes_coxiv.reporting.export import as_csv, as_json
+from bayes_coxiv.results.export import as_csv, as_json
 
 RUNNABLE = ["=1+1", "+a", "-a", "@a", "\ta", "\ra", " =a"]
 INERT = ['<é> & "$x$"', "a;=b", "a,b"]

@@ -1,0 +1,1 @@
+"""Ask one instrument about many outcomes."""
