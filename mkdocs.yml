@@ -36,6 +36,7 @@ nav:
       - A trial with non-compliance: guides/trial.md
       - A trial with crossover: guides/crossover.md
       - Mendelian randomisation: guides/mendelian-randomisation.md
+      - Many outcomes at once: guides/scan.md
       - A prescriber's preference: guides/prescriber.md
       - Competing risks: guides/competing-risks.md
       - Which answer to report: which-answer.md

@@ -73,6 +73,8 @@ WORLDS = {
 }
 """They are small, since each study takes five fits. The weak instrument's F is about 6."""
 STUDIES = ((STRONG, "anchored"), (WEAK, "anchored"), (STRONG, "MLE"), (STRONG, "posterior"))
+CLOSE_CALLS = {(WEAK, "anchored"): 600, (STRONG, "posterior"): 600}
+"""More replications, where the first 200 left the coverage in doubt, at 90.5% and 91.5%."""
 
 
 def imputed_models(name: str, data: pd.DataFrame, rng: np.random.Generator) -> list[Any]:
@@ -146,10 +148,11 @@ def measured(method: str, table: pd.DataFrame) -> dict[str, Any]:
 
 def main() -> None:
     """Run or resume each study, and then rewrite the table."""
-    rows = [
-        measured(method, study(name, method, path=runs.folder_for("pooling", name + method)))
-        for name, method in STUDIES
-    ]
+    rows = []
+    for name, method in STUDIES:
+        count = CLOSE_CALLS.get((name, method), REPLICATIONS)
+        path = runs.folder_for("pooling", name + method)
+        rows.append(measured(method, study(name, method, count, path=path)))
     save_table("pooling", pd.DataFrame(rows))
 
 

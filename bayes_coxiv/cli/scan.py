@@ -59,10 +59,10 @@ def run(arguments: argparse.Namespace) -> int:
     from bayes_coxiv.plots.drawing.canvas import as_png, offscreen
     from bayes_coxiv.plots.scan import plot_scan
     from bayes_coxiv.scanning.scan import read_input, run_scan
-    from bayes_coxiv.scanning.sources import Cohort
+    from bayes_coxiv.scanning.sources import ColumnSource
 
     formula, options = arguments.formula, given(arguments, *_MODEL)
-    cohort = Cohort(arguments.file, reading_options(arguments))
+    cohort = ColumnSource(arguments.file, reading_options(arguments))
     found = read_input(
         formula, cohort, arguments.outcomes, arguments.diagnoses, arguments.id, options
     )

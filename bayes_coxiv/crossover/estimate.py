@@ -51,7 +51,7 @@ class IntentionToTreat(NamedTuple):
         return _wald_row(self.log_hazard_ratio, self.se, level)
 
 
-class Adjustment(NamedTuple):
+class Adjusted(NamedTuple):
     """The answer under one choice of `recensor` and of `switchers`."""
 
     curve: ZCurve
@@ -61,7 +61,7 @@ class Adjustment(NamedTuple):
     """How many each arm keeps, had nobody switched."""
 
     @classmethod
-    def of(cls, patients: Patients, switchers: float) -> "Adjustment":
+    def of(cls, patients: Patients, switchers: float) -> "Adjusted":
         """Solve Z = 0, and compare the arms on the times that they would have had unswitched."""
         curve = traced(partial(z_at, patients, switchers), [-CRITICAL, 0, CRITICAL])
         effect = curve.estimate(CRITICAL)
@@ -111,8 +111,8 @@ class TimeRatioFit:
     recensor: bool
     switchers: float
     itt: IntentionToTreat
-    adjustment: Adjustment
-    without_recensoring: Adjustment | None
+    adjustment: Adjusted
+    without_recensoring: Adjusted | None
     """None if this fit re-censors nobody either."""
     versions: dict[str, str]
 
@@ -135,7 +135,7 @@ class TimeRatioFit:
         """The two adjusted ratios, fitted again for each share of the effect."""
         patients = self.patients
         tables = {
-            share: Adjustment.of(patients, share).summary(self.itt, LEVEL).drop(ITT)
+            share: Adjusted.of(patients, share).summary(self.itt, LEVEL).drop(ITT)
             for share in shares.tolist()
         }
         return pd.concat(tables, names=["switchers"])
@@ -156,8 +156,8 @@ def fit_time_ratio(
     """Fit the trial, and again without re-censoring if that was applied."""
     patients = patients_of(data, recensor)
     itt = IntentionToTreat.of(patients)
-    adjustment = Adjustment.of(patients, switchers)
+    adjustment = Adjusted.of(patients, switchers)
     plain = None
     if np.isfinite(patients.cutoff).any():
-        plain = Adjustment.of(patients.without_recensoring(), switchers)
+        plain = Adjusted.of(patients.without_recensoring(), switchers)
     return TimeRatioFit(data, recensor, switchers, itt, adjustment, plain, versions)

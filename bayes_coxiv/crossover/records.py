@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_coxiv._notes import Note, Severity
 from bayes_coxiv.crossover.crossings import ZCurve
-from bayes_coxiv.crossover.estimate import Adjustment, IntentionToTreat, TimeRatioFit
+from bayes_coxiv.crossover.estimate import Adjusted, IntentionToTreat, TimeRatioFit
 from bayes_coxiv.crossover.patients import Patients
 from bayes_coxiv.crossover.posterior import TimeRatioPosterior
 from bayes_coxiv.crossover.reading import CrossoverData
@@ -76,9 +76,9 @@ def fit_from_record(record: dict[str, Any], idata: Any) -> TimeRatioFit | TimeRa
     return TimeRatioFit(**shared, adjustment=adjustment, without_recensoring=plain)
 
 
-def _adjustment_to_record(adjustment: Adjustment) -> Record:
+def _adjustment_to_record(adjustment: Adjusted) -> Record:
     return Record(adjustment._asdict(), curve=Record(adjustment.curve._asdict()))
 
 
-def _adjustment_from_record(record: dict[str, Any]) -> Adjustment:
-    return Adjustment(**{**record, "curve": ZCurve(**record["curve"])})
+def _adjustment_from_record(record: dict[str, Any]) -> Adjusted:
+    return Adjusted(**{**record, "curve": ZCurve(**record["curve"])})

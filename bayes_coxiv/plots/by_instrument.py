@@ -10,13 +10,13 @@ from bayes_coxiv.columns.options import choice
 from bayes_coxiv.instrument.summary_methods import ivw
 from bayes_coxiv.plots.drawing.colours import AMBER, DASHES, GREY, INK, REFERENCE, SKY
 from bayes_coxiv.plots.drawing.intervals import Line, draw_intervals, inches
+from bayes_coxiv.plots.drawing.names import MOST_NAMED, name_points
 from bayes_coxiv.plots.drawing.selection import expect
 from bayes_coxiv.plots.drawing.sheet import Panels, Sheet
 from bayes_coxiv.plots.drawing.ticks import percent
 
 _LINES = {"ivw": INK, "egger": GREY, "weighted_median": SKY, "without_outliers": AMBER}
 _MOST_ROWS = 40
-_MOST_NAMED = 12
 
 
 def plot_by_instrument(result: ByInstrument, kind: str = "scatter", *, ax: Panels = None) -> Figure:
@@ -52,9 +52,6 @@ def _scatter(result: ByInstrument, ax: Panels) -> Figure:
     x_error, y_error = critical * np.sqrt([np.diag(found.of_uptake), np.diag(found.of_outcome)])
     axes.errorbar(x, y, y_error, x_error, "none", ecolor="0.82", elinewidth=0.8, zorder=1)
     axes.scatter(x, y, s=18, c=np.where(table["outlier"], AMBER, INK), zorder=3)
-    for k in np.argsort(table["p_value"].to_numpy())[: min(table["outlier"].sum(), _MOST_NAMED)]:
-        name = str(table.index[k])
-        axes.annotate(name, (x[k], y[k]), (4, 3), textcoords="offset points", size="small")
     ends = np.array([0, np.max(x + x_error)])
     estimates = result.methods["estimate"]
     legend = []
@@ -65,6 +62,8 @@ def _scatter(result: ByInstrument, ax: Panels) -> Figure:
             legend += axes.plot(ends, start + estimates[name] * ends, **style)
     axes.axhline(0, **REFERENCE)
     axes.set_xlim(0, ends[1])
+    named = np.argsort(table["p_value"].to_numpy())[: min(table["outlier"].sum(), MOST_NAMED)]
+    name_points(axes, list(table.index[named]), x[named], y[named])
     axes.set(xlabel="Effect on the treatment", ylabel="Effect on the log hazard")
     note = (
         f"Each point is one unit of an instrument, coded to raise the treatment, with "

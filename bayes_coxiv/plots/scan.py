@@ -9,15 +9,12 @@ from matplotlib.lines import Line2D
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.columns.options import choice
 from bayes_coxiv.plots.drawing.colours import AMBER, BAND, GREY, INK, REFERENCE, SKY
+from bayes_coxiv.plots.drawing.names import MOST_NAMED, name_points
 from bayes_coxiv.plots.drawing.selection import expect
 from bayes_coxiv.plots.drawing.sheet import Panels, Sheet
 from bayes_coxiv.plots.drawing.ticks import percent
 from bayes_coxiv.scanning.result import Scan
 
-_MOST_NAMED = 12
-_LONGEST_NAME = 24
-_LABEL_GAP = 0.07
-"""The least distance between two names, as a share of the axis's height."""
 _HEIGHT = "−log₁₀ p"
 
 
@@ -52,8 +49,8 @@ def plot_scan(result: Scan, kind: str | None = None, *, ax: Panels = None) -> Fi
         hits = table[table["q_value"] <= result.fdr].sort_values("height", ascending=False)
         legend = _draw_results(panels["results"], table, hits)
         notes.append(f"Hits have a false-discovery rate of at most {percent(result.fdr)}.")
-        if len(hits) > _MOST_NAMED:
-            notes.append(f"The first {_MOST_NAMED} of the {len(hits):,} are named.")
+        if len(hits) > MOST_NAMED:
+            notes.append(f"The first {MOST_NAMED} of the {len(hits):,} are named.")
     if "qq" in panels:
         _draw_quantiles(panels["qq"], table["height"].to_numpy())
         notes.append(
@@ -78,30 +75,9 @@ def _draw_results(axes: Axes, table: pd.DataFrame, hits: pd.DataFrame) -> list[L
     top = 1.12 * max(table["height"].max(), 2)
     axes.set(xlim=(0, table["place"].max() + 1), ylim=(0, top), ylabel=_HEIGHT)
     axes.set_xlabel("Outcome, in the order given")
-    _name(axes, hits.head(_MOST_NAMED), top)
+    named = hits.head(MOST_NAMED)
+    name_points(axes, list(named.index), named["place"].to_numpy(), named["height"].to_numpy())
     return legend
-
-
-def _name(axes: Axes, hits: pd.DataFrame, top: float) -> None:
-    """Give each name a line of its own, from the lowest hit up, joined to its point."""
-    width = axes.get_xlim()[1]
-    gap = _LABEL_GAP * top
-    level = -gap
-    for above, (name, hit) in reversed(list(enumerate(hits.iterrows()))):
-        level = min(max(hit["height"], level + gap), top - gap * (above + 0.5))
-        side = 1 if hit["place"] < width / 2 else -1
-        text = str(name)
-        if len(text) > _LONGEST_NAME:
-            text = text[: _LONGEST_NAME - 1] + "…"
-        axes.annotate(
-            text,
-            xy=(hit["place"], hit["height"]),
-            xytext=(hit["place"] + side * 0.05 * width, level),
-            ha="left" if side > 0 else "right",
-            va="center",
-            size="small",
-            arrowprops={"arrowstyle": "-", "color": GREY, "lw": 0.5, "relpos": (side < 0, 0.5)},
-        )
 
 
 def _draw_quantiles(axes: Axes, heights: np.ndarray) -> None:

@@ -20,7 +20,7 @@ from bayes_coxiv.formula.parts import QUOTED
 from bayes_coxiv.scanning.dispatch import Runner, runner
 from bayes_coxiv.scanning.outcome import FULL, QUICK, OutcomeTask, SharedData
 from bayes_coxiv.scanning.result import Records, Scan, q_values, scan_of
-from bayes_coxiv.scanning.sources import Cohort, ScanInput, in_columns, in_diagnoses
+from bayes_coxiv.scanning.sources import ColumnSource, ScanInput, in_columns, in_diagnoses
 from bayes_coxiv.simulation.journal import Journal, open_journal
 from bayes_coxiv.simulation.workers import check_workers
 
@@ -85,12 +85,17 @@ def scan(
         >>> civ.scan(formula, data, outcomes=["gout"]).summary().index.tolist()
         ['gout']
     """
-    given = read_input(formula, Cohort(data, Options()), outcomes, diagnoses, id, options)
+    given = read_input(formula, ColumnSource(data, Options()), outcomes, diagnoses, id, options)
     return run_scan(formula, given, options, fdr, path, cores, executor, progressbar)
 
 
 def read_input(
-    formula: str, cohort: Cohort, outcomes: Any, diagnoses: Any, id: Any, options: dict[str, Any]
+    formula: str,
+    cohort: ColumnSource,
+    outcomes: Any,
+    diagnoses: Any,
+    id: Any,
+    options: dict[str, Any],
 ) -> ScanInput:
     """Read the shared columns, and find the outcomes."""
     if unknown := options.keys() - set(MODEL_OPTIONS):

@@ -46,7 +46,7 @@ class ScanInput(NamedTuple):
     doubts: tuple[str, ...] = ()
 
 
-class Cohort:
+class ColumnSource:
     """A table in memory, or a file whose columns are read as they are needed."""
 
     def __init__(self, data: Any, options: Options) -> None:
@@ -117,7 +117,7 @@ def _read_names(outcomes: Any) -> list[str]:
     return names.tolist()
 
 
-def in_columns(formula: str, cohort: Cohort, outcomes: Any, others: list[str]) -> ScanInput:
+def in_columns(formula: str, cohort: ColumnSource, outcomes: Any, others: list[str]) -> ScanInput:
     """Outcomes that each have their own columns. `others` are the columns that options name."""
     parsed = parsed_template(formula)
     templates = [name for name in _left_side(parsed) if _FILLER in name]
@@ -165,7 +165,7 @@ def in_columns(formula: str, cohort: Cohort, outcomes: Any, others: list[str]) -
     return ScanInput(shared, names, read)
 
 
-def _lacking(columns: list[str], cohort: Cohort) -> str:
+def _lacking(columns: list[str], cohort: ColumnSource) -> str:
     """Why one of these columns cannot be found; or nothing, if all can."""
     try:
         for name in columns:
@@ -176,7 +176,7 @@ def _lacking(columns: list[str], cohort: Cohort) -> str:
 
 
 def in_diagnoses(
-    formula: str, cohort: Cohort, diagnoses: Any, id: Any, outcomes: Any, others: list[str]
+    formula: str, cohort: ColumnSource, diagnoses: Any, id: Any, outcomes: Any, others: list[str]
 ) -> ScanInput:
     """Outcomes from a long table. Each person's first diagnosis of an outcome is their event."""
     parsed = parsed_template(formula)
@@ -197,7 +197,7 @@ def in_diagnoses(
         f"{id!r} is blank or repeated",
         "With diagnoses, the data need one row for each person.",
     )
-    long = Cohort(diagnoses, Options()).columns([id, "outcome", "time"])
+    long = ColumnSource(diagnoses, Options()).columns([id, "outcome", "time"])
     refuse_rows(
         long.index,
         long[[id, "outcome"]].isna().any(axis=1).to_numpy(),

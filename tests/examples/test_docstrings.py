@@ -7,7 +7,8 @@ import pytest
 
 import bayes_coxiv as civ
 
-NAMES = sorted(set(civ.__all__) - {"FitWarning", "InputError", "PointFit", "Posterior"})
+RESULTS = {"PointFit", "Posterior", "CrossoverFit", "CrossoverPosterior"}
+NAMES = sorted(set(civ.__all__) - RESULTS - {"FitWarning", "InputError"})
 
 
 def example_of(name):

@@ -64,9 +64,7 @@ def test_start_stop_rows_in_heart(study_file, peers):
     baseline = fit.baseline_hazard().set_index("stop")["cumulative_hazard"]
     found = baseline.asof(expected["baseline_times"])
     np.testing.assert_allclose(found, expected["baseline_cumulative_hazard"], rtol=1e-4)
-    with pytest.raises(
-        civ.InputError, match=r"treatment 'transplant' changes.*how they are faring"
-    ):
+    with pytest.raises(civ.InputError, match=r"treatment 'transplant' changes.*Crossover"):
         civ.CoxIV("Surv(start, stop, event) ~ age + [transplant ~ 1]", data, id="id")
 
 

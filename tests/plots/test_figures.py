@@ -14,6 +14,7 @@ from matplotlib.text import Text
 
 import bayes_coxiv as civ
 from bayes_coxiv.plots.drawing.colours import METHOD_COLOURS
+from validation.direct_worlds import with_invalid
 
 COLUMN = 3.5
 LONG = "serum 25-hydroxyvitamin D at the first visit, $\\frac{ in $ per litre"
@@ -26,6 +27,24 @@ def long_names(data):
     return civ.CoxIV(formula, named, rho=0.4).fit_mle()
 
 
+def with_variants():
+    world = with_invalid(6, 4, 6, False)
+    return world.model(world.draw(0.3, world.n, np.random.default_rng(1)))
+
+
+def crossover_fit():
+    data = civ.simulate_crossover(300, random_seed=1)
+    columns = {"switch_time": "switched", "censor_time": "cutoff"}
+    return civ.Crossover("Surv(months, died) ~ [drug ~ arm]", data, **columns).fit()
+
+
+def scanned(data):
+    names = ["stroke", "a fracture of the hip, or of the wrist"]
+    for name in names:
+        data = data.assign(**{f"{name}_years": data["time"], name: data["event"]})
+    return civ.scan("Surv(`{outcome}_years`, `{outcome}`) ~ x + [w ~ z]", data, cores=1)
+
+
 PLOTS = {
     "forest": lambda f: (f("posterior"), f("em"), f("mle")),
     "forest long": lambda f: (f("long_names"),),
@@ -36,6 +55,10 @@ PLOTS = {
     "kaplan_meier illness": lambda f: (study("IllnessDeath").model(),),
     "survival causes": lambda f: (study("Competing", "continuous").model(rho=0.3).fit_mle(),),
     "anchored": lambda f: (f("model").fit_anchored(), f("mle"), f("posterior")),
+    "by_instrument": lambda f: (civ.by_instrument(with_variants()),),
+    "crossover": lambda f: (crossover_fit(),),
+    "direct_effect_sensitivity": lambda f: (civ.direct_effect_sensitivity(f("model"), [0, 0.1]),),
+    "scan": lambda f: (scanned(civ.simulate(1, 5000, 1)),),
     "copula_sensitivity": lambda f: (civ.copula_sensitivity(f("model")),),
     "diagnostics": lambda f: (civ.diagnose(f("mle")).assign(ok=False),),
     "em": lambda f: (f("em"),),

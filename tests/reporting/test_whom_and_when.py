@@ -51,7 +51,8 @@ def test_the_compliers_come_first_and_everyone_is_an_extrapolation(trial):
     (quoted,) = quoted_differences(results)
     difference, uptake = wald_ratio(data, quoted.time)
     assert quoted.whom == "compliers" and quoted.estimate == pytest.approx(difference, abs=1e-3)
-    *_, compliers, everyone = verdict(results)
+    *_, compliers, everyone, tipping = verdict(results)
+    assert "direct effect" in tipping
     assert f"the {uptake:.0%} of people" in compliers
     assert f"{100 * quoted.estimate:+.1f} percentage points" in compliers
     assert "if everyone were treated" in everyone and "extrapolation" in everyone

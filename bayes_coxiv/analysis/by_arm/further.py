@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._notes import Note, doubt
 from bayes_coxiv._rubin import added_variance
-from bayes_coxiv.analysis.by_arm.study import Study
+from bayes_coxiv.analysis.by_arm.study import StudyByArm
 from bayes_coxiv.columns.options import choice
 from bayes_coxiv.design.checks.strength import weak_instrument_text
 from bayes_coxiv.design.design import Design
@@ -38,7 +38,7 @@ def read_also(also: Any) -> list[str]:
 
 
 def further(
-    names: list[str], design: Design, studies: list[Study], times: list[float], level: float
+    names: list[str], design: Design, studies: list[StudyByArm], times: list[float], level: float
 ) -> Further:
     """Those quantities at these times, from one data set or from several imputations."""
     found = Further({}, [], [])
@@ -55,7 +55,7 @@ _Added = tuple[list[dict[str, float]], str, list[Note]]
 
 
 def _hazard_differences(
-    design: Design, studies: list[Study], times: list[float], level: float
+    design: Design, studies: list[StudyByArm], times: list[float], level: float
 ) -> _Added:
     if design.layout.delayed_entry:
         raise InputError(
@@ -81,7 +81,7 @@ def _hazard_differences(
     return rows, note, doubts
 
 
-def _bounds(design: Design, studies: list[Study], times: list[float], level: float) -> _Added:
+def _bounds(design: Design, studies: list[StudyByArm], times: list[float], level: float) -> _Added:
     if not all(study.trial for study in studies):
         raise InputError(
             "Balke and Pearl's bounds need a 0/1 treatment, and one instrument with two values. "

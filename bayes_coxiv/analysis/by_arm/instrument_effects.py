@@ -11,7 +11,7 @@ from bayes_coxiv._progress import busy
 from bayes_coxiv._rubin import added_covariance, degrees_of_freedom, missing_information, widening
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.by_arm import further
-from bayes_coxiv.analysis.by_arm.study import G_ESTIMATE, Row, Slopes, Study
+from bayes_coxiv.analysis.by_arm.study import G_ESTIMATE, Row, Slopes, StudyByArm
 from bayes_coxiv.analysis.inputs import read_times
 from bayes_coxiv.analysis.pooling.tables import designs_of
 from bayes_coxiv.columns.options import interval_level
@@ -80,7 +80,7 @@ def instrument_table(
     design = designs[0]
     level = interval_level(level)
     with limit_cores():
-        studies = [Study(own, level) for own in designs]
+        studies = [StudyByArm(own, level) for own in designs]
         study = min(studies, key=lambda own: own.last)
         times = study.usual_times() if times is None else read_times(times)
         found = [
@@ -125,7 +125,7 @@ def instrument_table(
     return InstrumentTable(noted, doubts)
 
 
-def _rows(studies: list[Study], time: float, level: float) -> dict[str, Row]:
+def _rows(studies: list[StudyByArm], time: float, level: float) -> dict[str, Row]:
     """Every quantity at one time, from one data set or from several imputations."""
     each = [study.slopes_at(time) for study in studies]
     shared = [name for name in each[0] if all(name in own for own in each)]

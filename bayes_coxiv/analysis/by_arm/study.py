@@ -56,7 +56,7 @@ class Slopes(NamedTuple):
     uptake_critical: float
 
 
-class Study:
+class StudyByArm:
     """The two arms and the working models, which serve every time."""
 
     def __init__(self, design: Design, level: float) -> None:

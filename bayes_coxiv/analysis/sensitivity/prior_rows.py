@@ -24,7 +24,7 @@ independent normal draws is 0.13."""
 _NO_DRAWS = np.empty(0)
 
 
-class Summary(NamedTuple):
+class PriorSummary(NamedTuple):
     """One parameter's posterior mean, SD and equal-tailed limits."""
 
     mean: float
@@ -51,14 +51,14 @@ class PriorRow(NamedTuple):
     shared: tuple[Note, ...] = ()
     """The warnings that any prior would give, which are about the data and the instrument."""
 
-    def describe(self, values: np.ndarray, tail: float) -> Summary:
+    def describe(self, values: np.ndarray, tail: float) -> PriorSummary:
         """The weighted mean, SD and limits of the draws of one parameter."""
         if np.ptp(values) == 0:
-            return Summary(mean=values[0], sd=0.0, lower=values[0], upper=values[0])
+            return PriorSummary(mean=values[0], sd=0.0, lower=values[0], upper=values[0])
         mean = self.weight @ values
         sd = np.sqrt(self.weight @ (values - mean) ** 2)
         lower, upper = weighted_quantiles(values, self.weight, [tail, 1 - tail])
-        return Summary(mean, sd, lower, upper)
+        return PriorSummary(mean, sd, lower, upper)
 
     def monte_carlo_errors(self, tail: float) -> list[float]:
         """The Monte Carlo errors of the effect's mean and limits (Vehtari et al., 2021, §4.4).

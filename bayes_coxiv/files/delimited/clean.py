@@ -47,7 +47,7 @@ _LARGEST_PIECE = 2**24
 _PIECE_BYTES_PER_COLUMN = 2**14
 
 
-class _Kinds(NamedTuple):
+class _ColumnKinds(NamedTuple):
     """These are the positions in the file of the wanted columns, by what the first lines hold."""
 
     decimals: list[int]
@@ -149,7 +149,7 @@ def _first_lines(stream: BinaryIO, size: int) -> list[bytes]:
     return lines
 
 
-def _find_kinds(sample: list[bytes], splitter: Splitter, wanted: list[int]) -> _Kinds:
+def _find_kinds(sample: list[bytes], splitter: Splitter, wanted: list[int]) -> _ColumnKinds:
     """Sort the columns by their first cells. Those that are doubtful are read as labels."""
     columns = splitter.split(b"".join(sample).removesuffix(b"\n"), len(sample))
     numeric = are_numbers(columns)
@@ -158,7 +158,7 @@ def _find_kinds(sample: list[bytes], splitter: Splitter, wanted: list[int]) -> _
     integers = numeric & ~points.present
     require(decimals.any() or integers.any())
     positions = np.array(wanted)
-    return _Kinds(
+    return _ColumnKinds(
         decimals=list(positions[decimals]),
         integers=list(positions[integers]),
         labels=list(positions[~decimals & ~integers]),
@@ -199,7 +199,7 @@ def _cut(stream: BinaryIO, offset: int, end: int, width: int, wanted: int) -> li
 
 
 def _read_pieces(
-    stream: BinaryIO, pieces: list[_Piece], splitter: Splitter, kinds: _Kinds
+    stream: BinaryIO, pieces: list[_Piece], splitter: Splitter, kinds: _ColumnKinds
 ) -> _Columns:
     """Read the pieces in several threads. The splitter gives numbers first, and then labels."""
     count = len(kinds.numbers)

@@ -25,7 +25,7 @@ from bayes_coxiv.inference.pymc.evaluation import Evaluated, evaluate, verify
 from bayes_coxiv.inference.pymc.kept import Kept, kept_draws
 from bayes_coxiv.inference.pymc.model import build_model
 from bayes_coxiv.inference.pymc.offsets import Extension
-from bayes_coxiv.inference.pymc.outcome import Outcome, outcome_of
+from bayes_coxiv.inference.pymc.outcome import SymbolicOutcome, outcome_of
 from bayes_coxiv.inference.pymc.trace import Trace, free_values, read_trace
 from bayes_coxiv.inference.trace import extra_variables
 from bayes_coxiv.model.parameters import Parameters
@@ -160,7 +160,7 @@ def posterior_of(spec: Specification, idata: Any, model: Any) -> Draws:
     )
 
 
-def _outcome_for(spec: Specification, model: Any) -> Outcome:
+def _outcome_for(spec: Specification, model: Any) -> SymbolicOutcome:
     """What the model was built from, which must be this specification."""
     outcome = outcome_of(model) if isinstance(model, pm.Model) else None
     if outcome is None:

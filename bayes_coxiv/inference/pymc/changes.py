@@ -10,7 +10,7 @@ from bayes_coxiv._notes import Note, doubt, remark
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.inference.pymc.evaluation import agree
-from bayes_coxiv.inference.pymc.outcome import Outcome
+from bayes_coxiv.inference.pymc.outcome import SymbolicOutcome
 from bayes_coxiv.inference.trace import named
 from bayes_coxiv.model.specification import Specification
 
@@ -90,7 +90,7 @@ def treatment_doubts(design: Design) -> list[Note]:
     )
 
 
-def remarks(outcome: Outcome, changed: list[str], left_out: list[str]) -> list[Note]:
+def remarks(outcome: SymbolicOutcome, changed: list[str], left_out: list[str]) -> list[Note]:
     """What a reader should know of the offsets, of the `changed_names`, and of `idata`."""
     notes = []
     equations = {"hazard": "the log hazard", "treatment": "the treatment's equation"}

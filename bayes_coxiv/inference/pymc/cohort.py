@@ -11,7 +11,7 @@ from bayes_coxiv.design.intervals import increasing_times
 from bayes_coxiv.families.treatments import Family
 
 
-class Cohort(NamedTuple):
+class GivenCohort(NamedTuple):
     """People's outcomes, with when and under which baseline each was at risk."""
 
     family: Family
@@ -45,7 +45,7 @@ def read_cohort(
     upper: Any,
     strata: Any,
     treatment_starts: str,
-) -> Cohort:
+) -> GivenCohort:
     """Check the arguments of `IVSurvival` that have these names."""
     edges = np.array([0.0, *increasing_times(cuts, "cuts"), np.inf])
     data = _read_observed(observed, family)
@@ -56,7 +56,7 @@ def read_cohort(
     stratum = np.zeros(len(data), int) if strata is None else _read_strata(strata, len(data))
     origins = pd.Series(entered).groupby(stratum).min().to_numpy()
     selected = bool(entered.any()) and treatment_starts == "before entry"
-    return Cohort(family, data, edges, entered, stratum, origins, selected)
+    return GivenCohort(family, data, edges, entered, stratum, origins, selected)
 
 
 def _read_observed(observed: Any, family: Family) -> np.ndarray:

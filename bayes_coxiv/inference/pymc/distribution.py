@@ -10,7 +10,7 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv.columns.options import between, choice, is_number
 from bayes_coxiv.design.design import TREATMENT_STARTS
 from bayes_coxiv.families.treatments import FAMILIES, HALF_LINE, POINT
-from bayes_coxiv.inference.pymc.cohort import Cohort, read_cohort
+from bayes_coxiv.inference.pymc.cohort import GivenCohort, read_cohort
 from bayes_coxiv.likelihood.batch import Form
 from bayes_coxiv.likelihood.integrators import simplest_form
 from bayes_coxiv.likelihood.op import log_likelihood
@@ -145,7 +145,7 @@ def _read_scalars(rho: Any, sigma: Any, tau: Any) -> list[Any]:
     return scalars
 
 
-def _read_baseline(log_baseline: Any, cohort: Cohort, *, stratified: bool) -> Any:
+def _read_baseline(log_baseline: Any, cohort: GivenCohort, *, stratified: bool) -> Any:
     baseline = pt.atleast_1d(pt.as_tensor_variable(log_baseline))
     shape = tuple(baseline.shape.eval(mode="FAST_COMPILE").tolist())
     intervals = len(cohort.edges) - 1
@@ -160,7 +160,7 @@ def _read_baseline(log_baseline: Any, cohort: Cohort, *, stratified: bool) -> An
     return baseline
 
 
-def _form(cohort: Cohort) -> Form:
+def _form(cohort: GivenCohort) -> Form:
     family = cohort.family
     form = simplest_form(family)._replace(gaps=int(cohort.interval_censored))
     if not cohort.selected_by_entry:
@@ -168,7 +168,7 @@ def _form(cohort: Cohort) -> Form:
     return form._replace(entering=1, parts=len(family.levels) or 1, fast=not family.exponential)
 
 
-def _log_density(cohort: Cohort, value: Any, given: _Given) -> Any:
+def _log_density(cohort: GivenCohort, value: Any, given: _Given) -> Any:
     """Each person's log-likelihood of `value`, whose columns are those of `cohort.observed`."""
     family = cohort.family
     edges = cohort.edges
@@ -216,7 +216,7 @@ def _log_density(cohort: Cohort, value: Any, given: _Given) -> Any:
     return pt.switch(possible & (time >= cohort.entry), terms, -np.inf)
 
 
-def _draw(cohort: Cohort, given: _Given, rng: np.random.Generator) -> np.ndarray:
+def _draw(cohort: GivenCohort, given: _Given, rng: np.random.Generator) -> np.ndarray:
     """A replicate of `cohort.observed`."""
     knots = np.append(cohort.edges[:-1], cohort.end)
     totals = np.cumsum(np.exp(given.log_baseline) * np.diff(knots), axis=1)

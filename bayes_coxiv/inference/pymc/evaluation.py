@@ -12,7 +12,7 @@ from bayes_coxiv.design.design import Design
 from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.inference.pymc.basis import TOLERANCE, Basis
 from bayes_coxiv.inference.pymc.offsets import IN_PYTHON
-from bayes_coxiv.inference.pymc.outcome import Outcome, with_coefficients
+from bayes_coxiv.inference.pymc.outcome import SymbolicOutcome, with_coefficients
 from bayes_coxiv.inference.pymc.table import merged_again
 from bayes_coxiv.inference.pymc.trace import PASS_THE_MODEL, Trace
 from bayes_coxiv.inference.trace import named
@@ -45,7 +45,7 @@ class Evaluated(NamedTuple):
         return self.natural[:, self.own_positions]
 
 
-def evaluate(model: Any, outcome: Outcome, free: list[np.ndarray]) -> Evaluated:
+def evaluate(model: Any, outcome: SymbolicOutcome, free: list[np.ndarray]) -> Evaluated:
     """Read the outcome's inputs at each draw of the free variables, a few draws at a time."""
     inputs = _inputs(model, outcome)
     inputs.pop("u", None)
@@ -70,7 +70,7 @@ def evaluate(model: Any, outcome: Outcome, free: list[np.ndarray]) -> Evaluated:
     return _with_offsets(outcome, natural, bases)
 
 
-def _inputs(model: Any, outcome: Outcome) -> dict[str, Any]:
+def _inputs(model: Any, outcome: SymbolicOutcome) -> dict[str, Any]:
     node = model["outcome"].owner
     return outcome.by_name(node.op.dist_params(node))
 
@@ -89,7 +89,9 @@ def _check_range(parameters: Parameters, natural: np.ndarray) -> None:
         )
 
 
-def _with_offsets(outcome: Outcome, natural: np.ndarray, bases: dict[str, Basis]) -> Evaluated:
+def _with_offsets(
+    outcome: SymbolicOutcome, natural: np.ndarray, bases: dict[str, Basis]
+) -> Evaluated:
     """Put the bases' columns into the design, and their coefficients into the natural vectors."""
     hazard = treatment = np.empty((0, 0))
     coefficients = []
@@ -110,7 +112,7 @@ def _with_offsets(outcome: Outcome, natural: np.ndarray, bases: dict[str, Basis]
 
 
 def verify(
-    model: Any, outcome: Outcome, trace: Trace, free: list[np.ndarray], evaluated: Evaluated
+    model: Any, outcome: SymbolicOutcome, trace: Trace, free: list[np.ndarray], evaluated: Evaluated
 ) -> None:
     """Check at a few draws that the trace is this model's, and that its likelihood is ours."""
     _check_named(trace, outcome.prior, evaluated.own)
@@ -172,7 +174,9 @@ def agree(draws: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.abs(draws - others).max(axis=0) <= 1e-6 * np.abs(others).max(axis=0)
 
 
-def _marginal(model: Any, outcome: Outcome, free: list[np.ndarray], chosen: np.ndarray) -> Any:
+def _marginal(
+    model: Any, outcome: SymbolicOutcome, free: list[np.ndarray], chosen: np.ndarray
+) -> Any:
     """A latent model's log-likelihood at some draws, with U integrated out."""
     inputs = _inputs(model, outcome)
     del inputs["u"]

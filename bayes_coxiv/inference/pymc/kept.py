@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray
 
-from bayes_coxiv.inference.pymc.outcome import Outcome
+from bayes_coxiv.inference.pymc.outcome import SymbolicOutcome
 from bayes_coxiv.inference.pymc.trace import SAMPLE, Trace
 from bayes_coxiv.inference.trace import coordinates, named
 
@@ -22,7 +22,7 @@ class Kept(NamedTuple):
     """Deterministic ones with a value for each person."""
 
 
-def kept_draws(trace: Trace, model: Any, outcome: Outcome, natural: np.ndarray) -> Kept:
+def kept_draws(trace: Trace, model: Any, outcome: SymbolicOutcome, natural: np.ndarray) -> Kept:
     """The named variables as the likelihood saw them, then our free ones, and then the user's."""
     prior = outcome.prior
     given = trace.posterior

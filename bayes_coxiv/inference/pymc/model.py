@@ -8,7 +8,7 @@ from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.inference.pymc.free import free_variable
 from bayes_coxiv.inference.pymc.natural import add_named, theta_from
 from bayes_coxiv.inference.pymc.offsets import Extension, add_offsets
-from bayes_coxiv.inference.pymc.outcome import Outcome
+from bayes_coxiv.inference.pymc.outcome import SymbolicOutcome
 from bayes_coxiv.inference.trace import coordinates
 from bayes_coxiv.model.generate import observed
 from bayes_coxiv.model.specification import Specification
@@ -40,6 +40,8 @@ def build_model(
         if latent:
             dimensions = ("person", "cause") if design.layout.causes else "person"
             inputs["u"] = pm.Normal("u", dims=dimensions)
-        outcome = Outcome(given_spec or prior.spec, prior, design, anchoring or {}, tuple(inputs))
+        outcome = SymbolicOutcome(
+            given_spec or prior.spec, prior, design, anchoring or {}, tuple(inputs)
+        )
         outcome.add(inputs)
     return model

@@ -28,7 +28,7 @@ from bayes_coxiv.results.pointwise import person_rows
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class SymbolicOutcome:
     """The distribution of everyone's follow-up and treatment, and what it was built from.
 
     Its *inputs* are the "natural" vector; any offsets, "hazard" by (cause, spell) and "treatment"
@@ -136,11 +136,11 @@ class Outcome:
         return design, with_coefficients(self.prior.parameters, inputs["natural"], coefficients)
 
 
-def outcome_of(model: Any) -> Outcome | None:
+def outcome_of(model: Any) -> SymbolicOutcome | None:
     """What a PyMC model's observed `outcome` was built from, if `to_pymc` built it."""
     for variable in model.observed_RVs:
         found = getattr(variable.owner.op, "outcome", None)
-        if isinstance(found, Outcome):
+        if isinstance(found, SymbolicOutcome):
             return found
     return None
 

@@ -59,7 +59,7 @@ def test_it_is_a_full_posterior_that_says_what_it_is(anchored, tmp_path):
 def test_the_spline_is_the_exact_tilt_wherever_the_draws_are(anchored):
     fit = anchored._inner
     exact = ExactTilt(fit.spec, Likelihood(fit.spec.design), lambda: None)
-    tilt, node = Tilt(**fit.findings["tilt"]), exact.at_no_effect()
+    tilt, node = Tilt(**fit.findings["tilt"]), exact.first_node()
     for theta in fit.theta[np.argsort(-fit.theta[:, 0])[[4, 100, 1000, 3000, -100, -5]]]:
         node = exact.at(theta[:1], node)
         assert tilt.value(theta) == pytest.approx(node.tilt - node.volume, abs=0.05)
@@ -69,7 +69,7 @@ def test_ignoring_the_spread_of_sigma_moves_the_effects_limits_little(anchored):
     """The tilt aims at a margin that has ρ and σ at their best. The draws have their spread too."""
     fit = anchored._inner
     exact = ExactTilt(fit.spec, Likelihood(fit.spec.design), lambda: None)
-    draws, nodes = fit.theta[:, 0], [exact.at_no_effect()]
+    draws, nodes = fit.theta[:, 0], [exact.first_node()]
     effects = draws.mean() + draws.std() * np.linspace(4.5, -5.5, 9)
     for effect in effects:
         nodes.append(exact.at(np.array([effect]), nodes[-1]))

@@ -28,9 +28,11 @@ class SineTilt:
             margin=-(effects[0] ** 2) / 2,
             margin_slope=-effects,
             precision=np.eye(1),
+            by_priors=0.0,
+            by_priors_slope=np.zeros(1),
         )
 
-    def at_no_effect(self):
+    def first_node(self):
         return self.at(np.zeros(1))
 
     def with_other_modes(self, node):
