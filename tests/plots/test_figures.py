@@ -39,7 +39,7 @@ def crossover_fit():
 
 
 def scanned(data):
-    names = ["stroke", "a fracture of the hip, or of the wrist"]
+    names = ["stroke", "fracture of the hip"]
     for name in names:
         data = data.assign(**{f"{name}_years": data["time"], name: data["event"]})
     return civ.scan("Surv(`{outcome}_years`, `{outcome}`) ~ x + [w ~ z]", data, cores=1)
