@@ -4,7 +4,7 @@ import json
 import pickle
 from pathlib import Path
 
-import arviz as az
+import arviz_stats
 import numpy as np
 import pandas as pd
 import pytest
@@ -119,7 +119,7 @@ def test_fits_and_trials_come_back_whole(trial, adjusted, sampled, tmp_path):
             assert type(again) is type(fit)
             assert (repr(again), again.options) == (repr(fit), fit.options)
             pd.testing.assert_frame_equal(again.summary(0.9), fit.summary(0.9))
-    assert az.summary(again.idata).shape[0] == 3
+    assert arviz_stats.summary(again.idata, kind="stats").shape[0] == 3
     again = pickle.loads(pickle.dumps(trial)).fit()
     pd.testing.assert_frame_equal(again.counterfactual_times(), adjusted.counterfactual_times())
 
