@@ -15,6 +15,8 @@ from validation.publish import save_table
 from validation.worlds import Generator
 
 REPLICATIONS = 400
+MORE_REPLICATIONS = 2000
+"""For the test's level, which 400 trials left in doubt, at 7.0% and 6.8% in two worlds."""
 EFFECT = float(np.log(1.5))
 HORIZON = 15.0
 PLAIN = "Surv(months, died) ~ [drug ~ arm]"
@@ -75,17 +77,19 @@ def _share_from_prior(effect: float, n: int, rng: Generator) -> pd.DataFrame:
 
 _HALF = partial(at_progression, switchers=0.5)
 WORLDS = {
-    "At progression": TrialWorld(at_progression, 600, means=True),
+    "At progression": TrialWorld(at_progression, 600),
     "A small trial": TrialWorld(at_progression, 150),
     "Covariates and strata": TrialWorld(at_progression, 400, f"{PLAIN} + age + strata(site)"),
     "Both ways": TrialWorld(both_ways, 600),
     "Whole months": TrialWorld(in_whole_months, 600),
+    "Restricted means": TrialWorld(at_progression, 600, means=True),
     "Switchers gain half": TrialWorld(_HALF, 600),
     "Switchers gain half, as assumed": TrialWorld(_HALF, 600, switchers=0.5),
     "Posterior, both ways": TrialWorld(both_ways, 600, prior=1.0),
     "Posterior, share from its prior": TrialWorld(_share_from_prior, 600, prior="Beta(6, 2)"),
 }
 _WITH_NO_EFFECT = list(WORLDS)[:5]
+_CLOSE_CALLS = {("At progression", 0.0), ("A small trial", 0.0)}
 
 
 def fit_record(name: str, data: pd.DataFrame, rng: Generator) -> dict[str, Any]:
@@ -144,7 +148,8 @@ def main() -> None:
     rows = []
     for name, effect in cases:
         path = runs.folder_for("crossover", f"{name} {effect:.1f}")
-        rows.append(summarised(name, effect, study(name, effect, path=path)))
+        count = MORE_REPLICATIONS if (name, effect) in _CLOSE_CALLS else REPLICATIONS
+        rows.append(summarised(name, effect, study(name, effect, count, path=path)))
     save_table("crossover", pd.DataFrame(rows))
 
 

@@ -52,8 +52,11 @@ class ZCurve(NamedTuple):
         inside[leaps] = inside[leaps + 1] = True
         effect = np.concatenate([[-np.inf], self.effect[1:-1], [np.inf]])
         edges = np.flatnonzero(np.diff(inside, prepend=False, append=False))
-        pairs = zip(effect[edges[::2]], effect[edges[1::2] - 1], strict=True)
-        return [(float(lower), float(upper)) for lower, upper in pairs]
+        firsts, lasts = edges[::2], edges[1::2] - 1
+        return [
+            (_limit(effect, first, first - 1), _limit(effect, last, last + 1))
+            for first, last in zip(firsts, lasts, strict=True)
+        ]
 
     def interval(self, critical: float) -> tuple[float, float]:
         """The smallest interval that holds every accepted effect; NaN if there is none."""
@@ -73,6 +76,19 @@ class ZCurve(NamedTuple):
                 roots = roots[(roots >= lower) & (roots <= upper)]
         middle = roots[(len(roots) - 1) // 2 : len(roots) // 2 + 1]
         return float(middle[np.argmin(np.abs(middle))])
+
+
+def _limit(effect: np.ndarray, accepted: int, rejected: int) -> float:
+    """The end of an accepted stretch, from the positions of the effects on either side of it.
+
+    Z jumps somewhere between the two. With tied times it does so at round ratios, such as 3 / 2,
+    so the far side is taken, and the interval holds the jump. A rejected 0 stays outside.
+    """
+    if not math.isfinite(effect[accepted]) or effect[rejected] == 0:
+        return float(effect[accepted])
+    if abs(effect[rejected] - effect[accepted]) <= _PRECISION:
+        return float(effect[rejected])
+    return float(effect[accepted])
 
 
 def traced(statistic: Statistic, levels: Sequence[float], known: ZCurve | None = None) -> ZCurve:

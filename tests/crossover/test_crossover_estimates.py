@@ -14,6 +14,7 @@ from bayes_coxiv.analysis.intention_to_treat.risk_sets import EfronRiskSets
 from bayes_coxiv.crossover.crossings import traced
 from bayes_coxiv.crossover.patients import Patients
 from bayes_coxiv.crossover.statistic import log_rank_z
+from bayes_coxiv.simulation.replication import stream
 from validation import crossover as studies
 
 LIMITS = ["estimate", "lower", "upper"]
@@ -203,3 +204,26 @@ def test_a_large_trial_gives_the_truth(crossover, name):
     row = crossover(data).fit().summary().loc["log_time_ratio"]
     assert row["se"] < 0.03
     assert row["estimate"] == pytest.approx(studies.EFFECT, abs=3.5 * row["se"])
+
+
+@pytest.mark.parametrize("jump", [np.log(1.5), np.log(4 / 3), -np.log(2)])
+def test_an_interval_holds_the_jump_at_which_it_ends(jump):
+    def tied(effect):
+        if effect <= jump:
+            return -3.0
+        return min(5 * (effect - jump) - 1, 3.0)
+
+    lower, _ = traced(tied, [-1.96, 0, 1.96]).interval(1.96)
+    assert jump - 1e-4 < lower <= jump
+
+
+def test_no_effect_stays_outside_the_interval_if_the_test_rejects_it():
+    curve = traced(lambda effect: -3.0 if effect <= 0 else min(effect - 1, 3), [-1.96, 0, 1.96])
+    assert 0 < curve.interval(1.96)[0] < 1e-4
+
+
+def test_a_cox_model_that_runs_away_at_an_absurd_effect_does_not_end_the_fit():
+    name = "Covariates and strata"
+    data = studies.WORLDS[name].draw(0.0, 400, stream(2022, name, 400, 390))
+    record = studies.fit_record(name, data, None)
+    assert -1 < record["lower"] < record["estimate"] < record["upper"] < 1

@@ -76,10 +76,13 @@ class EfronRiskSets:
             finished = step @ score < _TOLERANCE
             step /= max(1.0, np.ptp(step @ x) / 10)
             for _ in range(_MOST_HALVINGS):
-                there = self._likelihood(x, estimate + step)
+                with np.errstate(over="ignore", invalid="ignore"):
+                    there = self._likelihood(x, estimate + step)
                 if finished or there.value >= here.value:
                     break
                 step /= 2
+            if not np.isfinite(there.information).all():
+                break  # the estimate has run away so far that some risk sets have no risk left
             estimate = estimate + step
             here = there
             if finished:
