@@ -108,7 +108,8 @@ def rows_by_group(codes: np.ndarray, count: int) -> list[Any]:
     """For each code from 0 to `count` - 1, an index of its rows."""
     if count == 1:
         return [slice(None)]
-    order = np.argsort(codes, kind="stable")
+    # NumPy sorts the narrowest integers by radix, in linear time.
+    order = np.argsort(codes.astype(np.min_scalar_type(count)), kind="stable")
     return np.split(order, np.searchsorted(codes[order], np.arange(1, count)))
 
 

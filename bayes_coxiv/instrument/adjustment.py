@@ -1,5 +1,6 @@
 """Take out of a column all that the strata and the covariates explain, curves included."""
 
+import copy
 import itertools
 from collections.abc import Iterator
 
@@ -9,7 +10,7 @@ from bayes_coxiv._threads import by_chunk
 from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.products import missing_products, targets
-from bayes_coxiv.instrument.sampling import Sample
+from bayes_coxiv.instrument.sampling import Sample, sample_for_knots
 
 _PEOPLE_PER_TERM = 30
 _MOST_EXTRA_TERMS = 20
@@ -24,15 +25,15 @@ class Adjustment:
     """Least squares within strata on the covariates, their squares, products and splines.
 
     An instrument may be as good as random only given the covariates, so their form must not be
-    what the answer rests on. Some terms are always there, and further products join them if they
-    predict the instrument or the outcome. `more` holds further columns to adjust for.
+    what the answer rests on. It starts with terms that do not depend on the outcome, and
+    `with_products` adds any that are seen to be needed. `more` holds further columns to adjust for.
 
     Attributes:
         columns: The terms, one to a row, centred within strata.
         size: The number of coefficients, with one for each stratum.
     """
 
-    def __init__(self, design: Design, pilot: Sample, *more: np.ndarray) -> None:
+    def __init__(self, design: Design, *more: np.ndarray) -> None:
         people = design.people
         self.weight = people.weight
         self._stratum = people.stratum
@@ -46,32 +47,42 @@ class Adjustment:
             np.subtract(column, self.weight @ column / self._sizes.sum(), out=row)
             row /= max(row.max(), -row.min(), 1e-300)
         count = len(plain)
-        for first, second in itertools.islice(_factors(columns[:count], pilot), room):
+        for first, second in itertools.islice(_factors(columns[:count], design), room):
             np.multiply(first, second, out=columns[count])
             count += 1
         self._use(self._centre(columns[:count]))
-        if plain:
-            self._add_products(design, pilot, len(plain), min(affordable, _MOST_SCREENED_TERMS))
+        self._plain = len(plain)
+        self._room = min(affordable, _MOST_SCREENED_TERMS)
 
     def _use(self, columns: np.ndarray) -> None:
         self.columns = columns
         self._root = inverse_root(self.products(columns, columns))
         self.size = self._root.shape[1] + len(self._sizes)
 
-    def _add_products(self, design: Design, pilot: Sample, plain: int, room: int) -> None:
-        """Each round multiplies the covariates by the terms so far, the last round's included."""
+    def with_products(self, design: Design, pilot: Sample) -> "Adjustment":
+        """The adjustment with the products that predict the instrument or the outcome.
+
+        Each round multiplies the covariates by the terms so far, the last round's included. If
+        none is found, the result is this same object.
+        """
+        if not self._plain:
+            return self
+        wider = self
+        room = self._room
         left_over = targets(design, self.residuals)
         for _ in range(_ROUNDS):
-            left_over = self.residuals(left_over)
+            left_over = wider.residuals(left_over)
             most = min(room, _MOST_IN_A_ROUND)
             found = missing_products(
-                design, pilot, self.columns, plain, left_over, self.residuals, most
+                design, pilot, wider.columns, self._plain, left_over, wider.residuals, most
             )
             if not found:
-                return
+                break
             terms = np.array([term / np.abs(term).max() for term in found])
-            self._use(np.vstack([self.columns, self._centre(terms)]))
+            wider = copy.copy(wider)
+            wider._use(np.vstack([wider.columns, self._centre(terms)]))  # noqa: SLF001
             room -= len(found)
+        return wider
 
     def basis(self) -> np.ndarray:
         """Combinations of the columns that span them, and are orthonormal under the weights."""
@@ -107,15 +118,23 @@ class Adjustment:
         return rows if np.ndim(values[0]) else rows[0]
 
 
-def _factors(plain: np.ndarray, pilot: Sample) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def full_adjustment(design: Design, pilot: Sample) -> Adjustment:
+    """The adjustment for the covariates, with any products that this study needs."""
+    return Adjustment(design).with_products(design, pilot)
+
+
+def _factors(plain: np.ndarray, design: Design) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The two factors of each further term, the most useful first."""
-    distinct = [len(np.unique(column[pilot.rows])) for column in plain]
+    if not len(plain):
+        return
+    rows, weight = sample_for_knots(design)
+    distinct = [len(np.unique(column[rows])) for column in plain]
     yield from ((x, x) for x, count in zip(plain, distinct, strict=True) if count > 2)
     if len(plain) <= _MOST_CROSSED:
         yield from itertools.combinations(plain, 2)
     for share in (0.5, 0.15, 0.85):
         for x in (x for x, count in zip(plain, distinct, strict=True) if count > 3):
-            beyond = np.maximum(x - weighted_quantiles(x[pilot.rows], pilot.weight, share), 0)
+            beyond = np.maximum(x - weighted_quantiles(x[rows], weight, share), 0)
             yield beyond, beyond
 
 

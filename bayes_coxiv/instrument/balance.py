@@ -1,12 +1,16 @@
 """Whether the covariates differ across the instruments."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
 from bayes_coxiv._notes import Note, doubt
+from bayes_coxiv._threads import by_chunk
+from bayes_coxiv.columns.groups import Groups
 from bayes_coxiv.design.design import Design, Layout
+from bayes_coxiv.design.people import People
 from bayes_coxiv.formula.encoding import columns_of_factor
 from bayes_coxiv.formula.syntax import columns_of
 
@@ -54,30 +58,28 @@ def balance_of(design: Design) -> Balance | None:
     if not plain or not layout.covariates.names:
         return None
     weight = people.weight
-    sizes = np.bincount(people.stratum, weight)
+    covariates = _within_strata(people, people.covariates, layout.covariates.scale)
+    instruments = _within_strata(people, people.instruments, layout.instruments.scale)
+    # Everyone's first row may be alike.
+    constant = np.ptp(people.covariates, axis=1) == 0
 
-    def centred(rows: np.ndarray) -> np.ndarray:
-        if len(sizes) == 1:
-            rows -= (rows @ weight / sizes)[:, None]
-            return rows
-        for row in rows:
-            row -= (np.bincount(people.stratum, row * weight) / sizes)[people.stratum]
-        return rows
+    def totals(rows: slice) -> tuple[np.ndarray, ...]:
+        x, z = covariates(rows), instruments(rows)[plain]
+        x[constant] = 0
+        weighted = z * weight[rows]
+        x_squares, z_squares = x**2, z * weighted
+        return x @ weighted.T, x_squares @ z_squares.T, x_squares @ weight[rows], z_squares.sum(1)
 
-    covariates = centred(layout.covariates.standardise(people.covariates))
-    covariates[np.ptp(people.covariates, axis=1) == 0] = 0  # everyone's first row may be alike
-    instruments = centred(layout.instruments.standardise(people.instruments)[plain])
-    products = np.abs(covariates @ (instruments * weight).T)
-    covariate_squares, instrument_squares = covariates**2, instruments**2 * weight
+    by_kind = zip(*by_chunk(totals, len(people), 4000), strict=True)
+    signed, variance, covariate_sizes, instrument_sizes = (np.sum(kind, axis=0) for kind in by_kind)
     if layout.sandwich:
-        totals = [
-            [np.bincount(people.cluster, x * z * weight) for z in instruments] for x in covariates
-        ]
-        variance = np.sum(np.square(totals), axis=-1)
-    else:
-        variance = covariate_squares @ instrument_squares.T
-    spread = np.maximum(np.sqrt(covariate_squares @ weight / weight.sum()), 1e-6)
-    instrument_sizes = np.maximum(instrument_squares.sum(axis=1), 1e-12)
+        weighted = instruments(slice(None))[plain] * weight
+        clusters = Groups(people.cluster, people.cluster.max() + 1)
+        by_covariate = (clusters.sums(x * weighted) for x in covariates(slice(None)))
+        variance = np.array([np.sum(scores**2, axis=1) for scores in by_covariate])
+    products = np.abs(signed)
+    spread = np.maximum(np.sqrt(covariate_sizes / weight.sum()), 1e-6)
+    instrument_sizes = np.maximum(instrument_sizes, 1e-12)
     difference = products / instrument_sizes / spread[:, None]
     return Balance(
         instruments=[layout.instruments.names[k] for k in plain],
@@ -85,6 +87,18 @@ def balance_of(design: Design) -> Balance | None:
         correlation=difference * np.sqrt(instrument_sizes / weight.sum()),
         z_scores=products / np.sqrt(np.maximum(variance, 1e-300)),
     )
+
+
+def _within_strata(
+    people: People, columns: np.ndarray, scale: np.ndarray
+) -> Callable[[slice], np.ndarray]:
+    """A function that gives some rows of the columns, scaled and less their strata's means."""
+    sizes = np.bincount(people.stratum, people.weight)
+    if len(sizes) == 1:
+        mean = (columns @ people.weight / sizes)[:, None]
+        return lambda rows: (columns[:, rows] - mean) / scale[:, None]
+    means = np.array([np.bincount(people.stratum, x * people.weight) for x in columns]) / sizes
+    return lambda rows: (columns[:, rows] - means[:, people.stratum[rows]]) / scale[:, None]
 
 
 def imbalance_doubts(design: Design) -> list[Note]:

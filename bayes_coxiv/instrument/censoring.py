@@ -4,8 +4,10 @@ import itertools
 
 import numpy as np
 
+from bayes_coxiv.columns.groups import Groups
 from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.design.design import Design
+from bayes_coxiv.design.intervals import rows_by_group
 from bayes_coxiv.instrument.adjustment import Adjustment, pseudo_inverse
 from bayes_coxiv.instrument.regression import Cox, RiskSets, relative_risk
 from bayes_coxiv.instrument.sampling import Sample
@@ -33,6 +35,7 @@ class WorkingCox:
         self._design = design
         self._columns = adjustment.columns
         self._pilot = pilot
+        self._strata = Groups(design.people.stratum, len(design.layout.strata))
 
     def fit(
         self,
@@ -44,12 +47,15 @@ class WorkingCox:
         """Everyone's log relative risk from covariates and stratum, and the slopes of `more`."""
         people = self._design.people
         rows, weight = self._pilot
-        exposure = np.bincount(people.stratum, people.weight * duration)
-        events = np.bincount(people.stratum, people.weight * ended) + 1
+        if group is not None:
+            order = np.lexsort((duration[rows], group[rows]))
+            rows, weight = rows[order], weight[order]
+        exposure = self._strata.sums(people.weight * duration)
+        events = self._strata.sums(people.weight * ended) + 1
         # A stratum enters by its crude rate, so that there may be hundreds.
         rate = np.log(events / (exposure + exposure.sum() / events.sum()))
         rate -= np.average(rate[people.stratum[rows]], weights=weight)
-        columns = np.vstack([self._columns[:, rows], rate[people.stratum[rows]]])
+        columns = np.vstack([self._columns.take(rows, axis=1), rate[people.stratum[rows]]])
         scale = np.sqrt(columns**2 @ weight / weight.sum()) + 1e-9
         columns /= scale[:, None]
         if more is not None:
@@ -102,15 +108,17 @@ class Censoring:
         self.plain_risk = relative_risk(plain)
         steps = len(self._edges) + 1
         followed = step + 1 - failed
-        self._pooled = _cumulative(_jumps(followed, lost, weight, self.plain_risk, steps))
+        order = np.argsort(followed.astype(np.int16), kind="stable")
+        pooled = _jumps(followed[order], lost[order], weight[order], self.plain_risk[order], steps)
+        self._pooled = _cumulative(pooled)
 
         periods = _periods(step[failed], weight[failed], steps)
         self._risk = np.ones((len(periods), len(people)))
         jumps = np.zeros((len(periods), self._cell.max() + 1, steps))
         common = plain + slopes @ exposures
         prognosis = _prognosis(design, pilot)
-        for cell in range(jumps.shape[1]):
-            rows = np.flatnonzero(self._cell == cell)
+        for cell, own in enumerate(rows_by_group(self._cell[order], jumps.shape[1])):
+            rows = order[own]
             model = _CellModel(design, rows, followed, lost, exposures, common, prognosis)
             for k, (start, stop) in enumerate(periods):
                 self._risk[k, rows], jumps[k, cell, start:stop] = model.fit(start, stop)
@@ -292,11 +300,12 @@ def _jumps(
     followed: np.ndarray, lost: np.ndarray, weight: np.ndarray, risk: np.ndarray, steps: int
 ) -> np.ndarray:
     """The baseline's rise in each step, which with no covariates gives Kaplan–Meier's curve."""
+    leaving = Groups(followed, steps + 1)
 
     def still_followed(values: np.ndarray) -> np.ndarray:
-        return np.cumsum(np.bincount(followed, values, steps + 1)[:0:-1])[::-1]
+        return np.cumsum(leaving.sums(values)[:0:-1])[::-1]
 
-    censored = np.bincount(followed, weight * lost, steps + 1)[1:]
+    censored = leaving.sums(weight * lost)[1:]
     at_risk = still_followed(weight)
     hazard = np.minimum(censored / np.maximum(at_risk, 1e-100), 1 - 1e-9)
     return -np.log1p(-hazard) * at_risk / np.maximum(still_followed(weight * risk), 1e-100)

@@ -23,15 +23,15 @@ from bayes_coxiv.design.people import People
 from bayes_coxiv.families.copulas import COPULAS
 from bayes_coxiv.instrument import comparisons
 from bayes_coxiv.instrument.adjustment import Adjustment
-from bayes_coxiv.instrument.balance import imbalance_doubts
 from bayes_coxiv.instrument.cells import Cells, Stay, Windows, cell_edges, stays_of
 from bayes_coxiv.instrument.censoring import Censoring, WorkingCox
 from bayes_coxiv.instrument.comparisons import Comparisons
 from bayes_coxiv.instrument.disagreement import disagreement
 from bayes_coxiv.instrument.each_instrument import EachInstrument, each_instrument, loadings_of
 from bayes_coxiv.instrument.equations import Equations
+from bayes_coxiv.instrument.first_stage import FirstStage
 from bayes_coxiv.instrument.follow_up import blurring, follow_up
-from bayes_coxiv.instrument.index import Index, instrument_index, sharpened
+from bayes_coxiv.instrument.index import Index, sharpened
 from bayes_coxiv.instrument.late_start import late_start_doubts, signs_of_late_start
 from bayes_coxiv.instrument.moments import covariance_of_totals
 from bayes_coxiv.instrument.regression import relative_risk
@@ -105,20 +105,27 @@ def evidence_of(
     if (each_effect, True) in known:
         return known[each_effect, True]
     if (each_effect, by_instrument) not in known:
-        known[each_effect, by_instrument] = _weigh(design, each_effect, by_instrument)
+        plain = without_added_terms(design)
+        modifiers = comparisons.modifiers_to_adjust_for(plain) if each_effect else []
+        stage = FirstStage(plain, *modifiers)
+        known[each_effect, by_instrument] = _weigh(design, plain, stage, each_effect, by_instrument)
     return known[each_effect, by_instrument]
 
 
-def _weigh(modelled: Design, each_effect: bool, by_instrument: bool) -> Evidence:
-    design = without_added_terms(modelled)
+def evidence_given(design: Design, stage: FirstStage) -> Evidence:
+    """The evidence on the overall effect, from a first stage that `serves` this design."""
+    return _weigh(design, design, stage, each_effect=False, by_instrument=False)
+
+
+def _weigh(
+    modelled: Design, design: Design, stage: FirstStage, each_effect: bool, by_instrument: bool
+) -> Evidence:
+    """`design` is the `modelled` one, without its added terms."""
     layout, people = design.layout, design.people
     pilot = pilot_sample(design)
     time, seen, of_visits = follow_up(design)
-    also_adjusted = [people.entry] if layout.delayed_entry else []
-    if each_effect:
-        also_adjusted += comparisons.modifiers_to_adjust_for(design)
-    adjustment = Adjustment(design, pilot, *also_adjusted)
-    index = instrument_index(design, adjustment)
+    adjustment = stage.adjustment.with_products(design, pilot)
+    index = stage.index(adjustment)
     duration = time - people.entry
     predictors = WorkingCox(design, adjustment, pilot)
     stays = stays_of(design, duration)
@@ -153,7 +160,7 @@ def _weigh(modelled: Design, each_effect: bool, by_instrument: bool) -> Evidence
 
     by_cause = outcomes.reshape(len(stays), -1, len(people)).sum(axis=1)
     disagreeing = disagreement(design, adjustment, index, by_cause)
-    doubts = [*disagreeing.doubts, *imbalance_doubts(design)]
+    doubts = [*disagreeing.doubts, *stage.doubts]
     signs = signs_of_late_start(design, censoring)
     if signs is not None:
         without_treatment = design.with_layout(censoring="independent")

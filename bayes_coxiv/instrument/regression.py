@@ -5,13 +5,15 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import expit
 
+from bayes_coxiv.columns.groups import Groups
 from bayes_coxiv.instrument.adjustment import pseudo_inverse
 
 
 class RiskSets:
     """Who is at risk in each *slot*, which is a distinct event time within a stratum.
 
-    A person is at risk in the slots from `first` up to, but not including, `last`.
+    A person is at risk in the slots from `first` up to, but not including, `last`. Sums are
+    quickest if the people are in order of stratum and time.
     """
 
     def __init__(
@@ -32,20 +34,25 @@ class RiskSets:
         self.first, self.last = _passed(slots, start), _passed(slots, key)
         self.event, self.size = event, len(slots)
         self.stratum, self.time = slots // width, distinct[slots % width - 1]
+        self._leaving = Groups(self.last, self.size + 1)
+        self._entering = Groups(self.first, self.size + 1) if self.first.any() else None
 
     def totals(self, values: np.ndarray) -> np.ndarray:
-        """For each slot, the sum over those at risk."""
-        flow = np.bincount(self.last, values, self.size + 1)
-        flow -= np.bincount(self.first, values, self.size + 1)
-        return np.cumsum(flow[:0:-1])[::-1]
+        """For each slot, the sum over those at risk. Several columns are stored one to a row."""
+        flow = self._leaving.sums(values)
+        if self._entering is not None:
+            flow -= self._entering.sums(values)
+        return np.cumsum(flow[..., :0:-1], axis=-1)[..., ::-1]
 
     def of_events(self, values: np.ndarray) -> np.ndarray:
         """For each slot, the sum over those who have the event."""
-        return np.bincount(self.last, values * self.event, self.size + 1)[1:]
+        return self._leaving.sums(values * self.event)[1:]
 
     def while_at_risk(self, by_slot: np.ndarray) -> np.ndarray:
         """For each person, the sum over the slots in which they are at risk."""
         passed = np.append(0, np.cumsum(by_slot))
+        if self._entering is None:
+            return passed[self.last]
         return passed[self.last] - passed[self.first]
 
     def martingale(
@@ -84,11 +91,13 @@ class Cox:
             weighted = weight * self.risk
             self.at_risk = np.maximum(sets.totals(weighted), 1e-100)
             self.hazard = events / self.at_risk
-            totals = [sets.totals(weighted * column) for column in columns]
-            self.means = np.reshape(totals, (len(columns), sets.size)) / self.at_risk
-            expected = columns * (weighted * sets.while_at_risk(self.hazard))
-            information = expected @ columns.T - (self.means * events) @ self.means.T
-            return observed - expected.sum(axis=1), information
+            self.means = sets.totals(columns * weighted) / self.at_risk
+            # A matrix times itself takes half the work, so each is given the root of its weights.
+            expected = weighted * sets.while_at_risk(self.hazard)
+            by_person = columns * np.sqrt(np.maximum(expected, 0))
+            by_event = self.means * np.sqrt(events)
+            information = by_person @ by_person.T - by_event @ by_event.T
+            return observed - columns @ expected, information
 
         self.slopes, self.covariance = _climb(derivatives, columns, penalty, tolerance, start)
 

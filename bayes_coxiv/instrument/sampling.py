@@ -27,14 +27,30 @@ def evenly(rows: np.ndarray, weight: np.ndarray, count: int) -> Sample:
 
 
 def pilot_sample(design: Design) -> Sample:
-    """Everyone, or in a large study enough to choose knots and weights. Its order is by value."""
-    layout, people = design.layout, design.people
-    mixture = people.entry / people.upper.max() + people.stratum
-    for block in ("treatment", "instruments", "covariates"):
-        scale = getattr(layout, block).scale
-        mixing = np.sin(len(block) + np.arange(len(scale))) / scale
-        mixture = mixture + mixing @ np.atleast_2d(getattr(people, block))
-    order = np.argsort(2 * people.failed + people.upper / people.upper.max() + 1e-9 * mixture)
-    if layout.counts["people"] <= _ENOUGH:
+    """Everyone, or in a large study enough to fit the working models. Its order is by value."""
+    people = design.people
+    longest = people.upper.max()
+    mixture = people.entry / longest + _mixture(design)
+    order = np.argsort(2 * people.failed + people.upper / longest + 1e-9 * mixture)
+    if design.layout.counts["people"] <= _ENOUGH:
         return Sample(order, people.weight[order])
     return evenly(order, people.weight[order], _ENOUGH)
+
+
+def sample_for_knots(design: Design) -> Sample:
+    """Everyone, or in a large study enough to place knots. It is the same for every outcome."""
+    people = design.people
+    if design.layout.counts["people"] <= _ENOUGH:
+        return Sample(np.arange(len(people)), people.weight)
+    order = np.argsort(_mixture(design) + people.entry / (people.entry.max() or 1))
+    return evenly(order, people.weight[order], _ENOUGH)
+
+
+def _mixture(design: Design) -> np.ndarray:
+    """A number for each person, which differs between people whose terms differ."""
+    mixture = design.people.stratum.astype(float)
+    for block in ("treatment", "instruments", "covariates"):
+        scale = getattr(design.layout, block).scale
+        mixing = np.sin(len(block) + np.arange(len(scale))) / scale
+        mixture += mixing @ np.atleast_2d(getattr(design.people, block))
+    return mixture

@@ -18,7 +18,8 @@ from bayes_coxiv.coxiv import CoxIV, specification_of
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.formula.expressions import Evaluator
 from bayes_coxiv.formula.parts import label_of, parse_formula
-from bayes_coxiv.instrument.evidence import Evidence, evidence_of
+from bayes_coxiv.instrument.evidence import Evidence, evidence_given
+from bayes_coxiv.instrument.first_stage import FirstStage
 from bayes_coxiv.instrument.moments import Moments
 from bayes_coxiv.results.public import require_fit
 from bayes_coxiv.scanning.sources import OutcomeColumns
@@ -28,13 +29,27 @@ _SMALL, _HUGE = 1e-4, 12.0
 """Log hazard ratios: one at which to take a slope, and one that is as good as infinite."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class SharedData:
     """What every outcome's fit needs, and so what each worker is sent once."""
 
     frame: pd.DataFrame
     options: dict[str, Any]
     """Those of `CoxIV`."""
+    _stage: FirstStage | None = None
+
+    def first_stage(self, design: Design) -> FirstStage:
+        """The first stage of an outcome's design. A worker keeps the one that has most people.
+
+        An outcome with prevalent cases or blanks has other people, and so needs one of its own.
+        """
+        kept = self._stage
+        if kept is not None and kept.serves(design):
+            return kept
+        stage = FirstStage(design)
+        if kept is None or len(design.people) > len(kept.adjustment.weight):
+            self._stage = stage
+        return stage
 
 
 class OutcomeTask(NamedTuple):
@@ -62,7 +77,9 @@ def analyse(shared: SharedData, task: OutcomeTask) -> dict[str, Any]:
             design = specification_of(model).design
             counts = design.layout.counts
             record |= {name: counts[name] for name in ("people", "events", "dropped")}
-            return record | (_in_full(model) if task.method == FULL else _quickly(design))
+            if task.method == FULL:
+                return record | _in_full(model)
+            return record | _quickly(design, shared.first_stage(design))
     except (ImportError, MemoryError, OSError):
         raise  # the machine's fault: saved as the outcome's, it would never be retried
     except InputError as error:
@@ -86,9 +103,9 @@ def _had_it_before_entry(formula: str, data: pd.DataFrame) -> np.ndarray:
     return early
 
 
-def _quickly(design: Design) -> dict[str, Any]:
+def _quickly(design: Design, stage: FirstStage) -> dict[str, Any]:
     """The anchored test, and an effect that is read off its equation with no fit of the model."""
-    evidence = evidence_of(design)
+    evidence = evidence_given(design, stage)
     equations = evidence.equations
     moments = Moments(
         outcome=equations.outcomes.item(),

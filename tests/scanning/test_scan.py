@@ -14,7 +14,8 @@ from statsmodels.stats.multitest import multipletests
 
 import bayes_coxiv as civ
 from bayes_coxiv.cli import main
-from bayes_coxiv.scanning import sources
+from bayes_coxiv.instrument.first_stage import FirstStage
+from bayes_coxiv.scanning import outcome, sources
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")
 FORMULA = "Surv(entry, `{outcome}_age`, `{outcome}`) ~ sex + [ldl ~ score]"
@@ -67,6 +68,20 @@ def test_it_gives_the_loops_tests_and_for_hits_its_effects(cohort, scanned):
         reach = 1e-6 if name == "stroke" else 0.3 * expected["se"]
         for column in ("estimate", "lower", "upper"):
             assert row[column] == pytest.approx(expected[column], abs=reach)
+
+
+def test_outcomes_of_the_same_people_share_a_first_stage_and_still_equal_the_loop(monkeypatch):
+    made = []
+    monkeypatch.setattr(outcome, "FirstStage", lambda design: made.append(1) or FirstStage(design))
+    data = draw(13_000).assign(bmi=np.random.default_rng(2).normal(size=13_000))
+    data.loc[:99, ["hip fracture_age", "hip fracture"]] = 0, 1
+    formula = "Surv(`{outcome}_age`, `{outcome}`) ~ sex + bmi + [ldl ~ score]"
+    table = civ.scan(formula, data, outcomes=NULL, fdr=1e-9, cores=1).summary()
+    assert len(made) == 2  # one for gout and rash, and one for the outcome with prevalent cases
+    for name in NULL:
+        own = data[data[f"{name}_age"] > 0]
+        fit = civ.CoxIV(formula.format(outcome=name), own).fit_anchored()
+        assert table.loc[name, "p_value"] == pytest.approx(fit.p_value, rel=1e-9)
 
 
 def test_a_binary_treatments_quick_effect_is_near_the_full_one():

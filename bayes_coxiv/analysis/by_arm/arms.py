@@ -12,7 +12,7 @@ from bayes_coxiv.design.design import Design, Layout, Scaling
 from bayes_coxiv.formula.encoding import columns_of_factor
 from bayes_coxiv.formula.parts import Term, label_of
 from bayes_coxiv.formula.syntax import columns_in, columns_of, hazard_columns, own_instruments
-from bayes_coxiv.instrument.adjustment import Adjustment
+from bayes_coxiv.instrument.adjustment import full_adjustment
 from bayes_coxiv.instrument.index import instrument_index
 from bayes_coxiv.instrument.sampling import pilot_sample
 
@@ -151,7 +151,7 @@ def _score(design: Design, pattern: np.ndarray) -> np.ndarray:
     """The index without the covariates, since taking them out would balance them by force."""
     people = design.people
     bare = design.with_people(covariates=people.covariates[:0], stratum=0 * people.stratum)
-    score = instrument_index(bare, Adjustment(bare, pilot_sample(design))).values
+    score = instrument_index(bare, full_adjustment(bare, pilot_sample(design))).values
     # The jackknife would part people with the same instruments by their own treatment.
     size = np.bincount(pattern, people.weight)
     mean = np.bincount(pattern, people.weight * score) / size

@@ -10,7 +10,7 @@ from bayes_coxiv._notes import Note, doubt
 from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.additive import AdditiveHazard
-from bayes_coxiv.instrument.adjustment import Adjustment
+from bayes_coxiv.instrument.adjustment import full_adjustment
 from bayes_coxiv.instrument.bounds import Forms
 from bayes_coxiv.instrument.censoring import Censoring, WorkingCox
 from bayes_coxiv.instrument.clusters import BiasReduced
@@ -65,7 +65,7 @@ class StudyByArm:
         self._level = level
         self._pilot = pilot_sample(design)
         self._follow_up = follow_up(design)
-        self._adjustment = Adjustment(design, self._pilot)
+        self._adjustment = full_adjustment(design, self._pilot)
         self._index = index = instrument_index(design, self._adjustment)
         self.trial = index.is_trial(design)
         self._censoring = self._censoring_model(design)

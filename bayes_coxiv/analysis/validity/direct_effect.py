@@ -20,7 +20,7 @@ from bayes_coxiv.design.design import Scaling
 from bayes_coxiv.inference.anchored.direct import anchoring_evidence
 from bayes_coxiv.inference.anchored.fit import fit_anchored
 from bayes_coxiv.inference.priors.direct import read_direct_effects
-from bayes_coxiv.instrument.adjustment import Adjustment
+from bayes_coxiv.instrument.adjustment import full_adjustment
 from bayes_coxiv.instrument.sampling import pilot_sample
 from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.results.display import Page, Printable, number
@@ -176,7 +176,7 @@ def direction_of(spec: Specification, instrument: str | None = None) -> Directio
         scale = layout.candidates.scale[layout.candidates.names.index(name)]
         return Direction({name: 1.0}, float(scale), f"one unit of {name}")
     with limit_cores():
-        dose = Adjustment(spec.design, pilot_sample(spec.design)).residuals(people.treatment)
+        dose = full_adjustment(spec.design, pilot_sample(spec.design)).residuals(people.treatment)
     signs = np.where(people.instruments @ (people.weight * dose) < 0, -1.0, 1.0)
     (scale,) = Scaling.of([""], [signs @ people.instruments], people.weight).scale
     unit = "one unit of each instrument, coded to raise the treatment"

@@ -17,7 +17,7 @@ from bayes_coxiv.columns.table import column_names, select
 from bayes_coxiv.columns.values import as_numbers, find_levels, is_categorical, level_codes
 from bayes_coxiv.design.added import without_added_terms
 from bayes_coxiv.design.design import Design
-from bayes_coxiv.instrument.adjustment import Adjustment, inverse_root
+from bayes_coxiv.instrument.adjustment import full_adjustment, inverse_root
 from bayes_coxiv.instrument.index import instrument_index
 from bayes_coxiv.instrument.moments import covariance_of_totals
 from bayes_coxiv.instrument.sampling import pilot_sample
@@ -100,7 +100,7 @@ def imbalances(design: Design, columns: dict[str, Traits]) -> dict[str, Imbalanc
         return {}
     design = without_added_terms(design)
     weight = design.people.weight
-    adjustment = Adjustment(design, pilot_sample(design))
+    adjustment = full_adjustment(design, pilot_sample(design))
     index = instrument_index(design, adjustment)
     both = np.array([index.residual, index.dose])
     pulls = np.abs(both @ (weight * index.dose)) / design.layout.treatment.scale[0]

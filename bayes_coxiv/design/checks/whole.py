@@ -6,13 +6,14 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv.columns.groups import Groups
 from bayes_coxiv.design.checks.times import check_times
 from bayes_coxiv.design.design import Design, Layout, Scaling
 from bayes_coxiv.design.people import People, at_risk
 from bayes_coxiv.formula.encoding import columns_of_factor
 from bayes_coxiv.formula.parts import Formula, label_of
 
-_CHUNK = 32_768
+_CHUNK = 8_000
 _FEW_CLUSTERS = 40
 _FEWEST_EVENTS = 5
 _FEW_EVENTS = 25
@@ -206,7 +207,7 @@ def _products_within_strata(layout: Layout, people: People, stratum: np.ndarray)
             ]
         )
         products = products + columns @ columns.T
-        sums = sums + np.array([np.bincount(stratum[rows], c, strata) for c in columns])
+        sums = sums + Groups(stratum[rows], strata).sums(columns)
     between_strata = (sums / np.bincount(stratum, minlength=strata)) @ sums.T
     lengths = np.sqrt(np.maximum(np.diag(products), 1e-300))
     return (products - between_strata) / np.outer(lengths, lengths)

@@ -156,7 +156,9 @@ def read_treatment(source: str, evaluate: Evaluator, model: str) -> Treatment:
         distinct = distinct_values(column)
     else:
         values = as_numbers(column, name)
-        distinct = sorted(pd.unique(values)[:3])
+        distinct = sorted(pd.unique(values[:1000])[:3])
+        if len(distinct) < 3:
+            distinct = sorted(pd.unique(values)[:3])
     if len(distinct) == 1:
         raise InputError(f"The treatment {name!r} is constant, so there is no effect to estimate.")
     if values is None and len(distinct) > 2 and stated_order(column):
