@@ -18,10 +18,10 @@ from bayes_coxiv.inference.mle.newton import (
     eliminate,
     holding,
     maximise,
-    move_to,
     tangent,
 )
 from bayes_coxiv.inference.mle.problem import likelihood_problem
+from bayes_coxiv.inference.mle.secants import move_roughly, sparing
 from bayes_coxiv.inference.mle.uncertainty import Uncertainty
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.results.point import Point
@@ -41,7 +41,7 @@ class Ridge:
 
     def __init__(self, fit: Point, level: float) -> None:
         likelihood = Likelihood(fit.spec.design, fit.settings["baseline"])
-        problem = likelihood_problem(likelihood, fit.spec)
+        problem = sparing(likelihood_problem(likelihood, fit.spec), likelihood)
         theta = fit.theta
         ridges = fit.ridges
         parameters = fit.parameters
@@ -162,7 +162,7 @@ class _ProfilePath:
             for value in np.linspace(self._own, end, steps + 1)[1:]:
                 centred = centring @ (centre.theta[held] + (value - self._own) * direction)
                 values = np.linalg.solve(centring, centred.clip(-FARTHEST, FARTHEST))
-                point = move_to(problem, point, held, values, 0.01)
+                point = move_roughly(problem, point, held, values, 0.01)
                 points[value] = point.theta
         self._values = np.array(sorted(points))
         self._thetas = np.array([points[value] for value in self._values])

@@ -8,6 +8,7 @@ or not the expected counts are right. There is a Y for each cause, and for each 
 
 import operator
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,7 +17,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from bayes_coxiv._notes import Note, doubt, remark
-from bayes_coxiv._threads import in_order
+from bayes_coxiv._threads import in_order, meanwhile
 from bayes_coxiv.design.added import without_added_terms
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.design.people import People
@@ -39,6 +40,8 @@ from bayes_coxiv.instrument.sampling import Sample, evenly, pilot_sample
 from bayes_coxiv.instrument.skew import signed_root, skew
 
 _SHORTENED = 0.05
+_WORTH_A_THREAD = 500_000
+"""The least number of cells in a study's columns."""
 _known: WeakKeyDictionary[People, dict[tuple[bool, bool], "Evidence"]] = WeakKeyDictionary()
 
 
@@ -110,6 +113,15 @@ def evidence_of(
         stage = FirstStage(plain, *modifiers)
         known[each_effect, by_instrument] = _weigh(design, plain, stage, each_effect, by_instrument)
     return known[each_effect, by_instrument]
+
+
+def evidence_meanwhile(design: Design, *, each_effect: bool = False) -> AbstractContextManager:
+    """A context during which a large study's `evidence_of` is worked out, on another thread."""
+    people = design.people
+    cells = people.covariates.size + people.instruments.size
+    if cells < _WORTH_A_THREAD or not len(people.instruments):
+        return nullcontext()
+    return meanwhile(partial(evidence_of, design, each_effect=each_effect))
 
 
 def evidence_given(design: Design, stage: FirstStage) -> Evidence:

@@ -8,6 +8,7 @@ import numpy as np
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.skew import padded_variance, signed_root
 
+_CHUNK = 4000
 _STEPS = np.sinh(np.linspace(-30, 30, 601))
 """Distances in standard errors, at which to look for the ends of an interval."""
 
@@ -79,6 +80,7 @@ def covariance_of_totals(design: Design, terms: np.ndarray) -> np.ndarray:
     """Of the weighted sums of some terms with mean 0, stored one to a row."""
     people = design.people
     if not design.layout.sandwich:
-        return (terms * people.weight) @ terms.T
+        runs = (slice(start, start + _CHUNK) for start in range(0, len(people), _CHUNK))
+        return np.sum([(terms[:, r] * people.weight[r]) @ terms[:, r].T for r in runs], axis=0)
     totals = np.array([np.bincount(people.cluster, term * people.weight) for term in terms])
     return totals @ totals.T

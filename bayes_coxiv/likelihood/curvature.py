@@ -12,6 +12,8 @@ import numpy as np
 from bayes_coxiv.compiling.decorators import compiled
 from bayes_coxiv.likelihood.jacobian import Jacobian
 
+_WIDE = 40
+
 
 @compiled
 def _add_border(
@@ -126,23 +128,55 @@ def chunk_curvature(
     """
     result = Curvature(np.zeros((core_size, core_size)))
     for k, left in enumerate(jacobians):
+        _add_own(result, left, slopes[k], second[k, k])
         for j, right in enumerate(jacobians):
             # One difference serves both orders, which keeps the matrix exactly symmetric.
             mixed = second[min(k, j), max(k, j)]
-            if (j < k and left.knot is None) or not mixed.any():
+            if j == k or (j < k and left.knot is None) or not mixed.any():
                 continue
             weighted = right.dense * mixed
-            if j >= k:
+            if j > k:
                 block = left.dense @ weighted.T
                 result.core[left.block, right.block] += block
-                if j > k:
-                    result.core[right.block, left.block] += block.T
-            if left.knot is not None and left.share is not None:
-                result.borders.append((right.block.start, left.knot, left.share, weighted))
-                if right.knot is not None and right.share is not None:
-                    result.pairs.append((left.knot, left.share, right.knot, right.share, mixed))
-        if (part := left.parts) is not None:
-            weighted = part.columns * slopes[k, part.row]
-            result.core[left.block, left.block] += (part.columns * part.hazard) @ weighted.T
-            result.borders.append((left.block.start, part.knot, part.share, weighted))
+                result.core[right.block, left.block] += block.T
+            _add_knots(result, left, right, weighted, mixed)
     return result
+
+
+def _add_own(result: Curvature, own: Jacobian, slope: np.ndarray, second: np.ndarray) -> None:
+    """Add the terms in which one predictor stands alone."""
+    part = own.parts
+    if part is not None and isinstance(part.row, slice):
+        # With one segment to a row, both terms have the same columns.
+        by_log_hazard = slope + second * part.hazard
+        result.core[own.block, own.block] += _squares(part.columns, by_log_hazard * part.hazard)
+        _add_knots(result, own, own, part.columns * by_log_hazard, second)
+        return
+    result.core[own.block, own.block] += _squares(own.dense, second)
+    if own.knot is not None:
+        _add_knots(result, own, own, own.dense * second, second)
+    if part is not None:
+        by_segment = slope[part.row]
+        result.core[own.block, own.block] += _squares(part.columns, by_segment * part.hazard)
+        result.borders.append((own.block.start, part.knot, part.share, part.columns * by_segment))
+
+
+def _add_knots(
+    result: Curvature, left: Jacobian, right: Jacobian, weighted: np.ndarray, mixed: np.ndarray
+) -> None:
+    """Add the terms in which `left` moves with the baseline, if it does."""
+    if left.knot is None or left.share is None:
+        return
+    result.borders.append((right.block.start, left.knot, left.share, weighted))
+    if right.knot is not None and right.share is not None:
+        result.pairs.append((left.knot, left.share, right.knot, right.share, mixed))
+
+
+def _squares(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Σ weight × x x'. Most weights are negative, and a matrix times itself is half the work."""
+    if len(columns) < _WIDE:
+        return (columns * weight) @ columns.T
+    root = columns * np.sqrt(np.maximum(-weight, 0))
+    rising = np.flatnonzero(weight > 0)
+    rest = columns.take(rising, axis=1)
+    return (rest * weight[rising]) @ rest.T - root @ root.T

@@ -5,8 +5,8 @@ step and the standard errors of the nonparametric MLE cost O(n).
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -16,6 +16,8 @@ from bayes_coxiv.likelihood.recurrences import solve_in_jumps, sum_later_knots
 from bayes_coxiv.model.predictors import at_knots
 
 _MOST_ITERATIONS = 300
+_WIDE = 50
+_LARGEST_INFLATION = 1e8
 
 
 def later_sums(grid: Grid, by_knot: np.ndarray, *, in_place: bool = False) -> np.ndarray:
@@ -27,7 +29,8 @@ def later_sums(grid: Grid, by_knot: np.ndarray, *, in_place: bool = False) -> np
     return result.reshape(grid.size, *by_knot.shape[1:])
 
 
-class Elimination(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Elimination:
     """The information with the baseline profiled out."""
 
     schur: np.ndarray
@@ -38,6 +41,20 @@ class Elimination(NamedTuple):
     """Applies the inverse of the baseline's block to columns."""
     exact: bool
     """False if that block had to be damped to make it positive definite."""
+    _inverses: dict[bytes, tuple[np.ndarray, bool]] = field(default_factory=dict, init=False)
+
+    def inverse(self, moving: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The `positive_inverse` of the block of `schur` that is marked, and 0 elsewhere."""
+        key = moving.tobytes()
+        if key not in self._inverses:
+            covariance = np.zeros(self.schur.shape)
+            definite = True
+            if moving.any():
+                block = np.ix_(moving, moving)
+                covariance[block], definite = positive_inverse(self.schur[block])
+            covariance.flags.writeable = False
+            self._inverses[key] = covariance, definite
+        return self._inverses[key]
 
 
 @dataclass(frozen=True)
@@ -154,6 +171,23 @@ def positive_inverse(matrix: np.ndarray) -> tuple[np.ndarray, bool]:
     The stand-in reverses the directions of wrong curvature, so that Newton's step still climbs.
     """
     scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-200))
-    values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
+    scales = np.outer(scale, scale)
+    inverse = _well_conditioned_inverse(matrix * scales)
+    if inverse is not None:
+        return inverse * scales, True
+    values, vectors = np.linalg.eigh(matrix * scales)
     vectors = vectors * scale[:, None]
     return (vectors / np.maximum(np.abs(values), 1e-13)) @ vectors.T, bool(np.all(values > -1e-12))
+
+
+def _well_conditioned_inverse(correlations: np.ndarray) -> np.ndarray | None:
+    """The inverse of a wide matrix by Cholesky's method, which is quicker, if that is safe."""
+    if len(correlations) < _WIDE:
+        return None
+    factor, failed = lapack.dpotrf(correlations, lower=True)
+    if failed:
+        return None
+    triangle, failed = lapack.dpotri(factor, lower=True)
+    if failed or not np.diag(triangle).max() < _LARGEST_INFLATION:
+        return None
+    return triangle + np.tril(triangle, -1).T

@@ -9,12 +9,13 @@ the part of a spell that lies in one period of the treatment's effect. It adds
 to one of the row's cumulative hazards. What reads these records need not know what a column means.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from bayes_coxiv._threads import by_chunk
 from bayes_coxiv.design.design import Layout
 from bayes_coxiv.design.people import People, at_risk
 from bayes_coxiv.families.treatments import NOWHERE
@@ -22,7 +23,7 @@ from bayes_coxiv.model import columns
 from bayes_coxiv.model.arrays import Matrix, Positions, Unsigned, Vector
 from bayes_coxiv.model.parameters import Parameters
 
-_PEOPLE_AT_ONCE = 16_384
+_PEOPLE_AT_ONCE = 8_000
 _NO_SITES = np.empty(0, dtype=np.uint32)
 
 
@@ -147,16 +148,7 @@ def design_matrices(
     """The matrices of the people at the positions `source`, with these weights."""
     layout = parameters.layout
     cutter = _Cutter(parameters, people, source)
-    covariates = _in_pieces(
-        lambda some: _hazard_columns(layout, some.by_spell()),
-        people,
-        source,
-        cutter.first_spell[-1],
-    )
-    if layout.family.equation:
-        index = _in_pieces(lambda some: _index_columns(layout, some), people, source, len(source))
-    else:
-        index = columns.DesignColumns(np.empty((0, len(source))), np.zeros(len(source)))
+    covariates, index = _both_equations(layout, people, source, cutter.first_spell)
     site_by_spell = cutter.people.by_spell().site
     covariate_terms = [
         LinearTerm(
@@ -195,6 +187,8 @@ def _hazard_columns(layout: Layout, people: People) -> columns.DesignColumns:
 
 
 def _index_columns(layout: Layout, people: People) -> columns.DesignColumns:
+    if not layout.family.equation:
+        return columns.DesignColumns(np.empty((0, len(people))), np.zeros(len(people)))
     return _followed_by(columns.index_columns(layout, people), people.treatment_offsets)
 
 
@@ -214,23 +208,31 @@ def _positions(*spans: slice) -> np.ndarray:
     return np.concatenate([np.arange(span.start, span.stop, dtype=np.int64) for span in spans])
 
 
-def _in_pieces(
-    columns_of: Callable[[People], columns.DesignColumns],
-    people: People,
-    source: np.ndarray,
-    size: int,
-) -> columns.DesignColumns:
-    """`columns_of(people.take(source))`, without a second copy of a large study in memory."""
-    filled = 0
-    for start in range(0, len(source), _PEOPLE_AT_ONCE):
-        piece = columns_of(people.take(source[start : start + _PEOPLE_AT_ONCE]))
-        if start == 0:
-            whole = columns.DesignColumns(np.empty((len(piece.matrix), size)), np.empty(size))
-        span = slice(filled, filled + len(piece.offset))
-        whole.matrix[:, span] = piece.matrix
-        whole.offset[span] = piece.offset
-        filled = span.stop
-    return whole
+def _both_equations(
+    layout: Layout, people: People, source: np.ndarray, first_spell: np.ndarray
+) -> tuple[columns.DesignColumns, columns.DesignColumns]:
+    """The hazard's columns for each spell, and the treatment equation's for each row.
+
+    They are made piece by piece, so that a large study needs no second copy in memory.
+    """
+
+    def of_rows(rows: slice) -> tuple[columns.DesignColumns, columns.DesignColumns]:
+        some = people.take(source[rows])
+        return _hazard_columns(layout, some.by_spell()), _index_columns(layout, some)
+
+    hazard, index = (
+        columns.DesignColumns(np.empty((len(first.matrix), size)), np.empty(size))
+        for first, size in zip(of_rows(slice(1)), (first_spell[-1], len(source)), strict=True)
+    )
+
+    def fill(rows: slice) -> None:
+        spells = slice(first_spell[rows.start], first_spell[min(rows.stop, len(source))])
+        of_spells, of_people = of_rows(rows)
+        hazard.matrix[:, spells], hazard.offset[spells] = of_spells
+        index.matrix[:, rows], index.offset[rows] = of_people
+
+    by_chunk(fill, len(source), _PEOPLE_AT_ONCE)
+    return hazard, index
 
 
 class _Cutter:

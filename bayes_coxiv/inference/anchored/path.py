@@ -8,13 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.inference.mle.newton import Optimum, Problem, maximise, move_to
+from bayes_coxiv.inference.mle.newton import Optimum, Problem
+from bayes_coxiv.inference.mle.secants import finished, move_roughly
 from bayes_coxiv.instrument.equations import Equations
 
 FARTHEST = 5.0
 """The search ends at a hazard ratio of e^±5, for a binary treatment or for one SD of a dose."""
 CRITICAL = 3.4  # past the highest level that a summary takes
 TOLERANCE = 0.02
+_LARGE = 80_000
 LEAST_PULL = 0.01
 """An effect on which the instrument has no hold gets a standard error of 1 over this."""
 
@@ -32,6 +34,14 @@ class Solution(NamedTuple):
     """Where a cause has several effects, the test that they are one and the same."""
 
 
+def tolerance_for(rows: int) -> float:
+    """How near a fit on the path must come, as a squared number of standard errors.
+
+    In a large study a standard error moves κ very little, and Newton's last step is nearly exact.
+    """
+    return TOLERANCE if rows < _LARGE else rows / _LARGE
+
+
 def no_path() -> InputError:
     """The error to raise when no fit is found at a fixed effect."""
     return InputError(
@@ -42,17 +52,22 @@ def no_path() -> InputError:
 
 def solve_one(
     problem: Problem,
-    start: np.ndarray,
+    origin: Optimum,
     held: list[int],
     implied: Callable[[np.ndarray], np.ndarray],
     equations: Equations,
+    tolerance: float = TOLERANCE,
 ) -> Solution:
-    """Solve for a single effect, which comes first in θ, and profile it."""
-    origin = maximise(problem, start, hold=held, tolerance=TOLERANCE)
-    path = _Path(problem, origin, lambda theta: implied(theta).item(), equations)
+    """Solve for a single effect, which comes first in θ, and profile it.
+
+    `origin` is the best fit with no effect. `tolerance` is for the fits on the way, and the
+    solution's own is much tighter.
+    """
+    path = _Path(problem, origin, lambda theta: implied(theta).item(), equations, tolerance)
     path.extend(-1)
     path.extend(1)
     best, solved = path.solve()
+    best = finished(problem, best, held, TOLERANCE)
     effects, ratios = path.curve()
     drop = equations.along(ratios) ** 2 / 2
     ratio = np.interp(best.theta[0], effects, ratios)
@@ -78,16 +93,18 @@ class _Path:
         origin: Optimum,
         implied: Callable[[np.ndarray], float],
         equations: Equations,
+        tolerance: float,
     ) -> None:
+        self._tolerance = tolerance
         self._problem = problem
         self._implied = implied
         self._equations = equations
         self._points = {0.0: _PathPoint(origin, 0.0)}
 
-    def _add(self, effect: float, tolerance: float = TOLERANCE) -> Optimum:
+    def _add(self, effect: float, tolerance: float) -> Optimum:
         """Fit at one effect, and keep the fit if it is of use."""
         nearest = min(self._points, key=lambda known: abs(known - effect))
-        point = move_to(self._problem, self._points[nearest].fit, 0, effect, tolerance)
+        point = move_roughly(self._problem, self._points[nearest].fit, 0, effect, tolerance)
         if point.converged:
             ratio = self._implied(point.theta)
             if math.isfinite(ratio):
@@ -105,7 +122,7 @@ class _Path:
                 break
             trial = sign * min(abs(effect) + stride, FARTHEST)
             with suppress(InputError):  # the likelihood is not finite there
-                self._add(trial)
+                self._add(trial, self._tolerance)
             if trial not in self._points:
                 stride /= 3
                 continue
@@ -129,7 +146,8 @@ class _Path:
     def solve(self) -> tuple[Optimum, bool]:
         """The fit that the test likes best, and whether it solves the equation."""
         root = self._equations.outcomes.item() / (self._equations.uptake.item() or 1e-300)
-        for tolerance in (TOLERANCE, 1e-4, 1e-4):
+        tight = self._tolerance / 200
+        for tolerance in (self._tolerance, tight, tight):
             effects, ratios = self.curve()
             solved = bool(ratios[0] <= root <= ratios[-1])
             effect = float(np.interp(root, ratios, effects))
@@ -144,6 +162,6 @@ class _Path:
             if not solved or effect not in self._points:
                 break
             statistic = self._equations.along(self._points[effect].ratio)
-            if tolerance < TOLERANCE and abs(statistic) < 0.01:
+            if tolerance == tight and abs(statistic) < 0.01:
                 break
         return best, solved

@@ -16,9 +16,9 @@ from bayes_coxiv._notes import remark
 from bayes_coxiv.inference.anchored.direct import anchoring_evidence
 from bayes_coxiv.inference.anchored.fit import solution_doubts
 from bayes_coxiv.inference.anchored.implied import implied_ratios
-from bayes_coxiv.inference.anchored.path import Solution, solve_one
+from bayes_coxiv.inference.anchored.path import TOLERANCE, Solution, solve_one
 from bayes_coxiv.inference.anchored.surface import solve_several
-from bayes_coxiv.inference.mle.newton import Problem, holding, tangent
+from bayes_coxiv.inference.mle.newton import Problem, holding, maximise, tangent
 from bayes_coxiv.inference.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.inference.mle.uncertainty import Uncertainty
 from bayes_coxiv.instrument.evidence import Evidence
@@ -88,7 +88,8 @@ def _anchored_on(fit: Point, own: Evidence, pooled: PooledEquations) -> Point:
     start = starting_point(likelihood, fit.spec)
     implied = partial(implied_ratios, own, parameters)
     if len(held) == 1:
-        solution = solve_one(problem, start, held, implied, pooled)
+        origin = maximise(problem, start, hold=held, tolerance=TOLERANCE)
+        solution = solve_one(problem, origin, held, implied, pooled)
     else:
         solution = solve_several(problem, start, parameters, replace(own, equations=pooled))
     best = solution.best

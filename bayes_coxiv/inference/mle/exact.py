@@ -1,6 +1,7 @@
 """The exact MLE: Newton's method on the marginal likelihood."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -8,12 +9,12 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv._progress import progress
 from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.columns.options import choice
-from bayes_coxiv.inference.mle.approach import approach
 from bayes_coxiv.inference.mle.conclusion import conclude
-from bayes_coxiv.inference.mle.newton import Optimum, Problem
-from bayes_coxiv.inference.mle.problem import NO_HAZARD, likelihood_problem, starting_point
+from bayes_coxiv.inference.mle.newton import Problem
+from bayes_coxiv.inference.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.inference.mle.profiling import profiled
-from bayes_coxiv.inference.mle.search import Search, search
+from bayes_coxiv.inference.mle.search import Search, carried_over, search
+from bayes_coxiv.inference.mle.secants import sparing
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.results.point import Point
@@ -39,7 +40,7 @@ def fit_mle(
         )
     with limit_cores(), progress("Maximising the likelihood", shown=progressbar) as bar:
         likelihood = Likelihood(spec.design, baseline)
-        problem = likelihood_problem(likelihood, spec, bar.update)
+        problem = sparing(likelihood_problem(likelihood, spec, bar.update), likelihood, bar.update)
         modes = search_likelihood(likelihood, problem, spec, bar.update).modes
         fit = conclude(
             spec,
@@ -68,25 +69,10 @@ def search_likelihood(
 ) -> Search:
     """The likelihood's modes."""
     start = starting_point(likelihood, spec)
-    parameters = likelihood.parameters
-    grid = likelihood.grid
 
     def pose(small: Likelihood) -> tuple[Problem, np.ndarray]:
-        return likelihood_problem(small, spec, tick), starting_point(small, spec)
+        small_problem = sparing(likelihood_problem(small, spec, tick), small, tick)
+        return small_problem, starting_point(small, spec)
 
-    def carry_over(small: Likelihood, small_start: np.ndarray, mode: Optimum) -> np.ndarray:
-        """A start from the subsample's core, and its correction to the crude baseline."""
-        theta = start.copy()
-        coarse = small.grid.locate(grid.right, grid.stratum)[0]
-        theta[parameters.core] = mode.theta[parameters.core]
-        # A rare category may have had no event in the subsample.
-        for cause in parameters.causes:
-            estimable = np.diag(mode.step.covariance)[cause.covariates] < 25
-            theta[cause.covariates] = np.where(estimable, theta[cause.covariates], 0.0)
-        correction = (mode.theta - small_start)[small.parameters.baseline][coarse]
-        theta[parameters.baseline] += np.where(
-            theta[parameters.baseline] > NO_HAZARD, correction, 0
-        )
-        return approach(problem, likelihood.evaluate, theta)
-
-    return search(likelihood, problem, start, pose, carry_over)
+    carry_over = partial(carried_over, likelihood, start)
+    return search(likelihood, sparing(problem, likelihood, tick), start, pose, carry_over)

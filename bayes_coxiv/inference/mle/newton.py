@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.likelihood.information import Elimination, positive_inverse
+from bayes_coxiv.likelihood.information import Elimination
 from bayes_coxiv.likelihood.marginal import Derivatives
 
 
@@ -26,6 +26,8 @@ class Problem:
     """The position of each atanh ρ that is free."""
     corner: float | None = None
     """The value of the one ρ at which the function has a corner, if it has."""
+    gradient_at: Callable[[np.ndarray], Derivatives] | None = None
+    """The function without its information, if that is so dear that it is worth sparing."""
 
 
 Held = int | Sequence[int]
@@ -95,11 +97,7 @@ def newton_step(
     at_lower = theta[:size] <= problem.lower
     outward = at_upper.astype(float) - at_lower
     while True:
-        covariance = np.zeros((size, size))
-        definite = True
-        if moving.any():
-            block = np.ix_(moving, moving)
-            covariance[block], definite = positive_inverse(elimination.schur[block])
+        covariance, definite = elimination.inverse(moving)
         core = covariance @ reduced
         blocked = core * outward > 0
         if not blocked.any():
@@ -229,21 +227,28 @@ def tangent(problem: Problem, optimum: Optimum, position: int, hold: Held = ()) 
     By the implicit function theorem this is −I_oo⁻¹ I_op, with I the information, p that parameter
     and o the others.
     """
-    schur = optimum.elimination.schur
+    elimination = optimum.elimination
     moving = optimum.step.moving.copy()
     moving[np.append(hold, position).astype(np.int64)] = False
-    core = np.zeros(len(moving))
-    if moving.any():
-        covariance, _ = positive_inverse(schur[np.ix_(moving, moving)])
-        core[moving] = -covariance @ schur[moving, position]
+    covariance, _ = elimination.inverse(moving)
+    core = -(covariance @ np.where(moving, elimination.schur[:, position], 0.0))
     core[position] = 1.0
-    return np.concatenate([core, -optimum.elimination.response @ core])
+    return np.concatenate([core, -(elimination.response @ core)])
 
 
 def move_to(
     problem: Problem, start: Optimum, hold: Held, values: Any, tolerance: float = 1e-3
 ) -> Optimum:
     """The best fit with some parameters held at `values`, from a nearby one."""
+    guess, unmoved = starts_from(problem, start, hold, values)
+    held = np.atleast_1d(hold).tolist()
+    return maximise(problem, guess, hold=held, tolerance=tolerance, fallback=unmoved)
+
+
+def starts_from(
+    problem: Problem, start: Optimum, hold: Held, values: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Two θ with the held `values`. In the first the others follow, and in the second they stay."""
     held = np.atleast_1d(hold).tolist()
     whole = np.zeros(len(start.theta))
     for position, value in zip(held, np.atleast_1d(values), strict=True):
@@ -267,7 +272,7 @@ def move_to(
     guess[:size] = np.clip(guess[:size], problem.lower, problem.upper)
     guess[held] = values
     unmoved[held] = values
-    return maximise(problem, guess, hold=held, tolerance=tolerance, fallback=unmoved)
+    return guess, unmoved
 
 
 def holding(problem: Problem, hold: Held) -> Problem:

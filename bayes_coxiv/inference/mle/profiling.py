@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.inference.mle.newton import Optimum, Problem, move_to
+from bayes_coxiv.inference.mle.newton import Optimum, Problem
+from bayes_coxiv.inference.mle.secants import move_roughly
 from bayes_coxiv.inference.mle.uncertainty import Uncertainty
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.results.point import Point
@@ -186,7 +187,7 @@ def _best_fit_towards(
     """The best fit at `value`, or failing that at a nearer one."""
     for _ in range(3):
         with suppress(InputError):  # the likelihood is not finite there
-            point = move_to(problem, inner, position, value, tolerance=2e-3)
+            point = move_roughly(problem, inner, position, value, tolerance=2e-3)
             if point.converged:
                 return point
         value = (value + 2 * inner.theta[position]) / 3

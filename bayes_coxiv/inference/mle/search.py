@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv.inference.mle.newton import Optimum, Problem, holding, maximise, move_to
+from bayes_coxiv.inference.mle.newton import Optimum, Problem, holding
+from bayes_coxiv.inference.mle.problem import NO_HAZARD
+from bayes_coxiv.inference.mle.secants import approach, finished, move_roughly
 from bayes_coxiv.likelihood.marginal import Likelihood
 
 _STARTS = (0.3, 0.55, 0.75, 0.9, 0.98)
@@ -38,10 +40,10 @@ def find_modes(problem: Problem, start: np.ndarray) -> Search:
     """
     rhos = problem.rhos
     if not rhos:
-        return Search([maximise(problem, start)], {})
+        return Search([finished(problem, approach(problem, start))], {})
     start = start.copy()
     start[list(rhos)] = 0.0
-    origin = maximise(problem, start, hold=rhos, tolerance=0.01)
+    origin = finished(problem, approach(problem, start, hold=rhos, tolerance=0.01), rhos, 0.01)
     paths = {}
     peaks = []
     for rho in rhos:
@@ -52,7 +54,7 @@ def find_modes(problem: Problem, start: np.ndarray) -> Search:
     starts = [best]
     for highest, *lower in peaks:
         starts += [best - highest + other for other in lower]
-    found = [maximise(problem, theta, fallback=origin.theta) for theta in starts]
+    found = [finished(problem, approach(problem, theta, fallback=origin.theta)) for theta in starts]
     return Search(_distinct(found, problem), paths)
 
 
@@ -65,7 +67,9 @@ def _walk(problem: Problem, origin: Optimum) -> list[Optimum]:
         if problem.corner is not None and sign < 0:
             values.insert(0, 1e-9)  # the corner's other side
         for value in values:
-            path.append(move_to(problem, path[-1], rho, sign * math.atanh(value), tolerance=0.1))
+            path.append(
+                move_roughly(problem, path[-1], rho, sign * math.atanh(value), tolerance=0.1)
+            )
         path.reverse()
     return path
 
@@ -123,6 +127,28 @@ def subsample(likelihood: Likelihood) -> Likelihood | None:
     return Likelihood(replace(design, rows=replace(people, weight=np.concatenate(weights))))
 
 
+def carried_over(
+    likelihood: Likelihood,
+    start: np.ndarray,
+    small: Likelihood,
+    small_start: np.ndarray,
+    best: Optimum,
+) -> np.ndarray:
+    """A start for all the data: a subsample's best core, and its correction to the baseline."""
+    parameters = likelihood.parameters
+    grid = likelihood.grid
+    theta = start.copy()
+    coarse = small.grid.locate(grid.right, grid.stratum)[0]
+    theta[parameters.core] = best.theta[parameters.core]
+    # A rare category may have had no event in the subsample.
+    for cause in parameters.causes:
+        estimable = np.diag(best.step.covariance)[cause.covariates] < 25
+        theta[cause.covariates] = np.where(estimable, theta[cause.covariates], 0.0)
+    correction = (best.theta - small_start)[small.parameters.baseline][coarse]
+    theta[parameters.baseline] += np.where(theta[parameters.baseline] > NO_HAZARD, correction, 0)
+    return theta
+
+
 def search(
     likelihood: Likelihood,
     problem: Problem,
@@ -143,8 +169,11 @@ def search(
     share = len(small.source) / len(likelihood.source)
     best = rough.modes[0].value
     hopeful = [mode for mode in rough.modes if (best - mode.value) * share < _HOPELESS]
-    starts = (carry_over(small, small_start, m) if carry_over else m.theta for m in hopeful)
-    found = [maximise(problem, theta, tolerance=1e-4, fallback=start) for theta in starts]
+    found = []
+    for mode in hopeful:
+        theta = carry_over(small, small_start, mode) if carry_over else mode.theta
+        near = approach(problem, theta, tolerance=1e-4, fallback=start, like=mode)
+        found.append(finished(problem, near, tolerance=1e-4))
     top = max(found, key=lambda optimum: optimum.value)
     depth = _VISIBLE_VALLEY / share
     for rho, path in rough.paths.items():
@@ -168,7 +197,7 @@ def _in_doubt(
     for value in sorted(plausible, key=lambda value: sign * value):
         if sign * (math.tanh(value) - math.tanh(top.theta[rho])) < _APART:
             continue
-        point = move_to(problem, last, rho, value, tolerance=1.0)
+        point = move_roughly(problem, last, rho, value, tolerance=1.0)
         if sign * point.step.score[rho] > 0 or point.value > min(last.value, top.value - _FLAT):
             return True
         if top.value - point.value > depth:
