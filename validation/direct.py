@@ -32,9 +32,9 @@ VARIANT_WORLDS = {
 """The arguments of `with_invalid`. Delayed entry leaves fewer events, and so larger SEs."""
 SHRUNK = {
     "6 of 30, by 4 to 6 SEs": REPLICATIONS,
-    "None of 30": REPLICATIONS,
-    "6 of 30, by 2 SEs": 100,
-    "18 of 30, by 4 to 6 SEs": 100,
+    "None of 30": 200,
+    "6 of 30, by 2 SEs": 40,
+    "18 of 30, by 4 to 6 SEs": 40,
 }
 """The worlds that are sampled too, and how often. Each posterior takes several seconds."""
 

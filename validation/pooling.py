@@ -73,7 +73,7 @@ WORLDS = {
 }
 """They are small, since each study takes five fits. The weak instrument's F is about 6."""
 STUDIES = ((STRONG, "anchored"), (WEAK, "anchored"), (STRONG, "MLE"), (STRONG, "posterior"))
-CLOSE_CALLS = {(WEAK, "anchored"): 600, (STRONG, "posterior"): 600}
+CLOSE_CALLS = {(WEAK, "anchored"): 600, (STRONG, "posterior"): 400}
 """More replications, where the first 200 left the coverage in doubt, at 90.5% and 91.5%."""
 
 

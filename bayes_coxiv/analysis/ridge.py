@@ -7,10 +7,12 @@ the widest limits are taken.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
+from bayes_coxiv._threads import by_chunk
 from bayes_coxiv.inference.anchored.path import FARTHEST
 from bayes_coxiv.inference.mle.newton import (
     Optimum,
@@ -28,6 +30,7 @@ from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.profile import profile_curve, profile_limits
 
 _STEPS = 3
+_VALUES_AT_ONCE = 300
 _MOST_STEPS = 21
 _WIDEST_STEP = 0.5
 _Function = Callable[[np.ndarray], np.ndarray]
@@ -186,9 +189,7 @@ class _ProfilePath:
         left = critical**2 - 2 * profile_curve(self._profile, fine)
         inside = left > -0.01
         inside[[0, -2, -1]] = True
-        margin = np.multiply.outer(np.sqrt(np.maximum(left[inside], 0)), rest)
-        along = curve(fine[inside])
-        limits = np.array([(along - margin).min(axis=0), (along + margin).max(axis=0)])
+        limits = _extremes(curve, fine[inside], np.sqrt(np.maximum(left[inside], 0)), rest)
         lower, upper = limits
         for end, other_end, is_open in zip((0, -1), (-1, 0), self.is_open, strict=True):
             if is_open:
@@ -200,3 +201,24 @@ class _ProfilePath:
         upper[unknown] = np.inf
         limits[:, np.isnan(estimate)] = np.nan
         return limits
+
+
+def _extremes(curve: Any, points: np.ndarray, widths: np.ndarray, rest: np.ndarray) -> np.ndarray:
+    """The least of `curve` − width × `rest` over the points, and the greatest with a plus.
+
+    The curve is a piecewise polynomial, which may have a great many values. It is linear in its
+    coefficients, so each side is a product of two matrices.
+    """
+    from scipy.interpolate import PPoly
+
+    terms = curve.c.shape[0] * curve.c.shape[1]
+    basis = PPoly(np.eye(terms).reshape(*curve.c.shape[:2], terms), curve.x)(points)
+    below, above = np.column_stack([basis, -widths]), np.column_stack([basis, widths])
+    coefficients = np.vstack([curve.c.reshape(terms, -1), np.ravel(rest)])
+
+    def of_some(columns: slice) -> np.ndarray:
+        some = coefficients[:, columns]
+        return np.array([(below @ some).min(axis=0), (above @ some).max(axis=0)])
+
+    limits = np.hstack(by_chunk(of_some, coefficients.shape[1], _VALUES_AT_ONCE))
+    return limits.reshape(2, *np.shape(rest))

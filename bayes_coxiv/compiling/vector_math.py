@@ -78,19 +78,26 @@ def _small_expm1(x: float) -> float:
 
 
 @inlined
-def exp(x: float) -> float:
-    """e^x, with x held within ±650 so that neither overflow nor slow subnormals follow."""
+def _split_exp(x: float) -> tuple[float, float]:
+    """A power of 2, and the small r for which e^x = power × (1 + r)."""
     x = at_most(at_least(x, -650.0), 650.0)
     rounded = x * (1 / _LOG_TWO) + _ROUNDER
     power = _from_bits((_bits(rounded) + 1023) << 52)
-    return _small_expm1(x - (rounded - _ROUNDER) * _LOG_TWO) * power + power
+    return power, _small_expm1(x - (rounded - _ROUNDER) * _LOG_TWO)
+
+
+@inlined
+def exp(x: float) -> float:
+    """e^x, with x held within ±650 so that neither overflow nor slow subnormals follow."""
+    power, rest = _split_exp(x)
+    return rest * power + power
 
 
 @inlined
 def one_minus_exp(x: float) -> float:
     """1 − e^{−x} for x ≥ 0, precise near 0."""
-    series, direct = -_small_expm1(-at_most(x, 0.3)), 1.0 - exp(-x)
-    return series if x < 0.3 else direct
+    power, rest = _split_exp(-x)
+    return (1.0 - power) - rest * power
 
 
 @inlined

@@ -43,7 +43,8 @@ class Index(NamedTuple):
         Each person's treatment is in every other's index, which correlates their terms.
         """
         weight = design.people.weight
-        shared = np.vstack([outcome, self.dose]) @ (weight * self.dose) / weight.sum()
+        weighted = weight * self.dose
+        shared = np.append(outcome @ weighted, self.dose @ weighted) / weight.sum()
         if design.layout.weight_type == "sampling":
             shared *= weight @ weight / weight.sum()
         return self.estimated * np.outer(shared, shared)

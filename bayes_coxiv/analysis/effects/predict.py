@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv._progress import busy
-from bayes_coxiv._threads import limit_cores
+from bayes_coxiv._threads import available_cores, in_order, limit_cores
 from bayes_coxiv.analysis.effects.averages import Averager, quantities
 from bayes_coxiv.analysis.effects.new_sites import for_new_data
 from bayes_coxiv.analysis.effects.population import as_people
@@ -29,7 +29,9 @@ from bayes_coxiv.results.pooling.fits import members
 from bayes_coxiv.results.public import AnyFit, require_fit
 
 _MOST_ROWS = 20_000_000
-_BATCH_CELLS = 12_000_000
+_BATCH_CELLS = 8_000_000
+_MOST_THREADS = 4
+"""Each holds a batch in memory."""
 _POINT_DRAWS = 300
 """A point fit's intervals take about the memory of this many draws."""
 
@@ -91,16 +93,21 @@ def predict(
     distinct, row_of = collapse(everyone)
     people = everyone.take(distinct)
     found = np.empty((len(distinct), len(names), len(at), 4))
-    with limit_cores():
+    with limit_cores(min(available_cores(), _MOST_THREADS)):
         averager = Averager(fit, at, pair, level, len(people))
         draws = max(averager.draw_count, _POINT_DRAWS)
+        batches = []
         for stratum in np.unique(people.stratum):
             own = np.flatnonzero(people.stratum == stratum)
-            batches = min(math.ceil(len(own) * each * draws / _BATCH_CELLS), len(own))
-            for rows in np.array_split(own, batches):
-                table = averager.of([people.take(rows)] * len(members(fit)), apart=True)
-                values = np.stack(list(table.values()), axis=-1)[: len(names)]
-                found[rows] = np.moveaxis(values.reshape(len(names), len(at), len(rows), 4), 2, 0)
+            pieces = min(math.ceil(len(own) * each * draws / _BATCH_CELLS), len(own))
+            batches += np.array_split(own, pieces)
+
+        def of_batch(rows: np.ndarray) -> dict[str, np.ndarray]:
+            return averager.of([people.take(rows)] * len(members(fit)), apart=True)
+
+        for rows, table in zip(batches, in_order(of_batch, batches), strict=True):
+            values = np.stack(list(table.values()), axis=-1)[: len(names)]
+            found[rows] = np.moveaxis(values.reshape(len(names), len(at), len(rows), 4), 2, 0)
     notes = ["Each row of the table is one person, whose curves are averaged over U."]
     if count < len(data):
         notes = [
