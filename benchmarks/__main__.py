@@ -20,6 +20,8 @@ NAMES = (
     "by_instrument",
     "crossover",
     "scan",
+    "waiting",
+    "reports",
     "large",
     "reading",
 )

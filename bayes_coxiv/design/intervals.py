@@ -78,9 +78,10 @@ class Grid:
         """
         interval = np.empty(len(time), dtype=np.int64)
         for number, rows in enumerate(rows_by_group(stratum, len(self.edges))):
-            inner = np.searchsorted(self.edges[number][1:-1], time[rows])
             if self.jumps:
                 inner = np.maximum(np.searchsorted(self.edges[number], time[rows], "right") - 2, 0)
+            else:
+                inner = np.searchsorted(self.edges[number][1:-1], time[rows])
             interval[rows] = self.first_interval[number] + inner
         if self.jumps:
             return interval, (time >= self.right[interval]).astype(float)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -101,10 +102,12 @@ class People:
             return self.instruments
         return np.vstack([self.instruments, self.variants])
 
-    @property
+    @cached_property
     def failed(self) -> np.ndarray:
         """Who had the event, at a known time or within an interval."""
-        return (self.event == 1) | (self.upper > self.time)
+        failed = (self.event == 1) | (self.upper > self.time)
+        failed.flags.writeable = False
+        return failed
 
     @property
     def outcome_code(self) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._threads import by_chunk
-from bayes_coxiv.columns.quantiles import weighted_quantiles
+from bayes_coxiv.columns.quantiles import cuts_below, weighted_quantiles
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.design.people import People, at_risk
 from bayes_coxiv.instrument.censoring import MOST_LOG_WEIGHT, Censoring
@@ -179,11 +179,10 @@ class Cells:
         weights -= np.outer(self._fading, risk)
         np.exp(weights, out=weights)
         weights *= self._evenness[:, None]
-        expected = np.outer(self._rise, risk)
         excess = np.zeros(weights.shape)
         for end in self._ends:
             cell = end.cell[rows]
-            excess -= end.sign * expected * (np.arange(count)[:, None] < cell)
+            excess -= np.outer(self._rise, end.sign * risk) * (np.arange(count)[:, None] < cell)
             inside = np.flatnonzero(cell < count)
             last = cell[inside]
             partly = (risk * end.within[rows])[inside] * self._rate[last]
@@ -205,7 +204,7 @@ class Cells:
 
 
 def _end(sign: int, edges: np.ndarray, time: np.ndarray, failed: np.ndarray) -> _End:
-    cell = np.searchsorted(edges[1:], time)
+    cell = cuts_below(edges[1:], time)
     return _End(sign, cell, time - edges[cell], failed)
 
 

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from bayes_coxiv.columns.groups import Groups
-from bayes_coxiv.columns.quantiles import weighted_quantiles
+from bayes_coxiv.columns.quantiles import cuts_below, weighted_quantiles
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.design.intervals import rows_by_group
 from bayes_coxiv.instrument.adjustment import Adjustment, pseudo_inverse
@@ -100,7 +100,7 @@ class Censoring:
 
         shares = np.arange(1, _STEPS) / _STEPS
         self._edges = np.unique(weighted_quantiles(duration[pilot.rows], pilot.weight, shares))
-        self.step = step = np.searchsorted(self._edges, duration)
+        self.step = step = cuts_below(self._edges, duration)
         self.lost = lost = ~failed & (duration < duration[failed].max())
         exposures = _instrument_and_dose(design, instrument, group)
         # On a tie, events come first.

@@ -17,6 +17,8 @@ from bayes_coxiv.columns.options import whole_number
 _Result = TypeVar("_Result")
 _MOST_PENDING = 2000
 """Enough to keep a large cluster busy, without handing its scheduler a whole study at once."""
+_KEEP_FREED_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
+"""On Linux, a worker then reuses one task's memory for the next. See mallopt(3)."""
 _received: list[Any] = []
 """In a local worker, what its pool was given to share."""
 
@@ -41,7 +43,10 @@ def local_processes(count: int, shared: Any = None) -> Iterator[Executor]:
     """
     from loky import ProcessPoolExecutor
 
-    pool = ProcessPoolExecutor(count, initializer=_set_up_worker, initargs=(os.getpid(), shared))
+    settings = {name: os.environ.get(name, size) for name, size in _KEEP_FREED_MEMORY.items()}
+    pool = ProcessPoolExecutor(
+        count, initializer=_set_up_worker, initargs=(os.getpid(), shared), env=settings
+    )
     try:
         yield pool
     except BaseException:

@@ -12,7 +12,7 @@ from bayes_coxiv.design.design import Design, Layout, first_stage_columns
 from bayes_coxiv.design.people import People
 
 WEAK_F = 10.0
-_CHUNK = 16_384
+_CHUNK = 8_000
 
 
 class LinearStage(NamedTuple):

@@ -74,3 +74,16 @@ def test_threads_change_no_digit(baseline, monkeypatch):
     assert len(threads) == 1
     pd.testing.assert_frame_equal(fits(), alone, check_exact=True)
     assert len(threads) > 2
+
+
+def test_the_checks_made_meanwhile_are_those_made_after_and_a_refusal_is_not_lost(monkeypatch):
+    monkeypatch.setattr("bayes_coxiv.instrument.evidence._WORTH_A_THREAD", 0)
+    data = plain(600, 0).data
+    with limit_cores(1):
+        after = civ.CoxIV(PLAIN, data).fit_anchored()
+    threads = threading.active_count()
+    assert civ.CoxIV(PLAIN, data).fit_anchored().p_value == after.p_value
+    data["square"] = data["x"] ** 2
+    with pytest.raises(ValueError, match="do not vary among people of the same covariates"):
+        civ.CoxIV("Surv(time, event) ~ x + [w ~ square]", data).fit_anchored()
+    assert threading.active_count() <= threads
