@@ -110,7 +110,7 @@ ANALYSES = {
 
 @st.composite
 def studies(draw):
-    outcome, *features = OUTCOMES[draw(st.sampled_from(list(OUTCOMES)), "outcome")]
+    outcome, *features = OUTCOMES[draw(st.sampled_from(list(OUTCOMES)), label="outcome")]
     features += [feature for feature in FEATURES if draw(st.booleans())]
     dose = draw(st.sampled_from(list(DOSES)))
     found = study(outcome, dose, *features, n=200, seed=draw(st.integers(0, 9)))
@@ -129,7 +129,7 @@ def some_doses(found):
 
 def check(data, analyses):
     found = data.draw(studies())
-    method = data.draw(st.sampled_from(list(FITS)), "fit")
+    method = data.draw(st.sampled_from(list(FITS)), label="fit")
     note(f"{found.formula} with {found.options}")
     last = found.data["time"].max()  # past the end of every stratum but one
     options = {
@@ -139,8 +139,8 @@ def check(data, analyses):
         "population": st.sampled_from(["all", "treated"] if some_doses(found) is None else ["all"]),
         "by": st.sampled_from([None, "site"] if "strata" in found.formula else [None]),
     }
-    chosen = data.draw(st.fixed_dictionaries(options), "options")
-    names = data.draw(st.permutations(list(ANALYSES)), "analyses")[:analyses]
+    chosen = data.draw(st.fixed_dictionaries(options), label="options")
+    names = data.draw(st.permutations(list(ANALYSES)), label="analyses")[:analyses]
     with warnings.catch_warnings(action="ignore", category=civ.FitWarning):
         try:
             model = found.model()

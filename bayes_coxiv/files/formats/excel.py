@@ -36,7 +36,7 @@ def read(content: bytes, options: Options, notes: list[str]) -> RawTable:
     @lru_cache(maxsize=1)
     def load(name: str) -> _LoadedSheet:
         doubts = inspect_sheet(content, name)
-        sheet = book.get_sheet_by_name(name)
+        sheet = book.get_sheet_by_name(name, load_merged_cells=False)
         last_row, last_column = sheet.end or (0, 0)
         check_range(name, (last_row + 1) * (last_column + 1), len(content))
         return _LoadedSheet(sheet, doubts)
