@@ -138,7 +138,8 @@ class Draws(Fit):
 def summarise(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
     """The mean, SD and equal-tailed interval of each column."""
     tail = (1 - interval_level(level)) / 2
-    lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
+    ordered = np.sort(draws, axis=0)  # which is quicker than the quantiles' own partitioning
+    lower, upper = np.quantile(ordered, [tail, 1 - tail], axis=0, overwrite_input=True)
     return {
         "estimate": draws.mean(axis=0),
         "se": draws.std(axis=0, ddof=1),

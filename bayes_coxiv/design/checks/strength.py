@@ -1,18 +1,17 @@
 """How strongly the excluded instruments predict the treatment, in a linear first stage."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import fdtrc
 
 from bayes_coxiv._notes import Note, doubt
+from bayes_coxiv._threads import by_chunk
 from bayes_coxiv.design.added import without_added_terms
 from bayes_coxiv.design.design import Design, Layout, first_stage_columns
 from bayes_coxiv.design.people import People
 
 WEAK_F = 10.0
-_CHUNK = 8_000
 
 
 class LinearStage(NamedTuple):
@@ -56,10 +55,14 @@ def linear_first_stage(design: Design) -> LinearStage:
     layout = design.with_layout(intercept=True).layout
     people = design.people
     size = len(layout.first_stage.names)
-    products = np.zeros((size + 1, size + 1))
-    for rows in np.array_split(np.arange(len(people)), math.ceil(len(people) / _CHUNK)):
-        block = _columns(layout, people.take(rows))
-        products += (block * people.weight[rows]) @ block.T
+    everyone = np.arange(len(people))
+
+    def cross_products(rows: slice) -> np.ndarray:
+        block = _columns(layout, people.take(everyone[rows]))
+        block *= np.sqrt(people.weight[rows])
+        return block @ block.T
+
+    products = np.sum(by_chunk(cross_products, len(people)), axis=0)
     xx = products[:size, :size]
     xy = products[:size, size]
     yy = products[size, size]

@@ -33,32 +33,35 @@ class Search(NamedTuple):
     subsampled: bool = False
 
 
-def find_modes(problem: Problem, start: np.ndarray) -> Search:
+def find_modes(problem: Problem, start: np.ndarray, slack: float = 1.0) -> Search:
     """Walk the grid of ρ outwards from 0, and climb from wherever it shows a peak.
 
     Causes bear little on each other, so each ρ walks alone, and their peaks are then added up.
+    `slack` multiplies the walk's tolerances, for a subsample that is weighted to stand for all.
     """
     rhos = problem.rhos
     if not rhos:
         return Search([finished(problem, approach(problem, start))], {})
     start = start.copy()
     start[list(rhos)] = 0.0
-    origin = finished(problem, approach(problem, start, hold=rhos, tolerance=0.01), rhos, 0.01)
+    near = approach(problem, start, hold=rhos, tolerance=0.01 * slack)
+    origin = finished(problem, near, rhos, 0.01 * slack)
     paths = {}
     peaks = []
     for rho in rhos:
         others_held = holding(problem, [other for other in rhos if other != rho])
-        paths[rho] = _walk(others_held, origin)
+        paths[rho] = _walk(others_held, origin, 0.1 * slack)
         peaks.append([point.theta - origin.theta for point in _peaks(paths[rho], rho)])
     best = origin.theta + sum(own[0] for own in peaks)
     starts = [best]
     for highest, *lower in peaks:
         starts += [best - highest + other for other in lower]
-    found = [finished(problem, approach(problem, theta, fallback=origin.theta)) for theta in starts]
+    climbs = (approach(problem, theta, fallback=origin.theta, like=origin) for theta in starts)
+    found = [finished(problem, climb) for climb in climbs]
     return Search(_distinct(found, problem), paths)
 
 
-def _walk(problem: Problem, origin: Optimum) -> list[Optimum]:
+def _walk(problem: Problem, origin: Optimum, tolerance: float) -> list[Optimum]:
     """The best fit at each ρ of the grid, in rising order. Each starts from its neighbour."""
     (rho,) = problem.rhos
     path = [origin]
@@ -67,9 +70,7 @@ def _walk(problem: Problem, origin: Optimum) -> list[Optimum]:
         if problem.corner is not None and sign < 0:
             values.insert(0, 1e-9)  # the corner's other side
         for value in values:
-            path.append(
-                move_roughly(problem, path[-1], rho, sign * math.atanh(value), tolerance=0.1)
-            )
+            path.append(move_roughly(problem, path[-1], rho, sign * math.atanh(value), tolerance))
         path.reverse()
     return path
 
@@ -165,8 +166,8 @@ def search(
     if small is None:
         return find_modes(problem, start)
     small_problem, small_start = pose(small)
-    rough = find_modes(small_problem, small_start)
     share = len(small.source) / len(likelihood.source)
+    rough = find_modes(small_problem, small_start, slack=1 / share)
     best = rough.modes[0].value
     hopeful = [mode for mode in rough.modes if (best - mode.value) * share < _HOPELESS]
     found = []

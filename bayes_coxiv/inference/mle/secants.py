@@ -57,7 +57,7 @@ def approach(
 ) -> Optimum:
     """As `maximise`, except that the result's information may be that at the start.
 
-    `like` is a subsample's best fit. Its information is used instead, if it is of the same θ.
+    `like` is an earlier fit, such as a subsample's. Its information is used instead if it fits θ.
     """
     if problem.gradient_at is None:
         return maximise(problem, theta, hold=hold, tolerance=tolerance, fallback=fallback)
