@@ -32,6 +32,8 @@ class Concern(NamedTuple):
     rank: Rank
     text: str
     reason: str = ""
+    of_lead: bool = True
+    """False if only the other fits have it."""
 
 
 class _Signal(NamedTuple):
@@ -99,10 +101,11 @@ def concerns(results: Results) -> list[Concern]:
     bend = None, results.failed_checks.get("dose_shape", "")
     if bend in groups and (Rank.OVER_TIME, "") in groups:
         groups[Rank.OVER_TIME, ""] += groups.pop(bend)
-    found = [
-        _alone(results, signals) if rank is None else _merged(results, rank, signals)
-        for (rank, _), signals in groups.items()
-    ]
+    found = []
+    for (kind, _), signals in groups.items():
+        concern = _alone(results, signals) if kind is None else _merged(results, kind, signals)
+        of_lead = any(signal.fit == results.lead_name for signal in signals)
+        found.append(concern._replace(of_lead=of_lead))
     said = {signal.text for signals in groups.values() for signal in signals}
     found += [Concern(Rank.OTHER, text) for text in results.doubts if text not in said]
     return sorted(found, key=lambda concern: concern.rank)

@@ -100,7 +100,10 @@ def _caution(results: Results) -> tuple[str, list[str]]:
     if not results.lead.converged:
         return "Not to be reported", ["The fit has not passed its own checks of convergence."]
     label, sentences = "", []
-    if reasons := sum(concern.rank < Rank.MINOR for concern in concerns(results)):
+    grave = [concern for concern in concerns(results) if concern.rank < Rank.MINOR]
+    if results.lead.anchored:  # which does not rest on the model's own fits
+        grave = [concern for concern in grave if concern.of_lead]
+    if reasons := len(grave):
         label = "In doubt"
         sentences.append(f"Read the {counted(reasons, 'warning')} before relying on this.")
     if results.checks is None:

@@ -56,7 +56,10 @@ def _unanchored(results: Results) -> list[str]:
             "This is the model's own estimate: it could not be anchored on the instrument."
         )
     sentences += fit.saying("direct_effect", "acting_directly")
-    return sentences + _when_it_starts(fit.layout)
+    sentences += _when_it_starts(fit.layout)
+    if fit.anchored:
+        sentences += _other_fits(results)
+    return sentences
 
 
 def _by_ratio(results: Results, anchored: Fit) -> list[str]:
