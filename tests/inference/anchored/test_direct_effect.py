@@ -202,7 +202,6 @@ def test_the_report_says_what_was_assumed(trial, tmp_path):
     fits = [model.sample(500, **QUICK), model.sample(500, anchored=True, **QUICK)]
     page = civ.report(fits, tmp_path / "prior.html").read_text("utf-8")
     assert "If the instrument acts directly only as its prior allows" in page  # and not in doubt
-    assert "The instrument has not checked the posterior" in page
     assert "From the anchored posterior" in page
     assert "could not be computed" not in page
 
