@@ -8,7 +8,6 @@ import sys
 from importlib import import_module
 
 NAMES = (
-    "release",
     "sampling",
     "anchored",
     "start_up",
