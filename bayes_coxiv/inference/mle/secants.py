@@ -21,6 +21,7 @@ from bayes_coxiv.inference.mle.newton import (
     newton_step,
     starts_from,
 )
+from bayes_coxiv.inference.mle.problem import NO_HAZARD
 from bayes_coxiv.likelihood.information import Elimination
 from bayes_coxiv.likelihood.marginal import Derivatives, Likelihood
 
@@ -57,11 +58,12 @@ def approach(
 ) -> Optimum:
     """As `maximise`, except that the result's information may be that at the start.
 
-    `like` is an earlier fit, such as a subsample's. Its information is used instead if it fits θ.
+    `like` is an earlier fit, such as a subsample's. Its information is used instead, if it has the
+    same intervals of the baseline, and events in the same ones.
     """
     if problem.gradient_at is None:
         return maximise(problem, theta, hold=hold, tolerance=tolerance, fallback=fallback)
-    if like is not None and len(like.theta) == len(theta):
+    if like is not None and np.array_equal(like.theta > NO_HAZARD, theta > NO_HAZARD):
         second_start = theta if fallback is None else fallback
         return _climb(problem, theta, like.elimination, hold, tolerance, second_start)
     first = maximise(
