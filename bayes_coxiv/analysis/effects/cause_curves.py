@@ -30,7 +30,7 @@ class CauseCohort:
 
     Everyone is followed at the central parameters. How the curves move away from there is taken
     from a few people who stand for all, since that is needed hundreds of times. Where each
-    person has curves of their own, it is taken from half as many nodes for V instead.
+    of many people has curves of their own, it is taken from half as many nodes for V instead.
     """
 
     def __init__(
@@ -61,11 +61,12 @@ class CauseCohort:
         few = _standing_for(people, order, count)
         self._few = few
         self._correction: np.ndarray | float = 0.0
-        if apart or few is not people:
+        fewer_nodes = apart and len(people) > _FEW_PEOPLE
+        if fewer_nodes or few is not people:
             most = len(people) if apart else math.ceil(_MOST_PEOPLE * share**0.5)
             rises = self._rises(centre)
             of_many = self._curves_of(_standing_for(people, order, most), centre, rises)
-            if apart:
+            if fewer_nodes:
                 self._node_count = math.ceil(self._node_count / 2)
             self._correction = of_many - self._curves_of(few, centre, rises)
 

@@ -63,12 +63,11 @@ def test_bad_people_are_refused(mle):
             civ.predict(mle, people, [1])
 
 
-@pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")
 def test_with_illness_the_fewer_nodes_give_the_limits_that_effects_gives():
     world = GeneralWorld("illness")
     data = world.draw(600, np.random.default_rng(1))
     fit = civ.CoxIV(world.formula, data, intervals=3).fit_mle()
-    own = civ.predict(fit, data.head(3), times=[0.5, 2]).loc[1]
+    own = civ.predict(fit, data.head(100), times=[0.5, 2]).loc[1]
     expected = civ.effects(fit, times=[0.5, 2], data=data.iloc[[1]]).loc[own.index]
     np.testing.assert_allclose(own["estimate"], expected["estimate"], atol=1e-9)
     np.testing.assert_allclose(own, expected[own.columns], atol=1e-3)
