@@ -1,6 +1,6 @@
 """Population effects: survival if everyone were treated, against survival if nobody were."""
 
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,34 @@ from bayes_coxiv.results.display import NotedFrame
 from bayes_coxiv.results.fit import Fit
 from bayes_coxiv.results.pooling.fits import members
 from bayes_coxiv.results.public import AnyFit, require_fit
+
+
+@overload
+def effects(
+    fit: AnyFit,
+    times: Any = ...,
+    *,
+    level: float = ...,
+    population: str = ...,
+    data: Any = ...,
+    by: str | None = ...,
+    doses: tuple[float, float] | None = ...,
+    draws: Literal[False] = ...,
+) -> pd.DataFrame: ...
+
+
+@overload
+def effects(
+    fit: AnyFit,
+    times: Any = ...,
+    *,
+    level: float = ...,
+    population: str = ...,
+    data: Any = ...,
+    by: str | None = ...,
+    doses: tuple[float, float] | None = ...,
+    draws: bool,
+) -> Any: ...
 
 
 @busy("Averaging the effects")
