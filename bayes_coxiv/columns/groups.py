@@ -9,7 +9,7 @@ _SHORTEST_RUNS = 8
 class Groups:
     """Rows that each have a code from 0 to `count` − 1.
 
-    Rows that are in order of their codes are summed run by run, which is ten times as quick.
+    Rows that are in order of their codes are summed run by run, which is quicker.
     """
 
     def __init__(self, codes: np.ndarray, count: int) -> None:

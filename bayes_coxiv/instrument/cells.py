@@ -182,7 +182,8 @@ class Cells:
         excess = np.zeros(weights.shape)
         for end in self._ends:
             cell = end.cell[rows]
-            excess -= np.outer(self._rise, end.sign * risk) * (np.arange(count)[:, None] < cell)
+            passed_whole = np.arange(count)[:, None] < cell
+            excess -= np.where(passed_whole, np.outer(self._rise, end.sign * risk), 0.0)
             inside = np.flatnonzero(cell < count)
             last = cell[inside]
             partly = (risk * end.within[rows])[inside] * self._rate[last]

@@ -47,7 +47,7 @@ class WorkingCox:
         """Everyone's log relative risk from covariates and stratum, and the slopes of `more`."""
         people = self._design.people
         rows, weight = self._pilot
-        if group is not None:
+        if group is not None:  # risk sets are summed quickest in this order
             order = np.lexsort((duration[rows], group[rows]))
             rows, weight = rows[order], weight[order]
         exposure = self._strata.sums(people.weight * duration)
@@ -108,6 +108,7 @@ class Censoring:
         self.plain_risk = relative_risk(plain)
         steps = len(self._edges) + 1
         followed = step + 1 - failed
+        # Sums by step are quickest in order of step.
         order = np.argsort(followed.astype(np.int16), kind="stable")
         pooled = _jumps(followed[order], lost[order], weight[order], self.plain_risk[order], steps)
         self._pooled = _cumulative(pooled)

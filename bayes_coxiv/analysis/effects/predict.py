@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from bayes_coxiv._errors import InputError, warn
 from bayes_coxiv._progress import busy
-from bayes_coxiv._threads import available_cores, in_order, limit_cores
+from bayes_coxiv._threads import in_order, limit_cores
 from bayes_coxiv.analysis.effects.averages import Averager, quantities
 from bayes_coxiv.analysis.effects.new_sites import for_new_data
 from bayes_coxiv.analysis.effects.population import as_people
@@ -93,7 +93,7 @@ def predict(
     distinct, row_of = collapse(everyone)
     people = everyone.take(distinct)
     found = np.empty((len(distinct), len(names), len(at), 4))
-    with limit_cores(min(available_cores(), _MOST_THREADS)):
+    with limit_cores(_MOST_THREADS):
         averager = Averager(fit, at, pair, level, len(people))
         draws = max(averager.draw_count, _POINT_DRAWS)
         batches = []

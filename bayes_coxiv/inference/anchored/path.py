@@ -39,7 +39,9 @@ def tolerance_for(rows: int) -> float:
 
     In a large study a standard error moves κ very little, and Newton's last step is nearly exact.
     """
-    return TOLERANCE if rows < _LARGE else rows / _LARGE
+    if rows < _LARGE:
+        return TOLERANCE
+    return rows / _LARGE
 
 
 def no_path() -> InputError:

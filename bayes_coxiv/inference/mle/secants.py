@@ -85,7 +85,7 @@ def move_roughly(
 
 
 def finished(problem: Problem, near: Optimum, hold: Held = (), tolerance: float = 1e-6) -> Optimum:
-    """A result of those two, confirmed by Newton's method, and so with its own information."""
+    """The maximum near a rough fit, confirmed by Newton's method, with its own information."""
     if problem.gradient_at is None:
         return near
     return maximise(problem, near.theta, hold=hold, tolerance=tolerance)
