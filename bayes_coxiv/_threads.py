@@ -20,6 +20,8 @@ _local = threading.local()
 
 def available_cores() -> int:
     """The cores that this thread may use, within any `limit_cores` and OMP_NUM_THREADS."""
+    if getattr(_local, "limit", None) == 1:
+        return 1  # the count below reads several files
     cores = loky.cpu_count()  # within the affinity mask and a container's quota
     asked = os.environ.get("OMP_NUM_THREADS", "")
     if asked.isdigit() and int(asked) > 0:

@@ -7,6 +7,7 @@ import numpy as np
 Z_95 = 1.959963984540054
 """Φ⁻¹(0.975): a normal 95% interval reaches this many standard errors each way."""
 _BINS = 4096
+_FEW_CUTS = 16
 
 
 def weighted_quantiles(values: np.ndarray, weight: np.ndarray, shares: Any) -> np.ndarray:
@@ -23,11 +24,17 @@ def weighted_quantiles(values: np.ndarray, weight: np.ndarray, shares: Any) -> n
 def cuts_below(cuts: np.ndarray, values: np.ndarray) -> np.ndarray:
     """How many of the rising, finite cuts lie below each value, as `np.searchsorted` gives it.
 
-    A search costs a misjudged branch at each step. So many values are first put into even bins,
-    and only those that share a bin with a cut are searched for.
+    A search costs a misjudged branch at each step. So many values are compared with each of a
+    few cuts. Among more cuts they are first put into even bins, and only those that share a bin
+    with a cut are searched for.
     """
-    if len(values) < 4 * _BINS or not 1 < len(cuts) < _BINS / 8 or cuts[0] == cuts[-1]:
+    if len(values) < 4 * _BINS or len(cuts) >= _BINS / 8:
         return np.searchsorted(cuts, values)
+    if len(cuts) <= _FEW_CUTS or cuts[0] == cuts[-1]:
+        passed = np.zeros(len(values), dtype=np.int16)
+        for cut in cuts:
+            passed += values > cut
+        return passed.astype(np.int64)
 
     def bins(x: np.ndarray) -> np.ndarray:
         position = (np.clip(x, cuts[0], cuts[-1]) - cuts[0]) / (cuts[-1] - cuts[0])

@@ -27,12 +27,13 @@ from bayes_coxiv.design.checks.times import coarse_times, nobody_censored, remot
 from bayes_coxiv.design.checks.whole import check_design
 from bayes_coxiv.design.design import CENSORING, TREATMENT_STARTS, Design, Layout, Scaling
 from bayes_coxiv.design.grids import choose_grid
+from bayes_coxiv.design.memo import Memo, Once
 from bayes_coxiv.design.new_data import reading_of
 from bayes_coxiv.design.outcomes.roles import Treatment, read_times, read_treatment
 from bayes_coxiv.design.outcomes.rounding import Times
 from bayes_coxiv.design.people import People, at_risk
 from bayes_coxiv.design.rows import Rows, rows_in_use
-from bayes_coxiv.design.score import with_score
+from bayes_coxiv.design.score import score_of, with_score
 from bayes_coxiv.design.sites import read_sites, with_comparison
 from bayes_coxiv.design.source import Source
 from bayes_coxiv.families.copulas import COPULAS
@@ -40,6 +41,7 @@ from bayes_coxiv.families.treatments import FAMILIES, Family
 from bayes_coxiv.formula.encoding import Columns, Encoder
 from bayes_coxiv.formula.expressions import Evaluator
 from bayes_coxiv.formula.parts import Formula, label_of, parse_formula, treatment_name
+from bayes_coxiv.formula.seen import seen_values
 from bayes_coxiv.formula.syntax import columns_of, hazard_columns, own_instruments
 
 _MOST_GROUPS = 20
@@ -86,6 +88,8 @@ class _Regressors(NamedTuple):
     """The strata that have a dummy in the treatment equation."""
     site: np.ndarray | None
     sites: tuple[str, ...]
+    state: dict[str, Any]
+    """The levels, means and knots that coded them."""
 
 
 def build_design(
@@ -104,8 +108,12 @@ def build_design(
     censoring: str = "by treatment",
     treatment_starts: str = "before entry",
     instrument_weights: Any = None,
+    memo: Memo | None = None,
 ) -> Design:
-    """Check the formula, the table and the options, and copy what the fits need out of `data`."""
+    """Check the formula, the table and the options, and copy what the fits need out of `data`.
+
+    The outcomes of a scan pass one `memo`, and so share the steps that do not read the outcome.
+    """
     choice("treatment_model", treatment_model, ("auto", *FAMILIES))
     choice("missing", missing, ("raise", "drop"))
     choice("copula", copula, list(COPULAS))
@@ -135,18 +143,23 @@ def build_design(
     evaluate = _evaluator(rows, weight_type)
     given = _Table(rows, read_times(parsed, evaluate), evaluate)
     table = _join_spells(parsed, given, options)
-    regressors = _encode(parsed, table, treatment_model)
-    groups, group_codes = _subgroup_columns(parsed, table.rows.frame)
+    once = (memo or Memo()).for_rows(table.rows.position)
+    regressors = once(_encode, parsed, table, treatment_model)
+    groups, group_codes = once(_subgroup_columns, parsed, table.rows.frame)
     people = _people(table, regressors, group_codes, options)
     check_combination(regressors.treatment, people, table.times, parsed, copula)
 
     dropped = len(data) - len(rows.frame)
-    layout, grid_warnings = _layout(formula, parsed, table, regressors, people, options, dropped)
+    layout, grid_warnings = _layout(
+        formula, parsed, table, regressors, people, options, dropped, once
+    )
     design = Design(layout, people, groups, Source(data))
-    state = given.evaluate.state | table.evaluate.state
+    state = given.evaluate.state | regressors.state
     doubts, strays = _input_doubts(design, data, given.rows, given.times, state)
-    design = with_score(_checked(design, data, doubts, grid_warnings, strays), instrument_weights)
-    return _with_strength(design)
+    design = _checked(design, data, doubts, grid_warnings, strays, once)
+    if instrument_weights is not None:
+        design = with_score(design, once(score_of, design, instrument_weights))
+    return _with_strength(design, once)
 
 
 def _evaluator(rows: Rows, weight_type: str | None) -> Evaluator:
@@ -166,11 +179,12 @@ def _join_spells(parsed: Formula, given: _Table, options: _Options) -> _Table:
 
 def _encode(parsed: Formula, table: _Table, treatment_model: str) -> _Regressors:
     """Read the treatment, and turn the formula's other terms into numeric columns."""
+    evaluate = Evaluator(table.rows.frame, repeats=table.evaluate.repeats)
     with _explained_by(table.rows.warnings):
-        treatment = read_treatment(parsed.treatment, table.evaluate, treatment_model)
-    encoder = Encoder(table.evaluate)
+        treatment = read_treatment(parsed.treatment, evaluate, treatment_model)
+    encoder = Encoder(evaluate)
     stratum, strata = encoder.strata(parsed.strata)
-    repeats = table.evaluate.repeats
+    repeats = evaluate.repeats
     site, sites = read_sites(parsed, table.rows.frame, None if repeats is None else repeats.sum())
     return _Regressors(
         treatment=treatment,
@@ -182,6 +196,7 @@ def _encode(parsed: Formula, table: _Table, treatment_model: str) -> _Regressors
         first_stage_strata=_strata_with_dummies(parsed, encoder, len(strata)),
         site=site,
         sites=sites,
+        state=evaluate.state,
     )
 
 
@@ -228,9 +243,11 @@ def _layout(
     people: People,
     options: _Options,
     dropped: int,
+    once: Once,
 ) -> tuple[Layout, list[str]]:
     """Describe the data apart from its rows, and warn of cut points that were not used."""
-    rows, times, state = table.rows, table.times, table.evaluate.state
+    rows, times = table.rows, table.times
+    state = table.evaluate.state | regressors.state
     treatment, covariates = regressors.treatment, regressors.covariates
     grid, grid_warnings = choose_grid(
         people,
@@ -241,9 +258,9 @@ def _layout(
         breaks=options.effect_breaks,
     )
     first_stage_covariates, constant_at_start = _first_stage_covariates(parsed, covariates, people)
-    spell_weight = spells.shares(people)
     counts = _counts(people, options.weight_type, treatment.family, times.causes)
     counts["dropped"] = float(dropped)
+    seen = once(seen_values, parsed, rows.frame, state, rows.blanks)
     time_name = label_of(parsed.time)
     time_notes = times.notes
     if times.in_days:
@@ -252,12 +269,8 @@ def _layout(
     layout = Layout(
         formula=formula,
         treatment_model=treatment.family.name,
-        treatment=Scaling.of([treatment_name(parsed)], [people.treatment], people.weight),
-        covariates=Scaling.of(covariates.names, covariates.values, spell_weight),
-        modifiers=Scaling.of(regressors.modifiers.names, regressors.modifiers.values, spell_weight),
-        instruments=Scaling.of(regressors.instruments.names, people.instruments, people.weight),
+        **once(_scalings, parsed, regressors, people),
         first_stage_covariates=first_stage_covariates,
-        first_stage_strata=_stratum_dummies(parsed, regressors, people),
         intercept=parsed.first_stage_intercept,
         strata=tuple(regressors.strata),
         grid=grid,
@@ -270,7 +283,7 @@ def _layout(
         cluster=options.cluster,
         missing=options.missing,
         counts=counts,
-        encoding=state | reading_of(parsed, rows.frame, state, rows.blanks),
+        encoding=state | reading_of(parsed, rows.frame, rows.blanks, seen),
         notes=(
             *rows.notes,
             *remark("times", *time_notes),
@@ -287,6 +300,19 @@ def _layout(
         sites=regressors.sites,
     )
     return layout, grid_warnings
+
+
+def _scalings(parsed: Formula, regressors: _Regressors, people: People) -> dict[str, Any]:
+    """The `Scaling` of each block of columns, under its name in `Layout`."""
+    covariates, modifiers = regressors.covariates, regressors.modifiers
+    spell_weight = spells.shares(people)
+    return {
+        "treatment": Scaling.of([treatment_name(parsed)], [people.treatment], people.weight),
+        "covariates": Scaling.of(covariates.names, covariates.values, spell_weight),
+        "modifiers": Scaling.of(modifiers.names, modifiers.values, spell_weight),
+        "instruments": Scaling.of(regressors.instruments.names, people.instruments, people.weight),
+        "first_stage_strata": _stratum_dummies(parsed, regressors, people),
+    }
 
 
 def _first_stage_covariates(
@@ -317,7 +343,12 @@ def _stratum_dummies(parsed: Formula, regressors: _Regressors, people: People) -
 
 
 def _checked(
-    design: Design, data: Any, input_doubts: list[Note], grid_warnings: list[str], strays: set[str]
+    design: Design,
+    data: Any,
+    input_doubts: list[Note],
+    grid_warnings: list[str],
+    strays: set[str],
+    once: Once,
 ) -> Design:
     """Refuse a design that cannot be fitted, and return any other with all of its warnings."""
     layout = design.layout
@@ -325,21 +356,24 @@ def _checked(
     with _threads_for(layout):
         with _explained_by(texts(doubts)):
             doubts += doubt("cut_points", *grid_warnings)
-            doubts += doubt("thin_data", *check_design(design, layout.parsed, strays))
+            doubts += doubt("thin_data", *check_design(design, strays, once))
         if not any(note.code == "missing_code" for note in doubts):
-            doubts += doubt("few_doses", *dose_doubts(design))
+            doubts += doubt("few_doses", *once(dose_doubts, design))
         doubts += doubt("levels_by_form", *_levels_by_form(layout))
         unexcluded = _unexcluded_instruments(layout.parsed, column_names(data))
         doubts += doubt("not_excluded", *unexcluded)
         design = with_comparison(design)
-        doubts += instrument_group_doubts(without_added_terms(design), data, doubts)
+        of_groups = once(instrument_group_doubts, without_added_terms(design), data)
+    if any(note.code == "repeated_people" for note in doubts):  # which has named that cause
+        of_groups = [note for note in of_groups if note.code != "needs_cluster"]
+    doubts += of_groups
     return design.with_layout(notes=(*doubts, *design.layout.notes))
 
 
-def _with_strength(design: Design) -> Design:
+def _with_strength(design: Design, once: Once) -> Design:
     """The design with any warning of a weak instrument, after its other warnings."""
     with _threads_for(design.layout):
-        weak = weak_instrument(design)
+        weak = once(weak_instrument, design)
     notes = sorted([*design.layout.notes, *weak], key=lambda note: -note.severity)
     return design.with_layout(notes=tuple(notes))
 

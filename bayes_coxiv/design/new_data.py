@@ -28,14 +28,14 @@ from bayes_coxiv.design.outcomes.roles import read_weights
 from bayes_coxiv.formula.encoding import Encoder
 from bayes_coxiv.formula.expressions import Evaluator
 from bayes_coxiv.formula.parts import Formula, label_of
-from bayes_coxiv.formula.seen import check_seen, seen_values
+from bayes_coxiv.formula.seen import Seen, check_seen
 from bayes_coxiv.formula.syntax import columns_in, columns_of, hazard_columns
 
 _READING = "reading()"  # no factor has this name
 
 
 def reading_of(
-    parsed: Formula, frame: pd.DataFrame, state: dict[str, Any], blanks: list[str]
+    parsed: Formula, frame: pd.DataFrame, blanks: list[str], seen: dict[str, Seen]
 ) -> dict[str, Any]:
     """The entry of `Layout.encoding` that says how cells were read, and what they held.
 
@@ -54,7 +54,6 @@ def reading_of(
         and isinstance(frame[name].dtype, pd.CategoricalDtype)
         and len(known) <= most_levels(len(frame))
     }
-    seen = seen_values(parsed, frame, state, blanks)
     return {_READING: {"blanks": blanks, "spellings": spellings, "codes": codes, "seen": seen}}
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,26 +23,41 @@ _ODDS_OF_A_FLIP = 20
 _MOST_NAMED = 10
 
 
-def with_score(design: Design, given: Any) -> Design:
-    """The design whose one instrument is the weighted sum of the formula's."""
-    if given is None:
-        return design
+class Score(NamedTuple):
+    """The weighted sum of the formula's instruments."""
+
+    weights: tuple[float, ...]
+    values: np.ndarray
+    scaling: Scaling
+    doubts: list[Note]
+
+
+def score_of(design: Design, given: Any) -> Score:
+    """The score that a user's `instrument_weights` give."""
     layout, people = design.layout, design.people
     weights = _read_weights(given, layout)
-    score = weights[None] @ people.instruments
-    if not np.ptp(score) > 0:
+    values = weights[None] @ people.instruments
+    if not np.ptp(values) > 0:
         raise InputError("With these instrument_weights everyone has the same score.")
+    scaling = Scaling.of(["score"], values, people.weight)
+    return Score(tuple(weights.tolist()), values, scaling, _sign_doubts(design, weights))
+
+
+def with_score(design: Design, score: Score) -> Design:
+    """The design whose one instrument is this score."""
+    layout, people = design.layout, design.people
     used = {fold(name) for name in columns_of([tuple(layout.as_written.sources)])}
     name = "instrument_score" if "score" in used else "score"
-    said = f"The instrument is {name}, the weighted sum of {len(weights):,} of the data's columns."
+    count = len(score.weights)
+    said = f"The instrument is {name}, the weighted sum of {count:,} of the data's columns."
     layout = replace(
         layout,
-        instruments=Scaling.of([name], score, people.weight),
+        instruments=replace(score.scaling, names=(name,)),
         variants=layout.instruments,
-        instrument_weights=tuple(weights.tolist()),
-        notes=(*_sign_doubts(design, weights), *layout.notes, *remark("score", said)),
+        instrument_weights=score.weights,
+        notes=(*score.doubts, *layout.notes, *remark("score", said)),
     )
-    people = replace(people, instruments=score, variants=people.instruments)
+    people = replace(people, instruments=score.values, variants=people.instruments)
     return replace(design, layout=layout, rows=people)
 
 

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -127,6 +128,11 @@ def parse_formula(formula: str, *, may_repeat_treatment: bool = False) -> Formul
             f"The formula's length is {len(formula):,} characters; the limit is "
             f"{MAX_FORMULA_LENGTH:,}. Combine many instruments into a score first."
         )
+    return _parsed(formula, may_repeat_treatment)
+
+
+@lru_cache(maxsize=16)  # each copy of a layout asks again
+def _parsed(formula: str, may_repeat_treatment: bool) -> Formula:
     text, restore = _mask(formula)
     _depths(text)  # refuses brackets that do not pair up
     text, site = _cut_random_effect(text, restore)

@@ -13,10 +13,12 @@ from bayes_coxiv._threads import by_chunk
 from bayes_coxiv.columns.quantiles import cuts_below, weighted_quantiles
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.design.people import People, at_risk
-from bayes_coxiv.instrument.censoring import MOST_LOG_WEIGHT, Censoring
+from bayes_coxiv.instrument.censoring import Censoring
+from bayes_coxiv.instrument.kernels import weigh_excess_events
 from bayes_coxiv.instrument.sampling import Sample
 
 _CUT_SHARES = np.minimum(1 - np.linspace(1, 0, 17)[1:] ** 1.4, 0.995)
+_PEOPLE_AT_ONCE = 4000
 _FADING = 0.5
 """Events count as survival to this power, since unseen frailty fades a hazard ratio with time."""
 _STAGE_CUTS = ((200, (1 / 16, 4 / 16, 9 / 16)), (80, (2 / 16, 7 / 16)), (0, (5 / 16,)))
@@ -79,12 +81,16 @@ class Windows:
         stage_starts: The time since entry at which each stage begins.
     """
 
-    def __init__(self, design: Design, edges: np.ndarray, breaks: tuple[float, ...]) -> None:
+    def __init__(
+        self, design: Design, edges: np.ndarray, breaks: tuple[float, ...], in_stages: bool
+    ) -> None:
         layout = design.layout
         self._entry, self._breaks = design.people.entry, np.array(breaks)
         self.periods = len(breaks) + 1
         events = layout.counts["events"] / len(layout.suffixes)
-        shares = next(cuts for least, cuts in _STAGE_CUTS if events >= least)
+        shares: tuple[float, ...] = ()
+        if in_stages:
+            shares = next(cuts for least, cuts in _STAGE_CUTS if events >= least)
         firsts = np.round(np.array([0, *shares]) * (len(edges) - 1)).astype(np.int64)
         self.stage_starts = np.unique(edges[np.minimum(firsts, len(edges) - 2)])
         self.edges = edges
@@ -99,25 +105,16 @@ class Windows:
         period = np.searchsorted(self._breaks, self._middle[:, None] + self._entry[rows])
         return period == np.arange(self.periods)[:, None, None]
 
-    def totals(self, by_cell: np.ndarray, rows: slice) -> np.ndarray:
-        """(periods, stages, people), from values of (cells, people)."""
+    def totals(self, by_cell: np.ndarray, weight: np.ndarray, rows: slice) -> np.ndarray:
+        """(periods, stages, people), from values of (cells, people) and a weight for each cell."""
+        in_stage = self._in_stage * weight
         if self.periods == 1:
-            return (self._in_stage @ by_cell)[None]
-        return self._in_stage @ (self._in_period(rows) * by_cell)
+            return (in_stage @ by_cell)[None]
+        return in_stage @ (self._in_period(rows) * by_cell)
 
     def holds(self, rows: np.ndarray) -> np.ndarray:
         """(periods, stages, people, cells): whether each window holds each cell."""
         return np.einsum("pcn,sc->psnc", self._in_period(rows), self._in_stage)
-
-
-class _End(NamedTuple):
-    """Where a stay stops or starts. One that starts late is a stay from entry, less a shorter."""
-
-    sign: int
-    cell: np.ndarray
-    within: np.ndarray
-    """The time from the start of that cell."""
-    failed: np.ndarray
 
 
 class Cells:
@@ -133,62 +130,53 @@ class Cells:
         pilot: Sample,
     ) -> None:
         edges = windows.edges
+        width = np.diff(edges)
         self._windows, self._risk, self._censoring = windows, risk, censoring
-        self._width = np.diff(edges)
-        self._ends = [_end(1, edges, stay.stop, stay.failed)]
+        self._stop = stay.stop
+        self._start = np.zeros(len(people)) if stay.start is None else stay.start
+        last_cell = cuts_below(edges[1:], stay.stop)
+        self._event_cell = np.where(stay.failed, last_cell, -1)
+
+        weighted_risk = people.weight * risk
+        exposure = _exposure(edges, stay.stop, last_cell, weighted_risk)
         if stay.start is not None:
-            self._ends.append(_end(-1, edges, stay.start, np.zeros(len(people), dtype=bool)))
-
-        def by_cell(end: _End, values: np.ndarray) -> np.ndarray:
-            return np.bincount(end.cell, people.weight * values, len(edges))
-
-        exposure = np.zeros(len(self._width))
-        for end in self._ends:
-            leaving_later = np.cumsum(by_cell(end, risk)[:0:-1])[::-1]
-            partly = by_cell(end, risk * end.within)[:-1]
-            exposure += end.sign * (leaving_later * self._width + partly)
-        events = by_cell(self._ends[0], stay.failed)[:-1]
-        event_times = by_cell(self._ends[0], stay.failed * stay.stop)[:-1]
-        self._rate = events / np.maximum(exposure, 1e-3 * events * self._width + 1e-300)
+            first_cell = cuts_below(edges[1:], stay.start)
+            exposure -= _exposure(edges, stay.start, first_cell, weighted_risk)
+        failed = np.flatnonzero(stay.failed)
+        cell, weight = last_cell[failed], people.weight[failed]
+        events = np.bincount(cell, weight, len(edges))[:-1]
+        event_times = np.bincount(cell, weight * stay.stop[failed], len(edges))[:-1]
+        self._rate = events / np.maximum(exposure, 1e-3 * events * width + 1e-300)
         self._middle = np.where(events > 0, event_times / np.maximum(events, 1e-300), edges[:-1])
-        self._rise = self._rate * self._width
+        self._rise = self._rate * width
         self._fading = np.zeros(len(self._rise))
         if stay.start is None:
             self._fading = _FADING * (np.cumsum(self._rise) - self._rise / 2)
         # A cell counts for less as its weights grow uneven, so that they cannot explode.
-        usual = np.exp(-self._usual(pilot.rows)) * pilot.weight
-        inverse = np.exp(self._log_inverse(pilot.rows))
-        self._evenness = usual.sum(axis=1) / np.maximum((usual * inverse).sum(axis=1), 1e-300)
+        log_usual = self._log_usual(pilot.rows)
+        log_weighted = log_usual + censoring.log_weights(self._middle, pilot.rows)
+        weighted = np.exp(log_weighted) @ pilot.weight
+        self._evenness = np.exp(log_usual) @ pilot.weight / np.maximum(weighted, 1e-300)
 
-    def _usual(self, rows: np.ndarray | slice) -> np.ndarray:
-        """(cells, people): minus the log chance of being followed, from the covariates alone."""
-        return np.outer(self._censoring.pooled(self._middle), self._censoring.plain_risk[rows])
-
-    def _log_inverse(self, rows: np.ndarray | slice) -> np.ndarray:
-        own = self._censoring.own(self._middle[:, None], rows)
-        own -= self._usual(rows)
-        return np.minimum(own, MOST_LOG_WEIGHT, out=own)
+    def _log_usual(self, rows: np.ndarray) -> np.ndarray:
+        """(cells, people): the log chance of being followed, from the covariates alone."""
+        return np.outer(-self._censoring.pooled(self._middle), self._censoring.plain_risk[rows])
 
     def outcomes(self) -> np.ndarray:
         """(periods, stages, people): everyone's Y."""
-        return np.concatenate(by_chunk(self._outcomes_of, len(self._risk)), axis=-1)
+        windows = self._windows
+        outcomes = np.empty((windows.periods, len(windows.stage_starts), len(self._risk)))
 
-    def _outcomes_of(self, rows: slice) -> np.ndarray:
-        risk, count = self._risk[rows], len(self._rate)
-        weights = self._log_inverse(rows)
-        weights -= np.outer(self._fading, risk)
-        np.exp(weights, out=weights)
-        weights *= self._evenness[:, None]
-        excess = np.zeros(weights.shape)
-        for end in self._ends:
-            cell = end.cell[rows]
-            passed_whole = np.arange(count)[:, None] < cell
-            excess -= np.where(passed_whole, np.outer(self._rise, end.sign * risk), 0.0)
-            inside = np.flatnonzero(cell < count)
-            last = cell[inside]
-            partly = (risk * end.within[rows])[inside] * self._rate[last]
-            excess[last, inside] += end.sign * (end.failed[rows][inside] - partly)
-        return self._windows.totals(weights * excess, rows)
+        def fill(rows: slice) -> None:
+            by_cell = self._censoring.log_weights(self._middle, rows)
+            stay = (self._start[rows], self._stop[rows], self._event_cell[rows])
+            weigh_excess_events(
+                windows.edges, self._rate, self._fading, *stay, self._risk[rows], by_cell
+            )
+            outcomes[..., rows] = windows.totals(by_cell, self._evenness, rows)
+
+        by_chunk(fill, len(self._risk), _PEOPLE_AT_ONCE)
+        return outcomes
 
     def working_hazards(self, rows: np.ndarray) -> np.ndarray:
         """(people, edges): cumulative hazards from the covariates alone."""
@@ -197,16 +185,21 @@ class Cells:
     def contrasts(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`Evidence.events` and `Evidence.at_risk`, the second by the trapezoid rule."""
         risk = self._risk[rows]
-        weights = np.exp(-self._usual(rows) - np.outer(self._fading, risk)).T * self._evenness
+        weights = np.exp(self._log_usual(rows) - np.outer(self._fading, risk)).T * self._evenness
         weights = weights * self._windows.holds(rows)
         expected = weights * np.outer(risk, self._rise / 2)
         events = _at_close(weights) - _at_opening(weights)
         return events, -_at_close(expected) - _at_opening(expected)
 
 
-def _end(sign: int, edges: np.ndarray, time: np.ndarray, failed: np.ndarray) -> _End:
-    cell = cuts_below(edges[1:], time)
-    return _End(sign, cell, time - edges[cell], failed)
+def _exposure(
+    edges: np.ndarray, time: np.ndarray, cell: np.ndarray, weight: np.ndarray
+) -> np.ndarray:
+    """The weighted time in each cell, of people followed from 0 to a `time` that lies in `cell`."""
+    leaving = np.bincount(cell, weight, len(edges))
+    leaving_later = np.cumsum(leaving[:0:-1])[::-1]
+    partly = np.bincount(cell, weight * (time - edges[cell]), len(edges))[:-1]
+    return leaving_later * np.diff(edges) + partly
 
 
 def _at_opening(by_cell: np.ndarray) -> np.ndarray:

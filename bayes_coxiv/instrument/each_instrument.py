@@ -10,7 +10,8 @@ from bayes_coxiv.design.score import with_variants
 from bayes_coxiv.instrument.adjustment import Adjustment, pseudo_inverse
 from bayes_coxiv.instrument.comparisons import Comparisons
 from bayes_coxiv.instrument.equations import Equations
-from bayes_coxiv.instrument.skew import skew
+from bayes_coxiv.instrument.moments import covariance_of_products
+from bayes_coxiv.instrument.skew import skews
 
 _CELLS_AT_ONCE = 1_000_000
 
@@ -65,31 +66,13 @@ def each_instrument(
     columns = np.vstack([outcomes, compared.doses])
     totals = adjustment.products(levers, columns)
     count = design.layout.counts["people"]
-    covariance = _covariance(design, levers, columns)
+    covariance = covariance_of_products(design, levers, columns)
     covariance *= count / max(count - adjustment.size, 1)
     equations = Equations(
         totals[:, : len(outcomes)],
         totals[:, len(outcomes) :],
         covariance.reshape(*totals.shape, *totals.shape),
-        np.array([[skew(design, lever, outcome) for outcome in outcomes] for lever in levers]),
+        skews(design, levers, outcomes),
     )
     loadings = loadings_of(design, compared._replace(instruments=levers))
     return EachInstrument(several.layout.instruments.names, equations, loadings)
-
-
-def _covariance(design: Design, levers: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """`covariance_of_totals` for every lever times every column, without holding all of those."""
-    people = design.people
-    if design.layout.cluster is not None:
-        weighted = columns * people.weight
-        totals = np.array([np.bincount(people.cluster, z * y) for z in levers for y in weighted])
-        return totals @ totals.T
-    root_weight = people.weight if design.layout.sandwich else np.sqrt(people.weight)
-    size = len(levers) * len(columns)
-    covariance = np.zeros((size, size))
-    step = max(_CELLS_AT_ONCE // size, 1)
-    for start in range(0, len(people), step):
-        rows = slice(start, start + step)
-        terms = (levers[:, None, rows] * (columns[:, rows] * root_weight[rows])).reshape(size, -1)
-        covariance += terms @ terms.T
-    return covariance

@@ -11,6 +11,7 @@ The test of a given κ is that of Anderson and Rubin (1949), with a sandwich var
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
 from bayes_coxiv.instrument.skew import padded_variance, signed_root
@@ -89,6 +90,14 @@ class Equations(NamedTuple):
         """(equations, directions): moves of `outcomes`, on the scale of `standardised`."""
         errors, correlation_root = self._spread(ratios)
         return np.linalg.solve(correlation_root, moves.reshape(len(errors), -1) / errors[:, None])
+
+    def summed(self, count: int, skew: np.ndarray) -> "Equations":
+        """The equations of the sums of each `count` outcomes in a row, which have this skew."""
+        outcomes, doses = self.outcomes.shape[1], self.uptake.shape[1]
+        sums = np.kron(np.eye(outcomes // count), np.ones(count))
+        kept = block_diag(sums, np.eye(doses))
+        covariance = np.einsum("oa,jakb->jokb", kept, self.covariance) @ kept.T
+        return Equations(self.outcomes @ sums.T, self.uptake, covariance, skew)
 
     def less(self, totals: np.ndarray) -> "Equations":
         """The same with some known totals taken from `outcomes`."""

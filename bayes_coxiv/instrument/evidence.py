@@ -25,7 +25,7 @@ from bayes_coxiv.families.copulas import COPULAS
 from bayes_coxiv.instrument import comparisons
 from bayes_coxiv.instrument.adjustment import Adjustment
 from bayes_coxiv.instrument.cells import Cells, Stay, Windows, cell_edges, stays_of
-from bayes_coxiv.instrument.censoring import Censoring, WorkingCox
+from bayes_coxiv.instrument.censoring import Censoring
 from bayes_coxiv.instrument.comparisons import Comparisons
 from bayes_coxiv.instrument.disagreement import disagreement
 from bayes_coxiv.instrument.each_instrument import EachInstrument, each_instrument, loadings_of
@@ -34,10 +34,11 @@ from bayes_coxiv.instrument.first_stage import FirstStage
 from bayes_coxiv.instrument.follow_up import blurring, follow_up
 from bayes_coxiv.instrument.index import Index, sharpened
 from bayes_coxiv.instrument.late_start import late_start_doubts, signs_of_late_start
-from bayes_coxiv.instrument.moments import covariance_of_totals
+from bayes_coxiv.instrument.moments import covariance_of_products, covariance_of_totals
 from bayes_coxiv.instrument.regression import relative_risk
 from bayes_coxiv.instrument.sampling import Sample, evenly, pilot_sample
-from bayes_coxiv.instrument.skew import signed_root, skew
+from bayes_coxiv.instrument.skew import signed_root, skews
+from bayes_coxiv.instrument.working_cox import WorkingCox
 
 _SHORTENED = 0.05
 _WORTH_A_THREAD = 500_000
@@ -108,10 +109,9 @@ def evidence_of(
     if (each_effect, True) in known:
         return known[each_effect, True]
     if (each_effect, by_instrument) not in known:
-        plain = without_added_terms(design)
-        modifiers = comparisons.modifiers_to_adjust_for(plain) if each_effect else []
-        stage = FirstStage(plain, *modifiers)
-        known[each_effect, by_instrument] = _weigh(design, plain, stage, each_effect, by_instrument)
+        known[each_effect, by_instrument] = _weigh(
+            design, each_effect=each_effect, by_instrument=by_instrument
+        )
     return known[each_effect, by_instrument]
 
 
@@ -124,15 +124,27 @@ def evidence_meanwhile(design: Design, *, each_effect: bool = False) -> Abstract
     return meanwhile(partial(evidence_of, design, each_effect=each_effect))
 
 
-def evidence_given(design: Design, stage: FirstStage) -> Evidence:
-    """The evidence on the overall effect, from a first stage that `serves` this design."""
-    return _weigh(design, design, stage, each_effect=False, by_instrument=False)
+def quick_evidence(design: Design, stage: FirstStage) -> Evidence:
+    """The evidence on the overall effect, with follow-up as one stage, which is enough to test it.
+
+    `stage` is a first stage that `serves` this design.
+    """
+    return _weigh(design, stage, in_stages=False)
 
 
 def _weigh(
-    modelled: Design, design: Design, stage: FirstStage, each_effect: bool, by_instrument: bool
+    modelled: Design,
+    stage: FirstStage | None = None,
+    *,
+    each_effect: bool = False,
+    by_instrument: bool = False,
+    in_stages: bool = True,
 ) -> Evidence:
-    """`design` is the `modelled` one, without its added terms."""
+    """The test sees the design without its added terms, but hands the model its own people."""
+    design = without_added_terms(modelled)
+    if stage is None:
+        modifiers = comparisons.modifiers_to_adjust_for(design) if each_effect else []
+        stage = FirstStage(design, *modifiers)
     layout, people = design.layout, design.people
     pilot = pilot_sample(design)
     time, seen, of_visits = follow_up(design)
@@ -153,7 +165,7 @@ def _weigh(
     if layout.has_illness:
         kinds = [(stay.stop, stay.failed) for stay in stays]
     edges = cell_edges(people, kinds, censoring.horizon, pilot)
-    windows = Windows(design, edges, layout.effect_breaks if each_effect else ())
+    windows = Windows(design, edges, layout.effect_breaks if each_effect else (), in_stages)
 
     def cells_under(model: Censoring) -> list[Cells]:
         return [
@@ -162,13 +174,19 @@ def _weigh(
         ]
 
     cells = cells_under(censoring)
-    raw = np.array([own.outcomes() for own in cells])
-    by_stage = adjustment.residuals(raw.reshape(-1, len(people)))
+    raw = [own.outcomes() for own in cells]
+    has_events = np.array([own.any(axis=-1) for own in raw])
+    by_stage = adjustment.residuals([row for own in raw for row in own.reshape(-1, len(people))])
+    del raw  # which in a large study frees much memory
     outcomes = by_stage.reshape(-1, len(windows.stage_starts), len(people)).sum(axis=1)
     compared = comparisons.overall(instrument, index)
     if each_effect:
         compared = comparisons.one_for_each_effect(design, adjustment, instrument, index)
-    equations_of = partial(_equations, design, adjustment, index, compared)
+    stage_equations = _equations(design, adjustment, index, compared, by_stage)
+    equations = stage_equations
+    if in_stages:
+        skew = skews(design, compared.instruments, outcomes)
+        equations = stage_equations.summed(len(windows.stage_starts), skew)
 
     by_cause = outcomes.reshape(len(stays), -1, len(people)).sum(axis=1)
     disagreeing = disagreement(design, adjustment, index, by_cause)
@@ -187,15 +205,15 @@ def _weigh(
 
     few = _standing_for_all(design, pilot, instrument, risks[0], compared.multipliers)
     contrasts = np.stack([own.contrasts(few.rows) for own in cells], axis=1)
-    contrasts *= raw.any(axis=-1)[..., None, None]  # a window with no events says nothing
+    contrasts *= has_events[..., None, None]  # a window with no events says nothing
     some = None
     if layout.interval_censored or layout.has_spells:
         some = replace(modelled.people.take(pilot.rows), weight=pilot.weight.copy())
     if some is not None and layout.interval_censored:
         contrasts = contrasts @ blurring(some, time[pilot.rows], windows.edges).T
     return Evidence(
-        equations=equations_of(outcomes),
-        by_stage=equations_of(by_stage),
+        equations=equations,
+        by_stage=stage_equations,
         stage_starts=windows.stage_starts,
         by_level=each_effect and layout.per_level,
         people=modelled.people.take(few.rows),
@@ -225,8 +243,8 @@ def _z_scores(design: Design, instrument: np.ndarray, outcomes: np.ndarray) -> n
     """The statistic of no overall effect on each of some adjusted outcomes."""
     terms = instrument * outcomes
     variances = np.diag(covariance_of_totals(design, terms))
-    skews = np.array([skew(design, instrument, outcome) for outcome in outcomes])
-    return signed_root(terms @ design.people.weight, variances, skews)
+    (skew,) = skews(design, instrument[None], outcomes)
+    return signed_root(terms @ design.people.weight, variances, skew)
 
 
 def _equations(
@@ -238,9 +256,8 @@ def _equations(
 ) -> Equations:
     columns = np.vstack([outcomes, compared.doses])
     shape = (len(compared.instruments), len(columns))
-    terms = (compared.instruments[:, None] * columns).reshape(-1, len(design.people))
-    totals = (terms @ design.people.weight).reshape(shape)
-    covariance = covariance_of_totals(design, terms)
+    totals = adjustment.products(compared.instruments, columns)
+    covariance = covariance_of_products(design, compared.instruments, columns)
     if index.estimated >= len(compared.instruments):
         from_fitting = index.covariance(design, columns)[:-1, :-1]
         sizes = compared.instruments**2 @ design.people.weight
@@ -248,12 +265,11 @@ def _equations(
         covariance += np.kron(np.diag(shares), from_fitting)
     count = design.layout.counts["people"]
     covariance *= count / max(count - adjustment.size, 1)
-    skews = [[skew(design, z, outcome) for outcome in outcomes] for z in compared.instruments]
     return Equations(
         totals[:, : len(outcomes)],
         totals[:, len(outcomes) :],
         covariance.reshape(*shape, *shape),
-        np.array(skews),
+        skews(design, compared.instruments, outcomes),
     )
 
 
@@ -263,7 +279,7 @@ def _standing_for_all(
     """People chosen evenly by their weight times |z̃|, and more thickly in small subgroups."""
     layout, rows = design.layout, pilot.rows
     keys = [instrument[rows], risk[rows], instrument[rows] > 0, *np.round(multipliers[1:, rows])]
-    order = np.lexsort(np.round(keys, 9))
+    order = np.lexsort([_ranks(key) for key in np.round(keys, 9)])
     rows = rows[order]
     leverage = np.mean(multipliers**2, axis=0)
     mass = pilot.weight[order] * np.abs(instrument[rows]) * leverage[rows]
@@ -273,6 +289,12 @@ def _standing_for_all(
     fewest = max(fewest, 75 * len(multipliers))
     few = evenly(rows, mass, int(np.clip(layout.counts["people"] / 200, fewest, 3000)))
     return Sample(few.rows, few.weight / leverage[few.rows])
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Small whole numbers in the values' order, which NumPy sorts many times faster."""
+    _, ranks = np.unique(values, return_inverse=True)
+    return ranks.astype(np.min_scalar_type(len(values)))
 
 
 def _shortened(people: People, ends: np.ndarray, horizon: float) -> list[Note]:

@@ -42,4 +42,5 @@ class FirstStage:
     def serves(self, design: Design) -> bool:
         """Whether another outcome's design, of the same terms, has the very same people."""
         own, other = self._design.people, design.people
-        return all(np.array_equal(getattr(own, name), getattr(other, name)) for name in _COLUMNS)
+        pairs = ((getattr(own, name), getattr(other, name)) for name in _COLUMNS)
+        return all(first is second or np.array_equal(first, second) for first, second in pairs)

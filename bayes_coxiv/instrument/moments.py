@@ -8,7 +8,8 @@ import numpy as np
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.skew import padded_variance, signed_root
 
-_CHUNK = 4000
+_CELLS_AT_ONCE = 50_000
+_FEWEST_ROWS = 2000
 _STEPS = np.sinh(np.linspace(-30, 30, 601))
 """Distances in standard errors, at which to look for the ends of an interval."""
 
@@ -77,10 +78,24 @@ class Moments(NamedTuple):
 
 
 def covariance_of_totals(design: Design, terms: np.ndarray) -> np.ndarray:
-    """Of the weighted sums of some terms with mean 0, stored one to a row."""
+    """The covariance of the weighted sums of some terms with mean 0, stored one to a row."""
+    return covariance_of_products(design, np.ones((1, terms.shape[1])), terms)
+
+
+def covariance_of_products(design: Design, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The same for each of the `left` columns times each of the `right`, never all held at once."""
     people = design.people
-    if not design.layout.sandwich:
-        runs = (slice(start, start + _CHUNK) for start in range(0, len(people), _CHUNK))
-        return np.sum([(terms[:, r] * people.weight[r]) @ terms[:, r].T for r in runs], axis=0)
-    totals = np.array([np.bincount(people.cluster, term * people.weight) for term in terms])
-    return totals @ totals.T
+    if design.layout.cluster is not None:
+        weighted = right * people.weight
+        totals = np.array([np.bincount(people.cluster, z * y) for z in left for y in weighted])
+        return totals @ totals.T
+    size = len(left) * len(right)
+    step = max(_CELLS_AT_ONCE // size, _FEWEST_ROWS)
+    covariance = np.zeros((size, size))
+    for start in range(0, len(people), step):
+        rows = slice(start, start + step)
+        weight = people.weight[rows]
+        root_weight = weight if design.layout.sandwich else np.sqrt(weight)
+        terms = ((left[:, None, rows] * root_weight) * right[:, rows]).reshape(size, -1)
+        covariance += terms @ terms.T
+    return covariance

@@ -7,6 +7,10 @@ from scipy.special import expit
 
 from bayes_coxiv.columns.groups import Groups
 from bayes_coxiv.instrument.adjustment import pseudo_inverse
+from bayes_coxiv.instrument.kernels import MOST_LOG_RISK
+
+_FIRM_RIDGE = 1.0
+"""With this, even collinear columns have an information that can be inverted."""
 
 
 class RiskSets:
@@ -78,16 +82,14 @@ class Cox:
         sets: RiskSets,
         columns: np.ndarray,
         weight: np.ndarray,
-        offset: np.ndarray | float = 0.0,
         *,
-        penalty: float = 1.0,
-        tolerance: float = 0.01,
-        start: np.ndarray | None = None,
+        penalty: float,
+        tolerance: float,
     ) -> None:
         events, observed = sets.of_events(weight), columns @ (weight * sets.event)
 
         def derivatives(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            self.risk = relative_risk(slopes @ columns + offset)
+            self.risk = relative_risk(slopes @ columns)
             weighted = weight * self.risk
             self.at_risk = np.maximum(sets.totals(weighted), 1e-100)
             self.hazard = events / self.at_risk
@@ -99,12 +101,12 @@ class Cox:
             information = by_person @ by_person.T - by_event @ by_event.T
             return observed - columns @ expected, information
 
-        self.slopes, self.covariance = _climb(derivatives, columns, penalty, tolerance, start)
+        self.slopes, self.covariance = climb(derivatives, columns, penalty, tolerance)
 
 
 def relative_risk(log_risk: np.ndarray) -> np.ndarray:
-    """Held within e^±12, so that one outlier cannot swamp a risk set's running sum."""
-    return np.exp(np.clip(log_risk, -12, 12))
+    """The exponential of log risks, which are held within ±`MOST_LOG_RISK`."""
+    return np.exp(np.clip(log_risk, -MOST_LOG_RISK, MOST_LOG_RISK))
 
 
 def logistic(
@@ -117,22 +119,25 @@ def logistic(
         spread = weight * chance * (1 - chance)
         return columns @ (weight * (outcome - chance)), (columns * spread) @ columns.T
 
-    return _climb(derivatives, columns, penalty, 1e-8, None)[0]
+    return climb(derivatives, columns, penalty, 1e-8)[0]
 
 
-def _climb(
+def climb(
     derivatives: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
     columns: np.ndarray,
     penalty: float,
     tolerance: float,
-    start: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Newton's method with a ridge, in steps that move nobody's linear predictor by over 3."""
-    slopes = np.zeros(len(columns)) if start is None else start
+    slopes = np.zeros(len(columns))
     for _ in range(40):
         gradient, information = derivatives(slopes)
         gradient -= penalty * slopes
-        covariance = pseudo_inverse(information + penalty * np.eye(len(slopes)))[0]
+        information += penalty * np.eye(len(slopes))
+        if penalty >= _FIRM_RIDGE:
+            covariance = np.linalg.inv(information)
+        else:
+            covariance = pseudo_inverse(information)[0]
         step = covariance @ gradient
         slopes = slopes + step / max(np.abs(step @ columns).max() / 3, 1)
         if step @ gradient < tolerance:

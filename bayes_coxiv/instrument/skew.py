@@ -16,27 +16,35 @@ _LEAST_EXCESS = -0.95
 _NEGLIGIBLE_SKEWNESS = 0.025
 
 
-def skew(design: Design, instrument: np.ndarray, outcome: np.ndarray) -> float:
-    """The step g: the third cumulant of Σ z̃ Ỹ over its variance, if z̃ and Ỹ are independent.
+def skews(design: Design, instruments: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+    """(instruments, outcomes): g, the third cumulant of Σ z̃ Ỹ over its variance.
 
-    Both columns have mean 0. Their moments are pooled over everyone, so g does not depend on how
-    many events the carriers happened to have. It fades to 0 where the sum is as good as normal,
-    and the test is then exactly Anderson and Rubin's.
+    The columns have mean 0, and z̃ and Ỹ are taken as independent. Their moments are pooled over
+    everyone, so g does not depend on how many events the carriers happened to have. It fades to 0
+    where the sum is as good as normal, and the test is then exactly Anderson and Rubin's.
     """
     weight = design.people.weight
     repeats = weight
     if design.layout.weight_type == "sampling":
         repeats = np.ones(len(weight))
-        outcome = outcome * weight
-    instrument_squares = weight * instrument**2
-    outcome_squares = repeats * outcome**2
-    variance = instrument_squares.sum() * outcome_squares.sum() / weight.sum()
-    if not variance > 0:
-        return 0.0
-    step = instrument_squares @ instrument / instrument_squares.sum()
-    step *= outcome_squares @ outcome / outcome_squares.sum()
-    skewness = abs(step) / np.sqrt(variance)
-    return float(step * np.clip(skewness / _NEGLIGIBLE_SKEWNESS - 1, 0, 1))
+        outcomes = outcomes * weight
+    instrument_squares, instrument_cubes = _sums_of_powers(instruments, weight)
+    outcome_squares, outcome_cubes = _sums_of_powers(outcomes, repeats)
+    squares = np.outer(instrument_squares, outcome_squares)
+    squares[squares == 0] = np.inf
+    step = np.outer(instrument_cubes, outcome_cubes) / squares
+    skewness = np.abs(step) / np.sqrt(squares / weight.sum())
+    return step * np.clip(skewness / _NEGLIGIBLE_SKEWNESS - 1, 0, 1)
+
+
+def _sums_of_powers(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Two rows: each column's weighted sum of squares, and of cubes."""
+    sums = np.empty((2, len(columns)))
+    for k, column in enumerate(columns):
+        squares = column**2
+        squares *= weight
+        sums[:, k] = squares.sum(), squares @ column
+    return sums
 
 
 def padded_variance(variance: np.ndarray | float, skew: np.ndarray | float) -> np.ndarray:

@@ -17,7 +17,8 @@ from scipy.linalg import lapack
 from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.design.people import People, at_risk, just_before
-from bayes_coxiv.instrument.censoring import MOST_LOG_WEIGHT, Censoring
+from bayes_coxiv.instrument.censoring import Censoring
+from bayes_coxiv.instrument.kernels import MOST_LOG_WEIGHT
 from bayes_coxiv.instrument.regression import RiskSets
 
 _CELLS = 30

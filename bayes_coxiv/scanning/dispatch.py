@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import closing, contextmanager
+from functools import partial
 from typing import Any
 
 from bayes_coxiv.scanning.outcome import OutcomeTask, SharedData, analyse
@@ -28,9 +29,15 @@ def runner(shared: SharedData, processes: int, executor: Executor | None) -> Ite
 
         yield on_executor
     elif processes > 1:
-        with local_processes(processes, shared) as pool:
-            yield lambda tasks: as_finished(
-                pool, _analyse_locally, tasks, cancel=False, most_pending=3 * processes
+        others = processes - 1  # this process is a worker too, and need not start up
+        with local_processes(others, shared) as pool:
+            yield partial(
+                as_finished,
+                pool,
+                _analyse_locally,
+                cancel=False,
+                most_pending=2 * others,
+                here=partial(analyse, shared),
             )
     else:
         yield lambda tasks: (analyse(shared, task) for task in tasks)

@@ -1,7 +1,7 @@
 """One outcome's test and effect. This is what a worker runs."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +14,13 @@ from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.analysis.trial.hazard_ratio import trial_hazard_ratio
 from bayes_coxiv.columns.quantiles import Z_95
 from bayes_coxiv.columns.values import as_flag, as_numbers
-from bayes_coxiv.coxiv import CoxIV, specification_of
+from bayes_coxiv.coxiv import CoxIV
+from bayes_coxiv.design.build import build_design
 from bayes_coxiv.design.design import Design
+from bayes_coxiv.design.memo import Memo
 from bayes_coxiv.formula.expressions import Evaluator
 from bayes_coxiv.formula.parts import label_of, parse_formula
-from bayes_coxiv.instrument.evidence import Evidence, evidence_given
+from bayes_coxiv.instrument.evidence import Evidence, quick_evidence
 from bayes_coxiv.instrument.first_stage import FirstStage
 from bayes_coxiv.instrument.moments import Moments
 from bayes_coxiv.results.public import require_fit
@@ -36,7 +38,17 @@ class SharedData:
     frame: pd.DataFrame
     options: dict[str, Any]
     """Those of `CoxIV`."""
+    _memo: Memo = field(default_factory=Memo)
     _stage: FirstStage | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SharedData, (self.frame, self.options)  # a worker's own results do not travel
+
+    def design(self, formula: str, data: pd.DataFrame) -> Design:
+        """An outcome's design. Those that keep every row of the table share most of the work."""
+        options = {name: value for name, value in self.options.items() if name != "sigma"}
+        memo = self._memo if len(data) == len(self.frame) else None
+        return build_design(formula, data, memo=memo, **options)
 
     def first_stage(self, design: Design) -> FirstStage:
         """The first stage of an outcome's design. A worker keeps the one that has most people.
@@ -73,12 +85,11 @@ def analyse(shared: SharedData, task: OutcomeTask) -> dict[str, Any]:
             record["prevalent"] = int(prevalent.sum())
             if prevalent.any():
                 data = data[~prevalent]
-            model = CoxIV(task.outcome.formula, data, **shared.options)
-            design = specification_of(model).design
+            design = shared.design(task.outcome.formula, data)
             counts = design.layout.counts
             record |= {name: counts[name] for name in ("people", "events", "dropped")}
             if task.method == FULL:
-                return record | _in_full(model)
+                return record | _in_full(CoxIV(task.outcome.formula, data, **shared.options))
             return record | _quickly(design, shared.first_stage(design))
     except (ImportError, MemoryError, OSError):
         raise  # the machine's fault: saved as the outcome's, it would never be retried
@@ -105,7 +116,7 @@ def _had_it_before_entry(formula: str, data: pd.DataFrame) -> np.ndarray:
 
 def _quickly(design: Design, stage: FirstStage) -> dict[str, Any]:
     """The anchored test, and an effect that is read off its equation with no fit of the model."""
-    evidence = evidence_given(design, stage)
+    evidence = quick_evidence(design, stage)
     equations = evidence.equations
     moments = Moments(
         outcome=equations.outcomes.item(),

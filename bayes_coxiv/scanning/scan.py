@@ -65,7 +65,7 @@ def scan(
         fdr: The false-discovery rate under which an outcome is a hit.
         path: A folder in which each result is saved as it finishes. The same call resumes from it,
             and may add outcomes. A changed formula, option or shared column is refused.
-        cores: Local processes to use; by default one for each core. 1 stays in this process.
+        cores: Local processes to use, counting this one; by default one for each core.
         executor: Any `concurrent.futures.Executor` to use instead, such as a Dask client's
             `get_executor()`. It is left running.
         progressbar: Whether to show progress, on standard error.
@@ -172,7 +172,7 @@ def _fit_each(
 
         def unfinished() -> Iterator[OutcomeTask]:
             for outcome in given.read(names):
-                digest = _digest(outcome.columns)
+                digest = _digest(outcome.columns) if journal.is_kept else ""
                 if digest and (outcome.name, digest, method) in saved:
                     found[outcome.name] = saved[outcome.name, digest, method]
                     bar.update()

@@ -25,6 +25,8 @@ class Journal(NamedTuple):
     seed: int
     records: list[Record]
     save: Callable[[list[Record]], None]
+    is_kept: bool = True
+    """False if there is no folder, so that saving does nothing."""
 
 
 @contextmanager
@@ -37,7 +39,7 @@ def open_journal(
     """
     seed = resolve_seed(random_seed)
     if path is None:
-        yield Journal(seed, [], lambda records: None)
+        yield Journal(seed, [], lambda records: None, is_kept=False)
         return
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name a folder; got {path!r}.")

@@ -1,6 +1,7 @@
 """Spread tasks over an executor, or over local processes."""
 
 import os
+import pickle
 import signal
 import threading
 import time
@@ -44,9 +45,9 @@ def local_processes(count: int, shared: Any = None) -> Iterator[Executor]:
     from loky import ProcessPoolExecutor
 
     settings = {name: os.environ.get(name, size) for name, size in _KEEP_FREED_MEMORY.items()}
-    pool = ProcessPoolExecutor(
-        count, initializer=_set_up_worker, initargs=(os.getpid(), shared), env=settings
-    )
+    # Unpacked later, or each worker would have to finish its imports before the next could start.
+    given = (os.getpid(), pickle.dumps(shared))
+    pool = ProcessPoolExecutor(count, initializer=_set_up_worker, initargs=given, env=settings)
     try:
         yield pool
     except BaseException:
@@ -60,7 +61,7 @@ def received() -> Any:
     return _received[-1]
 
 
-def _set_up_worker(parent: int, shared: Any) -> None:
+def _set_up_worker(parent: int, shared: bytes) -> None:
     """Make a worker leave Ctrl-C to its parent, and exit if the parent is killed."""
 
     def watch() -> None:
@@ -68,10 +69,10 @@ def _set_up_worker(parent: int, shared: Any) -> None:
             time.sleep(0.5)
         os._exit(1)
 
-    _received.append(shared)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.name == "posix":  # elsewhere a process's parent never changes
         threading.Thread(target=watch, daemon=True).start()
+    _received.append(pickle.loads(shared))
 
 
 def as_finished(
@@ -81,10 +82,12 @@ def as_finished(
     *shared: Any,
     cancel: bool,
     most_pending: int = _MOST_PENDING,
+    here: Callable[[Any], _Result] | None = None,
 ) -> Generator[_Result, None, None]:
     """Each `function(*shared, task)`, as soon as it is ready. Tasks are taken only as needed.
 
-    `cancel` withdraws the rest on an early end.
+    `cancel` withdraws the rest on an early end. With `here`, this thread does not wait while the
+    executor has enough to do, but runs the next task through that function.
     """
     waiting = iter(tasks)
     task = next(waiting, None)
@@ -93,10 +96,14 @@ def as_finished(
     try:
         while task is not None or pending:
             # Results come first, so that they are saved even while the queue is filling.
-            if finished.empty() and task is not None and len(pending) < most_pending:
+            may_start = finished.empty() and task is not None
+            if may_start and len(pending) < most_pending:
                 future = executor.submit(function, *shared, task)
                 pending.add(future)
                 future.add_done_callback(finished.put)
+                task = next(waiting, None)
+            elif may_start and here is not None:
+                yield here(task)
                 task = next(waiting, None)
             else:
                 future = finished.get()

@@ -12,7 +12,7 @@ from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.additive import AdditiveHazard
 from bayes_coxiv.instrument.adjustment import full_adjustment
 from bayes_coxiv.instrument.bounds import Forms
-from bayes_coxiv.instrument.censoring import Censoring, WorkingCox
+from bayes_coxiv.instrument.censoring import Censoring
 from bayes_coxiv.instrument.clusters import BiasReduced
 from bayes_coxiv.instrument.follow_up import follow_up
 from bayes_coxiv.instrument.g_estimation import GEstimator
@@ -20,8 +20,9 @@ from bayes_coxiv.instrument.index import instrument_index
 from bayes_coxiv.instrument.late_start import late_start_doubts, signs_of_late_start
 from bayes_coxiv.instrument.moments import Moments, covariance_of_totals
 from bayes_coxiv.instrument.sampling import pilot_sample
-from bayes_coxiv.instrument.skew import skew
+from bayes_coxiv.instrument.skew import skews
 from bayes_coxiv.instrument.survival import Arm
+from bayes_coxiv.instrument.working_cox import WorkingCox
 
 G_ESTIMATE = "treated_log_hazard_ratio"
 _QUANTITIES = (
@@ -151,7 +152,7 @@ class StudyByArm:
             covariance = self._clusters.covariance(residuals)
             critical = [float(stdtrit(self._clusters.freedom(row), quantile)) for row in residuals]
         covariance += self._index.covariance(design, columns[0]) / (weight @ instrument**2) ** 2
-        step = skew(design, self._lever, columns[0])
+        step = skews(design, self._lever[None], columns[:1]).item()
         return Slopes(Moments(slopes[0], slopes[1], covariance, step), *critical)
 
     def slopes_at(self, time: float) -> dict[str, Slopes]:

@@ -5,7 +5,7 @@ carries each person's confounders, and is not valid at all.
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -65,14 +65,10 @@ class _Groups:
         return float(products[0, 1] / np.sqrt(products[0, 0] * products[1, 1] + 1e-300))
 
 
-def instrument_group_doubts(design: Design, data: Any, known: Sequence[Note] = ()) -> list[Note]:
-    """Warn, at most once, of an instrument that belongs to a group of people.
-
-    `known` holds the warnings so far, which may have named the cause already.
-    """
+def instrument_group_doubts(design: Design, data: Any) -> list[Note]:
+    """Warn, at most once, of an instrument that belongs to a group of people."""
     layout, people = design.layout, design.people
-    people_repeat = any(note.code == "repeated_people" for note in known)
-    unclustered = layout.cluster is None and not people_repeat
+    unclustered = layout.cluster is None
     for source in (term[0] for term in layout.parsed.instruments if len(term) == 1):
         levels = len(layout.encoding.get(source) or ())
         if _MANY_LEVELS <= levels <= len(layout.instruments.names) + 1:

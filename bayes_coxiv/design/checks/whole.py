@@ -9,6 +9,7 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv.columns.groups import Groups
 from bayes_coxiv.design.checks.times import check_times
 from bayes_coxiv.design.design import Design, Layout, Scaling
+from bayes_coxiv.design.memo import Once
 from bayes_coxiv.design.people import People, at_risk
 from bayes_coxiv.formula.encoding import columns_of_factor
 from bayes_coxiv.formula.parts import Formula, label_of
@@ -22,12 +23,13 @@ _WIDEST_SCALE = 1e100  # a variance in such units would overflow
 _FARTHEST_MODIFIER = 400.0  # in SDs; the baseline must offset that many times the interaction
 
 
-def check_design(design: Design, parsed: Formula, strays: Collection[str]) -> list[str]:
+def check_design(design: Design, strays: Collection[str], once: Once) -> list[str]:
     """Raise `InputError` if the design cannot be fitted; return warnings otherwise.
 
     The labels in `strays` have had their warning, and get no other for having no events.
     """
     layout, people = design.layout, design.people
+    parsed = layout.parsed
     prefixes = [f"For {label!r}: " for label in layout.causes] or [""]
     risk_sets = [part.rows for part in at_risk(people, len(prefixes))]
     warnings = _rare_causes(layout)
@@ -38,7 +40,7 @@ def check_design(design: Design, parsed: Formula, strays: Collection[str]) -> li
             raise InputError(f"{prefix}{error}") from None
     _check_names_and_scales(layout)
     _check_modifiers_are_near_zero(layout)
-    _check_full_rank(layout, people, parsed)
+    once(_check_full_rank, layout, people, parsed)
     warnings += check_times(layout, people)
     for prefix, rows in zip(prefixes, risk_sets, strict=True):
         found = _separated_columns(layout, rows, parsed, strays)
@@ -74,7 +76,7 @@ def _rare_causes(layout: Layout) -> list[str]:
 
 
 def _strata_without_events(layout: Layout, people: People, strays: Collection[str]) -> list[str]:
-    events = np.bincount(people.stratum, people.failed, len(layout.strata))
+    events = np.bincount(people.stratum[people.failed], minlength=len(layout.strata))
     empty = [layout.strata[s] for s in np.flatnonzero(events == 0)]
     empty = [label for label in empty if label not in strays]
     if not empty:
@@ -96,10 +98,11 @@ def _check_events(layout: Layout, people: People) -> None:
             "start. Check the column."
         )
     bounds = [-np.inf, *layout.effect_breaks, np.inf]
-    # An interval (time, upper] leaves out its lower end.
-    earliest = np.where(people.event == 1, people.time, np.nextafter(people.time, np.inf))
     for period in range(len(bounds) - 1):
-        inside = failed & (people.upper > bounds[period]) & (earliest <= bounds[period + 1])
+        opens, closes = bounds[period : period + 2]
+        # An interval (time, upper] leaves out its lower end.
+        begun = (people.time < closes) | (people.upper <= closes)
+        inside = failed & begun & (people.upper > opens)
         term = layout.treatment.names[0] + layout.periods[period]
         where = f" in the period {term!r}" if layout.effect_breaks else ""
         way_out = "Move or remove an effect break." if where else "Check the coding."
