@@ -5,7 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
@@ -132,32 +132,6 @@ def in_order(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> It
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
-
-
-@contextmanager
-def meanwhile(job: Callable[[], object]) -> Iterator[None]:
-    """Run a job on another thread, if there is a core for it, and wait for it at the end.
-
-    The job is only a head start on work whose result is kept. So its errors are dropped, for the
-    caller to meet when it asks for that result, and after Ctrl-C it is not waited for.
-    """
-    cores = available_cores()
-    if cores == 1:
-        yield
-        return
-
-    def run() -> None:
-        with suppress(Exception), limit_cores(cores):
-            job()
-
-    thread = threading.Thread(target=copy_context().run, args=(run,), daemon=True)
-    thread.start()
-    try:
-        yield
-    except Exception:
-        thread.join()
-        raise
-    thread.join()
 
 
 def by_chunk(function: Callable[[slice], _Result], count: int, size: int = 8_000) -> list[_Result]:

@@ -21,7 +21,6 @@ from bayes_coxiv.inference.priors.ignored_prior import with_sigma_checked
 from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.inference.priors.keys import read_priors
 from bayes_coxiv.inference.priors.reading import read_by_cause
-from bayes_coxiv.instrument.evidence import evidence_meanwhile
 from bayes_coxiv.model.specification import FREE_SIGMA, Specification
 from bayes_coxiv.results.display import Page, Printable
 from bayes_coxiv.results.fit import Fit, describe_data
@@ -263,8 +262,7 @@ class CoxIV(Printable):
                 likelihood is not near quadratic.
             progressbar: Whether a long fit shows progress, on standard error.
         """
-        with evidence_meanwhile(self._spec.design):
-            fit = exact.fit_mle(self._spec, baseline, interval, progressbar)
+        fit = exact.fit_mle(self._spec, baseline, interval, progressbar)
         return PointFit(_announced(checked(fit)))
 
     @busy("Anchoring the effect")

@@ -63,9 +63,9 @@ class Scaling:
         names = tuple(self.names[k] for k in positions)
         return Scaling(names, self.centre[positions], self.scale[positions])
 
-    def standardise(self, values: np.ndarray) -> np.ndarray:
+    def standardise(self, values: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Centre and scale columns that are stored one to a row."""
-        result = values - self.centre[:, None]
+        result = np.subtract(values, self.centre[:, None], out=out)
         result /= self.scale[:, None]
         return result
 

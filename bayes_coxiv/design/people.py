@@ -41,13 +41,17 @@ class Spells:
         """Which rows close a person's follow-up."""
         return np.roll(self.first, -1)
 
-    def take(self, people: np.ndarray) -> "Spells":
-        """The spells of the people at these positions, who are numbered afresh from 0."""
+    def positions(self, people: np.ndarray) -> np.ndarray:
+        """Where the spells are of the people at these positions, in their order."""
         begins = np.append(np.flatnonzero(self.first), len(self.person))
         counts = np.diff(begins)[people]
-        person = np.repeat(np.arange(len(people)), counts)
         new_begins = np.cumsum(counts) - counts
-        rows = np.arange(len(person)) + (begins[people] - new_begins)[person]
+        return np.arange(counts.sum()) + np.repeat(begins[people] - new_begins, counts)
+
+    def take(self, people: np.ndarray) -> "Spells":
+        """The spells of the people at these positions, who are numbered afresh from 0."""
+        rows = self.positions(people)
+        person = np.cumsum(self.first[rows]) - 1
         taken = {name: values.take(rows, axis=-1) for name, values in _arrays(self).items()}
         return Spells(**taken | {"person": person})
 
@@ -124,6 +128,12 @@ class People:
         taken = {name: values.take(rows, axis=-1) for name, values in _arrays(self).items()}
         spells = None if self.spells is None else self.spells.take(rows)
         return People(**taken, spells=spells)
+
+    def span(self, rows: slice) -> "People":
+        """A run of the people, without their spells. Nothing is copied."""
+        return People(
+            **{name: values[..., rows] for name, values in _arrays(self).items()}, spells=None
+        )
 
     def with_columns(self, name: str, change: Callable[[np.ndarray, Any], np.ndarray]) -> "People":
         """A copy with other `covariates` or `modifiers`, as `name` says.

@@ -56,7 +56,11 @@ def _seen_in(frame: pd.DataFrame, name: str, uses: set[str], ticked: bool) -> Se
     """A column's kind and values; or None if they are so many that they could be people's own."""
     column = frame[name]
     limit = most_levels(len(frame))
-    if column.iloc[:5000].nunique() > limit:
+    only_compared = uses <= {"matched", "excluded"}
+    most = limit
+    if column.dtype.kind in "iuf" and not only_compared and name not in frame.attrs["codes"]:
+        most = min(limit, 2)  # an amount is of note only if it has two values
+    if column.iloc[:5000].nunique() > most:
         return None
     distinct = column.unique()
     if len(distinct) > limit:
@@ -65,7 +69,6 @@ def _seen_in(frame: pd.DataFrame, name: str, uses: set[str], ticked: bool) -> Se
         return None
     values = sorted({level_label(cell) for cell in distinct})
     numeric = not np.isnan([number_in(label) for label in values]).any()
-    only_compared = uses <= {"matched", "excluded"}
     if len(values) > 1 and are_answers(values):
         labelled = name in frame.attrs["spellings"] or isinstance(column.dtype, pd.CategoricalDtype)
         kind = ZERO_ONE if numeric and not labelled and not ticked else YES_NO

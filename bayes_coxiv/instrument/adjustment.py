@@ -3,14 +3,17 @@
 import copy
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_coxiv._threads import by_chunk
+from bayes_coxiv.columns.products import cross_products
 from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.products import missing_products, targets
 from bayes_coxiv.instrument.sampling import Sample, sample_for_knots
+from bayes_coxiv.instrument.strata import Pieces, Strata
 
 _PEOPLE_PER_TERM = 30
 _MOST_EXTRA_TERMS = 20
@@ -18,7 +21,9 @@ _MOST_CROSSED = 5
 _MOST_SCREENED_TERMS = 40
 _MOST_IN_A_ROUND = 15
 _ROUNDS = 3
-_CELLS_AT_ONCE = 250_000
+_CELLS_AT_ONCE = 60_000
+_FEWEST_ROWS = 1000
+_ROWS_TO_FILL = 16_000
 
 
 class Adjustment:
@@ -36,28 +41,40 @@ class Adjustment:
     def __init__(self, design: Design, *more: np.ndarray) -> None:
         people = design.people
         self.weight = people.weight
-        self._stratum = people.stratum
-        self._sizes = np.bincount(people.stratum, people.weight)
+        self._strata = Strata(people)
         self._equal = bool(np.all(self.weight == 1))
         plain = [*people.covariates, *more]
         affordable = int(design.layout.counts["people"]) // _PEOPLE_PER_TERM
         room = min(affordable, _MOST_EXTRA_TERMS)
-        columns = np.empty((len(plain) + room, len(people)))
-        for row, column in zip(columns, plain, strict=False):
-            np.subtract(column, self.weight @ column / self._sizes.sum(), out=row)
-            row /= max(row.max(), -row.min(), 1e-300)
-        count = len(plain)
-        for first, second in itertools.islice(_factors(columns[:count], design), room):
-            np.multiply(first, second, out=columns[count])
-            count += 1
-        self._use(self._centre(columns[:count]))
+        centres = np.array([self.weight @ x for x in plain]) / self._strata.sizes.sum()
+        reaches = [
+            max(x.max() - c, c - x.min(), 1e-300) for x, c in zip(plain, centres, strict=True)
+        ]
+
+        def scaled(rows: slice | np.ndarray) -> list[np.ndarray]:
+            """The plain columns, centred and within ±1."""
+            return [(x[rows] - c) / r for x, c, r in zip(plain, centres, reaches, strict=True)]
+
+        terms: list[_Term] = []
+        if plain:
+            sample = sample_for_knots(design)
+            terms = list(itertools.islice(_further_terms(scaled(sample.rows), sample.weight), room))
+        columns = np.empty((len(plain) + len(terms), len(people)))
+
+        def fill(rows: slice) -> None:
+            own = scaled(rows)
+            for row, values in zip(columns, [*own, *(term.of(own) for term in terms)], strict=True):
+                row[rows] = values
+
+        by_chunk(fill, len(people), _ROWS_TO_FILL)
+        self._use(self._strata.centre(columns))
         self._plain = len(plain)
         self._room = min(affordable, _MOST_SCREENED_TERMS)
 
     def _use(self, columns: np.ndarray) -> None:
         self.columns = columns
         self._root = inverse_root(self.products(columns, columns))
-        self.size = self._root.shape[1] + len(self._sizes)
+        self.size = self._root.shape[1] + len(self._strata.sizes)
 
     def with_products(self, design: Design, pilot: Sample) -> "Adjustment":
         """The adjustment with the products that predict the instrument or the outcome.
@@ -80,7 +97,7 @@ class Adjustment:
                 break
             terms = np.array([term / np.abs(term).max() for term in found])
             wider = copy.copy(wider)
-            wider._use(np.vstack([wider.columns, self._centre(terms)]))  # noqa: SLF001
+            wider._use(np.vstack([wider.columns, self._strata.centre(terms)]))  # noqa: SLF001
             room -= len(found)
         return wider
 
@@ -88,34 +105,47 @@ class Adjustment:
         """Combinations of the columns that span them, and are orthonormal under the weights."""
         return self._root.T @ self.columns
 
-    def _centre(self, rows: np.ndarray) -> np.ndarray:
-        if len(self._sizes) == 1:
-            rows -= (rows @ self.weight / self._sizes)[:, None]
-            return rows
-        for row in rows:
-            row -= (np.bincount(self._stratum, row * self.weight) / self._sizes)[self._stratum]
-        return rows
-
     def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The weighted cross-products of two sets of columns, each stored one to a row."""
+        return self._products(lambda rows: left[:, rows], right, len(left))
+
+    def _products(self, left: Pieces, right: np.ndarray, count: int) -> np.ndarray:
+        """The same for `count` columns on the left that come in pieces."""
 
         def part(rows: slice) -> np.ndarray:
             # With equal weights, a matrix times itself takes half the work.
-            weighted = left[:, rows] if self._equal else left[:, rows] * self.weight[rows]
-            return weighted @ right[:, rows].T
+            weighted = left(rows) if self._equal else left(rows) * self.weight[rows]
+            return cross_products(weighted, right[:, rows])
 
-        return np.sum(by_chunk(part, len(self.weight), _CELLS_AT_ONCE // max(len(left), 1)), axis=0)
+        return np.sum(by_chunk(part, len(self.weight), rows_at_once(count)), axis=0)
+
+    def residual_pieces(self, columns: np.ndarray) -> Pieces:
+        """The residuals of some columns, piece by piece."""
+        centred = self._strata.centred(columns)
+        slopes = self._products(centred, self.columns, len(columns)) @ self._root @ self._root.T
+
+        def piece(rows: slice) -> np.ndarray:
+            residuals = centred(rows)
+            residuals -= slopes @ self.columns[:, rows]
+            return residuals
+
+        return piece
 
     def residuals(self, values: np.ndarray | list[np.ndarray]) -> np.ndarray:
         """The residuals of one column, or of several that are stored one to a row."""
-        rows = self._centre(np.array(values, dtype=float, ndmin=2))
-        slopes = self.products(rows, self.columns) @ self._root @ self._root.T
+        columns = np.array(values, dtype=float, ndmin=2)
+        piece = self.residual_pieces(columns)
 
-        def remove(chunk: slice) -> None:
-            rows[:, chunk] -= slopes @ self.columns[:, chunk]
+        def replace(rows: slice) -> None:
+            columns[:, rows] = piece(rows)
 
-        by_chunk(remove, len(self.weight), _CELLS_AT_ONCE // len(rows))
-        return rows if np.ndim(values[0]) else rows[0]
+        by_chunk(replace, len(self.weight), rows_at_once(len(columns)))
+        return columns if np.ndim(values[0]) else columns[0]
+
+
+def rows_at_once(columns: int) -> int:
+    """How many people's values of so many columns stay in the processor's cache."""
+    return max(_CELLS_AT_ONCE // max(columns, 4), _FEWEST_ROWS)
 
 
 def full_adjustment(design: Design, pilot: Sample) -> Adjustment:
@@ -123,19 +153,33 @@ def full_adjustment(design: Design, pilot: Sample) -> Adjustment:
     return Adjustment(design).with_products(design, pilot)
 
 
-def _factors(plain: np.ndarray, design: Design) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The two factors of each further term, the most useful first."""
-    if not len(plain):
-        return
-    rows, weight = sample_for_knots(design)
-    distinct = [len(np.unique(column[rows])) for column in plain]
-    yield from ((x, x) for x, count in zip(plain, distinct, strict=True) if count > 2)
+class _Term(NamedTuple):
+    """The product of two plain columns; or with a knot, the square of one's excess over that."""
+
+    first: int
+    second: int
+    knot: float | None = None
+
+    def of(self, plain: list[np.ndarray]) -> np.ndarray:
+        """Its values, from those of the plain columns."""
+        if self.knot is None:
+            return plain[self.first] * plain[self.second]
+        return np.maximum(plain[self.first] - self.knot, 0) ** 2
+
+
+def _further_terms(plain: list[np.ndarray], weight: np.ndarray) -> Iterator[_Term]:
+    """Squares, products and splines, the most useful first, from a sample of the plain columns."""
+    distinct = [len(np.unique(column)) for column in plain]
+    for k, count in enumerate(distinct):
+        if count > 2:
+            yield _Term(k, k)
     if len(plain) <= _MOST_CROSSED:
-        yield from itertools.combinations(plain, 2)
+        for first, second in itertools.combinations(range(len(plain)), 2):
+            yield _Term(first, second)
     for share in (0.5, 0.15, 0.85):
-        for x in (x for x, count in zip(plain, distinct, strict=True) if count > 3):
-            beyond = np.maximum(x - weighted_quantiles(x[rows], weight, share), 0)
-            yield beyond, beyond
+        for k, count in enumerate(distinct):
+            if count > 3:
+                yield _Term(k, k, float(weighted_quantiles(plain[k], weight, share)))
 
 
 def inverse_root(products: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Whether the covariates differ across the instruments."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +8,11 @@ from scipy.special import ndtr
 from bayes_coxiv._notes import Note, doubt
 from bayes_coxiv._threads import by_chunk
 from bayes_coxiv.columns.groups import Groups
+from bayes_coxiv.columns.products import cross_products
 from bayes_coxiv.design.design import Design, Layout
-from bayes_coxiv.design.people import People
 from bayes_coxiv.formula.encoding import columns_of_factor
 from bayes_coxiv.formula.syntax import columns_of
+from bayes_coxiv.instrument.strata import Strata
 
 _FAR_SIGNIFICANCE = 0.001
 _FAR_CORRELATION = 0.1
@@ -57,48 +57,65 @@ def balance_of(design: Design) -> Balance | None:
     plain = plain_instruments(layout)
     if not plain or not layout.covariates.names:
         return None
-    weight = people.weight
-    covariates = _within_strata(people, people.covariates, layout.covariates.scale)
-    instruments = _within_strata(people, people.instruments, layout.instruments.scale)
-    # Everyone's first row may be alike.
-    constant = np.ptp(people.covariates, axis=1) == 0
-
-    def totals(rows: slice) -> tuple[np.ndarray, ...]:
-        x, z = covariates(rows), instruments(rows)[plain]
-        x[constant] = 0
-        weighted = z * weight[rows]
-        x_squares, z_squares = x**2, z * weighted
-        return x @ weighted.T, x_squares @ z_squares.T, x_squares @ weight[rows], z_squares.sum(1)
-
-    by_kind = zip(*by_chunk(totals, len(people), 4000), strict=True)
-    signed, variance, covariate_sizes, instrument_sizes = (np.sum(kind, axis=0) for kind in by_kind)
-    if layout.sandwich:
-        weighted = instruments(slice(None))[plain] * weight
-        clusters = Groups(people.cluster, people.cluster.max() + 1)
-        by_covariate = (clusters.sums(x * weighted) for x in covariates(slice(None)))
-        variance = np.array([np.sum(scores**2, axis=1) for scores in by_covariate])
-    products = np.abs(signed)
-    spread = np.maximum(np.sqrt(covariate_sizes / weight.sum()), 1e-6)
-    instrument_sizes = np.maximum(instrument_sizes, 1e-12)
-    difference = products / instrument_sizes / spread[:, None]
+    totals = _totals(design, plain)
+    size = people.weight.sum()
+    products = np.abs(totals.products)
+    spread = np.maximum(np.sqrt(totals.covariate_squares / size), 1e-6)
+    instrument_squares = np.maximum(totals.instrument_squares, 1e-12)
+    difference = products / instrument_squares / spread[:, None]
     return Balance(
         instruments=[layout.instruments.names[k] for k in plain],
         difference=difference,
-        correlation=difference * np.sqrt(instrument_sizes / weight.sum()),
-        z_scores=products / np.sqrt(np.maximum(variance, 1e-300)),
+        correlation=difference * np.sqrt(instrument_squares / size),
+        z_scores=products / np.sqrt(np.maximum(totals.variance, 1e-300)),
     )
 
 
-def _within_strata(
-    people: People, columns: np.ndarray, scale: np.ndarray
-) -> Callable[[slice], np.ndarray]:
-    """A function that gives some rows of the columns, scaled and less their strata's means."""
-    sizes = np.bincount(people.stratum, people.weight)
-    if len(sizes) == 1:
-        mean = (columns @ people.weight / sizes)[:, None]
-        return lambda rows: (columns[:, rows] - mean) / scale[:, None]
-    means = np.array([np.bincount(people.stratum, x * people.weight) for x in columns]) / sizes
-    return lambda rows: (columns[:, rows] - means[:, people.stratum[rows]]) / scale[:, None]
+class _Totals(NamedTuple):
+    """Weighted sums of the scaled covariates x and instruments z, less their strata's means."""
+
+    products: np.ndarray
+    """Σ x z."""
+    variance: np.ndarray
+    """The robust variance of that."""
+    covariate_squares: np.ndarray
+    instrument_squares: np.ndarray
+
+
+def _totals(design: Design, plain: list[int]) -> _Totals:
+    """The totals of every covariate, and of the instruments at these positions."""
+    layout, people = design.layout, design.people
+    strata = Strata(people)
+    covariates = strata.centred(people.covariates)
+    instruments = strata.centred(people.instruments)
+    # Everyone's first row may be alike.
+    varies = np.ptp(people.covariates, axis=1) > 0
+    covariate_units = np.where(varies, 1 / layout.covariates.scale, 0)[:, None]
+    instrument_units = 1 / layout.instruments.scale[plain, None]
+
+    def of_some(rows: slice) -> _Totals:
+        weight = people.weight[rows]
+        x = covariates(rows) * covariate_units
+        z = instruments(rows)[plain] * instrument_units
+        weighted = z * weight
+        x_squares = x**2
+        z_squares = z * weighted
+        return _Totals(
+            products=cross_products(x, weighted),
+            variance=cross_products(x_squares, z_squares),
+            covariate_squares=x_squares @ weight,
+            instrument_squares=z_squares.sum(axis=1),
+        )
+
+    by_field = zip(*by_chunk(of_some, len(people), 4000), strict=True)
+    totals = _Totals(*(np.sum(parts, axis=0) for parts in by_field))
+    if not layout.sandwich:
+        return totals
+    everyone = slice(None)
+    weighted = instruments(everyone)[plain] * instrument_units * people.weight
+    clusters = Groups(people.cluster, people.cluster.max() + 1)
+    scores = (clusters.sums(x * weighted) for x in covariates(everyone) * covariate_units)
+    return totals._replace(variance=np.array([np.sum(score**2, axis=1) for score in scores]))
 
 
 def imbalance_doubts(design: Design) -> list[Note]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_coxiv._threads import in_order, limit_cores
 from bayes_coxiv.columns.quantiles import cuts_below, weighted_quantiles
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.design.intervals import rows_by_group
@@ -17,6 +18,7 @@ from bayes_coxiv.instrument.working_cox import WorkingCox
 _STEPS = 200
 """Of time. A step's number must fit in a byte."""
 _PEOPLE_PER_GROUP = 150
+_WORTH_THREADS = 50_000
 _MOST_GROUPS = 5
 _MOST_ARMS = 4
 _SMALLEST_CELL = 50
@@ -78,11 +80,16 @@ class Censoring:
         common = CommonModel(exposures, plain + slopes @ exposures, prognosis_of(design, pilot))
         self._risk = np.empty((len(periods), len(people)))
         jumps = np.zeros((len(periods), len(cells), steps))
-        for code, rows in enumerate(cells):
+
+        def fit_cell(code: int) -> None:
+            rows = cells[code]
             exits = Exits(followed[rows], self.lost[rows], weight[rows], steps)
             model = CellModel(design, rows, exits, common)
             for k, period in enumerate(periods):
                 self._risk[k][model.rows], jumps[k, code, period] = model.fit(period)
+
+        with limit_cores(None if len(people) > _WORTH_THREADS else 1):
+            list(in_order(fit_cell, range(len(cells))))
         self._own = _cumulative(jumps)
         """(periods, cells, steps): the part of the cumulative baseline that each period adds."""
 

@@ -151,7 +151,8 @@ def _chosen(
 def covariates_of(design: Design, rows: np.ndarray) -> np.ndarray:
     """Some people's standardised covariates, with their entry times and a few strata's dummies."""
     layout, people = design.layout, design.people
-    columns = [layout.covariates.standardise(people.covariates.take(rows, axis=1))]
+    covariates = people.covariates.take(rows, axis=1)
+    columns = [layout.covariates.standardise(covariates, out=covariates)]
     if 1 < len(layout.strata) <= _MOST_STRATUM_DUMMIES:
         columns.append(people.stratum[rows] == np.arange(len(layout.strata))[:, None])
     if layout.delayed_entry and np.ptp(people.entry) > 0:

@@ -6,18 +6,12 @@ With no effect, the mean of Y then does not depend on the instrument given the c
 or not the expected counts are right. There is a Y for each cause, and for each period of an effect.
 """
 
-import operator
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from bayes_coxiv._notes import Note, doubt, remark
-from bayes_coxiv._threads import in_order, meanwhile
 from bayes_coxiv.design.added import without_added_terms
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.design.people import People
@@ -41,8 +35,6 @@ from bayes_coxiv.instrument.skew import signed_root, skews
 from bayes_coxiv.instrument.working_cox import WorkingCox
 
 _SHORTENED = 0.05
-_WORTH_A_THREAD = 500_000
-"""The least number of cells in a study's columns."""
 _known: WeakKeyDictionary[People, dict[tuple[bool, bool], "Evidence"]] = WeakKeyDictionary()
 
 
@@ -115,15 +107,6 @@ def evidence_of(
     return known[each_effect, by_instrument]
 
 
-def evidence_meanwhile(design: Design, *, each_effect: bool = False) -> AbstractContextManager:
-    """A context during which a large study's `evidence_of` is worked out, on another thread."""
-    people = design.people
-    cells = people.covariates.size + people.instruments.size
-    if cells < _WORTH_A_THREAD or not len(people.instruments):
-        return nullcontext()
-    return meanwhile(partial(evidence_of, design, each_effect=each_effect))
-
-
 def quick_evidence(design: Design, stage: FirstStage) -> Evidence:
     """The evidence on the overall effect, with follow-up as one stage, which is enough to test it.
 
@@ -153,12 +136,9 @@ def _weigh(
     duration = time - people.entry
     predictors = WorkingCox(design, adjustment, pilot)
     stays = stays_of(design, duration)
-    jobs: list[Callable[[], Any]] = [
-        lambda: Censoring(design, duration, index.residual, predictors, pilot),
-        lambda: sharpened(design, adjustment, index, pilot),
-        *(partial(_working_risk, predictors, stay) for stay in stays),
-    ]
-    censoring, instrument, *risks = in_order(operator.call, jobs)
+    censoring = Censoring(design, duration, index.residual, predictors, pilot)
+    instrument = sharpened(design, adjustment, index, pilot)
+    risks = [_working_risk(predictors, stay) for stay in stays]
 
     ends = duration if layout.delayed_entry else seen
     kinds = [(ends, people.failed)]

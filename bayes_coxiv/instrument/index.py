@@ -7,8 +7,9 @@ from scipy.special import expit
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv._threads import by_chunk
+from bayes_coxiv.columns.products import cross_products
 from bayes_coxiv.design.design import Design
-from bayes_coxiv.instrument.adjustment import Adjustment, pseudo_inverse
+from bayes_coxiv.instrument.adjustment import Adjustment, pseudo_inverse, rows_at_once
 from bayes_coxiv.instrument.regression import logistic
 from bayes_coxiv.instrument.sampling import Sample
 
@@ -61,9 +62,17 @@ def instrument_index(design: Design, adjustment: Adjustment) -> Index:
             "This needs an instrument, and the formula has none. Without one, fix rho and report "
             "rho_profile(model) as a sensitivity analysis."
         )
-    both = adjustment.residuals([*people.instruments, people.treatment])
-    instruments, dose, products = both[:-1], both[-1], adjustment.products
-    gram = products(instruments, instruments)
+    dose = adjustment.residuals(people.treatment)
+    instruments = adjustment.residual_pieces(people.instruments)
+    at_once = rows_at_once(len(people.instruments))
+
+    def products(rows: slice) -> np.ndarray:
+        columns = np.vstack([instruments(rows), dose[rows]])
+        columns *= np.sqrt(people.weight[rows])
+        return cross_products(columns)
+
+    all_products = np.sum(by_chunk(products, len(people), at_once), axis=0)
+    gram = all_products[:-1, :-1]
     left = np.diag(gram) > 1e-9 * people.weight.sum() * layout.instruments.scale**2
     gram[~left] = gram[:, ~left] = 0
     inverse, rank = pseudo_inverse(gram)
@@ -74,21 +83,23 @@ def instrument_index(design: Design, adjustment: Adjustment) -> Index:
         )
     if rank == 1:
         only = np.flatnonzero(left)[-1]
-        return Index(people.instruments[only], instruments[only], dose, 0, gram)
-    values = products(dose[None], instruments)[0] @ inverse @ instruments
+        values = people.instruments[only]
+        return Index(values, adjustment.residuals(values), dose, 0, gram)
+    slopes = inverse @ all_products[:-1, -1]
     # Where the instruments are the clusters, as one dummy for each prescriber, nothing of them
     # is left once a whole cluster is.
     by_cluster = layout.cluster is not None and 2 * rank < layout.counts["clusters"]
     own = dose * people.weight if layout.sandwich else dose
     if by_cluster:
-        totals = inverse @ np.array([np.bincount(people.cluster, z * own) for z in instruments])
+        totals = [np.bincount(people.cluster, z * own) for z in instruments(slice(None))]
+        of_clusters = inverse @ np.array(totals)
 
-    def leave_out(chunk: slice) -> None:
-        part = instruments[:, chunk]
-        removed = totals[:, people.cluster[chunk]] if by_cluster else inverse @ part * own[chunk]
-        values[chunk] -= np.einsum("kn,kn->n", part, removed)
+    def predicted_by_others(rows: slice) -> np.ndarray:
+        part = instruments(rows)
+        removed = of_clusters[:, people.cluster[rows]] if by_cluster else inverse @ part * own[rows]
+        return slopes @ part - np.einsum("kn,kn->n", part, removed)
 
-    by_chunk(leave_out, len(people))
+    values = np.concatenate(by_chunk(predicted_by_others, len(people), at_once))
     return Index(values, adjustment.residuals(values), dose, rank, gram)
 
 

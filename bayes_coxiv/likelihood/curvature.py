@@ -9,24 +9,40 @@ from typing import Any
 
 import numpy as np
 
+from bayes_coxiv.columns.products import cross_products
 from bayes_coxiv.compiling.decorators import compiled
+from bayes_coxiv.compiling.vector_math import dot
 from bayes_coxiv.likelihood.jacobian import Jacobian
 
 _WIDE = 40
+_LONG_RUN = 16
 
 
 @compiled
 def _add_border(
     border: np.ndarray, offset: int, knot: np.ndarray, share: np.ndarray, dense: np.ndarray
 ) -> None:
-    """Add each row's `share` × `dense` to its knot's row of `border`, from column `offset` on."""
+    """Add each row's `share` × `dense` to its knot's row of `border`, from column `offset` on.
+
+    Neighbours mostly share their knots, so a long run of them is summed column by column.
+    """
+    count = knot.shape[1]
     for term in range(len(knot)):
-        for i in range(knot.shape[1]):
-            scale = share[term, i]
-            if scale != 0.0:
-                target = border[knot[term, i], offset:]
+        start = 0
+        while start < count:
+            stop = start + 1
+            while stop < count and knot[term, stop] == knot[term, start]:
+                stop += 1
+            target = border[knot[term, start], offset:]
+            if stop - start >= _LONG_RUN:
                 for j in range(len(dense)):
-                    target[j] += scale * dense[j, i]
+                    target[j] += dot(share[term, start:], dense[j, start:], stop - start)
+            else:
+                for i in range(start, stop):
+                    if share[term, i] != 0.0:
+                        for j in range(len(dense)):
+                            target[j] += share[term, i] * dense[j, i]
+            start = stop
 
 
 @compiled
@@ -136,7 +152,7 @@ def chunk_curvature(
                 continue
             weighted = right.dense * mixed
             if j > k:
-                block = left.dense @ weighted.T
+                block = cross_products(left.dense, weighted)
                 result.core[left.block, right.block] += block
                 result.core[right.block, left.block] += block.T
             _add_knots(result, left, right, weighted, mixed)
@@ -175,7 +191,7 @@ def _add_knots(
 def _squares(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Σ weight × x x'. Most weights are negative, and a matrix times itself is half the work."""
     if len(columns) < _WIDE:
-        return (columns * weight) @ columns.T
+        return cross_products(columns * weight, columns)
     root = columns * np.sqrt(np.maximum(-weight, 0))
     rising = np.flatnonzero(weight > 0)
     rest = columns.take(rising, axis=1)

@@ -9,8 +9,9 @@ the part of a spell that lies in one period of the treatment's effect. It adds
 to one of the row's cumulative hazards. What reads these records need not know what a column means.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from bayes_coxiv.model.arrays import Matrix, Positions, Unsigned, Vector
 from bayes_coxiv.model.parameters import Parameters
 
 _PEOPLE_AT_ONCE = 8_000
+_CELLS_AT_ONCE = 500_000
 _NO_SITES = np.empty(0, dtype=np.uint32)
 
 
@@ -148,7 +150,7 @@ def design_matrices(
     """The matrices of the people at the positions `source`, with these weights."""
     layout = parameters.layout
     cutter = _Cutter(parameters, people, source)
-    covariates, index = _both_equations(layout, people, source, cutter.first_spell)
+    covariates, index = _both_equations(layout, people, source)
     site_by_spell = cutter.people.by_spell().site
     covariate_terms = [
         LinearTerm(
@@ -209,30 +211,44 @@ def _positions(*spans: slice) -> np.ndarray:
 
 
 def _both_equations(
-    layout: Layout, people: People, source: np.ndarray, first_spell: np.ndarray
+    layout: Layout, people: People, source: np.ndarray
 ) -> tuple[columns.DesignColumns, columns.DesignColumns]:
-    """The hazard's columns for each spell, and the treatment equation's for each row.
+    """The hazard's columns for each spell, and the treatment equation's for each row."""
+    spells = source if people.spells is None else people.spells.positions(source)
+    hazard = _columns_at(partial(_hazard_columns, layout), people.by_spell(), spells)
+    index = _columns_at(partial(_index_columns, layout), people, source)
+    return hazard, index
 
-    They are made piece by piece, so that a large study needs no second copy in memory.
+
+def _columns_at(
+    columns_of: Callable[[People], columns.DesignColumns], people: People, source: np.ndarray
+) -> columns.DesignColumns:
+    """The columns of the people at the positions `source`.
+
+    They are made piece by piece, so that a large study needs no second copy in memory. That is
+    done in the people's own order, since it is far quicker to reorder one column at a time.
     """
-
-    def of_rows(rows: slice) -> tuple[columns.DesignColumns, columns.DesignColumns]:
-        some = people.take(source[rows])
-        return _hazard_columns(layout, some.by_spell()), _index_columns(layout, some)
-
-    hazard, index = (
-        columns.DesignColumns(np.empty((len(first.matrix), size)), np.empty(size))
-        for first, size in zip(of_rows(slice(1)), (first_spell[-1], len(source)), strict=True)
-    )
+    is_used = np.zeros(len(people), dtype=bool)
+    is_used[source] = True
+    used = np.flatnonzero(is_used)
+    place = (np.cumsum(is_used) - 1)[source]
+    terms = len(columns_of(people.span(slice(1))).matrix)
+    values = np.empty((terms + 1, len(source)))  # the offset comes last
 
     def fill(rows: slice) -> None:
-        spells = slice(first_spell[rows.start], first_spell[min(rows.stop, len(source))])
-        of_spells, of_people = of_rows(rows)
-        hazard.matrix[:, spells], hazard.offset[spells] = of_spells
-        index.matrix[:, rows], index.offset[rows] = of_people
+        some = people.span(rows) if len(used) == len(people) else people.take(used[rows])
+        filled = values[:, rows][:, : len(some)]
+        filled[:-1], filled[-1] = columns_of(some)
 
-    by_chunk(fill, len(source), _PEOPLE_AT_ONCE)
-    return hazard, index
+    def reorder(some: slice) -> None:
+        ordered = np.empty(len(source))
+        for column in values[some]:
+            column.take(place, out=ordered, mode="clip")  # the default would make another copy
+            column[:] = ordered
+
+    by_chunk(fill, len(used), _PEOPLE_AT_ONCE)
+    by_chunk(reorder, len(values), max(_CELLS_AT_ONCE // len(source), 1))
+    return columns.DesignColumns(values[:-1], values[-1])
 
 
 class _Cutter:

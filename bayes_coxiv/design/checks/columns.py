@@ -153,7 +153,9 @@ def _is_numeric_text(column: pd.Series) -> bool:
 
 def _outlying_codes(values: np.ndarray) -> list[float]:
     """The values at either end that look like codes for missing, and lie far from the rest."""
-    values = values[np.isfinite(values)]
+    finite = np.isfinite(values)
+    if not finite.all():
+        values = values[finite]
     if not len(values):
         return []
     if not any(is_missing_code(level_label(end)) for end in (values.min(), values.max())):

@@ -18,6 +18,7 @@ from bayes_coxiv.design.design import Design
 from bayes_coxiv.formula.syntax import columns_of
 
 _MANY_LEVELS = 10
+_FEWEST_GROUPS = 4
 _MOST_COLUMNS = 100
 _MOST_INSTRUMENTS = 3
 _FIRST_ROWS = 5000
@@ -128,7 +129,10 @@ def _groupings(design: Design, data: Any, instrument: np.ndarray) -> Iterator[_G
         groups = _Groups(str(name), _codes(column), people.weight)
         if _MANY_LEVELS <= len(groups) <= 0.6 * len(people) and not _is_source(column, instrument):
             yield groups
-    if len(np.unique(instrument[first])) < 0.9 * len(instrument[first]):
+    distinct = np.unique(instrument[first])
+    if len(distinct) < _FEWEST_GROUPS and np.isin(instrument, distinct).all():
+        return
+    if len(distinct) < 0.9 * len(instrument[first]):
         yield _Groups(None, pd.factorize(instrument)[0], people.weight)
 
 
@@ -158,7 +162,11 @@ def _is_own_mean(groups: _Groups, instrument: np.ndarray, treatment: np.ndarray)
     """Whether the groups' mean treatments follow the instrument more closely than chance allows."""
     squares = groups.means(groups.within(treatment) ** 2)
     freedom = groups.sizes.sum() - len(groups)
-    if len(groups) < 4 or freedom < len(groups) / 2 or squares.max() < 1e-12 * treatment.var():
+    if (
+        len(groups) < _FEWEST_GROUPS
+        or freedom < len(groups) / 2
+        or squares.max() < 1e-12 * treatment.var()
+    ):
         return False
     _, first_member = np.unique(groups.codes, return_index=True)
     level = instrument[first_member]

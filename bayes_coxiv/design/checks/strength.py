@@ -7,6 +7,7 @@ from scipy.special import fdtrc
 
 from bayes_coxiv._notes import Note, doubt
 from bayes_coxiv._threads import by_chunk
+from bayes_coxiv.columns.products import cross_products
 from bayes_coxiv.design.added import without_added_terms
 from bayes_coxiv.design.design import Design, Layout, first_stage_columns
 from bayes_coxiv.design.people import People
@@ -55,14 +56,13 @@ def linear_first_stage(design: Design) -> LinearStage:
     layout = design.with_layout(intercept=True).layout
     people = design.people
     size = len(layout.first_stage.names)
-    everyone = np.arange(len(people))
 
-    def cross_products(rows: slice) -> np.ndarray:
-        block = _columns(layout, people.take(everyone[rows]))
+    def of_some(rows: slice) -> np.ndarray:
+        block = _columns(layout, people.span(rows))
         block *= np.sqrt(people.weight[rows])
-        return block @ block.T
+        return cross_products(block)
 
-    products = np.sum(by_chunk(cross_products, len(people)), axis=0)
+    products = np.sum(by_chunk(of_some, len(people)), axis=0)
     xx = products[:size, :size]
     xy = products[:size, size]
     yy = products[size, size]

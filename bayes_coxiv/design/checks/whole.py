@@ -6,7 +6,9 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._threads import by_chunk
 from bayes_coxiv.columns.groups import Groups
+from bayes_coxiv.columns.products import cross_products
 from bayes_coxiv.design.checks.times import check_times
 from bayes_coxiv.design.design import Design, Layout, Scaling
 from bayes_coxiv.design.memo import Once
@@ -14,7 +16,6 @@ from bayes_coxiv.design.people import People, at_risk
 from bayes_coxiv.formula.encoding import columns_of_factor
 from bayes_coxiv.formula.parts import Formula, label_of
 
-_CHUNK = 8_000
 _FEW_CLUSTERS = 40
 _FEWEST_EVENTS = 5
 _FEW_EVENTS = 25
@@ -195,10 +196,8 @@ def _products_within_strata(layout: Layout, people: People, stratum: np.ndarray)
     Each is divided by the lengths of its two columns, so that one tolerance suits them all.
     """
     strata = int(stratum.max()) + 1
-    products = np.zeros(())
-    sums = np.zeros(())
-    for start in range(0, len(people), _CHUNK):
-        rows = slice(start, start + _CHUNK)
+
+    def of_some(rows: slice) -> tuple[np.ndarray, np.ndarray]:
         dose = people.treatment[None, rows]
         columns = np.concatenate(
             [
@@ -209,8 +208,10 @@ def _products_within_strata(layout: Layout, people: People, stratum: np.ndarray)
                 * (dose / layout.treatment.scale),
             ]
         )
-        products = products + columns @ columns.T
-        sums = sums + Groups(stratum[rows], strata).sums(columns)
+        return cross_products(columns), Groups(stratum[rows], strata).sums(columns)
+
+    by_kind = zip(*by_chunk(of_some, len(people)), strict=True)
+    products, sums = (np.sum(parts, axis=0) for parts in by_kind)
     between_strata = (sums / np.bincount(stratum, minlength=strata)) @ sums.T
     lengths = np.sqrt(np.maximum(np.diag(products), 1e-300))
     return (products - between_strata) / np.outer(lengths, lengths)
@@ -244,8 +245,11 @@ def _separated_columns(
     failed = people.failed
     names = layout.covariates.names
     separated = []
+    events = np.flatnonzero(failed)
     for name, column in zip(names, people.covariates, strict=True):
-        at_events = column[failed]
+        if np.ptp(column[events[:1000]]) > 0:  # the first events clear most columns
+            continue
+        at_events = column[events]
         if at_events.min() == column.max() or at_events.max() == column.min():
             separated.append(name)
     for source, *other_factors in parsed.covariates:

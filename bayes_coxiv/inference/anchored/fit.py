@@ -29,7 +29,6 @@ from bayes_coxiv.inference.mle.search import carried_over, subsample
 from bayes_coxiv.inference.mle.secants import approach, finished, sparing
 from bayes_coxiv.inference.mle.uncertainty import Uncertainty
 from bayes_coxiv.instrument.equations import Equations
-from bayes_coxiv.instrument.evidence import evidence_meanwhile
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.model.parameters import Parameters, full_name
 from bayes_coxiv.model.specification import Specification
@@ -52,17 +51,16 @@ def fit_anchored(
     if left_out:
         spec = with_one_effect(spec)
     with limit_cores(), progress("Anchoring the effect", shown=progressbar) as bar:
-        with evidence_meanwhile(spec.design, each_effect=True):
-            likelihood = Likelihood(spec.design, baseline)
-            problem = likelihood_problem(likelihood, spec, bar.update)
-            parameters = likelihood.parameters
-            held = parameters.treatment_terms
-            if len(held) == 1:
-                problem = sparing(problem, likelihood, bar.update)
-                tolerance = tolerance_for(len(likelihood.source))
-                origin = _at_no_effect(likelihood, problem, spec, tolerance)
-        evidence = anchoring_evidence(spec, baseline)
+        spec.require_point_fit()
+        evidence = anchoring_evidence(spec, baseline)  # first, so that its memory is free again
+        likelihood = Likelihood(spec.design, baseline)
+        problem = likelihood_problem(likelihood, spec, bar.update)
+        parameters = likelihood.parameters
+        held = parameters.treatment_terms
         if len(held) == 1:
+            problem = sparing(problem, likelihood, bar.update)
+            tolerance = tolerance_for(len(likelihood.source))
+            origin = _at_no_effect(likelihood, problem, spec, tolerance)
             implied = partial(implied_ratios, evidence, parameters)
             solution = solve_one(problem, origin, held, implied, evidence.equations, tolerance)
         else:

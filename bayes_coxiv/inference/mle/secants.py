@@ -27,6 +27,7 @@ from bayes_coxiv.likelihood.marginal import Derivatives, Likelihood
 
 _MANY_ROWS = 24_000
 _MANY_PARAMETERS = 100
+_MANY_CELLS = 400_000
 _MOST_STEPS = 25
 _MARGIN = 0.2
 """The decrement is then only an estimate, so it must be under this share of the tolerance."""
@@ -36,8 +37,9 @@ def sparing(
     problem: Problem, likelihood: Likelihood, tick: Callable[[], object] = lambda: None
 ) -> Problem:
     """The likelihood's problem, with its `gradient_at` if its information is dear."""
-    narrow = likelihood.parameters.core.stop < _MANY_PARAMETERS
-    if problem.corner is not None or (narrow and len(likelihood.source) <= _MANY_ROWS):
+    size, rows = likelihood.parameters.core.stop, len(likelihood.source)
+    dear = rows > _MANY_ROWS or size >= _MANY_PARAMETERS or rows * size > _MANY_CELLS
+    if problem.corner is not None or not dear:
         return problem
 
     def gradient_at(theta: np.ndarray) -> Derivatives:
