@@ -22,8 +22,7 @@ from bayes_coxiv.inference.mle.newton import (
     maximise,
     tangent,
 )
-from bayes_coxiv.inference.mle.problem import likelihood_problem
-from bayes_coxiv.inference.mle.secants import move_roughly, sparing
+from bayes_coxiv.inference.mle.secants import move_roughly, sparing_problem
 from bayes_coxiv.inference.mle.uncertainty import Uncertainty
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.results.point import Point
@@ -44,7 +43,7 @@ class Ridge:
 
     def __init__(self, fit: Point, level: float) -> None:
         likelihood = Likelihood(fit.spec.design, fit.settings["baseline"])
-        problem = sparing(likelihood_problem(likelihood, fit.spec), likelihood)
+        problem = sparing_problem(likelihood, fit.spec)
         theta = fit.theta
         ridges = fit.ridges
         parameters = fit.parameters

@@ -88,7 +88,7 @@ class Adjustment:
         room = self._room
         left_over = targets(design, self.residuals)
         for _ in range(_ROUNDS):
-            left_over = wider.residuals(left_over)
+            wider.adjust(left_over)
             most = min(room, _MOST_IN_A_ROUND)
             found = missing_products(
                 design, pilot, wider.columns, self._plain, left_over, wider.residuals, most
@@ -134,13 +134,17 @@ class Adjustment:
     def residuals(self, values: np.ndarray | list[np.ndarray]) -> np.ndarray:
         """The residuals of one column, or of several that are stored one to a row."""
         columns = np.array(values, dtype=float, ndmin=2)
+        self.adjust(columns)
+        return columns if np.ndim(values[0]) else columns[0]
+
+    def adjust(self, columns: np.ndarray) -> None:
+        """Replace some columns by their residuals, in place."""
         piece = self.residual_pieces(columns)
 
         def replace(rows: slice) -> None:
             columns[:, rows] = piece(rows)
 
         by_chunk(replace, len(self.weight), rows_at_once(len(columns)))
-        return columns if np.ndim(values[0]) else columns[0]
 
 
 def rows_at_once(columns: int) -> int:

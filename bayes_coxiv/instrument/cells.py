@@ -131,7 +131,7 @@ class Cells:
     ) -> None:
         edges = windows.edges
         width = np.diff(edges)
-        self._windows, self._risk, self._censoring = windows, risk, censoring
+        self.windows, self.risk, self._censoring = windows, risk, censoring
         self._stop = stay.stop
         self._start = np.zeros(len(people)) if stay.start is None else stay.start
         last_cell = cuts_below(edges[1:], stay.stop)
@@ -162,34 +162,39 @@ class Cells:
         """(cells, people): the log chance of being followed, from the covariates alone."""
         return np.outer(-self._censoring.pooled(self._middle), self._censoring.plain_risk[rows])
 
-    def outcomes(self) -> np.ndarray:
-        """(periods, stages, people): everyone's Y."""
-        windows = self._windows
-        outcomes = np.empty((windows.periods, len(windows.stage_starts), len(self._risk)))
-
-        def fill(rows: slice) -> None:
-            by_cell = self._censoring.log_weights(self._middle, rows)
-            stay = (self._start[rows], self._stop[rows], self._event_cell[rows])
-            weigh_excess_events(
-                windows.edges, self._rate, self._fading, *stay, self._risk[rows], by_cell
-            )
-            outcomes[..., rows] = windows.totals(by_cell, self._evenness, rows)
-
-        by_chunk(fill, len(self._risk), _PEOPLE_AT_ONCE)
-        return outcomes
+    def outcomes(self, rows: slice) -> np.ndarray:
+        """(periods, stages, people): these people's Y."""
+        by_cell = self._censoring.log_weights(self._middle, rows)
+        stay = (self._start[rows], self._stop[rows], self._event_cell[rows])
+        edges = self.windows.edges
+        weigh_excess_events(edges, self._rate, self._fading, *stay, self.risk[rows], by_cell)
+        return self.windows.totals(by_cell, self._evenness, rows)
 
     def working_hazards(self, rows: np.ndarray) -> np.ndarray:
         """(people, edges): cumulative hazards from the covariates alone."""
-        return np.outer(self._risk[rows], np.append(0, np.cumsum(self._rise)))
+        return np.outer(self.risk[rows], np.append(0, np.cumsum(self._rise)))
 
     def contrasts(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`Evidence.events` and `Evidence.at_risk`, the second by the trapezoid rule."""
-        risk = self._risk[rows]
+        risk = self.risk[rows]
         weights = np.exp(self._log_usual(rows) - np.outer(self._fading, risk)).T * self._evenness
-        weights = weights * self._windows.holds(rows)
+        weights = weights * self.windows.holds(rows)
         expected = weights * np.outer(risk, self._rise / 2)
         events = _at_close(weights) - _at_opening(weights)
         return events, -_at_close(expected) - _at_opening(expected)
+
+
+def outcomes_of(causes: list[Cells]) -> np.ndarray:
+    """(causes, periods, stages, people): everyone's Y."""
+    windows, count = causes[0].windows, len(causes[0].risk)
+    outcomes = np.empty((len(causes), windows.periods, len(windows.stage_starts), count))
+
+    def fill(rows: slice) -> None:
+        for own, cells in zip(outcomes, causes, strict=True):
+            own[..., rows] = cells.outcomes(rows)
+
+    by_chunk(fill, count, _PEOPLE_AT_ONCE)
+    return outcomes
 
 
 def _exposure(

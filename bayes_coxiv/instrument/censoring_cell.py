@@ -76,15 +76,17 @@ class CellModel:
     def __init__(self, design: Design, rows: np.ndarray, exits: Exits, common: CommonModel) -> None:
         log_risk = common.log_risk[rows]
         covariates = _chosen(covariates_of(design, rows), exits, log_risk, common.prognosis)
-        columns = np.vstack([np.ones(len(rows)), common.exposures.take(rows, axis=1), covariates])
-        _centre(columns[1:], exits.weight)
+        terms = [*common.exposures.take(rows, axis=1), *covariates]
         order = np.argsort(exits.followed.astype(np.uint8), kind="stable")
         self.rows = rows[order]
         self._exits = exits
-        self._columns = columns.take(order, axis=1)
-        """A row of ones, and then the terms that have slopes."""
         self._offset = log_risk[order]
         self._weight = exits.weight[order]
+        self._columns = np.ones((1 + len(terms), len(rows)))
+        """A row of ones, and then the terms that have slopes."""
+        for column, term in zip(self._columns[1:], terms, strict=True):
+            column[:] = term[order]
+        _centre(self._columns[1:], self._weight)
         self._lost_weight = self._weight * exits.lost[order]
         steps = np.arange(len(exits.censored) + 1)
         self._first_row = np.searchsorted(exits.followed[order], steps, "right")
@@ -136,16 +138,16 @@ def _centre(columns: np.ndarray, weight: np.ndarray) -> None:
 
 def _chosen(
     covariates: np.ndarray, exits: Exits, log_risk: np.ndarray, prognosis: np.ndarray
-) -> np.ndarray:
+) -> list[np.ndarray]:
     """A few covariates; of more, a prognostic score and those that the common model misses."""
     if len(covariates) <= _MOST_OWN_COVARIATES + 1:
-        return covariates
+        return list(covariates)
     _centre(covariates, exits.weight)
     scores = covariates @ (exits.weight * exits.residuals(relative_risk(log_risk)))
     sizes = np.sqrt([(column * exits.weight) @ column for column in covariates]) + 1e-6
     missed = np.round(np.abs(scores) / sizes, 9)
     worst = np.argsort(-missed, kind="stable")[:_MOST_OWN_COVARIATES]
-    return np.vstack([covariates[worst], prognosis @ covariates])
+    return [*(covariates[k] for k in worst), prognosis @ covariates]
 
 
 def covariates_of(design: Design, rows: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from bayes_coxiv.design.people import People
 from bayes_coxiv.families.copulas import COPULAS
 from bayes_coxiv.instrument import comparisons
 from bayes_coxiv.instrument.adjustment import Adjustment
-from bayes_coxiv.instrument.cells import Cells, Stay, Windows, cell_edges, stays_of
+from bayes_coxiv.instrument.cells import Cells, Stay, Windows, cell_edges, outcomes_of, stays_of
 from bayes_coxiv.instrument.censoring import Censoring
 from bayes_coxiv.instrument.comparisons import Comparisons
 from bayes_coxiv.instrument.disagreement import disagreement
@@ -154,10 +154,10 @@ def _weigh(
         ]
 
     cells = cells_under(censoring)
-    raw = [own.outcomes() for own in cells]
-    has_events = np.array([own.any(axis=-1) for own in raw])
-    by_stage = adjustment.residuals([row for own in raw for row in own.reshape(-1, len(people))])
-    del raw  # which in a large study frees much memory
+    by_window = outcomes_of(cells)
+    has_events = by_window.any(axis=-1)
+    by_stage = by_window.reshape(-1, len(people))
+    adjustment.adjust(by_stage)
     outcomes = by_stage.reshape(-1, len(windows.stage_starts), len(people)).sum(axis=1)
     compared = comparisons.overall(instrument, index)
     if each_effect:
@@ -175,9 +175,7 @@ def _weigh(
     if signs is not None:
         without_treatment = design.with_layout(censoring="independent")
         independent = Censoring(without_treatment, duration, index.residual, predictors, pilot)
-        totals = [
-            own.outcomes().reshape(-1, len(people)).sum(0) for own in cells_under(independent)
-        ]
+        totals = outcomes_of(cells_under(independent)).sum(axis=(1, 2))
         weighted = _z_scores(design, instrument, by_cause)
         unweighted = _z_scores(design, instrument, adjustment.residuals(totals))
         doubts += late_start_doubts(design, signs, weighted, unweighted)

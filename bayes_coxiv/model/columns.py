@@ -71,6 +71,16 @@ def index_columns(layout: Layout, people: People) -> DesignColumns:
     return DesignColumns(matrix, np.full(len(people), index_offset(layout)))
 
 
+def covariates_in_index(layout: Layout) -> slice | None:
+    """Which of the `index_columns` are the `covariate_columns`, if it has them all unchanged."""
+    count = len(layout.covariates.names)
+    has_all = layout.first_stage_covariates == tuple(range(count))
+    if not (has_all and layout.family.equation and layout.intercept):
+        return None
+    first = 1 + len(layout.instruments.names)
+    return slice(first, first + count)
+
+
 def dose_scale(layout: Layout) -> float:
     """The size of one standardised unit of dose."""
     if layout.per_level:

@@ -214,10 +214,19 @@ def _both_equations(
     layout: Layout, people: People, source: np.ndarray
 ) -> tuple[columns.DesignColumns, columns.DesignColumns]:
     """The hazard's columns for each spell, and the treatment equation's for each row."""
-    spells = source if people.spells is None else people.spells.positions(source)
-    hazard = _columns_at(partial(_hazard_columns, layout), people.by_spell(), spells)
     index = _columns_at(partial(_index_columns, layout), people, source)
-    return hazard, index
+    shared = columns.covariates_in_index(layout)
+    if shared is None or people.spells is not None or layout.has_added_terms:
+        spells = source if people.spells is None else people.spells.positions(source)
+        return _columns_at(partial(_hazard_columns, layout), people.by_spell(), spells), index
+
+    def offset_alone(some: People) -> columns.DesignColumns:
+        matrix, offset = _hazard_columns(layout, some)
+        return columns.DesignColumns(matrix[:0], offset)
+
+    # A large study would otherwise hold its covariates twice.
+    offset = _columns_at(offset_alone, people, source).offset
+    return columns.DesignColumns(index.matrix[shared], offset), index
 
 
 def _columns_at(

@@ -20,15 +20,16 @@ from bayes_coxiv.design.design import Layout, Scaling
 from bayes_coxiv.inference.anchored.direct import anchoring_evidence
 from bayes_coxiv.inference.anchored.implied import implied_ratios, implied_slopes
 from bayes_coxiv.inference.anchored.over_time import effect_over_time
-from bayes_coxiv.inference.anchored.path import Solution, solve_one, tolerance_for
+from bayes_coxiv.inference.anchored.path import Solution, first_guess, solve_one, tolerance_for
 from bayes_coxiv.inference.anchored.surface import NUDGE, solve_several
 from bayes_coxiv.inference.mle.conclusion import infinities
 from bayes_coxiv.inference.mle.newton import Optimum, Problem, holding, tangent
-from bayes_coxiv.inference.mle.problem import likelihood_problem, starting_point
+from bayes_coxiv.inference.mle.problem import starting_point
 from bayes_coxiv.inference.mle.search import carried_over, subsample
-from bayes_coxiv.inference.mle.secants import approach, finished, sparing
+from bayes_coxiv.inference.mle.secants import approach, finished, sparing_problem
 from bayes_coxiv.inference.mle.uncertainty import Uncertainty
 from bayes_coxiv.instrument.equations import Equations
+from bayes_coxiv.instrument.evidence import Evidence
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.model.parameters import Parameters, full_name
 from bayes_coxiv.model.specification import Specification
@@ -54,13 +55,12 @@ def fit_anchored(
         spec.require_point_fit()
         evidence = anchoring_evidence(spec, baseline)  # first, so that its memory is free again
         likelihood = Likelihood(spec.design, baseline)
-        problem = likelihood_problem(likelihood, spec, bar.update)
+        problem = sparing_problem(likelihood, spec, bar.update)
         parameters = likelihood.parameters
         held = parameters.treatment_terms
         if len(held) == 1:
-            problem = sparing(problem, likelihood, bar.update)
             tolerance = tolerance_for(len(likelihood.source))
-            origin = _at_no_effect(likelihood, problem, spec, tolerance)
+            origin = _origin(likelihood, problem, spec, evidence, tolerance)
             implied = partial(implied_ratios, evidence, parameters)
             solution = solve_one(problem, origin, held, implied, evidence.equations, tolerance)
         else:
@@ -125,17 +125,23 @@ def fit_anchored(
     )
 
 
-def _at_no_effect(
-    likelihood: Likelihood, problem: Problem, spec: Specification, tolerance: float
+def _origin(
+    likelihood: Likelihood,
+    problem: Problem,
+    spec: Specification,
+    evidence: Evidence,
+    tolerance: float,
 ) -> Optimum:
-    """The best fit with the one effect held at 0. A large study starts from its subsample's."""
+    """The best fit with the one effect held at 0, or in a large study at its subsample's guess."""
     start = starting_point(likelihood, spec)
     small = subsample(likelihood)
     if small is None:
         return approach(problem, start, hold=[0], tolerance=tolerance)
     small_start = starting_point(small, spec)
-    small_problem = sparing(likelihood_problem(small, spec), small)
+    small_problem = sparing_problem(small, spec)
     rough = approach(small_problem, small_start, hold=[0], tolerance=1.0)
+    implied = partial(implied_ratios, evidence, small.parameters)
+    rough = first_guess(small_problem, rough, implied, evidence.equations)
     rough = finished(small_problem, rough, [0], 1.0)
     theta = carried_over(likelihood, start, small, small_start, rough)
     return approach(problem, theta, hold=[0], tolerance=tolerance, fallback=start, like=rough)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_coxiv._threads import by_chunk
 from bayes_coxiv.design.people import People
 from bayes_coxiv.families.array_ops import NUMPY
 from bayes_coxiv.families.copulas import COPULAS, log_normal
@@ -20,6 +21,7 @@ from bayes_coxiv.model.predictors import at_knots
 _REACH = 5.5
 """Integrals over a standard normal variable end this far from 0."""
 _LEAST_SHIFT = 1e-4
+_PEOPLE_AT_ONCE = 200
 
 
 class _Means(NamedTuple):
@@ -205,20 +207,19 @@ def _drift(parameters: Parameters, theta: np.ndarray, people: People, cause: Cau
     return np.divide(followed, at_first, out=np.ones(parameters.grid.size), where=exposed)
 
 
-def _hazards(
+def _hazard_ratios(
     parameters: Parameters,
     theta: np.ndarray,
     people: People,
     cause: Cause,
     dose: np.ndarray,
     confounder: np.ndarray,
-    baseline: np.ndarray,
 ) -> np.ndarray:
-    """(people, nodes, durations): the hazard over `baseline`, at each node's dose and U."""
+    """(people, nodes, periods): the hazard over the baseline's, at each node's dose and U."""
     risk, modified = parameters.risk(theta, people, cause)
     in_any_period = risk[:, None] + modified[:, None] * dose + confounder
     log_ratio = in_any_period[..., None] + parameters.own_term(theta, dose, cause)
-    return np.exp(np.minimum(log_ratio, 300)) @ baseline
+    return np.exp(np.minimum(log_ratio, 300))
 
 
 def _over_v(
@@ -239,7 +240,7 @@ def _over_v(
     loadings = given.sigma * given.rho
     for cause, loading, baseline in zip(parameters.causes, loadings, baselines, strict=True):
         steps = np.diff(baseline, prepend=0)
-        rises.append(_hazards(parameters, theta, people, cause, dose, loading * v, steps))
+        rises.append(_hazard_ratios(parameters, theta, people, cause, dose, loading * v) @ steps)
     variances = given.sigma**2 * (1 - given.rho**2)
     states = follow(np.stack(rises, axis=2), mass, variances, illness, True)[..., 1:]
     entered = states[:, WELL, :1, None] + 1e-300
@@ -277,11 +278,18 @@ def _over_u(
     (cause,) = parameters.causes
     (baseline,) = baselines
     dose, confounder, log_mass = _nodes(parameters, theta, people, index[:, None])
-    hazard = _hazards(parameters, theta, people, cause, dose, confounder, baseline)
-    log_mass = log_mass - hazard[..., 0]
+    ratios = _hazard_ratios(parameters, theta, people, cause, dose, confounder)
+    by_entry = baseline[..., :1]
+    log_mass = log_mass - (ratios @ by_entry)[..., 0]
     mass = np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
     mass /= mass.sum(axis=1, keepdims=True)
-    survival = (mass[:, None] @ np.exp(hazard[..., :1] - hazard)).transpose(1, 0, 2)
+
+    def survival_of(some: slice) -> np.ndarray:
+        log_survival = ratios[some] @ (by_entry[some] - baseline[some])
+        return mass[some, None] @ np.exp(log_survival, out=log_survival)
+
+    pieces = by_chunk(survival_of, len(people), _PEOPLE_AT_ONCE)
+    survival = np.concatenate(pieces).transpose(1, 0, 2)
     return _Means(survival, 1 - survival, dose, mass)
 
 

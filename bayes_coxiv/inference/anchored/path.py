@@ -17,6 +17,9 @@ FARTHEST = 5.0
 CRITICAL = 3.4  # past the highest level that a summary takes
 TOLERANCE = 0.02
 _LARGE = 80_000
+_FIRST_STRIDE = 0.25
+_FEWEST_STRIDES, _MOST_STRIDES = 1.4, 6.0
+"""The distances from no effect within which a path may start at a guess."""
 LEAST_PULL = 0.01
 """An effect on which the instrument has no hold gets a standard error of 1 over this."""
 
@@ -52,6 +55,35 @@ def no_path() -> InputError:
     )
 
 
+def first_guess(
+    problem: Problem,
+    origin: Optimum,
+    implied: Callable[[np.ndarray], np.ndarray],
+    equations: Equations,
+) -> Optimum:
+    """A subsample's best fit near the solution; or its `origin`, if that is near no effect.
+
+    The whole study's path can then start there, and need not make its way out from no effect.
+    """
+    root = _root(equations)
+    if equations.is_weak(CRITICAL) or abs(equations.along(0.0)) < CRITICAL:
+        return origin
+    stride = math.copysign(_FIRST_STRIDE, root)
+    with suppress(InputError):  # the likelihood is not finite there
+        near = move_roughly(problem, origin, 0, stride, 1.0)
+        strides = root / (implied(near.theta).item() or math.inf)
+        if near.converged and strides > _FEWEST_STRIDES:
+            guess = move_roughly(problem, near, 0, stride * min(strides, _MOST_STRIDES), 1.0)
+            if guess.converged:
+                return guess
+    return origin
+
+
+def _root(equations: Equations) -> float:
+    """The κ that solves the one equation."""
+    return equations.outcomes.item() / (equations.uptake.item() or 1e-300)
+
+
 def solve_one(
     problem: Problem,
     origin: Optimum,
@@ -62,8 +94,8 @@ def solve_one(
 ) -> Solution:
     """Solve for a single effect, which comes first in θ, and profile it.
 
-    `origin` is the best fit with no effect. `tolerance` is for the fits on the way, and the
-    solution's own is much tighter.
+    `origin` is the best fit with no effect, or at a `first_guess`. `tolerance` is for the fits on
+    the way, and the solution's own is much tighter.
     """
     path = _Path(problem, origin, lambda theta: implied(theta).item(), equations, tolerance)
     path.extend(-1)
@@ -101,35 +133,42 @@ class _Path:
         self._problem = problem
         self._implied = implied
         self._equations = equations
-        self._points = {0.0: _PathPoint(origin, 0.0)}
+        self._points = {0.0: _PathPoint(origin, 0.0)}  # κ(0) is 0 with no fit
+        self._start = 0.0
+        guess = float(origin.theta[0])
+        if guess and self._keep(guess, origin):
+            self._start = guess
+
+    def _keep(self, effect: float, fit: Optimum) -> bool:
+        """Put a fit on the path if it is of use, and say whether it was."""
+        ratio = self._implied(fit.theta) if fit.converged else math.nan
+        if math.isfinite(ratio):
+            self._points[effect] = _PathPoint(fit, ratio)
+        return math.isfinite(ratio)
 
     def _add(self, effect: float, tolerance: float) -> Optimum:
         """Fit at one effect, and keep the fit if it is of use."""
         nearest = min(self._points, key=lambda known: abs(known - effect))
         point = move_roughly(self._problem, self._points[nearest].fit, 0, effect, tolerance)
-        if point.converged:
-            ratio = self._implied(point.theta)
-            if math.isfinite(ratio):
-                self._points[effect] = _PathPoint(point, ratio)
+        self._keep(effect, point)
         return point
 
     def extend(self, sign: int) -> None:
-        """Go outwards from no effect until the test rejects all beyond, or no fit is found."""
-        effect = 0.0
-        ratio = 0.0
-        stride = 0.25
+        """Go outwards from the start until the test rejects all beyond, or no fit is found."""
+        effect = self._start
+        stride = _FIRST_STRIDE
         weak = self._equations.is_weak(CRITICAL)
         while abs(effect) < FARTHEST and stride > 0.01:
-            if effect and not weak and sign * self._equations.along(ratio) > CRITICAL:
+            statistic = self._equations.along(self._points[effect].ratio)
+            if effect != self._start and not weak and sign * statistic > CRITICAL:
                 break
-            trial = sign * min(abs(effect) + stride, FARTHEST)
+            trial = sign * min(sign * effect + stride, FARTHEST)
             with suppress(InputError):  # the likelihood is not finite there
                 self._add(trial, self._tolerance)
             if trial not in self._points:
                 stride /= 3
                 continue
             effect = trial
-            ratio = self._points[trial].ratio
             stride = 0.3 + 0.4 * abs(effect)
 
     def curve(self) -> tuple[np.ndarray, np.ndarray]:
@@ -147,7 +186,7 @@ class _Path:
 
     def solve(self) -> tuple[Optimum, bool]:
         """The fit that the test likes best, and whether it solves the equation."""
-        root = self._equations.outcomes.item() / (self._equations.uptake.item() or 1e-300)
+        root = _root(self._equations)
         tight = self._tolerance / 200
         for tolerance in (self._tolerance, tight, tight):
             effects, ratios = self.curve()

@@ -23,6 +23,7 @@ from bayes_coxiv.inference.mle.newton import Optimum, Problem, maximise
 from bayes_coxiv.inference.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.inference.mle.profiling import profiled
 from bayes_coxiv.inference.mle.search import are_apart
+from bayes_coxiv.inference.mle.secants import sparing_problem
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.model.parameters import RHO_LIMIT, SIGMA_LIMITS, Parameters
 from bayes_coxiv.model.specification import Specification
@@ -151,7 +152,8 @@ def _exact_modes(
         # The EM has converged, and a failure in this second opinion must not undo that.
         with suppress(InputError, ArithmeticError, np.linalg.LinAlgError):
             modes.append(maximise(problem, end.theta, tolerance=1e-4))
-            modes += [m for m in search_likelihood(likelihood, problem, spec).modes if m.converged]
+            found = search_likelihood(likelihood, sparing_problem(likelihood, spec), spec).modes
+            modes += [mode for mode in found if mode.converged]
     return modes
 
 

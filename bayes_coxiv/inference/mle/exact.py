@@ -11,10 +11,10 @@ from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.columns.options import choice
 from bayes_coxiv.inference.mle.conclusion import conclude
 from bayes_coxiv.inference.mle.newton import Problem
-from bayes_coxiv.inference.mle.problem import likelihood_problem, starting_point
+from bayes_coxiv.inference.mle.problem import starting_point
 from bayes_coxiv.inference.mle.profiling import profiled
 from bayes_coxiv.inference.mle.search import Search, carried_over, search
-from bayes_coxiv.inference.mle.secants import sparing
+from bayes_coxiv.inference.mle.secants import sparing_problem
 from bayes_coxiv.likelihood.marginal import Likelihood
 from bayes_coxiv.model.specification import Specification
 from bayes_coxiv.results.point import Point
@@ -40,7 +40,7 @@ def fit_mle(
         )
     with limit_cores(), progress("Maximising the likelihood", shown=progressbar) as bar:
         likelihood = Likelihood(spec.design, baseline)
-        problem = sparing(likelihood_problem(likelihood, spec, bar.update), likelihood, bar.update)
+        problem = sparing_problem(likelihood, spec, bar.update)
         modes = search_likelihood(likelihood, problem, spec, bar.update).modes
         fit = conclude(
             spec,
@@ -67,12 +67,11 @@ def search_likelihood(
     spec: Specification,
     tick: Callable[[], object] = lambda: None,
 ) -> Search:
-    """The likelihood's modes."""
+    """The modes of a likelihood, which is posed as its `sparing_problem`."""
     start = starting_point(likelihood, spec)
 
     def pose(small: Likelihood) -> tuple[Problem, np.ndarray]:
-        small_problem = sparing(likelihood_problem(small, spec, tick), small, tick)
-        return small_problem, starting_point(small, spec)
+        return sparing_problem(small, spec, tick), starting_point(small, spec)
 
     carry_over = partial(carried_over, likelihood, start)
-    return search(likelihood, sparing(problem, likelihood, tick), start, pose, carry_over)
+    return search(likelihood, problem, start, pose, carry_over)

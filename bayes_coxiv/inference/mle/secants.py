@@ -21,9 +21,10 @@ from bayes_coxiv.inference.mle.newton import (
     newton_step,
     starts_from,
 )
-from bayes_coxiv.inference.mle.problem import NO_HAZARD
+from bayes_coxiv.inference.mle.problem import NO_HAZARD, likelihood_problem
 from bayes_coxiv.likelihood.information import Elimination
 from bayes_coxiv.likelihood.marginal import Derivatives, Likelihood
+from bayes_coxiv.model.specification import Specification
 
 _MANY_ROWS = 24_000
 _MANY_PARAMETERS = 100
@@ -33,10 +34,11 @@ _MARGIN = 0.2
 """The decrement is then only an estimate, so it must be under this share of the tolerance."""
 
 
-def sparing(
-    problem: Problem, likelihood: Likelihood, tick: Callable[[], object] = lambda: None
+def sparing_problem(
+    likelihood: Likelihood, spec: Specification, tick: Callable[[], object] = lambda: None
 ) -> Problem:
-    """The likelihood's problem, with its `gradient_at` if its information is dear."""
+    """The `likelihood_problem`, with a `gradient_at` if its information is dear."""
+    problem = likelihood_problem(likelihood, spec, tick)
     size, rows = likelihood.parameters.core.stop, len(likelihood.source)
     dear = rows > _MANY_ROWS or size >= _MANY_PARAMETERS or rows * size > _MANY_CELLS
     if problem.corner is not None or not dear:
