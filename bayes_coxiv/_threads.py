@@ -134,10 +134,16 @@ def in_order(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> It
             yield running.popleft().result()
 
 
-def by_chunk(function: Callable[[slice], _Result], count: int, size: int = 8_000) -> list[_Result]:
-    """Apply a function to each run of `size` rows among `count`, on threads, four runs to a job."""
+def by_chunk(
+    function: Callable[[slice], _Result], count: int, size: int = 8_000, *, wide: bool = False
+) -> list[_Result]:
+    """Apply a function to each run of `size` rows among `count`, on threads, four runs to a job.
+
+    The runs of a `wide` table are each worth a job of their own.
+    """
     runs = [slice(start, start + size) for start in range(0, count, size)]
-    batches = [runs[start : start + 4] for start in range(0, len(runs), 4)]
+    each = 1 if wide else 4
+    batches = [runs[start : start + each] for start in range(0, len(runs), each)]
 
     def apply(batch: list[slice]) -> list[_Result]:
         return [function(run) for run in batch]

@@ -19,7 +19,7 @@ from bayes_coxiv.inference.mle.newton import (
     Problem,
     eliminate,
     holding,
-    maximise,
+    newton_step,
     tangent,
 )
 from bayes_coxiv.inference.mle.secants import move_roughly, sparing_problem
@@ -49,10 +49,17 @@ class Ridge:
         parameters = fit.parameters
         self.critical = float(ndtri(0.5 + level / 2))
         self.followed = bool(ridges)
+        self.free = problem.free
+        """Which parameters were estimated. The slopes in the others are not read."""
         self.paths = np.empty((0, len(theta)))
         """For an anchored fit, how the best θ moves with each of its effects, one to a row."""
         self._profile_paths = []
-        elimination = eliminate(problem, likelihood.evaluate(theta, problem.free))
+        derivatives = likelihood.evaluate(theta, problem.free)
+        elimination = eliminate(problem, derivatives)
+
+        def centre_holding(held: list[int]) -> Optimum:
+            step = newton_step(problem, theta, derivatives.gradient, elimination, held)
+            return Optimum(theta, derivatives.value, True, step, elimination)
 
         def given(held: list[int]) -> Uncertainty:
             return Uncertainty(likelihood, holding(problem, held), theta, elimination)
@@ -60,13 +67,13 @@ class Ridge:
         if fit.method != "anchored":
             self._uncertainties = [given([]), *(given([k]) for k in ridges)]
             for k in ridges:
-                centre = maximise(problem, theta, hold=k, tolerance=np.inf)._replace(theta=theta)
+                centre = centre_holding([k])
                 path = _ProfilePath(problem, centre, k, {k: 1.0}, fit.profiles[k], level, np.eye(1))
                 self._profile_paths.append(path)
             return
         # The effects' own error is the instrument's.
         self._uncertainties = [given(ridges)]
-        centre = maximise(problem, theta, hold=ridges, tolerance=np.inf)._replace(theta=theta)
+        centre = centre_holding(ridges)
         self.paths = np.array([tangent(problem, centre, k) for k in ridges])
         scales = 1 / parameters.each("scale")[ridges]
         block = np.ix_(ridges, ridges)

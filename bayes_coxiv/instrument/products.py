@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bayes_coxiv._threads import by_chunk
+from bayes_coxiv.columns.products import WIDE, weighted_squares
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.moments import covariance_of_totals
 from bayes_coxiv.instrument.sampling import Sample
@@ -67,14 +68,14 @@ def missing_products(
             return columns[:, rows]
         return np.vstack([columns[:, rows], people.stratum[rows] == dummies])
 
-    def cross_products(rows: slice) -> np.ndarray:
+    def totals_of(rows: slice) -> np.ndarray:
         weighted = (left_over[:, rows] * weight[rows])[:, None] * columns[:plain, rows]
         return weighted.reshape(-1, weighted.shape[-1]) @ factors(rows).T
 
-    totals = np.sum(by_chunk(cross_products, len(people), 4000), axis=0)
+    totals = np.sum(by_chunk(totals_of, len(people), 2000, wide=plain >= WIDE), axis=0)
     totals = totals.reshape(len(left_over), plain, -1)
     squares = factors(pilot.rows) ** 2
-    sizes = (squares[:plain] * pilot.weight) @ squares.T
+    sizes = weighted_squares(squares, pilot.weight)[:plain]
     # The pilot sample may hold nobody with two rare traits.
     means = squares @ pilot.weight / weight.sum()
     sizes = np.maximum(sizes, 0.1 * weight.sum() * np.outer(means[:plain], means))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import expit
 
 from bayes_coxiv.columns.groups import Groups
+from bayes_coxiv.columns.products import weighted_squares
 from bayes_coxiv.instrument.adjustment import pseudo_inverse
 from bayes_coxiv.instrument.kernels import MOST_LOG_RISK
 
@@ -94,11 +95,9 @@ class Cox:
             self.at_risk = np.maximum(sets.totals(weighted), 1e-100)
             self.hazard = events / self.at_risk
             self.means = sets.totals(columns * weighted) / self.at_risk
-            # A matrix times itself takes half the work, so each is given the root of its weights.
             expected = weighted * sets.while_at_risk(self.hazard)
-            by_person = columns * np.sqrt(np.maximum(expected, 0))
-            by_event = self.means * np.sqrt(events)
-            information = by_person @ by_person.T - by_event @ by_event.T
+            information = weighted_squares(columns, np.maximum(expected, 0))
+            information -= weighted_squares(self.means, events)
             return observed - columns @ expected, information
 
         self.slopes, self.covariance = climb(derivatives, columns, penalty, tolerance)

@@ -219,7 +219,7 @@ def _errors(cohorts: list[Cohort], theta: np.ndarray, curves: np.ndarray, ridge:
         ratio = [] if layout.causes else [_log_ratio(slopes / np.maximum(curves, 1e-300))]
         return np.stack([*_linear(slopes, layout), *ratio], axis=-2).reshape(len(slopes), -1)
 
-    found = [cohort.slopes(theta) for cohort in cohorts]
+    found = [cohort.slopes(theta, ridge.free) for cohort in cohorts]
     by_core = sum(of_quantities(core) for core, _ in found)
     by_line = [
         (line, of_quantities(slopes))

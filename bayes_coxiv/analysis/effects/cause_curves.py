@@ -60,15 +60,17 @@ class CauseCohort:
         count = len(people) if apart else math.ceil(_FEW_PEOPLE * share**0.5)
         few = _standing_for(people, order, count)
         self._few = few
-        self._correction: np.ndarray | float = 0.0
         fewer_nodes = apart and len(people) > _FEW_PEOPLE
+        rises = self._rises(centre)
+        most = len(people) if apart else math.ceil(_MOST_PEOPLE * share**0.5)
+        of_many = self._curves_of(_standing_for(people, order, most), centre, rises)
+        self._centre = centre
+        self._few_at_centre = of_many
+        if fewer_nodes:
+            self._node_count = math.ceil(self._node_count / 2)
         if fewer_nodes or few is not people:
-            most = len(people) if apart else math.ceil(_MOST_PEOPLE * share**0.5)
-            rises = self._rises(centre)
-            of_many = self._curves_of(_standing_for(people, order, most), centre, rises)
-            if fewer_nodes:
-                self._node_count = math.ceil(self._node_count / 2)
-            self._correction = of_many - self._curves_of(few, centre, rises)
+            self._few_at_centre = self._curves_of(few, centre, rises)
+        self._correction = of_many - self._few_at_centre
 
     def _rises(self, theta: np.ndarray) -> np.ndarray:
         """The rise of each cause's cumulative baseline over each piece, as (causes, pieces)."""
@@ -76,10 +78,12 @@ class CauseCohort:
 
     def curves(self, theta: np.ndarray) -> np.ndarray:
         """The curves as (draws, dose, kind, time), weighted by the stratum's share."""
-        return (
-            np.array([self._curves_of(self._few, t, self._rises(t)) for t in theta])
-            + self._correction
-        )
+        return np.array([self._curves_of_few(one) for one in theta]) + self._correction
+
+    def _curves_of_few(self, theta: np.ndarray) -> np.ndarray:
+        if np.array_equal(theta, self._centre):
+            return self._few_at_centre
+        return self._curves_of(self._few, theta, self._rises(theta))
 
     def _nodes(self, people: People, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Quadrature nodes for V, and their weights as (people, nodes).
@@ -132,10 +136,10 @@ class CauseCohort:
             batch = slice(start, start + size)
             hazards = np.ascontiguousarray(frailty[:, batch] * steps)
             by_batch.append(follow(hazards, masses[:, batch].copy(), variances, illness, False))
-        return np.sum(by_batch, axis=0)
+        return sum(by_batch[1:], by_batch[0])
 
     def _area(self, states: np.ndarray, alive: np.ndarray) -> np.ndarray:
-        """The area under the survival curve, up to the end of each piece.
+        """The area under the survival curve, up to each time.
 
         If log survival falls steadily by f over a piece, the mean survival there is (1 − e^−f) / f
         of that at its start. With Breslow's jumps it is e^(−f h), where h is the mean `height` of
@@ -151,32 +155,28 @@ class CauseCohort:
         else:
             mean = -np.expm1(-fall) / fall
         by_piece = alive[:, :-1] * mean * self.timeline.duration
-        return np.pad(np.cumsum(by_piece, axis=1), ((0, 0), (1, 0)))
+        return by_piece @ (np.arange(by_piece.shape[1])[:, None] < self.timeline.reached)
 
     def _curves_of(self, people: People, theta: np.ndarray, rises: np.ndarray) -> np.ndarray:
         """The curves of these people at one θ, as (dose, kind, time)."""
         states = self._states(people, theta, rises)
         alive = np.maximum(states[:, WELL] + states[:, ILL], 1e-300)
-        kinds = [alive[:, None], self._area(states, alive)[:, None], states[:, EVENTS:]]
+        area = self._area(states, alive)
+        reached = self.timeline.reached
+        states = states[..., reached]
+        kinds = [alive[:, None, reached], area[:, None], states[:, EVENTS:]]
         if self.parameters.layout.has_illness:
             kinds.append(states[:, [WELL, ILL]])
-        curves = np.concatenate(kinds, axis=1)[..., self.timeline.reached]
+        curves = np.concatenate(kinds, axis=1)
         by_person = curves.reshape(2, self._separate_curves, *curves.shape[1:])
         return np.moveaxis(by_person, 1, -1).reshape(2, curves.shape[1], -1)
 
-    def slopes(self, theta: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Forward differences of `curves`: in the core, and in each cause's log rises."""
+    def slopes(self, theta: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Forward differences of `curves`: in the `free` core, and in each cause's log rises."""
         parameters = self.parameters
         rises = self._rises(theta)
         step = 1e-5
-        here = self._curves_of(self._few, theta, rises)
-        by_core = np.zeros((parameters.core.stop, *here.shape))
-        coefficients = parameters.alpha.stop if self._treated else parameters.beta.stop
-        for k in (*range(coefficients), *parameters.rhos, *parameters.sigmas):
-            change = step / np.abs(parameters.centring[:, k]).max()
-            moved = theta.copy()
-            moved[k] += change
-            by_core[k] = (self._curves_of(self._few, moved, rises) - here) / change
+        here = self._curves_of_few(theta)
         by_rise = np.zeros((*rises.shape, *here.shape))
         for k, line in enumerate(self.lines):
             # The pieces of one interval move together, so the first can stand for all.
@@ -184,7 +184,45 @@ class CauseCohort:
                 moved = rises.copy()
                 moved[k, line.interval == line.interval[first]] *= 1 + step
                 by_rise[k, first] = (self._curves_of(self._few, theta, moved) - here) / step
+
+        by_core = np.zeros((parameters.core.stop, *here.shape))
+        coefficients = range(parameters.alpha.stop if self._treated else parameters.beta.stop)
+        each_alone = self._separate_curves == len(self._few)
+        if each_alone and not self._treated and not parameters.layout.effect_breaks:
+            by_core[parameters.beta] = self._in_coefficients(theta, by_rise.sum(axis=1))
+            coefficients = range(0)
+        for k in (*coefficients, *parameters.rhos, *parameters.sigmas):
+            if free[k]:
+                change = step / np.abs(parameters.centring[:, k]).max()
+                moved = theta.copy()
+                moved[k] += change
+                by_core[k] = (self._curves_of_few(moved) - here) / change
         return by_core, list(by_rise)
+
+    def _in_coefficients(self, theta: np.ndarray, by_cause: np.ndarray) -> np.ndarray:
+        """The slopes of separate curves in β, from those in the whole of each cause's log hazard.
+
+        A coefficient moves a person's log hazard by its column, and by as much at every time.
+        """
+        parameters = self.parameters
+        doses = np.array(self._doses)
+
+        def log_hazards(values: np.ndarray) -> np.ndarray:
+            """(causes, doses, people), less the baseline."""
+            found = []
+            for cause in parameters.causes:
+                risk, modified = parameters.risk(values, self._few, cause)
+                own = parameters.own_term(values, doses, cause)
+                found.append(risk + modified * doses[:, None] + own)
+            return np.array(found)
+
+        here = log_hazards(theta)
+        by_person = by_cause.reshape(*by_cause.shape[:3], -1, len(self._few))
+        slopes = []
+        for unit in np.eye(parameters.beta.stop, len(theta)):
+            columns = log_hazards(theta + unit) - here
+            slopes.append(np.einsum("cdn,cdktn->dktn", columns, by_person))
+        return np.reshape(slopes, (len(slopes), *by_cause.shape[1:]))
 
 
 def _marks(

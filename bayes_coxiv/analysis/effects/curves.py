@@ -184,8 +184,8 @@ class Cohort:
             results.append([points.average(values) for values in (now, area, density)])
         return np.moveaxis(np.array(results), 2, 0)
 
-    def slopes(self, theta: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Central differences of `curves`: in the core, and in the log rise of each piece."""
+    def slopes(self, theta: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Central differences of `curves`: in the `free` core, and in each piece's log rise."""
         parameters = self.parameters
         step = 1e-3
         used = [
@@ -196,7 +196,7 @@ class Cohort:
         rises = self.timeline.rises(theta[None])
         masses = self.masses(theta[None, parameters.core])
         by_core = np.zeros((parameters.core.stop, 2, 3, len(self.reached)))
-        for position in used:
+        for position in (k for k in used if free[k]):
             # Wider than the grid's own error, and narrower where a modifier is far from 0.
             change = step / np.abs(parameters.centring[:, position]).max()
             pair = np.tile(theta[parameters.core], (2, 1))
