@@ -16,6 +16,8 @@ from threadpoolctl import ThreadpoolController
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _local = threading.local()
+_WIDE = 100
+_ROWS_IF_WIDE = 2000
 
 
 def available_cores() -> int:
@@ -135,14 +137,16 @@ def in_order(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> It
 
 
 def by_chunk(
-    function: Callable[[slice], _Result], count: int, size: int = 8_000, *, wide: bool = False
+    function: Callable[[slice], _Result], count: int, size: int = 8_000, *, columns: int = 1
 ) -> list[_Result]:
     """Apply a function to each run of `size` rows among `count`, on threads, four runs to a job.
 
-    The runs of a `wide` table are each worth a job of their own.
+    If it takes the cross-products of many `columns`, each run is shorter and a job of its own.
     """
+    each = 4
+    if columns >= _WIDE:
+        each, size = 1, min(size, _ROWS_IF_WIDE)
     runs = [slice(start, start + size) for start in range(0, count, size)]
-    each = 1 if wide else 4
     batches = [runs[start : start + each] for start in range(0, len(runs), each)]
 
     def apply(batch: list[slice]) -> list[_Result]:

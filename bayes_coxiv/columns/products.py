@@ -6,8 +6,6 @@ from bayes_coxiv._threads import by_chunk
 
 _MOST_HELD = 500
 """NumPy's `@` holds the GIL unless its result has more entries than this. `dot` never holds it."""
-WIDE = 100
-"""The cross-products of so many columns are worth a thread, even for a few thousand rows."""
 _FEWEST_COLUMNS = 4
 """With fewer on one side, a product takes no longer than the copy that `dot` needs."""
 
@@ -28,6 +26,5 @@ def weighted_squares(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
         # A matrix times itself takes half the work, so each is given the root of the weights.
         return cross_products(columns[:, rows] * np.sqrt(weight[rows]))
 
-    if len(columns) < WIDE or not len(weight):
-        return of_some(slice(None))
-    return np.sum(by_chunk(of_some, len(weight), 2000, wide=True), axis=0)
+    parts = by_chunk(of_some, len(weight), columns=len(columns))
+    return sum(parts, np.zeros((len(columns), len(columns))))

@@ -533,7 +533,7 @@ def _subgroup_columns(
         names += [name for name in columns_of(parsed.instruments) if name not in names]
     for name in names:
         column = frame[name]
-        if column.iloc[:1000].nunique() <= _MOST_GROUPS and column.nunique() <= _MOST_GROUPS:
+        if column.iloc[:100].nunique() <= _MOST_GROUPS and column.nunique() <= _MOST_GROUPS:
             groups[name] = find_levels(column, name)
             codes.append(level_codes(column, groups[name], name).astype(np.int8))
     return groups, np.array(codes, dtype=np.int8).reshape(len(codes), len(frame))

@@ -60,7 +60,7 @@ def _seen_in(frame: pd.DataFrame, name: str, uses: set[str], ticked: bool) -> Se
     most = limit
     if column.dtype.kind in "iuf" and not only_compared and name not in frame.attrs["codes"]:
         most = min(limit, 2)  # an amount is of note only if it has two values
-    if column.iloc[:5000].nunique() > most:
+    if column.iloc[: min(int(100 * most), 5000)].nunique() > most:
         return None
     distinct = column.unique()
     if len(distinct) > limit:

@@ -67,14 +67,25 @@ class Adjustment:
                 row[rows] = values
 
         by_chunk(fill, len(people), _ROWS_TO_FILL)
-        self._use(self._strata.centre(columns))
+        self._strata.centre(columns)
+        self._use(columns, self.products(columns, columns))
         self._plain = len(plain)
         self._room = min(affordable, _MOST_SCREENED_TERMS)
 
-    def _use(self, columns: np.ndarray) -> None:
+    def _use(self, columns: np.ndarray, products: np.ndarray) -> None:
         self.columns = columns
-        self._root = inverse_root(self.products(columns, columns))
+        self._own_products = products
+        self._root = inverse_root(products)
         self.size = self._root.shape[1] + len(self._strata.sizes)
+
+    def with_terms(self, terms: np.ndarray) -> "Adjustment":
+        """A copy that adjusts for these further columns too, which it centres in place."""
+        columns = np.vstack([self.columns, self._strata.centre(terms)])
+        added = self.products(terms, columns)
+        known = np.hstack([self._own_products, added[:, : len(self.columns)].T])
+        wider = copy.copy(self)
+        wider._use(columns, np.vstack([known, added]))  # noqa: SLF001
+        return wider
 
     def with_products(self, design: Design, pilot: Sample) -> "Adjustment":
         """The adjustment with the products that predict the instrument or the outcome.
@@ -95,9 +106,7 @@ class Adjustment:
             )
             if not found:
                 break
-            terms = np.array([term / np.abs(term).max() for term in found])
-            wider = copy.copy(wider)
-            wider._use(np.vstack([wider.columns, self._strata.centre(terms)]))  # noqa: SLF001
+            wider = wider.with_terms(np.array([term / np.abs(term).max() for term in found]))
             room -= len(found)
         return wider
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_coxiv.columns.products import weighted_squares
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.adjustment import pseudo_inverse
 from bayes_coxiv.instrument.kernels import risk_set_moments
@@ -168,6 +169,6 @@ def prognosis_of(design: Design, pilot: Sample) -> np.ndarray:
     share = weight / weight.sum()
     covariates = covariates_of(design, rows)
     covariates -= (covariates @ share)[:, None]
-    products = (covariates * share) @ covariates.T
+    products = weighted_squares(covariates, share)
     slopes = pseudo_inverse(products)[0] @ (covariates @ (share * design.people.failed[rows]))
     return slopes / np.sqrt(slopes @ products @ slopes + 1e-12)

@@ -20,6 +20,27 @@ def _sum_of_products(first: np.ndarray, second: np.ndarray, third: np.ndarray) -
 
 
 @compiled
+def risk_set_totals(
+    columns: np.ndarray, weight: np.ndarray, first: np.ndarray, last: np.ndarray, totals: np.ndarray
+) -> None:
+    """(columns, slots + 1): Σ weight × column over those at risk, in all slots but the first.
+
+    A person is at risk in the slots after their `first`, up to their `last`. With no late entries
+    `first` may be empty. `totals` must start at 0.
+    """
+    for j in range(len(columns)):
+        column, total = columns[j], totals[j]
+        for i in range(len(last)):
+            total[last[i]] += weight[i] * column[i]
+        for i in range(len(first)):
+            total[first[i]] -= weight[i] * column[i]
+        later = 0.0
+        for slot in range(len(total) - 1, 0, -1):
+            later += total[slot]
+            total[slot] = later
+
+
+@compiled
 def risk_set_moments(
     columns: np.ndarray,
     slopes: np.ndarray,

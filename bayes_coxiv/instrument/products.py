@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bayes_coxiv._threads import by_chunk
-from bayes_coxiv.columns.products import WIDE, weighted_squares
+from bayes_coxiv.columns.products import weighted_squares
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.moments import covariance_of_totals
 from bayes_coxiv.instrument.sampling import Sample
@@ -63,18 +63,19 @@ def missing_products(
     strata = len(design.layout.strata)
     dummies = np.arange(strata if 1 < strata <= _MOST_STRATA else 0)[:, None]
 
-    def factors(rows: slice | np.ndarray) -> np.ndarray:
+    def with_dummies(values: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
         if not len(dummies):
-            return columns[:, rows]
-        return np.vstack([columns[:, rows], people.stratum[rows] == dummies])
+            return values
+        return np.vstack([values, people.stratum[rows] == dummies])
 
     def totals_of(rows: slice) -> np.ndarray:
         weighted = (left_over[:, rows] * weight[rows])[:, None] * columns[:plain, rows]
-        return weighted.reshape(-1, weighted.shape[-1]) @ factors(rows).T
+        return weighted.reshape(-1, weighted.shape[-1]) @ with_dummies(columns[:, rows], rows).T
 
-    totals = np.sum(by_chunk(totals_of, len(people), 2000, wide=plain >= WIDE), axis=0)
+    totals = np.sum(by_chunk(totals_of, len(people), 4000, columns=plain), axis=0)
     totals = totals.reshape(len(left_over), plain, -1)
-    squares = factors(pilot.rows) ** 2
+    squares = with_dummies(columns.take(pilot.rows, axis=1), pilot.rows)
+    squares **= 2
     sizes = weighted_squares(squares, pilot.weight)[:plain]
     # The pilot sample may hold nobody with two rare traits.
     means = squares @ pilot.weight / weight.sum()

@@ -5,10 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import expit
 
-from bayes_coxiv.columns.groups import Groups
 from bayes_coxiv.columns.products import weighted_squares
 from bayes_coxiv.instrument.adjustment import pseudo_inverse
-from bayes_coxiv.instrument.kernels import MOST_LOG_RISK
+from bayes_coxiv.instrument.kernels import MOST_LOG_RISK, risk_set_totals
 
 _FIRM_RIDGE = 1.0
 """With this, even collinear columns have an information that can be inverted."""
@@ -17,8 +16,7 @@ _FIRM_RIDGE = 1.0
 class RiskSets:
     """Who is at risk in each *slot*, which is a distinct event time within a stratum.
 
-    A person is at risk in the slots from `first` up to, but not including, `last`. Sums are
-    quickest if the people are in order of stratum and time.
+    A person is at risk in the slots from `first` up to, but not including, `last`.
     """
 
     def __init__(
@@ -39,24 +37,25 @@ class RiskSets:
         self.first, self.last = _passed(slots, start), _passed(slots, key)
         self.event, self.size = event, len(slots)
         self.stratum, self.time = slots // width, distinct[slots % width - 1]
-        self._leaving = Groups(self.last, self.size + 1)
-        self._entering = Groups(self.first, self.size + 1) if self.first.any() else None
+        self._any_late = bool(self.first.any())
 
-    def totals(self, values: np.ndarray) -> np.ndarray:
-        """For each slot, the sum over those at risk. Several columns are stored one to a row."""
-        flow = self._leaving.sums(values)
-        if self._entering is not None:
-            flow -= self._entering.sums(values)
-        return np.cumsum(flow[..., :0:-1], axis=-1)[..., ::-1]
+    def totals(self, weight: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
+        """For each slot, the weight of those at risk, or their weighted total of each column."""
+        if columns is None:
+            return self.totals(weight, np.ones((1, len(weight))))[0]
+        totals = np.zeros((len(columns), self.size + 1))
+        first = self.first if self._any_late else self.first[:0]
+        risk_set_totals(columns, weight, first, self.last, totals)
+        return totals[:, 1:]
 
     def of_events(self, values: np.ndarray) -> np.ndarray:
         """For each slot, the sum over those who have the event."""
-        return self._leaving.sums(values * self.event)[1:]
+        return np.bincount(self.last, values * self.event, self.size + 1)[1:]
 
     def while_at_risk(self, by_slot: np.ndarray) -> np.ndarray:
         """For each person, the sum over the slots in which they are at risk."""
         passed = np.append(0, np.cumsum(by_slot))
-        if self._entering is None:
+        if not self._any_late:
             return passed[self.last]
         return passed[self.last] - passed[self.first]
 
@@ -94,7 +93,8 @@ class Cox:
             weighted = weight * self.risk
             self.at_risk = np.maximum(sets.totals(weighted), 1e-100)
             self.hazard = events / self.at_risk
-            self.means = sets.totals(columns * weighted) / self.at_risk
+            self.means = sets.totals(weighted, columns)
+            self.means /= self.at_risk
             expected = weighted * sets.while_at_risk(self.hazard)
             information = weighted_squares(columns, np.maximum(expected, 0))
             information -= weighted_squares(self.means, events)

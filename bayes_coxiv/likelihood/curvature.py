@@ -194,5 +194,5 @@ def _squares(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
         return cross_products(columns * weight, columns)
     root = columns * np.sqrt(np.maximum(-weight, 0))
     rising = np.flatnonzero(weight > 0)
-    rest = columns.take(rising, axis=1)
+    rest = columns[:, rising]
     return (rest * weight[rising]) @ rest.T - root @ root.T

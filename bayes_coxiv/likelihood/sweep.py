@@ -4,6 +4,7 @@ The first step is the compiled twin of `model.predictors`, and the last is the c
 it. Both take plain matrices and offsets, and know nothing of what a column means.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,8 @@ from bayes_coxiv.likelihood.workspace import BLOCK, clear
 from bayes_coxiv.model.arrays import Matrix, Positions, Vector
 from bayes_coxiv.model.segments import DesignMatrices, LinearTerm, Segments
 
-CHUNK = 125 * BLOCK
-"""The most rows in a sweep. With a power of 2, the rows would compete for the same cache lines."""
+_MOST_BLOCKS = 125
+"""In one sweep."""
 _ONE = np.uint64(1)  # a position that cannot be negative needs no check
 
 
@@ -32,6 +33,16 @@ class SweptRows(NamedTuple):
     linear_terms: Positions
 
 
+def _chunk_size(count: int) -> int:
+    """The rows in a sweep: all of a few, and otherwise so many that two cores get equal shares."""
+    blocks = count // BLOCK
+    if blocks <= _MOST_BLOCKS:
+        return count
+    chunks = 2 * math.ceil(blocks / (2 * _MOST_BLOCKS))
+    # With a power of 2, the rows would compete for the same cache lines. So it is made odd.
+    return (math.ceil(blocks / chunks) | 1) * BLOCK
+
+
 class RowTables:
     """The address tables of some `DesignMatrices`. They last as long as this object does."""
 
@@ -44,7 +55,8 @@ class RowTables:
         self._table = AddressTable(swept)
         self.address = self._table.address
         count = len(rows.weight)
-        self.chunks = [slice(i, min(i + CHUNK, count)) for i in range(0, count, CHUNK)]
+        size = _chunk_size(count)
+        self.chunks = [slice(i, min(i + size, count)) for i in range(0, count, size)]
 
         def most_in_a_chunk(first: np.ndarray) -> int:
             return max(int(first[chunk.stop] - first[chunk.start]) for chunk in self.chunks)

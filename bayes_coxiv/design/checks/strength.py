@@ -62,7 +62,7 @@ def linear_first_stage(design: Design) -> LinearStage:
         block *= np.sqrt(people.weight[rows])
         return cross_products(block)
 
-    products = np.sum(by_chunk(of_some, len(people)), axis=0)
+    products = np.sum(by_chunk(of_some, len(people), columns=size), axis=0)
     xx = products[:size, :size]
     xy = products[:size, size]
     yy = products[size, size]

@@ -196,6 +196,7 @@ def _products_within_strata(layout: Layout, people: People, stratum: np.ndarray)
     Each is divided by the lengths of its two columns, so that one tolerance suits them all.
     """
     strata = int(stratum.max()) + 1
+    count = sum(len(block.names) for block in _blocks(layout))
 
     def of_some(rows: slice) -> tuple[np.ndarray, np.ndarray]:
         dose = people.treatment[None, rows]
@@ -210,7 +211,7 @@ def _products_within_strata(layout: Layout, people: People, stratum: np.ndarray)
         )
         return cross_products(columns), Groups(stratum[rows], strata).sums(columns)
 
-    by_kind = zip(*by_chunk(of_some, len(people)), strict=True)
+    by_kind = zip(*by_chunk(of_some, len(people), columns=count), strict=True)
     products, sums = (np.sum(parts, axis=0) for parts in by_kind)
     between_strata = (sums / np.bincount(stratum, minlength=strata)) @ sums.T
     lengths = np.sqrt(np.maximum(np.diag(products), 1e-300))

@@ -61,7 +61,9 @@ class CompiledDensity:
         self.size = prior.size
         self._likelihood = likelihood  # which owns the rows that the template points to
         core = np.zeros(likelihood.parameters.core.stop)
-        self._template = AddressTable(likelihood.prepare_sweep(slice(0, 0), core, np.empty(0)))
+        self._template = AddressTable(
+            likelihood.prepare_sweep(likelihood.chunks[0], core, np.empty(0))
+        )
         grid = likelihood.grid
         compiled_likelihood = CompiledLikelihood(
             sweep.address, self._template.address, likelihood.linear, grid.width, grid.right_knot

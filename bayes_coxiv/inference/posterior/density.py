@@ -21,7 +21,7 @@ from bayes_coxiv.inference.priors.families import log_kernel
 from bayes_coxiv.inference.priors.joint import JointPrior
 from bayes_coxiv.inference.priors.tilt import Tilt, add_tilt
 from bayes_coxiv.likelihood.batch import Batch
-from bayes_coxiv.likelihood.sweep import CHUNK, Sweep, SweptRows
+from bayes_coxiv.likelihood.sweep import Sweep, SweptRows
 from bayes_coxiv.model.arrays import Matrices, Matrix, Positions, Vector
 from bayes_coxiv.model.parameters import ATANH, LOG
 
@@ -210,8 +210,9 @@ def _log_likelihood(
     by_spell = np.empty(template.by_spell.shape)
     by_segment = np.empty(template.by_segment.shape)
     slopes = np.zeros(core + len(cumulative))
-    for first in range(0, len(fixed.response), CHUNK):
-        count = min(CHUNK, len(fixed.response) - first)
+    size = fixed.predictors.shape[1]  # the template is the first chunk's
+    for first in range(0, len(fixed.response), size):
+        count = min(size, len(fixed.response) - first)
         batch = Batch(
             form=fixed.form,
             first=first,
