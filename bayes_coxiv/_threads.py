@@ -16,6 +16,8 @@ from threadpoolctl import ThreadpoolController
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _local = threading.local()
+_ROWS = 8_000
+_RUNS_TO_A_JOB = 4
 _WIDE = 100
 _ROWS_IF_WIDE = 2000
 
@@ -136,20 +138,32 @@ def in_order(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> It
             yield running.popleft().result()
 
 
-def by_chunk(
-    function: Callable[[slice], _Result], count: int, size: int = 8_000, *, columns: int = 1
-) -> list[_Result]:
-    """Apply a function to each run of `size` rows among `count`, on threads, four runs to a job.
+def by_chunk(function: Callable[[slice], _Result], count: int, size: int = _ROWS) -> list[_Result]:
+    """Apply a function to each run of `size` rows among `count`, on threads."""
+    return list(_in_runs(function, count, size, _RUNS_TO_A_JOB))
 
-    If it takes the cross-products of many `columns`, each run is shorter and a job of its own.
+
+def sum_by_chunk(
+    function: Callable[[slice], Any], count: int, size: int = _ROWS, *, columns: int = 1
+) -> Any:
+    """The sum of what `by_chunk` would give, which is never all held at once.
+
+    If the function takes the cross-products of many `columns`, each run is short, and a whole job.
     """
-    each = 4
     if columns >= _WIDE:
-        each, size = 1, min(size, _ROWS_IF_WIDE)
+        return sum(_in_runs(function, count, min(size, _ROWS_IF_WIDE), 1))
+    return sum(_in_runs(function, count, size, _RUNS_TO_A_JOB))
+
+
+def _in_runs(
+    function: Callable[[slice], _Result], count: int, size: int, each: int
+) -> Iterator[_Result]:
+    """The function's result for each run of rows, with `each` runs to a job."""
     runs = [slice(start, start + size) for start in range(0, count, size)]
-    batches = [runs[start : start + each] for start in range(0, len(runs), each)]
+    jobs = [runs[start : start + each] for start in range(0, len(runs), each)]
 
-    def apply(batch: list[slice]) -> list[_Result]:
-        return [function(run) for run in batch]
+    def apply(job: list[slice]) -> list[_Result]:
+        return [function(run) for run in job]
 
-    return [result for results in in_order(apply, batches) for result in results]
+    for results in in_order(apply, jobs):
+        yield from results

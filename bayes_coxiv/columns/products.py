@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_coxiv._threads import by_chunk
+from bayes_coxiv._threads import sum_by_chunk
 
 _MOST_HELD = 500
 """NumPy's `@` holds the GIL unless its result has more entries than this. `dot` never holds it."""
@@ -26,5 +26,6 @@ def weighted_squares(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
         # A matrix times itself takes half the work, so each is given the root of the weights.
         return cross_products(columns[:, rows] * np.sqrt(weight[rows]))
 
-    parts = by_chunk(of_some, len(weight), columns=len(columns))
-    return sum(parts, np.zeros((len(columns), len(columns))))
+    if not len(weight):
+        return np.zeros((len(columns), len(columns)))
+    return sum_by_chunk(of_some, len(weight), columns=len(columns))

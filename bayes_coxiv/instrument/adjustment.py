@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv._threads import by_chunk
+from bayes_coxiv._threads import by_chunk, sum_by_chunk
 from bayes_coxiv.columns.products import cross_products
 from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.design.design import Design
@@ -126,7 +126,7 @@ class Adjustment:
             weighted = left(rows) if self._equal else left(rows) * self.weight[rows]
             return cross_products(weighted, right[:, rows])
 
-        return np.sum(by_chunk(part, len(self.weight), rows_at_once(count)), axis=0)
+        return sum_by_chunk(part, len(self.weight), rows_at_once(count))
 
     def residual_pieces(self, columns: np.ndarray) -> Pieces:
         """The residuals of some columns, piece by piece."""

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv._threads import by_chunk
+from bayes_coxiv._threads import by_chunk, sum_by_chunk
 from bayes_coxiv.columns.products import cross_products
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.adjustment import Adjustment, pseudo_inverse, rows_at_once
@@ -71,7 +71,7 @@ def instrument_index(design: Design, adjustment: Adjustment) -> Index:
         columns *= np.sqrt(people.weight[rows])
         return cross_products(columns)
 
-    all_products = np.sum(by_chunk(products, len(people), at_once), axis=0)
+    all_products = sum_by_chunk(products, len(people), at_once)
     gram = all_products[:-1, :-1]
     left = np.diag(gram) > 1e-9 * people.weight.sum() * layout.instruments.scale**2
     gram[~left] = gram[:, ~left] = 0

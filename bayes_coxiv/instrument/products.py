@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayes_coxiv._threads import by_chunk
+from bayes_coxiv._threads import sum_by_chunk
 from bayes_coxiv.columns.products import weighted_squares
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.moments import covariance_of_totals
@@ -72,7 +72,7 @@ def missing_products(
         weighted = (left_over[:, rows] * weight[rows])[:, None] * columns[:plain, rows]
         return weighted.reshape(-1, weighted.shape[-1]) @ with_dummies(columns[:, rows], rows).T
 
-    totals = np.sum(by_chunk(totals_of, len(people), 4000, columns=plain), axis=0)
+    totals = sum_by_chunk(totals_of, len(people), 4000, columns=plain)
     totals = totals.reshape(len(left_over), plain, -1)
     squares = with_dummies(columns.take(pilot.rows, axis=1), pilot.rows)
     squares **= 2

@@ -16,6 +16,7 @@ import bayes_coxiv as civ
 from bayes_coxiv.cli import main
 from bayes_coxiv.instrument.first_stage import FirstStage
 from bayes_coxiv.scanning import outcome, sources
+from bayes_coxiv.simulation.workers import as_finished
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")
 FORMULA = "Surv(entry, `{outcome}_age`, `{outcome}`) ~ sex + [ldl ~ score]"
@@ -163,6 +164,24 @@ def test_it_resumes_and_never_mixes_data(cohort, scanned, tmp_path):
 def test_any_executor_gives_the_same_scan(cohort, scanned):
     with ThreadPoolExecutor(2) as pool:
         assert_same(civ.scan(FORMULA, cohort, outcomes=NULL, executor=pool), scanned)
+
+
+def test_a_caller_that_would_wait_runs_tasks_itself_and_none_is_lost():
+    finished_here = threading.Event()
+
+    def elsewhere(task):
+        assert finished_here.wait(60)
+        return task, "elsewhere"
+
+    def here(task):
+        if task == 9:
+            finished_here.set()
+        return task, "here"
+
+    with ThreadPoolExecutor(1) as pool:
+        tasks = range(1, 10)
+        found = list(as_finished(pool, elsewhere, tasks, cancel=True, most_pending=2, here=here))
+    assert sorted(found) == [(task, "elsewhere" if task < 3 else "here") for task in tasks]
 
 
 def test_the_plot_names_the_hits_and_orders_the_p_values(scanned):

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from bayes_coxiv._notes import Note, doubt
-from bayes_coxiv._threads import by_chunk
+from bayes_coxiv._threads import sum_by_chunk
 from bayes_coxiv.columns.products import cross_products
 from bayes_coxiv.design.added import without_added_terms
 from bayes_coxiv.design.design import Design, Layout, first_stage_columns
@@ -62,7 +62,7 @@ def linear_first_stage(design: Design) -> LinearStage:
         block *= np.sqrt(people.weight[rows])
         return cross_products(block)
 
-    products = np.sum(by_chunk(of_some, len(people), columns=size), axis=0)
+    products = sum_by_chunk(of_some, len(people), columns=size)
     xx = products[:size, :size]
     xy = products[:size, size]
     yy = products[size, size]

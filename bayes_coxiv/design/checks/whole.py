@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv._threads import by_chunk
+from bayes_coxiv._threads import sum_by_chunk
 from bayes_coxiv.columns.groups import Groups
 from bayes_coxiv.columns.products import cross_products
 from bayes_coxiv.design.checks.times import check_times
@@ -198,7 +198,7 @@ def _products_within_strata(layout: Layout, people: People, stratum: np.ndarray)
     strata = int(stratum.max()) + 1
     count = sum(len(block.names) for block in _blocks(layout))
 
-    def of_some(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+    def of_some(rows: slice) -> np.ndarray:
         dose = people.treatment[None, rows]
         columns = np.concatenate(
             [
@@ -209,10 +209,9 @@ def _products_within_strata(layout: Layout, people: People, stratum: np.ndarray)
                 * (dose / layout.treatment.scale),
             ]
         )
-        return cross_products(columns), Groups(stratum[rows], strata).sums(columns)
+        return np.hstack([cross_products(columns), Groups(stratum[rows], strata).sums(columns)])
 
-    by_kind = zip(*by_chunk(of_some, len(people), columns=count), strict=True)
-    products, sums = (np.sum(parts, axis=0) for parts in by_kind)
+    products, sums = np.hsplit(sum_by_chunk(of_some, len(people), columns=count), [count])
     between_strata = (sums / np.bincount(stratum, minlength=strata)) @ sums.T
     lengths = np.sqrt(np.maximum(np.diag(products), 1e-300))
     return (products - between_strata) / np.outer(lengths, lengths)

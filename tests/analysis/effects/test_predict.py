@@ -7,6 +7,7 @@ from general_studies import study
 from scipy import integrate, stats
 
 import bayes_coxiv as civ
+from bayes_coxiv.analysis.effects.cause_curves import CauseCohort
 from validation.general_worlds import GeneralWorld
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")
@@ -71,3 +72,14 @@ def test_with_illness_the_fewer_nodes_give_the_limits_that_effects_gives():
     expected = civ.effects(fit, times=[0.5, 2], data=data.iloc[[1]]).loc[own.index]
     np.testing.assert_allclose(own["estimate"], expected["estimate"], atol=1e-9)
     np.testing.assert_allclose(own, expected[own.columns], atol=1e-3)
+
+
+def test_the_chain_rule_gives_the_slopes_of_each_persons_curves_in_the_coefficients():
+    fit = study("Competing", "continuous", "modifier", n=400).model(intervals=2).fit_mle()._inner
+    people, theta = fit.spec.design.people.take(np.arange(5)), fit.theta
+    times = np.array([0.3, 1.0])
+    cohort = CauseCohort(fit.parameters, people, times, theta, (0.5, 2.0), False, apart=True)
+    by_core, _ = cohort.slopes(theta, np.ones(len(theta), dtype=bool))
+    for k, step in enumerate(1e-4 * np.eye(fit.parameters.beta.stop, len(theta))):
+        above, below = cohort.curves(np.array([theta + step, theta - step]))
+        np.testing.assert_allclose(by_core[k], (above - below) / 2e-4, atol=1e-4)

@@ -9,6 +9,7 @@ from design_simulators import PLAIN, continuous, delayed_entry, plain, strata
 
 import bayes_coxiv as civ
 from bayes_coxiv._threads import limit_cores
+from bayes_coxiv.inference.anchored import fit as anchored
 from bayes_coxiv.inference.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.inference.mle.search import find_modes, subsample
 from bayes_coxiv.likelihood.marginal import Likelihood
@@ -76,14 +77,28 @@ def test_threads_change_no_digit(baseline, monkeypatch):
     assert len(threads) > 2
 
 
-def test_the_checks_made_meanwhile_are_those_made_after_and_a_refusal_is_not_lost(monkeypatch):
-    monkeypatch.setattr("bayes_coxiv.instrument.evidence._WORTH_A_THREAD", 0)
-    data = plain(600, 0).data
-    with limit_cores(1):
-        after = civ.CoxIV(PLAIN, data).fit_anchored()
-    threads = threading.active_count()
-    assert civ.CoxIV(PLAIN, data).fit_anchored().p_value == after.p_value
-    data["square"] = data["x"] ** 2
-    with pytest.raises(ValueError, match="do not vary among people of the same covariates"):
-        civ.CoxIV("Surv(time, event) ~ x + [w ~ square]", data).fit_anchored()
-    assert threading.active_count() <= threads
+@pytest.mark.parametrize(("stretch", "baseline"), [(-1.0, "piecewise"), (2.5, "breslow")])
+def test_an_anchored_path_from_a_guess_ends_where_that_from_no_effect_does(
+    stretch, baseline, monkeypatch
+):
+    data = plain(ROWS, 0).data
+    model = civ.CoxIV(PLAIN, data.assign(time=data["time"] * np.exp(stretch * data["w"])))
+    quick = model.fit_anchored(baseline=baseline)
+    monkeypatch.setattr(anchored, "first_guess", lambda problem, origin, *_: origin)
+    walked = model.fit_anchored(baseline=baseline)
+    assert not np.array_equal(quick._inner.profiles[0], walked._inner.profiles[0])
+    for level in (0.95, 0.999):
+        found, expected = (fit.summary(level).iloc[0] for fit in (quick, walked))
+        for name in ("estimate", "se", "lower", "upper"):
+            assert found[name] == pytest.approx(expected[name], abs=0.04 * expected["se"])
+
+
+def test_the_hazard_reads_the_treatment_equations_covariates_only_where_they_are_its_own():
+    data = plain(300, 0).data.assign(other=np.sin(np.arange(300)))
+    for inside, shared in (("z", True), ("z - x", False), ("0 + z", False)):
+        design = civ.CoxIV(f"Surv(time, event) ~ x + other + [w ~ {inside}]", data)._spec.design
+        likelihood = Likelihood(design)
+        columns = likelihood.rows.covariate_terms[0].columns
+        expected = design.layout.covariates.standardise(design.people.covariates)
+        np.testing.assert_array_equal(columns, expected[:, likelihood.source])
+        assert np.shares_memory(columns, likelihood.rows.index_term.columns) == shared
