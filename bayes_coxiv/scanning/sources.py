@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_coxiv._errors import InputError
-from bayes_coxiv.columns.table import column_names, find_column, has_column, refuse_rows, select
+from bayes_coxiv.columns.labels import fold
+from bayes_coxiv.columns.table import column_names, find_column, refuse_rows, select
 from bayes_coxiv.columns.values import as_numbers, is_duration, level_label
 from bayes_coxiv.files.options import Options
 from bayes_coxiv.files.reader import read_with
@@ -128,7 +129,6 @@ def in_columns(formula: str, cohort: ColumnSource, outcomes: Any, others: list[s
         )
     common = [name for name in _left_side(parsed) if name not in templates]
     shared = cohort.columns(list(dict.fromkeys([*_right_side(parsed), *common, *others])))
-    known = pd.DataFrame(columns=cohort.names)
 
     def own_columns(name: str) -> list[str]:
         return [template.replace(_FILLER, name) for template in templates]
@@ -157,7 +157,8 @@ def in_columns(formula: str, cohort: ColumnSource, outcomes: Any, others: list[s
     pattern = re.compile("(.+)".join(map(re.escape, max(templates, key=len).split(_FILLER, 1))))
     matches = (pattern.fullmatch(str(name)) for name in cohort.names if name not in shared)
     names = [match[1] for match in matches if match]
-    names = [name for name in names if all(has_column(known, c) for c in own_columns(name))]
+    known = set(map(fold, cohort.names))
+    names = [name for name in names if known.issuperset(map(fold, own_columns(name)))]
     if not names or set(templates) == {_FILLER}:
         raise InputError(
             "The columns' names do not show which are outcomes. List them in outcomes=."

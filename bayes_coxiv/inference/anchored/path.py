@@ -173,15 +173,19 @@ class _Path:
 
     def curve(self) -> tuple[np.ndarray, np.ndarray]:
         """κ on a fine grid of effects. It may level off, but it is never let turn back."""
-        from scipy.interpolate import PchipInterpolator
+        from scipy.interpolate import CubicSpline, PchipInterpolator
 
         known = np.array(sorted(self._points))
         if len(known) < 2:
             raise no_path()
         ratios = np.array([self._points[effect].ratio for effect in known])
+        fine = np.interp(np.arange(20 * len(known) - 19) / 20, np.arange(len(known)), known)
+        smooth = CubicSpline(known, ratios)(fine)
+        if np.all(np.diff(smooth) > 0):
+            return fine, smooth
+        # This cubic cannot turn back, but its slopes are about ten times less exact.
         above = np.maximum.accumulate(np.where(known > 0, ratios, 0))
         below = np.minimum.accumulate(np.where(known < 0, ratios, 0)[::-1])[::-1]
-        fine = np.interp(np.arange(20 * len(known) - 19) / 20, np.arange(len(known)), known)
         return fine, PchipInterpolator(known, above + below)(fine)
 
     def solve(self) -> tuple[Optimum, bool]:

@@ -90,7 +90,7 @@ def test_an_anchored_path_from_a_guess_ends_where_that_from_no_effect_does(
     for level in (0.95, 0.999):
         found, expected = (fit.summary(level).iloc[0] for fit in (quick, walked))
         for name in ("estimate", "se", "lower", "upper"):
-            assert found[name] == pytest.approx(expected[name], abs=0.04 * expected["se"])
+            assert found[name] == pytest.approx(expected[name], abs=0.01 * expected["se"])
 
 
 def test_the_hazard_reads_the_treatment_equations_covariates_only_where_they_are_its_own():
