@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_coxiv as civ
-from benchmarks.measuring import peak_gigabytes, run_python, show, show_ratio, timed
+from benchmarks.measuring import RUNS, peak_gigabytes, run_python, show, show_ratio, timed
 
 FORMULA = "Surv(`{outcome}_years`, `{outcome}`) ~ age + sex + [ldl ~ score]"
 PEOPLE, OUTCOMES, LOOPED = 100_000, 200, 20
@@ -51,11 +51,19 @@ def memory(file: str, count: int) -> float:
 def main() -> None:
     data = biobank(PEOPLE, OUTCOMES)
     loop(data.head(5000), 1)
-    fitting, converting = (seconds * OUTCOMES / LOOPED for seconds in loop(data, LOOPED))
-    seconds, _ = timed(civ.scan, FORMULA, data, progressbar=False)
-    show("scan()", [seconds], "s")
-    show_ratio("The loop, with trial hazard ratios, over it", [fitting + converting], [seconds])
-    show_ratio("The loop of fit_anchored() alone over it", [fitting], [seconds])
+    runs = [
+        (*loop(data, LOOPED), timed(civ.scan, FORMULA, data, progressbar=False)[0])
+        for _ in range(RUNS)
+    ]
+    fitting, converting, seconds = np.transpose(runs)
+    fitting, converting = fitting * OUTCOMES / LOOPED, converting * OUTCOMES / LOOPED
+    show("scan()", seconds, "s")
+    show_ratio("The loop, with trial hazard ratios, over it", fitting + converting, seconds)
+    show_ratio("The loop of fit_anchored() alone over it", fitting, seconds)
+    for k in range(OUTCOMES):
+        data.loc[k : k + 99, [f"d{k}_years", f"d{k}"]] = 0, 1
+    prevalent, _ = timed(civ.scan, FORMULA, data, progressbar=False)
+    show("scan(), if every outcome has prevalent cases", [prevalent], "s")
     with tempfile.TemporaryDirectory() as folder:
         file = f"{folder}/biobank.parquet"
         biobank(500_000, 60).to_parquet(file)

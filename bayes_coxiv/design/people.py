@@ -131,9 +131,8 @@ class People:
 
     def span(self, rows: slice) -> "People":
         """A run of the people, without their spells. Nothing is copied."""
-        return People(
-            **{name: values[..., rows] for name, values in _arrays(self).items()}, spells=None
-        )
+        views = {name: values[..., rows] for name, values in _arrays(self).items()}
+        return People(**views, spells=None)
 
     def with_columns(self, name: str, change: Callable[[np.ndarray, Any], np.ndarray]) -> "People":
         """A copy with other `covariates` or `modifiers`, as `name` says.

@@ -1,29 +1,24 @@
 """Take out of a column all that the strata and the covariates explain, curves included."""
 
 import copy
-import itertools
-from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from bayes_coxiv._threads import by_chunk, sum_by_chunk
 from bayes_coxiv.columns.products import cross_products
-from bayes_coxiv.columns.quantiles import weighted_quantiles
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.instrument.products import missing_products, targets
-from bayes_coxiv.instrument.sampling import Sample, sample_for_knots
+from bayes_coxiv.instrument.sampling import Sample
 from bayes_coxiv.instrument.strata import Pieces, Strata
+from bayes_coxiv.instrument.terms import starting_terms
 
 _PEOPLE_PER_TERM = 30
 _MOST_EXTRA_TERMS = 20
-_MOST_CROSSED = 5
 _MOST_SCREENED_TERMS = 40
 _MOST_IN_A_ROUND = 15
 _ROUNDS = 3
 _CELLS_AT_ONCE = 60_000
 _FEWEST_ROWS = 1000
-_ROWS_TO_FILL = 16_000
 
 
 class Adjustment:
@@ -45,28 +40,7 @@ class Adjustment:
         self._equal = bool(np.all(self.weight == 1))
         plain = [*people.covariates, *more]
         affordable = int(design.layout.counts["people"]) // _PEOPLE_PER_TERM
-        room = min(affordable, _MOST_EXTRA_TERMS)
-        centres = np.array([self.weight @ x for x in plain]) / self._strata.sizes.sum()
-        reaches = [
-            max(x.max() - c, c - x.min(), 1e-300) for x, c in zip(plain, centres, strict=True)
-        ]
-
-        def scaled(rows: slice | np.ndarray) -> list[np.ndarray]:
-            """The plain columns, centred and within ±1."""
-            return [(x[rows] - c) / r for x, c, r in zip(plain, centres, reaches, strict=True)]
-
-        terms: list[_Term] = []
-        if plain:
-            sample = sample_for_knots(design)
-            terms = list(itertools.islice(_further_terms(scaled(sample.rows), sample.weight), room))
-        columns = np.empty((len(plain) + len(terms), len(people)))
-
-        def fill(rows: slice) -> None:
-            own = scaled(rows)
-            for row, values in zip(columns, [*own, *(term.of(own) for term in terms)], strict=True):
-                row[rows] = values
-
-        by_chunk(fill, len(people), _ROWS_TO_FILL)
+        columns = starting_terms(design, plain, min(affordable, _MOST_EXTRA_TERMS))
         self._strata.centre(columns)
         self._use(columns, self.products(columns, columns))
         self._plain = len(plain)
@@ -164,35 +138,6 @@ def rows_at_once(columns: int) -> int:
 def full_adjustment(design: Design, pilot: Sample) -> Adjustment:
     """The adjustment for the covariates, with any products that this study needs."""
     return Adjustment(design).with_products(design, pilot)
-
-
-class _Term(NamedTuple):
-    """The product of two plain columns; or with a knot, the square of one's excess over that."""
-
-    first: int
-    second: int
-    knot: float | None = None
-
-    def of(self, plain: list[np.ndarray]) -> np.ndarray:
-        """Its values, from those of the plain columns."""
-        if self.knot is None:
-            return plain[self.first] * plain[self.second]
-        return np.maximum(plain[self.first] - self.knot, 0) ** 2
-
-
-def _further_terms(plain: list[np.ndarray], weight: np.ndarray) -> Iterator[_Term]:
-    """Squares, products and splines, the most useful first, from a sample of the plain columns."""
-    distinct = [len(np.unique(column)) for column in plain]
-    for k, count in enumerate(distinct):
-        if count > 2:
-            yield _Term(k, k)
-    if len(plain) <= _MOST_CROSSED:
-        for first, second in itertools.combinations(range(len(plain)), 2):
-            yield _Term(first, second)
-    for share in (0.5, 0.15, 0.85):
-        for k, count in enumerate(distinct):
-            if count > 3:
-                yield _Term(k, k, float(weighted_quantiles(plain[k], weight, share)))
 
 
 def inverse_root(products: np.ndarray) -> np.ndarray:

@@ -131,7 +131,9 @@ class Cells:
     ) -> None:
         edges = windows.edges
         width = np.diff(edges)
-        self.windows, self.risk, self._censoring = windows, risk, censoring
+        self.windows = windows
+        self.risk = risk
+        self._censoring = censoring
         self._stop = stay.stop
         self._start = np.zeros(len(people)) if stay.start is None else stay.start
         last_cell = cuts_below(edges[1:], stay.stop)

@@ -123,7 +123,10 @@ def _weigh(
     by_instrument: bool = False,
     in_stages: bool = True,
 ) -> Evidence:
-    """The test sees the design without its added terms, but hands the model its own people."""
+    """Work out the evidence, from a first stage of its own unless one is given.
+
+    The test sees the design without its added terms, but the model is handed its own people.
+    """
     design = without_added_terms(modelled)
     if stage is None:
         modifiers = comparisons.modifiers_to_adjust_for(design) if each_effect else []

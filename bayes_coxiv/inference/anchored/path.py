@@ -18,8 +18,9 @@ CRITICAL = 3.4  # past the highest level that a summary takes
 TOLERANCE = 0.02
 _LARGE = 80_000
 _FIRST_STRIDE = 0.25
-_FEWEST_STRIDES, _MOST_STRIDES = 1.4, 6.0
-"""The distances from no effect within which a path may start at a guess."""
+_FEWEST_STRIDES = 1.4
+_MOST_STRIDES = 6.0
+"""A path may start at a guess that lies between these distances from no effect."""
 LEAST_PULL = 0.01
 """An effect on which the instrument has no hold gets a standard error of 1 over this."""
 

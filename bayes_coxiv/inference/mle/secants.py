@@ -29,6 +29,7 @@ from bayes_coxiv.model.specification import Specification
 _MANY_ROWS = 24_000
 _MANY_PARAMETERS = 100
 _MANY_CELLS = 400_000
+"""Rows times parameters."""
 _MOST_STEPS = 25
 _MARGIN = 0.2
 """The decrement is then only an estimate, so it must be under this share of the tolerance."""
