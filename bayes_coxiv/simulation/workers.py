@@ -1,5 +1,6 @@
 """Spread tasks over an executor, or over local processes."""
 
+import gc
 import os
 import pickle
 import signal
@@ -62,7 +63,7 @@ def received() -> Any:
 
 
 def _set_up_worker(parent: int, shared: bytes) -> None:
-    """Make a worker leave Ctrl-C to its parent, and exit if the parent is killed."""
+    """Unpack what is shared. The worker leaves Ctrl-C to its parent, and exits if that dies."""
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -72,7 +73,11 @@ def _set_up_worker(parent: int, shared: bytes) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.name == "posix":  # elsewhere a process's parent never changes
         threading.Thread(target=watch, daemon=True).start()
+    # What is imported here lasts as long as the worker, so collecting would only slow it down.
+    gc.disable()
     _received.append(pickle.loads(shared))
+    gc.freeze()
+    gc.enable()
 
 
 def as_finished(
