@@ -1,6 +1,5 @@
 """Spread tasks over an executor, or over local processes."""
 
-import gc
 import os
 import pickle
 import signal
@@ -63,7 +62,7 @@ def received() -> Any:
 
 
 def _set_up_worker(parent: int, shared: bytes) -> None:
-    """Unpack what is shared. The worker leaves Ctrl-C to its parent, and exits if that dies."""
+    """Make a worker leave Ctrl-C to its parent, and exit if the parent is killed."""
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -73,11 +72,7 @@ def _set_up_worker(parent: int, shared: bytes) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.name == "posix":  # elsewhere a process's parent never changes
         threading.Thread(target=watch, daemon=True).start()
-    # What is imported here lasts as long as the worker, so collecting would only slow it down.
-    gc.disable()
     _received.append(pickle.loads(shared))
-    gc.freeze()
-    gc.enable()
 
 
 def as_finished(

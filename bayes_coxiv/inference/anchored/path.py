@@ -62,7 +62,7 @@ def first_guess(
     implied: Callable[[np.ndarray], np.ndarray],
     equations: Equations,
 ) -> Optimum:
-    """A subsample's best fit near the solution; or its `origin`, if that is near no effect.
+    """A subsample's best fit near the solution; or its `origin`, if that is small, huge or unclear.
 
     The whole study's path can then start there, and need not make its way out from no effect.
     """
@@ -73,8 +73,8 @@ def first_guess(
     with suppress(InputError):  # the likelihood is not finite there
         near = move_roughly(problem, origin, 0, stride, 1.0)
         strides = root / (implied(near.theta).item() or math.inf)
-        if near.converged and strides > _FEWEST_STRIDES:
-            guess = move_roughly(problem, near, 0, stride * min(strides, _MOST_STRIDES), 1.0)
+        if near.converged and _FEWEST_STRIDES < strides < _MOST_STRIDES:
+            guess = move_roughly(problem, near, 0, stride * strides, 1.0)
             if guess.converged:
                 return guess
     return origin
@@ -181,10 +181,11 @@ class _Path:
             raise no_path()
         ratios = np.array([self._points[effect].ratio for effect in known])
         fine = np.interp(np.arange(20 * len(known) - 19) / 20, np.arange(len(known)), known)
-        smooth = CubicSpline(known, ratios)(fine)
-        if np.all(np.diff(smooth) > 0):
-            return fine, smooth
-        # This cubic cannot turn back, but its slopes are about ten times less exact.
+        if self._start:
+            # Knots lie close on each side of a guess, and there a spline is the more exact.
+            smooth = CubicSpline(known, ratios)(fine)
+            if np.all(np.diff(smooth) > 0):
+                return fine, smooth
         above = np.maximum.accumulate(np.where(known > 0, ratios, 0))
         below = np.minimum.accumulate(np.where(known < 0, ratios, 0)[::-1])[::-1]
         return fine, PchipInterpolator(known, above + below)(fine)

@@ -9,9 +9,11 @@ from design_simulators import PLAIN, continuous, delayed_entry, plain, strata
 
 import bayes_coxiv as civ
 from bayes_coxiv._threads import limit_cores
-from bayes_coxiv.inference.anchored import fit as anchored
+from bayes_coxiv.inference.anchored.implied import implied_ratios
+from bayes_coxiv.inference.mle.newton import maximise
 from bayes_coxiv.inference.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.inference.mle.search import find_modes, subsample
+from bayes_coxiv.instrument.evidence import evidence_of
 from bayes_coxiv.likelihood.marginal import Likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")
@@ -77,20 +79,25 @@ def test_threads_change_no_digit(baseline, monkeypatch):
     assert len(threads) > 2
 
 
-@pytest.mark.parametrize(("stretch", "baseline"), [(-1.0, "piecewise"), (2.5, "breslow")])
-def test_an_anchored_path_from_a_guess_ends_where_that_from_no_effect_does(
-    stretch, baseline, monkeypatch
-):
-    data = plain(ROWS, 0).data
+@pytest.mark.parametrize(
+    ("rows", "stretch", "baseline"),
+    [(90_000, 0.0, "piecewise"), (ROWS, -0.4, "piecewise"), (ROWS, 1.5, "breslow")],
+)
+def test_an_anchored_path_from_a_guess_has_the_limits_of_exact_fits(rows, stretch, baseline):
+    data = plain(rows, 0).data
     model = civ.CoxIV(PLAIN, data.assign(time=data["time"] * np.exp(stretch * data["w"])))
-    quick = model.fit_anchored(baseline=baseline)
-    monkeypatch.setattr(anchored, "first_guess", lambda problem, origin, *_: origin)
-    walked = model.fit_anchored(baseline=baseline)
-    assert not np.array_equal(quick._inner.profiles[0], walked._inner.profiles[0])
-    for level in (0.95, 0.999):
-        found, expected = (fit.summary(level).iloc[0] for fit in (quick, walked))
-        for name in ("estimate", "se", "lower", "upper"):
-            assert found[name] == pytest.approx(expected[name], abs=0.01 * expected["se"])
+    fit = model.fit_anchored(baseline=baseline)
+    effects, _, _ = fit._inner.profiles[0].T
+    assert np.all(effects * fit.summary()["estimate"].iloc[0] >= 0)  # it never crossed no effect
+    likelihood, evidence = Likelihood(model._spec.design, baseline), evidence_of(model._spec.design)
+    problem = likelihood_problem(likelihood, model._spec)
+    limits = fit.summary(0.999).iloc[0]
+    for name, expected in (("lower", -3.2905), ("estimate", 0.0), ("upper", 3.2905)):
+        theta = fit._inner.theta.copy()
+        theta[0] = limits[name] * likelihood.parameters.dose_scale
+        exact = maximise(problem, theta, hold=[0], tolerance=1e-8).theta
+        ratio = implied_ratios(evidence, likelihood.parameters, exact).item()
+        assert evidence.equations.along(ratio) == pytest.approx(expected, abs=0.01)
 
 
 def test_the_hazard_reads_the_treatment_equations_covariates_only_where_they_are_its_own():

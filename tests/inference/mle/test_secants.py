@@ -50,6 +50,8 @@ def test_a_wide_fit_is_newtons_with_far_fewer_informations(wide, terms, method, 
 def test_a_large_anchored_fit_is_that_of_newtons_method_on_every_row(monkeypatch):
     from bayes_coxiv.inference.anchored import fit, path
 
+    # A path from a guess has other knots, and a test of its own in test_large_data.py.
+    monkeypatch.setattr(fit, "first_guess", lambda problem, origin, *_: origin)
     model = civ.CoxIV(PLAIN, plain(90_000, 1).data)
     found = model.fit_anchored().summary()[LIMITS].iloc[0]
     monkeypatch.setattr(secants, "_MANY_ROWS", 10**6)
