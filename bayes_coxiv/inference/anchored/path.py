@@ -11,6 +11,7 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv.inference.mle.newton import Optimum, Problem
 from bayes_coxiv.inference.mle.secants import finished, move_roughly
 from bayes_coxiv.instrument.equations import Equations
+from bayes_coxiv.results.profile import profile_limits
 
 FARTHEST = 5.0
 """The search ends at a hazard ratio of e^±5, for a binary treatment or for one SD of a dose."""
@@ -21,6 +22,8 @@ _FIRST_STRIDE = 0.25
 _FEWEST_STRIDES = 1.4
 _MOST_STRIDES = 6.0
 """A path may start at a guess that lies between these distances from no effect."""
+_NEAR_A_KNOT = 0.05
+_MOST_CONFIRMATIONS = 3
 LEAST_PULL = 0.01
 """An effect on which the instrument has no hold gets a standard error of 1 over this."""
 
@@ -102,14 +105,13 @@ def solve_one(
     path.extend(-1)
     path.extend(1)
     best, solved = path.solve()
+    path.confirm_limits()
     best = finished(problem, best, held, TOLERANCE)
     effects, ratios = path.curve()
-    drop = equations.along(ratios) ** 2 / 2
     ratio = np.interp(best.theta[0], effects, ratios)
     slope = np.interp(best.theta[0], effects, np.gradient(ratios, effects))
     steepness = abs(equations.pull(np.full((1, 1), ratio), np.full((1, 1, 1), slope)).item())
-    profile = np.column_stack([effects, drop, np.gradient(drop, effects)])
-    return Solution(best, solved, [profile], np.array([[1 / max(steepness, LEAST_PULL)]]))
+    return Solution(best, solved, [path.profile()], np.array([[1 / max(steepness, LEAST_PULL)]]))
 
 
 class _PathPoint(NamedTuple):
@@ -212,3 +214,23 @@ class _Path:
             if tolerance == tight and abs(statistic) < 0.01:
                 break
         return best, solved
+
+    def profile(self) -> np.ndarray:
+        """Rows of an effect, half the test's statistic there, and the slope of that."""
+        effects, ratios = self.curve()
+        drop = self._equations.along(ratios) ** 2 / 2
+        return np.column_stack([effects, drop, np.gradient(drop, effects)])
+
+    def confirm_limits(self) -> None:
+        """Fit at each 95% limit that has no knot near it, since κ may bend between the knots."""
+        for _ in range(_MOST_CONFIRMATIONS):
+            unconfirmed = [
+                limit
+                for limit in profile_limits(self.profile(), 0.95)
+                if _NEAR_A_KNOT < min(abs(limit - known) for known in self._points) < math.inf
+            ]
+            if not unconfirmed:
+                return
+            for limit in unconfirmed:
+                with suppress(InputError):  # the likelihood is not finite there
+                    self._add(limit, self._tolerance)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from combined_designs import RICHEST, combined, name_of
 from design_simulators import DESIGNS, EFFECT, LATE_EFFECT, delayed_entry
+from exact_anchoring import exact_statistics
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import norm
@@ -192,3 +193,14 @@ def test_a_small_validation_with_an_effect():
     row = anchoring.with_effect(table)
     assert row["coverage"] >= 0.85
     assert row["median"] == pytest.approx(row["truth"], abs=0.02)
+
+
+@quietly
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize(
+    "name", ["20 variants, delayed entry", "Strong confounder", "Mild confounder"]
+)
+def test_the_test_rejects_from_just_the_limits_of_a_large_effect(name, seed):
+    model = drawn(name, 1.5, seed)
+    statistics = exact_statistics(model, model.fit_anchored(), 0.95)
+    assert statistics == pytest.approx([-1.96, 0.0, 1.96], abs=0.03)

@@ -6,14 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from design_simulators import PLAIN, continuous, delayed_entry, plain, strata
+from exact_anchoring import exact_statistics
 
 import bayes_coxiv as civ
 from bayes_coxiv._threads import limit_cores
-from bayes_coxiv.inference.anchored.implied import implied_ratios
-from bayes_coxiv.inference.mle.newton import maximise
 from bayes_coxiv.inference.mle.problem import likelihood_problem, starting_point
 from bayes_coxiv.inference.mle.search import find_modes, subsample
-from bayes_coxiv.instrument.evidence import evidence_of
 from bayes_coxiv.likelihood.marginal import Likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_coxiv.FitWarning")
@@ -89,15 +87,8 @@ def test_an_anchored_path_from_a_guess_has_the_limits_of_exact_fits(rows, stretc
     fit = model.fit_anchored(baseline=baseline)
     effects, _, _ = fit._inner.profiles[0].T
     assert np.all(effects * fit.summary()["estimate"].iloc[0] >= 0)  # it never crossed no effect
-    likelihood, evidence = Likelihood(model._spec.design, baseline), evidence_of(model._spec.design)
-    problem = likelihood_problem(likelihood, model._spec)
-    limits = fit.summary(0.999).iloc[0]
-    for name, expected in (("lower", -3.2905), ("estimate", 0.0), ("upper", 3.2905)):
-        theta = fit._inner.theta.copy()
-        theta[0] = limits[name] * likelihood.parameters.dose_scale
-        exact = maximise(problem, theta, hold=[0], tolerance=1e-8).theta
-        ratio = implied_ratios(evidence, likelihood.parameters, exact).item()
-        assert evidence.equations.along(ratio) == pytest.approx(expected, abs=0.01)
+    statistics = exact_statistics(model, fit, 0.999, baseline)
+    assert statistics == pytest.approx([-3.2905, 0.0, 3.2905], abs=0.01)
 
 
 def test_the_hazard_reads_the_treatment_equations_covariates_only_where_they_are_its_own():
