@@ -156,10 +156,19 @@ class _Path:
         self._keep(effect, point)
         return point
 
+    def _first_stride(self, sign: int) -> float:
+        """From a guess, no further than should take the test well past its critical value."""
+        here = self._equations.along(self._points[self._start].ratio)
+        rise = abs(here - self._equations.along(0.0))
+        if not rise:
+            return _FIRST_STRIDE
+        stride = (1.5 * CRITICAL - sign * here) * abs(self._start) / rise
+        return float(np.clip(stride, _NEAR_A_KNOT, _FIRST_STRIDE))
+
     def extend(self, sign: int) -> None:
         """Go outwards from the start until the test rejects all beyond, or no fit is found."""
         effect = self._start
-        stride = _FIRST_STRIDE
+        stride = self._first_stride(sign)
         weak = self._equations.is_weak(CRITICAL)
         while abs(effect) < FARTHEST and stride > 0.01:
             statistic = self._equations.along(self._points[effect].ratio)
@@ -175,7 +184,10 @@ class _Path:
             stride = 0.3 + 0.4 * abs(effect)
 
     def curve(self) -> tuple[np.ndarray, np.ndarray]:
-        """κ on a fine grid of effects. It may level off, but it is never let turn back."""
+        """κ on a fine grid of effects. It may level off, but it is never let turn back.
+
+        A cubic spline is the more exact, so it is used if it rises throughout.
+        """
         from scipy.interpolate import CubicSpline, PchipInterpolator
 
         known = np.array(sorted(self._points))
@@ -183,11 +195,9 @@ class _Path:
             raise no_path()
         ratios = np.array([self._points[effect].ratio for effect in known])
         fine = np.interp(np.arange(20 * len(known) - 19) / 20, np.arange(len(known)), known)
-        if self._start:
-            # Knots lie close on each side of a guess, and there a spline is the more exact.
-            smooth = CubicSpline(known, ratios)(fine)
-            if np.all(np.diff(smooth) > 0):
-                return fine, smooth
+        smooth = CubicSpline(known, ratios)(fine)
+        if np.all(np.diff(smooth) > 0):
+            return fine, smooth
         above = np.maximum.accumulate(np.where(known > 0, ratios, 0))
         below = np.minimum.accumulate(np.where(known < 0, ratios, 0)[::-1])[::-1]
         return fine, PchipInterpolator(known, above + below)(fine)
@@ -211,7 +221,7 @@ class _Path:
             if not solved or effect not in self._points:
                 break
             statistic = self._equations.along(self._points[effect].ratio)
-            if tolerance == tight and abs(statistic) < 0.01:
+            if best.step.decrement < tight and abs(statistic) < 0.01:
                 break
         return best, solved
 
