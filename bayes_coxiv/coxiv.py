@@ -9,6 +9,7 @@ import pandas as pd
 from bayes_coxiv._errors import InputError, announce, warn
 from bayes_coxiv._pickles import reduced
 from bayes_coxiv._progress import busy
+from bayes_coxiv._threads import limit_cores
 from bayes_coxiv.columns.options import choice
 from bayes_coxiv.design.build import build_design
 from bayes_coxiv.families.copulas import COPULAS
@@ -113,22 +114,23 @@ class CoxIV(Printable):
         direct_effect: Any = None,
         instrument_weights: Mapping[str, float] | pd.Series | None = None,
     ) -> None:
-        design = build_design(
-            formula,
-            data,
-            intervals=intervals,
-            treatment_model=treatment_model,
-            missing=missing,
-            weights=weights,
-            weight_type=weight_type,
-            cluster=cluster,
-            effect_breaks=effect_breaks,
-            id=id,
-            copula=copula,
-            censoring=censoring,
-            treatment_starts=treatment_starts,
-            instrument_weights=instrument_weights,
-        )
+        with limit_cores():
+            design = build_design(
+                formula,
+                data,
+                intervals=intervals,
+                treatment_model=treatment_model,
+                missing=missing,
+                weights=weights,
+                weight_type=weight_type,
+                cluster=cluster,
+                effect_breaks=effect_breaks,
+                id=id,
+                copula=copula,
+                censoring=censoring,
+                treatment_starts=treatment_starts,
+                instrument_weights=instrument_weights,
+            )
         design = design.with_layout(direct_effects=read_direct_effects(direct_effect, design))
         rho = read_by_cause(rho, "rho", design.layout.causes)
         sigma = read_by_cause(sigma, "sigma", design.layout.causes)

@@ -10,6 +10,7 @@ import numpy as np
 
 from bayes_coxiv._errors import InputError
 from bayes_coxiv.columns.limits import MAX_INTERVALS
+from bayes_coxiv.columns.quantiles import weighted_quantiles
 
 _MOST_DEFAULT_INTERVALS = 30
 
@@ -164,8 +165,5 @@ def quantile_cuts(times: np.ndarray, weight: np.ndarray, count: int) -> np.ndarr
     """Event times that split the events evenly, leaving some in every interval."""
     if not len(times):
         return times
-    distinct, which = np.unique(times, return_inverse=True)
-    passed = np.cumsum(np.bincount(which, weight))
-    wanted = np.arange(1, count) / count * passed[-1]
-    cuts = np.unique(distinct[np.searchsorted(passed, wanted * (1 - 1e-12))])
-    return cuts[cuts < distinct[-1]]
+    cuts = np.unique(weighted_quantiles(times, weight, np.arange(1, count) / count))
+    return cuts[cuts < times.max()]

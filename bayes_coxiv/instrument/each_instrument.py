@@ -4,16 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_coxiv._threads import by_chunk
+from bayes_coxiv._threads import by_chunk, sum_by_chunk
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.design.score import with_variants
-from bayes_coxiv.instrument.adjustment import Adjustment, pseudo_inverse
+from bayes_coxiv.instrument.adjustment import Adjustment, pseudo_inverse, rows_at_once
 from bayes_coxiv.instrument.comparisons import Comparisons
 from bayes_coxiv.instrument.equations import Equations
 from bayes_coxiv.instrument.moments import covariance_of_products
 from bayes_coxiv.instrument.skew import skews
-
-_CELLS_AT_ONCE = 1_000_000
 
 
 class EachInstrument(NamedTuple):
@@ -33,17 +31,14 @@ def loadings_of(design: Design, compared: Comparisons) -> np.ndarray:
     """Σ z̃ m z, for each of the instrument's columns z̃, multiplier m and candidate z."""
     people = design.people
     blocks = [block for block in (people.instruments, people.variants) if block is not None]
-    loadings = np.zeros(
-        (len(compared.instruments), len(compared.multipliers), sum(map(len, blocks)))
-    )
     centre = design.layout.candidates.centre[:, None]
-    step = max(_CELLS_AT_ONCE // max(loadings.shape), 1)
-    for start in range(0, len(people), step):
-        rows = slice(start, start + step)
+
+    def of_some(rows: slice) -> np.ndarray:
         candidates = np.vstack([block[:, rows] for block in blocks]) - centre
-        for m, multiplier in enumerate(compared.multipliers[:, rows] * people.weight[rows]):
-            loadings[:, m] += (compared.instruments[:, rows] * multiplier) @ candidates.T
-    return loadings
+        weighted = compared.instruments[:, rows] * people.weight[rows]
+        return (weighted[:, None] * compared.multipliers[:, rows]) @ candidates.T
+
+    return sum_by_chunk(of_some, len(people), rows_at_once(len(centre)))
 
 
 def each_instrument(

@@ -1,13 +1,18 @@
 """Sort the people, collapse identical ones into one row, and make Breslow's grid."""
 
+from functools import partial
+
 import numpy as np
 
 from bayes_coxiv._errors import InputError
+from bayes_coxiv._threads import by_chunk
 from bayes_coxiv.design.design import Design
 from bayes_coxiv.design.intervals import Grid, rows_by_group
 from bayes_coxiv.design.people import People, at_risk
 from bayes_coxiv.families.treatments import MOST_LEVELS
 from bayes_coxiv.likelihood.workspace import BLOCK
+
+_PEOPLE_AT_ONCE = 32_000
 
 
 def breslow_grid(design: Design) -> Grid:
@@ -45,11 +50,7 @@ def collapse(people: People, kind: np.ndarray | int = 0) -> tuple[np.ndarray, np
             columns += list(block)
     if people.spells is not None:
         columns.append(1.0 * np.arange(len(people)))  # each history is its own
-    digest = np.zeros(len(people), dtype=np.uint64)
-    for column in columns:
-        digest ^= (column + 0.0).view(np.uint64)
-        digest *= np.uint64(0x9E3779B97F4A7C15)
-        digest ^= digest >> np.uint64(29)
+    digest = np.concatenate(by_chunk(partial(_digest, columns), len(people), _PEOPLE_AT_ONCE))
     order = np.argsort(people.time)
     if np.any(np.diff(people.time[order]) == 0):
         order = np.argsort(digest)
@@ -64,6 +65,16 @@ def collapse(people: People, kind: np.ndarray | int = 0) -> tuple[np.ndarray, np
     row_of = np.empty(len(people), dtype=np.int64)
     row_of[order] = np.cumsum(new) - 1
     return order[new], row_of
+
+
+def _digest(columns: list[np.ndarray], rows: slice) -> np.ndarray:
+    """A hash of each of these people's values. Adding 0 turns −0 into 0."""
+    digest = np.zeros(len(columns[0][rows]), dtype=np.uint64)
+    for column in columns:
+        digest ^= (column[rows] + 0.0).view(np.uint64)
+        digest *= np.uint64(0x9E3779B97F4A7C15)
+        digest ^= digest >> np.uint64(29)
+    return digest
 
 
 def pad(positions: np.ndarray) -> np.ndarray:

@@ -270,8 +270,9 @@ class _Cutter:
         self.all_periods = range(len(self.layout.periods))
         narrow = people.with_columns("covariates", lambda covariates, _: covariates[:0])
         narrow = replace(narrow, hazard_offsets=None, treatment_offsets=None, variants=None)
-        self.people = replace(narrow, instruments=people.instruments[:0]).take(source)
-        """Without the covariates, the offsets and the instruments, which may be many."""
+        narrow = replace(narrow, instruments=people.instruments[:0], groups=people.groups[:0])
+        self.people = narrow.take(source)
+        """Without the covariates, offsets, instruments and subgroups, which may be many."""
         self.modifiers = columns.modifier_columns(self.layout, self.people.by_spell())
         if self.people.spells is None:
             self.first_spell = np.arange(len(source) + 1)
@@ -359,9 +360,12 @@ class _Cutter:
         positions = _positions(own.effect, own.modifiers)
         return LinearTerm(positions, np.ascontiguousarray(matrix), np.zeros(len(spell)), _NO_SITES)
 
-    def _cut(self, cause: int, stretches: _Stretches, periods: Sequence[int]) -> Segments:
-        """The parts of the stretches that lie in these periods."""
-        grid = self.parameters.grid
+    def _parts(
+        self, stretches: _Stretches, periods: Sequence[int]
+    ) -> tuple[_Stretches, np.ndarray | int]:
+        """The parts of the stretches that lie in these periods, and the period of each."""
+        if not self.layout.effect_breaks:
+            return stretches, 0
         breaks = np.array([0.0, *self.layout.effect_breaks, np.inf])
         opens = breaks[:-1][list(periods)]
         closes = breaks[1:][list(periods)]
@@ -371,20 +375,33 @@ class _Cutter:
         parts = stretches.take(stretch)
         start = np.maximum(parts.start, opens[place])
         stop = np.minimum(parts.stop, closes[place])
+        return parts._replace(start=start, stop=stop), np.array(periods)[place]
+
+    def _knots(self, time: np.ndarray, stratum: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The last knot before each time, and the share of the next interval's hazard by then."""
+        grid = self.parameters.grid
+        interval, share = grid.locate(time, stratum)
+        left_knot = (grid.right_knot - 1).astype(np.uint32)
+        return left_knot[interval], share
+
+    def _cut(self, cause: int, stretches: _Stretches, periods: Sequence[int]) -> Segments:
+        """The segments of one cause's stretches, within these periods."""
+        parts, period = self._parts(stretches, periods)
         stratum = self.people.stratum[parts.row] + self.parameters.causes[cause].strata.start
-        start_interval, start_share = grid.locate(start, stratum)
-        stop_interval, stop_share = grid.locate(stop, stratum)
+        start_knot, start_share = self._knots(parts.start, stratum)
+        start_share[parts.start == 0] = 0.0  # not even Breslow's jump at time 0 has passed
+        stop_knot, stop_share = self._knots(parts.stop, stratum)
         counts = np.bincount(parts.row, minlength=len(self.rows))
         return Segments(
             cause=cause,
             first_segment=np.append(0, np.cumsum(counts)),
             row=parts.row.astype(np.uint32),
             spell=parts.spell.astype(np.uint32),
-            dose_term=self._dose_term(cause, parts.spell, parts.dose, np.array(periods)[place]),
-            start_knot=(grid.right_knot[start_interval] - 1).astype(np.uint32),
-            start_share=np.where(start > 0, start_share, 0.0),
-            stop_knot=(grid.right_knot[stop_interval] - 1).astype(np.uint32),
+            dose_term=self._dose_term(cause, parts.spell, parts.dose, period),
+            start_knot=start_knot,
+            start_share=start_share,
+            stop_knot=stop_knot,
             stop_share=stop_share,
             one_per_row=self.people.spells is None and bool(np.all(counts == 1)),
-            from_origin=not np.any(start > 0),
+            from_origin=not np.any(parts.start > 0),
         )

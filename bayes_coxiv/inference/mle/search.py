@@ -173,8 +173,8 @@ def search(
     found = []
     for mode in hopeful:
         theta = carry_over(small, small_start, mode) if carry_over else mode.theta
-        near = approach(problem, theta, tolerance=1e-4, fallback=start, like=mode)
-        found.append(finished(problem, near, tolerance=1e-4))
+        near = approach(problem, theta, tolerance=1e-2, fallback=start, like=mode)
+        found.append(finished(problem, near, tolerance=1e-3))
     top = max(found, key=lambda optimum: optimum.value)
     depth = _VISIBLE_VALLEY / share
     for rho, path in rough.paths.items():
