@@ -60,9 +60,10 @@ class _Term(NamedTuple):
 
 def _further_terms(plain: list[np.ndarray], weight: np.ndarray) -> Iterator[_Term]:
     """Squares, products and splines, the most useful first, from a sample of the plain columns."""
-    distinct = [len(np.unique(column)) for column in plain]
-    for k, count in enumerate(distinct):
-        if count > 2:
+    distinct = []  # filled as needed, since a wide study has room for its first squares only
+    for k, column in enumerate(plain):
+        distinct.append(len(np.unique(column)))
+        if distinct[k] > 2:
             yield _Term(k, k)
     if len(plain) <= _MOST_CROSSED:
         for first, second in itertools.combinations(range(len(plain)), 2):

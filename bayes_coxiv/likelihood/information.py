@@ -15,6 +15,7 @@ from bayes_coxiv.design.intervals import Grid
 from bayes_coxiv.likelihood.recurrences import solve_in_jumps, sum_later_knots
 from bayes_coxiv.model.predictors import at_knots
 
+_MANY_SIDES = 20
 _MOST_ITERATIONS = 300
 _WIDE = 50
 _LARGEST_INFLATION = 1e8
@@ -110,7 +111,15 @@ class Information:
     ) -> Callable[[np.ndarray], np.ndarray] | None:
         block = (self._baseline_block() + np.diag(damping)) * np.outer(free, free) + np.diag(~free)
         factor, failed = lapack.dpotrf(block)
-        return None if failed else lambda right: lapack.dpotrs(factor, right * free[:, None])[0]
+        if failed:
+            return None
+
+        def solve(right: np.ndarray) -> np.ndarray:
+            if right.shape[1] > _MANY_SIDES * len(free):  # a product is quicker, and frees the GIL
+                return lapack.dpotrs(factor, np.diag(1.0 * free))[0] @ right
+            return lapack.dpotrs(factor, right * free[:, None])[0]
+
+        return solve
 
     def _iterative_solver(
         self, free: np.ndarray, damping: np.ndarray
