@@ -116,7 +116,8 @@ class Information:
 
         def solve(right: np.ndarray) -> np.ndarray:
             if right.shape[1] > _MANY_SIDES * len(free):  # a product is quicker, and frees the GIL
-                return lapack.dpotrs(factor, np.diag(1.0 * free))[0] @ right
+                inverse = solve(np.eye(len(free)))
+                return inverse @ right
             return lapack.dpotrs(factor, right * free[:, None])[0]
 
         return solve

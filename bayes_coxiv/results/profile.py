@@ -8,6 +8,16 @@ from bayes_coxiv._errors import InputError
 HIGHEST_LEVEL = 0.999
 
 
+def fine_grid(knots: np.ndarray) -> np.ndarray:
+    """Rising knots, with each gap between them cut into twenty equal steps."""
+    return np.interp(np.arange(20 * len(knots) - 19) / 20, np.arange(len(knots)), knots)
+
+
+def profile_points(values: np.ndarray, drop: np.ndarray) -> np.ndarray:
+    """Rows of (value, drop, slope) on a fine grid, with the slope taken by differences."""
+    return np.column_stack([values, drop, np.gradient(drop, values)])
+
+
 def crossing(inner: np.ndarray, outer: np.ndarray, drop: float) -> float:
     """The value at which the profile falls by `drop`, between two points (value, drop, slope).
 

@@ -11,7 +11,7 @@ from bayes_coxiv._errors import InputError
 from bayes_coxiv.inference.mle.newton import Optimum, Problem
 from bayes_coxiv.inference.mle.secants import finished, move_roughly
 from bayes_coxiv.instrument.equations import Equations
-from bayes_coxiv.results.profile import profile_limits
+from bayes_coxiv.results.profile import fine_grid, profile_limits, profile_points
 
 FARTHEST = 5.0
 """The search ends at a hazard ratio of e^±5, for a binary treatment or for one SD of a dose."""
@@ -23,6 +23,7 @@ _FEWEST_STRIDES = 1.4
 _MOST_STRIDES = 6.0
 """A path may start at a guess that lies between these distances from no effect."""
 _NEAR_A_KNOT = 0.05
+"""A knot is an effect that has a fit. Within this distance of one, κ needs no further fit."""
 _MOST_CONFIRMATIONS = 3
 LEAST_PULL = 0.01
 """An effect on which the instrument has no hold gets a standard error of 1 over this."""
@@ -156,13 +157,23 @@ class _Path:
         self._keep(effect, point)
         return point
 
+    def _add_if_finite(self, effect: float) -> None:
+        """Fit at one effect on the way, unless the likelihood is not finite there."""
+        with suppress(InputError):
+            self._add(effect, self._tolerance)
+
     def _first_stride(self, sign: int) -> float:
-        """From a guess, no further than should take the test well past its critical value."""
+        """The length of the first step from the start, in the direction of `sign`.
+
+        From a guess, it should take the test's z to 1.5 times its critical value, if z goes on
+        rising as it did between no effect and the guess.
+        """
+        if not self._start:
+            return _FIRST_STRIDE
         here = self._equations.along(self._points[self._start].ratio)
         rise = abs(here - self._equations.along(0.0))
-        if not rise:
-            return _FIRST_STRIDE
-        stride = (1.5 * CRITICAL - sign * here) * abs(self._start) / rise
+        still_to_rise = 1.5 * CRITICAL - sign * here
+        stride = still_to_rise * abs(self._start) / rise if rise else _FIRST_STRIDE
         return float(np.clip(stride, _NEAR_A_KNOT, _FIRST_STRIDE))
 
     def extend(self, sign: int) -> None:
@@ -175,8 +186,7 @@ class _Path:
             if effect != self._start and not weak and sign * statistic > CRITICAL:
                 break
             trial = sign * min(sign * effect + stride, FARTHEST)
-            with suppress(InputError):  # the likelihood is not finite there
-                self._add(trial, self._tolerance)
+            self._add_if_finite(trial)
             if trial not in self._points:
                 stride /= 3
                 continue
@@ -194,7 +204,7 @@ class _Path:
         if len(known) < 2:
             raise no_path()
         ratios = np.array([self._points[effect].ratio for effect in known])
-        fine = np.interp(np.arange(20 * len(known) - 19) / 20, np.arange(len(known)), known)
+        fine = fine_grid(known)
         smooth = CubicSpline(known, ratios)(fine)
         if np.all(np.diff(smooth) > 0):
             return fine, smooth
@@ -229,18 +239,20 @@ class _Path:
         """Rows of an effect, half the test's statistic there, and the slope of that."""
         effects, ratios = self.curve()
         drop = self._equations.along(ratios) ** 2 / 2
-        return np.column_stack([effects, drop, np.gradient(drop, effects)])
+        return profile_points(effects, drop)
 
     def confirm_limits(self) -> None:
         """Fit at each 95% limit that has no knot near it, since κ may bend between the knots."""
         for _ in range(_MOST_CONFIRMATIONS):
-            unconfirmed = [
-                limit
-                for limit in profile_limits(self.profile(), 0.95)
-                if _NEAR_A_KNOT < min(abs(limit - known) for known in self._points) < math.inf
-            ]
+            limits = profile_limits(self.profile(), 0.95)
+            unconfirmed = [limit for limit in limits if self._needs_a_fit(limit)]
             if not unconfirmed:
                 return
             for limit in unconfirmed:
-                with suppress(InputError):  # the likelihood is not finite there
-                    self._add(limit, self._tolerance)
+                self._add_if_finite(limit)
+
+    def _needs_a_fit(self, limit: float) -> bool:
+        """Whether a limit is finite, and has no knot near it."""
+        if not math.isfinite(limit):
+            return False
+        return min(abs(limit - known) for known in self._points) > _NEAR_A_KNOT

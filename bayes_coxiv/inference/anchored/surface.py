@@ -25,6 +25,7 @@ from bayes_coxiv.inference.anchored.path import (
 from bayes_coxiv.inference.mle.newton import Optimum, Problem, maximise, move_to, tangent
 from bayes_coxiv.instrument.evidence import Evidence
 from bayes_coxiv.model.parameters import Parameters
+from bayes_coxiv.results.profile import fine_grid, profile_points
 
 NUDGE = 0.02
 _TRUSTED = 0.8
@@ -130,9 +131,9 @@ class _Surface:
         if len(points) < 2:
             raise no_path()
         known, roots = np.array(sorted(points)).T
-        fine = np.interp(np.arange(20 * len(known) - 19) / 20, np.arange(len(known)), known)
+        fine = fine_grid(known)
         drop = (PchipInterpolator(known, roots)(fine) ** 2 + least**2) / 2
-        return np.column_stack([unit * fine, drop, np.gradient(drop, unit * fine)])
+        return profile_points(unit * fine, drop)
 
     def _walk(
         self, here: _SurfacePoint, least: float, along: np.ndarray, stride: float

@@ -25,7 +25,7 @@ from bayes_coxiv.results.point import Point
 from bayes_coxiv.results.pooling import merging
 from bayes_coxiv.results.pooling.rules import NAMES, combined
 from bayes_coxiv.results.posterior import Draws
-from bayes_coxiv.results.profile import profile_curve, profile_limits
+from bayes_coxiv.results.profile import profile_curve, profile_limits, profile_points
 
 _PROFILE_STEPS = 800
 
@@ -269,7 +269,7 @@ def _mean_profile(fits: Sequence[Point], position: int) -> np.ndarray:
     values = step * np.arange(math.floor(least / step), math.ceil(most / step) + 1)
     drops = [profile_curve(p, np.clip(values, p[0, 0], p[-1, 0])) for p in profiles]
     drop = np.mean(np.sqrt(drops), axis=0) ** 2
-    return np.column_stack([values, drop, np.gradient(drop, values)])
+    return profile_points(values, drop)
 
 
 def _missing_information(fits: Sequence[Fit]) -> float:
